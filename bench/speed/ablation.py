@@ -9,11 +9,12 @@ import numpy as np
 import mesa_jax as mj
 from bench.scenes import Trials, experiment, fit_from_truth, random_scenes, rmse_over_bound
 from bench.speed.timing import Row, median_seconds
-from mesa_jax.linalg.scheduling import block_width, lanewise, map_blocks
+from mesa_jax.linalg.lanewise import lanewise
+from mesa_jax.linalg.scheduling import block_width, map_blocks
 from mesa_jax.model.estimate import Info
 from mesa_jax.model.frame import Fit, Screened, estimate_each
 from mesa_jax.model.likelihood import Parameters
-from mesa_jax.solver.problem import LANES, pose
+from mesa_jax.solver.problem import LANES, Sources, pose
 from mesa_jax.solver.tracked import track
 
 _ARRAY, _SOURCES = mj.mra(6), 7
@@ -61,7 +62,9 @@ def _admm_alone(trial: tuple[jax.Array, jax.Array]) -> mj.Estimate:
         return map_blocks(lambda block: track(*block, _SOURCES)[0], inputs, width)
 
     def method(screened: Screened) -> Fit:
-        found = lanewise(in_blocks)((pose(screened.covariance, _ARRAY, _SOURCES, mj.Prior(), None), mj.MesaOptions()))
+        problem, slots = pose(screened.covariance, _ARRAY, _SOURCES, mj.Prior(), None), np.zeros(_SOURCES + 1)
+        like = Sources(slots, slots, screened.scale, problem.num_sources)
+        found = lanewise(in_blocks, (problem, mj.MesaOptions()), like)
         return Fit(Parameters(found.frequencies[:-1], found.powers[:-1], found.noise_power), True, Info())
 
     return estimate_each(method, trial[0], _ARRAY)

@@ -7,45 +7,11 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 
 from mesa_jax.linalg.lanes import select
 
 State = TypeVar("State")
 Rows = dict[str, Array]
-
-
-def lanewise(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """Turn a function of a tree with one trailing lane axis into a function of one trial.
-
-    `vmap` of the result, however nested, calls `function` once with all the trials as lanes. `function` must
-    close over no traced value, and the result carries no derivative.
-    """
-
-    @custom_vmap
-    def on_lanes(tree: Any) -> Any:
-        return function(tree)
-
-    @on_lanes.def_vmap
-    def merge_into_lanes(size: int, batched: list[Any], tree: Any) -> tuple[Any, Any]:
-        def merge(leaf: Array, is_batched: bool) -> Array:
-            leaf = jnp.moveaxis(leaf if is_batched else jnp.broadcast_to(leaf, (size, *leaf.shape)), 0, -1)
-            return leaf.reshape(*leaf.shape[:-2], -1)
-
-        def separate(leaf: Array) -> Array:
-            return jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], -1, size), -1, 0)
-
-        result = jax.tree.map(separate, on_lanes(jax.tree.map(merge, tree, batched[0])))
-        return result, jax.tree.map(lambda _: True, result)
-
-    def on_one(tree: Any) -> Any:
-        one_lane = jax.tree.map(lambda leaf: lax.stop_gradient(jnp.asarray(leaf))[..., None], tree)
-        # Inside shard_map, a loop's state must vary over the devices from its start if any input does.
-        varying = jnp.stack([leaf.ravel()[0] == 0 for leaf in jax.tree.leaves(one_lane)]).any()
-        one_lane = jax.tree.map(lambda leaf: lax.select(varying, leaf, leaf), one_lane)
-        return jax.tree.map(lambda leaf: leaf[..., 0], on_lanes(one_lane))
-
-    return on_one
 
 
 def block_width(lanes: int, on_cpu: int) -> int:
@@ -87,7 +53,8 @@ def while_regrouped(
     def one_pass(carry: tuple[Rows, Array]) -> tuple[Rows, Array]:
         waiting = carry[1]
         # Places past the last unfinished lane hold an index out of range, and their results are dropped.
-        queue = jnp.flatnonzero(waiting, size=-(-lanes // width) * width, fill_value=lanes).reshape(-1, width)
+        places = jnp.where(waiting, jnp.arange(lanes, dtype=jnp.int32), lanes)
+        queue = lax.sort(jnp.pad(places, (0, -lanes % width), constant_values=lanes)).reshape(-1, width)
 
         def next_block(block: Array, carry: tuple[Rows, Array]) -> tuple[Rows, Array]:
             chosen = queue[block]
@@ -97,7 +64,7 @@ def while_regrouped(
             updates = _pack(advanced), unfinished(advanced)
             return jax.tree.map(lambda old, new: old.at[chosen].set(new, mode="drop"), carry, updates)
 
-        return lax.fori_loop(0, -(-waiting.sum() // width), next_block, carry)
+        return lax.fori_loop(0, (queue[:, 0] < lanes).sum(), next_block, carry)
 
     return _unpack(lax.while_loop(lambda carry: carry[1].any(), one_pass, (_pack(state), unfinished(state)))[0], state)
 

@@ -21,7 +21,8 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from mesa_jax.linalg.lanes import identity, invert, matmul, total
-from mesa_jax.linalg.scheduling import block_width, lanewise, map_blocks
+from mesa_jax.linalg.lanewise import lanewise
+from mesa_jax.linalg.scheduling import block_width, map_blocks
 from mesa_jax.model.frame import has_vanished
 from mesa_jax.model.likelihood import Parameters, noise_floor
 from mesa_jax.solver.limits import angle_rates, contacts
@@ -71,7 +72,8 @@ def _response(point: tuple[Problem, Sources]) -> Array:
     def in_blocks(points: tuple[Problem, Sources]) -> Array:
         return map_blocks(_inverse_hessian, points, block_width(points[1].num_used.size, LANES))
 
-    return lanewise(in_blocks)(point)
+    powers = point[1].powers
+    return lanewise(in_blocks, point, like=jnp.zeros((2 * powers.size + 1,) * 2, powers.dtype))
 
 
 @_response.defjvp

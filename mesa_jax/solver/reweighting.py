@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mesa_jax.linalg.lanes import select
-from mesa_jax.linalg.scheduling import block_width, lanewise, while_regrouped
+from mesa_jax.linalg.lanewise import lanewise
+from mesa_jax.linalg.scheduling import block_width, while_regrouped
 from mesa_jax.model.estimate import Info
 from mesa_jax.solver.admm import AdmmState, StepInfo
 from mesa_jax.solver.updates import Primal
@@ -78,7 +79,7 @@ def run_passes(iterate: Stage, reweight: Stage, settings: Any, progress: Progres
         width = block_width(tree[1].finished.size, _CPU_LANES)
         return while_regrouped(lambda lanes: ~lanes.finished, visit, *tree, width)
 
-    return lanewise(run)((settings, progress))
+    return lanewise(run, (settings, progress), like=progress)
 
 
 def work_done(end: Progress, nll_history: Array | None = None) -> Info:

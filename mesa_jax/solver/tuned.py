@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from mesa_jax.linalg.lanes import select
-from mesa_jax.linalg.scheduling import block_width, lanewise, map_blocks
+from mesa_jax.linalg.lanewise import lanewise
+from mesa_jax.linalg.scheduling import block_width, map_blocks
 from mesa_jax.model.estimate import Info
 from mesa_jax.model.frame import Fit
 from mesa_jax.model.likelihood import Parameters
@@ -21,12 +22,21 @@ from mesa_jax.solver.tracked import track
 
 def fit_tuned(problem: Problem, options: MesaOptions, most_sources: int) -> Fit:
     """Solve one problem. The parameters have `most_sources` entries, of which `problem.num_sources` are in use."""
-    return lanewise(partial(_solve, most_sources))((problem, options))
+    count, history = problem.num_sources, jnp.zeros(options.max_outer, problem.wavenumbers.dtype)
+    info = Info(iterations=count, mm_steps=count, nll_history=history if options.history else None)
+    return lanewise(partial(_solve, most_sources), (problem, options), like=_blank_fit(problem, info, most_sources))
 
 
 def fit_from(problem: Problem, start: Parameters) -> Fit:
     """Descend from a start to the nearest optimum."""
-    return lanewise(_descend)((problem, start))
+    return lanewise(_descend, (problem, start), like=_blank_fit(problem, Info(), start.powers.size))
+
+
+def _blank_fit(problem: Problem, info: Info, count: int) -> Fit:
+    """The shapes and dtypes of `_finish_search`'s result for one trial."""
+    value, values = (jnp.zeros(shape, problem.wavenumbers.dtype) for shape in ((), count))
+    info = dataclasses.replace(info, refinement_steps=jnp.int32(0), exchanges=jnp.int32(0), newton_decrement=value)
+    return Fit(Parameters(values, values, value), value > 0, info, None if problem.ties_sources else value, value > 0)
 
 
 def _solve(most_sources: int, inputs: tuple[Problem, MesaOptions]) -> Fit:

@@ -1,5 +1,7 @@
 """Each layout trick against its plain form."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ import pytest
 import scipy.linalg
 
 from mesa_jax.linalg import dense, lanes, scheduling, toeplitz
+from mesa_jax.linalg.lanewise import lanewise
 from mesa_jax.linalg.projection import track_projection
 from mesa_jax.linalg.scan import find_peaks, scan
 
@@ -87,7 +90,24 @@ def test_regrouped_loops_under_nested_vmap(width):
         state = scheduling.map_blocks(lambda block: (jnp.ones_like(block[0]), block[1]), (base, exponent), width)
         return scheduling.while_regrouped(lambda s: s[1] > 0, lambda b, s: (s[0] * b, s[1] - 1), base, state, width)[0]
 
-    one = scheduling.lanewise(power)
+    one = partial(lanewise, power, like=np.float64(0))
     bases, exponents = np.array([2.0, 3.0, 0.5]), np.array([5, 0, 9, 1, 2])
     table = jax.jit(jax.vmap(lambda base: jax.vmap(lambda exponent: one((base, exponent)))(exponents)))(bases)
     np.testing.assert_array_equal(table, bases[:, None] ** exponents)
+
+
+def test_lane_code_is_traced_once_and_keeps_the_precision_it_was_called_in():
+    widths = []
+
+    def thirds(values):
+        widths.append(values.shape[-1])
+        return values / jnp.full_like(values, 3, jnp.float64)
+
+    def in_double(value):
+        with jax.enable_x64(True):
+            return (lanewise(thirds, value.astype(jnp.float64), like=np.float64(0)) - 1 / 3).astype(jnp.float32)
+
+    with jax.enable_x64(False):
+        errors = jax.jit(jax.vmap(jax.vmap(in_double)))(np.ones((2, 3), np.float32))
+    assert widths == [6]
+    np.testing.assert_array_equal(errors, np.zeros((2, 3)))

@@ -1,0 +1,73 @@
+"""Lane code (see `lanes`) as a function of one trial, whose `vmap` puts the trials in the lanes.
+
+`jax.custom_batching.custom_vmap` would trace the code for one trial, and again for every `vmap` around it. The
+primitive here is told its result's shapes, so the code is traced once, when the number of lanes is known.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+
+Result = TypeVar("Result")
+
+_on_lanes = Primitive("on_lanes")
+_on_lanes.multiple_results = True
+
+
+def lanewise(function: Callable[[Any], Result], trial: Any, like: Result) -> Result:
+    """Apply a function of a tree with one trailing lane axis to one trial. The result carries no derivative.
+
+    Under any number of `vmap`s, `function` is called once with all the trials as lanes. It must close over no
+    traced value. `like` has the structure, shapes and dtypes of one trial's result.
+    """
+    leaves, structure = jax.tree.flatten(trial)
+    expected, result_structure = jax.tree.flatten(like)
+    types = tuple((leaf.shape, leaf.dtype) for leaf in expected)
+    double = bool(jax.config.read("jax_enable_x64"))
+
+    @jax.jit
+    def on_leaves(*lanes: Array) -> list[Array]:
+        results, found = jax.tree.flatten(function(jax.tree.unflatten(structure, lanes)))
+        assert (found, tuple((leaf.shape[:-1], leaf.dtype) for leaf in results)) == (result_structure, types)
+        return results
+
+    def run(*lanes: Array) -> list[Array]:
+        with jax.enable_x64(double):  # by the time of lowering, the caller's setting may have ended
+            return on_leaves(*lanes)
+
+    lanes = [lax.stop_gradient(jnp.asarray(leaf))[..., None] for leaf in leaves]
+    # Inside shard_map, a loop's state must vary over the devices from its start if any input does.
+    varying = jnp.stack([leaf.ravel()[0] == 0 for leaf in lanes]).any()
+    results = _on_lanes.bind(*(lax.select(varying, leaf, leaf) for leaf in lanes), run=run, types=types)
+    return jax.tree.unflatten(result_structure, [leaf[..., 0] for leaf in results])
+
+
+def _evaluate(*lanes: Array, run: Callable[..., list[Array]], types: Any) -> list[Array]:
+    return run(*lanes)
+
+
+def _result_types(*lanes: Any, run: Any, types: Any) -> list[Any]:
+    count = min(lanes, key=lambda leaf: leaf.ndim)
+    return [count.update(shape=(*shape, count.shape[-1]), dtype=dtype, weak_type=False) for shape, dtype in types]
+
+
+def _merge_into_lanes(leaves: Sequence[Array], axes: Sequence[Any], **parameters: Any) -> tuple[list[Array], list[int]]:
+    size = next(leaf.shape[axis] for leaf, axis in zip(leaves, axes, strict=True) if axis is not None)
+
+    def merge(leaf: Array, axis: int | None) -> Array:
+        leaf = jnp.broadcast_to(leaf[..., None], (*leaf.shape, size)) if axis is None else jnp.moveaxis(leaf, axis, -1)
+        return lax.collapse(leaf, leaf.ndim - 2)
+
+    results = _on_lanes.bind(*map(merge, leaves, axes), **parameters)
+    return [jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], -1, size), -1, 0) for leaf in results], [0] * len(results)
+
+
+_on_lanes.def_impl(_evaluate)
+_on_lanes.def_abstract_eval(_result_types)
+mlir.register_lowering(_on_lanes, mlir.lower_fun(_evaluate, multiple_results=True))
+batching.primitive_batchers[_on_lanes] = _merge_into_lanes
