@@ -7,14 +7,21 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-# XLA's older code generator compiles these kernels in half the time, and the widest vectors run them a fifth
-# faster. The lower optimisation level takes another quarter off the compile, for 7% of the speed. The settings hold
-# for one program only, and change nothing else in the process.
+# The settings hold for one program only, and change nothing else in the process.
 _CPU_OPTIONS: dict[str, Any] = {
-    "xla_backend_optimization_level": 1,
+    # XLA's older code generator compiles these kernels in half the time.
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "",
+    # Another quarter off the compile, for 7% of the speed; and each of the default 32 parts has a cost of its own.
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_parallel_codegen_split_count": 8,
+    # The widest vectors run a fifth faster.
     "xla_cpu_prefer_vector_width": 512,
+    # Kernels this small lose a fifth when they are spread over threads, or reordered so that they can be.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+    # Fewer copies of a loop's state.
+    "xla_cpu_copy_insertion_use_region_analysis": True,
 }
 
 
