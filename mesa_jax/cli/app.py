@@ -1,5 +1,6 @@
 """The frame around every subcommand: arguments in, an exit status out."""
 
+import gc
 import importlib
 import os
 import sys
@@ -20,6 +21,8 @@ _INTERRUPTED = 130
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run `mesa-jax` with these arguments (by default the process's own) and return its exit status."""
+    if arguments is None:  # JAX's modules last as long as the process, so the collector need not visit them again.
+        gc.freeze()
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
         warnings.showwarning = show_warning

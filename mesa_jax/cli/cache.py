@@ -58,6 +58,13 @@ def command_settings() -> Iterator[None]:
         "jax_compilation_cache_dir": None if folder is None else str(folder),
         "jax_persistent_cache_min_compile_time_secs": _WORTH_KEEPING_SECONDS,
     }
+    with jax_settings(settings):
+        yield
+
+
+@contextlib.contextmanager
+def jax_settings(settings: dict[str, object]) -> Iterator[None]:
+    """Change JAX's settings for a while."""
     before = {name: getattr(jax.config, name) for name in settings}
     _apply(settings)
     try:
