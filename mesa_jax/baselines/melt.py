@@ -65,7 +65,7 @@ def _estimate(covariance: Array, array: LinearArray, num_sources: int, noise_pow
     atoms = jnp.asarray(np.exp(2j * np.pi * np.outer(grid_of(array), points)) / np.sqrt(size), covariance.dtype)
 
     def fit(unit: Array, noise: Array) -> Fit:
-        nominal = without_gains(unit, array)
+        nominal = without_gains(unit, array.gains)
         level = jnp.mean(jnp.diagonal(nominal).real)
         sigma = jnp.maximum(noise * noise_gain(array, unit) / level, noise_floor(unit.dtype))
         weights, iterations, settled = _descend(*lax.stop_gradient((nominal / level, sigma)), atoms, num_sources)

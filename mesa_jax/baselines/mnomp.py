@@ -13,7 +13,7 @@ from mesa_jax.baselines.common import check_fewer_sources_than_sensors, with_pow
 from mesa_jax.linalg.compiling import quick_jit
 from mesa_jax.linalg.lanes import abs2, adjoint, matmul
 from mesa_jax.linalg.subspace import solve_normal_equations, square_root
-from mesa_jax.model.array import LinearArray, from_origin, grid_of, grid_step
+from mesa_jax.model.array import LinearArray, from_origin, grid_of, grid_step, highest_frequency
 from mesa_jax.model.checks import checked_covariance, checked_num_sources
 from mesa_jax.model.estimate import Estimate, Info
 from mesa_jax.model.frame import Fit, Screened, estimate_each
@@ -65,7 +65,7 @@ def _estimate(covariance: Array, array: LinearArray, num_sources: int) -> Estima
 def _pursue(data: Array, array: LinearArray, num_sources: int) -> tuple[Array, Array, Array]:
     """The frequencies, the number of rounds, and whether the last round left them still."""
     real = data.real.dtype
-    limit = visible_limit(array) / grid_step(array)
+    limit = highest_frequency(array)
     candidates = jnp.linspace(-limit, limit, _OVERSAMPLING * (max(grid_of(array)) + 1) + 1, dtype=real)
     beams = adjoint(array.steering(candidates))
     tolerance = math.sqrt(jnp.finfo(real).eps) / array.aperture

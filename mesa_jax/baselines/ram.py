@@ -80,7 +80,7 @@ def _estimate(
     grid = grid_of(array)
 
     def fit(unit: Array, noise: Array, snapshots: Array) -> Fit:
-        nominal, sensors = without_gains(unit, array), len(grid)
+        nominal, sensors = without_gains(unit, array.gains), len(grid)
         level = jnp.mean(jnp.diagonal(nominal).real)
         radius = jnp.sqrt(noise * noise_gain(array, unit) / level * (sensors + 2 * jnp.sqrt(sensors / snapshots)))
         data, empty = square_root(nominal / level), jnp.zeros(max(grid) + 1, unit.dtype)

@@ -32,6 +32,6 @@ def smoothed_subspace(covariance: Array, array: LinearArray, num_sources: int) -
     That covariance is a multiple of `T^2`, for the Toeplitz matrix T of the lag averages (Liu and Vaidyanathan,
     2015). Ranking T's own eigenvalues by modulus gives the same vectors without squaring the condition number.
     """
-    lags = average_lags(without_gains(covariance, array), grid_of(array))
+    lags = average_lags(without_gains(covariance, array.gains), grid_of(array))
     values, vectors = eigh(toeplitz(lags[: consecutive_lags(array) + 1]))
     return vectors[:, jnp.argsort(jnp.abs(values))[-num_sources:]]

@@ -58,7 +58,7 @@ def wls(covariance: ArrayLike, array: LinearArray, num_sources: int) -> Estimate
 def _estimate(covariance: Array, array: LinearArray, num_sources: int) -> Estimate:
     def fit(screened: Screened) -> Fit:
         start = esprit(smoothed_subspace(screened.covariance, array, num_sources))
-        lags, spread = _weighted_lags(without_gains(screened.covariance, array), grid_of(array))
+        lags, spread = _weighted_lags(without_gains(screened.covariance, array.gains), grid_of(array))
 
         def improve(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             return _refit(carry[0], lags, spread), carry[0]

@@ -53,7 +53,8 @@ def compile_and_keep(lowered: jax.stages.Lowered, path: Path | None) -> jax.stag
     with jax_settings({"jax_persistent_cache_min_compile_time_secs": float("inf")}):  # one copy is enough
         compiled = lowered.compile(options)
     with contextlib.suppress(Exception):
-        names = json.dumps(compiled.out_tree.unflatten(range(compiled.out_tree.num_leaves)))
+        results, structure = jax.tree.flatten(compiled.out_info)
+        names = json.dumps(jax.tree.unflatten(structure, range(len(results))))
         executable = jax.local_devices()[0].client.serialize_executable(compiled.runtime_executable())
         contents = names.encode() + b"\n" + executable
         write_atomically(path, hashlib.sha256(contents).digest() + contents)

@@ -11,7 +11,7 @@ from mesa_jax.cli.report import one_frame
 from mesa_jax.inference.errors import StandardErrors
 from mesa_jax.inference.spectrum import Spectrum
 from mesa_jax.model.array import LinearArray
-from mesa_jax.model.checks import checked_covariance, checked_num_sources
+from mesa_jax.model.checks import check_solvable, checked_num_sources
 from mesa_jax.model.estimate import Estimate, Status
 from mesa_jax.model.prior import Prior, check_prior
 from mesa_jax.recordings import analysis
@@ -37,7 +37,7 @@ class Problem(NamedTuple):
 
 def check(problem: Problem, num_sources: int | None, max_sources: int | None, prior: Prior) -> None:
     """Refuse now what would otherwise be refused after notes and a compilation."""
-    checked_covariance(np.eye(problem.array.num_sensors, dtype=complex), problem.array)
+    check_solvable(problem.array)
     if num_sources is None and problem.num_snapshots is None:
         raise ValueError(
             "Counting sources needs the number of snapshots behind the covariance. Give --snapshots, or --sources."

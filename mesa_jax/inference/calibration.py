@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from mesa_jax.inference.calibration_fit import fit_responses
 from mesa_jax.inference.calibration_model import Recordings
-from mesa_jax.model.array import LinearArray
+from mesa_jax.model.array import LinearArray, quiet_array
 from mesa_jax.model.checks import check_array, checked_covariance, whole_number
 from mesa_jax.model.frame import screen
 from mesa_jax.model.pytree import known, pytree
@@ -48,8 +48,7 @@ class Calibration:
     def __init__(self, indices: Iterable[int], spacing: float, gains: Any, position_offsets: Any = None) -> None:
         if gains is None:
             raise ValueError("A calibration needs gains, one a sensor.")
-        array = _quiet_array(indices, spacing, gains, position_offsets)
-        self.__dict__.update(array.__dict__)
+        self.__dict__.update(quiet_array(indices, spacing, position_offsets, gains).__dict__)
 
     @property
     def gains_db(self) -> Array:
@@ -88,13 +87,6 @@ class Calibration:
             raise ValueError(f"channels must be distinct and from 0 to {array.num_sensors - 1}; got {kept.tolist()}.")
         subset = LinearArray([array.indices[channel] for channel in kept], array.spacing)
         return subset.with_errors(gains=self.gains[kept], position_offsets=None if offsets is None else offsets[kept])
-
-
-def _quiet_array(indices: Iterable[int], spacing: float, gains: Any, position_offsets: Any) -> LinearArray:
-    """A checked array, without the warnings that the user had when they built theirs."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)
-        return LinearArray(indices, spacing, gains=gains, position_offsets=position_offsets)
 
 
 def calibrate(

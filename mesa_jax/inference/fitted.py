@@ -7,7 +7,7 @@ from jax import Array
 
 from mesa_jax.linalg.lanes import adjoint, matmul
 from mesa_jax.model.array import LinearArray, from_origin
-from mesa_jax.model.checks import check_positive, checked_covariance
+from mesa_jax.model.checks import check_estimate, check_positive, checked_covariance
 from mesa_jax.model.estimate import Estimate
 from mesa_jax.model.frame import screen
 from mesa_jax.model.information import whitener_of_factor
@@ -32,13 +32,7 @@ def checked_inputs(
     """The estimate's parameters, the covariances and the snapshot count, all in the covariances' precision."""
     covariance = checked_covariance(covariance, array)
     check_positive("num_snapshots", num_snapshots)
-    if not isinstance(estimate, Estimate):
-        raise ValueError(f"estimate must be an Estimate, such as mesa returns; got {type(estimate).__name__}.")
-    if jnp.shape(estimate.noise_power) != covariance.shape[:-2]:
-        raise ValueError(
-            f"The estimate has the trial axes {jnp.shape(estimate.noise_power)} and the covariance "
-            f"{covariance.shape[:-2]}. Pass the covariances that the estimate was made from."
-        )
+    check_estimate(estimate, covariance)
     real = jnp.finfo(covariance.dtype).dtype
     frequencies = estimate.frequencies
     if array.spacing > 0.5:  # position offsets tell aliases apart, and only the angle says which one was fitted

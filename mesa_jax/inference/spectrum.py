@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from mesa_jax.linalg.dense import whitener
 from mesa_jax.linalg.lanes import abs2, adjoint, identity, matmul
-from mesa_jax.model.array import LinearArray, as_real, from_origin, grid_step, wrap
+from mesa_jax.model.array import LinearArray, as_real, from_origin, grid_step, highest_frequency, wrap
 from mesa_jax.model.checks import checked_covariance
 from mesa_jax.model.frame import over_trials, screen
 from mesa_jax.model.pytree import known
@@ -71,7 +71,7 @@ def spectrum(covariance: ArrayLike, array: LinearArray, *, angles_deg: ArrayLike
 
 def _grid(array: LinearArray) -> tuple[float, int]:
     """The highest frequency that is visible and unambiguous, and the number of cells up to it on both sides."""
-    edge = min(array.spacing, 0.5 / grid_step(array))
+    edge = highest_frequency(array)
     return edge, max(_LEAST_CELLS, math.ceil(2 * edge * array.aperture * _CELLS_PER_BEAMWIDTH))
 
 

@@ -47,16 +47,21 @@ def _whitener_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[
     return (root, log_det), (-matmul(lower_half * change, root), jnp.trace(change).real)
 
 
-@jax.custom_jvp
 def inverse(matrix: Array) -> Array:
     """The inverse of a Hermitian positive definite matrix. There is no pivoting."""
-    return invert(matrix)[0]
+    return as_inverse(invert(lax.stop_gradient(matrix))[0], matrix)
 
 
-@inverse.defjvp
-def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    result = inverse(*primals)
-    return result, -matmul(matmul(result, tangents[0]), result)
+@jax.custom_jvp
+def as_inverse(result: Array, matrix: Array) -> Array:
+    """`result` unchanged, with its derivative as the inverse of `matrix`. A zero stays zero. Lanes are allowed."""
+    return result
+
+
+@as_inverse.defjvp
+def _as_inverse_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    result = as_inverse(*primals)
+    return result, -matmul(matmul(result, tangents[1]), result)
 
 
 def solve(matrix: Array, right: Array) -> Array:

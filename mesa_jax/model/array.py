@@ -10,7 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from mesa_jax.model.pytree import known, pytree
 
@@ -90,17 +90,12 @@ class LinearArray:
 
     def with_errors(self, *, position_offsets: Any = None, gains: Any = None) -> "LinearArray":
         """The same grid with these offsets and gains in place of its own."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)
-            return LinearArray(self.indices, self.spacing, position_offsets=position_offsets, gains=gains)
+        return quiet_array(self.indices, self.spacing, position_offsets, gains)
 
     def steering(self, frequencies: ArrayLike) -> Array:
         """The `(sensors, sources)` matrix `gains * exp(2j pi (indices + position_offsets / spacing) f)`."""
         frequencies = jnp.atleast_1d(as_real(frequencies))
-        positions = jnp.asarray(self.indices, frequencies.dtype)
-        if self.position_offsets is not None:
-            positions = positions + self.position_offsets.astype(frequencies.dtype) / self.spacing
-        vectors = phasor(jnp.outer(positions, frequencies))
+        vectors = phasor(jnp.outer(positions_from(0, self, frequencies.dtype), frequencies))
         return vectors if self.gains is None else self.gains.astype(vectors.dtype)[:, None] * vectors
 
     def to_frequencies(self, angles_deg: ArrayLike) -> Array:
@@ -123,6 +118,26 @@ def grid_of(array: LinearArray) -> tuple[int, ...]:
     """The indices counted from the first sensor on the line, in units of `grid_step`."""
     origin, step = min(array.indices), grid_step(array)
     return tuple((index - origin) // step for index in array.indices)
+
+
+def highest_frequency(array: LinearArray) -> float:
+    """The largest frequency that a real direction gives and that has no alias nearer broadside."""
+    return min(array.spacing, 0.5 / grid_step(array))
+
+
+def positions_from(origin: float, array: LinearArray, dtype: DTypeLike) -> Array:
+    """Each sensor's position in grid steps from the index `origin`, its offset included."""
+    positions = jnp.asarray([index - origin for index in array.indices], dtype)
+    if array.position_offsets is None:
+        return positions
+    return positions + array.position_offsets.astype(dtype) / array.spacing
+
+
+def quiet_array(indices: Iterable[int], spacing: float, position_offsets: Any, gains: Any) -> LinearArray:
+    """A checked array, without the warnings that the user had when they built theirs."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        return LinearArray(indices, spacing, position_offsets=position_offsets, gains=gains)
 
 
 def from_origin(array: LinearArray) -> LinearArray:

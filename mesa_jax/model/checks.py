@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from mesa_jax.model.array import LinearArray
+from mesa_jax.model.estimate import Estimate
 from mesa_jax.model.pytree import known
 
 # The ADMM matrices are N x N and a trial's time grows as N^2 or faster, so a mistyped index must not start one.
-MAX_APERTURE = 512
+_MAX_APERTURE = 512
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
@@ -42,14 +43,30 @@ def check_array(array: Any) -> None:
         raise ValueError(f"array must be a LinearArray, such as LinearArray([0, 1, 4]); got {type(array).__name__}.")
 
 
-def checked_covariance(covariance: Any, array: LinearArray) -> Array:
-    """The covariances as a complex array of shape `(..., sensors, sensors)`, in the input's precision."""
+def check_solvable(array: Any) -> None:
+    """Refuse anything but a `LinearArray` that is short enough for the estimators."""
     check_array(array)
-    if array.aperture > MAX_APERTURE:
+    if array.aperture > _MAX_APERTURE:
         raise ValueError(
-            f"The aperture is {array.aperture} grid points, above the limit of {MAX_APERTURE}. "
+            f"The array spans {array.aperture} grid points, above the aperture limit of {_MAX_APERTURE}. "
             "Use a coarser grid (a larger spacing with smaller indices) or fewer channels."
         )
+
+
+def check_estimate(estimate: Any, covariance: Array) -> None:
+    """Refuse anything but an `Estimate` with the covariance's trials."""
+    if not isinstance(estimate, Estimate):
+        raise ValueError(f"The first argument must be an Estimate, as mesa returns; got {type(estimate).__name__}.")
+    if jnp.shape(estimate.noise_power) != covariance.shape[:-2]:
+        raise ValueError(
+            f"The estimate has the trial axes {jnp.shape(estimate.noise_power)} and the covariance "
+            f"{covariance.shape[:-2]}. Pass the covariances that the estimate was made from."
+        )
+
+
+def checked_covariance(covariance: Any, array: LinearArray) -> Array:
+    """The covariances as a complex array of shape `(..., sensors, sensors)`, in the input's precision."""
+    check_solvable(array)
     values, sensors = jnp.asarray(covariance), array.num_sensors
     if values.shape[-2:] != (sensors, sensors):
         if values.shape[-2:-1] == (sensors,):

@@ -17,7 +17,7 @@ from mesa_jax.model.likelihood import Parameters, floored_nll, noise_floor
 Result = TypeVar("Result")
 
 # Asymmetry or a negative eigenvalue below this share of the mean diagonal is taken for rounding.
-_ROUNDING_ALLOWED = 1e-3
+ROUNDING_ALLOWED = 1e-3
 # Sources closer than this share of a beamwidth (1/N) act as one.
 _MERGED_BEAMWIDTHS = 1e-3
 # A source below this share of the noise power changes no likelihood measurably.
@@ -55,8 +55,8 @@ def screen(covariance: Array) -> Screened:
     usable = jnp.isfinite(scale) & (scale >= jnp.finfo(scale.dtype).tiny)
     scale = jnp.where(usable, scale, 1)
     unit = fixed * (1 / scale)
-    hermitian = jnp.all(jnp.abs(unit - adjoint(unit)) <= _ROUNDING_ALLOWED)
-    log_det = whiten(unit + _ROUNDING_ALLOWED * identity(unit), 0.0)[1]
+    hermitian = jnp.all(jnp.abs(unit - adjoint(unit)) <= ROUNDING_ALLOWED)
+    log_det = whiten(unit + ROUNDING_ALLOWED * identity(unit), 0.0)[1]
     valid = usable & hermitian & jnp.isfinite(log_det)
     scale = jnp.where(valid, scale, 1)
     unit = jnp.where(valid, covariance, identity(unit)) * (1 / scale)

@@ -7,14 +7,12 @@ from jax import Array
 
 from mesa_jax.linalg.lanes import adjoint, matmul
 from mesa_jax.linalg.orthogonal import orthogonalise
-from mesa_jax.model.array import LinearArray
+from mesa_jax.model.array import LinearArray, positions_from
 
 
 def phase_slopes(array: LinearArray, like: Array) -> Array:
     """The column that turns steering vectors into their derivatives in frequency, about the array's centre."""
-    positions = jnp.asarray([index - min(array.indices) for index in array.indices], like.real.dtype)
-    if array.position_offsets is not None:
-        positions = positions + array.position_offsets.astype(positions.dtype) / array.spacing
+    positions = positions_from(min(array.indices), array, like.real.dtype)
     return 2j * math.pi * (positions - positions.mean())[:, None]
 
 

@@ -1,6 +1,6 @@
-"""Writes that a crash cannot leave half done, and a lock that a crash cannot leave behind."""
+"""What all file handling shares: byte-order marks, and writes and a lock that a crash cannot spoil."""
 
-import contextlib
+import codecs
 import json
 import os
 import signal
@@ -13,6 +13,18 @@ from typing import IO, Any
 
 LOCK_NAME = ".lock"
 UNFINISHED_SUFFIX = ".unfinished"
+# UTF-32's marks come first, because one of them begins with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def marked_encoding(content: bytes) -> str | None:
+    """UTF-16 or UTF-32, if the content begins with its byte-order mark."""
+    return next((name for mark, name in _MARKS if content.startswith(mark)), None)
 
 
 def write_atomically(path: Path, content: bytes) -> None:
@@ -59,7 +71,7 @@ def _lock(file: IO[bytes]) -> None:
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
-@contextlib.contextmanager
+@contextmanager
 def uninterrupted() -> Iterator[None]:
     """Hold Ctrl-C back until the end. Inside `zipfile`, it would turn into an unrelated error during clean-up."""
     if threading.current_thread() is not threading.main_thread() or not callable(signal.getsignal(signal.SIGINT)):

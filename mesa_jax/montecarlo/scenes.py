@@ -77,7 +77,7 @@ class Scenes:
         gap = given.get("min_separation_deg", given.get("min_separation", 0.0))
         low, high = given.get("sector_deg", _DEFAULT_SECTOR_DEG)
         if not in_degrees:
-            low, high = given.get("frequency_range", (-_visible(array), _visible(array)))
+            low, high = given.get("frequency_range", (-visible_edge(array), visible_edge(array)))
             high = min(high, low + 1 - gap)  # the two ends meet around the circle
         spread = given.get("power_range_db", 0.0)
         return cls(array, placement, in_degrees, (low, high), powers, correlated, phase_deg, gap, spread)
@@ -156,7 +156,7 @@ class Scenes:
             self._check_visible(np.array(self.places))
 
     def _check_visible(self, places: np.ndarray) -> None:
-        limit = 90 if self.in_degrees else _visible(self.array)
+        limit = 90 if self.in_degrees else visible_edge(self.array)
         if np.abs(places).max() > limit + _ROUNDING:
             raise ValueError(
                 f"{self.placement}: a source would be at {max(places, key=abs):g}, but this array sees only "
@@ -174,5 +174,6 @@ class Scenes:
             )
 
 
-def _visible(array: LinearArray) -> float:
+def visible_edge(array: LinearArray) -> float:
+    """The largest frequency at which a study can place a source."""
     return min(array.spacing, 0.5)

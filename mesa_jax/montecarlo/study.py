@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from mesa_jax.model.array import LinearArray
-from mesa_jax.model.checks import MAX_APERTURE
+from mesa_jax.model.checks import check_solvable
 from mesa_jax.model.geometries import parse_array
 from mesa_jax.montecarlo import values
 from mesa_jax.montecarlo.methods import Method, as_method, as_prior, check_distinct, pick
-from mesa_jax.montecarlo.scenes import PLACEMENTS, Point, Scenes, read_random
+from mesa_jax.montecarlo.scenes import PLACEMENTS, Point, Scenes, read_random, visible_edge
 
 # Trial numbers are folded into keys as 32-bit words.
 MAX_TRIALS = 10**9
@@ -173,7 +173,7 @@ class Study:
         placement = next(name for name in PLACEMENTS if self._has(name))
         given = getattr(self, placement)
         if placement == "random" and not given and self._has("separation"):
-            given = {"frequency_range": (-min(self.array.spacing, 0.5), min(self.array.spacing, 0.5))}
+            given = {"frequency_range": (-visible_edge(self.array), visible_edge(self.array))}
         correlated = (self.correlated_sources or (0, 1)) if self._has("correlation") else ()
         return Scenes.build(self.array, placement, given, self.powers, correlated, self.correlation_phase_deg or 0.0)
 
@@ -246,8 +246,7 @@ def _array(value: Any, spacing: float | None) -> LinearArray:
         array = LinearArray(values.listed("array", value, partial(values.whole, low=-(2**31))), spacing or 0.5)
     else:
         raise ValueError(f"array must be indices such as [0, 1, 4] or a name such as 'mra:6'; got {value!r}.")
-    if array.aperture > MAX_APERTURE:
-        raise ValueError(f"array spans {array.aperture} grid points, above the limit of {MAX_APERTURE}.")
+    check_solvable(array)
     return array
 
 

@@ -1,6 +1,5 @@
 """Reading a study from a TOML file."""
 
-import codecs
 import dataclasses
 import os
 import re
@@ -9,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from mesa_jax.montecarlo import values
+from mesa_jax.montecarlo.files import marked_encoding
 from mesa_jax.montecarlo.study import Study
 
 _FILE_VERSION = 1
@@ -16,13 +16,6 @@ _FILE_VERSION = 1
 _MOST_BYTES = 2**20
 _KEYS = tuple(field.name for field in dataclasses.fields(Study))
 _COMMENT = re.compile(rb"""^((?:[^#"'\r\n]|"(?:[^"\\\r\n]|\\.)*+"|'[^'\r\n]*+')*+)#[^\r\n]*[\x80-\xff][^\r\n]*""", re.M)
-# UTF-32's marks come first, because one of them begins with UTF-16's.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 def load_study(path: str | os.PathLike[str]) -> Study:
@@ -41,7 +34,7 @@ def load_study(path: str | os.PathLike[str]) -> Study:
 def _decode(content: bytes) -> str:
     if len(content) > _MOST_BYTES:
         raise ValueError("This is too long for a study file, which is a few lines of TOML text.")
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
+    encoding = marked_encoding(content) or "utf-8"
     if encoding == "utf-8" and b"\0" in content[:2]:
         encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
     if encoding == "utf-8":  # A comment in a legacy code page changes nothing, so it need not be decoded.

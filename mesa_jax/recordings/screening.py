@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from mesa_jax.model.frame import ROUNDING_ALLOWED
 from mesa_jax.recordings.reduction import Reduced, dead_channels
 
 REAL_SNAPSHOTS = (
@@ -12,9 +13,6 @@ REAL_SNAPSHOTS = (
     "data. If they are sampled signals, give `sample_rate_hz` to take one frequency from them. If they are real and "
     "imaginary parts in turn, give `columns=real-imag`. If the imaginary parts were lost in saving, save them again."
 )
-
-# The same allowance for rounding as the estimators make, as a share of the mean diagonal.
-_NEGATIVE_EIGENVALUE = 1e-3
 
 
 def screen_values(reduced: Reduced, channels: Sequence[int]) -> tuple[int, ...]:
@@ -57,7 +55,7 @@ def _check_finite(reduced: Reduced, numbers: np.ndarray) -> None:
 
 def _check_semidefinite(covariance: np.ndarray) -> None:
     eigenvalues = np.linalg.eigvalsh(covariance)
-    if eigenvalues[0] < -_NEGATIVE_EIGENVALUE * eigenvalues.mean():
+    if eigenvalues[0] < -ROUNDING_ALLOWED * eigenvalues.mean():
         raise ValueError(
             f"The matrix is Hermitian but has the negative eigenvalue {eigenvalues[0]:.3g}, so it is not a covariance. "
             "If it was rounded, save it with more digits."

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from mesa_jax.linalg.lanes import adjoint, matmul, squared_norm
+from mesa_jax.linalg.lanes import adjoint, diagonal, matmul, squared_norm, total
 from mesa_jax.linalg.projection import project_psd_rank
 from mesa_jax.linalg.toeplitz import average_diagonals, embed, spread_rows
 from mesa_jax.solver.updates import Primal, shrink_residual, stack_primal, update_multiplier, update_primal
@@ -49,7 +49,7 @@ class StepInfo(NamedTuple):
 
 def majorize(data: Array, weight: Array, grid: tuple[int, ...]) -> Surrogate:
     """The surrogate that touches the likelihood at a model covariance R, given `weight = R^-1`, `(M, M)`."""
-    return Surrogate(data, average_diagonals(embed(weight, grid)), jnp.trace(weight).real)
+    return Surrogate(data, average_diagonals(embed(weight, grid)), total(diagonal(weight).real))
 
 
 def init(data: Array, grid: tuple[int, ...], *, penalty: ArrayLike = 1.0) -> AdmmState:

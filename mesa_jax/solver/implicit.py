@@ -20,6 +20,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from mesa_jax.linalg.dense import as_inverse
 from mesa_jax.linalg.lanes import identity, invert, matmul, total
 from mesa_jax.linalg.lanewise import lanewise
 from mesa_jax.linalg.scheduling import block_width, map_blocks
@@ -95,20 +96,8 @@ def _inverse_hessian(point: tuple[Problem, Sources]) -> Array:
 
     hessian = within(basis, local.curvature + eye * bending[None]) + eye * (total(basis) == 0)[None]
     result, definite = invert(lax.stop_gradient(hessian))
-    result = _as_inverse(jnp.where(definite[None, None], result, 0), hessian)
+    result = as_inverse(jnp.where(definite[None, None], result, 0), hessian)
     return within(basis.swapaxes(0, 1), result)
-
-
-@jax.custom_jvp
-def _as_inverse(inverse: Array, matrix: Array) -> Array:
-    """`inverse` unchanged, with its derivative as the inverse of `matrix`; one set to zero stays zero."""
-    return inverse
-
-
-@_as_inverse.defjvp
-def _as_inverse_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    inverse = _as_inverse(*primals)
-    return inverse, -matmul(matmul(inverse, tangents[1]), inverse)
 
 
 def _free_directions(problem: Problem, sources: Sources, local: Expansion) -> tuple[Array, Array]:

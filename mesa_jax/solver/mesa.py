@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from mesa_jax.linalg.compiling import quick_jit
 from mesa_jax.model.array import LinearArray
-from mesa_jax.model.checks import check_positive, checked_covariance, checked_num_sources
+from mesa_jax.model.checks import check_estimate, check_positive, checked_covariance, checked_num_sources
 from mesa_jax.model.estimate import Estimate
 from mesa_jax.model.frame import Fit, Screened, estimate_each, finish, over_trials, screen
 from mesa_jax.model.likelihood import Parameters, floored_nll
@@ -77,14 +77,8 @@ def refine(
     A trial whose estimate is not finite comes back as `INVALID_INPUT`. Other arguments are as for `mesa`.
     """
     covariance = checked_covariance(covariance, array)
-    if not isinstance(estimate, Estimate):
-        raise ValueError(f"refine takes an Estimate first, then the covariance; got {type(estimate).__name__}.")
+    check_estimate(estimate, covariance)
     start = Parameters(*map(jnp.asarray, (estimate.frequencies, estimate.powers, estimate.noise_power)))
-    if start.frequencies.shape[:-1] != covariance.shape[:-2]:
-        raise ValueError(
-            f"The estimate has trials of shape {start.frequencies.shape[:-1]} and the covariance "
-            f"{covariance.shape[:-2]}. Pass the covariances that the estimate came from."
-        )
     prior = _checked_prior(prior, checked_num_sources(start.frequencies.shape[-1], array), num_snapshots)
     return _refine(start, covariance, array, prior, num_snapshots)
 

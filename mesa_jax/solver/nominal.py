@@ -9,12 +9,12 @@ from mesa_jax.linalg.toeplitz import toeplitz
 from mesa_jax.model.array import LinearArray, grid_step, phasor, wrap
 
 
-def without_gains(covariance: Array, array: LinearArray) -> Array:
-    """The covariance with the array's gains divided out. Unequal moduli leave the noise unequal."""
-    if array.gains is None:
+def without_gains(covariance: Array, gains: Array | None) -> Array:
+    """The covariance with an array's gains divided out. Unequal moduli leave the noise unequal. Lanes are allowed."""
+    if gains is None:
         return covariance
-    inverse = 1 / array.gains.astype(covariance.dtype)
-    return covariance * jnp.outer(inverse, inverse.conj())
+    inverse = 1 / gains.astype(covariance.dtype)
+    return covariance * (inverse[:, None] * inverse.conj()[None])
 
 
 def noise_gain(array: LinearArray, like: Array) -> Array:
@@ -28,7 +28,7 @@ def gains_log_det(array: LinearArray, like: Array) -> Array:
 
 
 def visible_limit(array: LinearArray) -> float:
-    """The largest frequency on the grid of `grid_of` that a real direction gives."""
+    """`highest_frequency` on the grid of `grid_of`: exactly 1/2 if every frequency there is a real direction's."""
     return min(array.spacing * grid_step(array), 0.5)
 
 

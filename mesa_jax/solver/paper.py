@@ -47,7 +47,7 @@ class _Record(NamedTuple):
 def fit_published(covariance: Array, array: LinearArray, num_sources: int, options: MesaOptions) -> Fit:
     """Run Algorithm 1 on one screened covariance. The result carries no derivative."""
     covariance, array = lax.stop_gradient((covariance, array))
-    grid, nominal = grid_of(array), without_gains(covariance, array)
+    grid, nominal = grid_of(array), without_gains(covariance, array.gains)
     unit = jnp.mean(jnp.diagonal(nominal).real) / num_sources
     values, vectors = eigh(nominal * (1 / unit))
     surrogate = _first_surrogate(values, vectors, grid, num_sources)

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from mesa_jax.linalg.lanes import widen
-from mesa_jax.model.array import LinearArray, grid_of, grid_step
+from mesa_jax.model.array import LinearArray, grid_of, grid_step, highest_frequency, positions_from
 from mesa_jax.model.prior import Prior, log_power_precision
 from mesa_jax.model.pytree import pytree
+from mesa_jax.solver.nominal import visible_limit
 
 # Lanes a block on a CPU: enough to fill the vector registers, and few enough to stay in the cache.
 LANES = 16
@@ -78,13 +78,10 @@ class Sources(NamedTuple):
 def pose(covariance: Array, array: LinearArray, num_sources: Any, prior: Prior, num_snapshots: Any) -> Problem:
     """Gather one trial's data in the covariance's precision."""
     real = covariance.real.dtype
-    grid, step = grid_of(array), grid_step(array)
-    positions = jnp.asarray(step * (np.array(grid) - max(grid) / 2), real)
-    if array.position_offsets is not None:
-        positions = positions + array.position_offsets.astype(real) / array.spacing
+    positions = positions_from((min(array.indices) + max(array.indices)) / 2, array, real)
     return Problem(
-        grid=grid,
-        step=step,
+        grid=grid_of(array),
+        step=grid_step(array),
         spacing=array.spacing,
         covariance=covariance,
         num_sources=jnp.asarray(num_sources, jnp.int32),
@@ -101,11 +98,10 @@ def pose(covariance: Array, array: LinearArray, num_sources: Any, prior: Prior, 
 
 
 def _limits(array: LinearArray, prior: Prior, real: Any) -> Array | None:
-    unambiguous = 0.5 / grid_step(array)
     if prior.sector_deg is not None:
         limits = array.to_frequencies(jnp.stack([jnp.asarray(edge, real) for edge in prior.sector_deg]))
-    elif array.spacing < unambiguous or prior.min_separation_deg is not None or array.position_offsets is not None:
-        limits = jnp.asarray([-1, 1], real) * min(array.spacing, unambiguous)
+    elif visible_limit(array) < 0.5 or prior.min_separation_deg is not None or array.position_offsets is not None:
+        limits = jnp.asarray([-1, 1], real) * highest_frequency(array)
     else:
         return None
     # Endfire itself is left out: an angle has no derivative there, and +1/2 would wrap to -1/2.

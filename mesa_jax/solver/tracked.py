@@ -14,9 +14,11 @@ from jax import Array, lax
 from mesa_jax.linalg.lanes import adjoint, diagonal, gather, identity, invert, matmul, scaled, total, whiten, widen
 from mesa_jax.linalg.projection import track_projection
 from mesa_jax.linalg.scan import find_peaks, highest, scan
-from mesa_jax.linalg.toeplitz import average_diagonals, average_lags, embed, pick_rows, spread_rows, sum_diagonals
+from mesa_jax.linalg.toeplitz import average_lags, pick_rows, spread_rows, sum_diagonals
 from mesa_jax.model.estimate import Info
+from mesa_jax.solver.admm import Surrogate, majorize
 from mesa_jax.solver.limits import is_allowed, made_feasible, nearest_alias
+from mesa_jax.solver.nominal import without_gains
 from mesa_jax.solver.options import MesaOptions
 from mesa_jax.solver.problem import Problem, Sources
 from mesa_jax.solver.updates import Primal, shrink_residual, stack_primal, update_noise, update_primal
@@ -49,11 +51,10 @@ def track(problem: Problem, options: MesaOptions, rank: int) -> tuple[Sources, I
 
     def mm_step(carry: tuple[_Iterate, Array], number: Array) -> tuple[tuple[_Iterate, Array], tuple[Array, Array]]:
         iterate, model = carry
-        weight = invert(model + _LOADING * eye)[0]
-        weight_trace = total(diagonal(weight).real)
-        step = partial(_admm_step, data, grid, weight_trace, average_diagonals(embed(weight, grid)))
+        surrogate = majorize(data, invert(model + _LOADING * eye)[0], grid)
+        step = partial(_admm_step, surrogate, grid)
         iterate = lax.fori_loop(jnp.where(number == 0, -_SETTLING_STEPS, 0), iterations, step, iterate)
-        noise_power = update_noise(iterate.z, data, grid, weight_trace)
+        noise_power = update_noise(iterate.z, data, grid, surrogate.weight_trace)
         seen = pick_rows(iterate.factor[len(grid) :], grid)
         model = matmul(seen, adjoint(seen)) + scaled(noise_power, eye)
         return (iterate, model), (noise_power, model)
@@ -66,10 +67,9 @@ def track(problem: Problem, options: MesaOptions, rank: int) -> tuple[Sources, I
     return sources, Info(iterations=steps * iterations.astype(steps.dtype), mm_steps=steps, nll_history=history)
 
 
-def _admm_step(
-    data: Array, grid: tuple[int, ...], weight_trace: Array, weight_lags: Array, count: Array, iterate: _Iterate
-) -> _Iterate:
+def _admm_step(surrogate: Surrogate, grid: tuple[int, ...], count: Array, iterate: _Iterate) -> _Iterate:
     """One iteration, from the projection onwards. While `count` is negative, the projection is only settling."""
+    data, weight_lags, weight_trace = surrogate
     penalty = jnp.full_like(weight_trace, _PENALTY)
     # |Lambda|_F / (4 mu), for a multiplier of rank M whose trace the updates hold at M + tr W.
     damping = (len(grid) + weight_trace) / (4 * penalty * len(grid) ** 0.5)
@@ -84,11 +84,8 @@ def _admm_step(
 
 def _on_nominal_grid(problem: Problem) -> tuple[Array, Array]:
     """The covariance in single precision, with the gains divided out and a unit mean diagonal; and its scale."""
-    covariance = problem.covariance
-    if problem.gains is None:
-        return covariance.astype(jnp.complex64), jnp.ones_like(covariance[0, 0].real)
-    covariance = covariance / (problem.gains[:, None] * problem.gains.conj()[None])
-    scale = diagonal(covariance).real.mean(0)
+    covariance = without_gains(problem.covariance, problem.gains)
+    scale = jnp.ones_like(covariance[0, 0].real) if problem.gains is None else diagonal(covariance).real.mean(0)
     return scaled(1 / scale, covariance).astype(jnp.complex64), scale
 
 

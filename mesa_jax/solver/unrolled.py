@@ -86,7 +86,7 @@ def _unroll_each(covariance: Array, array: LinearArray, num_sources: int, penalt
 
 def _unroll(array: LinearArray, num_sources: int, penalties: Array, covariance: Array) -> Unrolled:
     grid, screened = grid_of(array), screen(covariance)
-    nominal = without_gains(screened.covariance, array)
+    nominal = without_gains(screened.covariance, array.gains)
     unit = jnp.mean(jnp.diagonal(nominal).real) / num_sources
     nominal, eye = nominal * (1 / unit), num_sources * identity(nominal)
     # ADMM's t does not depend on which factor is used, and this one has a derivative at any eigenvalues.

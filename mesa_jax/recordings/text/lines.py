@@ -1,11 +1,11 @@
 """From a text file's bytes to rows of cells: the encoding, the line ends and the separator."""
 
-import codecs
 import csv
 import re
 from pathlib import Path
 from typing import NamedTuple
 
+from mesa_jax.montecarlo.files import marked_encoding
 from mesa_jax.recordings.stored import check_size
 from mesa_jax.recordings.text.cells import Form, parse_cell
 
@@ -15,13 +15,6 @@ MAX_TEXT_BYTES = 10**8
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 # The separator is chosen on this many lines spread through the file.
 _SAMPLED_LINES = 40
-# UTF-32's marks come first because one of them begins with UTF-16's.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 # Full-width forms, the minus sign, and byte-order marks, which joining files leaves in the middle.
 _PLAIN = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {0x2212: ord("-"), 0xFEFF: None}
 # A comment, but not a spreadsheet's #N/A or #DIV/0! in the first cell.
@@ -57,7 +50,7 @@ def read_rows(path: Path) -> tuple[list[Row], str, bool]:
 
 
 def _decoded(data: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    encoding = marked_encoding(data)
     if encoding is None and (even := data[0:512:2].count(0)) + (odd := data[1:512:2].count(0)):
         encoding = "utf-16-be" if even > odd else "utf-16-le"
         if abs(even - odd) < len(data[:512]) / 4:
