@@ -5,6 +5,7 @@ import math
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -42,14 +43,9 @@ def open_matlab(path: Path) -> Iterator[list[Stored]]:
     with library_errors(_FORMAT):
         hdf5 = h5py.File(path, "r")
     with hdf5:
-        nodes: dict[str, Any] = {}
         with library_errors(_FORMAT):
-            hdf5.visititems(nodes.__setitem__)
-            variables = [
-                _dataset(name, node)
-                for name, node in nodes.items()
-                if isinstance(node, h5py.Dataset) and _holds_samples(name, node)
-            ]
+            members = _members(hdf5, h5py).items()
+            variables = [one for name, node in members if name[0] != "#" for one in _inside_node(name, node, h5py)]
         yield variables
 
 
@@ -85,11 +81,40 @@ def _inside(name: str, value: Any) -> Iterator[Stored]:
         yield in_memory(value, name)
 
 
-def _holds_samples(name: str, dataset: Any) -> bool:
-    internal = name.startswith("#") or "MATLAB_empty" in dataset.attrs or "MATLAB_sparse" in dataset.parent.attrs
+def _members(group: Any, h5py: ModuleType) -> dict[str, Any]:
+    """What a group holds, less links, which could lead to other files."""
+    return {name: group[name] for name in group if isinstance(group.get(name, getlink=True), h5py.HardLink)}
+
+
+def _inside_node(name: str, node: Any, h5py: ModuleType) -> Iterator[Stored]:
+    """`_inside` for version 7.3. Cells are references, and so is each field of an array of structures."""
+    if "MATLAB_empty" in node.attrs or "MATLAB_sparse" in node.attrs:
+        return
+    if isinstance(node, h5py.Group):
+        for field, member in _members(node, h5py).items():
+            if (elements := _referenced(member, h5py)) and "MATLAB_class" not in member.attrs:
+                for number, element in enumerate(elements, 1):
+                    yield from _inside_node(f"{name}({number}).{field}", element, h5py)
+            else:
+                yield from _inside_node(f"{name}.{field}", member, h5py)
+    elif elements := _referenced(node, h5py):
+        for number, element in enumerate(elements, 1):
+            yield from _inside_node(f"{name}{{{number}}}", element, h5py)
+    elif isinstance(node, h5py.Dataset) and _holds_samples(node):
+        yield _dataset(name, node)
+
+
+def _referenced(node: Any, h5py: ModuleType) -> list[Any]:
+    """What a dataset of references points to, in MATLAB's order. Any other node points to nothing."""
+    if not (isinstance(node, h5py.Dataset) and h5py.check_ref_dtype(node.dtype)):
+        return []
+    return [node.file[reference] for reference in np.ravel(node[()])]
+
+
+def _holds_samples(dataset: Any) -> bool:
     # Text, logical values and objects are stored as integers with a hint on how to decode them.
     coded = "MATLAB_int_decode" in dataset.attrs or "MATLAB_object_decode" in dataset.attrs
-    return not (internal or coded) and dataset.shape is not None and is_numeric(dataset.dtype)
+    return not coded and dataset.shape is not None and is_numeric(dataset.dtype)
 
 
 def _dataset(name: str, dataset: Any) -> Stored:
@@ -99,4 +124,4 @@ def _dataset(name: str, dataset: Any) -> Stored:
         with library_errors(_FORMAT):
             return as_numbers(dataset[index[::-1]]).T
 
-    return Stored(dataset.shape[::-1], is_complex(dataset.dtype), read, name.replace("/", "."))
+    return Stored(dataset.shape[::-1], is_complex(dataset.dtype), read, name)

@@ -84,6 +84,19 @@ def test_structures_cells_and_real_companions(tmp_path, snapshots, reads_as):
     reads_as(tmp_path / "a.mat", snapshots[:3], variable="c{2}")
 
 
+def test_version_7_3_structures_and_cells(tmp_path, snapshots, reads_as):
+    h5py, path = pytest.importorskip("h5py"), tmp_path / "a.mat"
+    save_v73(path, **{"run/iq": snapshots}, **{f"#refs#/{count}": snapshots[:3, :count] for count in (10, 20, 30, 40)})
+    with h5py.File(path, "r+") as file:
+        references = np.array([file[f"#refs#/{count}"].ref for count in (10, 20, 30, 40)], h5py.ref_dtype)
+        file["run/c"], file["runs/iq"] = references.reshape(2, 2), references[2:, None]
+        file["run/c"].attrs["MATLAB_class"] = np.bytes_("cell")
+        file["elsewhere"] = h5py.ExternalLink("absent.mat", "iq")
+    assert "run.iq" in reads_as(path, snapshots).notes[0]
+    reads_as(path, snapshots[:3, :20], variable="run.c{2}")
+    reads_as(path, snapshots[:3, :40], variable="runs(2).iq")
+
+
 class Trap:
     def __init__(self, path):
         self.path = path
