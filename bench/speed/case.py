@@ -1,58 +1,106 @@
-"""One case of the sweeps, run as a process of its own: seven sources at 10 dB, with 200 snapshots."""
+"""Cases of the sweeps, each in a process of its own: seven sources at 10 dB, with 200 snapshots."""
 
-import json
+import contextlib
+import multiprocessing
 import os
 import resource
-import sys
-from functools import partial
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache, partial
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 import mesa_jax as mj
-from bench.scenes import SEVEN_SOURCES, draw, rmse_over_bound, solver
+from bench.scenes import SEVEN_SOURCES, Trials, draw, rmse_over_bound, solver
 from bench.speed.timing import Row, median_seconds, seconds
 from mesa_jax.model.geometries import parse_array
 
 # Trials are drawn and scored in sets of this size, whatever the batch.
 _SET = 256
+# A turn repeats a small batch up to about this many trials, so that waking its process does not show.
+_TRIALS_A_TURN = 64
 
 
-def measure(array: str, batch: int, dtype: str, cores: int | None = None) -> Row:
-    """Compile time, speed, memory and accuracy. A batch of one calls `mesa` directly, and others `map_trials`."""
-    if cores is not None:
-        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+class Case(NamedTuple):
+    """A batch of one calls `mesa` directly, and others `map_trials`. `cores` limits the process to that many."""
+
+    array: str
+    batch: int
+    precision: str = "complex128"
+    cores: int | None = None
+
+
+def measure(cases: list[Case], repeats: int = 5) -> list[Row]:
+    """Compile time, speed, memory and accuracy. The processes take turns, so a slow spell falls on all."""
+    with contextlib.ExitStack() as stack:
+        spawn = multiprocessing.get_context("spawn")
+        pools = [stack.enter_context(ProcessPoolExecutor(1, spawn, _begin, (case,))) for case in cases]
+
+        def each(work: Callable[[Case], Any]) -> list[Any]:
+            return [pool.submit(work, case).result() for pool, case in zip(pools, cases, strict=True)]
+
+        firsts, laters = each(_first_call), np.median([each(_later_call) for _ in range(repeats)], axis=0).tolist()
+        peaks, ratios = each(_peak_bytes), each(_accuracy)
+    return [
+        {
+            "array": case.array,
+            "aperture": parse_array(case.array).aperture,
+            "precision": case.precision,
+            "batch": case.batch,
+            "first call (s)": first,
+            "latency (ms)": 1e3 * later,
+            "trials/s": case.batch / later,
+            "peak memory (MB)": peak / 1e6,
+            "RMSE / bound": ratio,
+        }
+        for case, first, later, peak, ratio in zip(cases, firsts, laters, peaks, ratios, strict=True)
+    ]
+
+
+def _begin(case: Case) -> None:
+    if case.cores is not None:
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: case.cores])
     jax.config.update("jax_enable_x64", True)
-    sensors = parse_array(array)
-    sets = [draw(sensors, SEVEN_SOURCES, 10, 200, _SET, seed=seed) for seed in range(-(-batch // _SET))]
-    covariances = np.concatenate([trials.covariances for trials in sets]).astype(dtype)
-    estimator = solver(sensors, 7)
-    run = (lambda block: jax.device_get(estimator(block[0]))) if batch == 1 else partial(mj.map_trials, estimator)
-    first = seconds(lambda: run(covariances[:batch]))
-    [steady] = median_seconds([lambda: run(covariances[:batch])], repeats=51 if batch == 1 else 5)
-    peak = _peak_bytes()
-    found = [run(covariances[start : start + batch]).frequencies.reshape(-1, 7) for start in range(0, _SET, batch)]
-    return {
-        "array": array,
-        "aperture": sensors.aperture,
-        "precision": dtype,
-        "batch": batch,
-        "first call (s)": first,
-        "latency (ms)": 1e3 * steady,
-        "trials/s": batch / steady,
-        "peak memory (MB)": peak / 1e6,
-        "RMSE / bound": rmse_over_bound(np.concatenate(found)[:_SET], sets[0]),
-    }
+    jax.config.update("jax_enable_compilation_cache", False)
 
 
-def _peak_bytes() -> int:
+@cache
+def _prepared(case: Case) -> tuple[Callable[[int], mj.Estimate], Trials]:
+    """A function that solves the batch beginning at a trial, and the first set of trials."""
+    array = parse_array(case.array)
+    sets = [draw(array, SEVEN_SOURCES, 10, 200, _SET, seed=seed) for seed in range(-(-case.batch // _SET))]
+    covariances = np.concatenate([trials.covariances for trials in sets]).astype(case.precision)
+    estimator = solver(array, 7)
+
+    def run(start: int) -> mj.Estimate:
+        if case.batch == 1:
+            return jax.device_get(estimator(covariances[start]))
+        return mj.map_trials(estimator, covariances[start : start + case.batch])
+
+    return run, sets[0]
+
+
+def _first_call(case: Case) -> float:
+    return seconds(partial(_prepared(case)[0], 0))
+
+
+def _later_call(case: Case) -> float:
+    work, repeats = partial(_prepared(case)[0], 0), _TRIALS_A_TURN // case.batch
+    return median_seconds([work], repeats)[0] if repeats else seconds(work)
+
+
+def _accuracy(case: Case) -> float:
+    run, trials = _prepared(case)
+    found = [run(start).frequencies.reshape(-1, 7) for start in range(0, _SET, case.batch)]
+    return rmse_over_bound(np.concatenate(found)[:_SET], trials)
+
+
+def _peak_bytes(_: Case) -> int:
     """This process's peak resident memory. On Linux, `getrusage` would give the parent's if that is larger."""
     status = Path("/proc/self/status")
     if status.exists():
         return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-
-
-if __name__ == "__main__":
-    print(json.dumps(measure(**json.loads(sys.argv[1]))))
