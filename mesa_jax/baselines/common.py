@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from mesa_jax.linalg.dense import whitener
 from mesa_jax.linalg.lanes import abs2, adjoint, identity, matmul
+from mesa_jax.linalg.sharding import varying_with
 from mesa_jax.linalg.subspace import solve_normal_equations
 from mesa_jax.model.array import LinearArray, from_origin
 from mesa_jax.model.estimate import Estimate
@@ -84,5 +85,5 @@ def with_powers(frequencies: Array, covariance: Array, array: LinearArray) -> Pa
         beams = (weighted.conj() * matmul(covariance, weighted)).real.sum(0)
         return jnp.maximum(solve_normal_equations(gram, (beams[:, None] * owner).sum(0)), 0)
 
-    fitted = lax.fori_loop(0, _POWER_FITS, refit, owner[-1])
+    fitted = lax.fori_loop(0, _POWER_FITS, refit, varying_with(covariance, owner[-1]))
     return Parameters(frequencies, fitted[:-1], fitted[-1])

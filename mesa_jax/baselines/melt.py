@@ -11,6 +11,7 @@ from mesa_jax.baselines.common import estimate_given, per_trial
 from mesa_jax.linalg.compiling import quick_jit
 from mesa_jax.linalg.dense import whitener
 from mesa_jax.linalg.lanes import abs2, adjoint, identity, matmul
+from mesa_jax.linalg.sharding import varying_with
 from mesa_jax.model.array import LinearArray, grid_of, grid_step
 from mesa_jax.model.checks import checked_covariance, checked_num_sources
 from mesa_jax.model.estimate import Estimate, Info
@@ -95,5 +96,5 @@ def _descend(covariance: Array, sigma: Array, atoms: Array, num_sources: int) ->
         return new, iterations + 1, jnp.abs(new - weights).max() <= _TOLERANCE * new.max()
 
     start = beam_powers(atoms) / abs2(atoms).sum(0) ** 2
-    first = (start, jnp.int32(0), jnp.bool_(False))
+    first = varying_with(start, (start, jnp.int32(0), jnp.bool_(False)))
     return lax.while_loop(lambda carry: (carry[1] < _MAX_ITERATIONS) & ~carry[2], iterate, first)

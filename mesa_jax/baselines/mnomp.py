@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from mesa_jax.baselines.common import check_fewer_sources_than_sensors, with_powers
 from mesa_jax.linalg.compiling import quick_jit
 from mesa_jax.linalg.lanes import abs2, adjoint, matmul
+from mesa_jax.linalg.sharding import varying_with
 from mesa_jax.linalg.subspace import solve_normal_equations, square_root
 from mesa_jax.model.array import LinearArray, from_origin, grid_of, grid_step, highest_frequency
 from mesa_jax.model.checks import checked_covariance, checked_num_sources
@@ -84,7 +85,7 @@ def _pursue(data: Array, array: LinearArray, num_sources: int) -> tuple[Array, A
     pursuit, rounds, settled = lax.while_loop(
         lambda carry: (carry[1] < num_sources + _MAX_FINAL_ROUNDS) & ~carry[2],
         one_round,
-        (empty, jnp.int32(0), jnp.bool_(False)),
+        varying_with(data, (empty, jnp.int32(0), jnp.bool_(False))),
     )
     return pursuit.frequencies, rounds, settled
 

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from mesa_jax.linalg.dense import whitener
 from mesa_jax.linalg.lanes import abs2, adjoint, identity, matmul
+from mesa_jax.linalg.sharding import varying_with
 from mesa_jax.model.array import LinearArray, as_real, from_origin, grid_step, highest_frequency, wrap
 from mesa_jax.model.checks import checked_covariance
 from mesa_jax.model.frame import over_trials, screen
@@ -114,4 +115,4 @@ def _fit_cells(covariance: Array, steering: Array) -> tuple[Array, Array]:
     # Equal powers in every cell look like white noise, so the cells start with little and the noise with the rest.
     cells = steering.shape[1]
     start = jnp.full(cells, 1e-3 / cells, eye.dtype), jnp.ones((), eye.dtype)
-    return lax.fori_loop(0, _ITERATIONS, update, start)
+    return lax.fori_loop(0, _ITERATIONS, update, varying_with(covariance, start))

@@ -13,6 +13,8 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
+from mesa_jax.linalg.sharding import varying_with
+
 Result = TypeVar("Result")
 
 _on_lanes = Primitive("on_lanes")
@@ -41,13 +43,13 @@ def lanewise(function: Callable[[Any], Result], trial: Any, like: Result) -> Res
             return on_leaves(*lanes)
 
     lanes = [lax.stop_gradient(jnp.asarray(leaf))[..., None] for leaf in leaves]
-    # Inside shard_map, a loop's state must vary over the devices from its start if any input does.
-    varying = jnp.stack([leaf.ravel()[0] == 0 for leaf in lanes]).any()
-    results = _on_lanes.bind(*(lax.select(varying, leaf, leaf) for leaf in lanes), run=run, types=types)
+    results = _on_lanes.bind(*varying_with(lanes, lanes), run=run, types=types)
     return jax.tree.unflatten(result_structure, [leaf[..., 0] for leaf in results])
 
 
 def _evaluate(*lanes: Array, run: Callable[..., list[Array]], types: Any) -> list[Array]:
+    if not lanes[0].shape[-1]:
+        return [jnp.zeros((*shape, 0), dtype) for shape, dtype in types]
     return run(*lanes)
 
 
@@ -58,13 +60,14 @@ def _result_types(*lanes: Any, run: Any, types: Any) -> list[Any]:
 
 def _merge_into_lanes(leaves: Sequence[Array], axes: Sequence[Any], **parameters: Any) -> tuple[list[Array], list[int]]:
     size = next(leaf.shape[axis] for leaf, axis in zip(leaves, axes, strict=True) if axis is not None)
+    count = leaves[0].shape[-2 if axes[0] == leaves[0].ndim - 1 else -1]
 
     def merge(leaf: Array, axis: int | None) -> Array:
         leaf = jnp.broadcast_to(leaf[..., None], (*leaf.shape, size)) if axis is None else jnp.moveaxis(leaf, axis, -1)
         return lax.collapse(leaf, leaf.ndim - 2)
 
     results = _on_lanes.bind(*map(merge, leaves, axes), **parameters)
-    return [jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], -1, size), -1, 0) for leaf in results], [0] * len(results)
+    return [jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], count, size), -1, 0) for leaf in results], [0] * len(results)
 
 
 _on_lanes.def_impl(_evaluate)

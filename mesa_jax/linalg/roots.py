@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mesa_jax.linalg.lanes import abs2, matmul
+from mesa_jax.linalg.sharding import varying_with
 
 # Simple roots take about 10 iterations and double ones about 20; the rest is room for a high degree.
 _MAX_ITERATIONS = 200
@@ -81,12 +82,13 @@ def _aberth(evaluate: Evaluate, start: Array, *, mirrored: bool) -> Array:
         settled |= ~(abs2(value) > rounding**2 * jnp.maximum(1, abs2(slope)))
         return count + 1, jnp.where(settled | ~jnp.isfinite(moved), roots, moved), settled
 
-    first = (jnp.int32(0), start, jnp.zeros(start.shape, bool))
+    first = (jnp.int32(0), start, jnp.zeros_like(start, bool))
     return lax.while_loop(lambda carry: (carry[0] < _MAX_ITERATIONS) & ~carry[2].all(), improve, first)[1]
 
 
 def _circle(count: int, like: Array) -> Array:
-    return jnp.exp(2j * math.pi * (jnp.arange(count, dtype=like.real.dtype) + _START_TURN) / count)
+    turns = (jnp.arange(count, dtype=like.real.dtype) + _START_TURN) / count
+    return varying_with(like, jnp.exp(2j * math.pi * turns))
 
 
 def _reciprocal(values: Array) -> Array:

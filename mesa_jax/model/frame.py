@@ -118,8 +118,25 @@ def over_trials(function: Callable[..., Result], trials: tuple[int, ...], *argum
     """Apply a function of one trial to trees whose leaves all begin with the axes `trials`."""
     if not trials:
         return function(*arguments)
+    if 0 in trials:
+        one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[len(trials) :], leaf.dtype), arguments)
+        return jax.tree.map(lambda leaf: jnp.zeros(trials + leaf.shape, leaf.dtype), jax.eval_shape(function, *one))
+    for leaf in jax.tree.leaves(arguments):
+        if any(jax.typeof(leaf).sharding.spec):
+            return _shard_by_shard(function, len(trials), jax.typeof(leaf).sharding, arguments)
     flat = jax.tree.map(lambda leaf: leaf.reshape(math.prod(trials), *leaf.shape[len(trials) :]), arguments)
     return jax.tree.map(lambda leaf: leaf.reshape(trials + leaf.shape[1:]), jax.vmap(function)(*flat))
+
+
+def _shard_by_shard(function: Callable[..., Result], axes: int, sharding: Any, arguments: tuple[Any, ...]) -> Result:
+    """`over_trials` for trials split over a mesh's explicit axes: each device solves its own, with no collective."""
+    spec = jax.sharding.PartitionSpec(*sharding.spec[:axes])
+
+    def local(*shards: Any) -> Result:
+        return over_trials(function, jax.tree.leaves(shards)[0].shape[:axes], *shards)
+
+    with jax.sharding.use_abstract_mesh(sharding.mesh):
+        return jax.shard_map(local, in_specs=spec, out_specs=spec)(*jax.sharding.reshard(arguments, spec))
 
 
 def estimate_each(method: Callable[[Screened], Fit], covariance: Array, array: LinearArray) -> Estimate:

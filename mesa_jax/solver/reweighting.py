@@ -10,6 +10,7 @@ from jax import Array, lax
 from mesa_jax.linalg.lanes import select
 from mesa_jax.linalg.lanewise import lanewise
 from mesa_jax.linalg.scheduling import block_width, while_regrouped
+from mesa_jax.linalg.sharding import varying_with
 from mesa_jax.model.estimate import Info
 from mesa_jax.solver.admm import AdmmState, StepInfo
 from mesa_jax.solver.updates import Primal
@@ -97,5 +98,5 @@ def _in_lanes(stage: Stage, wanted: Array, settings: Any, lanes: Progress) -> Pr
     """Apply a stage in the lanes that want it. A lone lane is taken to want it."""
     if wanted.size == 1:
         alone = jax.tree.map(lambda leaf: leaf[..., 0], (settings, lanes))
-        return jax.tree.map(lambda leaf: leaf[..., None], stage(*alone))
+        return jax.tree.map(lambda leaf: leaf[..., None], varying_with(lanes, stage(*alone)))
     return select(wanted, jax.vmap(stage, in_axes=-1, out_axes=-1)(settings, lanes), lanes)

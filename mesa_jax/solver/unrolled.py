@@ -12,6 +12,7 @@ from mesa_jax.linalg.compiling import quick_jit
 from mesa_jax.linalg.dense import cholesky, inverse
 from mesa_jax.linalg.lanes import abs2, identity
 from mesa_jax.linalg.projection import project_psd_rank
+from mesa_jax.linalg.sharding import varying_with
 from mesa_jax.linalg.toeplitz import pick_rows, restrict
 from mesa_jax.model.array import LinearArray, grid_of
 from mesa_jax.model.checks import checked_covariance, checked_num_sources
@@ -96,7 +97,7 @@ def _unroll(array: LinearArray, num_sources: int, penalties: Array, covariance: 
         surrogate = majorize(data, inverse(carry[1]), grid)
 
         def admm_step(state: AdmmState, penalty: Array) -> tuple[AdmmState, StepInfo]:
-            return step(state._replace(penalty=penalty), surrogate, grid, num_sources)
+            return step(state._replace(penalty=varying_with(data, penalty)), surrogate, grid, num_sources)
 
         state, steps = lax.scan(admm_step, carry[0], row)
         t, residual = steps.primal.t[-1], data - pick_rows(steps.primal.z[-1], grid)
@@ -105,7 +106,8 @@ def _unroll(array: LinearArray, num_sources: int, penalties: Array, covariance: 
         model = project_psd_rank(restrict(t, grid), len(grid)) + (noise_power / num_sources + _LOADING) * eye
         return (state, model), (t, noise_power)
 
-    (_, model), (columns, noise_powers) = lax.scan(mm_step, (init(data, grid), nominal + _LOADING * eye), penalties)
+    first = varying_with(data, (init(data, grid), nominal + _LOADING * eye))
+    (_, model), (columns, noise_powers) = lax.scan(mm_step, first, penalties)
     frequencies, powers = decompose(columns[-1], array, num_sources)
     order, scale = jnp.argsort(frequencies), unit * screened.scale
     result = Unrolled(
