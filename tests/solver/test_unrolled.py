@@ -35,10 +35,11 @@ def loss(inputs):
 def test_gradient_matches_finite_differences(covariance):
     gradients = loss((covariance, PENALTIES))[1]
     change, still = hermitian(1, 4), 0 * PENALTIES
-    for direction in [(change.real, still), (1j * change.imag, still), (0 * change, np.sin(7 * PENALTIES))]:
-        ahead, behind = (loss((covariance + h * direction[0], PENALTIES + h * direction[1]))[0] for h in (1e-6, -1e-6))
+    # The loss is far flatter in the penalties, so a step of the same size there would drown in rounding.
+    for direction in [(change.real, still), (1j * change.imag, still), (0 * change, 100 * np.sin(7 * PENALTIES))]:
+        ahead, behind = (loss((covariance + h * direction[0], PENALTIES + h * direction[1]))[0] for h in (1e-5, -1e-5))
         slope = sum(np.sum(gradient * part).real for gradient, part in zip(gradients, direction, strict=True))
-        np.testing.assert_allclose(slope, (ahead - behind) / 2e-6, rtol=1e-4)
+        np.testing.assert_allclose(slope, (ahead - behind) / 2e-5, rtol=1e-5)
 
 
 def test_an_invalid_covariance_has_a_zero_gradient_and_a_singular_one_a_finite_gradient():
