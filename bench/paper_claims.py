@@ -15,9 +15,9 @@ from pathlib import Path
 import numpy as np
 
 import mesa_jax as mj
-from mesa_jax.montecarlo.catalogue import CATALOGUE
+from mesa_jax.files import write_atomically
+from mesa_jax.montecarlo.definition.catalogue import CATALOGUE
 from mesa_jax.montecarlo.experiments import FIGURES, load_experiment
-from mesa_jax.montecarlo.files import write_atomically
 from mesa_jax.plots.study import PLOTS
 from mesa_jax.plots.style import save_figure
 

@@ -6,6 +6,7 @@ from mesa_jax.baselines.ram import ram
 from mesa_jax.baselines.ss_esprit import ss_esprit
 from mesa_jax.baselines.ss_music import ss_music
 from mesa_jax.baselines.wls import wls
+from mesa_jax.batching.mapping import map_trials
 from mesa_jax.inference.calibration import Calibration, calibrate
 from mesa_jax.inference.count import SourceCount, count_sources
 from mesa_jax.inference.errors import StandardErrors, standard_errors
@@ -19,12 +20,11 @@ from mesa_jax.model.prior import Prior
 from mesa_jax.model.scene import Scene
 from mesa_jax.model.simulation import sample_covariance, simulate
 from mesa_jax.model.wishart import simulate_covariance
-from mesa_jax.montecarlo.mapping import map_trials
-from mesa_jax.montecarlo.methods import Method
-from mesa_jax.montecarlo.results import StudyResults, load_results
-from mesa_jax.montecarlo.run import run_study
-from mesa_jax.montecarlo.study import Study
-from mesa_jax.montecarlo.study_file import load_study
+from mesa_jax.montecarlo.definition.methods import Method
+from mesa_jax.montecarlo.definition.study import Study
+from mesa_jax.montecarlo.definition.study_file import load_study
+from mesa_jax.montecarlo.results.reading import StudyResults, load_results
+from mesa_jax.montecarlo.running.run import run_study
 from mesa_jax.recordings.calibration_file import load_calibration, save_calibration
 from mesa_jax.recordings.load import Recording, load_recording
 from mesa_jax.solver.mesa import mesa, refine

@@ -13,7 +13,19 @@ import pytest
 import mesa_jax as mj
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["linalg", "model", "solver", "baselines", "inference", "montecarlo", "recordings", "plots", "cli"]
+LAYERS = [
+    "files",
+    "linalg",
+    "model",
+    "batching",
+    "solver",
+    "baselines",
+    "inference",
+    "montecarlo",
+    "recordings",
+    "plots",
+    "cli",
+]
 SOURCES = sorted((ROOT / "mesa_jax").glob("*/**/*.py"))
 PAGES = [
     page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))] if "```python" in page.read_text()

@@ -9,13 +9,13 @@ import numpy as np
 import mesa_jax as mj
 from bench.scenes import Trials, experiment, fit_from_truth, random_scenes, rmse_over_bound
 from bench.speed.timing import Row, median_seconds
-from mesa_jax.linalg.lanewise import lanewise
-from mesa_jax.linalg.scheduling import block_width, map_blocks
+from mesa_jax.batching.lanewise import lanewise
+from mesa_jax.batching.scheduling import block_width, map_blocks
 from mesa_jax.model.estimate import Info
 from mesa_jax.model.frame import Fit, Screened, estimate_each
 from mesa_jax.model.likelihood import Parameters
+from mesa_jax.solver.admm.tracked import track
 from mesa_jax.solver.problem import LANES, Sources, pose
-from mesa_jax.solver.tracked import track
 
 _ARRAY, _SOURCES = mj.mra(6), 7
 

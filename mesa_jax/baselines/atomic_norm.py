@@ -13,8 +13,8 @@ from mesa_jax.linalg.dense import eigh
 from mesa_jax.linalg.lanes import abs2, adjoint, matmul
 from mesa_jax.linalg.toeplitz import pick_rows, toeplitz
 from mesa_jax.linalg.weighted_toeplitz import fit_lags, lag_whitener, limit_condition
-from mesa_jax.solver.admm import AdmmState, StepInfo, finish_step
-from mesa_jax.solver.updates import Primal, update_x
+from mesa_jax.solver.admm.iteration import AdmmState, StepInfo, finish_step
+from mesa_jax.solver.admm.updates import Primal, update_x
 
 # Newton's method on the reciprocal of the residual's length rises monotonically and is exact in about four steps.
 _NEWTON_STEPS = 6

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from mesa_jax.baselines.common import estimate_given, per_trial
-from mesa_jax.linalg.compiling import quick_jit
+from mesa_jax.batching.compiling import quick_jit
 from mesa_jax.linalg.dense import whitener
 from mesa_jax.linalg.lanes import abs2, adjoint, identity, matmul
 from mesa_jax.linalg.sharding import varying_with

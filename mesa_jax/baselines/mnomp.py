@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from mesa_jax.baselines.common import check_fewer_sources_than_sensors, with_powers
-from mesa_jax.linalg.compiling import quick_jit
+from mesa_jax.batching.compiling import quick_jit
 from mesa_jax.linalg.lanes import abs2, adjoint, matmul
 from mesa_jax.linalg.sharding import varying_with
 from mesa_jax.linalg.subspace import solve_normal_equations, square_root

@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 
 from mesa_jax.baselines.common import with_powers
 from mesa_jax.baselines.smoothing import check_consecutive_lags, smoothed_subspace
-from mesa_jax.linalg.compiling import quick_jit
+from mesa_jax.batching.compiling import quick_jit
 from mesa_jax.linalg.subspace import music_frequencies
 from mesa_jax.model.array import LinearArray
 from mesa_jax.model.checks import checked_covariance, checked_num_sources

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from mesa_jax.baselines.common import with_powers
 from mesa_jax.baselines.smoothing import consecutive_lags, smoothed_subspace
-from mesa_jax.linalg.compiling import quick_jit
+from mesa_jax.batching.compiling import quick_jit
 from mesa_jax.linalg.dense import eigh, whitener
 from mesa_jax.linalg.lanes import abs2, adjoint, identity, matmul
 from mesa_jax.linalg.roots import polynomial_roots

@@ -16,9 +16,9 @@ import jax
 import jaxlib
 import numpy as np
 
+from mesa_jax.batching.compiling import compiler_options
 from mesa_jax.cli.cache import jax_settings
-from mesa_jax.linalg.compiling import compiler_options
-from mesa_jax.montecarlo.files import write_atomically
+from mesa_jax.files import write_atomically
 
 _DIGEST_BYTES = hashlib.sha256().digest_size
 

@@ -8,10 +8,10 @@ import typer
 
 from mesa_jax.cli.messages import say
 from mesa_jax.cli.study import BlockSize, Methods, Scheduler, Trials, Workers, client_of, method_names, run_and_report
-from mesa_jax.montecarlo.blocks import count_missing
+from mesa_jax.montecarlo.definition.methods import pick
+from mesa_jax.montecarlo.definition.study import Study
 from mesa_jax.montecarlo.experiments import FIGURES, load_experiment
-from mesa_jax.montecarlo.methods import pick
-from mesa_jax.montecarlo.study import Study
+from mesa_jax.montecarlo.results.blocks import count_missing
 
 
 def paper(

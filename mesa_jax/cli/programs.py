@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from mesa_jax.batching.mapping import map_trials
 from mesa_jax.cli import executables
 from mesa_jax.cli.messages import say
-from mesa_jax.montecarlo.mapping import map_trials
 
 # More frames than this are worth a new trace, to be solved in blocks on every core.
 _MOST_FRAMES_AT_ONCE = 256

@@ -11,10 +11,10 @@ import typer
 
 from mesa_jax.cli.messages import say
 from mesa_jax.cli.study_table import format_results
-from mesa_jax.montecarlo.pools import connect
-from mesa_jax.montecarlo.run import run_study
-from mesa_jax.montecarlo.study import Study
-from mesa_jax.montecarlo.study_file import load_study
+from mesa_jax.montecarlo.definition.study import Study
+from mesa_jax.montecarlo.definition.study_file import load_study
+from mesa_jax.montecarlo.running.pools import connect
+from mesa_jax.montecarlo.running.run import run_study
 
 Trials = Annotated[int | None, typer.Option(min=1, metavar="N", help="Trials at each point, in place of the study's.")]
 Methods = Annotated[

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from mesa_jax.montecarlo.results import StudyResults
+from mesa_jax.montecarlo.results.reading import StudyResults
 
 
 def format_results(results: StudyResults) -> str:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from mesa_jax.linalg.compiling import quick_jit
+from mesa_jax.batching.compiling import quick_jit
 from mesa_jax.model.array import LinearArray
 from mesa_jax.model.checks import check_positive, checked_covariance, checked_num_sources
 from mesa_jax.model.frame import over_trials, screen

@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from mesa_jax.montecarlo.catalogue import CATALOGUE
-from mesa_jax.montecarlo.results import StudyResults
+from mesa_jax.montecarlo.definition.catalogue import CATALOGUE
+from mesa_jax.montecarlo.results.reading import StudyResults
 from mesa_jax.plots.style import line_style, new_figure, paper_style, plain_text, save_figure
 
 _QUANTITIES = {

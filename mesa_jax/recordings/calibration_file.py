@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from mesa_jax.files import write_json
 from mesa_jax.inference.calibration import Calibration
-from mesa_jax.montecarlo.files import write_json
 
 _FORMAT = "mesa-jax calibration"
 _VERSION = 1

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mesa_jax.recordings.stored import PIECE_VALUES, Stored
+from mesa_jax.recordings.formats.stored import PIECE_VALUES, Stored
 
 # Asymmetry below this share of the largest entry is taken for rounding; snapshots are asymmetric by about 1.
 _HERMITIAN_TOLERANCE = 1e-3

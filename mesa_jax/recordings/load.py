@@ -12,10 +12,10 @@ import numpy as np
 from mesa_jax.model.array import LinearArray
 from mesa_jax.model.checks import check_array, check_positive, whole_number
 from mesa_jax.recordings import layout, reduction, tones
-from mesa_jax.recordings.formats import open_arrays
-from mesa_jax.recordings.pairs import POLAR, RECTANGULAR
+from mesa_jax.recordings.formats.choice import open_arrays
+from mesa_jax.recordings.formats.pairs import POLAR, RECTANGULAR
+from mesa_jax.recordings.formats.stored import Stored
 from mesa_jax.recordings.screening import REAL_SNAPSHOTS, screen_values
-from mesa_jax.recordings.stored import Stored
 
 
 @dataclass(frozen=True, eq=False)

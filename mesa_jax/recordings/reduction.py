@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mesa_jax.recordings.formats.stored import PIECE_VALUES, check_size
 from mesa_jax.recordings.layout import Frames
-from mesa_jax.recordings.stored import PIECE_VALUES, check_size
 
 # A channel 30 dB below the median is dead: uncalibrated gains differ by about half of that.
 _DEAD_SHARE = 1e-3

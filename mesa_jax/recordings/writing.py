@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from mesa_jax.montecarlo.files import write_atomically
-from mesa_jax.recordings.stored import check_size
-from mesa_jax.recordings.text.lines import MAX_TEXT_BYTES
+from mesa_jax.files import write_atomically
+from mesa_jax.recordings.formats.stored import check_size
+from mesa_jax.recordings.formats.text.lines import MAX_TEXT_BYTES
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t"}
 WRITABLE = (".npy", ".npz", ".mat", *_SEPARATORS)

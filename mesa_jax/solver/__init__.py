@@ -3,9 +3,18 @@
 from mesa_jax.linalg.projection import project_psd_rank
 from mesa_jax.linalg.toeplitz import average_diagonals
 from mesa_jax.model.array import grid_of
-from mesa_jax.solver.admm import AdmmState, StepInfo, Surrogate, balance_penalty, has_converged, init, majorize, step
-from mesa_jax.solver.unrolled import Unrolled, unrolled_admm
-from mesa_jax.solver.updates import (
+from mesa_jax.solver.admm.iteration import (
+    AdmmState,
+    StepInfo,
+    Surrogate,
+    balance_penalty,
+    has_converged,
+    init,
+    majorize,
+    step,
+)
+from mesa_jax.solver.admm.unrolled import Unrolled, unrolled_admm
+from mesa_jax.solver.admm.updates import (
     Primal,
     shrink_residual,
     stack_primal,

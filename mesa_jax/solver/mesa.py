@@ -8,16 +8,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from mesa_jax.linalg.compiling import quick_jit
+from mesa_jax.batching.compiling import quick_jit
 from mesa_jax.model.array import LinearArray
 from mesa_jax.model.checks import check_estimate, check_positive, checked_covariance, checked_num_sources
 from mesa_jax.model.estimate import Estimate
 from mesa_jax.model.frame import Fit, Screened, estimate_each, finish, over_trials, screen
 from mesa_jax.model.likelihood import Parameters, floored_nll
 from mesa_jax.model.prior import Prior, check_prior
-from mesa_jax.solver.implicit import as_optimum
+from mesa_jax.solver.admm.published import fit_published
+from mesa_jax.solver.newton.implicit import as_optimum
 from mesa_jax.solver.options import MesaOptions
-from mesa_jax.solver.paper import fit_published
 from mesa_jax.solver.problem import Problem, pose
 from mesa_jax.solver.tuned import fit_from, fit_tuned
 

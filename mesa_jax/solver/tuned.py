@@ -6,18 +6,18 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array
 
+from mesa_jax.batching.lanewise import lanewise
+from mesa_jax.batching.scheduling import block_width, map_blocks
 from mesa_jax.linalg.lanes import select
-from mesa_jax.linalg.lanewise import lanewise
-from mesa_jax.linalg.scheduling import block_width, map_blocks
 from mesa_jax.model.estimate import Info
 from mesa_jax.model.frame import Fit
 from mesa_jax.model.likelihood import Parameters
+from mesa_jax.solver.admm.tracked import track
 from mesa_jax.solver.limits import made_feasible, nearest_alias
+from mesa_jax.solver.newton.descent import has_converged, has_idle_source, stepped
 from mesa_jax.solver.options import MesaOptions
 from mesa_jax.solver.problem import LANES, Problem, Sources
-from mesa_jax.solver.refinement import has_converged, has_idle_source, stepped
-from mesa_jax.solver.search import search
-from mesa_jax.solver.tracked import track
+from mesa_jax.solver.search.loop import search
 
 
 def fit_tuned(problem: Problem, options: MesaOptions, most_sources: int) -> Fit:

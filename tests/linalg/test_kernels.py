@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from mesa_jax.linalg import dense, lanes, scheduling, toeplitz
-from mesa_jax.linalg.lanewise import lanewise
+from mesa_jax.batching import scheduling
+from mesa_jax.batching.lanewise import lanewise
+from mesa_jax.linalg import dense, lanes, toeplitz
 from mesa_jax.linalg.projection import track_projection
 from mesa_jax.linalg.scan import find_peaks, scan
 

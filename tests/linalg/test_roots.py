@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from bench import reference
-from mesa_jax.linalg.compiling import quick_jit
+from mesa_jax.batching.compiling import quick_jit
 from mesa_jax.linalg.roots import eigenvalues, polynomial_roots
 from mesa_jax.linalg.subspace import root_music
 from mesa_jax.linalg.tridiagonal import eigh_on_one_thread

@@ -12,7 +12,7 @@ import numpy as np
 
 import mesa_jax as mj
 from bench.scenes import draw
-from mesa_jax.linalg.compiling import compiler_options
+from mesa_jax.batching.compiling import compiler_options
 
 ARRAY, SOURCES = mj.mra(4), (-0.3, 0.05, 0.2)
 

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from mesa_jax.montecarlo.study import Study
-from mesa_jax.montecarlo.study_file import load_study
+from mesa_jax.montecarlo.definition.study import Study
+from mesa_jax.montecarlo.definition.study_file import load_study
 
 # For each experiment, the paper's numbers for the figures that it yields.
 FIGURES = {

@@ -1,0 +1,1 @@
+"""Many trials at once: lanes as `vmap`, regrouping, compiler settings and `map_trials`."""

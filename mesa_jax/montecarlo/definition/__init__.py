@@ -1,0 +1,1 @@
+"""What a study is: its scenes, its methods and its file."""

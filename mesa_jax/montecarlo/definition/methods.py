@@ -1,0 +1,195 @@
+"""One contestant in a study: a built-in estimator or the user's own, with its settings."""
+
+import dataclasses
+import uuid
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mesa_jax.model.array import LinearArray
+from mesa_jax.model.prior import Prior, check_prior
+from mesa_jax.montecarlo.definition import values
+from mesa_jax.montecarlo.definition.catalogue import CATALOGUE, FAST_SECONDS, Entry
+from mesa_jax.montecarlo.definition.fingerprint import fingerprint
+
+_REFINE = "+refine"
+_TABLE_KEYS = ("name", "label", "refine", "prior", "effort", "history")
+_PRIOR_READERS: values.Readers = {
+    "sector_deg": partial(values.interval, limit=90),
+    "power_spread_db": values.positive,
+    "min_separation_deg": partial(values.number, low=0),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Method:
+    """An estimator in a study, with settings of its own.
+
+    Args:
+        estimator: A built-in name, or a function `(covariance, array, num_sources)` of one trial that returns an
+            `Estimate` or the frequencies. It is also given `noise_power` and `num_snapshots` if it names them.
+        label: Its name in tables, files and figures.
+        refine: Whether to finish each estimate with `refine`.
+        prior: A `Prior`, for `"mesa"` or for the refinement of another method.
+        effort: For `"mesa"`, `MesaOptions.effort`.
+        history: For the three forms of MESA, whether to keep the likelihood of each MM step.
+        jit: False for a function that JAX cannot trace. It is then called once a trial, with NumPy arrays.
+
+    Example:
+        >>> Method("wls", refine=True).key
+        'wls+refine'
+    """
+
+    estimator: str | Callable[..., Any]
+    _: KW_ONLY
+    label: str | None = None
+    refine: bool = False
+    prior: Prior | None = None
+    effort: float | None = None
+    history: bool = False
+    jit: bool = True
+    # A function sent to another process loses its identity, so its compilation is found by this instead.
+    _token: str = dataclasses.field(default_factory=lambda: uuid.uuid4().hex, init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        for name in ("refine", "history", "jit"):
+            values.flag(name, getattr(self, name))
+        if not callable(self.estimator):
+            name = _spelt_plainly(values.text("A method's name", self.estimator))
+            self.__dict__.update(estimator=name.removesuffix(_REFINE), refine=self.refine or name.endswith(_REFINE))
+        readers: values.Readers = {"label": values.text, "prior": as_prior, "effort": partial(values.number, low=0)}
+        for name, read in readers.items():
+            if getattr(self, name) is not None:
+                self.__dict__[name] = read(name, getattr(self, name))
+        self._check_settings()
+
+    def _check_settings(self) -> None:
+        if isinstance(self.estimator, str) and self.estimator not in CATALOGUE:
+            raise ValueError(
+                f"Unknown method {self.estimator!r} in methods. Did you mean "
+                f"{values.nearest(self.estimator, CATALOGUE)!r}? The methods are {', '.join(CATALOGUE)}."
+            )
+        if self.effort is not None and self.estimator != "mesa":
+            raise ValueError(f"effort applies to the method 'mesa' alone, not to {self.key!r}.")
+        if self.prior is not None and self.estimator != "mesa" and not self.refine:
+            raise ValueError(f"prior applies to the method 'mesa' and to refined methods, not to {self.key!r}.")
+        if self.history and not (self.entry and self.entry.options):
+            raise ValueError(f"history needs MM steps, which mesa, mesa_paper and mesa_1 have, not {self.key!r}.")
+        if self.entry and not self.jit:
+            raise ValueError("jit=False is for your own estimators; the built-in ones are always compiled.")
+
+    @property
+    def entry(self) -> Entry | None:
+        """What is known of a built-in estimator."""
+        return CATALOGUE[self.estimator] if isinstance(self.estimator, str) else None
+
+    @property
+    def name(self) -> str:
+        """The built-in name or the function's, with `+refine` if it is refined."""
+        name = self.estimator if isinstance(self.estimator, str) else _name_of(self.estimator)
+        return name + _REFINE * self.refine
+
+    @property
+    def key(self) -> str:
+        """What results call it: the label, or else the name."""
+        return self.label or self.name
+
+    @property
+    def title(self) -> str:
+        """What figures call it."""
+        return self.label or (self.entry.title + " + refine" * self.refine if self.entry else self.name)
+
+    @property
+    def rough_seconds(self) -> float:
+        """A guess at one trial's time, before any has been timed."""
+        return self.entry.rough_seconds if self.entry else FAST_SECONDS
+
+    @property
+    def is_slow(self) -> bool:
+        """Whether it runs ADMM to convergence."""
+        return self.rough_seconds > FAST_SECONDS
+
+    @property
+    def identity(self) -> str:
+        """Equal for methods that can share a compilation."""
+        return repr(self.definition()) if self.entry else self._token
+
+    def definition(self) -> dict[str, Any]:
+        """What sets its results, as JSON values, so that a changed method is not mixed with stored trials."""
+        settings: dict[str, Any] = {"name": self.name, "effort": self.effort, "history": self.history or None}
+        if self.prior is not None:
+            given = {name: getattr(self.prior, name) for name in _PRIOR_READERS}
+            settings["prior"] = {name: np.asarray(value).tolist() for name, value in given.items()}
+        if callable(self.estimator):
+            settings["code"] = fingerprint(self.estimator)
+        return {name: value for name, value in settings.items() if value is not None}
+
+    def obstacle(self, array: LinearArray, num_sources: int) -> str | None:
+        """Why it cannot be run for this many sources, if it cannot. An impossible prior is refused."""
+        if self.prior is not None:
+            check_prior(self.prior, num_sources, num_snapshots=1)
+        if self.entry and num_sources > self.entry.limit(array):
+            return f"{self.entry.title} {self.entry.why}."
+        return None
+
+    def with_defaults(self, prior: Prior | None, effort: float | None) -> "Method":
+        """Default MESA with these settings where it has none. Any other method is unchanged."""
+        if self.estimator != "mesa":
+            return self
+        return dataclasses.replace(
+            self, prior=self.prior or prior, effort=effort if self.effort is None else self.effort
+        )
+
+
+def as_prior(key: str, value: Any) -> Prior:
+    """A `Prior` from itself or from a table of its arguments."""
+    if isinstance(value, Prior):
+        return value
+    given = values.table(key, value, _PRIOR_READERS)
+    return Prior(**{name: _PRIOR_READERS[name](f"{key}.{name}", item) for name, item in given.items()})
+
+
+def as_method(value: Any) -> Method:
+    """A `Method` from itself, a name, a function or a table of a study file."""
+    if isinstance(value, Method):
+        return value
+    if isinstance(value, str) or callable(value):
+        return Method(value)
+    if not isinstance(value, Mapping):
+        raise ValueError(f'Each item of methods must be a name such as "mesa", or a table; got {value!r}.')
+    settings = values.table("methods", value, _TABLE_KEYS)
+    if "name" not in settings:
+        raise ValueError(f'A table in methods needs a name, such as name = "mesa"; got {value!r}.')
+    return Method(settings.pop("name"), **settings)
+
+
+def check_distinct(methods: Sequence[Method]) -> None:
+    """Refuse two methods that results could not tell apart."""
+    keys = [method.key for method in methods]
+    for key in keys:
+        if keys.count(key) > 1:
+            raise ValueError(f"methods has two called {key!r}. Give each a label of its own.")
+
+
+def pick(methods: Sequence[Method], names: Sequence[str]) -> list[Method]:
+    """The methods that have these keys or names. A name that none has is taken for a built-in method."""
+    chosen: dict[str, Method] = {}
+    for name in names:
+        word = _spelt_plainly(name)
+        by_key = [method for method in methods if _spelt_plainly(method.key) == word]
+        for method in by_key or [method for method in methods if method.name == word] or [Method(name)]:
+            chosen[method.key] = method
+    return list(chosen.values())
+
+
+def _spelt_plainly(name: str) -> str:
+    return name.lower().replace("-", "_").replace(" ", "")
+
+
+def _name_of(function: Any) -> str:
+    if isinstance(function, partial):
+        return _name_of(function.func)
+    return getattr(function, "__name__", type(function).__name__).strip("<>")

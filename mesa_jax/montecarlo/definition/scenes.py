@@ -1,0 +1,179 @@
+"""The scene at each point of a study, fixed or random, and the refusal of scenes that cannot exist."""
+
+import cmath
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mesa_jax.model.array import LinearArray, grid_step
+from mesa_jax.model.scene import Scene
+from mesa_jax.model.wishart import draw_uniform
+from mesa_jax.montecarlo.definition import values
+
+PLACEMENTS = ("frequencies", "angles_deg", "evenly_spaced", "random")
+# Nearer endfire, angle errors grow without limit and hide every other effect.
+_DEFAULT_SECTOR_DEG = (-60.0, 60.0)
+# Sums such as 0.1 + 0.4 must not be refused for their rounding.
+_ROUNDING = 1e-12
+
+_RANDOM_READERS: values.Readers = {
+    "sector_deg": partial(values.interval, limit=90),
+    "min_separation_deg": partial(values.number, low=0),
+    "frequency_range": partial(values.interval, limit=0.5),
+    "min_separation": partial(values.number, low=0),
+    "power_range_db": partial(values.number, low=0, high=200),
+}
+
+
+class Point(NamedTuple):
+    """The settings at one swept value. `separation` is in the scene's unit, and 0 where there is no close pair."""
+
+    value: float
+    snr_db: float
+    num_snapshots: int
+    num_sources: int
+    separation: float
+    correlation: float
+
+
+def read_random(key: str, value: Any) -> dict[str, Any]:
+    """The settings of random scenes. `True` stands for the defaults."""
+    given = values.table(key, {} if value is True else value, _RANDOM_READERS)
+    if given.keys() & {"sector_deg", "min_separation_deg"} and given.keys() & {"frequency_range", "min_separation"}:
+        raise ValueError(
+            "random mixes degrees and frequency. Use sector_deg with min_separation_deg, "
+            "or frequency_range with min_separation."
+        )
+    return {name: _RANDOM_READERS[name](f"{key}.{name}", item) for name, item in given.items()}
+
+
+@dataclass(frozen=True)
+class Scenes:
+    """How sources are placed. `places` is their list, or the two ends of their range, in degrees or in frequency."""
+
+    array: LinearArray
+    placement: str
+    in_degrees: bool
+    places: tuple[float, ...]
+    powers: float | tuple[float, ...]
+    correlated: tuple[int, ...]
+    phase_deg: float
+    min_gap: float = 0.0
+    power_range_db: float = 0.0
+
+    @classmethod
+    def build(
+        cls, array: LinearArray, placement: str, given: Any, powers: Any, correlated: tuple[int, ...], phase_deg: float
+    ) -> "Scenes":
+        """From the value `given` to the key `placement`."""
+        if placement != "random":
+            return cls(array, placement, placement == "angles_deg", given, powers, correlated, phase_deg)
+        in_degrees = not given.keys() & {"frequency_range", "min_separation"}
+        gap = given.get("min_separation_deg", given.get("min_separation", 0.0))
+        low, high = given.get("sector_deg", _DEFAULT_SECTOR_DEG)
+        if not in_degrees:
+            low, high = given.get("frequency_range", (-visible_edge(array), visible_edge(array)))
+            high = min(high, low + 1 - gap)  # the two ends meet around the circle
+        spread = given.get("power_range_db", 0.0)
+        return cls(array, placement, in_degrees, (low, high), powers, correlated, phase_deg, gap, spread)
+
+    @property
+    def is_random(self) -> bool:
+        """Whether each trial has a scene of its own."""
+        return self.placement == "random"
+
+    def scene(self, key: Array, point: Point, num_sources: int, paired: bool) -> Scene:
+        """The scene of one trial. The point's values may be traced; a fixed scene ignores the key."""
+        dtype = jnp.result_type(point.snr_db)
+        place_draws, power_draws = draw_uniform(key, (2, num_sources), dtype)
+        if self.is_random:
+            places = self._random_places(place_draws[: num_sources - paired], point.separation)
+        else:
+            places = jnp.asarray(self._fixed_places(num_sources - paired), dtype)
+        if paired:
+            places = jnp.append(places, places[-1] + point.separation)
+        powers = jnp.asarray(self.powers[:num_sources] if isinstance(self.powers, tuple) else self.powers, dtype)
+        if self.power_range_db:
+            powers = powers * 10 ** (self.power_range_db * (power_draws - 0.5) / 10)
+        frequencies = self.array.to_frequencies(places) if self.in_degrees else places
+        return Scene(frequencies, powers, 10 ** (-point.snr_db / 10), self._correlation(point, num_sources))
+
+    def _fixed_places(self, count: int) -> np.ndarray:
+        if self.placement == "evenly_spaced":
+            return np.linspace(self.places[0], self.places[1], count, endpoint=False)
+        return np.array(self.places[:count])
+
+    def _random_places(self, draws: Array, room: Any) -> Array:
+        """Uniform over all sets that keep the least gap, in random order, with `room` more above the last."""
+        rank = jnp.sum(draws[:, None] > draws[None], axis=1)
+        return self.places[0] + self._slack(draws.size, room) * draws + self.min_gap * rank + room * (rank > rank[-1])
+
+    def _slack(self, count: int, room: Any) -> Any:
+        return self.places[1] - self.places[0] - (count - 1) * self.min_gap - room
+
+    def _correlation(self, point: Point, num_sources: int) -> Array | None:
+        if not self.correlated:
+            return None
+        phases = np.zeros(num_sources, complex)
+        phases[list(self.correlated)] = cmath.rect(1, -math.radians(self.phase_deg)) ** np.arange(len(self.correlated))
+        identity = np.eye(num_sources)
+        return point.correlation * jnp.asarray(np.outer(phases, phases.conj()) * (1 - identity)) + identity
+
+    def check(self, point: Point) -> None:
+        """Refuse a point whose scene cannot exist or cannot be resolved by the array."""
+        count, placed = point.num_sources, point.num_sources - bool(point.separation)
+        if count > self.array.max_sources:
+            raise ValueError(
+                f"num_sources: {count} sources are more than this array's coarray can resolve, which is "
+                f"{self.array.max_sources}. Use fewer sources or a larger array."
+            )
+        if placed < 1:
+            raise ValueError("A separation needs two sources, but num_sources is 1.")
+        if self.placement in ("frequencies", "angles_deg") and placed > len(self.places):
+            raise ValueError(f"num_sources is {count}, but {self.placement} lists only {len(self.places)}.")
+        if isinstance(self.powers, tuple) and len(self.powers) < count:
+            raise ValueError(f"powers lists {len(self.powers)} for {count} sources. Give one number, or one each.")
+        members = set(self.correlated)
+        if members and (len(members) < max(2, len(self.correlated)) or max(members) >= count):
+            raise ValueError(
+                f"correlated_sources must name two or more different sources among {count}, counted from 0; "
+                f"got {list(self.correlated)}."
+            )
+        if not self.is_random:
+            places = self._fixed_places(placed)
+            self._check_places(np.append(places, places[-1] + point.separation) if point.separation else places)
+        elif self._slack(placed, point.separation) <= 0:
+            raise ValueError(
+                f"random: {count} sources do not fit between {self.places[0]:g} and {self.places[1]:g} at this "
+                "separation. Widen the range, or lower the separation or num_sources."
+            )
+        else:
+            self._check_visible(np.array(self.places))
+
+    def _check_visible(self, places: np.ndarray) -> None:
+        limit = 90 if self.in_degrees else visible_edge(self.array)
+        if np.abs(places).max() > limit + _ROUNDING:
+            raise ValueError(
+                f"{self.placement}: a source would be at {max(places, key=abs):g}, but this array sees only "
+                f"{-limit:g} to {limit:g}{' degrees' if self.in_degrees else ' cycles per grid step'}."
+            )
+
+    def _check_places(self, places: np.ndarray) -> None:
+        self._check_visible(places)
+        frequencies = self.array.spacing * np.sin(np.radians(places)) if self.in_degrees else places
+        gaps = grid_step(self.array) * (frequencies[:, None] - frequencies[None])
+        for first, second in np.argwhere(np.triu(np.abs(gaps - np.round(gaps)) < _ROUNDING, 1)):
+            raise ValueError(
+                f"{self.placement}: the sources at {places[first]:g} and {places[second]:g} are one direction to "
+                "this array. Move or remove one."
+            )
+
+
+def visible_edge(array: LinearArray) -> float:
+    """The largest frequency at which a study can place a source."""
+    return min(array.spacing, 0.5)

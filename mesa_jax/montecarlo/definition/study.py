@@ -1,0 +1,258 @@
+"""The description of a Monte Carlo sweep."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from mesa_jax.model.array import LinearArray
+from mesa_jax.model.checks import check_solvable
+from mesa_jax.model.geometries import parse_array
+from mesa_jax.montecarlo.definition import values
+from mesa_jax.montecarlo.definition.methods import Method, as_method, as_prior, check_distinct, pick
+from mesa_jax.montecarlo.definition.scenes import PLACEMENTS, Point, Scenes, read_random, visible_edge
+
+# Trial numbers are folded into keys as 32-bit words.
+MAX_TRIALS = 10**9
+
+
+def _snr_db(key: str, value: Any) -> float:
+    return math.inf if isinstance(value, float) and value == math.inf else values.number(key, value, -300, 300)
+
+
+def _precision(key: str, value: Any) -> str:
+    if value not in ("double", "single"):
+        raise ValueError(f"{key} must be 'double' or 'single'; got {value!r}.")
+    return value
+
+
+def _powers(key: str, value: Any) -> float | tuple[float, ...]:
+    return values.listed(key, value, values.positive) if values.is_list(value) else values.positive(key, value)
+
+
+_SWEEPABLE: values.Readers = {
+    "snr_db": _snr_db,
+    "num_snapshots": values.whole,
+    "num_sources": values.whole,
+    "separation": values.positive,
+    "separation_deg": values.positive,
+    "correlation": partial(values.number, low=0, high=1),
+}
+
+
+def _sweep(key: str, value: Any) -> dict[str, tuple[float, ...]]:
+    sweep = values.table(key, value, _SWEEPABLE)
+    if len(sweep) != 1:
+        raise ValueError(f"sweep must hold one quantity, such as snr_db = [0, 10]; got {', '.join(sweep) or 'none'}.")
+    [(name, given)] = sweep.items()
+    swept = values.listed(f"sweep.{name}", given, _SWEEPABLE[name])
+    if len(set(swept)) < len(swept):
+        raise ValueError(f"sweep.{name} repeats a value, which would repeat its data. Raise num_trials instead.")
+    return {name: tuple(sorted(swept))}
+
+
+def _methods(key: str, value: Any) -> tuple[Method, ...]:
+    alone = isinstance(value, str | Method) or callable(value)
+    return values.listed(key, [value] if alone else value, lambda _, item: as_method(item))
+
+
+_READERS: values.Readers = {
+    **_SWEEPABLE,
+    "spacing": values.positive,
+    "frequencies": partial(values.listed, read=partial(values.number, low=-0.5, high=0.5)),
+    "angles_deg": partial(values.listed, read=partial(values.number, low=-90, high=90)),
+    "evenly_spaced": partial(values.interval, limit=1),
+    "random": read_random,
+    "powers": _powers,
+    "correlated_sources": partial(values.listed, read=partial(values.whole, low=0)),
+    "correlation_phase_deg": values.number,
+    "sweep": _sweep,
+    "methods": _methods,
+    "prior": as_prior,
+    "effort": partial(values.number, low=0),
+    "num_trials": partial(values.whole, high=MAX_TRIALS),
+    "seed": partial(values.whole, low=0, high=2**63 - 1),
+    "precision": _precision,
+    "title": values.text,
+}
+# These change what is run on the data, or how much of it, and not the data.
+_NOT_DATA = ("methods", "prior", "effort", "num_trials", "title")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Study:
+    """A Monte Carlo sweep. The arguments are also the keys of a study file, and all are checked at once.
+
+    Place the sources with one of `frequencies`, `angles_deg`, `evenly_spaced` and `random`.
+
+    Args:
+        array: A `LinearArray`, its indices, or a name such as `"mra:6"`.
+        spacing: The grid step in wavelengths, for indices or a name. The default is 0.5.
+        frequencies: Fixed sources, in cycles per grid step.
+        angles_deg: Fixed sources, from broadside.
+        evenly_spaced: `[start, stop]`: source k of K is at the frequency `start + (stop - start) k / K`.
+        random: A new scene in each trial: a mapping with any of `sector_deg`, `min_separation_deg`
+            (or `frequency_range`, `min_separation`) and `power_range_db`.
+        num_sources: K. Of a fixed list, the first K are used.
+        separation: Adds a last source this far above the one before it, in frequency.
+        separation_deg: The same, for scenes given in degrees.
+        powers: One for all sources, or one each.
+        snr_db: The noise power is `10^(-snr_db/10)`.
+        num_snapshots: The snapshots behind each covariance.
+        correlation: The modulus of the correlation between `correlated_sources`, from 0 to 1.
+        correlated_sources: Their places in the list, from 0. The default is the first two.
+        correlation_phase_deg: The phase of the correlation between each of them and the next.
+        sweep: One of `snr_db`, `num_snapshots`, `num_sources`, `separation`, `separation_deg` and
+            `correlation`, mapped to its values.
+        methods: Names such as `"mesa"` or `"wls+refine"`, `Method`s, or your own estimators.
+        prior: A `Prior` for each `"mesa"` among the methods that has none of its own.
+        effort: Likewise, `MesaOptions.effort`.
+        num_trials: Trials at each point.
+        seed: With the swept value and the trial's number, it alone sets a trial's data.
+        precision: `"double"` or `"single"`, whatever `jax_enable_x64` is.
+        title: Shown above tables and figures.
+
+    Example:
+        >>> study = Study(array="mra:6", angles_deg=[-20, 5], num_snapshots=100, sweep={"snr_db": [0, 10]})
+        >>> [point.snr_db for point in study.points]
+        [0.0, 10.0]
+    """
+
+    array: Any
+    spacing: float | None = None
+    frequencies: Any = None
+    angles_deg: Any = None
+    evenly_spaced: Any = None
+    random: Any = None
+    num_sources: int | None = None
+    separation: float | None = None
+    separation_deg: float | None = None
+    powers: Any = 1.0
+    snr_db: float | None = None
+    num_snapshots: int | None = None
+    correlation: float | None = None
+    correlated_sources: Any = None
+    correlation_phase_deg: float | None = None
+    sweep: Any = None
+    methods: Any = ("mesa",)
+    prior: Any = None
+    effort: float | None = None
+    num_trials: int = 200
+    seed: int = 0
+    precision: str = "double"
+    title: str | None = None
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self)[1:]:
+            value = getattr(self, field.name)
+            if value is not None or field.default is not None:
+                object.__setattr__(self, field.name, _READERS[field.name](field.name, value))
+        object.__setattr__(self, "array", _array(self.array, self.spacing))
+        self._check_keys_agree()
+        for point in self.points:
+            self.scenes.check(point)
+        self._check_methods()
+
+    @property
+    def swept(self) -> str:
+        """The swept quantity. A study with no sweep is one point of a sweep over SNR."""
+        return next(iter(self.sweep or ["snr_db"]))
+
+    @cached_property
+    def points(self) -> tuple[Point, ...]:
+        """The settings at each swept value, in ascending order."""
+        return tuple(map(self._point, self.sweep[self.swept] if self.sweep else [self.snr_db]))
+
+    @cached_property
+    def scenes(self) -> Scenes:
+        """The rule that gives the scene at each point."""
+        placement = next(name for name in PLACEMENTS if self._has(name))
+        given = getattr(self, placement)
+        if placement == "random" and not given and self._has("separation"):
+            given = {"frequency_range": (-visible_edge(self.array), visible_edge(self.array))}
+        correlated = (self.correlated_sources or (0, 1)) if self._has("correlation") else ()
+        return Scenes.build(self.array, placement, given, self.powers, correlated, self.correlation_phase_deg or 0.0)
+
+    @cached_property
+    def all_methods(self) -> tuple[Method, ...]:
+        """The methods, with the study's own `prior` and `effort` filled in."""
+        return tuple(method.with_defaults(self.prior, self.effort) for method in self.methods)
+
+    def with_methods(self, names: Sequence[str]) -> "Study":
+        """The same study with these methods alone: labels or names of its own, or names of built-in ones."""
+        return dataclasses.replace(self, methods=pick(self.all_methods, names), prior=None, effort=None)
+
+    def data_record(self) -> dict[str, Any]:
+        """Every setting that bears on the data, as JSON values. Studies that agree here can share a folder."""
+        names = [field.name for field in dataclasses.fields(self) if field.name not in _NOT_DATA]
+        record = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+        record.update(array=self.array.indices, spacing=self.array.spacing)
+        for name in ("position_offsets", "gains"):
+            if getattr(self.array, name) is not None:
+                record[name] = [str(value) for value in np.asarray(getattr(self.array, name))]
+        return _as_json(record)
+
+    def _has(self, name: str) -> bool:
+        return getattr(self, name) is not None or name in (self.sweep or {})
+
+    def _point(self, value: Any) -> Point:
+        given = {name: getattr(self, name) for name in _SWEEPABLE} | {self.swept: value}
+        separation = given["separation"] or given["separation_deg"] or 0.0
+        count = given["num_sources"] or len(self.frequencies or self.angles_deg) + bool(separation)
+        return Point(value, given["snr_db"], given["num_snapshots"], count, separation, given["correlation"] or 0.0)
+
+    def _check_keys_agree(self) -> None:
+        placements = [name for name in PLACEMENTS if self._has(name)]
+        if len(placements) != 1:
+            raise ValueError(
+                f"Place the sources with one of {', '.join(PLACEMENTS)}; got {' and '.join(placements) or 'none'}."
+            )
+        if self.sweep and getattr(self, self.swept) is not None:
+            raise ValueError(f"{self.swept} is both fixed and swept. Remove one of the two.")
+        for name in ("snr_db", "num_snapshots", *([] if self.frequencies or self.angles_deg else ["num_sources"])):
+            if not self._has(name):
+                raise ValueError(f"{name} is missing. Give it a value, or a list of values under sweep.")
+        for name in ("correlated_sources", "correlation_phase_deg"):
+            if self._has(name) and not self._has("correlation"):
+                raise ValueError(f"{name} has no effect without correlation. Give its modulus, from 0 to 1.")
+        right, wrong = ("separation", "separation_deg")[:: -1 if self.scenes.in_degrees else 1]
+        if self._has(wrong):
+            unit = "degrees" if self.scenes.in_degrees else "frequency"
+            raise ValueError(f"The sources are placed in {unit}, so use {right} in place of {wrong}.")
+
+    def _check_methods(self) -> None:
+        for name in ("prior", "effort"):
+            if self._has(name) and not any(method.estimator == "mesa" for method in self.methods):
+                raise ValueError(f"{name} applies to the method 'mesa' alone, which is not among the methods.")
+        check_distinct(self.methods)
+        for method in self.all_methods:
+            obstacles = [method.obstacle(self.array, point.num_sources) for point in self.points]
+            if all(obstacles):
+                raise ValueError(f"methods: {method.key} applies at no point of this study. {obstacles[0]}")
+
+
+def _array(value: Any, spacing: float | None) -> LinearArray:
+    if isinstance(value, LinearArray):
+        if spacing not in (None, value.spacing):
+            raise ValueError(f"spacing is {spacing:g}, but the LinearArray's is {value.spacing:g}. Leave spacing out.")
+        array = value
+    elif isinstance(value, str):
+        array = parse_array(value, spacing or 0.5)
+    elif values.is_list(value):
+        array = LinearArray(values.listed("array", value, partial(values.whole, low=-(2**31))), spacing or 0.5)
+    else:
+        raise ValueError(f"array must be indices such as [0, 1, 4] or a name such as 'mra:6'; got {value!r}.")
+    check_solvable(array)
+    return array
+
+
+def _as_json(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _as_json(item) for name, item in value.items()}
+    if isinstance(value, tuple | list):
+        return list(map(_as_json, value))
+    return "inf" if value == math.inf else value

@@ -1,0 +1,1 @@
+"""What a study leaves: blocks of trials, their folder and their metrics."""

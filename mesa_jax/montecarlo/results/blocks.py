@@ -1,0 +1,88 @@
+"""How a study is cut into blocks.
+
+The points with one source count form a group, which shares a compilation. Its trials are laid end to end in
+*slots*: slot `trial * len(group) + row` is that trial at the group's point number `row`. A block is a run of slots.
+The last block runs on into later trials in place of padding, so raising the trial count repeats no work and
+changes no stored number.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from mesa_jax.montecarlo.definition.methods import Method
+from mesa_jax.montecarlo.definition.study import Study
+
+# Enough trials for MESA to regroup the unfinished ones, and to make the cost of a file small.
+_FAST_BLOCK = 512
+# At up to seconds a trial, this many keep a core's unsaved work under about a minute.
+_SLOW_BLOCK = 16
+# Nothing is known of the cost of a user's function.
+_OWN_BLOCK = 128
+# An accelerator needs this many times more trials to fill it. A guess: no GPU has been measured.
+_ACCELERATOR_FACTOR = 16
+# Working memory grows as trials times the aperture squared; this is the fast block at an aperture of 32.
+_MOST_ENTRIES = _FAST_BLOCK * 32**2
+
+
+class Span(NamedTuple):
+    """The slots from `start` up to `stop` in the group with this many sources."""
+
+    num_sources: int
+    start: int
+    stop: int
+
+
+class Block(NamedTuple):
+    """A unit of work: `size` slots are computed from the span's start, and those in the span are kept."""
+
+    method: Method
+    span: Span
+    size: int
+
+
+def groups(source_counts: Sequence[int]) -> dict[int, list[int]]:
+    """For each source count, the numbers of the points that have it."""
+    return {count: [i for i, other in enumerate(source_counts) if other == count] for count in source_counts}
+
+
+def wanted_spans(study: Study, method: Method) -> list[Span]:
+    """Every slot that the study asks of this method."""
+    grouped = groups([point.num_sources for point in study.points])
+    return [
+        Span(count, 0, len(members) * study.num_trials)
+        for count, members in grouped.items()
+        if method.obstacle(study.array, count) is None
+    ]
+
+
+def default_block_size(study: Study, method: Method, platform: str) -> int:
+    """Trials in a block. It does not depend on the trial count, so a longer run reuses blocks and compilations."""
+    size = _SLOW_BLOCK if method.is_slow or not method.jit else _FAST_BLOCK if method.entry else _OWN_BLOCK
+    while size > 1 and size * study.array.aperture**2 > _MOST_ENTRIES:
+        size //= 2
+    return size * _ACCELERATOR_FACTOR if platform != "cpu" and method.jit else size
+
+
+def gaps(wanted: Span, stored: Sequence[Span]) -> Iterator[tuple[Span, int | None]]:
+    """Each missing part of `wanted`, with the start of the stored span after it, if there is one."""
+    start = wanted.start
+    for span in sorted(span for span in stored if span.num_sources == wanted.num_sources):
+        if start < min(span.start, wanted.stop):
+            yield Span(wanted.num_sources, start, min(span.start, wanted.stop)), span.start
+        start = max(start, span.stop)
+    if start < wanted.stop:
+        yield wanted._replace(start=start), None
+
+
+def missing_blocks(study: Study, method: Method, stored: Sequence[Span], size: int) -> Iterator[Block]:
+    """Blocks that cover what is wanted and not stored, and overlap nothing stored."""
+    for wanted in wanted_spans(study, method):
+        for gap, next_stored in gaps(wanted, stored):
+            for start in range(gap.start, gap.stop, size):
+                stop = start + size if next_stored is None else min(start + size, next_stored)
+                yield Block(method, Span(gap.num_sources, start, stop), size)
+
+
+def count_missing(study: Study, method: Method, stored: Sequence[Span]) -> int:
+    """How many of the trials wanted of this method are not stored."""
+    return sum(gap.stop - gap.start for wanted in wanted_spans(study, method) for gap, _ in gaps(wanted, stored))

@@ -1,0 +1,138 @@
+"""Reading a study's results: the summary, and the trials behind it."""
+
+import csv
+import io
+import math
+import os
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mesa_jax.files import write_atomically
+from mesa_jax.montecarlo.results import storage
+from mesa_jax.montecarlo.results.blocks import groups
+from mesa_jax.montecarlo.results.metrics import FIELDS, Tally
+
+Arrays = dict[str, np.ndarray]
+# A spreadsheet takes a cell that begins with one of these for a formula.
+_FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+class StudyResults:
+    """What `run_study` and `load_results` return. Trials stay on disk until they are asked for.
+
+    Attributes:
+        folder: Where the results are.
+        record: The content of `study.json`: the study, and the versions and devices of each run.
+        swept: The name of the swept quantity.
+        values: Its values.
+        methods: For each method's key, the content of its `method.json`.
+    """
+
+    def __init__(self, folder: str | os.PathLike[str], methods: Sequence[str] | None = None) -> None:
+        self.folder = Path(folder)
+        self.record = storage.read_record(self.folder)
+        self.swept: str = self.record["swept"]
+        points = self.record["points"]
+        self.values = [float(point["value"]) if point["value"] == "inf" else point["value"] for point in points]
+        stored = storage.stored_methods(self.folder, self.record)
+        self.methods = {key: stored[key] for key in methods or stored}
+        self._groups = groups([point["num_sources"] for point in points])
+
+    def __repr__(self) -> str:
+        return f"<StudyResults of {', '.join(self.methods)} over {self.swept} in {self.folder}>"
+
+    @cached_property
+    def summary(self) -> list[dict[str, Any]]:
+        """One row for each method and point, as in `summary.csv`. `pandas.DataFrame` takes it as it is."""
+        return [row for key in self.methods for row in self._summarise(key)]
+
+    def column(self, method: str, name: str) -> np.ndarray:
+        """One metric of one method at each of `values`; NaN where the method does not apply or has not run."""
+        self._check_method(method)
+        rows = {row[self.swept]: row for row in self.summary if row["method"] == method}
+        if rows and name not in (names := next(iter(rows.values()))):
+            raise ValueError(f"There is no column {name!r}. The columns are {', '.join(names)}.")
+        return np.array([rows[value][name] if value in rows else math.nan for value in self.values])
+
+    def trials(self, method: str, value: float | None = None, *, limit: int | None = None) -> Arrays:
+        """One method's trials at one swept value, as arrays whose first axis is the trial.
+
+        Column k of `frequencies`, `powers` and `errors` belongs to column k of `true_frequencies`. The value
+        may be left out if there is only one. With `limit`, only trials numbered below it are read.
+        """
+        self._check_method(method)
+        point = self._point_at(value)
+        count = self.record["points"][point]["num_sources"]
+        blocks = self._blocks(method, None, only=count, limit=limit)
+        parts = [_select(arrays, members[point]) for arrays, members in blocks]
+        if not parts:
+            raise ValueError(f"{method} has no trials at {self.swept} = {self.values[point]:g}.")
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0] if parts[0][name].ndim}
+
+    def _check_method(self, method: str) -> None:
+        if method not in self.methods:
+            raise ValueError(f"These results have no method {method!r}. They have {', '.join(self.methods)}.")
+
+    def _point_at(self, value: float | None) -> int:
+        if value is None and len(self.values) == 1:
+            return 0
+        if value is not None and any(close := [math.isclose(value, other, abs_tol=1e-14) for other in self.values]):
+            return self.values.index(value) if value in self.values else close.index(True)
+        raise ValueError(f"Give one of the values of {self.swept}, which are {self.values}; got {value!r}.")
+
+    def _blocks(
+        self, key: str, names: tuple[str, ...] | None, only: int | None = None, limit: int | None = None
+    ) -> Iterator[tuple[Arrays, dict[int, np.ndarray]]]:
+        """Each stored block, and for each of its points which rows are trials that were asked for."""
+        wanted = self.methods[key]["num_trials"] if limit is None else min(limit, self.methods[key]["num_trials"])
+        reached: dict[int, int] = defaultdict(int)
+        for span in storage.stored_spans(self.folder, key):
+            points = self._groups[span.num_sources]
+            if only in (None, span.num_sources) and span.start < wanted * len(points):
+                slots = np.arange(span.start, span.stop)
+                trials, rows = np.divmod(slots, len(points))
+                # Blocks overlap only if folders were merged or could not be locked. No trial may count twice.
+                counted = (trials < wanted) & (slots >= reached[span.num_sources])
+                reached[span.num_sources] = max(reached[span.num_sources], span.stop)
+                arrays = storage.read_block(self.folder, key, span, names) | {"trial": trials}
+                yield arrays, {point: counted & (rows == row) for row, point in enumerate(points)}
+
+    def _summarise(self, key: str) -> list[dict[str, Any]]:
+        indices, spacing = self.record["study"]["array"], self.record["study"]["spacing"]
+        tallies: dict[int, Tally] = defaultdict(lambda: Tally(max(indices) - min(indices) + 1, spacing))
+        compiling: dict[int, float] = defaultdict(float)
+        for arrays, members in self._blocks(key, (*FIELDS, "compile_seconds")):
+            for point, chosen in members.items():
+                compiling[point] += float(arrays["compile_seconds"]) / len(members)
+                if chosen.any():
+                    tallies[point].add(_select(arrays, chosen))
+        return [
+            {"method": key, self.swept: self.values[point], **tally.metrics(), "compile_seconds": compiling[point]}
+            for point, tally in sorted(tallies.items())
+        ]
+
+
+def load_results(folder: str | os.PathLike[str]) -> StudyResults:
+    """The results in a study's folder, for every method in it. The study need not have finished."""
+    return StudyResults(folder)
+
+
+def write_summary(results: StudyResults) -> None:
+    """Write `summary.csv`, with every number in full."""
+    if not results.summary:
+        return
+    text = io.StringIO()
+    writer = csv.DictWriter(text, results.summary[0], lineterminator="\n")
+    writer.writeheader()
+    for row in results.summary:
+        writer.writerow(row | {"method": "'" * row["method"].startswith(_FORMULA_STARTS) + row["method"]})
+    write_atomically(results.folder / storage.SUMMARY_NAME, text.getvalue().encode())
+
+
+def _select(arrays: Arrays, chosen: np.ndarray) -> Arrays:
+    return {name: array[chosen] if array.ndim else array for name, array in arrays.items()}

@@ -1,0 +1,185 @@
+"""The folder that holds a study's results.
+
+study.json                         the study, each run's versions and devices, and the format version
+summary.csv                        one row for each method and point
+trials/METHOD/method.json          the method's settings and trial count
+trials/METHOD/kK-START-STOP.npz    one block of its trials
+"""
+
+import hashlib
+import io
+import json
+import re
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mesa_jax.files import LOCK_NAME, UNFINISHED_SUFFIX, locked, write_atomically, write_json
+from mesa_jax.montecarlo.definition.methods import Method
+from mesa_jax.montecarlo.definition.study import Study
+from mesa_jax.montecarlo.results.blocks import Span, wanted_spans
+
+FORMAT, FORMAT_VERSION = "mesa-jax study", 1
+RECORD_NAME, SUMMARY_NAME, _METHOD_NAME, _TRIALS = "study.json", "summary.csv", "method.json", "trials"
+
+_BLOCK_NAME = re.compile(r"k(\d+)-(\d+)-(\d+)\.npz")
+# File managers leave these in any folder that they show.
+_HARMLESS = {LOCK_NAME, ".DS_Store", "Thumbs.db", "desktop.ini"}
+
+
+def method_folder(folder: Path, key: str) -> Path:
+    """Where a method's trials are. A label that is no safe file name is shortened and given a digest."""
+    name = re.sub(r"[^a-z0-9_+]+", "-", key.lower())[:40].strip("-")
+    if name != key:
+        name = f"{name or 'method'}-{hashlib.sha256(key.encode()).hexdigest()[:8]}"
+    return folder / _TRIALS / name
+
+
+def read_record(folder: Path) -> dict[str, Any]:
+    """The folder's `study.json`, if this version can read it."""
+    path = folder / RECORD_NAME
+    if not path.is_file():
+        raise ValueError(f"{folder} holds no study results: it has no {RECORD_NAME}.")
+    record = _read_json(path)
+    if record.get("format") != FORMAT or not isinstance(record.get("format_version"), int):
+        raise ValueError(f"{path} is not the record of a mesa-jax study. Choose another folder.")
+    if record["format_version"] > FORMAT_VERSION:
+        raise ValueError(
+            f"{folder} has format version {record['format_version']}, and this mesa-jax reads up to "
+            f"{FORMAT_VERSION}. Upgrade mesa-jax."
+        )
+    if not record.keys() >= {"title", "study", "swept", "points", "in_degrees", "methods", "runs"}:
+        raise ValueError(f"{path} is damaged: some of its entries are missing.")
+    return record
+
+
+def read_method(folder: Path, key: str) -> dict[str, Any] | None:
+    """A method's `method.json`, or None if the method has been removed."""
+    path = method_folder(folder, key) / _METHOD_NAME
+    return _read_json(path) if path.is_file() else None
+
+
+def stored_methods(folder: Path, record: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """The `method.json` of each method in the folder, in the order first run. One copied in comes last."""
+    keys = [
+        *record["methods"],
+        *(_read_json(path)["key"] for path in sorted(folder.glob(f"{_TRIALS}/*/{_METHOD_NAME}"))),
+    ]
+    return {key: method for key in keys if (method := read_method(folder, key))}
+
+
+def stored_spans(folder: Path, key: str) -> list[Span]:
+    """The blocks that a method has finished, in order."""
+    matches = (_BLOCK_NAME.fullmatch(path.name) for path in method_folder(folder, key).glob("*.npz"))
+    return sorted(Span(*map(int, match.groups())) for match in matches if match)
+
+
+def write_block(folder: Path, key: str, span: Span, arrays: dict[str, Any]) -> None:
+    """Store a finished block."""
+    buffer = io.BytesIO()
+    np.savez(buffer, **arrays)
+    write_atomically(_block_path(folder, key, span), buffer.getvalue())
+
+
+def read_block(folder: Path, key: str, span: Span, names: tuple[str, ...] | None = None) -> dict[str, np.ndarray]:
+    """A stored block's arrays: all of them, or those named."""
+    path = _block_path(folder, key, span)
+    try:
+        with open(path, "rb") as file, np.load(file, allow_pickle=False) as arrays:
+            return {name: arrays[name] for name in names or arrays.files}
+    except (zipfile.BadZipFile, EOFError, KeyError, ValueError) as error:
+        raise ValueError(f"{path} is damaged. Delete it, and running the study computes it again.") from error
+
+
+@contextmanager
+def claimed(folder: Path, study: Study) -> Iterator[dict[str, Any]]:
+    """Hold the folder for a run of this study, and give its record. A refusal changes nothing in it."""
+    _check_folder(folder, study)
+    folder.mkdir(parents=True, exist_ok=True)
+    with locked(folder):
+        record = _check_folder(folder, study) or _new_record(study)
+        for leftover in (*folder.glob(f".*{UNFINISHED_SUFFIX}"), *folder.glob(f"{_TRIALS}/*/.*{UNFINISHED_SUFFIX}")):
+            leftover.unlink()
+        keys = [method.key for method in study.all_methods]
+        record.update(title=study.title, methods=list(dict.fromkeys([*record["methods"], *keys])))
+        write_json(folder / RECORD_NAME, record)
+        for method in study.all_methods:
+            method_folder(folder, method.key).mkdir(parents=True, exist_ok=True)
+            write_json(method_folder(folder, method.key) / _METHOD_NAME, _method_record(study, method))
+        yield record
+
+
+def _new_record(study: Study) -> dict[str, Any]:
+    return {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "title": study.title,
+        "study": study.data_record(),
+        "swept": study.swept,
+        "points": [{"value": _finite(point.value), "num_sources": point.num_sources} for point in study.points],
+        "in_degrees": study.scenes.in_degrees,
+        "methods": [],
+        "runs": [],
+    }
+
+
+def _finite(value: float) -> float | str:
+    return value if np.isfinite(value) else str(value)  # JSON has no infinity
+
+
+def _method_record(study: Study, method: Method) -> dict[str, Any]:
+    return {
+        "key": method.key,
+        "title": method.title,
+        "definition": method.definition(),
+        "num_trials": study.num_trials,
+        "source_counts": [span.num_sources for span in wanted_spans(study, method)],
+    }
+
+
+def _check_folder(folder: Path, study: Study) -> dict[str, Any] | None:
+    """The folder's record if it holds this study, None if it is free, and a refusal otherwise."""
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"{folder} is a file. Results need a folder.")
+    if not (folder / RECORD_NAME).exists():
+        names = {path.name for path in folder.iterdir()} - _HARMLESS if folder.exists() else set()
+        if others := sorted(name for name in names if not name.endswith(UNFINISHED_SUFFIX)):
+            raise ValueError(f"{folder} holds other files, such as {others[0]}. Choose a new or empty folder.")
+        return None
+    record = read_record(folder)
+    if change := _first_change(record["study"], study.data_record()):
+        raise ValueError(f"{folder} holds a different study: {change}. Choose another folder.")
+    for method in study.all_methods:
+        stored = read_method(folder, method.key)
+        change = _first_change(stored["definition"], method.definition()) if stored else None
+        if change and stored_spans(folder, method.key):
+            raise ValueError(
+                f"{folder} holds a different method called {method.key!r}: {change}. Give the new one another "
+                f"label, or delete {method_folder(folder, method.key)} to compute it again."
+            )
+    return record
+
+
+def _first_change(stored: dict[str, Any], asked: dict[str, Any]) -> str | None:
+    for name in stored | asked:
+        if stored.get(name) != asked.get(name):
+            return f"{name} is {stored.get(name, 'not set')} there and {asked.get(name, 'not set')} here"
+    return None
+
+
+def _block_path(folder: Path, key: str, span: Span) -> Path:
+    return method_folder(folder, key) / f"k{span.num_sources}-{span.start:09d}-{span.stop:09d}.npz"
+
+
+def _read_json(path: Path) -> dict[str, Any]:
+    try:
+        record = json.loads(path.read_bytes())
+    except ValueError:
+        record = None
+    if not isinstance(record, dict):
+        raise ValueError(f"{path} is damaged, or was not written by mesa-jax.")
+    return record

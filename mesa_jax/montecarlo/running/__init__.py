@@ -1,0 +1,1 @@
+"""Running a study's blocks on threads, devices or a cluster."""

@@ -1,0 +1,68 @@
+"""A study's data, drawn on the device from the seed, the swept value and the trial's number alone."""
+
+import hashlib
+import struct
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mesa_jax.model.bounds import crb
+from mesa_jax.model.likelihood import Parameters, nll
+from mesa_jax.model.scene import Scene
+from mesa_jax.model.wishart import draw_covariance
+from mesa_jax.montecarlo.definition.scenes import Point, Scenes
+
+
+class Draw(NamedTuple):
+    """One trial's data and the truth behind them, with the sources in the order in which the study lists them."""
+
+    covariance: Array
+    num_snapshots: Array | int
+    true_frequencies: Array
+    true_powers: Array
+    true_noise_power: Array
+    sample_powers: Array
+    true_nll: Array
+    crb: Array
+
+
+def point_table(seed: int, points: Sequence[Point]) -> tuple[np.ndarray, Point]:
+    """Each point's key data, and the points' settings as arrays.
+
+    A key follows the swept value, not its place in the list, so a point keeps its data when others are added.
+    """
+    digests = [hashlib.sha256(struct.pack("<qd", seed, point.value)).digest()[:8] for point in points]
+    keys = np.array([struct.unpack("<II", digest) for digest in digests], np.uint32)
+    return keys, Point(*np.array(points, float).T)
+
+
+def draw_trials(
+    scenes: Scenes, num_sources: int, paired: bool, keys: Array, points: Point, rows: Array, trials: Array
+) -> Draw:
+    """Trial number `trials[i]` at the point in row `rows[i]` of the table, for each i."""
+    array = scenes.array
+
+    def scene_and_bound(key: Array, point: Point) -> tuple[Scene, Array]:
+        scene = scenes.scene(key, point, num_sources, paired)
+        return scene, jnp.diagonal(crb(scene, array, point.num_snapshots))
+
+    def trial_keys(words: Array, trial: Array) -> Array:
+        return jax.random.split(jax.random.fold_in(jax.random.wrap_key_data(words, impl="threefry2x32"), trial))
+
+    def draw(key: Array, scene: Scene, bound: Array, num_snapshots: Array) -> Draw:
+        covariance, sample_powers = draw_covariance(key, scene, array, num_snapshots)
+        truth = Parameters(scene.frequencies, scene.powers, scene.noise_power)
+        return Draw(covariance, num_snapshots, *truth, sample_powers, nll(truth, covariance, array), bound)
+
+    scene_keys, data_keys = jax.vmap(trial_keys, out_axes=1)(keys[rows], trials)
+    settings = jax.tree.map(lambda column: column[rows], points)
+    if scenes.is_random:
+        scene, bound = jax.vmap(scene_and_bound)(scene_keys, settings)
+    else:
+        at_points = jax.vmap(scene_and_bound, in_axes=(None, 0))(scene_keys[0], points)
+        scene, bound = jax.tree.map(lambda leaf: leaf[rows], at_points)
+    return jax.vmap(draw)(data_keys, scene, bound, settings.num_snapshots)

@@ -1,0 +1,1 @@
+"""One reader a format, and what they all return."""

@@ -1,0 +1,144 @@
+"""From rows of cells to a rectangle of numbers and the headings above it."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from mesa_jax.recordings.formats.text.cells import Form, parse_cell
+from mesa_jax.recordings.formats.text.lines import Row, read_rows
+
+_FORMS_EXPECTED = "Write numbers as 1.5, 1+2j, 1+2i or (1,2), without units or thousands separators."
+_DIGITS = re.compile(r"[\d.,]*\d")
+_SUMMARY = re.compile(r"(?i)(?:(?:grand |sub)?totals?|summe?|gesamt|mean|average|avg|median|std\w*|min|max)\b")
+# Made of a number's characters, and not a date.
+_MANGLED_NUMBER = re.compile(r'(?!\d+([-.])\d+\1\d+)(?=[-+("\d])(?=.*\d)[-+()"*.,;<∠°\d\seEijIJ]+')
+_GROUPED = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+
+
+@dataclass(frozen=True)
+class Table:
+    """The data rows of a text file.
+
+    Attributes:
+        above: The titles and headings, from the top.
+        rows: The rows of data.
+        forms: `(rows, columns)`, how each cell is written.
+        values: `(rows, columns)`, complex, and NaN where a cell holds no number.
+        separator: What lies between cells.
+    """
+
+    above: list[Row]
+    rows: list[Row]
+    forms: np.ndarray
+    values: np.ndarray
+    separator: str
+
+    def place(self, row: int, column: int) -> str:
+        """A cell's line, column and text, to open a message."""
+        return f"Line {self.rows[row].line}, column {column + 1}: {self.rows[row].cells[column][:40]!r}"
+
+
+def read_table(path: Path) -> Table:
+    """Find where the numbers start, and refuse a ragged row or a stray word among them."""
+    everything, separator, is_ended = read_rows(path)
+    rows = [row for row in everything if not row.is_comment]
+    if not rows:
+        raise ValueError("The file is empty, apart from blank lines and comments.")
+    width = _usual_width(rows)
+    start = next((place for place, row in enumerate(rows) if _is_data(row, width)), None)
+    if start is None:
+        shown = separator.join(rows[-1].cells)[:60]
+        raise ValueError(f"There is no row of numbers; line {rows[-1].line} reads {shown!r}. {_FORMS_EXPECTED}")
+    rows = rows[start:]
+    width = _usual_width(rows)
+    if len(rows) > 1 and _is_numbered_header(*rows[:2]):
+        rows = rows[1:]
+    above = [row for row in everything if row.line < rows[0].line]
+    table = Table(above, rows, *_parsed(rows, width), separator)
+    _check_words(table)
+    if not is_ended and table.forms[-1, -1] == Form.REAL and np.sum(table.forms[:, -1] >= Form.COMPLEX) > len(rows) / 2:
+        raise ValueError(f"{table.place(-1, width - 1)} has no imaginary part and no line end: the file is truncated.")
+    return table
+
+
+def filled_width(row: Row) -> int:
+    """The number of cells up to the last one that holds anything."""
+    return next((count for count in range(len(row.cells), 0, -1) if row.cells[count - 1]), 0)
+
+
+def _usual_width(rows: list[Row]) -> int:
+    counts = Counter(filled_width(row) for row in rows if any(map(_DIGITS.search, row.cells)))
+    return max(counts, key=lambda width: (counts[width] * width, width), default=1)
+
+
+def _is_data(row: Row, width: int) -> bool:
+    forms = [parse_cell(cell)[0] for cell in row.cells if cell.strip("-")]  # A row of dashes is a rule, or no units.
+    return max(forms, default=0) >= Form.COMPLEX or 2 * sum(form >= Form.MISSING for form in forms) > width
+
+
+def _is_numbered_header(first: Row, second: Row) -> bool:
+    """Column numbers as pandas writes them, or rising sensor positions above complex values."""
+    numbers = [(form, value.real) for form, value in map(parse_cell, first.cells) if form >= Form.MISSING]
+    if len(numbers) < 2 and first.cells[: filled_width(first)] not in (["0"], ["", "0"]):
+        return False
+    if any(form != Form.REAL for form, _ in numbers):
+        return False
+    values = [value for _, value in numbers]
+    if any(parse_cell(cell)[0] >= Form.COMPLEX for cell in second.cells):
+        return bool(np.all(np.diff(values) > 0))
+    return values[0] in (0, 1) and bool(np.all(np.diff(values) == 1))
+
+
+def _parsed(rows: list[Row], width: int) -> tuple[np.ndarray, np.ndarray]:
+    forms, values = np.empty((len(rows), width), np.int8), np.empty((len(rows), width), complex)
+    for place, row in enumerate(rows):
+        if len(row.cells) < width or filled_width(row) > width:
+            cause = (
+                "Is it truncated, or not data?" if len(row.cells) < width else "Does a number contain the separator?"
+            )
+            raise ValueError(f"Line {row.line} has {filled_width(row)} cells where the others have {width}. {cause}")
+        forms[place], values[place] = zip(*map(parse_cell, row.cells[:width]), strict=True)
+    return forms, values
+
+
+def label_columns(table: Table) -> np.ndarray:
+    """Which columns hold more words than numbers: names, dates and remarks."""
+    return np.sum(table.forms == Form.TEXT, axis=0) > np.sum(table.forms >= Form.REAL, axis=0)
+
+
+def _check_words(table: Table) -> None:
+    labels = label_columns(table) & ~np.any(table.forms >= Form.COMPLEX, axis=0)
+    stray = np.argwhere((table.forms == Form.TEXT) & ~labels)
+    if stray.size:
+        raise ValueError(f"{table.place(*stray[0])} is not a number. {_FORMS_EXPECTED}")
+    for column in np.flatnonzero(labels).tolist():
+        for row in range(len(table.rows)):
+            if _SUMMARY.match(table.rows[row].cells[column]):
+                raise ValueError(f"{table.place(row, column)} labels a summary, not samples. Delete that line.")
+            if _MANGLED_NUMBER.fullmatch(table.rows[row].cells[column]):
+                raise ValueError(f"{table.place(row, column)} is not a number. {_FORMS_EXPECTED}")
+
+
+def check_decimal_marks(table: Table, columns: list[int]) -> None:
+    """Refuse a point or comma that may group thousands, since 1,234 would then be read 1,000 times too small."""
+    first: dict[str, tuple[int, int]] = {}
+    only_grouped = True
+    for row, (_, cells, _) in enumerate(table.rows):
+        for column in columns:
+            cell = cells[column]
+            if cell.endswith(")") and ";" not in cell and table.forms[row, column] == Form.PAIR:
+                cell = cell.replace(",", " ")
+            for digits in _DIGITS.findall(cell):
+                mark = "," if "," in digits else "." if "." in digits else ""
+                first.setdefault(mark, (row, column))
+                only_grouped = only_grouped and (not mark or bool(_GROUPED.fullmatch(digits)))
+    fix = "Save the file with one decimal mark and no thousands separators."
+    if "," in first and "." in first:
+        other = table.rows[first["."][0]].line
+        raise ValueError(f"{table.place(*first[','])} has a comma, but line {other} has a decimal point. {fix}")
+    doubtful = first.get(",") or (first.get(".") if table.separator == ";" else None)
+    if doubtful and only_grouped and "" in first:
+        raise ValueError(f"{table.place(*doubtful)} could hold decimals or thousands. {fix}")

@@ -1,0 +1,1 @@
+"""The paper's updates, and the loops around them: published, tracked and unrolled."""

@@ -1,0 +1,126 @@
+"""The default path's start: a few MM and ADMM steps with a tracked rank projection. Lane code.
+
+ADMM finds the right basin in a few iterations and then converges slowly, so it stops early and leaves the rest
+to refinement. For the same reason it runs in single precision, on the nominal grid.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mesa_jax.linalg.lanes import adjoint, diagonal, gather, identity, invert, matmul, scaled, total, whiten, widen
+from mesa_jax.linalg.projection import track_projection
+from mesa_jax.linalg.scan import find_peaks, highest, scan
+from mesa_jax.linalg.toeplitz import average_lags, pick_rows, spread_rows, sum_diagonals
+from mesa_jax.model.estimate import Info
+from mesa_jax.solver.admm.iteration import Surrogate, majorize
+from mesa_jax.solver.admm.updates import Primal, shrink_residual, stack_primal, update_noise, update_primal
+from mesa_jax.solver.limits import is_allowed, made_feasible, nearest_alias
+from mesa_jax.solver.nominal import without_gains
+from mesa_jax.solver.options import MesaOptions
+from mesa_jax.solver.problem import Problem, Sources
+
+# For a unit mean diagonal. Below about 1 the tracked iteration can cycle; far above, it barely moves.
+_PENALTY = 4.0
+# Added to the diagonal of the matrix that a weight inverts, which an early iterate can leave near singular.
+_LOADING = 0.1
+# Tracking steps that stand in for the exact projection of the first matrix, and their damping.
+_SETTLING_STEPS, _SETTLING_DAMPING = 6, 0.3
+# Keeps the factorisation of a matrix of low rank within single precision.
+_RIDGE = 1e-4
+# Refinement starts from at least these powers: scoring lowers a power in a step, but is led astray by a low one.
+_LEAST_POWER, _LEAST_NOISE = 1e-3, 0.03
+
+
+class _Iterate(NamedTuple):
+    """ADMM's state: the factor F of `Q = F F^H`, the next matrix to project, and the last Z."""
+
+    factor: Array
+    unprojected: Array
+    z: Array
+
+
+def track(problem: Problem, options: MesaOptions, rank: int) -> tuple[Sources, Info]:
+    """Run the short ADMM and read off its sources, in `rank + 1` slots."""
+    (covariance, scale), grid = _on_nominal_grid(problem), problem.grid
+    eye, iterations = identity(covariance), jnp.max(options.max_inner)
+    data = matmul(covariance, adjoint(whiten(covariance + _RIDGE * eye, _RIDGE)[0]))
+
+    def mm_step(carry: tuple[_Iterate, Array], number: Array) -> tuple[tuple[_Iterate, Array], tuple[Array, Array]]:
+        iterate, model = carry
+        surrogate = majorize(data, invert(model + _LOADING * eye)[0], grid)
+        step = partial(_admm_step, surrogate, grid)
+        iterate = lax.fori_loop(jnp.where(number == 0, -_SETTLING_STEPS, 0), iterations, step, iterate)
+        noise_power = update_noise(iterate.z, data, grid, surrogate.weight_trace)
+        seen = pick_rows(iterate.factor[len(grid) :], grid)
+        model = matmul(seen, adjoint(seen)) + scaled(noise_power, eye)
+        return (iterate, model), (noise_power, model)
+
+    first = _first_iterate(covariance, data, problem, rank)
+    (iterate, _), (noise_powers, models) = lax.scan(mm_step, (first, covariance), jnp.arange(options.max_outer))
+    sources = _read_sources(problem, iterate.factor[len(grid) :], noise_powers[-1], scale)
+    steps = jnp.full_like(problem.num_sources, options.max_outer)
+    history = _likelihoods(problem, jnp.moveaxis(models, 0, 2), scale) if options.history else None
+    return sources, Info(iterations=steps * iterations.astype(steps.dtype), mm_steps=steps, nll_history=history)
+
+
+def _admm_step(surrogate: Surrogate, grid: tuple[int, ...], count: Array, iterate: _Iterate) -> _Iterate:
+    """One iteration, from the projection onwards. While `count` is negative, the projection is only settling."""
+    data, weight_lags, weight_trace = surrogate
+    penalty = jnp.full_like(weight_trace, _PENALTY)
+    # |Lambda|_F / (4 mu), for a multiplier of rank M whose trace the updates hold at M + tr W.
+    damping = (len(grid) + weight_trace) / (4 * penalty * len(grid) ** 0.5)
+    factor = track_projection(iterate.unprojected, iterate.factor, jnp.where(count < 0, _SETTLING_DAMPING, damping))
+    projected = matmul(factor, adjoint(factor))
+    # What was projected is the stacked matrix less Lambda / mu, so this is `update_multiplier`'s result over mu.
+    dual = projected - iterate.unprojected
+    shrink = partial(shrink_residual, threshold=jnp.sqrt(weight_trace) / penalty)
+    primal = update_primal(projected + dual, data, weight_lags, penalty, grid, shrink)
+    return _Iterate(factor, jnp.where(count < -1, iterate.unprojected, stack_primal(primal) - dual), primal.z)
+
+
+def _on_nominal_grid(problem: Problem) -> tuple[Array, Array]:
+    """The covariance in single precision, with the gains divided out and a unit mean diagonal; and its scale."""
+    covariance = without_gains(problem.covariance, problem.gains)
+    scale = jnp.ones_like(covariance[0, 0].real) if problem.gains is None else diagonal(covariance).real.mean(0)
+    return scaled(1 / scale, covariance).astype(jnp.complex64), scale
+
+
+def _first_iterate(covariance: Array, data: Array, problem: Problem, rank: int) -> _Iterate:
+    """The paper's first Q with its Toeplitz block filled from the coarray, and chirps to begin tracking it from.
+
+    A chirp has energy at every frequency, so no source is missed. Columns beyond the source count stay zero.
+    """
+    z = spread_rows(data, problem.grid, max(problem.grid) + 1)
+    stacked = stack_primal(Primal(jnp.zeros_like(data), z, average_lags(covariance, problem.grid)))
+    rows, columns = np.arange(stacked.shape[0])[:, None], np.arange(rank)[None]
+    golden = (5**0.5 - 1) / 2
+    chirps = (np.exp(2j * np.pi * (golden * rows**2 / 2 + rows * columns / rank)) / rank**0.5).astype(np.complex64)
+    used = widen(columns, stacked, 2) < problem.num_sources[None, None]
+    return _Iterate(jnp.where(used, widen(chirps, stacked, 2), jnp.zeros_like(stacked[:, :rank])), stacked, z)
+
+
+def _read_sources(problem: Problem, factor: Array, noise_power: Array, scale: Array) -> Sources:
+    """The peaks of the MUSIC spectrum of `T = factor factor^H`, with powers from its periodogram."""
+    size, rank = factor.shape[:2]
+    gram = matmul(adjoint(factor), factor)
+    dual_basis = matmul(factor, invert(gram + _RIDGE * size * identity(gram))[0])
+    spectra = scan(sum_diagonals(matmul(jnp.stack([dual_basis, factor], axis=2), adjoint(factor)[:, :, None])))
+    is_peak, places, heights = find_peaks(spectra[:, 0])
+    places = nearest_alias(problem, places.astype(scale.dtype) / problem.step)
+    chosen = highest(heights / size + is_peak + 2 * is_allowed(problem, places, problem.beamwidth / 2), rank + 1)
+    powers = jnp.fmax(gather(spectra[:, 1], chosen) / size**2, _LEAST_POWER) * scale[None]
+    noise_power = jnp.fmax(noise_power, _LEAST_NOISE).astype(scale.dtype)
+    return made_feasible(problem, Sources(gather(places, chosen), powers, noise_power, problem.num_sources))
+
+
+def _likelihoods(problem: Problem, models: Array, scale: Array) -> Array:
+    """The likelihood of each MM step's model; the steps are the first lane axis of `models`."""
+    models = models.astype(problem.covariance.dtype) * scale[None, None, None]
+    if problem.gains is not None:
+        models = models * (problem.gains[:, None] * problem.gains.conj()[None])[:, :, None]
+    root, log_det = whiten(models, _RIDGE)
+    return log_det + total(diagonal(matmul(matmul(root, problem.covariance[:, :, None]), adjoint(root))).real)

@@ -1,0 +1,1 @@
+"""The tuned objective, its descent and its implicit derivative."""

@@ -1,0 +1,173 @@
+"""Descent on the exact likelihood: Fisher scoring far from an optimum, and Newton's method near one. Lane code."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from mesa_jax.linalg.lanes import diagonal, identity, invert, matmul, select, stored, total
+from mesa_jax.model.likelihood import noise_floor
+from mesa_jax.solver.limits import contact_normals, moved_frequencies
+from mesa_jax.solver.newton.objective import Expansion, expand
+from mesa_jax.solver.problem import Problem, Sources
+
+# A frequency moves at most this many beamwidths a step, which keeps it in its lobe.
+_LONGEST_MOVE = 0.4
+# A power falls by at most this factor a step; the likelihood is far from quadratic beyond that.
+_DEEPEST_FALL = 20.0
+# A source at this share of the noise power has vanished, and is held there.
+_LEAST_POWER = 1e-8
+# The Hessian takes over from the Fisher matrix, in two stages, once a step promises less than this.
+_NEWTON_RANGE = 2.0
+# A step that raises the objective is shortened by this factor.
+_BACKTRACK = 0.3
+# Levenberg's damping at the start and after a failed step. It falls tenfold with each success.
+_FIRST_DAMPING = 1e-3
+
+
+class Descent(NamedTuple):
+    """The best point so far, and the step to try from it.
+
+    Attributes:
+        decrement: The fall in `value` that the step predicts.
+        significance: Each power squared over its variance in one snapshot, the other unknowns being free.
+        exactness: The share of the Hessian in the next curvature.
+        damping: Levenberg's term, relative to the Fisher diagonal.
+        steps: Evaluations so far.
+    """
+
+    sources: Sources
+    value: Array
+    step: Array
+    decrement: Array
+    rounding: Array
+    significance: Array
+    exactness: Array
+    damping: Array
+    steps: Array
+
+
+def begin_descent(sources: Sources) -> Descent:
+    """A descent that has yet to evaluate its start."""
+    zero, zeros = jnp.zeros_like(sources.noise_power), jnp.zeros_like(sources.powers)
+    return Descent(
+        sources=sources,
+        value=zero + jnp.inf,
+        step=jnp.concatenate([zeros, zeros, zero[None]]),
+        decrement=zero + jnp.inf,
+        rounding=zero,
+        significance=zeros,
+        exactness=zero,
+        damping=zero + _FIRST_DAMPING,
+        steps=jnp.zeros_like(sources.num_used),
+    )
+
+
+def has_converged(descent: Descent) -> Array:
+    """Whether the next step, which `stepped` takes, leaves an error near the precision's limit."""
+    return descent.decrement <= _tolerance(descent.value) + descent.rounding**2
+
+
+def has_idle_source(descent: Descent) -> Array:
+    """Whether a source could be removed at a cost too small to tell from the stopping tolerance."""
+    return (descent.sources.in_use & (descent.significance < 100 * _tolerance(descent.value))).any(0)
+
+
+def _tolerance(like: Array) -> float:
+    return 1e-11 if like.dtype == jnp.float64 else 1e-7
+
+
+def stepped(problem: Problem, descent: Descent) -> Sources:
+    """The point that the step leads to, within all limits."""
+    sources, slots = descent.sources, descent.sources.powers.shape[0]
+    noise_power = jnp.maximum(sources.noise_power + descent.step[-1], noise_floor(descent.step.dtype))
+    powers = jnp.maximum(sources.powers + descent.step[slots:-1], _LEAST_POWER * noise_power[None])
+    return Sources(moved_frequencies(problem, sources, descent.step[:slots]), powers, noise_power, sources.num_used)
+
+
+def descend(problem: Problem, descent: Descent) -> Descent:
+    """Try the step. Keep it and plan the next if the objective fell; shorten it if not."""
+    trial = stepped(problem, descent)
+    trial = trial._replace(frequencies=stored(trial.frequencies), powers=stored(trial.powers))
+    local = expand(problem, trial, descent.exactness)
+    step, decrement, significance, usable = _plan_step(problem, trial, local, descent.damping)
+    steps = descent.steps + 1
+    # An indefinite curvature gives no step: the point is tried again with the Fisher matrix, or with more damping.
+    raised = jnp.where(descent.exactness > 0, descent.damping, 100 * descent.damping + 1e-6)
+    accepted = Descent(
+        sources=trial,
+        value=local.value,
+        step=jnp.where(usable[None], step, 0),
+        decrement=jnp.where(usable, decrement, descent.decrement),
+        rounding=local.rounding,
+        significance=jnp.where(usable[None], significance, descent.significance),
+        exactness=jnp.where(usable & (decrement < _NEWTON_RANGE), jnp.minimum(descent.exactness + 0.5, 1), 0),
+        damping=jnp.where(usable, descent.damping / 10, raised),
+        steps=steps,
+    )
+    rejected = descent._replace(
+        step=_BACKTRACK * descent.step,
+        decrement=_BACKTRACK * descent.decrement,
+        damping=jnp.clip(10 * descent.damping, _FIRST_DAMPING, 1.0),
+        steps=steps,
+    )
+    return select(local.value <= descent.value + descent.rounding, accepted, rejected)
+
+
+def _plan_step(problem: Problem, sources: Sources, local: Expansion, damping: Array) -> tuple[Array, ...]:
+    """The step, the fall it predicts, each source's significance, and whether the curvature was definite."""
+    slots, reach = sources.powers.shape[0], _LONGEST_MOVE * problem.beamwidth
+    restraint = _restraint(sources, local, damping, reach)
+    curvature = stiffened = local.curvature + identity(local.curvature) * restraint[None]
+    if problem.limits is not None:
+        # About 4e6 in double precision: stiffer springs would cost the inverse more digits than they gain.
+        springs, stiffness = _springs(problem, sources, local, restraint), float(jnp.finfo(damping.dtype).eps) ** -0.42
+        holding = stiffness * matmul(springs.swapaxes(0, 1), springs)
+        stiffened = curvature + jnp.pad(holding, ((0, slots + 1), (0, slots + 1), (0, 0)))
+    inverse, definite = invert(stiffened)
+    step = _bounded_step(sources, inverse, local.gradient)
+    decrement = jnp.abs(total(step * total(curvature * step[None], axis=1))) / 2
+    if problem.limits is not None:  # a spring that is pulled open hides a fall that the next step will have
+        decrement = decrement + total(jnp.maximum(stiffness * total(springs * step[None, :slots], axis=1), 0) ** 2) / 2
+    # A noise power on its way to zero promises ever less, but must arrive for its derivative to be held.
+    falling = (step[-1] < -sources.noise_power / 2) & (sources.noise_power + step[-1] > 1.001 * noise_floor(step.dtype))
+    decrement = decrement + jnp.where(falling, 10 * _tolerance(step), 0).astype(step.dtype)
+    significance = sources.powers**2 / diagonal(inverse)[slots:-1]
+    step = step * (reach / jnp.maximum(jnp.abs(step[:slots]).max(0), reach))[None]
+    return step, decrement, significance, definite & jnp.isfinite(decrement)
+
+
+def _restraint(sources: Sources, local: Expansion, damping: Array, reach: float) -> Array:
+    """What is added to the curvature's diagonal.
+
+    Terms in proportion to the gradient keep each move within reach and each power positive. They vanish at an
+    optimum, so convergence stays quadratic. An unused slot gets a 1.
+    """
+    slots = sources.powers.shape[0]
+    on_frequencies = jnp.where(sources.in_use, jnp.abs(local.gradient[:slots]) / reach, 1)
+    on_powers = jnp.where(sources.in_use, jnp.maximum(local.gradient[slots:-1], 0) / sources.powers, 1)
+    levenberg = (damping + 16 * jnp.finfo(damping.dtype).eps)[None] * local.scale
+    return stored(jnp.concatenate([on_frequencies, on_powers, jnp.zeros_like(damping)[None]]) + levenberg)
+
+
+def _bounded_step(sources: Sources, inverse: Array, gradient: Array) -> Array:
+    """Newton's step. A noise power that would fall too far stops short, and the rest move as is best given that."""
+    slots = sources.powers.shape[0]
+    step = -total(inverse * gradient[None], axis=1)
+    least_noise = jnp.maximum(sources.noise_power / _DEEPEST_FALL, noise_floor(step.dtype))
+    step = step + inverse[-1] * (jnp.maximum(least_noise - sources.noise_power - step[-1], 0) / inverse[-1, -1])[None]
+    least_powers = jnp.maximum(sources.powers / _DEEPEST_FALL, _LEAST_POWER * sources.noise_power[None])
+    changes = jnp.maximum(step[slots:-1], least_powers - sources.powers)
+    return stored(jnp.concatenate([step[:slots], changes, step[-1:]]))
+
+
+def _springs(problem: Problem, sources: Sources, local: Expansion, restraint: Array) -> Array:
+    """The normals of the limits in contact, scaled to the curvature along them.
+
+    Made very stiff, they hold a step on those limits. A limit that the step would leave gives way a little,
+    so that it is no longer in contact at the next step.
+    """
+    slots = sources.powers.shape[0]
+    normals = contact_normals(problem, sources, local.gradient[:slots])
+    compliance = total(normals**2 / (local.scale + restraint)[None, :slots], axis=1)
+    return normals / jnp.sqrt(jnp.where(compliance > 0, compliance, 1))[:, None]

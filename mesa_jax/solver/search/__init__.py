@@ -1,0 +1,1 @@
+"""Source exchange: from one optimum to a better one."""

@@ -1,0 +1,128 @@
+"""Moves that carry a solution from one local optimum towards another. Lane code."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mesa_jax.linalg.lanes import adjoint, gather, matmul, pick, select, stored, total
+from mesa_jax.linalg.scan import find_peaks, highest, scan
+from mesa_jax.linalg.toeplitz import sum_lags
+from mesa_jax.model.array import wrap
+from mesa_jax.solver.limits import is_allowed, made_feasible, nearest_alias
+from mesa_jax.solver.newton.objective import whiten_model
+from mesa_jax.solver.problem import Problem, Sources
+
+# RELOCATE moves a weak source to the best other place, and TRANSFER moves it beside a strong one. ADD and SPLIT
+# make one source too many, and the weakest is dropped after a short descent. RESTART keeps one source, and the
+# others are added again one at a time. They are tried in the order of how often each succeeds for its cost.
+_RELOCATE, _ADD, _TRANSFER, _SPLIT, _RESTART, _CONTINUE = range(6)
+_MOVES = (_RELOCATE, _ADD, _TRANSFER, _ADD, _SPLIT, _ADD, _RELOCATE, _RESTART, _ADD, _TRANSFER, _SPLIT, _ADD)
+# The best places for a new source, which ADD takes in turn.
+_CANDIDATES = 6
+# In beamwidths: sources closer than this share a lobe, and the halves of a split source start this far from it.
+_SAME_LOBE, _SPLIT_OFFSET = 0.5, 0.15
+# A new source starts with at least this `r - 1`, so that it can pull its neighbours before it is judged.
+_LEAST_EXCESS = 0.2
+# This share of a dropped source's power goes to the noise, so that the next model is not far too small anywhere.
+_SHARE_TO_NOISE = 0.3
+
+
+def exchange(problem: Problem, sources: Sources, significance: Array, failures: Array) -> Sources:
+    """The start of the next descent, after this many moves from the same sources have failed.
+
+    Sources that are one too many, or too few, are part-way through a move, which is continued.
+    """
+    surplus = sources.num_used - problem.num_sources
+    move, turn = _scheduled(failures)
+    move, turn = jnp.where(surplus == 0, move, _CONTINUE), jnp.where(surplus == 0, turn, 0)
+    # A prior props up the significance of a false source, but not so much its power.
+    merit = sources.powers if problem.ties_sources else significance
+    if problem.separation is None:  # the slots are not sorted, so the newest is known, and gets its chance
+        merit = jnp.where(sources.slots == problem.num_sources[None], jnp.inf, merit)
+    weak = _ranked(merit, sources, jnp.where(move == _TRANSFER, turn // 2, turn))
+    host = select((move == _RELOCATE) | (move == _TRANSFER) | (surplus > 0), _drop(problem, sources, weak), sources)
+    strong = _ranked(-host.powers, host, jnp.where(move == _TRANSFER, turn % 2, turn))
+    host = select(move == _RESTART, _keep_only(host, strong), host)
+    host = host._replace(frequencies=stored(host.frequencies), powers=stored(host.powers))
+
+    avoided = jnp.where(move == _RELOCATE, pick(sources.frequencies, weak), jnp.nan)
+    frequency, power = _best_addition(problem, host, jnp.where(move == _ADD, turn, turn // sources.num_used), avoided)
+    if problem.precision is not None:
+        power = total(jnp.where(sources.in_use, sources.powers, 0)) / sources.num_used.astype(power.dtype)
+    grown = select((move == _SPLIT) | (move == _TRANSFER), _split(problem, host, strong), _add(host, frequency, power))
+    return made_feasible(problem, select(surplus > 0, host, grown))
+
+
+def _scheduled(failures: Array) -> tuple[Array, Array]:
+    """The move to try next, and how many times that move has been tried already."""
+    table = np.array([(move, _MOVES[:at].count(move), _MOVES.count(move)) for at, move in enumerate(_MOVES)], np.int32)
+    move, earlier, each_round = jnp.asarray(table)[failures % len(_MOVES)].T
+    return move, earlier + each_round * (failures // len(_MOVES))
+
+
+def _best_addition(problem: Problem, sources: Sources, rank: Array, avoided: Array) -> tuple[Array, Array]:
+    """The frequency and power of the new source that would lower the likelihood most (`rank` 0), or next most.
+
+    With `s = a^H R^-1 a` and `r = a^H R^-1 Rhat R^-1 a / s`, a source at a has the best power `(r - 1) / s`,
+    and lowers the likelihood by `r - 1 - ln r`. The lobe of the frequency `avoided` (NaN for none) is passed over.
+    """
+    model = whiten_model(problem, sources)
+    root = model.root if problem.gains is None else model.root * problem.gains[None]
+    both = jnp.stack([root, matmul(model.residual, root)], axis=2)
+    spectra = scan(sum_lags(matmul(adjoint(root)[:, :, None], both), problem.grid))
+    s = jnp.maximum(spectra[:, 0], 16 * jnp.finfo(spectra.dtype).eps / sources.noise_power[None])
+    is_peak, places, excess = find_peaks(spectra[:, 1] / s)
+    places = nearest_alias(problem, places / problem.step)
+    is_peak = is_peak & ~(jnp.abs(_offsets(problem, places, avoided[None])) < _SAME_LOBE * problem.beamwidth)
+    scores = excess / (1 + jnp.abs(excess)) + 2 * is_peak + 4 * is_allowed(problem, places, problem.beamwidth / 4)
+    chosen = pick(highest(scores, _CANDIDATES), rank % _CANDIDATES)[None]
+    return gather(places, chosen)[0], gather(jnp.maximum(excess, _LEAST_EXCESS) / s, chosen)[0]
+
+
+def _offsets(problem: Problem, frequencies: Array, origins: Array) -> Array:
+    return wrap(problem.step * (frequencies - origins)) / problem.step
+
+
+def _add(sources: Sources, frequency: Array, power: Array) -> Sources:
+    free = sources.slots == sources.num_used[None]
+    frequencies = jnp.where(free, frequency[None], sources.frequencies)
+    return Sources(frequencies, jnp.where(free, power[None], sources.powers), sources.noise_power, sources.num_used + 1)
+
+
+def _split(problem: Problem, sources: Sources, slot: Array) -> Sources:
+    """A source replaced by two of half its power, one on each side."""
+    here, offset = sources.slots == slot[None], _SPLIT_OFFSET * problem.beamwidth
+    halved = sources._replace(
+        frequencies=jnp.where(here, sources.frequencies - offset, sources.frequencies),
+        powers=jnp.where(here, sources.powers / 2, sources.powers),
+    )
+    return _add(halved, pick(sources.frequencies, slot) + offset, pick(sources.powers, slot) / 2)
+
+
+def _drop(problem: Problem, sources: Sources, slot: Array) -> Sources:
+    """One source fewer. It merges with the nearest source in its lobe, if there is one."""
+    here, power, last = sources.slots == slot[None], pick(sources.powers, slot), sources.num_used - 1
+    offsets = _offsets(problem, pick(sources.frequencies, slot)[None], sources.frequencies)
+    distances = jnp.where(sources.in_use & ~here, jnp.abs(offsets), jnp.inf)
+    nearest = distances.min(0)
+    merges = nearest < _SAME_LOBE * problem.beamwidth
+    inherited = jnp.where(merges[None] & (distances == nearest[None]), power[None], 0)
+    powers = sources.powers + inherited
+    frequencies = sources.frequencies + offsets * inherited / powers
+    frequencies, powers = (jnp.where(here, pick(values, last)[None], values) for values in (frequencies, powers))
+    return Sources(frequencies, powers, sources.noise_power + jnp.where(merges, 0, _SHARE_TO_NOISE * power), last)
+
+
+def _keep_only(sources: Sources, slot: Array) -> Sources:
+    """One source alone, with the power of the others counted as noise."""
+    others = total(jnp.where(sources.in_use & (sources.slots != slot[None]), sources.powers, 0))
+    frequencies, powers = (jnp.broadcast_to(pick(values, slot)[None], values.shape) for values in sources[:2])
+    return Sources(frequencies, powers, sources.noise_power + others, jnp.ones_like(sources.num_used))
+
+
+def _ranked(scores: Array, sources: Sources, rank: Array) -> Array:
+    """The slot in use with the `rank`-th lowest score, counting round again past the last."""
+    scores, slots = jnp.where(sources.in_use, scores, jnp.inf), sources.slots
+    below = (scores[:, None] < scores[None]) | ((scores[:, None] == scores[None]) & (slots[:, None] < slots[None]))
+    wanted = below.sum(0, dtype=rank.dtype) == (rank % jnp.maximum(sources.num_used, 1))[None]
+    return jnp.where(wanted & sources.in_use, slots, 0).max(0)

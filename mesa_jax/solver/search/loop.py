@@ -1,0 +1,131 @@
+"""Refinement and source exchange as one loop, which each trial leaves as soon as it is done. Lane code."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mesa_jax.batching.scheduling import while_regrouped
+from mesa_jax.linalg.lanes import identity, select, whiten
+from mesa_jax.model.likelihood import noise_floor
+from mesa_jax.solver.newton.descent import Descent, begin_descent, descend, has_converged
+from mesa_jax.solver.problem import Problem, Sources
+from mesa_jax.solver.search.exchange import exchange
+
+# Steps between regroupings. An easy trial needs five or six in all.
+_STEPS_A_PASS = 3
+# Steps in one descent. Only a flat valley, as between two merging sources, takes more than 30.
+_MOST_STEPS = 150
+# A model with a source too many or too few is only a way station, and gets this many steps.
+_PASSING_STEPS = 4
+# A candidate is given up, from its third step, when this many times its predicted fall would not make it the best.
+_OPTIMISM = 10
+# At unit effort, the search starts at the first need and has all its patience from the second. On random scenes,
+# trials that have missed the optimum nearly all show a need above 1, and well-posed ones that have not, below 0.2.
+_NEED_RANGE = (0.2, 4.0)
+# However significant a source, it may sit on a grating lobe of the true one. So a misfit of 1 or more shows at least
+# this need, which buys two exchanges, and a smaller misfit its share of it.
+_NEED_OF_MISFIT = 0.4
+# Exchanges that may fail in a row, and that may be tried in all, at unit effort.
+_PATIENCE, _MOST_EXCHANGES = 8, 24
+# A prior that ties the sources together makes more local optima, and props up false sources against the test of need.
+_PRIOR_EFFORT, _PRIOR_NEED = 2, 5
+
+
+class Search(NamedTuple):
+    """The descent under way, the best one that has ended, the exchanges since it was found, and totals."""
+
+    current: Descent
+    best: Descent
+    failures: Array
+    exchanges: Array
+    steps: Array
+    done: Array
+
+
+class _Task(NamedTuple):
+    problem: Problem
+    effort: Array | None
+    least_value: Array
+
+
+def search(problem: Problem, start: Sources, effort: Array | None, width: int) -> Search:
+    """Refine the start, then exchange sources while the trial shows a need. With no `effort`, only refine."""
+    floor = noise_floor(start.powers.dtype)
+    unstructured = whiten(problem.covariance + floor * identity(problem.covariance), floor)[1] + len(problem.grid)
+    descent, none = begin_descent(start), jnp.zeros_like(start.num_used)
+    state = Search(descent, descent, none, none, none, none > 0)
+    return while_regrouped(lambda state: ~state.done, _advance, _Task(problem, effort, unstructured), state, width)
+
+
+def _advance(task: _Task, state: Search) -> Search:
+    def under_way(carry: tuple[Array, Descent, Array]) -> Array:
+        return (carry[0] < _STEPS_A_PASS) & ~carry[2].all()
+
+    def one_step(carry: tuple[Array, Descent, Array]) -> tuple[Array, Descent, Array]:
+        count, descent, ended = carry
+        descent = select(ended, descent, descend(task.problem, descent))
+        return count + 1, descent, _has_ended(task, descent, state.best)
+
+    _, current, ended = lax.while_loop(under_way, one_step, (jnp.int32(0), state.current, state.done))
+    state = _judge(task, state._replace(current=current), ended)
+    if task.effort is None:
+        return state
+    moving = ended & ~state.done
+
+    def moved() -> Sources:
+        complete = current.sources.num_used == task.problem.num_sources
+        base = select(complete, state.best, current)
+        return exchange(task.problem, base.sources, base.significance, state.failures)
+
+    proposal = lax.cond(moving.any(), moved, lambda: current.sources)
+    return state._replace(current=select(moving, begin_descent(proposal), current))
+
+
+def _to_beat(task: _Task, best: Descent) -> Array:
+    """The objective below which an optimum counts as better, and not as the same one reached again."""
+    return best.value - jnp.clip(1e-3 * (best.value - task.least_value), 1e-10, 1e-4) - 4 * best.rounding
+
+
+def _has_ended(task: _Task, descent: Descent, best: Descent) -> Array:
+    hopeless = (descent.value - _OPTIMISM * descent.decrement > _to_beat(task, best)) & (descent.steps >= 3)
+    most_steps = jnp.where(descent.sources.num_used == task.problem.num_sources, _MOST_STEPS, _PASSING_STEPS)
+    return (hopeless & (most_steps == _MOST_STEPS)) | has_converged(descent) | (descent.steps >= most_steps)
+
+
+def _judge(task: _Task, state: Search, ended: Array) -> Search:
+    """Where a descent has ended, keep it if it is the best so far, and decide whether to go on."""
+    current = state.current
+    complete = ended & (current.sources.num_used == task.problem.num_sources)
+    better = complete & (current.value < _to_beat(task, state.best))
+    best = select(better, current, state.best)
+    failures = jnp.where(better, 0, state.failures + complete)
+    going_on = complete & _is_worth_another(task, best, failures, state.exchanges)
+    steps = state.steps + jnp.where(ended, current.steps, 0)
+    return Search(current, best, failures, state.exchanges + going_on, steps, complete & ~going_on)
+
+
+def _is_worth_another(task: _Task, best: Descent, failures: Array, exchanges: Array) -> Array:
+    if task.effort is None:
+        return jnp.zeros_like(failures, bool)
+    effort, need = task.effort, _need(task, best)
+    if task.problem.ties_sources:
+        effort, need = _PRIOR_EFFORT * effort, _PRIOR_NEED * need
+    least, full = _NEED_RANGE
+    share = jnp.minimum(jnp.log(jnp.maximum(need * effort / least, 1)) / jnp.log(full / least), 1)
+    return (failures < _PATIENCE * effort * share) & (exchanges < _MOST_EXCHANGES * effort)
+
+
+def _need(task: _Task, best: Descent) -> Array:
+    """The most that any other solution could gain, over what giving up the least significant source would lose.
+
+    No model beats the unstructured covariance, which bounds the gain. Removing a source that makes up the share
+    u of the power along its own whitened direction loses `ln(1 - u) + u / (1 - u)`, and its significance is u^2.
+    The ratio needs no snapshot count.
+    """
+    weakest = jnp.where(best.sources.in_use, best.significance, jnp.inf).min(0)
+    if task.problem.precision is not None:
+        weakest = weakest - task.problem.precision
+    share = jnp.sqrt(jnp.clip(weakest, 1e-5, 0.9))
+    misfit, loss = best.value - task.least_value, jnp.log1p(-share) + share / (1 - share)
+    return jnp.maximum(misfit / loss, _NEED_OF_MISFIT * jnp.minimum(misfit, 1))
