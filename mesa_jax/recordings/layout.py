@@ -1,4 +1,4 @@
-"""Which variable holds the recording, which axis is which, and whether it is snapshots or a covariance."""
+"""Which axis of a recording is which, and whether it is snapshots or a covariance."""
 
 import math
 from collections.abc import Callable
@@ -11,8 +11,6 @@ from mesa_jax.recordings.formats.stored import PIECE_VALUES, Stored
 
 # Asymmetry below this share of the largest entry is taken for rounding; snapshots are asymmetric by about 1.
 _HERMITIAN_TOLERANCE = 1e-3
-# A longer list of variables is cut short in a message.
-_MOST_LISTED = 12
 
 
 class Layout(NamedTuple):
@@ -39,35 +37,6 @@ class Frames:
     cost: int
 
 
-def choose_variable(arrays: list[Stored], variable: str | None, num_sensors: int | None) -> Stored:
-    """The variable that is named, or else the only one that fits. Complex ones come before real ones."""
-    if not arrays:
-        raise ValueError("The file holds no numeric array.")
-    if variable is not None:
-        if not arrays[0].name:
-            raise ValueError("This format has no named variables; leave out `variable`.")
-        for stored in arrays:
-            if stored.name == variable:
-                return stored
-        raise ValueError(f"There is no numeric variable {variable!r}. The file holds {_listed(arrays)}.")
-    if len(arrays) == 1:
-        return arrays[0]
-    plural = [stored for stored in arrays if math.prod(stored.shape) > 1]
-    preferred = [stored for stored in plural if stored.is_complex] or plural
-    fitting = [stored for stored in preferred if num_sensors is None or num_sensors in stored.shape]
-    if len(fitting) > 1:
-        raise ValueError(f"Several variables fit: {_listed(fitting)}. Choose one with `variable`.")
-    if not fitting:
-        wanted = "a recording" if num_sensors is None else f"an array of {num_sensors} sensors"
-        raise ValueError(f"No variable fits {wanted}. The file holds {_listed(arrays)}. Check `array` or `variable`.")
-    return fitting[0]
-
-
-def _listed(arrays: list[Stored]) -> str:
-    more = f" and {len(arrays) - _MOST_LISTED} more" if len(arrays) > _MOST_LISTED else ""
-    return ", ".join(map(str, arrays[:_MOST_LISTED])) + more
-
-
 def find_layout(
     stored: Stored, num_sensors: int | None, kind: str | None, sensor_axis: int | None, frame_axis: int | None
 ) -> Layout:
@@ -80,7 +49,11 @@ def find_layout(
         )
     sensor_axis, frame_axis = _axis("sensor_axis", sensor_axis, stored), _axis("frame_axis", frame_axis, stored)
     if stored.sensor_axis is not None:
-        if sensor_axis not in (None, stored.sensor_axis) or frame_axis is not None or kind == "covariance":
+        if (
+            (sensor_axis not in (None, stored.sensor_axis) and not stored.is_joined)
+            or frame_axis is not None
+            or kind == "covariance"
+        ):
             raise ValueError("This format always holds samples x channels; leave out `kind` and the axes.")
         kind, sensor_axis = "snapshots", stored.sensor_axis
     if frame_axis is not None and frame_axis == sensor_axis:

@@ -1,20 +1,17 @@
 """`load_recording`: any supported file to a covariance, with every assumption stated."""
 
-import contextlib
-import os
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
 from mesa_jax.model.array import LinearArray
 from mesa_jax.model.checks import check_array, check_positive, whole_number
 from mesa_jax.recordings import layout, reduction, tones
-from mesa_jax.recordings.formats.choice import open_arrays
+from mesa_jax.recordings.formats.choice import Paths, Request, listed_paths, open_recording
 from mesa_jax.recordings.formats.pairs import POLAR, RECTANGULAR
-from mesa_jax.recordings.formats.stored import Stored
+from mesa_jax.recordings.formats.stored import Stored, naming
 from mesa_jax.recordings.screening import REAL_SNAPSHOTS, screen_values
 
 
@@ -44,7 +41,7 @@ class Recording:
 
 
 def load_recording(
-    path: str | os.PathLike[str],
+    path: Paths,
     array: LinearArray | None = None,
     *,
     channels: Iterable[int] | None = None,
@@ -64,7 +61,7 @@ def load_recording(
     What is ambiguous raises `ValueError` and names the argument that settles it. Nothing is unpickled.
 
     Args:
-        path: The file.
+        path: The file, or several whose channels follow each other in the order given.
         array: All of the file's channels. Its size finds the sensor axis. Without it, that is the shorter of two
             axes or the middle of three.
         channels: The channels to keep, counted from 0.
@@ -94,8 +91,9 @@ def load_recording(
     _check_choice("phase_sign", phase_sign, (1, -1))
     _check_numbers(array, num_snapshots, frequency_hz=frequency_hz, sample_rate_hz=sample_rate_hz)
     num_sensors = None if array is None else array.num_sensors
-    with _naming(path), open_arrays(Path(path), columns, column_order, is_signal=bool(sample_rate_hz)) as arrays:
-        stored = layout.choose_variable(arrays, variable, num_sensors)
+    paths = listed_paths(path)
+    request = Request(num_sensors, variable, sensor_axis, columns, column_order, is_signal=bool(sample_rate_hz))
+    with naming(*paths), open_recording(paths, request) as stored:
         found = layout.find_layout(stored, num_sensors, kind, sensor_axis, frame_axis)
         frames = layout.arranged(stored, found)
         chosen = _checked_channels(channels, frames.shape[1])
@@ -117,14 +115,6 @@ def load_recording(
     count = num_snapshots or _common(reduced.counts)
     frequency_hz = frequency_hz or stored.carrier_hz
     return Recording(covariance, count, found.kind, chosen, dead, reduced.dropped, frequency_hz, tuple(notes))
-
-
-@contextlib.contextmanager
-def _naming(path: str | os.PathLike[str]) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"{os.fspath(path)}: {error}") from error.__cause__
 
 
 def _check_choice(name: str, value: object, choices: tuple[object, ...]) -> None:

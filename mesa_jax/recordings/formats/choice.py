@@ -1,17 +1,27 @@
 """Which reader takes which file."""
 
 import contextlib
+import itertools
+import os
 import stat
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
+from mesa_jax.recordings.formats.channels import as_channels, side_by_side
 from mesa_jax.recordings.formats.matlab import open_matlab
 from mesa_jax.recordings.formats.npy import open_numpy
 from mesa_jax.recordings.formats.pairs import paired
 from mesa_jax.recordings.formats.sigmf import open_sigmf
-from mesa_jax.recordings.formats.stored import Stored
+from mesa_jax.recordings.formats.stored import Stored, naming
 from mesa_jax.recordings.formats.text import read_text
+from mesa_jax.recordings.formats.variables import choose_variable
 from mesa_jax.recordings.formats.wav import open_wav
+
+# A file a channel, for an array several times the size of the largest radars and microphone arrays.
+MAX_FILES = 1024
+
+Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
 _TEXT = (".csv", ".tsv", ".txt")
 _BINARY = {
@@ -32,12 +42,63 @@ _WAY_OUT = {
 }
 
 
+class Request(NamedTuple):
+    """What the caller knows of the files. The fields that `load_recording` has too mean what they do there.
+
+    Attributes:
+        num_sensors: The channels of all the files together, or None if no array is given.
+        is_signal: Whether real columns of text are sampled signals.
+    """
+
+    num_sensors: int | None = None
+    variable: str | None = None
+    sensor_axis: int | None = None
+    columns: str | None = None
+    column_order: str | None = None
+    is_signal: bool = False
+
+
+def listed_paths(path: Paths) -> list[str]:
+    """One path or several, as a list of them."""
+    several = [path] if isinstance(path, str | bytes | os.PathLike) else itertools.islice(path, MAX_FILES + 1)
+    paths = [os.fsdecode(one) for one in several]
+    if not 1 <= len(paths) <= MAX_FILES:
+        raise ValueError(f"A recording is 1 to {MAX_FILES:,} files; got {'more' if paths else 'none'}.")
+    return paths
+
+
 @contextlib.contextmanager
-def open_arrays(path: Path, columns: str | None, column_order: str | None, is_signal: bool) -> Iterator[list[Stored]]:
-    """The numeric arrays in a file, readable until the block ends, with real columns paired if that is asked."""
+def open_recording(paths: Sequence[str], request: Request) -> Iterator[Stored]:
+    """The array in one file, or the channels of several side by side, readable until the block ends."""
+    if len(paths) == 1:
+        with _open_arrays(Path(paths[0]), request) as arrays:
+            yield choose_variable(arrays, request.variable, request.num_sensors)
+        return
+    _check_distinct(paths)
+    with contextlib.ExitStack() as stack:
+        parts = []
+        for path in paths:
+            with naming(path):
+                arrays = stack.enter_context(_open_arrays(Path(path), request._replace(num_sensors=1)))
+                parts.append(as_channels(choose_variable(arrays, request.variable, None), request.sensor_axis))
+        yield side_by_side(parts, paths)
+
+
+def _check_distinct(paths: Sequence[str]) -> None:
+    seen = set()
+    for path in paths:
+        if (real := os.path.realpath(path)) in seen:
+            raise ValueError(f"{path} is given twice. Several files are the channels, so give each once.")
+        seen.add(real)
+
+
+@contextlib.contextmanager
+def _open_arrays(path: Path, request: Request) -> Iterator[list[Stored]]:
+    """The numeric arrays in a file, with real columns paired if that is asked."""
+    columns = request.columns
     suffix = _checked_suffix(path)
     if suffix in _TEXT:
-        yield [read_text(path, columns, column_order, is_signal)]
+        yield [read_text(path, columns, request.column_order, request.is_signal)]
         return
     with _BINARY[suffix](path) as arrays:
         if columns is not None:

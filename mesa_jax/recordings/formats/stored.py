@@ -2,7 +2,7 @@
 
 import contextlib
 import importlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from types import ModuleType
 
@@ -16,9 +16,11 @@ PIECE_VALUES = 2**20
 Index = tuple[slice, ...]
 
 _COMPLEX_FIELDS = (("real", "imag"), ("re", "im"), ("r", "i"))
+# A longer list is cut short in a message.
+_MOST_LISTED = 12
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Stored:
     """One numeric array in a file.
 
@@ -30,6 +32,8 @@ class Stored:
         sensor_axis: The axis of the channels, in a format that fixes it.
         sample_rate_hz: The sample rate, in a format that records it.
         carrier_hz: The centre frequency, in a format that records it.
+        positions_m: `(channels, 3)`, each channel's x, y and z in metres, in a format that records them.
+        is_joined: Whether it is made of several files, to each of which the caller's `sensor_axis` was applied.
         notes: What the reader assumed or left out.
     """
 
@@ -40,6 +44,8 @@ class Stored:
     sensor_axis: int | None = None
     sample_rate_hz: float | None = None
     carrier_hz: float | None = None
+    positions_m: np.ndarray | None = None
+    is_joined: bool = False
     notes: tuple[str, ...] = ()
 
     def __str__(self) -> str:
@@ -82,6 +88,22 @@ def check_size(what: str, size: int, fix: str, limit: int | None = None) -> None
     limit = MAX_LOADED_BYTES if limit is None else limit
     if size > limit:
         raise ValueError(f"{what} would take {size / 1e6:,.0f} MB, above the limit of {limit / 1e6:,.0f} MB. {fix}")
+
+
+def listed(items: Sequence[object], separator: str = ", ") -> str:
+    """The first few items, for a message."""
+    more = f" and {len(items) - _MOST_LISTED:,} more" if len(items) > _MOST_LISTED else ""
+    return separator.join(map(str, items[:_MOST_LISTED])) + more
+
+
+@contextlib.contextmanager
+def naming(*names: object) -> Iterator[None]:
+    """Open any refusal with the name of the file, or of the first of several."""
+    try:
+        yield
+    except ValueError as error:
+        others = f" and {len(names) - 1:,} more" if len(names) > 1 else ""
+        raise ValueError(f"{names[0]}{others}: {error}") from error.__cause__
 
 
 @contextlib.contextmanager
