@@ -11,6 +11,7 @@ from mesa_jax.baselines.common import estimate_given, per_trial
 from mesa_jax.batching.compiling import quick_jit
 from mesa_jax.linalg.dense import whitener
 from mesa_jax.linalg.lanes import abs2, adjoint, identity, matmul
+from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.linalg.sharding import varying_with
 from mesa_jax.model.array import LinearArray, grid_of, grid_step
 from mesa_jax.model.checks import checked_covariance, checked_num_sources
@@ -25,6 +26,7 @@ _MAX_ITERATIONS = 200
 _TOLERANCE = 1e-5
 
 
+@standard_promotion
 def melt(covariance: ArrayLike, array: LinearArray, num_sources: int, *, noise_power: ArrayLike) -> Estimate:
     """Maximum likelihood on the grid `f_g = -1/2 + g / (2N - 1)` (Babu, 2016), for a uniform array.
 

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from mesa_jax.baselines.common import check_fewer_sources_than_sensors, with_powers
 from mesa_jax.batching.compiling import quick_jit
 from mesa_jax.linalg.lanes import abs2, adjoint, matmul
+from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.linalg.sharding import varying_with
 from mesa_jax.linalg.subspace import solve_normal_equations, square_root
 from mesa_jax.model.array import LinearArray, from_origin, grid_of, grid_step, highest_frequency
@@ -35,6 +36,7 @@ class _Pursuit(NamedTuple):
     residual: Array
 
 
+@standard_promotion
 def mnomp(covariance: ArrayLike, array: LinearArray, num_sources: int) -> Estimate:
     """Greedy deterministic maximum likelihood (Zhu and others, 2019), for fewer sources than sensors.
 

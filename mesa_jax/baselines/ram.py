@@ -12,6 +12,7 @@ from mesa_jax.baselines.common import check_fewer_sources_than_sensors, estimate
 from mesa_jax.batching.compiling import quick_jit
 from mesa_jax.linalg.dense import eigh
 from mesa_jax.linalg.lanes import abs2
+from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.linalg.subspace import least_squares_powers, music_frequencies, square_root
 from mesa_jax.linalg.toeplitz import toeplitz
 from mesa_jax.model.array import LinearArray, grid_of
@@ -45,6 +46,7 @@ class _Record(NamedTuple):
     converged: Array
 
 
+@standard_promotion
 def ram(
     covariance: ArrayLike, array: LinearArray, num_sources: int, *, noise_power: ArrayLike, num_snapshots: ArrayLike
 ) -> Estimate:

@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 from mesa_jax.baselines.common import with_powers
 from mesa_jax.baselines.smoothing import check_consecutive_lags, smoothed_subspace
 from mesa_jax.batching.compiling import quick_jit
+from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.linalg.subspace import esprit
 from mesa_jax.model.array import LinearArray
 from mesa_jax.model.checks import checked_covariance, checked_num_sources
@@ -16,6 +17,7 @@ from mesa_jax.model.frame import Fit, Screened, estimate_each
 from mesa_jax.solver.nominal import from_grid
 
 
+@standard_promotion
 def ss_esprit(covariance: ArrayLike, array: LinearArray, num_sources: int) -> Estimate:
     """Coarray ESPRIT with forward and backward spatial smoothing (Pal and Vaidyanathan, 2011).
 

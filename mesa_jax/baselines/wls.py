@@ -13,6 +13,7 @@ from mesa_jax.baselines.smoothing import consecutive_lags, smoothed_subspace
 from mesa_jax.batching.compiling import quick_jit
 from mesa_jax.linalg.dense import eigh, whitener
 from mesa_jax.linalg.lanes import abs2, adjoint, identity, matmul
+from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.linalg.roots import polynomial_roots
 from mesa_jax.linalg.subspace import esprit, with_eigenvalues
 from mesa_jax.linalg.toeplitz import embed
@@ -31,6 +32,7 @@ _TOLERANCE = 1e-3
 _LEAST_CURVATURE = 1e-2
 
 
+@standard_promotion
 def wls(covariance: ArrayLike, array: LinearArray, num_sources: int) -> Estimate:
     """Weighted least squares on the coarray, after Sedighi, Rao and Ottersten (2019), started from SS-ESPRIT.
 

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
+from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.linalg.sharding import varying_with
 
 Result = TypeVar("Result")
@@ -38,6 +39,7 @@ def lanewise(function: Callable[[Any], Result], trial: Any, like: Result) -> Res
         assert (found, tuple((leaf.shape[:-1], leaf.dtype) for leaf in results)) == (result_structure, types)
         return results
 
+    @standard_promotion
     def run(*lanes: Array) -> list[Array]:
         with jax.enable_x64(double):  # by the time of lowering, the caller's setting may have ended
             return on_leaves(*lanes)

@@ -68,9 +68,11 @@ def map_blocks_of_trials(
     devices = _checked_devices(devices)
     batched = (_compile_once if isinstance(estimator, Hashable) else _compile)(estimator, devices[0].platform)
     double, workers = bool(jax.config.read("jax_enable_x64")), count_workers(devices)
+    dtypes, ranks = (jax.config.values[f"jax_numpy_{kind}_promotion"] for kind in ("dtype", "rank"))
 
     def run(block: Any) -> Any:
-        with jax.enable_x64(double):  # the caller's setting may be local to its thread
+        # The caller's settings may be local to its thread, and under others the estimator would be compiled again.
+        with jax.enable_x64(double), jax.numpy_dtype_promotion(dtypes), jax.numpy_rank_promotion(ranks):
             return jax.device_get(batched(block))
 
     pending: deque[Future[Any]] = deque()

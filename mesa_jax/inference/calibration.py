@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from mesa_jax.inference.calibration_fit import fit_responses
 from mesa_jax.inference.calibration_model import Recordings
+from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.model.array import LinearArray, quiet_array
 from mesa_jax.model.checks import check_array, checked_covariance, whole_number
 from mesa_jax.model.frame import screen
@@ -51,15 +52,18 @@ class Calibration:
         self.__dict__.update(quiet_array(indices, spacing, position_offsets, gains).__dict__)
 
     @property
+    @standard_promotion
     def gains_db(self) -> Array:
         """`20 log10 |gains|`."""
         return 20 * jnp.log10(jnp.abs(self.gains))
 
     @property
+    @standard_promotion
     def phases_deg(self) -> Array:
         """The phases of the gains."""
         return jnp.angle(self.gains, deg=True)
 
+    @standard_promotion
     def apply(self, array: LinearArray, *, channels: Iterable[int] | None = None) -> LinearArray:
         """The array with these gains and offsets in place of its own.
 
@@ -89,6 +93,7 @@ class Calibration:
         return subset.with_errors(gains=self.gains[kept], position_offsets=None if offsets is None else offsets[kept])
 
 
+@standard_promotion
 def calibrate(
     covariances: ArrayLike, array: LinearArray, angles_deg: Any, *, position_offsets: bool = False
 ) -> Calibration:

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from mesa_jax.batching.compiling import quick_jit
+from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.model.array import LinearArray
 from mesa_jax.model.checks import check_positive, checked_covariance, checked_num_sources
 from mesa_jax.model.frame import over_trials, screen
@@ -41,6 +42,7 @@ class SourceCount:
     scores: Array
 
 
+@standard_promotion
 def count_sources(
     covariance: ArrayLike, array: LinearArray, num_snapshots: Any, *, max_sources: int | None = None
 ) -> SourceCount:

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from mesa_jax.inference.fitted import Fitted, checked_inputs, whiten_by_fit
 from mesa_jax.linalg.lanes import identity, invert, matmul
 from mesa_jax.linalg.orthogonal import orthogonalise
+from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.model.array import LinearArray
 from mesa_jax.model.estimate import Estimate
 from mesa_jax.model.frame import has_vanished, merged_pairs, over_trials
@@ -28,6 +29,7 @@ class StandardErrors(NamedTuple):
     powers: Array
 
 
+@standard_promotion
 def standard_errors(
     estimate: Estimate, covariance: ArrayLike, array: LinearArray, num_snapshots: Any
 ) -> StandardErrors:

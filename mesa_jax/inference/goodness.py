@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from mesa_jax.inference.fitted import checked_inputs, whiten_by_fit
 from mesa_jax.linalg.lanes import whiten
+from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.model.array import LinearArray
 from mesa_jax.model.estimate import Estimate
 from mesa_jax.model.frame import has_vanished, over_trials
@@ -27,6 +28,7 @@ class GoodnessOfFit(NamedTuple):
     p_value: Array
 
 
+@standard_promotion
 def goodness_of_fit(estimate: Estimate, covariance: ArrayLike, array: LinearArray, num_snapshots: Any) -> GoodnessOfFit:
     """Test whether uncorrelated sources in white noise, as estimated, explain the covariance.
 

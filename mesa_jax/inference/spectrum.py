@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from mesa_jax.linalg.dense import whitener
 from mesa_jax.linalg.lanes import abs2, adjoint, identity, matmul
+from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.linalg.sharding import varying_with
 from mesa_jax.model.array import LinearArray, as_real, from_origin, grid_step, highest_frequency, wrap
 from mesa_jax.model.checks import checked_covariance
@@ -38,6 +39,7 @@ class Spectrum(NamedTuple):
     powers: Array
 
 
+@standard_promotion
 def spectrum(covariance: ArrayLike, array: LinearArray, *, angles_deg: ArrayLike | None = None) -> Spectrum:
     """Power against direction, from the data alone. It works with more sources than sensors and with one snapshot.
 

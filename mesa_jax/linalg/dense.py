@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
 from mesa_jax.linalg.lanes import adjoint, invert, matmul, whiten
+from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.linalg.tridiagonal import eigh_on_one_thread
 
 
@@ -33,12 +34,14 @@ def cholesky(matrix: Array) -> Array:
 
 
 @jax.custom_jvp
+@standard_promotion
 def whitener(matrix: Array) -> tuple[Array, Array]:
     """`(V, ln det matrix)` with V lower triangular and `V matrix V^H = I`, for a positive definite matrix."""
     return whiten(matrix, jnp.finfo(matrix.dtype).tiny)
 
 
 @whitener.defjvp
+@standard_promotion
 def _whitener_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     root, log_det = whitener(*primals)
     change = matmul(matmul(root, tangents[0]), adjoint(root))
@@ -59,6 +62,7 @@ def as_inverse(result: Array, matrix: Array) -> Array:
 
 
 @as_inverse.defjvp
+@standard_promotion
 def _as_inverse_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     result = as_inverse(*primals)
     return result, -matmul(matmul(result, tangents[1]), result)

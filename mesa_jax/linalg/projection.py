@@ -8,9 +8,11 @@ from jax import Array
 
 from mesa_jax.linalg.dense import eigh
 from mesa_jax.linalg.lanes import adjoint, identity, invert, matmul, scaled
+from mesa_jax.linalg.promotion import standard_promotion
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
+@standard_promotion
 def project_psd_rank(matrix: Array, rank: int) -> Array:
     """The nearest positive semidefinite matrix of at most this rank, for one Hermitian matrix.
 
@@ -26,6 +28,7 @@ def _recombine(values: Array, vectors: Array) -> Array:
 
 
 @project_psd_rank.defjvp
+@standard_promotion
 def _project_jvp(rank: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     values, vectors = eigh(primals[0])
     kept = (jnp.arange(values.size) >= values.size - rank) & (values > 0)

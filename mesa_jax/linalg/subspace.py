@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from mesa_jax.linalg.dense import eigh, solve
 from mesa_jax.linalg.lanes import abs2, adjoint, identity, matmul
+from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.linalg.roots import eigenvalues, inner_roots
 from mesa_jax.linalg.toeplitz import sum_diagonals
 
@@ -19,6 +20,7 @@ _RIDGE_ROUNDINGS = 8
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+@standard_promotion
 def root_music(matrix: Array, num_sources: int, visible: float = 0.5) -> Array:
     """The frequencies of the roots of `a(1/z)^T P a(z)` nearest the unit circle, in no order (Barabell, 1983).
 
@@ -66,6 +68,7 @@ def _steering(angles: Array, size: int) -> tuple[Array, Array]:
 
 
 @root_music.defjvp
+@standard_promotion
 def _root_music_jvp(count: int, visible: float, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     values, vectors = eigh(primals[0])
     size, signal, noise = values.size, vectors[:, -count:], vectors[:, :-count]

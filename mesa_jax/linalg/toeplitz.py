@@ -5,6 +5,7 @@ import numpy as np
 from jax import Array, lax
 
 from mesa_jax.linalg.lanes import total, widen
+from mesa_jax.linalg.promotion import standard_promotion
 
 
 def toeplitz(column: Array) -> Array:
@@ -27,6 +28,7 @@ def sum_diagonals(matrix: Array) -> Array:
     return lax.complex(sums.real, jnp.where(widen(np.arange(size) > 0, matrix, 2), -sums.imag, 0))
 
 
+@standard_promotion
 def average_diagonals(matrix: Array) -> Array:
     """The first column of the Toeplitz matrix nearest to a Hermitian matrix: `t = (T* T)^-1 T*(matrix)`."""
     lengths = np.arange(matrix.shape[0], 0, -1)

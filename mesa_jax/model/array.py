@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.model.pytree import known, pytree
 
 
@@ -54,6 +55,7 @@ class LinearArray:
     position_offsets: Array | None
     gains: Array | None
 
+    @standard_promotion
     def __init__(
         self, indices: Iterable[int], spacing: float = 0.5, *, position_offsets: Any = None, gains: Any = None
     ) -> None:
@@ -92,16 +94,19 @@ class LinearArray:
         """The same grid with these offsets and gains in place of its own."""
         return quiet_array(self.indices, self.spacing, position_offsets, gains)
 
+    @standard_promotion
     def steering(self, frequencies: ArrayLike) -> Array:
         """The `(sensors, sources)` matrix `gains * exp(2j pi (indices + position_offsets / spacing) f)`."""
         frequencies = jnp.atleast_1d(as_real(frequencies))
         vectors = phasor(jnp.outer(positions_from(0, self, frequencies.dtype), frequencies))
         return vectors if self.gains is None else self.gains.astype(vectors.dtype)[:, None] * vectors
 
+    @standard_promotion
     def to_frequencies(self, angles_deg: ArrayLike) -> Array:
         """`spacing * sin(angle)`, for angles from broadside."""
         return self.spacing * jnp.sin(jnp.deg2rad(as_real(angles_deg)))
 
+    @standard_promotion
     def to_angles_deg(self, frequencies: ArrayLike) -> Array:
         """Angles from broadside. At and beyond endfire the angle is +-90 and its derivative is zero."""
         sines = as_real(frequencies) / self.spacing

@@ -12,6 +12,7 @@ from jax import Array, lax
 from mesa_jax.linalg.dense import cholesky
 from mesa_jax.linalg.lanes import abs2, matmul
 from mesa_jax.linalg.orthogonal import orthogonalise
+from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.model.array import LinearArray, from_origin
 from mesa_jax.model.checks import check_array, check_positive
 from mesa_jax.model.information import as_columns, hermitian_outer, noise_derivative, phase_slopes, whitener_of_factor
@@ -27,6 +28,7 @@ _DIGITS_LOST = 0.75
 _LEAST_NOISE_ROUNDINGS = 100
 
 
+@standard_promotion
 def crb(
     scene: Scene, array: LinearArray, num_snapshots: Any, *, source_covariance: SourceCovariance = "scene"
 ) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from mesa_jax.linalg.lanes import adjoint, matmul
+from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.model.array import LinearArray, as_real
 from mesa_jax.model.checks import check_positive
 from mesa_jax.model.pytree import known, pytree
@@ -40,6 +41,7 @@ class Scene:
     noise_power: Array
     correlation: Array | None
 
+    @standard_promotion
     def __init__(self, frequencies: Any, powers: Any = 1.0, noise_power: Any = 1.0, correlation: Any = None) -> None:
         _check_sources(frequencies, powers)
         check_positive("noise_power", noise_power, or_zero=True)
@@ -62,6 +64,7 @@ class Scene:
         )
 
     @classmethod
+    @standard_promotion
     def from_angles(
         cls, angles_deg: Any, snr_db: Any, *, spacing: float = 0.5, powers: Any = 1.0, correlation: Any = None
     ) -> "Scene":
@@ -78,6 +81,7 @@ class Scene:
         """K, the number of sources."""
         return self.frequencies.shape[-1]
 
+    @standard_promotion
     def covariance(self, array: LinearArray) -> Array:
         """The exact covariance `A P A^H + noise_power I` that the array sees."""
         steering = array.steering(self.frequencies)

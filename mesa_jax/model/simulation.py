@@ -7,11 +7,13 @@ from jax.typing import ArrayLike
 
 from mesa_jax.linalg.dense import cholesky
 from mesa_jax.linalg.lanes import matmul
+from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.model.array import LinearArray
 from mesa_jax.model.checks import as_complex, check_array, whole_number
 from mesa_jax.model.scene import Scene
 
 
+@standard_promotion
 def simulate(
     key: Array, scene: Scene, array: LinearArray, num_snapshots: int, *, num_trials: int | None = None
 ) -> Array:
@@ -50,6 +52,7 @@ def _amplitude(power: Array) -> Array:
     return jnp.where(power == 0, 0, jnp.sqrt(jnp.where(power == 0, 1, power)))
 
 
+@standard_promotion
 def sample_covariance(snapshots: ArrayLike) -> Array:
     """`Y Y^H / L` for snapshots of shape `(..., sensors, snapshots)`. The mean is not removed."""
     values = as_complex(jnp.asarray(snapshots))

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from mesa_jax.linalg.dense import cholesky
 from mesa_jax.linalg.lanes import adjoint, matmul
+from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.model.array import LinearArray, phasor
 from mesa_jax.model.checks import check_array, whole_number
 from mesa_jax.model.pytree import known
@@ -22,6 +23,7 @@ _LEAST_ROW = 128
 _SERIES_LIMIT = 0.01
 
 
+@standard_promotion
 def simulate_covariance(key: Array, scene: Scene, array: LinearArray, num_snapshots: ArrayLike) -> Array:
     """Draw one matrix with the distribution of `sample_covariance(simulate(...))`, a complex Wishart matrix.
 

@@ -1,5 +1,6 @@
 """The solver's entry points."""
 
+import dataclasses
 from functools import partial
 from typing import Any
 
@@ -9,9 +10,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from mesa_jax.batching.compiling import quick_jit
+from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.model.array import LinearArray
 from mesa_jax.model.checks import check_estimate, check_positive, checked_covariance, checked_num_sources
-from mesa_jax.model.estimate import Estimate
+from mesa_jax.model.estimate import Estimate, Info
 from mesa_jax.model.frame import Fit, Screened, estimate_each, finish, over_trials, screen
 from mesa_jax.model.likelihood import Parameters, floored_nll
 from mesa_jax.model.prior import Prior, check_prior
@@ -25,6 +27,7 @@ from mesa_jax.solver.tuned import fit_from, fit_tuned
 _LEAST_START = 1e-4
 
 
+@standard_promotion
 def mesa(
     covariance: ArrayLike,
     array: LinearArray,
@@ -64,6 +67,7 @@ def mesa(
     return _mesa(covariance, array, count, options, prior, None if prior.power_spread_db is None else num_snapshots)
 
 
+@standard_promotion
 def refine(
     estimate: Estimate,
     covariance: ArrayLike,
@@ -74,13 +78,23 @@ def refine(
 ) -> Estimate:
     """Descend from any estimate to the nearest optimum of the exact likelihood. No sources are exchanged.
 
+    The result is the same pytree as `estimate`, so it can be the carry of a `lax.scan`. Its `info` is the given
+    one, with the `refinement_steps` and `newton_decrement` of this descent where it has those fields.
     A trial whose estimate is not finite comes back as `INVALID_INPUT`. Other arguments are as for `mesa`.
     """
     covariance = checked_covariance(covariance, array)
     check_estimate(estimate, covariance)
     start = Parameters(*map(jnp.asarray, (estimate.frequencies, estimate.powers, estimate.noise_power)))
     prior = _checked_prior(prior, checked_num_sources(start.frequencies.shape[-1], array), num_snapshots)
-    return _refine(start, covariance, array, prior, num_snapshots)
+    refined = _refine(start, covariance, array, prior, num_snapshots)
+    return dataclasses.replace(refined, info=_carried_over(estimate.info, refined.info))
+
+
+def _carried_over(given: Info | None, descent: Info) -> Info:
+    if given is None:  # an estimate that the caller put together
+        return descent
+    renewed = [name for name in ("refinement_steps", "newton_decrement") if getattr(given, name) is not None]
+    return dataclasses.replace(jax.tree.map(jnp.asarray, given), **{name: getattr(descent, name) for name in renewed})
 
 
 def _checked_prior(prior: Prior | None, num_sources: int, num_snapshots: Any) -> Prior:

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from mesa_jax.linalg.lanes import adjoint, diagonal, matmul, squared_norm, total
 from mesa_jax.linalg.projection import project_psd_rank
+from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.linalg.toeplitz import average_diagonals, embed, spread_rows
 from mesa_jax.solver.admm.updates import Primal, shrink_residual, stack_primal, update_multiplier, update_primal
 
@@ -47,11 +48,13 @@ class StepInfo(NamedTuple):
     dual_residual: Array
 
 
+@standard_promotion
 def majorize(data: Array, weight: Array, grid: tuple[int, ...]) -> Surrogate:
     """The surrogate that touches the likelihood at a model covariance R, given `weight = R^-1`, `(M, M)`."""
     return Surrogate(data, average_diagonals(embed(weight, grid)), total(diagonal(weight).real))
 
 
+@standard_promotion
 def init(data: Array, grid: tuple[int, ...], *, penalty: ArrayLike = 1.0) -> AdmmState:
     """The paper's start: Q holds Y and `Y Y^H` at the sensors' places, and all else is zero."""
     z = spread_rows(data, grid, max(grid) + 1)
@@ -60,6 +63,7 @@ def init(data: Array, grid: tuple[int, ...], *, penalty: ArrayLike = 1.0) -> Adm
     return AdmmState(projected, jnp.zeros_like(projected), jnp.asarray(penalty, data.real.dtype))
 
 
+@standard_promotion
 def step(state: AdmmState, surrogate: Surrogate, grid: tuple[int, ...], num_sources: int) -> tuple[AdmmState, StepInfo]:
     """Update t, X, Z, Q and Lambda in turn (line 5 of Algorithm 1). The penalty is left as it is.
 
@@ -83,6 +87,7 @@ def finish_step(state: AdmmState, primal: Primal, stacked: Array, rank: int) -> 
     return AdmmState(projected, update_multiplier(multiplier, projected, stacked, penalty), penalty), info
 
 
+@standard_promotion
 def has_converged(state: AdmmState, info: StepInfo, absolute: ArrayLike, relative: ArrayLike) -> Array:
     """The stopping test of Boyd and others (2011, section 3.3.1), for the results of one `step`."""
     floor = len(state.projected) * absolute
@@ -91,6 +96,7 @@ def has_converged(state: AdmmState, info: StepInfo, absolute: ArrayLike, relativ
     return primal_met & (info.dual_residual <= floor + relative * _norm(state.multiplier))
 
 
+@standard_promotion
 def balance_penalty(state: AdmmState, info: StepInfo) -> AdmmState:
     """Double the penalty if the primal residual is over ten times the dual, and halve it in the opposite case."""
     penalty = jnp.where(

@@ -12,6 +12,7 @@ from mesa_jax.batching.compiling import quick_jit
 from mesa_jax.linalg.dense import cholesky, inverse
 from mesa_jax.linalg.lanes import abs2, identity
 from mesa_jax.linalg.projection import project_psd_rank
+from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.linalg.sharding import varying_with
 from mesa_jax.linalg.toeplitz import pick_rows, restrict
 from mesa_jax.model.array import LinearArray, grid_of
@@ -46,6 +47,7 @@ class Unrolled(NamedTuple):
     nll: Array
 
 
+@standard_promotion
 def unrolled_admm(covariance: ArrayLike, array: LinearArray, num_sources: int, penalties: ArrayLike) -> Unrolled:
     """Run one ADMM iteration of Algorithm 1 for each penalty, with no stopping test.
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mesa_jax.linalg.lanes import adjoint, identity, scaled, squared_norm
+from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.linalg.toeplitz import average_diagonals, pick_rows, spread_rows, toeplitz
 
 
@@ -24,22 +25,26 @@ class Primal(NamedTuple):
     t: Array
 
 
+@standard_promotion
 def update_toeplitz(target: Array, weight_lags: Array, penalty: Array) -> Array:
     """`t = (T* T)^-1 T*(Q_3 + Lambda_3 / mu - W / mu)`, given `weight_lags = average_diagonals(W)`."""
     return average_diagonals(target) - weight_lags * (1 / penalty)[None]
 
 
+@standard_promotion
 def update_x(target: Array, penalty: Array) -> Array:
     """`X = Q_1 + Lambda_1 / mu - I / mu`."""
     return target - scaled(1 / penalty, identity(target))
 
 
+@standard_promotion
 def shrink_residual(residual: Array, threshold: Array) -> Array:
     """Group shrinkage: `(1 - threshold / |residual|_F)_+ residual`, with `threshold = sqrt(tr W) / mu`."""
     length = jnp.sqrt(jnp.maximum(squared_norm(residual), threshold**2))
     return scaled(1 - threshold / length, residual)
 
 
+@standard_promotion
 def update_z(target: Array, data: Array, grid: tuple[int, ...], shrink: Callable[[Array], Array]) -> Array:
     """`Z_obs = Y - shrink(Y - target_obs)` on the observed rows, and `Z = target` on the others."""
     residual = data - pick_rows(target, grid)
@@ -63,17 +68,20 @@ def update_primal(
     )
 
 
+@standard_promotion
 def stack_primal(primal: Primal) -> Array:
     """`[[X, Z^H], [Z, T]]`."""
     top = jnp.concatenate([primal.x, adjoint(primal.z)], axis=1)
     return jnp.concatenate([top, jnp.concatenate([primal.z, toeplitz(primal.t)], axis=1)])
 
 
+@standard_promotion
 def update_multiplier(multiplier: Array, projected: Array, stacked: Array, penalty: Array) -> Array:
     """`Lambda <- Lambda + mu (Q - [[X, Z^H], [Z, T]])`."""
     return multiplier + scaled(penalty, projected - stacked)
 
 
+@standard_promotion
 def update_noise(z: Array, data: Array, grid: tuple[int, ...], weight_trace: Array) -> Array:
     """`sigma = |Y - Z_obs|_F / sqrt(tr W)`, at the end of an MM step. It can be exactly zero."""
     return jnp.sqrt(squared_norm(data - pick_rows(z, grid)) / weight_trace)

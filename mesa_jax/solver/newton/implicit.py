@@ -24,6 +24,7 @@ from mesa_jax.batching.lanewise import lanewise
 from mesa_jax.batching.scheduling import block_width, map_blocks
 from mesa_jax.linalg.dense import as_inverse
 from mesa_jax.linalg.lanes import identity, invert, matmul, total
+from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.model.frame import has_vanished
 from mesa_jax.model.likelihood import Parameters, noise_floor
 from mesa_jax.solver.limits import angle_rates, contacts
@@ -37,6 +38,7 @@ def as_optimum(parameters: Parameters, nll: Array, problem: Problem) -> tuple[Pa
     return parameters, nll
 
 
+@standard_promotion
 def _as_optimum_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     problem = primals[2]
     optimum, nll = as_optimum(*primals)
@@ -78,6 +80,7 @@ def _response(point: tuple[Problem, Sources]) -> Array:
 
 
 @_response.defjvp
+@standard_promotion
 def _response_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Array, Array]:
     return jax.jvp(_inverse_hessian, primals, tangents)
 
