@@ -27,14 +27,20 @@ _CPU_OPTIONS: dict[str, Any] = {
 
 @cache
 def compiler_options(platform: str) -> dict[str, Any]:
-    """The settings for a platform, or none if this version of XLA does not know them all."""
+    """Those of a platform's settings that this version of XLA knows."""
     if platform != "cpu":
         return {}
+    if _are_known(_CPU_OPTIONS):
+        return _CPU_OPTIONS
+    return {name: value for name, value in _CPU_OPTIONS.items() if _are_known({name: value})}
+
+
+def _are_known(options: dict[str, Any]) -> bool:
     try:
-        jax.jit(lambda: None).lower().compile(_CPU_OPTIONS)
+        jax.jit(lambda: None).lower().compile(options)
     except jax.errors.JaxRuntimeError:
-        return {}
-    return _CPU_OPTIONS
+        return False
+    return True
 
 
 def quick_jit(function: Callable[..., Any], static_argnums: tuple[int, ...] = ()) -> Callable[..., Any]:

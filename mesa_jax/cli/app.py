@@ -12,9 +12,10 @@ import typer
 
 from mesa_jax import __version__
 from mesa_jax.cli.cache import command_settings
-from mesa_jax.cli.messages import describe, say, show_warning
+from mesa_jax.cli.messages import describe, describe_fault, is_refusal, say, show_warning, tolerant_console
 
 _COMMANDS = ("estimate", "simulate", "study", "paper")
+_FAULT = 1
 _BAD_INPUT = 2
 _INTERRUPTED = 130
 
@@ -23,7 +24,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run `mesa-jax` with these arguments (by default the process's own) and return its exit status."""
     if arguments is None:  # JAX's modules last as long as the process, so the collector need not visit them again.
         gc.freeze()
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), tolerant_console():
         warnings.simplefilter("default", UserWarning)
         warnings.showwarning = show_warning
         status = _run(sys.argv[1:] if arguments is None else list(arguments))
@@ -42,9 +43,12 @@ def _run(arguments: list[str]) -> int:
         return int(stop.code or 0)
     except KeyboardInterrupt:
         return _INTERRUPTED
-    except (ValueError, OSError, ModuleNotFoundError, MemoryError) as error:
-        say(f"Error: {describe(error)}")
-        return _BAD_INPUT
+    except Exception as error:
+        if is_refusal(error):
+            say(f"Error: {describe(error)}")
+            return _BAD_INPUT
+        say(describe_fault(error))
+        return _FAULT
     return 0
 
 

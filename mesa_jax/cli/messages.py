@@ -1,10 +1,16 @@
 """Everything that is not a result goes to standard error, as plain text."""
 
 import contextlib
+import io
 import re
 import sys
+import traceback
 from collections.abc import Iterator
+from pathlib import Path
 
+from mesa_jax import __version__
+
+_PACKAGE = Path(__file__).parents[1]
 # The library's messages name Python's arguments; a command's user knows them by these flags.
 _FLAGS = {
     "frequency_hz": "--frequency",
@@ -37,6 +43,46 @@ def show_warning(message: Warning | str, *_origin: object, **_details: object) -
     say(f"Warning: {_CACHE_FAULT if 'persistent compilation cache' in text else text}")
 
 
+@contextlib.contextmanager
+def tolerant_console() -> Iterator[None]:
+    """Print a character that the console's encoding lacks as an escape, where Python would raise."""
+    with contextlib.ExitStack() as restore:
+        for stream in (sys.stdout, sys.stderr):
+            if isinstance(stream, io.TextIOWrapper):
+                restore.callback(_set_errors, stream, stream.errors)
+                _set_errors(stream, "backslashreplace")
+        yield
+
+
+def _set_errors(stream: io.TextIOWrapper, errors: str | None) -> None:
+    with contextlib.suppress(OSError, ValueError):  # this flushes, and the reader of a pipe may have gone
+        stream.reconfigure(errors=errors)
+
+
+def is_refusal(error: BaseException) -> bool:
+    """Whether an error is about the user's input or machine, and not a fault in the program.
+
+    A `ValueError` is a refusal if one of the package's own `raise` statements made it. One from inside NumPy, JAX or
+    Python is a check that we lack, even after a caller has put a file's name before its text.
+    """
+    if not isinstance(error, ValueError):
+        return isinstance(error, OSError | ModuleNotFoundError | MemoryError)
+    earlier = error.__context__
+    if type(earlier) is ValueError and str(error).endswith(str(earlier)):
+        return is_refusal(earlier)
+    origin = traceback.extract_tb(error.__traceback__)[-1]
+    return Path(origin.filename).is_relative_to(_PACKAGE) and (origin.line or "raise ").startswith("raise ")
+
+
+def describe_fault(error: Exception) -> str:
+    """What someone needs in order to mend a fault."""
+    return (
+        "".join(traceback.format_exception(error))
+        + f"Internal error: this is a fault in mesa-jax {__version__}, not in your input. "
+        "Please report it with the lines above."
+    )
+
+
 def describe(error: Exception) -> str:
     """The cause of a refusal, without Python's error numbers."""
     if isinstance(error, MemoryError):
@@ -52,6 +98,8 @@ def naming_flags() -> Iterator[None]:
     try:
         yield
     except ValueError as error:
+        if not is_refusal(error):
+            raise
         raise ValueError(with_flags(str(error))) from error
 
 

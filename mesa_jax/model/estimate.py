@@ -19,6 +19,13 @@ class Status(enum.IntEnum):
     INVALID_INPUT = 3
     """The covariance was not finite, all zeros, not Hermitian or clearly indefinite. Results are NaN."""
 
+    @classmethod
+    def _missing_(cls, value: object) -> "Status | None":
+        """Look up one trial's code, a 0-d array, which `enum` does not do on every Python."""
+        if getattr(value, "shape", None) != ():
+            return None
+        return next((status for status in cls if value == status.value), None)
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)

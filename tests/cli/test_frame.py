@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import mesa_jax as mj
-from mesa_jax.cli import cache, estimate, programs
+from mesa_jax.cli import cache, estimate, messages, programs, simulate
 
 
 def test_version_from_the_module():
@@ -86,3 +86,32 @@ def test_each_frame_gets_its_own_result(frames):
     numbers = np.arange(frames)
     stack = numbers[:, None, None] * np.ones((1, 2, 2), complex)
     np.testing.assert_array_equal(programs.run_on_frames(job, stack, numbers), numbers**2)
+
+
+def fail_in_python():
+    mj.Status(7)
+
+
+def fail_in_a_call_of_ours():
+    mj.ula(2).steering(np.zeros((2, 2)).reshape(3))
+
+
+def fail_behind_a_file_name():
+    try:
+        int("x")
+    except ValueError as error:
+        with messages.naming_flags():
+            raise ValueError(f"a.npy: {error}") from None
+
+
+@pytest.mark.parametrize("fault", [fail_in_python, fail_in_a_call_of_ours, fail_behind_a_file_name, lambda: {}[0]])
+def test_a_fault_is_not_called_bad_input(command, monkeypatch, fault):
+    monkeypatch.setattr(simulate, "parse_numbers", lambda *_, **__: fault())
+    status, _, err = command("simulate --out a.npy --array mra:4 --angles 10")
+    assert status == 1 and "Traceback" in err and "a fault in mesa-jax" in err
+
+
+def test_a_refusal_is_one_even_from_inside_jit():
+    with pytest.raises(ValueError, match="static") as caught:
+        jax.jit(mj.ula)(3)
+    assert messages.is_refusal(caught.value)
