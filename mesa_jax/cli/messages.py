@@ -23,6 +23,9 @@ _FLAGS = {
     "min_separation_deg": "--min-separation",
     "angles_deg": "--angles",
 }
+# These arguments are also ordinary words, so they are known only by how a message opens.
+_OPENINGS = {"effort must": "--effort must", "The array has more than": "--array has more than"}
+_OPENING = re.compile(f"^(?:{'|'.join(_OPENINGS)})")
 # JAX never replaces a damaged entry, so without this advice every later command would compile again.
 _CACHE_FAULT = (
     "The compilation cache is damaged or cannot be written. That only costs time: delete its folder, or set "
@@ -110,4 +113,5 @@ def with_flags(message: str) -> str:
         name = _FLAGS.get(match[1], "--" + match[1].replace("_", "-"))
         return f"{name} {match[2]}" if match[2] else name
 
+    message = _OPENING.sub(lambda match: _OPENINGS[match[0]], message)
     return _BARE_ARGUMENT.sub(lambda match: _FLAGS[match[1]], _QUOTED_ARGUMENT.sub(flag, message))

@@ -5,6 +5,7 @@ import warnings
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,6 +15,9 @@ from jax.typing import ArrayLike, DTypeLike
 
 from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.model.pytree import known, pytree
+
+# Far above any real array, and few enough that listing a coarray takes seconds.
+MAX_SENSORS = 4096
 
 
 def wrap(frequencies: Array) -> Array:
@@ -152,10 +156,17 @@ def from_origin(array: LinearArray) -> LinearArray:
     return moved
 
 
+def check_sensor_count(count: int) -> None:
+    """Refuse an array that is too large to be meant, before it is built."""
+    if count > MAX_SENSORS:
+        raise ValueError(f"The array has more than {MAX_SENSORS} sensors, which is the limit.")
+
+
 def _checked_indices(indices: Iterable[int]) -> tuple[int, ...]:
-    values = known(list(indices) if isinstance(indices, Iterable) else indices)
+    values = known(list(islice(indices, MAX_SENSORS + 1)) if isinstance(indices, Iterable) else indices)
     if values is None:
         raise ValueError("indices must be static: build the LinearArray outside jit, or pass it as an argument.")
+    check_sensor_count(values.size)
     if values.ndim != 1 or values.size < 2:
         raise ValueError(f"indices must list at least two sensors, such as [0, 1, 4]; got {indices!r}.")
     if values.dtype.kind not in "iuf" or not np.all(np.isfinite(values) & (values == np.round(values))):

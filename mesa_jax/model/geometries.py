@@ -3,7 +3,7 @@
 import math
 from itertools import accumulate
 
-from mesa_jax.model.array import LinearArray
+from mesa_jax.model.array import LinearArray, check_sensor_count
 from mesa_jax.model.checks import whole_number
 
 # The sizes at which a Wichmann ruler is not the longest hole-free array, or not the one the literature uses.
@@ -32,6 +32,7 @@ def mra(num_sensors: int, spacing: float = 0.5) -> LinearArray:
         (0, 1, 6, 9, 11, 13)
     """
     count = whole_number("num_sensors", num_sensors, 2)
+    check_sensor_count(count)
     return LinearArray(_MINIMUM_REDUNDANCY.get(count) or _longest_wichmann_ruler(count), spacing)
 
 
@@ -51,6 +52,7 @@ def nested(inner: int, outer: int, spacing: float = 0.5) -> LinearArray:
         (0, 1, 2, 3, 4, 9, 14, 19)
     """
     inner, outer = whole_number("inner", inner, 1), whole_number("outer", outer, 1)
+    check_sensor_count(inner + outer)
     return LinearArray([*range(inner), *range(inner, outer * (inner + 1), inner + 1)], spacing)
 
 
@@ -66,6 +68,7 @@ def coprime(m: int, n: int, spacing: float = 0.5, *, extended: bool = False) -> 
     m, n = sorted((whole_number("m", m, 1), whole_number("n", n, 1)))
     if math.gcd(m, n) != 1 or n == 1:
         raise ValueError(f"m and n must differ and share no factor, such as 3 and 5; got {m} and {n}.")
+    check_sensor_count(m + n - 1)
     return LinearArray(sorted({*range(0, m * n, m), *range(0, (2 if extended else 1) * m * n, n)}), spacing)
 
 

@@ -6,6 +6,9 @@ from typing import Any
 from mesa_jax.model.checks import check_positive, whole_number
 from mesa_jax.model.pytree import known, pytree
 
+# The search's length grows in proportion, and it has stopped finding anything long before this.
+MAX_EFFORT = 1000
+
 
 @pytree("max_outer", "history", "published")
 @dataclass(frozen=True, kw_only=True)
@@ -16,7 +19,8 @@ class MesaOptions:
 
     Args:
         effort: How hard to search for a better optimum. 0 keeps the first one found, 1 searches on the trials
-            that show a need, and larger values search longer and on more trials. Paper mode does not search.
+            that show a need, and larger values (up to 1000) search longer and on more trials.
+            Paper mode does not search.
         max_outer: The most MM steps.
         max_inner: The most ADMM iterations in one MM step.
             The default path always runs `max_outer` times this many.
@@ -49,6 +53,8 @@ class MesaOptions:
             check_positive(name, value, or_zero=True)
             if known(value) is not None:  # 2 and 2.0 then share a compilation
                 object.__setattr__(self, name, float(value))
+        if known(self.effort) is not None and self.effort > MAX_EFFORT:
+            raise ValueError(f"effort must be at most {MAX_EFFORT}; got {self.effort:g}. Even 10 is a long search.")
 
     @classmethod
     def paper(cls, **changes: Any) -> "MesaOptions":

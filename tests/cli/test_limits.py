@@ -1,0 +1,27 @@
+"""Sizes past a stated limit are refused at once, by name."""
+
+import numpy as np
+import pytest
+
+import mesa_jax as mj
+
+HUGE_ARRAYS = ["ula:100000000", "mra:100000000", "nested:100000000,2", "nested:2,100000000", "coprime:2,100000001"]
+
+
+@pytest.mark.timeout(20)
+@pytest.mark.parametrize("array", HUGE_ARRAYS)
+@pytest.mark.parametrize("line", ["estimate a.npy", "simulate --out b.npy --angles 10"])
+def test_a_huge_array(command, line, array):
+    np.save("a.npy", np.ones((4, 9), complex))
+    status, _, err = command(line, "--array", array)
+    assert status == 2 and "--array has more than 4096 sensors" in err
+
+
+def test_the_largest_array_and_effort_are_allowed():
+    assert mj.ula(4096).num_sensors == 4096 and mj.MesaOptions(effort=1000).effort == 1000
+
+
+def test_a_huge_effort(command):
+    np.save("a.npy", np.exp(1j * np.arange(36.0) ** 2).reshape(4, 9))
+    status, _, err = command("estimate a.npy --array mra:4 --sources 1 --effort 1000000000")
+    assert status == 2 and "--effort must be at most 1000" in err
