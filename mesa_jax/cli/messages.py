@@ -14,6 +14,9 @@ _PACKAGE = Path(__file__).parents[1]
 # The library's messages name Python's arguments; a command's user knows them by these flags.
 _FLAGS = {
     "frequency_hz": "--frequency",
+    "band_hz": "--band",
+    "offset_hz": "--offset",
+    "bandwidth_hz": "--bandwidth",
     "sample_rate_hz": "--sample-rate",
     "num_snapshots": "--snapshots",
     "num_sources": "--sources",

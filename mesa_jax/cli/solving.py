@@ -22,7 +22,7 @@ class Problem(NamedTuple):
     """The covariance or stack to solve, its snapshot count if known, and its array."""
 
     covariance: np.ndarray
-    num_snapshots: int | np.ndarray | None
+    num_snapshots: float | np.ndarray | None
     array: LinearArray
 
     @property

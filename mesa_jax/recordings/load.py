@@ -1,18 +1,26 @@
 """`load_recording`: any supported file to a covariance, with every assumption stated."""
 
-import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
-from mesa_jax.model.array import LinearArray
-from mesa_jax.model.checks import check_array, check_positive, whole_number
-from mesa_jax.recordings import layout, reduction, tones
+from mesa_jax.model.checks import whole_number
+from mesa_jax.recordings import layout, reduction
 from mesa_jax.recordings.formats.choice import Paths, Request, listed_paths, open_recording
 from mesa_jax.recordings.formats.pairs import POLAR, RECTANGULAR
-from mesa_jax.recordings.formats.stored import Stored, naming
-from mesa_jax.recordings.screening import REAL_SNAPSHOTS, screen_values
+from mesa_jax.recordings.formats.stored import naming
+from mesa_jax.recordings.screening import screen_values
+from mesa_jax.recordings.signals.choice import Tuning, reduce_samples
+
+
+class Sensors(Protocol):
+    """Any kind of array. Reading a file needs only its size."""
+
+    @property
+    def num_sensors(self) -> int:
+        """The number of channels."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,29 +28,35 @@ class Recording:
     """A file reduced to what the estimators need.
 
     Attributes:
-        covariance: `(sensors, sensors)`, or `(frames, sensors, sensors)` for a stack; complex128.
-        num_snapshots: The snapshots behind it: None if unknown, and one for each frame if they differ.
+        covariance: `(sensors, sensors)`, or `(frames, sensors, sensors)` for a stack; complex128. With bands, their
+            axis comes before the sensors.
+        num_snapshots: The snapshots behind it: None if unknown, and one for each frame if they differ. With bands, the
+            effective number in each band, which need not be whole.
         kind: What the file was taken to hold: "snapshots" or "covariance".
         channels: The file's channels that the covariance covers, in its order.
         dead_channels: Those of them that are silent or stuck. They are still in the covariance.
         num_dropped: The snapshots left out because they hold NaN or infinity.
-        frequency_hz: The frequency analysed, or the carrier, if one is known.
+        frequency_hz: The frequency analysed, or the carrier, if one is known. None with bands.
         notes: What was assumed, a sentence each.
+        frequencies_hz: The centre of each band, ascending; None without bands.
+        positions_m: `(sensors, 3)`, for `channels`, if the file gives its array's geometry.
     """
 
     covariance: np.ndarray
-    num_snapshots: int | np.ndarray | None
+    num_snapshots: int | float | np.ndarray | None
     kind: str
     channels: tuple[int, ...]
     dead_channels: tuple[int, ...]
     num_dropped: int
     frequency_hz: float | None
     notes: tuple[str, ...]
+    frequencies_hz: np.ndarray | None = None
+    positions_m: np.ndarray | None = None
 
 
 def load_recording(
     path: Paths,
-    array: LinearArray | None = None,
+    array: Sensors | None = None,
     *,
     channels: Iterable[int] | None = None,
     variable: str | None = None,
@@ -55,6 +69,7 @@ def load_recording(
     frequency_hz: float | None = None,
     sample_rate_hz: float | None = None,
     phase_sign: int = 1,
+    band_hz: Sequence[float] | str | None = None,
 ) -> Recording:
     """Read `.npy`, `.npz`, `.mat`, SigMF, WAV, CSV or TSV, and reduce it to `Y Y^H / L` in pieces.
 
@@ -76,6 +91,8 @@ def load_recording(
         frequency_hz: For a real signal, the frequency to analyse (by default the strongest). Otherwise the carrier.
         sample_rate_hz: Declares real values to be signals sampled at this rate, where the file does not say.
         phase_sign: -1 for data whose steering vector is `exp(-2j pi indices f)`.
+        band_hz: For a real signal, give a covariance for each useful band between `(low, high)`, or with "auto" for
+            all of them. Other data ignore "auto".
 
     Example:
         >>> import tempfile
@@ -89,32 +106,37 @@ def load_recording(
     _check_choice("columns", columns, (None, *RECTANGULAR, *POLAR))
     _check_choice("column_order", column_order, (None, "file", "name"))
     _check_choice("phase_sign", phase_sign, (1, -1))
-    _check_numbers(array, num_snapshots, frequency_hz=frequency_hz, sample_rate_hz=sample_rate_hz)
-    num_sensors = None if array is None else array.num_sensors
-    paths = listed_paths(path)
+    if num_snapshots is not None:
+        whole_number("`num_snapshots`", num_snapshots, 1)
+    tuning = Tuning(frequency_hz, sample_rate_hz, band_hz)
+    num_sensors, paths = _num_sensors(array), listed_paths(path)
     request = Request(num_sensors, variable, sensor_axis, columns, column_order, is_signal=bool(sample_rate_hz))
     with naming(*paths), open_recording(paths, request) as stored:
         found = layout.find_layout(stored, num_sensors, kind, sensor_axis, frame_axis)
         frames = layout.arranged(stored, found)
         chosen = _checked_channels(channels, frames.shape[1])
-        notes = [*stored.notes, layout.describe(stored, found)]
         reduction.check_covariance_size(reduction.with_channels(frames, chosen))
-        if found.kind == "covariance":
-            reduced = reduction.take_covariances(frames, chosen)
-        else:
-            frames = reduction.with_channels(frames, chosen)
-            if not stored.is_complex:
-                frames, frequency_hz, note = _from_real_signals(frames, stored, sample_rate_hz, frequency_hz)
-                notes.append(note)
-            reduced = reduction.reduce_snapshots(frames)
+        reduced, frequency_hz, frequencies_hz, steps = reduce_samples(frames, stored, found.kind, chosen, tuning)
+        notes = [*stored.notes, layout.describe(stored, found), *steps]
         dead = screen_values(reduced, chosen)
     covariance = reduced.covariance[0] if found.frame_axis is None else reduced.covariance
     if phase_sign == -1:
         covariance = covariance.conj()
         notes.append("Conjugated the data, whose phase sign is -1.")
     count = num_snapshots or _common(reduced.counts)
-    frequency_hz = frequency_hz or stored.carrier_hz
-    return Recording(covariance, count, found.kind, chosen, dead, reduced.dropped, frequency_hz, tuple(notes))
+    positions = None if stored.positions_m is None else stored.positions_m[list(chosen)]
+    return Recording(
+        covariance,
+        count,
+        found.kind,
+        chosen,
+        dead,
+        reduced.dropped,
+        frequency_hz,
+        tuple(notes),
+        frequencies_hz,
+        positions,
+    )
 
 
 def _check_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
@@ -123,14 +145,12 @@ def _check_choice(name: str, value: object, choices: tuple[object, ...]) -> None
         raise ValueError(f"`{name}` must be one of {listed}; got {value!r}.")
 
 
-def _check_numbers(array: LinearArray | None, num_snapshots: int | None, **positive: float | None) -> None:
-    if array is not None:
-        check_array(array)
-    if num_snapshots is not None:
-        whole_number("`num_snapshots`", num_snapshots, 1)
-    for name, value in positive.items():
-        if value is not None:
-            check_positive(f"`{name}`", value)
+def _num_sensors(array: Sensors | None) -> int | None:
+    if array is not None and not hasattr(array, "num_sensors"):
+        raise ValueError(
+            f"array must be a LinearArray or a SensorArray, such as LinearArray([0, 1, 4]); got {type(array).__name__}."
+        )
+    return None if array is None else array.num_sensors
 
 
 def _checked_channels(channels: Iterable[int] | None, count: int) -> tuple[int, ...]:
@@ -144,27 +164,5 @@ def _checked_channels(channels: Iterable[int] | None, count: int) -> tuple[int, 
     return chosen
 
 
-def _from_real_signals(
-    signals: layout.Frames, stored: Stored, sample_rate_hz: float | None, frequency_hz: float | None
-) -> tuple[layout.Frames, float, str]:
-    rate = sample_rate_hz or stored.sample_rate_hz
-    if rate is None:
-        raise ValueError(REAL_SNAPSHOTS)
-    if stored.carrier_hz:
-        warnings.warn(
-            f"The samples are real but tuned to {stored.carrier_hz:g} Hz, so the frequency analysed may not be the "
-            "wave's. Give the spacing in wavelengths.",
-            stacklevel=3,
-        )
-    frequency = frequency_hz or tones.strongest_frequency(signals, rate)
-    length = tones.window_length(signals, rate, frequency)
-    snapshots = tones.narrowband(signals, frequency / rate, length)
-    note = (
-        f"Took the STFT bin at {frequency:.5g} Hz{'' if frequency_hz else ', the strongest,'} from "
-        f"{snapshots.shape[2]} windows of {length} samples at {rate:g} Hz."
-    )
-    return snapshots, frequency, note
-
-
-def _common(counts: np.ndarray | None) -> int | np.ndarray | None:
-    return counts if counts is None or np.any(counts != counts[0]) else int(counts[0])
+def _common(counts: np.ndarray | None) -> int | float | np.ndarray | None:
+    return counts if counts is None or np.any(counts != counts[0]) else counts[0].item()

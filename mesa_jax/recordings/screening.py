@@ -18,7 +18,8 @@ REAL_SNAPSHOTS = (
 def screen_values(reduced: Reduced, channels: Sequence[int]) -> tuple[int, ...]:
     """Refuse values that can give no answer, warn of those that may give a poor one, and return the dead channels."""
     numbers = np.asarray(channels)
-    _check_finite(reduced, numbers)
+    what = "The covariance" if reduced.counts is None else "Every snapshot"
+    check_finite(reduced.covariance, reduced.missing, channels, what)
     if not np.any(reduced.level > 0):
         raise ValueError("Every value is zero.")
     if reduced.counts is None and len(reduced.covariance) == 1:
@@ -38,19 +39,19 @@ def screen_values(reduced: Reduced, channels: Sequence[int]) -> tuple[int, ...]:
     return tuple(dead.tolist())
 
 
-def _check_finite(reduced: Reduced, numbers: np.ndarray) -> None:
-    if np.isfinite(reduced.covariance).all(axis=(1, 2)).any():
+def check_finite(covariance: np.ndarray, missing: np.ndarray, channels: Sequence[int], what: str) -> None:
+    """Refuse covariances of which none is finite, naming the channels whose values are missing."""
+    if np.isfinite(covariance).all(axis=(-2, -1)).any():
         return
-    empty = reduced.missing == 1
+    numbers, empty = np.asarray(channels), missing == 1
     if empty.any() and not empty.all():
         raise ValueError(
             f"Dead {_named(numbers[empty])} (counted from 0): every value is missing or NaN. "
             f"Keep the others with `channels={','.join(map(str, numbers[~empty]))}`."
         )
-    if not reduced.missing.any():
+    if not missing.any():
         raise ValueError("The values are so large that their squares overflow. Is the number type or byte order wrong?")
-    what = "The covariance" if reduced.counts is None else "Every snapshot"
-    raise ValueError(f"{what} holds a missing, NaN or infinite value, in {_named(numbers[reduced.missing > 0])}.")
+    raise ValueError(f"{what} holds a missing, NaN or infinite value, in {_named(numbers[missing > 0])}.")
 
 
 def _check_semidefinite(covariance: np.ndarray) -> None:

@@ -5,6 +5,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from mesa_jax.recordings.layout import Frames
 from mesa_jax.recordings.reduction import pieces
+from mesa_jax.recordings.signals.spectra import EDGE_BINS, hann
 
 # About 20 ms of audio: far longer than sound takes to cross an array, which the narrowband model needs.
 _USUAL_WINDOW = 1024
@@ -14,13 +15,7 @@ _LEAST_CYCLES = 32
 _LEAST_WINDOWS = 8
 # The search uses long windows: an error in the frequency is the same relative error in sin(angle).
 _SEARCH_WINDOW = 8192
-# A Hann window's main lobe reaches two bins. Nearer to 0 or to half the sample rate, a tone meets its mirror image.
-_EDGE_BINS = 2
 _LEAST_SAMPLES = 16
-
-
-def _hann(length: int) -> np.ndarray:
-    return np.sin(np.pi * np.arange(length) / length) ** 2
 
 
 def _check_length(signals: Frames) -> int:
@@ -45,12 +40,12 @@ def _windows(signals: Frames, length: int, hop: int) -> Frames:
 def strongest_frequency(signals: Frames, sample_rate_hz: float) -> float:
     """The peak of the spectrum summed over channels, placed between bins by a parabola through its logarithm."""
     length = min(_SEARCH_WINDOW, _check_length(signals))
-    windows, taper, power = _windows(signals, length, length), _hann(length), np.zeros(length // 2 + 1)
+    windows, taper, power = _windows(signals, length, length), hann(length), np.zeros(length // 2 + 1)
     for piece in pieces(windows):
         values = np.nan_to_num(windows.read(*piece), posinf=0, neginf=0)
         values = (values - values.mean(axis=-1, keepdims=True)) * taper
         power += np.sum(np.abs(np.fft.rfft(values)) ** 2, axis=(0, 1, 2))
-    peak = _EDGE_BINS + 1 + int(np.argmax(power[_EDGE_BINS + 1 : -_EDGE_BINS - 1]))
+    peak = EDGE_BINS + 1 + int(np.argmax(power[EDGE_BINS + 1 : -EDGE_BINS - 1]))
     if not power[peak] > 0:
         raise ValueError("The recording is silent: every channel is constant.")
     below, top, above = np.log(np.maximum(power[peak - 1 : peak + 2], np.finfo(float).tiny))
@@ -63,7 +58,7 @@ def window_length(signals: Frames, sample_rate_hz: float, frequency_hz: float) -
     if frequency_hz >= sample_rate_hz / 2:
         raise ValueError(f"`frequency_hz` must be below half the sample rate, {sample_rate_hz / 2:g} Hz.")
     samples, cycles_a_sample = _check_length(signals), frequency_hz / sample_rate_hz
-    shortest = np.ceil(_EDGE_BINS / min(cycles_a_sample, 0.5 - cycles_a_sample))
+    shortest = np.ceil(EDGE_BINS / min(cycles_a_sample, 0.5 - cycles_a_sample))
     if shortest > samples:
         raise ValueError(
             f"{samples} samples at {sample_rate_hz:g} Hz are too few to isolate {frequency_hz:g} Hz, which takes "
@@ -75,7 +70,7 @@ def window_length(signals: Frames, sample_rate_hz: float, frequency_hz: float) -
 
 def narrowband(signals: Frames, cycles_a_sample: float, length: int) -> Frames:
     """One snapshot for each half-overlapping Hann window, scaled so that a tone keeps its mean square."""
-    windows, taper = _windows(signals, length, length // 2), _hann(length)
+    windows, taper = _windows(signals, length, length // 2), hann(length)
     kernel = np.sqrt(2) / taper.sum() * taper * np.exp(-2j * np.pi * cycles_a_sample * np.arange(length))
     kernel -= taper * kernel.sum() / taper.sum()  # A channel's constant offset then gives exactly nothing.
     parts = np.stack([kernel.real, kernel.imag], axis=-1)
