@@ -6,7 +6,6 @@ from mesa_jax.model.array import grid_of
 from mesa_jax.solver.admm.iteration import (
     AdmmState,
     StepInfo,
-    Surrogate,
     balance_penalty,
     has_converged,
     init,
@@ -16,6 +15,7 @@ from mesa_jax.solver.admm.iteration import (
 from mesa_jax.solver.admm.unrolled import Unrolled, unrolled_admm
 from mesa_jax.solver.admm.updates import (
     Primal,
+    Surrogate,
     shrink_residual,
     stack_primal,
     update_multiplier,

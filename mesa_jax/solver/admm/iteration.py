@@ -4,7 +4,6 @@
 iteration is not scale invariant: penalties near 1 suit a covariance whose mean diagonal is about K.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,7 +14,7 @@ from mesa_jax.linalg.lanes import adjoint, diagonal, matmul, squared_norm, total
 from mesa_jax.linalg.projection import project_psd_rank
 from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.linalg.toeplitz import average_diagonals, embed, spread_rows
-from mesa_jax.solver.admm.updates import Primal, shrink_residual, stack_primal, update_multiplier, update_primal
+from mesa_jax.solver.admm.updates import Primal, Surrogate, stack_primal, to_project, update_multiplier, update_primal
 
 # Residual balancing with the usual constants (Boyd and others, 2011, section 3.4.1).
 _IMBALANCE = 10.0
@@ -30,14 +29,6 @@ class AdmmState(NamedTuple):
     projected: Array
     multiplier: Array
     penalty: Array
-
-
-class Surrogate(NamedTuple):
-    """The problem of one MM step: Y, and the diagonal averages and trace of `W = Gamma^T R^-1 Gamma`."""
-
-    data: Array
-    weight_lags: Array
-    weight_trace: Array
 
 
 class StepInfo(NamedTuple):
@@ -73,16 +64,14 @@ def step(state: AdmmState, surrogate: Surrogate, grid: tuple[int, ...], num_sour
         >>> state.projected.shape, info.primal.t.shape
         ((7, 7), (4,))
     """
-    shrink = partial(shrink_residual, threshold=jnp.sqrt(surrogate.weight_trace) / state.penalty)
-    target = state.projected + state.multiplier * (1 / state.penalty)
-    primal = update_primal(target, surrogate.data, surrogate.weight_lags, state.penalty, grid, shrink)
+    primal = update_primal(*state, surrogate, grid)
     return finish_step(state, primal, stack_primal(primal), num_sources)
 
 
 def finish_step(state: AdmmState, primal: Primal, stacked: Array, rank: int) -> tuple[AdmmState, StepInfo]:
     """The second half of an iteration: Q and Lambda, given the new `stacked = [[X, Z^H], [Z, T]]`."""
     previous, multiplier, penalty = state
-    projected = project_psd_rank(stacked - multiplier * (1 / penalty), rank)
+    projected = project_psd_rank(to_project(stacked, multiplier, penalty), rank)
     info = StepInfo(primal, _norm(projected - stacked), penalty * _norm(projected - previous))
     return AdmmState(projected, update_multiplier(multiplier, projected, stacked, penalty), penalty), info
 

@@ -13,9 +13,9 @@ from mesa_jax.linalg.toeplitz import restrict
 from mesa_jax.model.array import LinearArray, grid_of
 from mesa_jax.model.frame import Fit
 from mesa_jax.model.likelihood import Parameters
-from mesa_jax.solver.admm.iteration import Surrogate, balance_penalty, has_converged, init, majorize, step
+from mesa_jax.solver.admm.iteration import balance_penalty, has_converged, init, majorize, step
 from mesa_jax.solver.admm.reweighting import Progress, begin, run_passes, work_done
-from mesa_jax.solver.admm.updates import update_noise
+from mesa_jax.solver.admm.updates import Surrogate, update_noise
 from mesa_jax.solver.nominal import decompose, gains_log_det, noise_gain, without_gains
 from mesa_jax.solver.options import MesaOptions
 

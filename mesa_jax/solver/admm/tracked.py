@@ -16,8 +16,16 @@ from mesa_jax.linalg.projection import track_projection
 from mesa_jax.linalg.scan import find_peaks, highest, scan
 from mesa_jax.linalg.toeplitz import average_lags, pick_rows, spread_rows, sum_diagonals
 from mesa_jax.model.estimate import Info
-from mesa_jax.solver.admm.iteration import Surrogate, majorize
-from mesa_jax.solver.admm.updates import Primal, shrink_residual, stack_primal, update_noise, update_primal
+from mesa_jax.solver.admm.iteration import majorize
+from mesa_jax.solver.admm.updates import (
+    Primal,
+    Surrogate,
+    stack_primal,
+    to_project,
+    update_multiplier,
+    update_noise,
+    update_primal,
+)
 from mesa_jax.solver.limits import is_allowed, made_feasible, nearest_alias
 from mesa_jax.solver.nominal import without_gains
 from mesa_jax.solver.options import MesaOptions
@@ -69,17 +77,17 @@ def track(problem: Problem, options: MesaOptions, rank: int) -> tuple[Sources, I
 
 def _admm_step(surrogate: Surrogate, grid: tuple[int, ...], count: Array, iterate: _Iterate) -> _Iterate:
     """One iteration, from the projection onwards. While `count` is negative, the projection is only settling."""
-    data, weight_lags, weight_trace = surrogate
+    weight_trace = surrogate.weight_trace
     penalty = jnp.full_like(weight_trace, _PENALTY)
     # |Lambda|_F / (4 mu), for a multiplier of rank M whose trace the updates hold at M + tr W.
     damping = (len(grid) + weight_trace) / (4 * penalty * len(grid) ** 0.5)
     factor = track_projection(iterate.unprojected, iterate.factor, jnp.where(count < 0, _SETTLING_DAMPING, damping))
     projected = matmul(factor, adjoint(factor))
-    # What was projected is the stacked matrix less Lambda / mu, so this is `update_multiplier`'s result over mu.
-    dual = projected - iterate.unprojected
-    shrink = partial(shrink_residual, threshold=jnp.sqrt(weight_trace) / penalty)
-    primal = update_primal(projected + dual, data, weight_lags, penalty, grid, shrink)
-    return _Iterate(factor, jnp.where(count < -1, iterate.unprojected, stack_primal(primal) - dual), primal.z)
+    # Lambda / mu has been taken from the matrix that was projected, which therefore stands for both.
+    multiplier = update_multiplier(jnp.zeros_like(projected), projected, iterate.unprojected, penalty)
+    primal = update_primal(projected, multiplier, penalty, surrogate, grid)
+    unprojected = to_project(stack_primal(primal), multiplier, penalty)
+    return _Iterate(factor, jnp.where(count < -1, iterate.unprojected, unprojected), primal.z)
 
 
 def _on_nominal_grid(problem: Problem) -> tuple[Array, Array]:

@@ -10,17 +10,18 @@ from jax.typing import ArrayLike
 
 from mesa_jax.batching.compiling import quick_jit
 from mesa_jax.linalg.dense import cholesky, inverse
-from mesa_jax.linalg.lanes import abs2, identity
+from mesa_jax.linalg.lanes import identity
 from mesa_jax.linalg.projection import project_psd_rank
 from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.linalg.sharding import varying_with
-from mesa_jax.linalg.toeplitz import pick_rows, restrict
+from mesa_jax.linalg.toeplitz import restrict
 from mesa_jax.model.array import LinearArray, grid_of
 from mesa_jax.model.checks import checked_covariance, checked_num_sources
 from mesa_jax.model.frame import over_trials, screen
 from mesa_jax.model.likelihood import gaussian_nll, noise_floor
 from mesa_jax.model.pytree import known
 from mesa_jax.solver.admm.iteration import AdmmState, StepInfo, init, majorize, step
+from mesa_jax.solver.admm.updates import update_noise
 from mesa_jax.solver.nominal import decompose, gains_log_det, noise_gain, without_gains
 
 # Added to R before it is inverted, over the mean diagonal: a few steps cannot follow a sharper weight.
@@ -102,9 +103,8 @@ def _unroll(array: LinearArray, num_sources: int, penalties: Array, covariance: 
             return step(state._replace(penalty=varying_with(data, penalty)), surrogate, grid, num_sources)
 
         state, steps = lax.scan(admm_step, carry[0], row)
-        t, residual = steps.primal.t[-1], data - pick_rows(steps.primal.z[-1], grid)
-        # `update_noise`, kept off the square root's infinite slope at zero.
-        noise_power = jnp.sqrt(abs2(residual).sum() / surrogate.weight_trace + jnp.finfo(unit.dtype).eps ** 2)
+        t, z = steps.primal.t[-1], steps.primal.z[-1]
+        noise_power = update_noise(z, data, grid, surrogate.weight_trace, floor=float(jnp.finfo(unit.dtype).eps))
         model = project_psd_rank(restrict(t, grid), len(grid)) + (noise_power / num_sources + _LOADING) * eye
         return (state, model), (t, noise_power)
 

@@ -7,6 +7,7 @@ All allow lanes (see `mesa_jax.linalg.lanes`).
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -23,6 +24,14 @@ class Primal(NamedTuple):
     x: Array
     z: Array
     t: Array
+
+
+class Surrogate(NamedTuple):
+    """The problem of one MM step: Y, and the diagonal averages and trace of `W = Gamma^T R^-1 Gamma`."""
+
+    data: Array
+    weight_lags: Array
+    weight_trace: Array
 
 
 @standard_promotion
@@ -52,19 +61,15 @@ def update_z(target: Array, data: Array, grid: tuple[int, ...], shrink: Callable
 
 
 def update_primal(
-    target: Array,
-    data: Array,
-    weight_lags: Array,
-    penalty: Array,
-    grid: tuple[int, ...],
-    shrink: Callable[[Array], Array],
+    projected: Array, multiplier: Array, penalty: Array, surrogate: Surrogate, grid: tuple[int, ...]
 ) -> Primal:
-    """The three updates above, on the blocks of the whole target."""
-    columns = data.shape[1]
+    """The three updates above, on the blocks of `Q + Lambda / mu`."""
+    target, columns = projected + scaled(1 / penalty, multiplier), surrogate.data.shape[1]
+    shrink = partial(shrink_residual, threshold=jnp.sqrt(surrogate.weight_trace) / penalty)
     return Primal(
         x=update_x(target[:columns, :columns], penalty),
-        z=update_z(target[columns:, :columns], data, grid, shrink),
-        t=update_toeplitz(target[columns:, columns:], weight_lags, penalty),
+        z=update_z(target[columns:, :columns], surrogate.data, grid, shrink),
+        t=update_toeplitz(target[columns:, columns:], surrogate.weight_lags, penalty),
     )
 
 
@@ -75,6 +80,11 @@ def stack_primal(primal: Primal) -> Array:
     return jnp.concatenate([top, jnp.concatenate([primal.z, toeplitz(primal.t)], axis=1)])
 
 
+def to_project(stacked: Array, multiplier: Array, penalty: Array) -> Array:
+    """`[[X, Z^H], [Z, T]] - Lambda / mu`, whose projection onto rank K is the next Q."""
+    return stacked - scaled(1 / penalty, multiplier)
+
+
 @standard_promotion
 def update_multiplier(multiplier: Array, projected: Array, stacked: Array, penalty: Array) -> Array:
     """`Lambda <- Lambda + mu (Q - [[X, Z^H], [Z, T]])`."""
@@ -82,6 +92,9 @@ def update_multiplier(multiplier: Array, projected: Array, stacked: Array, penal
 
 
 @standard_promotion
-def update_noise(z: Array, data: Array, grid: tuple[int, ...], weight_trace: Array) -> Array:
-    """`sigma = |Y - Z_obs|_F / sqrt(tr W)`, at the end of an MM step. It can be exactly zero."""
-    return jnp.sqrt(squared_norm(data - pick_rows(z, grid)) / weight_trace)
+def update_noise(z: Array, data: Array, grid: tuple[int, ...], weight_trace: Array, *, floor: float = 0.0) -> Array:
+    """`sigma = |Y - Z_obs|_F / sqrt(tr W)`, at the end of an MM step.
+
+    It can be exactly zero, where its slope is infinite. A `floor` is added in quadrature.
+    """
+    return jnp.sqrt(squared_norm(data - pick_rows(z, grid)) / weight_trace + floor**2)
