@@ -13,10 +13,18 @@ from mesa_jax.linalg.lanes import select
 State = TypeVar("State")
 Rows = dict[str, Array]
 
+SCHEDULES = ("auto", "cpu", "accelerator")
+# A loop over more lanes than the first of these runs in blocks of a quarter of them, within this range. Wider ones
+# would mostly hold finished lanes; 2,048 small matrices are about enough work to hide the launch of a GPU's kernel.
+_WIDE_BLOCKS = (128, 2048)
+# The last trials then run in blocks this many times narrower. Each width is one more copy of the loop to compile.
+_NARROWING = 8
 
-def block_width(lanes: int, on_cpu: int) -> int:
-    """How many lanes to advance at once: few enough for a CPU's cache, and all of them on an accelerator."""
-    return min(lanes, on_cpu) if jax.default_backend() == "cpu" else lanes
+
+def block_width(lanes: int, on_cpu: int, schedule: str = "auto") -> int:
+    """The most lanes to advance at once: few enough for a CPU's cache, and all of them on an accelerator."""
+    narrow = jax.default_backend() == "cpu" if schedule == "auto" else schedule == "cpu"
+    return min(lanes, on_cpu) if narrow else lanes
 
 
 def map_blocks(function: Callable[[Any], State], tree: Any, width: int) -> State:
@@ -38,11 +46,11 @@ def while_regrouped(
 ) -> State:
     """`while unfinished(state): state = advance(problem, state)` in every lane.
 
-    Each pass gathers the unfinished lanes into blocks of `width`, so `advance` should do enough work to pay
-    for a gather. It must finish every lane in a bounded number of calls.
+    Each pass gathers the unfinished lanes into blocks of at most `width`, so `advance` should do enough work to pay
+    for a gather. It must finish every lane in a bounded number of calls. Wide blocks narrow as the trials run out.
     """
-    lanes = jax.tree.leaves(state)[0].shape[-1]
-    if lanes <= width:
+    lanes, widths = jax.tree.leaves(state)[0].shape[-1], _narrowing(width)
+    if lanes <= widths[0]:
         return lax.while_loop(
             lambda state: unfinished(state).any(),
             lambda state: select(unfinished(state), advance(problem, state), state),
@@ -50,23 +58,35 @@ def while_regrouped(
         )
     problem_rows = _pack(problem)
 
-    def one_pass(carry: tuple[Rows, Array]) -> tuple[Rows, Array]:
-        waiting = carry[1]
-        # Places past the last unfinished lane hold an index out of range, and their results are dropped.
-        places = jnp.where(waiting, jnp.arange(lanes, dtype=jnp.int32), lanes)
-        queue = lax.sort(jnp.pad(places, (0, -lanes % width), constant_values=lanes)).reshape(-1, width)
+    def advance_block(chosen: Array, carry: tuple[Rows, Array]) -> tuple[Rows, Array]:
+        sources = jnp.where(chosen < lanes, chosen, chosen[0])
+        taken = jax.tree.map(lambda rows: rows.at[sources].get(mode="promise_in_bounds"), (problem_rows, carry[0]))
+        advanced = advance(_unpack(taken[0], problem), _unpack(taken[1], state))
+        updates = _pack(advanced), unfinished(advanced)
+        return jax.tree.map(lambda old, new: old.at[chosen].set(new, mode="drop"), carry, updates)
 
-        def next_block(block: Array, carry: tuple[Rows, Array]) -> tuple[Rows, Array]:
-            chosen = queue[block]
-            sources = jnp.where(chosen < lanes, chosen, chosen[0])
-            taken = jax.tree.map(lambda rows: rows.at[sources].get(mode="promise_in_bounds"), (problem_rows, carry[0]))
-            advanced = advance(_unpack(taken[0], problem), _unpack(taken[1], state))
-            updates = _pack(advanced), unfinished(advanced)
-            return jax.tree.map(lambda old, new: old.at[chosen].set(new, mode="drop"), carry, updates)
+    def until_few(carry: tuple[Rows, Array], width: int, few: int) -> tuple[Rows, Array]:
+        return lax.while_loop(lambda c: c[1].sum() > few, lambda c: _for_blocks(c[1], width, advance_block, c), carry)
 
-        return lax.fori_loop(0, (queue[:, 0] < lanes).sum(), next_block, carry)
+    carry = _pack(state), unfinished(state)
+    for block, narrower in zip(widths, (*widths[1:], 0), strict=True):
+        carry = until_few(carry, block, 2 * narrower)
+    return _unpack(carry[0], state)
 
-    return _unpack(lax.while_loop(lambda carry: carry[1].any(), one_pass, (_pack(state), unfinished(state)))[0], state)
+
+def _narrowing(width: int) -> tuple[int, ...]:
+    """The widths of the blocks that a loop uses in turn."""
+    least, most = _WIDE_BLOCKS
+    wide = min(max(width // 4, least), most)
+    return (width,) if width <= least else (wide, wide // _NARROWING)
+
+
+def _for_blocks(wanted: Array, width: int, update: Callable[[Array, State], State], carry: State) -> State:
+    """`carry = update(chosen, carry)` for each block of the wanted lanes; places out of range fill the last."""
+    lanes = wanted.size
+    places = jnp.where(wanted, jnp.arange(lanes, dtype=jnp.int32), lanes)
+    queue = lax.sort(jnp.pad(places, (0, -lanes % width), constant_values=lanes)).reshape(-1, width)
+    return lax.fori_loop(0, (queue[:, 0] < lanes).sum(), lambda block, carry: update(queue[block], carry), carry)
 
 
 def _pack(tree: Any) -> Rows:

@@ -48,7 +48,8 @@ def mesa(
         num_sources: K, from 1 to `array.max_sources`. Static.
         options: The search effort, or `MesaOptions.paper()` for the algorithm as published.
         prior: What is known beforehand. The estimate is then the posterior mode.
-        num_snapshots: The snapshots behind the covariance. Needed only to weigh a prior on the powers.
+        num_snapshots: The snapshots behind the covariance. With it the search can tell a misfit from chance, and
+            looks further where there is one. A prior on the powers needs it.
 
     Example:
         >>> import mesa_jax as mj
@@ -64,7 +65,7 @@ def mesa(
     prior = _checked_prior(prior, count, num_snapshots)
     if options.published and jax.tree.leaves(prior):
         raise ValueError("Paper mode takes no prior. Leave out one of them, or pass the prior to refine afterwards.")
-    return _mesa(covariance, array, count, options, prior, None if prior.power_spread_db is None else num_snapshots)
+    return _mesa(covariance, array, count, options, prior, num_snapshots)
 
 
 @standard_promotion

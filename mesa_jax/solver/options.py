@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+from mesa_jax.batching.scheduling import SCHEDULES
 from mesa_jax.model.checks import check_positive, whole_number
 from mesa_jax.model.pytree import known, pytree
 
@@ -10,12 +11,12 @@ from mesa_jax.model.pytree import known, pytree
 MAX_EFFORT = 1000
 
 
-@pytree("max_outer", "history", "published")
+@pytree("max_outer", "history", "published", "schedule")
 @dataclass(frozen=True, kw_only=True)
 class MesaOptions:
     """Settings of `mesa`. The defaults suit every array; `MesaOptions.paper()` is the published algorithm.
 
-    `max_outer`, `history` and `published` are static. The rest are traced, so changing one compiles nothing.
+    `effort`, `max_inner` and the tolerances are traced, so changing one compiles nothing. The rest are static.
 
     Args:
         effort: How hard to search for a better optimum. 0 keeps the first one found, 1 searches on the trials
@@ -29,6 +30,8 @@ class MesaOptions:
         relative_tolerance: In paper mode, ADMM's relative tolerance.
         history: Whether to record the likelihood of each MM step in `Estimate.info.nll_history`.
         published: Whether to run Algorithm 1 alone, with exact projections and no refinement.
+        schedule: How trials share the device: "cpu" in narrow blocks, "accelerator" in wide ones, or "auto" by JAX's
+            default backend. The results are the same.
 
     Example:
         >>> MesaOptions.paper(max_outer=1).max_inner
@@ -43,9 +46,12 @@ class MesaOptions:
     relative_tolerance: Any = 1e-5
     history: bool = False
     published: bool = False
+    schedule: str = "auto"
 
     def __post_init__(self) -> None:
         whole_number("max_outer", self.max_outer, 1)
+        if self.schedule not in SCHEDULES:
+            raise ValueError(f"schedule must be one of {', '.join(map(repr, SCHEDULES))}; got {self.schedule!r}.")
         if known(self.max_inner) is not None:
             whole_number("max_inner", self.max_inner, 1)
         for name in ("effort", "outer_tolerance", "absolute_tolerance", "relative_tolerance"):

@@ -27,6 +27,7 @@ class Problem:
         spacing: The grid step in wavelengths.
         covariance: With a unit mean diagonal.
         num_sources: Traced, so that one compilation serves every count up to the number of slots.
+        num_snapshots: The snapshots behind the covariance, or 0 if they are not known.
         wavenumbers: `2 pi` times each sensor's position in grid steps from the middle of the array.
         gains: The sensors' gains, or None.
         limits: The least and greatest frequency, or None where frequencies run round the circle.
@@ -39,6 +40,7 @@ class Problem:
     spacing: float
     covariance: Array
     num_sources: Array
+    num_snapshots: Array
     wavenumbers: Array
     gains: Array | None
     limits: Array | None
@@ -85,6 +87,7 @@ def pose(covariance: Array, array: LinearArray, num_sources: Any, prior: Prior, 
         spacing=array.spacing,
         covariance=covariance,
         num_sources=jnp.asarray(num_sources, jnp.int32),
+        num_snapshots=jnp.asarray(0 if num_snapshots is None else num_snapshots, real),
         wavenumbers=2 * math.pi * positions,
         gains=None if array.gains is None else array.gains.astype(covariance.dtype),
         limits=_limits(array, prior, real),

@@ -4,7 +4,6 @@ import dataclasses
 from functools import partial
 
 import jax.numpy as jnp
-from jax import Array
 
 from mesa_jax.batching.lanewise import lanewise
 from mesa_jax.batching.scheduling import block_width, map_blocks
@@ -17,7 +16,7 @@ from mesa_jax.solver.limits import made_feasible, nearest_alias
 from mesa_jax.solver.newton.descent import has_converged, has_idle_source, stepped
 from mesa_jax.solver.options import MesaOptions
 from mesa_jax.solver.problem import LANES, Problem, Sources
-from mesa_jax.solver.search.loop import search
+from mesa_jax.solver.search.loop import Search, search
 
 
 def fit_tuned(problem: Problem, options: MesaOptions, most_sources: int) -> Fit:
@@ -41,19 +40,20 @@ def _blank_fit(problem: Problem, info: Info, count: int) -> Fit:
 
 def _solve(most_sources: int, inputs: tuple[Problem, MesaOptions]) -> Fit:
     problem, options = inputs
-    width = block_width(problem.num_sources.size, LANES)
+    width = block_width(problem.num_sources.size, LANES, options.schedule)
     start, info = map_blocks(lambda block: track(block[0], block[1], most_sources), inputs, width)
-    return _finish_search(problem, start, options.effort.astype(start.powers.dtype), info, most_sources)
+    result = search(problem, start, options.effort.astype(start.powers.dtype), width)
+    return _finish_search(problem, result, info, most_sources)
 
 
 def _descend(inputs: tuple[Problem, Parameters]) -> Fit:
     problem, start = inputs
     sources = made_feasible(problem, Sources(*start, problem.num_sources))
-    return _finish_search(problem, sources, None, Info(), len(start.powers))
+    result = search(problem, sources, None, block_width(problem.num_sources.size, LANES))
+    return _finish_search(problem, result, Info(), len(start.powers))
 
 
-def _finish_search(problem: Problem, start: Sources, effort: Array | None, info: Info, count: int) -> Fit:
-    result = search(problem, start, effort, block_width(start.num_used.size, LANES))
+def _finish_search(problem: Problem, result: Search, info: Info, count: int) -> Fit:
     best = result.best
     frequencies, powers, noise_power, _ = select(has_converged(best), stepped(problem, best), best.sources)
     if problem.limits is None:

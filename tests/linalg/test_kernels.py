@@ -97,6 +97,20 @@ def test_regrouped_loops_under_nested_vmap(width):
     np.testing.assert_array_equal(table, bases[:, None] ** exponents)
 
 
+def test_wide_blocks_narrow_as_the_trials_run_out():
+    lengths, widths = np.random.default_rng(0).geometric(0.05, 1000), []
+
+    def advance(length, state):
+        widths.append(length.size)
+        return state[0] - 1, state[1] + length, jnp.full_like(length, length.size)
+
+    width = scheduling.block_width(1000, 16, "accelerator")
+    run = partial(scheduling.while_regrouped, lambda state: state[0] > 0, advance, width=width)
+    _, squares, last_width = jax.jit(run)(lengths, (lengths, 0 * lengths, 0 * lengths))
+    np.testing.assert_array_equal(squares, lengths**2)
+    assert widths == [last_width[lengths.argmin()], last_width[lengths.argmax()]] == [250, 31]
+
+
 def test_lane_code_is_traced_once_and_keeps_the_precision_it_was_called_in():
     widths = []
 

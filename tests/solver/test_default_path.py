@@ -159,6 +159,16 @@ def test_only_trials_that_need_it_are_searched_and_effort_compiles_nothing():
     assert np.mean(some.nll) < np.mean(none.nll) - 0.01
 
 
+def test_both_schedules_give_the_same_results():
+    covariances = random_scenes(ARRAY, 3, 10 * BATCH).covariances
+    wide = mj.mesa(covariances, ARRAY, 3, options=mj.MesaOptions(schedule="accelerator"))
+    narrow = jax.tree.map(lambda *parts: np.concatenate(parts), *map(solve, np.split(covariances, 10)))
+    np.testing.assert_allclose(wide.frequencies, narrow.frequencies, atol=1e-9)
+    np.testing.assert_array_equal(wide.status, narrow.status)
+    with pytest.raises(ValueError, match="'accelerator'; got 'gpu'"):
+        mj.MesaOptions(schedule="gpu")
+
+
 def test_refine_finishes_a_rough_estimate():
     covariances = draw(ARRAY, THREE, 10, 100, BATCH).covariances
     best = solve(covariances)

@@ -17,8 +17,8 @@ from mesa_jax.batching.compiling import compiler_options
 ARRAY, SOURCES = mj.mra(4), (-0.3, 0.05, 0.2)
 
 
-def solve(covariance):
-    return mj.mesa(covariance, ARRAY, 3).frequencies
+def solve(covariance, schedule="auto"):
+    return mj.mesa(covariance, ARRAY, 3, options=mj.MesaOptions(schedule=schedule)).frequencies
 
 
 def on_two_devices():
@@ -51,9 +51,9 @@ def test_the_path_from_key_to_error_exports_for_cuda():
     scene = mj.Scene(SOURCES, noise_power=0.1)
 
     def error(key):
-        return solve(mj.simulate_covariance(key, scene, ARRAY, 100)) - scene.frequencies
+        return solve(mj.simulate_covariance(key, scene, ARRAY, 100), "accelerator") - scene.frequencies
 
-    keys = jax.random.split(jax.random.key(0), 40)
+    keys = jax.random.split(jax.random.key(0), 200)
     program = jax.export.export(jax.jit(jax.vmap(error)), platforms=["cuda"])(keys).mlir_module()
     assert not re.search("callback|lapack|geev", program)
     products = [line for line in program.splitlines() if "stablehlo.dot_general" in line]

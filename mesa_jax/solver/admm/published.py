@@ -60,6 +60,7 @@ def fit_published(covariance: Array, array: LinearArray, num_sources: int, optio
         partial(_mm_step, grid, num_sources),
         limits,
         begin(init(surrogate.data, grid), surrogate, record),
+        options.schedule,
     )
     frequencies, powers = decompose(end.info.primal.t, array, num_sources)
     shift = len(grid) * jnp.log(unit) + gains_log_det(array, unit)

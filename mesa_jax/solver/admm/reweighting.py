@@ -47,7 +47,7 @@ def begin(state: AdmmState, problem: Any, record: Any) -> Progress:
     return Progress(state, problem, info, record, none, none, none, no, no)
 
 
-def run_passes(iterate: Stage, reweight: Stage, settings: Any, progress: Progress) -> Progress:
+def run_passes(iterate: Stage, reweight: Stage, settings: Any, progress: Progress, schedule: str = "auto") -> Progress:
     """Repeat `iterate` until it sets `pass_ended`, then `reweight`, and so on until that sets `finished`.
 
     Both take `(settings, progress)` for one trial, find the counters already advanced, and close over nothing
@@ -77,7 +77,7 @@ def run_passes(iterate: Stage, reweight: Stage, settings: Any, progress: Progres
         )
 
     def run(tree: tuple[Any, Progress]) -> Progress:
-        width = block_width(tree[1].finished.size, _CPU_LANES)
+        width = block_width(tree[1].finished.size, _CPU_LANES, schedule)
         return while_regrouped(lambda lanes: ~lanes.finished, visit, *tree, width)
 
     return lanewise(run, (settings, progress), like=progress)

@@ -9,7 +9,6 @@ from bench import reference
 from mesa_jax import solver
 from mesa_jax.batching.compiling import quick_jit
 from mesa_jax.model.frame import estimate_each
-from mesa_jax.solver.admm import reweighting
 from mesa_jax.solver.admm.published import fit_published
 
 ULA = mj.ula(10)
@@ -115,14 +114,13 @@ def test_singular_covariances(solve):
     assert np.isfinite(estimate.nll[:2]).all()
 
 
-def test_300_trials_in_wide_blocks_in_single_precision_on_an_awkward_array(monkeypatch):
+def test_300_trials_in_wide_blocks_in_single_precision_on_an_awkward_array():
     """The path that an accelerator takes, on shuffled sensors with a common factor, gains and coarray holes."""
-    monkeypatch.setattr(reweighting, "_CPU_LANES", 2)
     with pytest.warns(UserWarning, match="factor 2"):
         array = mj.LinearArray([17, 3, 5, 11], gains=2 * np.exp(1j * np.arange(4)))
     covariances = sample([7, 0, 1, 4], [-0.3, 0.2], 200, 300)
     gained = (covariances * np.outer(array.gains, np.conj(array.gains))).astype(np.complex64)
-    options = mj.MesaOptions.paper(max_outer=2, max_inner=40)
+    options = mj.MesaOptions.paper(max_outer=2, max_inner=40, schedule="accelerator")
     estimate = quick_jit(jax.vmap(lambda covariance: published(covariance, array, 2, options)))(gained)
     assert estimate.frequencies.dtype == np.float32
     for trial, covariance in list(enumerate(covariances))[::60]:
