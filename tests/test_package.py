@@ -13,20 +13,10 @@ import pytest
 import mesa_jax as mj
 
 ROOT = Path(__file__).parents[1]
-LAYERS = [
-    "files",
-    "linalg",
-    "model",
-    "batching",
-    "solver",
-    "baselines",
-    "inference",
-    "montecarlo",
-    "recordings",
-    "plots",
-    "cli",
-]
-SOURCES = sorted((ROOT / "mesa_jax").glob("*/**/*.py"))
+# A part imports only from the rows above its own, so two in one row do not know each other.
+ROWS = "files, linalg, model, batching, solver, baselines, inference, montecarlo recordings, plots, cli"
+LAYERS = {part: number for number, row in enumerate(ROWS.split(",")) for part in row.split()}
+SOURCES = [*sorted(ROOT.glob("mesa_jax/*/**/*.py")), *ROOT.glob("mesa_jax/[!_]*.py")]
 PAGES = [
     page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))] if "```python" in page.read_text()
 ]
@@ -50,12 +40,21 @@ assert not heavy & set(sys.modules), heavy & set(sys.modules)
     assert run.returncode == 0, run.stderr
 
 
+def parts_imported(path):
+    """The package's parts that a file imports, in any form of the statement."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not getattr(node, "level", 0), f"{path} has a relative import"
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            names = [(prefix + alias.name).split(".") for alias in node.names]
+            yield from (name[1] for name in names if name[0] == "mesa_jax" and name[1:2] not in ([], ["__version__"]))
+
+
 def test_imports_run_one_way():
     for path in SOURCES:
-        layer = LAYERS.index(path.relative_to(ROOT).parts[1])
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("mesa_jax."):
-                assert LAYERS.index(node.module.split(".")[1]) <= layer, f"{path} imports {node.module}"
+        own = name_of(path).split(".")[1]
+        for part in parts_imported(path):
+            assert part == own or LAYERS.get(part, len(LAYERS)) < LAYERS[own], f"{path} imports {part}"
 
 
 def test_jax_factorisations_stay_in_linalg():

@@ -1,0 +1,68 @@
+"""Scripts written against the commands of release 0.1.0 keep working. Additions pass."""
+
+import numpy as np
+import pytest
+import typer
+
+from mesa_jax.cli.app import _application
+
+RUNNING = "--trials --methods --scheduler --block-size --workers"
+# For each command: the flags that it required, the others that take a value, and those that take none.
+FLAGS = {
+    "estimate": (
+        "--array",
+        "--sources --spacing --channels --plot --plot-frame --variable --kind --sensor-axis --frame-axis --snapshots "
+        "--columns --column-order --phase-sign --frequency --speed --sample-rate --calibration --sector "
+        "--power-spread --min-separation --effort --max-sources --precision",
+        "--json --overwrite",
+    ),
+    "simulate": ("--array --angles --out", "--snr --snapshots --spacing --powers --frames --seed", "--overwrite"),
+    "study": ("--out", RUNNING, ""),
+    "paper": ("", f"--out {RUNNING}", "--quick"),
+}
+# The type and shape of each JSON key, for three sources on six sensors. A stack's frames come before these shapes.
+OF_EACH_FRAME = {
+    (float, (3,)): "frequencies angles_deg powers standard_errors.frequencies standard_errors.angles_deg "
+    "standard_errors.powers",
+    (float, ()): "noise_power nll goodness_of_fit.statistic goodness_of_fit.p_value info.newton_decrement",
+    (int, ()): "status goodness_of_fit.degrees_of_freedom info.exchanges info.iterations info.mm_steps "
+    "info.refinement_steps",
+    (str, ()): "status_name",
+}
+OF_THE_FILE = {
+    (int, ()): "num_sources num_snapshots num_dropped",
+    (int, (6,)): "channels indices",
+    (float, ()): "spacing",
+    (str, ()): "kind convention",
+}
+OF_A_COUNT = {(int, ()): "source_count.num_sources source_count.max_sources", (float, (14,)): "source_count.scores"}
+
+
+def assert_keys(result, table, frames=()):
+    for (kind, shape), keys in table.items():
+        for key in keys.split():
+            outer, _, inner = key.partition(".")
+            value = np.array(result[outer][inner] if inner else result[outer], object)
+            assert (value.shape, type(value.flat[0])) == ((*frames, *shape), kind), key
+
+
+@pytest.mark.parametrize("name", FLAGS)
+def test_flags(name):
+    required, valued, bare = (set(names.split()) for names in FLAGS[name])
+    parameters = typer.main.get_command(_application([])).commands[name].params
+    options = {flag: parameter for parameter in parameters for flag in parameter.opts if flag.startswith("--")}
+    assert not any(options[flag].is_flag for flag in required | valued) and all(options[flag].is_flag for flag in bare)
+    assert {flag for flag, option in options.items() if option.required} <= required
+
+
+@pytest.mark.parametrize("frames", [(), (3,)])
+def test_json(command, frames):
+    command("simulate --array mra:6 --angles=-20,5,30 --out a.npy", *(f"--frames={count}" for count in frames))
+    result = command("estimate a.npy --array mra:6 --json", *["--sources=3"] * len(frames)).json
+    assert_keys(result, OF_EACH_FRAME, frames)
+    assert_keys(result, OF_THE_FILE | {(str, (len(result["notes"]),)): "notes"})
+    assert (result["dead_channels"], result["frequency_hz"]) == ([], None)
+    if frames:
+        assert result["source_count"] is None
+    else:
+        assert_keys(result, OF_A_COUNT)

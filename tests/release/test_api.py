@@ -1,0 +1,105 @@
+"""Programs written against release 0.1.0 keep working. Additions pass."""
+
+import dataclasses
+import inspect
+import pkgutil
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import mesa_jax as mj
+from mesa_jax import solver
+
+SIGNATURES = dict(
+    line.removesuffix(")").split("(", 1)
+    for line in (Path(__file__).parent / "data/signatures.txt").read_text().splitlines()
+)
+ATTRIBUTES = {
+    mj.LinearArray: "indices spacing position_offsets gains num_sensors aperture coarray max_sources",
+    mj.Scene: "frequencies powers noise_power correlation num_sources",
+    mj.Calibration: "indices spacing gains position_offsets gains_db phases_deg",
+    mj.Method: "estimator label refine prior effort history jit key name title",
+    mj.StudyResults: "summary",
+}
+RECORDS = [mj.Estimate, mj.MesaOptions, mj.Prior, mj.Recording, mj.SourceCount, mj.Study]
+ARRAY = mj.ula(4)
+STACK = np.stack([np.eye(4, dtype=complex)] * 3)
+
+
+def released_signature(name):
+    return inspect.signature(eval(f"lambda {SIGNATURES[name]}: None"))
+
+
+def shapes(result, names):
+    return [getattr(getattr(result, name), "shape", None) for name in names.split()]
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_every_released_call_binds_as_it_did(name):
+    now = inspect.signature(pkgutil.resolve_name(name)).parameters
+    now = {key: parameter for key, parameter in now.items() if key != "self"}
+    then = released_signature(name).parameters
+    for place, (key, old) in enumerate(then.items()):
+        assert now[key].kind in (old.kind, old.POSITIONAL_OR_KEYWORD)
+        assert old.kind is old.KEYWORD_ONLY or list(now)[place] == key
+        assert old.default is old.empty or now[key].default == old.default, key
+    for new in (now[key] for key in now.keys() - then.keys()):
+        assert new.default is not new.empty or new.kind in (new.VAR_KEYWORD, new.VAR_POSITIONAL), new
+
+
+def test_the_names_are_still_exported():
+    for module in (mj, solver):
+        prefix = f"{module.__name__}:"
+        names = {name.removeprefix(prefix).split(".")[0] for name in SIGNATURES if name.startswith(prefix)}
+        assert names and names <= set(module.__all__)
+
+
+@pytest.mark.parametrize("kind", ATTRIBUTES, ids=lambda kind: kind.__name__)
+def test_attributes(kind):
+    fields = [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
+    assert set(ATTRIBUTES[kind].split()) <= {*dir(kind), *fields}
+
+
+@pytest.mark.parametrize("kind", RECORDS, ids=lambda kind: kind.__name__)
+def test_records_keep_their_arguments_as_fields(kind):
+    arguments = released_signature(f"mesa_jax:{kind.__name__}").parameters
+    assert arguments.keys() <= {field.name for field in dataclasses.fields(kind)}
+
+
+def test_status_codes():
+    codes = {"CONVERGED": 0, "MAX_ITERATIONS": 1, "DEGENERATE": 2, "INVALID_INPUT": 3}
+    assert {name: mj.Status[name] for name in codes} == codes
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        (mj.MesaOptions(), [(3,), (3,), None, None, (3,), (3,), (3,), None]),
+        (mj.MesaOptions.paper(history=True), [(3,), (3,), (3,), (3,), None, None, None, (3, 20)]),
+    ],
+)
+def test_the_shapes_of_an_estimate(options, expected):
+    estimate = jax.eval_shape(lambda stack: mj.mesa(stack, ARRAY, 2, options=options), STACK)
+    assert shapes(estimate, "frequencies angles_deg powers noise_power nll status") == [(3, 2)] * 3 + [(3,)] * 3
+    info = "iterations mm_steps primal_residual dual_residual refinement_steps exchanges newton_decrement nll_history"
+    assert shapes(estimate.info, info) == expected
+
+
+@pytest.mark.parametrize(
+    ("function", "shape"),
+    [
+        (lambda stack: mj.standard_errors(mj.ss_esprit(stack, ARRAY, 2), stack, ARRAY, 100), (3, 2)),
+        (lambda stack: mj.goodness_of_fit(mj.ss_esprit(stack, ARRAY, 2), stack, ARRAY, 100), (3,)),
+        (lambda stack: mj.spectrum(stack, ARRAY, angles_deg=np.arange(5.0)), (3, 5)),
+    ],
+    ids=["StandardErrors", "GoodnessOfFit", "Spectrum"],
+)
+def test_results_unpack_as_three_tuples(function, shape):
+    result = jax.eval_shape(function, STACK)
+    names = released_signature(f"mesa_jax:{type(result).__name__}").parameters
+    first, second, third = result
+    assert isinstance(result, tuple) and len(result) == 3 and result[-1] is third and third.shape == shape
+    assert all(getattr(result, name) is part for name, part in zip(names, (first, second, third), strict=True))
+    assert tuple(type(result)(1, 2, 3)) == (1, 2, 3)
