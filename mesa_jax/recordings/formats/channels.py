@@ -1,12 +1,17 @@
 """Several files, or the streams of a collection, as the channels of one recording."""
 
-import dataclasses
-from collections.abc import Callable, Iterable, Sequence
+import bisect
+import itertools
+import warnings
+from collections.abc import Iterable, Sequence
 from typing import TypeVar
 
 import numpy as np
 
 from mesa_jax.recordings.formats.stored import Index, Stored, listed
+
+# A file a channel, for an array several times the size of the largest radars and microphone arrays.
+MAX_FILES = 1024
 
 _Value = TypeVar("_Value", str, float)
 
@@ -15,45 +20,113 @@ def as_channels(stored: Stored, sensor_axis: int | None) -> Stored:
     """A vector or a matrix as `(samples, channels)`. Unless `sensor_axis` says, channels are the shorter axis."""
     if stored.sensor_axis is not None:
         return stored
+    turned = stored.changed(sensor_axis=1)
     if len(stored.shape) == 1:
-        return _with_axes(stored, (stored.shape[0], 1), lambda index: stored.read(index[:1])[:, None][:, index[1]])
+        return turned.changed(shape=(*stored.shape, 1), read=lambda index: stored.read(index[:1])[:, None][:, index[1]])
     if len(stored.shape) != 2 or (sensor_axis is None and stored.shape[0] == stored.shape[1]):
-        raise ValueError(f"Each of several files holds the samples of one channel or a few, but found {stored}.")
+        fix = "Give `sensor_axis`." if len(stored.shape) == 2 else "Save it as a vector or a matrix."
+        raise ValueError(f"Each of several files holds the samples of one channel or a few, but found {stored}. {fix}")
+    if sensor_axis not in (None, 0, 1, -1, -2):
+        raise ValueError(f"`sensor_axis` must be 0 or 1 for {stored}; got {sensor_axis!r}.")
     if (np.argmin(stored.shape) if sensor_axis is None else sensor_axis) in (0, -2):
-        return _with_axes(stored, stored.shape[::-1], lambda index: stored.read(index[::-1]).T)
-    return _with_axes(stored, stored.shape, stored.read)
-
-
-def _with_axes(stored: Stored, shape: tuple[int, ...], read: Callable[[Index], np.ndarray]) -> Stored:
-    return dataclasses.replace(stored, shape=shape, read=read, sensor_axis=1)
+        return turned.changed(shape=stored.shape[::-1], read=lambda index: stored.read(index[::-1]).T)
+    return turned
 
 
 def side_by_side(parts: Sequence[Stored], names: Sequence[str]) -> Stored:
-    """The channels of each `(samples, channels)` part in turn, over the length of the shortest."""
+    """The channels of each `(samples, channels)` part in turn, over the time that all of them cover."""
     _shared("types", ["complex" if part.is_complex else "real" for part in parts], names)
     rate = _shared("sample rates", [part.sample_rate_hz for part in parts], names)
     carrier = _shared("frequencies", [part.carrier_hz for part in parts], names)
-    lengths = [part.shape[0] for part in parts]
-    length = min(lengths)
-    if length == 0:
-        raise ValueError(f"{names[lengths.index(0)]} holds no samples.")
+    common, cuts = _common_time(parts, names)
+    shifted = [(part, common.start - part.first_sample) for part in parts]
 
     def read(index: Index) -> np.ndarray:
-        samples = slice(*index[0].indices(length))
-        return np.hstack([part.read((samples, slice(None))) for part in parts])[:, index[1]]
+        start, stop, _ = index[0].indices(len(common))
+        pieces = [part.read((slice(start + shift, stop + shift), slice(None))) for part, shift in shifted]
+        return np.hstack(pieces)[:, index[1]]
 
-    placed = [part.positions_m for part in parts if part.positions_m is not None]
     return Stored(
-        (length, sum(part.shape[1] for part in parts)),
+        (len(common), sum(part.shape[1] for part in parts)),
         parts[0].is_complex,
         read,
         sensor_axis=1,
         sample_rate_hz=rate,
         carrier_hz=carrier,
-        positions_m=np.vstack(placed) if len(placed) == len(parts) else None,
+        positions_m=_positions(parts),
+        elements=_elements(parts),
+        first_sample=common.start,
+        excluded=tuple(range(one.start - shift, one.stop - shift) for part, shift in shifted for one in part.excluded),
         is_joined=True,
-        notes=(f"Channel order: {listed(names)}.", *_notes(parts, names), *_length_notes(lengths, names)),
+        hint=next((f"{name}: {part.hint}" for part, name in zip(parts, names, strict=True) if part.hint), ""),
+        notes=(f"Channel order: {listed(names)}.", *_notes(parts, names), *cuts),
     )
+
+
+def without_excluded(stored: Stored) -> Stored:
+    """The samples that are not excluded, one after the other."""
+    if not stored.excluded:
+        return stored
+    kept = _gaps(stored.excluded, stored.shape[0])
+    if not kept:
+        raise ValueError("Every sample is marked as calibration in one channel or another.")
+    starts = list(itertools.accumulate(map(len, kept), initial=0))
+
+    def read(index: Index) -> np.ndarray:
+        start, stop, _ = index[0].indices(starts[-1])
+        touched = range(bisect.bisect_right(starts, start) - 1, bisect.bisect_left(starts, stop))
+        spans = [kept[place][max(0, start - starts[place]) : stop - starts[place]] for place in touched] or [range(0)]
+        return np.vstack([stored.read((slice(span.start, span.stop), index[1])) for span in spans])
+
+    return stored.changed(shape=(starts[-1], stored.shape[1]), read=read, excluded=())
+
+
+def _gaps(spans: Iterable[range], length: int) -> list[range]:
+    gaps, reached = [], 0
+    for span in [*sorted(spans, key=lambda span: span.start), range(length, length)]:
+        gaps.append(range(reached, min(span.start, length)))
+        reached = max(reached, span.stop)
+    return [gap for gap in gaps if gap]
+
+
+def _common_time(parts: Sequence[Stored], names: Sequence[str]) -> tuple[range, list[str]]:
+    """The samples that every part has, and a note if any has more."""
+    starts, lengths = [part.first_sample for part in parts], [part.shape[0] for part in parts]
+    common = range(max(starts), min(map(sum, zip(starts, lengths, strict=True))))
+    shortest, longest = names[lengths.index(min(lengths))], names[lengths.index(max(lengths))]
+    if min(lengths) == 0:
+        raise ValueError(f"{shortest} holds no samples.")
+    if not common:
+        raise ValueError(
+            f"{names[starts.index(common.start)]} starts after another file has ended (core:offset), so they are "
+            "not channels that were recorded together."
+        )
+    if min(starts) < common.start:
+        return common, [f"The channels start at different samples (core:offset). Used the {len(common):,} they share."]
+    note = (
+        f"The lengths differ, from {min(lengths):,} samples in {shortest} to {max(lengths):,} in {longest}. Used the "
+        f"first {len(common):,} of each, which is right if they start together."
+    )
+    return common, [note] if max(lengths) > len(common) else []
+
+
+def _positions(parts: Sequence[Stored]) -> np.ndarray | None:
+    """All the parts' positions, unless some have none or each merely puts itself at the origin."""
+    stated = [part.positions_m for part in parts if part.positions_m is not None]
+    return np.vstack(stated) if len(stated) == len(parts) and any(one.any() for one in stated) else None
+
+
+def _elements(parts: Sequence[Stored]) -> tuple[int, ...] | None:
+    if any(part.elements is None for part in parts):
+        return None
+    elements = tuple(element for part in parts for element in part.elements or ())
+    if list(elements) != sorted(elements):
+        warnings.warn(
+            f"The files are elements {listed(elements)} of the array (spatial:channel_index). They are read in the "
+            "order given, so an array that you describe must have that order too.",
+            stacklevel=1,
+        )
+    return elements
 
 
 def _shared(what: str, values: Sequence[_Value | None], names: Sequence[str]) -> _Value | None:
@@ -77,13 +150,3 @@ def _notes(parts: Sequence[Stored], names: Sequence[str]) -> list[str]:
     """Each note once, with the names of the parts that it is about unless that is all of them."""
     holders = _holders((note, name) for part, name in zip(parts, names, strict=True) for note in part.notes)
     return [note if len(some) == len(names) else f"{listed(some)}: {note}" for note, some in holders.items()]
-
-
-def _length_notes(lengths: list[int], names: Sequence[str]) -> list[str]:
-    shortest, longest = min(lengths), max(lengths)
-    if shortest == longest:
-        return []
-    return [
-        f"The lengths differ, from {shortest:,} samples in {names[lengths.index(shortest)]} to {longest:,} in "
-        f"{names[lengths.index(longest)]}. Used the first {shortest:,} of each, which is right if they start together."
-    ]

@@ -3,42 +3,31 @@
 import contextlib
 import itertools
 import os
-import stat
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from mesa_jax.recordings.formats.channels import as_channels, side_by_side
+from mesa_jax.recordings.formats.channels import MAX_FILES, as_channels, side_by_side, without_excluded
 from mesa_jax.recordings.formats.matlab import open_matlab
 from mesa_jax.recordings.formats.npy import open_numpy
 from mesa_jax.recordings.formats.pairs import paired
-from mesa_jax.recordings.formats.sigmf import open_sigmf
-from mesa_jax.recordings.formats.stored import Stored, naming
+from mesa_jax.recordings.formats.raw import RAW_TYPES, read_raw
+from mesa_jax.recordings.formats.sigmf import SIGMF_SUFFIXES, open_sigmf
+from mesa_jax.recordings.formats.stored import Stored, check_file, hinting, naming
 from mesa_jax.recordings.formats.text import read_text
 from mesa_jax.recordings.formats.variables import choose_variable
-from mesa_jax.recordings.formats.wav import open_wav
-
-# A file a channel, for an array several times the size of the largest radars and microphone arrays.
-MAX_FILES = 1024
+from mesa_jax.recordings.formats.wav import read_wav
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
 _TEXT = (".csv", ".tsv", ".txt")
-_BINARY = {
-    ".npy": open_numpy,
-    ".npz": open_numpy,
-    ".mat": open_matlab,
-    ".wav": open_wav,
-    ".sigmf-meta": open_sigmf,
-    ".sigmf-data": open_sigmf,
-    ".sigmf-collection": open_sigmf,
-    ".sigmf": open_sigmf,
-}
+_FORMATS = (".npy", ".npz", ".mat", ".wav", *SIGMF_SUFFIXES, *_TEXT)
+_RAW = ".cf32 (float32), .cs16 (int16), .cs8 (int8) or .cu8 (uint8)"
 _WAY_OUT = {
     (".pkl", ".pickle", ".pt", ".pth"): "Pickles are never loaded, because that can run code; save it with np.save.",
     (".xlsx", ".xls", ".ods"): "Export the sheet as CSV.",
     (".gz", ".xz", ".bz2", ".zip"): "Unpack it first.",
-    (".bin", ".raw", ".iq", ".cfile", ".dat"): "Raw samples need SigMF metadata to give their type and channel count.",
+    (".bin", ".raw", ".iq", ".dat", ""): "If these are raw samples, rename the file to say which type they have.",
 }
 
 
@@ -70,18 +59,21 @@ def listed_paths(path: Paths) -> list[str]:
 @contextlib.contextmanager
 def open_recording(paths: Sequence[str], request: Request) -> Iterator[Stored]:
     """The array in one file, or the channels of several side by side, readable until the block ends."""
-    if len(paths) == 1:
-        with _open_arrays(Path(paths[0]), request) as arrays:
-            yield choose_variable(arrays, request.variable, request.num_sensors)
-        return
-    _check_distinct(paths)
     with contextlib.ExitStack() as stack:
-        parts = []
-        for path in paths:
-            with naming(path):
-                arrays = stack.enter_context(_open_arrays(Path(path), request._replace(num_sensors=1)))
-                parts.append(as_channels(choose_variable(arrays, request.variable, None), request.sensor_axis))
-        yield side_by_side(parts, paths)
+        if len(paths) == 1:
+            arrays = stack.enter_context(_open_arrays(Path(paths[0]), request))
+            stored = choose_variable(arrays, request.variable, request.num_sensors)
+        else:
+            _check_distinct(paths)
+            stored = side_by_side([_open_part(path, request, stack) for path in paths], paths)
+        with hinting(stored.hint):
+            yield without_excluded(stored)
+
+
+def _open_part(path: str, request: Request, stack: contextlib.ExitStack) -> Stored:
+    with naming(path):
+        arrays = stack.enter_context(_open_arrays(Path(path), request._replace(num_sensors=1)))
+        return as_channels(choose_variable(arrays, request.variable, None), request.sensor_axis)
 
 
 def _check_distinct(paths: Sequence[str]) -> None:
@@ -98,9 +90,9 @@ def _open_arrays(path: Path, request: Request) -> Iterator[list[Stored]]:
     columns = request.columns
     suffix = _checked_suffix(path)
     if suffix in _TEXT:
-        yield [read_text(path, columns, request.column_order, request.is_signal)]
+        yield [read_text(path, columns, request.column_order, request.is_signal, request.num_sensors)]
         return
-    with _BINARY[suffix](path) as arrays:
+    with _open_binary(path, suffix, request) as arrays:
         if columns is not None:
             real = [one for one in arrays if not one.is_complex and one.shape and one.shape[-1] % 2 == 0]
             if not real:
@@ -109,14 +101,21 @@ def _open_arrays(path: Path, request: Request) -> Iterator[list[Stored]]:
         yield arrays
 
 
+def _open_binary(path: Path, suffix: str, request: Request) -> contextlib.AbstractContextManager[list[Stored]]:
+    if suffix in SIGMF_SUFFIXES:
+        return open_sigmf(path, request.variable)
+    if suffix in RAW_TYPES:
+        return contextlib.nullcontext([read_raw(path, request.num_sensors)])
+    if suffix == ".wav":
+        return contextlib.nullcontext([read_wav(path)])
+    return open_matlab(path) if suffix == ".mat" else open_numpy(path)
+
+
 def _checked_suffix(path: Path) -> str:
-    status, suffix = path.stat(), path.suffix.lower()
-    if not stat.S_ISREG(status.st_mode):
-        raise ValueError(f"This is {'a folder' if path.is_dir() else 'a pipe or a device'}, not a file.")
-    if status.st_size == 0:
-        raise ValueError("The file is empty.")
-    if suffix not in (*_BINARY, *_TEXT):
+    check_file(path)
+    suffix = path.suffix.lower()
+    if suffix not in (*_FORMATS, *RAW_TYPES):
         way_out = [advice for suffixes, advice in _WAY_OUT.items() if suffix in suffixes]
-        formats = ", ".join([*_BINARY, *_TEXT])
+        formats = f"{', '.join(_FORMATS)}, and raw I/Q as {_RAW}"
         raise ValueError(" ".join([f"Cannot read the extension {suffix!r}; the formats are {formats}.", *way_out]))
     return suffix

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -27,6 +27,8 @@ _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 # Version 7.3 is an HDF5 file behind a header of this many bytes.
 _HEADER_BYTES = 512
 _TOO_LARGE = "Save it with save(..., '-v7.3'), which has no limit."
+_NO_SAMPLES = ("char", "sparse", "function", "object", "opaque")
+_OBJECTS = "Only MATLAB can look inside a table or other object: save its numbers as a matrix, as table2array gives."
 
 
 @contextlib.contextmanager
@@ -37,7 +39,7 @@ def open_matlab(path: Path) -> Iterator[list[Stored]]:
     if start.startswith(b"# Created by Octave"):
         raise ValueError("This is Octave's own text format. In Octave, save it again with save('-v7', ...).")
     if not (start.startswith((b"MATLAB 7.3", _HDF5_SIGNATURE)) or start.endswith(_HDF5_SIGNATURE)):
-        yield _loaded_variables(path)
+        yield _some(_loaded_variables(path))
         return
     h5py = require("h5py", "a MATLAB v7.3 file")
     with library_errors(_FORMAT):
@@ -46,7 +48,13 @@ def open_matlab(path: Path) -> Iterator[list[Stored]]:
         with library_errors(_FORMAT):
             members = _members(hdf5, h5py).items()
             variables = [one for name, node in members if name[0] != "#" for one in _inside_node(name, node, h5py)]
-        yield variables
+        yield _some(variables)
+
+
+def _some(arrays: list[Stored]) -> list[Stored]:
+    if not arrays:
+        raise ValueError(f"The file holds no numeric array. {_OBJECTS}")
+    return arrays
 
 
 def _loaded_variables(path: Path) -> list[Stored]:
@@ -55,13 +63,33 @@ def _loaded_variables(path: Path) -> list[Stored]:
     check_size("Loading the file", path.stat().st_size, _TOO_LARGE)
     with path.open("rb") as file:
         with library_errors(_FORMAT):
-            listed = scipy.io.whosmat(file)
+            # SciPy can list no file that holds an object, which version 4 cannot, so each variable is listed alone.
+            is_old = scipy.io.matlab.matfile_version(file)[0] == 0
+            parts = [file] if is_old else [part for _, part in scipy.io.matlab.varmats_from_mat(file)]
+            listings = [(part, _listing(part)) for part in parts]
         # The list does not say which variables are complex, so count each value as one double.
-        declared = sum(8 * math.prod(shape) for _, shape, kind in listed if kind != "sparse")
+        declared = sum(8 * math.prod(shape) for _, shapes in listings for shape in shapes)
         check_size("Loading the file", declared, _TOO_LARGE)
-        with library_errors(_FORMAT), warnings.catch_warnings():
-            warnings.filterwarnings("error", message="Unreadable variable")
-            contents = scipy.io.loadmat(file, appendmat=False)
+        return [array for part, shapes in listings if shapes for array in _loaded(part)]
+
+
+def _listing(part: IO[bytes]) -> list[tuple[int, ...]]:
+    """The shapes of the variables that may hold samples."""
+    import scipy.io
+
+    try:
+        listed = scipy.io.whosmat(part)
+    except TypeError:  # A string, table, datetime or other object has no shape.
+        return []
+    return [shape for name, shape, kind in listed if kind not in _NO_SAMPLES and not name.startswith("__")]
+
+
+def _loaded(part: IO[bytes]) -> list[Stored]:
+    import scipy.io
+
+    with part, library_errors(_FORMAT), warnings.catch_warnings():
+        warnings.filterwarnings("error", message="Unreadable variable")
+        contents = scipy.io.loadmat(part, appendmat=False)
     return [array for name, value in contents.items() if not name.startswith("__") for array in _inside(name, value)]
 
 

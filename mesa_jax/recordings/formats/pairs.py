@@ -1,7 +1,5 @@
 """Complex values from pairs of real columns."""
 
-import dataclasses
-
 import numpy as np
 
 from mesa_jax.recordings.formats.stored import Index, Stored, joined
@@ -54,7 +52,7 @@ def paired(stored: Stored, columns: str) -> Stored:
         return combine(first, second, columns)
 
     shape = stored.shape[:-1] if vanishes else (*stored.shape[:-1], count)
-    return dataclasses.replace(stored, shape=shape, is_complex=True, read=read)
+    return stored.changed(shape=shape, is_complex=True, read=read, positions_m=None, elements=None)
 
 
 def evident_pairing(table: np.ndarray) -> str | None:

@@ -2,9 +2,12 @@
 
 import contextlib
 import importlib
+import stat
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 import numpy as np
 
@@ -33,7 +36,11 @@ class Stored:
         sample_rate_hz: The sample rate, in a format that records it.
         carrier_hz: The centre frequency, in a format that records it.
         positions_m: `(channels, 3)`, each channel's x, y and z in metres, in a format that records them.
+        elements: Each channel's number in the array, in a format that records it.
+        first_sample: The number of the first sample, on a clock that the files of one recording share.
+        excluded: The samples that are no measurements. They go from every channel, once all are side by side.
         is_joined: Whether it is made of several files, to each of which the caller's `sensor_axis` was applied.
+        hint: An oddity of the file, to be named if the recording is refused for any reason.
         notes: What the reader assumed or left out.
     """
 
@@ -45,8 +52,20 @@ class Stored:
     sample_rate_hz: float | None = None
     carrier_hz: float | None = None
     positions_m: np.ndarray | None = None
+    elements: tuple[int, ...] | None = None
+    first_sample: int = 0
+    excluded: tuple[range, ...] = ()
     is_joined: bool = False
+    hint: str = ""
     notes: tuple[str, ...] = ()
+
+    def changed(self, **fields: Any) -> "Stored":
+        """A copy with these fields replaced."""
+        return replace(self, **fields)
+
+    def noting(self, *notes: str) -> "Stored":
+        """A copy with more notes."""
+        return replace(self, notes=(*self.notes, *notes))
 
     def __str__(self) -> str:
         size = " x ".join(map(str, self.shape or (1,)))
@@ -83,6 +102,15 @@ def joined(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
     return values
 
 
+def check_file(path: Path) -> None:
+    """Refuse a folder, a pipe, which would block, and an empty file."""
+    status = path.stat()
+    if not stat.S_ISREG(status.st_mode):
+        raise ValueError(f"This is {'a folder' if path.is_dir() else 'a pipe or a device'}, not a file.")
+    if status.st_size == 0:
+        raise ValueError("The file is empty.")
+
+
 def check_size(what: str, size: int, fix: str, limit: int | None = None) -> None:
     """Refuse to load more than the limit."""
     limit = MAX_LOADED_BYTES if limit is None else limit
@@ -96,14 +124,24 @@ def listed(items: Sequence[object], separator: str = ", ") -> str:
     return separator.join(map(str, items[:_MOST_LISTED])) + more
 
 
-@contextlib.contextmanager
-def naming(*names: object) -> Iterator[None]:
+def naming(*names: object) -> contextlib.AbstractContextManager[None]:
     """Open any refusal with the name of the file, or of the first of several."""
+    return _reworded(f"{names[0]} and {len(names) - 1:,} more: " if len(names) > 1 else f"{names[0]}: ", "")
+
+
+def hinting(hint: str) -> contextlib.AbstractContextManager[None]:
+    """Close any refusal with this sentence, if there is one."""
+    return _reworded("", hint and f" {hint}")
+
+
+@contextlib.contextmanager
+def _reworded(before: str, after: str) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        others = f" and {len(names) - 1:,} more" if len(names) > 1 else ""
-        raise ValueError(f"{names[0]}{others}: {error}") from error.__cause__
+        # The error stays the same one, so that its traceback still tells a refusal from a fault.
+        error.args = (f"{before}{error}{after}",)
+        raise
 
 
 @contextlib.contextmanager

@@ -1,10 +1,9 @@
 """Files written by each format's own library, whole and damaged."""
 
-import hashlib
-import json
 import pickle
+import struct
 import sys
-import tarfile
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -24,18 +23,6 @@ def save_v73(path, **variables):
         file["label"].attrs["MATLAB_int_decode"] = 2
     with open(path, "r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
-
-
-def save_sigmf(path, samples, datatype="cf32_le", channels=4, captures=({"core:frequency": 2.4e9},), **fields):
-    pytest.importorskip("sigmf")
-    path.with_suffix(".sigmf-data").write_bytes(samples.tobytes())
-    described = {"core:datatype": datatype, "core:num_channels": channels, "core:version": "1.2.0"}
-    described |= {f"core:{name}": value for name, value in fields.items()}
-    captures = [{"core:sample_start": start} | capture for start, capture in enumerate(captures)]
-    path.with_suffix(".sigmf-meta").write_text(
-        json.dumps({"global": described, "captures": captures, "annotations": []})
-    )
-    return path.with_suffix(".sigmf-meta")
 
 
 def save_npz(path, **variables):
@@ -153,43 +140,41 @@ def test_not_a_recording(tmp_path):
         mj.load_recording(tmp_path / "absent.npy")
 
 
-def test_sigmf_pair_archive_and_collection(tmp_path, snapshots, reads_as):
-    samples = snapshots.T.astype("<c8")
-    path = save_sigmf(tmp_path / "a", samples, sha512=hashlib.sha512(samples.tobytes()).hexdigest())
-    assert reads_as(path, snapshots, rtol=1e-6, array=None).frequency_hz == 2.4e9
-    reads_as(path.with_suffix(".sigmf-data"), snapshots, rtol=1e-6)
-    with tarfile.open(tmp_path / "b.sigmf", "w") as archive:
-        for suffix in (".sigmf-meta", ".sigmf-data"):
-            archive.add(path.with_suffix(suffix), f"b/b{suffix}")
-            path.with_suffix(suffix).rename(tmp_path / f"c{suffix.upper()}")
-    reads_as(tmp_path / "b.sigmf", snapshots, rtol=1e-6)
-    reads_as(tmp_path / "c.SIGMF-META", snapshots, rtol=1e-6)
-    streams = [{"name": save_sigmf(tmp_path / f"rx{m}", samples[:, m], channels=1).stem} for m in range(4)]
-    (tmp_path / "d.sigmf-collection").write_text(json.dumps({"collection": {"core:streams": streams}}))
-    reads_as(tmp_path / "d.sigmf-collection", snapshots, rtol=1e-6)
+def element(kind, content):
+    return struct.pack("<II", kind, len(content)) + content + bytes(-len(content) % 8)
 
 
-@pytest.mark.parametrize(
-    ("datatype", "dtype", "middle"), [("ci16_le", "<i2", 0), ("ci16_be", ">i2", 0), ("cu8", "u1", 128)]
-)
-def test_sigmf_integers(tmp_path, snapshots, reads_as, datatype, dtype, middle):
-    rounded = np.round(10 * snapshots)
-    parts = (np.stack([rounded.T.real, rounded.T.imag], axis=-1) + middle).astype(dtype)
-    reads_as(save_sigmf(tmp_path / "a", parts, datatype), rounded / 2 ** (8 * parts.itemsize - 1))
+def matrix(matlab_class, *parts):
+    return element(14, element(6, struct.pack("<II", matlab_class, 0)) + b"".join(parts))
 
 
-def test_sigmf_refusals(tmp_path, snapshots):
-    samples = snapshots.T.astype("<c8")
-    for message, path in {
-        "truncated": save_sigmf(tmp_path / "a", samples.ravel()[:-1]),
-        "hash": save_sigmf(tmp_path / "b", samples[:-1], sha512=hashlib.sha512(samples.tobytes()).hexdigest()),
-        "is empty": save_sigmf(tmp_path / "c", samples[:0]),
-        "channel count is 1": save_sigmf(tmp_path / "d", samples, channels=1),
-        "2 frequencies": save_sigmf(tmp_path / "e", samples, captures=[{"core:frequency": f} for f in (1e9, 2e9)]),
-        "not a SigMF": save_sigmf(tmp_path / "f", samples, datatype="complex"),
-    }.items():
-        with pytest.raises(ValueError, match=message):
-            mj.load_recording(path, mj.ula(4))
-    (tmp_path / "a.sigmf-data").unlink()
-    with pytest.raises(ValueError, match=r"a\.sigmf-data is missing"):
-        mj.load_recording(tmp_path / "a.sigmf-meta")
+def matlab_object(name, kind):
+    """MATLAB keeps only a reference here, with no shape, and the contents in a nameless variable at the end."""
+    reference = matrix(13, element(5, struct.pack("<ii", 6, 1)), element(1, b""), element(6, bytes(24)))
+    return matrix(17, element(1, name), element(1, b"MCOS"), element(1, kind), reference)
+
+
+@pytest.mark.parametrize("is_compressed", [False, True])
+def test_objects_beside_the_samples(tmp_path, snapshots, reads_as, is_compressed):
+    path = tmp_path / "a.mat"
+    scipy.io.savemat(path, {"iq": snapshots}, do_compression=is_compressed)
+    header, samples = path.read_bytes()[:128], path.read_bytes()[128:]
+    fields = element(5, struct.pack("<i", 8)), element(1, b"when".ljust(8, b"\0")), matlab_object(b"", b"datetime")
+    others = [
+        matlab_object(b"label", b"string"),
+        matlab_object(b"log", b"table"),
+        matrix(2, element(5, struct.pack("<ii", 1, 1)), element(1, b"run"), *fields),
+        matrix(9, element(5, struct.pack("<ii", 4, 8)), element(1, b""), element(2, bytes(32))),
+    ]
+    if is_compressed:
+        others = [struct.pack("<II", 15, len(packed)) + packed for packed in map(zlib.compress, others)]
+    path.write_bytes(header + others[0] + samples + b"".join(others[1:]))
+    reads_as(path, snapshots)
+    path.write_bytes(header + b"".join(others))
+    with pytest.raises(ValueError, match=r"no numeric array.*table2array"):
+        mj.load_recording(path)
+
+
+def test_matlab_version_4(tmp_path, snapshots, reads_as):
+    scipy.io.savemat(tmp_path / "a.mat", {"iq": snapshots, "label": "roof"}, format="4")
+    reads_as(tmp_path / "a.mat", snapshots)

@@ -195,3 +195,82 @@ def test_size_limit(saved, snapshots, monkeypatch):
     monkeypatch.setattr(lines, "MAX_TEXT_BYTES", 1000)
     with pytest.raises(ValueError, match="above the limit"):
         mj.load_recording(saved(table(snapshots)))
+
+
+def long_rows(snapshots, row):
+    return [row(n, m, complex(z)) + "\n" for n, values in enumerate(snapshots.T) for m, z in enumerate(values)]
+
+
+LONG = {
+    "sample,channel,real,imag\n": lambda n, m, z: f"{n},{m},{parts(z)}",
+    "Antenna ID,Q,I,Time (s)\n": lambda n, m, z: f"{m + 9},{z.imag},{z.real},{n / 8}",
+    "when,mic,I,Q\n": lambda n, m, z: f"2024-03-01 10:{n // 60:02}:{n % 60:02},mic{m + 9},{parts(z)}",
+    "timestamp_ns,rx,value\n": lambda n, m, z: f"{17 * 10**17 + n},{'ABCD'[m]},{algebraic(z)}",
+    ",frame,sample,ch,re,im,rssi\n": lambda n, m, z: f"{4 * n + m},{n // 10},{n % 10},{m},{parts(z)},{-60 - m % 3}",
+    "muestra;antena;real;imag\n": lambda n, m, z: f"{n};{m};{z.real};{z.imag}".replace(".", ","),
+    "": lambda n, m, z: f"{n},{m},{algebraic(z)}",
+}
+
+
+@pytest.mark.parametrize("head", LONG)
+def test_a_row_for_each_sample_and_channel_in_any_order(saved, snapshots, reads_as, head):
+    rows = np.array(long_rows(snapshots, LONG[head]))
+    for ordered in (rows, rows.reshape(-1, 4).T.ravel(), np.random.default_rng(0).permutation(rows)):
+        recording = reads_as(saved(head + "".join(ordered)), snapshots, array=None)
+        assert any("a row for each sample and channel" in note for note in recording.notes)
+
+
+def test_long_tables_with_other_values(saved, snapshots, reads_as):
+    rows = long_rows(snapshots, lambda n, m, z: f"{n},{m},{polar(z)}")
+    reads_as(saved("n,ch,mag,phase\n" + "".join(rows)), snapshots, columns="mag-deg")
+    rows = long_rows(snapshots, lambda n, m, z: f"{3 - m},{parts(z)}")
+    reads_as(saved("channel,re,im\n" + "".join(rows)), snapshots[::-1])
+    reads_as(saved("channel,re,im\n" + "".join(rows)), snapshots, column_order="file")
+    with pytest.raises(ValueError, match="Channel '0' has 119 rows"):
+        mj.load_recording(saved("channel,re,im\n" + "".join(rows[:-1])))
+    with pytest.raises(ValueError, match="each row has 2 values"):
+        mj.load_recording(saved("n,ch,a,b\n" + "".join(long_rows(snapshots, lambda n, m, z: f"{n},{m},{z},{z}"))))
+
+
+def test_long_table_with_a_row_lost_or_repeated(saved, snapshots, reads_as):
+    head = next(iter(LONG))
+    rows = long_rows(snapshots, LONG[head])
+    with pytest.warns(UserWarning, match="Dropped 1 of 120 .* channel 2"):
+        reads_as(saved(head + "".join(rows[:2] + rows[3:])), snapshots[:, 1:])
+    with pytest.raises(ValueError, match="Line 482 repeats the sample and channel of line 7"):
+        mj.load_recording(saved(head + "".join([*rows, rows[5]])))
+
+
+def test_a_radio_channel_beside_snapshots_is_only_a_remark(saved, snapshots, reads_as):
+    reads_as(saved("channel," + PAIRED + prefixed(table(snapshots.T, parts), lambda n: 1 + n % 2 * 5)), snapshots)
+
+
+@pytest.mark.parametrize("has_head", [False, True])
+@pytest.mark.parametrize("column", [0, 2, -1])
+@pytest.mark.parametrize(("head", "cell"), [(HEADER, algebraic), (PAIRED, parts)])
+def test_an_empty_column_is_named(saved, snapshots, head, cell, column, has_head):
+    cells = np.array([line.split(",") for line in table(snapshots.T, cell).splitlines()])
+    cells[:, column] = ""
+    name = f" ({head.strip().split(',')[column]!r})" * has_head
+    with pytest.raises(ValueError) as refusal:
+        mj.load_recording(saved(head * has_head + table(cells, str)), mj.ula(4))
+    assert f"Column {column % cells.shape[1] + 1}{name} of the file is empty" in str(refusal.value)
+
+
+@pytest.mark.timeout(20)
+@pytest.mark.parametrize("piece", ["1.5+2.5j,", "1,", "0.25 ", "7", ".", " ", "word ", "(1,", '"a",'])
+def test_one_huge_line_is_refused_unparsed(saved, monkeypatch, piece):
+    monkeypatch.setattr("mesa_jax.recordings.formats.text.table.choose_separator", None)
+    with pytest.raises(ValueError, match=r"Line 2 has [\d,]+ characters"):
+        mj.load_recording(saved(HEADER + piece * (10**6 // len(piece)) + "x"))
+
+
+def test_a_long_line_for_each_channel_is_read(saved, snapshots, reads_as, monkeypatch):
+    monkeypatch.setattr(lines, "_LONG_LINE", 1000)
+    path = saved(table(snapshots))
+    reads_as(path, snapshots)
+    with pytest.raises(ValueError, match="each of the 5 sensors in `array`, and the file has 4"):
+        mj.load_recording(path, mj.ula(5))
+    monkeypatch.setattr(lines, "MAX_LINE_CELLS", 100)
+    with pytest.raises(ValueError, match=r"Line 1 .*limit of 100"):
+        mj.load_recording(path)

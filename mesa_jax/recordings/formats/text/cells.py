@@ -1,8 +1,11 @@
 """One cell of text as a number."""
 
+import contextlib
 import enum
 import math
 import re
+
+import numpy as np
 
 
 class Form(enum.IntEnum):
@@ -26,7 +29,26 @@ _ALGEBRAIC = re.compile(rf"(?P<real>{_SIGNED})\s*(?P<sign>[+-])\s*{_IMAGINARY}")
 _IMAGINARY_ONLY = re.compile(rf"({_SIGNED})\*?{_UNIT}")
 # Spreadsheets' errors (#N/A, #DIV/0!) and the usual words for no value.
 _MISSING = re.compile(r"n/?a|null|none|missing|-+|#n/a|#[a-z/0]+[!?]")
+_AFTER_DIGIT = re.compile(r"\dj")
 _NO_VALUE = complex(math.nan)
+# Room for two of the largest floats, written out in full.
+_LONGEST_NUMBER = 700
+# What is left of cells that Python's own parsers read as we do.
+_PYTHON_REAL, _PYTHON_COMPLEX = (str.maketrans("", "", f"0123456789.eE+-{more}") for more in ("", "j()"))
+
+
+def parse_cells(cells: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """The forms and values of many cells. Most files have one plain form throughout, which is read at once."""
+    text = "".join(cells)
+    with contextlib.suppress(ValueError):
+        if not text.translate(_PYTHON_REAL):
+            values = np.array(list(map(float, cells)), complex)
+            return np.where(np.isfinite(values), Form.REAL, Form.MISSING), values
+        text = text.replace("i", "j")
+        if not text.translate(_PYTHON_COMPLEX) and text.count("j") == len(cells) == len(_AFTER_DIGIT.findall(text)):
+            return np.full(len(cells), Form.COMPLEX), np.array([complex(cell.replace("i", "j")) for cell in cells])
+    known = {cell: parse_cell(cell) for cell in set(cells)}
+    return np.array([known[cell][0] for cell in cells], np.int8), np.array([known[cell][1] for cell in cells], complex)
 
 
 def parse_cell(cell: str) -> tuple[Form, complex]:
@@ -34,6 +56,8 @@ def parse_cell(cell: str) -> tuple[Form, complex]:
     text = cell.strip().lower()
     if not text:
         return Form.BLANK, _NO_VALUE
+    if len(text) > _LONGEST_NUMBER:
+        return Form.TEXT, _NO_VALUE
     if _REAL.fullmatch(text):
         value = _number(text)
         return (Form.REAL if math.isfinite(value) else Form.MISSING), complex(value)

@@ -1,11 +1,12 @@
 """Which columns of a table are channels, and how they make complex numbers."""
 
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from mesa_jax.recordings.formats.pairs import POLAR, combine, evident_pairing, looks_polar, paired
-from mesa_jax.recordings.formats.stored import Stored, in_memory, joined
+from mesa_jax.recordings.formats.stored import Stored, hinting, in_memory, joined, listed
 from mesa_jax.recordings.formats.text.cells import Form
 from mesa_jax.recordings.formats.text.headings import (
     Headings,
@@ -15,6 +16,7 @@ from mesa_jax.recordings.formats.text.headings import (
     numbered_order,
     part_named,
 )
+from mesa_jax.recordings.formats.text.long import Keys, find_keys, widened
 from mesa_jax.recordings.formats.text.table import Table, check_decimal_marks, label_columns, read_table
 
 # Random values rise this many times in a row less than once in a million.
@@ -22,32 +24,69 @@ _BEYOND_CHANCE = 10
 _POLAR_FIX = "say which with `columns=mag-deg`, or mag-rad, db-deg or db-rad"
 
 
-def read_text(path: Path, columns: str | None, column_order: str | None, is_signal: bool) -> Stored:
+class _Channels(NamedTuple):
+    """Values as `(rows, channels)`, all the columns that they came from, each channel's first, and what was assumed."""
+
+    values: np.ndarray
+    kept: list[int]
+    leading: list[int]
+    notes: list[str]
+
+
+def read_text(
+    path: Path, columns: str | None, column_order: str | None, is_signal: bool, num_sensors: int | None
+) -> Stored:
     """The table's channels. They are complex, unless `is_signal` says that real columns are sampled signals."""
-    table = read_table(path)
+    table = read_table(path, num_sensors)
     headings = find_headings(table)
-    kept = _data_columns(table, headings)
+    empty = _empty_columns(table, headings)
+    with hinting(empty):
+        kept, keys = _data_columns(table, headings), find_keys(table, headings)
+        found = _long_channel(table, headings, kept, keys, columns, is_signal) if keys else None
+        if keys and found:
+            values, note = widened(table, keys, found.values[:, 0], column_order)
+            notes = [*found.notes, note, *_omissions(table, headings, found.kept, keys.columns)]
+        else:
+            found, keys = _channels(table, headings, kept, columns, is_signal), None
+            values = found.values[:, _order(headings, found.leading, column_order)]
+            notes = [*found.notes, *_omissions(table, headings, found.kept, [])]
+    start = [f"The numbers start on line {table.rows[0].line}."] if table.above else []
+    return in_memory(values, notes=(*start, *notes)).changed(sensor_axis=1 if keys else None, hint=empty)
+
+
+def _long_channel(
+    table: Table, headings: Headings | None, kept: list[int], keys: Keys, columns: str | None, is_signal: bool
+) -> _Channels | None:
+    """What is left beside the keys, if that is one value a row. With more, the keys are only remarks on snapshots."""
+    rest = [column for column in kept if column not in keys.columns]
+    found = _channels(table, headings, rest, columns, is_signal) if rest else None
+    if found and len(found.leading) > 1 and keys.is_certain:
+        raise ValueError(
+            f"Column {keys.channel.column + 1} names each row's channel, but each row has {len(found.leading)} values, "
+            f"in column {_called(headings.names if headings else [], found.kept)}. Keep only the sample's."
+        )
+    return found if found and len(found.leading) == 1 else None
+
+
+def _channels(
+    table: Table, headings: Headings | None, kept: list[int], columns: str | None, is_signal: bool
+) -> _Channels:
     check_decimal_marks(table, kept)
     _check_not_polar(table, headings, kept, columns)
-    notes = [f"The numbers start on line {table.rows[0].line}."] if table.above else []
-    pairs = named_pairs(headings, kept) if headings and not _has_complex_cells(table) else []
-    if pairs:
+    if _has_complex_cells(table):
+        return _Channels(_complex_cells(table, kept, columns), kept, kept, [])
+    if pairs := named_pairs(headings, kept) if headings else []:
+        if columns in POLAR:
+            raise ValueError("The headings name real and imaginary parts; leave out `columns`.")
         kept, leading = [column for pair in pairs for column in pair], [real for real, _ in pairs]
         values = joined(table.values.real[:, leading], table.values.real[:, kept[1::2]])
-        notes.append("Paired the real and imaginary columns by their headings.")
-    elif _has_complex_cells(table):
-        values, leading = _complex_cells(table, kept, columns), kept
-    elif is_signal and columns is None:
-        values, leading = table.values.real[:, kept], kept
-    else:
-        form = columns or _evident_form(table, kept)
-        values = paired(in_memory(table.values.real[:, kept]), form).read((slice(None), slice(None)))
-        leading = kept[: len(kept) // 2] if form == "reals-imags" else kept[::2]
-        notes += [] if columns else [f"No headings name the parts; the values show that they are `columns={form}`."]
-    if pairs and columns in POLAR:
-        raise ValueError("The headings name real and imaginary parts; leave out `columns`.")
-    notes += _omissions(table, headings, kept)
-    return in_memory(values[:, _order(headings, leading, column_order)], notes=tuple(notes))
+        return _Channels(values, kept, leading, ["Paired the real and imaginary columns by their headings."])
+    if is_signal and columns is None:
+        return _Channels(table.values.real[:, kept], kept, kept, [])
+    form = columns or _evident_form(table, kept)
+    values = paired(in_memory(table.values.real[:, kept]), form).read((slice(None), slice(None)))
+    notes = [] if columns else [f"No headings name the parts; the values show that they are `columns={form}`."]
+    return _Channels(values, kept, kept[: len(kept) // 2] if form == "reals-imags" else kept[::2], notes)
 
 
 def _has_complex_cells(table: Table) -> bool:
@@ -57,20 +96,20 @@ def _has_complex_cells(table: Table) -> bool:
 def _data_columns(table: Table, headings: Headings | None) -> list[int]:
     """All but labels, counters, empty margins and, among complex columns, real ones."""
     names = headings.names if headings else [""] * table.values.shape[1]
-    labels, is_complex = label_columns(table), _has_complex_cells(table)
-    kept: list[int] = []
-    for column, (forms, values) in enumerate(zip(table.forms.T, table.values.real.T, strict=True)):
-        if labels[column] or (np.all(forms == Form.BLANK) and not kept and not names[column]):
-            continue
-        if np.all(forms == Form.REAL):
-            if is_counter(names[column]) or (headings and column == 0 and not names[0]):
-                continue
-            # A dead channel is all 0 and a reference channel all 1, which spreadsheets write as real numbers.
-            if is_complex and len(values) > 1 and not (np.all(values == 0) or np.all(values == 1)):
-                continue
-            if (not kept or column == len(names) - 1) and _counts(values):
-                continue
-        kept.append(column)
+    values, is_real = table.values.real, np.all(table.forms == Form.REAL, axis=0)
+    unused = label_columns(table)
+    if headings:
+        unused |= is_real & [is_counter(name) or not (column or name) for column, name in enumerate(names)]
+    if _has_complex_cells(table) and len(values) > 1:
+        # A dead channel is all 0 and a reference channel all 1, which spreadsheets write as real numbers.
+        unused |= is_real & ~np.all(values == 0, axis=0) & ~np.all(values == 1, axis=0)
+    unused[-1] |= is_real[-1] and _counts(values[:, -1])
+    is_margin = np.all(table.forms == Form.BLANK, axis=0) & [not name for name in names]
+    for column in np.flatnonzero(~unused):
+        if not (is_margin[column] or (is_real[column] and _counts(values[:, column]))):
+            break
+        unused[column] = True
+    kept = np.flatnonzero(~unused).tolist()
     if not kept:
         raise ValueError(f"Line {table.rows[0].line}: no column holds samples, only labels and counters.")
     return kept
@@ -122,11 +161,22 @@ def _evident_form(table: Table, kept: list[int]) -> str:
     )
 
 
-def _omissions(table: Table, headings: Headings | None, kept: list[int]) -> list[str]:
-    notes = []
-    if unused := sorted(set(range(table.values.shape[1])) - set(kept)):
-        names = [f"{c + 1} ({headings.names[c]!r})" if headings and headings.names[c] else f"{c + 1}" for c in unused]
-        notes.append(f"Left out column {', '.join(names)}: an index, a label or a value that is not a channel.")
+def _called(names: list[str], columns: list[int]) -> str:
+    return listed([f"{c + 1} ({names[c]!r})" if c < len(names) and names[c] else f"{c + 1}" for c in columns])
+
+
+def _empty_columns(table: Table, headings: Headings | None) -> str:
+    """A sentence that names them. One after the last may be only a trailing separator."""
+    empty = np.flatnonzero(np.all(table.forms <= Form.MISSING, axis=0) & ~label_columns(table)).tolist()
+    empty += range(table.values.shape[1], min(len(row.cells) for row in table.rows))
+    names = [*headings.names, *headings.beyond] if headings else []
+    return f"Column {_called(names, empty)} of the file is empty." if empty else ""
+
+
+def _omissions(table: Table, headings: Headings | None, kept: list[int], keys: list[int]) -> list[str]:
+    notes, names = [], [*headings.names, *headings.beyond] if headings else []
+    if unused := sorted(set(range(max(table.values.shape[1], len(names)))) - {*kept, *keys}):
+        notes.append(f"Left out column {_called(names, unused)}: an index, a label or a value that is not a channel.")
     gaps = np.argwhere(~np.isfinite(table.values[:, kept]))
     if gaps.size:
         notes.append(f"{table.place(gaps[0, 0], kept[gaps[0, 1]])} is the first missing value.")

@@ -11,17 +11,23 @@ from mesa_jax.recordings.formats.text.cells import Form, parse_cell
 
 # Text is parsed cell by cell in memory, so this much already takes tens of seconds.
 MAX_TEXT_BYTES = 10**8
+# A line of samples can hold this many: four such lines already fill the largest file.
+MAX_LINE_CELLS = 10**6
+# A longer line is no snapshot of even the largest array, so it holds the samples of one channel.
+_LONG_LINE = 250_000
+# In a file of more lines than this, the sampled ones cannot all be titles.
+_MOST_TITLES = 1000
 # In order of preference when they explain the lines equally well. A space stands for any run of white space.
-_SEPARATORS = ("\t", ";", ",", "|", " ")
-# The separator is chosen on this many lines spread through the file.
-_SAMPLED_LINES = 40
+SEPARATORS = ("\t", ";", ",", "|", " ")
+# The separator is chosen on this many lines spread through the file, and on this many characters of each.
+_SAMPLED_LINES, _SAMPLED_LENGTH = 40, 2000
 # Full-width forms, the minus sign, and byte-order marks, which joining files leaves in the middle.
 _PLAIN = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {0x2212: ord("-"), 0xFEFF: None}
 # A comment, but not a spreadsheet's #N/A or #DIV/0! in the first cell.
-_COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-Z/0]+[!?])|%|//)+\s*")
-_NOT_CONTENT = re.compile(r'\s*(?:```.*|"?sep=.?"?|[\s,;|"]*)')
+_COMMENT = re.compile(r"\s*+(?:#(?!N/A|[A-Z/0]+[!?])|%|//)+\s*")
+_NOT_CONTENT = re.compile(r'\s*+(?:```.*|"?sep=.?"?|[\s,;|"]*+)')
 # White space inside `1 + 2i` and `1 +2i`, which must not separate cells.
-_INNER_SPACE = re.compile(r"(?<=[\d.])\s+([+-])(?:\s+|(?=[\d.]+(?:[eE][+-]?\d+)?[ij]\b))")
+_INNER_SPACE = re.compile(r"(?<=[\d.])\s++([+-])(?:\s+|(?=[\d.]++(?:[eE][+-]?\d+)?[ij]\b))")
 
 
 class Row(NamedTuple):
@@ -32,21 +38,62 @@ class Row(NamedTuple):
     is_comment: bool
 
 
-def read_rows(path: Path) -> tuple[list[Row], str, bool]:
-    """The lines that hold anything, their separator, and whether the last one has its line end."""
+class Lines(NamedTuple):
+    """The lines that hold anything, by their numbers, and whether the last one has its line end."""
+
+    text: dict[int, str]
+    is_ended: bool
+
+
+def read_lines(path: Path) -> Lines:
+    """Decode a file, whatever its encoding and its line ends."""
     check_size("Reading this text", path.stat().st_size, "Save it as .npy, which has no limit.", MAX_TEXT_BYTES)
     text = _decoded(path.read_bytes())
     text = text if text.isascii() else text.translate(_PLAIN)
-    numbered = enumerate(re.split(r"\r\n|\r|\n", text), 1)
-    lines = {number: line for number, line in numbered if not _NOT_CONTENT.fullmatch(line)}
-    plain = [(number, line) for number, line in lines.items() if not _COMMENT.match(line)]
-    sample = plain[:: -max(1, len(plain) // _SAMPLED_LINES)]
-    separator = max(_SEPARATORS, key=lambda candidate: _numeric_share(sample, candidate))
+    numbered = enumerate(text.replace("\r\n", "\n").replace("\r", "\n").split("\n"), 1)
+    lines = {number: line for number, line in numbered if line and not _NOT_CONTENT.fullmatch(line)}
+    return Lines(lines, text.endswith(("\n", "\r")))
+
+
+def check_long_lines(lines: Lines, num_sensors: int | None) -> None:
+    """Refuse, before the slow parsing, very long lines that are too few to be a line for each channel."""
+    lengths = {number: len(line) for number, line in lines.text.items()}
+    longest = max(lengths, key=lengths.__getitem__, default=None)
+    if longest is None or lengths[longest] <= _LONG_LINE or _COMMENT.match(lines.text[longest]):
+        return
+    # A dead channel's zeros are shorter than the others' samples, but not a hundred times.
+    count = sum(100 * length > lengths[longest] for length in lengths.values())
+    if count < (num_sensors or 2):
+        wanted = f"each of the {num_sensors} sensors in `array`" if num_sensors else "each channel"
+        raise ValueError(
+            f"Line {longest} has {lengths[longest]:,} characters. Past {_LONG_LINE:,}, there must be such a line for "
+            f"{wanted}, and the file has {count}. Were its line ends lost?"
+        )
+
+
+def choose_separator(lines: Lines) -> str:
+    """The separator that leaves most of the text inside numbers."""
+    plain = [line for line in lines.text.values() if not _COMMENT.match(line)]
+    sample = [line[:_SAMPLED_LENGTH] for line in plain[:: -max(1, len(plain) // _SAMPLED_LINES)]]
+    shares = {separator: _numeric_share(sample, separator) for separator in SEPARATORS}
+    if len(plain) > _MOST_TITLES and not any(shares.values()):
+        raise ValueError(f"There is no table of numbers; the last line reads {plain[-1][:60]!r}.")
+    return max(shares, key=lambda separator: round(shares[separator], 1))
+
+
+def split_rows(lines: Lines, separator: str) -> list[Row]:
+    """Each line's cells, without the mark of a comment."""
     rows = []
-    for number, line in lines.items():
+    for number, line in lines.text.items():
         comment = _COMMENT.match(line)
-        rows.append(Row(number, _split(number, line[comment.end() :] if comment else line, separator), bool(comment)))
-    return rows, separator, text.endswith(("\n", "\r"))
+        try:
+            cells = _split(line[comment.end() :] if comment else line, separator)
+        except csv.Error as error:
+            raise ValueError(f"Line {number} cannot be split into cells ({error}).") from None
+        if len(cells) > MAX_LINE_CELLS:
+            raise ValueError(f"Line {number} has more cells than the limit of {MAX_LINE_CELLS:,}. Save it as .npy.")
+        rows.append(Row(number, cells, bool(comment)))
+    return rows
 
 
 def _decoded(data: bytes) -> str:
@@ -64,33 +111,31 @@ def _decoded(data: bytes) -> str:
     return data.decode("cp1252", errors="replace")
 
 
-def _numeric_share(lines: list[tuple[int, str]], separator: str) -> float:
+def _numeric_share(lines: list[str], separator: str) -> float:
     """The share of the characters that this separator leaves inside numbers."""
-    cells = [cell for number, line in lines for cell in _split(number, line, separator, strict=False)]
+    cells = [cell for line in lines for cell in _split(line, separator)]
     numeric = sum(len(cell) for cell in cells if parse_cell(cell)[0] >= Form.MISSING)
-    return round(numeric / max(1, sum(map(len, cells))), 1)
+    return numeric / max(1, sum(map(len, cells)))
 
 
-def _split(number: int, line: str, separator: str, strict: bool = True) -> list[str]:
+def _split(line: str, separator: str) -> list[str]:
     if separator == " ":
         line = " ".join(_INNER_SPACE.sub(r"\1", line).split())
     elif separator != "\t":
         line = line.replace("\t", " ")
-    try:
-        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-    except csv.Error as error:
-        if strict:
-            raise ValueError(f"Line {number} cannot be split into cells ({error}).") from None
-        return [line]
-    return [cell.strip() for cell in (_rejoined(cells, separator) if "(" in line else cells)]
+    cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    return list(map(str.strip, _rejoined(cells, separator) if "(" in line else cells))
 
 
 def _rejoined(cells: list[str], separator: str) -> list[str]:
     """Undo the splits inside brackets, as in Fortran's unquoted `(1,2)`."""
-    whole: list[str] = []
+    groups: list[list[str]] = []
+    is_open = False
     for cell in cells:
-        if whole and whole[-1].lstrip().startswith("(") and ")" not in whole[-1] and "(" not in cell:
-            whole[-1] += separator + cell
+        if is_open and "(" not in cell:
+            groups[-1].append(cell)
         else:
-            whole.append(cell)
-    return whole
+            groups.append([cell])
+            is_open = cell.lstrip().startswith("(")
+        is_open = is_open and ")" not in cell
+    return list(map(separator.join, groups))

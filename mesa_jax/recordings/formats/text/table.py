@@ -7,11 +7,16 @@ from pathlib import Path
 
 import numpy as np
 
-from mesa_jax.recordings.formats.text.cells import Form, parse_cell
-from mesa_jax.recordings.formats.text.lines import Row, read_rows
+from mesa_jax.recordings.formats.text.cells import Form, parse_cell, parse_cells
+from mesa_jax.recordings.formats.text.lines import Row, check_long_lines, choose_separator, read_lines, split_rows
 
 _FORMS_EXPECTED = "Write numbers as 1.5, 1+2j, 1+2i or (1,2), without units or thousands separators."
-_DIGITS = re.compile(r"[\d.,]*\d")
+# Whether a row is data or headings shows in this many cells.
+_TELLING_CELLS = 1000
+# Rows are parsed in groups of about this many cells, so that one odd cell slows few others.
+_GROUP_CELLS = 2**14
+_DIGIT = re.compile(r"\d")
+_DIGITS = re.compile(r"(?<![\d.,])[\d.,]*\d")
 _SUMMARY = re.compile(r"(?i)(?:(?:grand |sub)?totals?|summe?|gesamt|mean|average|avg|median|std\w*|min|max)\b")
 # Made of a number's characters, and not a date.
 _MANGLED_NUMBER = re.compile(r'(?!\d+([-.])\d+\1\d+)(?=[-+("\d])(?=.*\d)[-+()"*.,;<∠°\d\seEijIJ]+')
@@ -41,67 +46,97 @@ class Table:
         return f"Line {self.rows[row].line}, column {column + 1}: {self.rows[row].cells[column][:40]!r}"
 
 
-def read_table(path: Path) -> Table:
-    """Find where the numbers start, and refuse a ragged row or a stray word among them."""
-    everything, separator, is_ended = read_rows(path)
+def read_table(path: Path, num_sensors: int | None) -> Table:
+    """A table of samples, less any column numbers above it. One that stops inside a number is refused."""
+    lines = read_lines(path)
+    check_long_lines(lines, num_sensors)
+    separator = choose_separator(lines)
+    everything = split_rows(lines, separator)
+    rows = _from_first_numbers(everything, separator)
+    table = tabulated(everything, separator, rows[len(rows) > 1 and _is_numbered_header(*rows[:2])])
+    last = table.forms[:, -1]
+    if not lines.is_ended and last[-1] == Form.REAL and np.sum(last >= Form.COMPLEX) > len(last) / 2:
+        place = table.place(-1, table.forms.shape[1] - 1)
+        raise ValueError(f"{place} has no imaginary part and no line end: the file is truncated.")
+    return table
+
+
+def tabulated(everything: list[Row], separator: str, first: Row | None = None, least_width: int = 0) -> Table:
+    """The rows from `first`, or from where the numbers start. A ragged row or a stray word among them is refused."""
+    first = first or _from_first_numbers(everything, separator)[0]
+    rows = [row for row in everything if row.line >= first.line and not row.is_comment]
+    above = [row for row in everything if row.line < first.line]
+    table = Table(above, rows, *_parsed(rows, max(_usual_width(rows), least_width)), separator)
+    _check_words(table)
+    return table
+
+
+def _from_first_numbers(everything: list[Row], separator: str) -> list[Row]:
     rows = [row for row in everything if not row.is_comment]
     if not rows:
         raise ValueError("The file is empty, apart from blank lines and comments.")
     width = _usual_width(rows)
-    start = next((place for place, row in enumerate(rows) if _is_data(row, width)), None)
-    if start is None:
-        shown = separator.join(rows[-1].cells)[:60]
-        raise ValueError(f"There is no row of numbers; line {rows[-1].line} reads {shown!r}. {_FORMS_EXPECTED}")
-    rows = rows[start:]
-    width = _usual_width(rows)
-    if len(rows) > 1 and _is_numbered_header(*rows[:2]):
-        rows = rows[1:]
-    above = [row for row in everything if row.line < rows[0].line]
-    table = Table(above, rows, *_parsed(rows, width), separator)
-    _check_words(table)
-    if not is_ended and table.forms[-1, -1] == Form.REAL and np.sum(table.forms[:, -1] >= Form.COMPLEX) > len(rows) / 2:
-        raise ValueError(f"{table.place(-1, width - 1)} has no imaginary part and no line end: the file is truncated.")
-    return table
+    # Where half the columns or more are labels, the data are the rows that have numbers where the last row does.
+    last = _numbers(rows[-1])
+    is_labelled = len(rows) > 1 and any(last) and _numbers(rows[-2]) == last and not _is_data(rows[-1], width)
+    for place, row in enumerate(rows):
+        if _is_data(row, width) or (is_labelled and _numbers(row) == last and filled_width(row) == width):
+            return rows[place:]
+    shown = separator.join(rows[-1].cells)[:60]
+    raise ValueError(f"There is no row of numbers; line {rows[-1].line} reads {shown!r}. {_FORMS_EXPECTED}")
+
+
+def _numbers(row: Row) -> list[bool]:
+    return [parse_cell(cell)[0] >= Form.REAL for cell in row.cells[:_TELLING_CELLS]]
 
 
 def filled_width(row: Row) -> int:
     """The number of cells up to the last one that holds anything."""
+    if row.cells and row.cells[-1]:
+        return len(row.cells)
     return next((count for count in range(len(row.cells), 0, -1) if row.cells[count - 1]), 0)
 
 
 def _usual_width(rows: list[Row]) -> int:
-    counts = Counter(filled_width(row) for row in rows if any(map(_DIGITS.search, row.cells)))
+    counts = Counter(filled_width(row) for row in rows if any(map(_DIGIT.search, row.cells)))
     return max(counts, key=lambda width: (counts[width] * width, width), default=1)
 
 
 def _is_data(row: Row, width: int) -> bool:
-    forms = [parse_cell(cell)[0] for cell in row.cells if cell.strip("-")]  # A row of dashes is a rule, or no units.
-    return max(forms, default=0) >= Form.COMPLEX or 2 * sum(form >= Form.MISSING for form in forms) > width
+    cells = [cell for cell in row.cells[:_TELLING_CELLS] if cell.strip("-")]  # A row of dashes is a rule, or no units.
+    forms = [parse_cell(cell)[0] for cell in cells]
+    numbers = sum(form >= Form.MISSING for form in forms)
+    return max(forms, default=0) >= Form.COMPLEX or 2 * numbers > min(width, _TELLING_CELLS)
 
 
 def _is_numbered_header(first: Row, second: Row) -> bool:
     """Column numbers as pandas writes them, or rising sensor positions above complex values."""
-    numbers = [(form, value.real) for form, value in map(parse_cell, first.cells) if form >= Form.MISSING]
+    numbers = [
+        (form, value.real) for form, value in map(parse_cell, first.cells[:_TELLING_CELLS]) if form >= Form.MISSING
+    ]
     if len(numbers) < 2 and first.cells[: filled_width(first)] not in (["0"], ["", "0"]):
         return False
     if any(form != Form.REAL for form, _ in numbers):
         return False
     values = [value for _, value in numbers]
-    if any(parse_cell(cell)[0] >= Form.COMPLEX for cell in second.cells):
+    if any(parse_cell(cell)[0] >= Form.COMPLEX for cell in second.cells[:_TELLING_CELLS]):
         return bool(np.all(np.diff(values) > 0))
     return values[0] in (0, 1) and bool(np.all(np.diff(values) == 1))
 
 
 def _parsed(rows: list[Row], width: int) -> tuple[np.ndarray, np.ndarray]:
-    forms, values = np.empty((len(rows), width), np.int8), np.empty((len(rows), width), complex)
-    for place, row in enumerate(rows):
+    for row in rows:
         if len(row.cells) < width or filled_width(row) > width:
             cause = (
                 "Is it truncated, or not data?" if len(row.cells) < width else "Does a number contain the separator?"
             )
             raise ValueError(f"Line {row.line} has {filled_width(row)} cells where the others have {width}. {cause}")
-        forms[place], values[place] = zip(*map(parse_cell, row.cells[:width]), strict=True)
-    return forms, values
+    cells = [cell for row in rows for cell in row.cells[:width]]
+    forms, values = np.empty(len(cells), np.int8), np.empty(len(cells), complex)
+    for start in range(0, len(cells), _GROUP_CELLS):
+        group = slice(start, start + _GROUP_CELLS)
+        forms[group], values[group] = parse_cells(cells[group])
+    return forms.reshape(-1, width), values.reshape(-1, width)
 
 
 def label_columns(table: Table) -> np.ndarray:
@@ -124,6 +159,8 @@ def _check_words(table: Table) -> None:
 
 def check_decimal_marks(table: Table, columns: list[int]) -> None:
     """Refuse a point or comma that may group thousands, since 1,234 would then be read 1,000 times too small."""
+    if table.separator != ";" and not any("," in "".join(row.cells) for row in table.rows):
+        return
     first: dict[str, tuple[int, int]] = {}
     only_grouped = True
     for row, (_, cells, _) in enumerate(table.rows):

@@ -1,0 +1,238 @@
+"""Sensor positions from a table, saved in any way that the text reader accepts."""
+
+import os
+import warnings
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from mesa_jax.model.array import MAX_SENSORS
+from mesa_jax.recordings.formats.stored import check_file, check_size, listed, naming
+from mesa_jax.recordings.formats.text.axes import AXES, UNITS, axis_named, heading_unit, is_other_measure, stated_units
+from mesa_jax.recordings.formats.text.cells import Form, parse_cell
+from mesa_jax.recordings.formats.text.headings import is_channel, is_counter, numbered_order
+from mesa_jax.recordings.formats.text.lines import SEPARATORS, Lines, Row, choose_separator, read_lines, split_rows
+from mesa_jax.recordings.formats.text.table import Table, check_decimal_marks, filled_width, label_columns, tabulated
+
+# Room for the largest array, with long remarks, in UTF-16.
+_MAX_BYTES = 2 * 10**6
+# Lines allowed for titles, headings and comments.
+_SPARE_LINES = 1000
+# Headings are looked for in this many lines, and this many characters of each, to choose the separator.
+_TOP, _HEADING_LENGTH = 50, 500
+_NAME_THEM = "Head the columns x, y and z, or x_mm and so on."
+
+
+class Positions(NamedTuple):
+    """Sensor positions as a file gives them.
+
+    Attributes:
+        values: `(sensors,)` along a line, `(sensors, 2)` or `(sensors, 3)`.
+        unit_m: The metres in their unit, or None if the file names no unit or names wavelengths.
+    """
+
+    values: np.ndarray
+    unit_m: float | None
+
+
+def read_positions(path: str | os.PathLike[str]) -> Positions:
+    """Read a row for each sensor, with columns of x, y and z. What is ambiguous raises `ValueError`."""
+    with naming(os.fspath(path)):
+        table, names = _read_table(Path(path))
+        columns = _named_columns(table, names) if any(map(axis_named, names)) else _bare_columns(table, names)
+        _check_numbers(table, columns)
+        units = _units(table, names, columns)
+        values = table.values.real[:, columns] * [(unit or 1) / (units[0] or 1) for unit in units]
+        values = _arranged(table, values, [axis_named(names[column]) for column in columns])
+        if not 2 <= len(values) <= MAX_SENSORS:
+            raise ValueError(f"An array has 2 to {MAX_SENSORS:,} sensors, and the file has {len(values):,}.")
+        _check_order(table, names, columns)
+    return Positions(values, units[0])
+
+
+def _read_table(path: Path) -> tuple[Table, list[str]]:
+    """The rows of numbers, and each column's heading."""
+    check_file(path)
+    if path.suffix.lower() in (".xlsx", ".xls", ".ods"):
+        raise ValueError("Export the sheet as CSV.")
+    check_size("Reading these positions", path.stat().st_size, "Is it the recording?", _MAX_BYTES)
+    lines = read_lines(path)
+    if len(lines.text) > MAX_SENSORS + _SPARE_LINES:
+        raise ValueError(f"An array has at most {MAX_SENSORS:,} sensors, and the file has {len(lines.text):,} lines.")
+    separator = _separator(lines)
+    rows = split_rows(lines, separator)
+    if (width := max(map(filled_width, rows), default=0)) > MAX_SENSORS + 1:
+        raise ValueError(f"An array has at most {MAX_SENSORS:,} sensors, and a line of the file has {width:,} cells.")
+    heading = max(reversed(rows), key=_axis_count, default=None)
+    if heading and _axis_count(heading):
+        table = _under(heading, rows, separator)
+    else:
+        table = tabulated(rows, separator)
+        heading = next((row for row in reversed(table.above) if filled_width(row) == table.values.shape[1]), None)
+    return table, _names(heading, table)
+
+
+def _under(heading: Row, rows: list[Row], separator: str) -> Table:
+    """Below headings that name the axes, all but a row of units is data, however few of its cells are numbers."""
+    below = [row for row in rows if row.line > heading.line and not row.is_comment]
+    if below and not _has_number(below[0]):
+        cells = [cell for name, cell in zip(heading.cells, below[0].cells, strict=False) if axis_named(name)]
+        below = below[all(heading_unit(cell) or not cell.strip("-:") for cell in cells) :]
+    if not below:
+        raise ValueError(f"There is no row of numbers below the headings on line {heading.line}.")
+    width = min(filled_width(heading), max(map(filled_width, below)))  # Only a few rows may have a remark.
+    padded = [row._replace(cells=row.cells + [""] * (width - len(row.cells))) for row in rows]
+    return tabulated(padded, separator, below[0], width)
+
+
+def _has_number(row: Row) -> bool:
+    return any(parse_cell(cell)[0] >= Form.REAL for cell in row.cells)
+
+
+def _axis_count(row: Row) -> int:
+    """How many axes a row of headings names. The word "positions" alone on its line may be a title, and names none."""
+    axes = set(filter(None, map(axis_named, row.cells)))
+    if not axes or _has_number(row) or (filled_width(row) == 1 and axes.isdisjoint(AXES)):
+        return 0
+    return len(axes)
+
+
+def _separator(lines: Lines) -> str:
+    """The one under which a line names most axes. Without headings, `0,5` may be two numbers or one."""
+    usual = choose_separator(lines)
+    top = lines._replace(text={number: line[:_HEADING_LENGTH] for number, line in list(lines.text.items())[:_TOP]})
+    counts = {one: max(map(_axis_count, split_rows(top, one)), default=0) for one in (usual, *SEPARATORS)}
+    if counts[usual] or max(counts.values()) > 1 or counts[","]:
+        return max(counts, key=counts.__getitem__)
+    rows = [row for row in split_rows(lines, usual) if not row.is_comment and _has_number(row)]
+    if not rows or any(filled_width(row) > 1 or "," not in lines.text[row.line] for row in rows):
+        return usual
+    return usual if any('"' in lines.text[row.line] for row in rows) else _comma_or_decimal(rows, usual)
+
+
+def _comma_or_decimal(rows: list[Row], usual: str) -> str:
+    fractions = [row.cells[0].partition(",")[2] for row in rows]
+    if any(len(digits) > 1 and digits.startswith("0") for digits in fractions):
+        return usual
+    steps = np.diff([parse_cell(row.cells[0])[1].real for row in rows])
+    if len(rows) > 1 and set(fractions) != {"0"} and (np.all(steps > 0) or np.all(steps < 0)):
+        raise ValueError(
+            f"Line {rows[-1].line}: {rows[-1].cells[0]!r} could be x and y, or one number with a decimal comma. "
+            "Add a first line that reads x,y or only x."
+        )
+    return ","
+
+
+def _names(heading: Row | None, table: Table) -> list[str]:
+    width = table.values.shape[1]
+    names = heading.cells[: filled_width(heading)] if heading else [""] * width
+    if len(names) == width - 1 and (label_columns(table)[0] or _counts(table.values.real[:, 0])):
+        return ["", *names]  # R writes no heading above the row names.
+    if heading and (len(names) < width or any(map(axis_named, names[width:]))):
+        raise ValueError(f"Line {heading.line} heads {len(names)} columns ({listed(names)}), but {width} are filled.")
+    return names[:width]
+
+
+def _counts(values: np.ndarray) -> bool:
+    return bool(values[0] in (0, 1) and np.all(np.diff(values) == 1))
+
+
+def _named_columns(table: Table, names: list[str]) -> list[int]:
+    """The columns of x, y and z, in that order."""
+    named = sorted((axis, column) for column, name in enumerate(names) if (axis := axis_named(name)))
+    axes = [axis for axis, _ in named]
+    if len(named) > 1 and (len(set(axes)) < len(axes) or not set(axes) <= set(AXES)):
+        named = [(axis, column) for axis, column in named if axis in AXES]
+        if not named or len(dict(named)) < len(named):
+            raise ValueError(f"Several columns could be the same axis ({listed(names)}). Keep one for each.")
+    columns = [column for _, column in named]
+    others = [name for column, name in enumerate(names) if column not in columns and _is_quantity(table, name, column)]
+    if others and len(columns) == 1:
+        raise ValueError(f"Only {names[columns[0]]!r} names an axis, and {others[0]!r} could be another. {_NAME_THEM}")
+    if others:
+        warnings.warn(f"Left out {listed(list(map(repr, others)))} of the positions: not x, y or z.", stacklevel=3)
+    return columns
+
+
+def _is_quantity(table: Table, name: str, column: int) -> bool:
+    """Whether a column holds numbers that are neither an index nor labels."""
+    is_index = is_counter(name) or is_channel(name) or _counts(table.values.real[:, column])
+    return bool(np.any(table.forms[:, column] >= Form.REAL)) and not is_index
+
+
+def _bare_columns(table: Table, names: list[str]) -> list[int]:
+    """The columns of numbers, less an index, where no heading names an axis."""
+    numeric = np.flatnonzero(np.any(table.forms >= Form.REAL, axis=0)).tolist()
+    columns = [column for column in numeric if not (is_counter(names[column]) or is_channel(names[column]))] or numeric
+    if not columns:
+        raise ValueError("No column holds numbers.")
+    unknown = [names[column] for column in columns if names[column] and not heading_unit(names[column])]
+    # Above one column, a title cannot be told from a heading.
+    if unknown and (len(columns) > 1 or is_other_measure(unknown[0])):
+        raise ValueError(f"The headings ({listed(names)}) do not name axes, in a unit that is known. {_NAME_THEM}")
+    first, rest = table.values.real[:, columns[0]], table.values.real[:, columns[1:]]
+    if columns[0] or len(table.rows) == 1 or len(columns) > 4 or not _counts(first) or np.all(rest == rest[0]):
+        return columns
+    if len(columns) < 4:
+        raise ValueError(f"Column 1 counts up from {first[0]:g}, so it could be an index or x. {_NAME_THEM}")
+    return columns[1:] if len(first) > 2 else columns
+
+
+def _check_numbers(table: Table, columns: list[int]) -> None:
+    check_decimal_marks(table, columns)
+    bad = np.argwhere(table.forms[:, columns] != Form.REAL)
+    if bad.size:
+        raise ValueError(f"{table.place(bad[0, 0], columns[bad[0, 1]])} is not a position, which is one finite number.")
+
+
+def _units(table: Table, names: list[str], columns: list[int]) -> list[float | None]:
+    """Each column's unit in metres: from its heading or a row of units, or else from the rest of the file."""
+    below = table.above[-1].cells if table.above and len(table.above[-1].cells) >= len(names) else names
+    own = [heading_unit(names[column]) or heading_unit(below[column]) for column in columns]
+    stated = set(filter(None, own)) or _remarked_units(table)
+    if len(stated) > 1 and (None in own or "wavelengths" in stated):
+        raise ValueError(f"The file names several units ({listed(sorted(stated))}). Give each heading its own: x_mm.")
+    common = next(iter(stated), "wavelengths")
+    return [UNITS[unit or common] for unit in own]
+
+
+def _remarked_units(table: Table) -> set[str]:
+    """The units in titles and comments, and in a column that has one in every row."""
+    stated = {unit for row in table.above for unit in stated_units(" ".join(row.cells))}
+    for column in np.flatnonzero(label_columns(table)):
+        units = [heading_unit(row.cells[column]) for row in table.rows]
+        stated |= set(filter(None, units)) if all(units) else set()
+    return stated
+
+
+def _arranged(table: Table, values: np.ndarray, axes: list[str | None]) -> np.ndarray:
+    """A row for each sensor. A file may instead have a row for each axis, if its labels or its shape show that."""
+    if not any(axes):
+        labels = [axis_named(row.cells[0]) for row in table.rows]
+        if all(labels) or len(values) == 1 or len(values) <= len(AXES) < values.shape[1]:
+            values, axes = values.T, labels
+    if values.shape[1] > len(AXES):
+        raise ValueError(f"Found {values.shape[1]} columns of numbers, and a position has at most three. {_NAME_THEM}")
+    if values.shape[1] == 1 and axes != ["z"]:
+        return values[:, 0]
+    if not set(axes) <= set(AXES):
+        return values
+    by_axis = dict(zip(axes, values.T, strict=True))
+    if len(by_axis) < len(axes):
+        raise ValueError("Several rows are the same axis. Keep one for each.")
+    return np.column_stack([by_axis.get(axis, np.zeros(len(values))) for axis in AXES[: 2 + ("z" in axes)]])
+
+
+def _check_order(table: Table, names: list[str], columns: list[int]) -> None:
+    """Rows are the channels in turn. Numbers that say otherwise are not guessed at: a reversal mirrors each angle."""
+    for column, name in enumerate(names):
+        labels = [row.cells[column] for row in table.rows]
+        is_number = is_counter(name) or is_channel(name) or not name
+        if column in columns or any(map(axis_named, labels)) or not (is_number or label_columns(table)[column]):
+            continue
+        if numbered_order(labels) not in (None, list(range(len(labels)))):
+            raise ValueError(
+                f"The sensors in column {column + 1} are out of order ({listed(labels)}). Sort the rows into the "
+                "channels' order or, if they are in it, delete that column."
+            )

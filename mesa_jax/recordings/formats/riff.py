@@ -1,0 +1,108 @@
+"""Where a WAV file's samples really end. Its header's 32-bit size is written last, and often not at all."""
+
+import os
+import re
+from typing import IO, Literal, NamedTuple
+
+_WRAP = 2**32
+# A recorder that writes to a pipe cannot know the length, and puts a size within this of 2 or 4 GiB in its place.
+_PLACEHOLDER_MARGIN = 2**17
+# Fewer stray bytes than this after the samples are padding or an ID3v1 tag.
+_PADDING = 2**10
+# Where the size is unknown, this much of the file's end is searched for tags.
+_TAIL = 2**16
+# No recorder writes more chunks than this before the samples, or after them.
+_MOST_CHUNKS = 1000
+_CHUNK_NAME = re.compile(rb"[A-Za-z_][\w \-]{3}")
+_TAG_NAME = re.compile(rb"LIST|id3 |ID3 |cue |bext|iXML|smpl|PEAK")
+
+
+class Extent(NamedTuple):
+    """The bytes that hold samples.
+
+    Attributes:
+        start: The first of them.
+        size: How many there are.
+        stated: How many the header says.
+        order: Their byte order.
+        fault: What is wrong with the size in the header, or nothing.
+    """
+
+    start: int
+    size: int
+    stated: int
+    order: Literal["little", "big"]
+    fault: str = ""
+
+
+def find_samples(file: IO[bytes]) -> Extent | None:
+    """The extent of the samples, or None if this is not a RIFF, RIFX or RF64 file with a chunk of them."""
+    stated = _stated(file)
+    if stated is None:
+        return None
+    present = file.seek(0, os.SEEK_END) - stated.start
+    is_placeholder = -stated.size % 2**31 <= _PLACEHOLDER_MARGIN
+    if present < stated.size and not is_placeholder:
+        raise ValueError(f"The file is truncated: it holds {present:,} of the {stated.size:,} bytes in its header.")
+    for size in reversed(range(stated.size, present + 1, _WRAP)):
+        if _is_end(file, stated._replace(size=size), present):
+            return stated._replace(size=size, fault="" if size == stated.size else "wrapped at 4 GB")
+    fault = "is a placeholder" if is_placeholder and stated.size else "was never finalised"
+    return stated._replace(size=_before_tags(file, stated, present), fault=fault)
+
+
+def _chunk(file: IO[bytes], place: int, order: Literal["little", "big"]) -> tuple[bytes, int]:
+    file.seek(place)
+    return file.read(4), int.from_bytes(file.read(4), order)
+
+
+def _stated(file: IO[bytes]) -> Extent | None:
+    signature = file.read(12)
+    if signature[:4] not in (b"RIFF", b"RIFX", b"RF64", b"BW64") or signature[8:] != b"WAVE":
+        return None
+    order: Literal["little", "big"] = "big" if signature.startswith(b"RIFX") else "little"
+    place, long_size = len(signature), None
+    for _ in range(_MOST_CHUNKS):
+        name, size = _chunk(file, place, order)
+        if name == b"data":
+            size = size if long_size is None else long_size
+            return Extent(place + 8, size, size, order)
+        if name == b"ds64":
+            long_size = int.from_bytes(file.read(16)[8:], order)
+        place += 8 + size + size % 2
+    return None
+
+
+def _is_end(file: IO[bytes], extent: Extent, present: int) -> bool:
+    """Whether what follows the extent is anything but more samples."""
+    stop, spare = extent.start + extent.size, present - extent.size
+    if spare <= min(_PADDING, extent.size // 8):
+        return True
+    for place in {stop, stop + extent.size % 2}:  # Not every program pads an odd size.
+        name, _ = _chunk(file, place, extent.order)
+        if _TAG_NAME.match(name) or name in (b"ID3\3", b"ID3\4"):
+            return True
+        if _chunks_fill(file, place, extent.start + present, extent.order):
+            return True
+    return False
+
+
+def _chunks_fill(file: IO[bytes], place: int, end: int, order: Literal["little", "big"]) -> bool:
+    """Whether chunks follow each other from here to the file's end, which samples do not do by chance."""
+    for _ in range(_MOST_CHUNKS):
+        name, size = _chunk(file, place, order)
+        if not _CHUNK_NAME.fullmatch(name) or place + 8 + size > end:
+            return False
+        place += 8 + size + size % 2
+        if end - place < 8:
+            return True
+    return False
+
+
+def _before_tags(file: IO[bytes], stated: Extent, present: int) -> int:
+    """The size up to any tags at the end, whose text would be read as very loud samples."""
+    tail = max(0, present - _TAIL)
+    file.seek(stated.start + tail)
+    sizes = [tail + match.start() for match in _TAG_NAME.finditer(file.read())]
+    end = stated.start + present
+    return next((size for size in sizes if _chunks_fill(file, stated.start + size, end, stated.order)), present)
