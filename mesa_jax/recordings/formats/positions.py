@@ -12,13 +12,19 @@ from mesa_jax.recordings.formats.stored import check_file, check_size, listed, n
 from mesa_jax.recordings.formats.text.axes import AXES, UNITS, axis_named, heading_unit, is_other_measure, stated_units
 from mesa_jax.recordings.formats.text.cells import Form, parse_cell
 from mesa_jax.recordings.formats.text.headings import is_channel, is_counter, numbered_order
-from mesa_jax.recordings.formats.text.lines import SEPARATORS, Lines, Row, choose_separator, read_lines, split_rows
+from mesa_jax.recordings.formats.text.lines import (
+    MOST_TITLES,
+    SEPARATORS,
+    Lines,
+    Row,
+    choose_separator,
+    read_lines,
+    split_rows,
+)
 from mesa_jax.recordings.formats.text.table import Table, check_decimal_marks, filled_width, label_columns, tabulated
 
 # Room for the largest array, with long remarks, in UTF-16.
 _MAX_BYTES = 2 * 10**6
-# Lines allowed for titles, headings and comments.
-_SPARE_LINES = 1000
 # Headings are looked for in this many lines, and this many characters of each, to choose the separator.
 _TOP, _HEADING_LENGTH = 50, 500
 _NAME_THEM = "Head the columns x, y and z, or x_mm and so on."
@@ -58,7 +64,7 @@ def _read_table(path: Path) -> tuple[Table, list[str]]:
         raise ValueError("Export the sheet as CSV.")
     check_size("Reading these positions", path.stat().st_size, "Is it the recording?", _MAX_BYTES)
     lines = read_lines(path)
-    if len(lines.text) > MAX_SENSORS + _SPARE_LINES:
+    if len(lines.text) > MAX_SENSORS + MOST_TITLES:
         raise ValueError(f"An array has at most {MAX_SENSORS:,} sensors, and the file has {len(lines.text):,} lines.")
     separator = _separator(lines)
     rows = split_rows(lines, separator)

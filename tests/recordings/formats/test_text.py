@@ -274,3 +274,10 @@ def test_a_long_line_for_each_channel_is_read(saved, snapshots, reads_as, monkey
     monkeypatch.setattr(lines, "MAX_LINE_CELLS", 100)
     with pytest.raises(ValueError, match=r"Line 1 .*limit of 100"):
         mj.load_recording(path)
+
+
+@pytest.mark.parametrize(("line", "message"), [("1.5\n", "one column"), ("some words\n", "no table of numbers")])
+def test_many_lines_that_are_no_recording_are_refused_unparsed(saved, monkeypatch, line, message):
+    monkeypatch.setattr("mesa_jax.recordings.formats.text.table.split_rows", None)
+    with pytest.raises(ValueError, match=message):
+        mj.load_recording(saved(line * 10**4))

@@ -1,11 +1,13 @@
 """From a text file's bytes to rows of cells: the encoding, the line ends and the separator."""
 
 import csv
+import itertools
 import re
 from pathlib import Path
 from typing import NamedTuple
 
 from mesa_jax.files import marked_encoding
+from mesa_jax.model.array import MAX_SENSORS
 from mesa_jax.recordings.formats.stored import check_size
 from mesa_jax.recordings.formats.text.cells import Form, parse_cell
 
@@ -15,8 +17,8 @@ MAX_TEXT_BYTES = 10**8
 MAX_LINE_CELLS = 10**6
 # A longer line is no snapshot of even the largest array, so it holds the samples of one channel.
 _LONG_LINE = 250_000
-# In a file of more lines than this, the sampled ones cannot all be titles.
-_MOST_TITLES = 1000
+# More lines than any file gives to titles and headings.
+MOST_TITLES = 1000
 # In order of preference when they explain the lines equally well. A space stands for any run of white space.
 SEPARATORS = ("\t", ";", ",", "|", " ")
 # The separator is chosen on this many lines spread through the file, and on this many characters of each.
@@ -57,27 +59,41 @@ def read_lines(path: Path) -> Lines:
 
 def check_long_lines(lines: Lines, num_sensors: int | None) -> None:
     """Refuse, before the slow parsing, very long lines that are too few to be a line for each channel."""
-    lengths = {number: len(line) for number, line in lines.text.items()}
-    longest = max(lengths, key=lengths.__getitem__, default=None)
-    if longest is None or lengths[longest] <= _LONG_LINE or _COMMENT.match(lines.text[longest]):
+    length = max(map(len, lines.text.values()), default=0)
+    if length <= _LONG_LINE:
         return
     # A dead channel's zeros are shorter than the others' samples, but not a hundred times.
-    count = sum(100 * length > lengths[longest] for length in lengths.values())
-    if count < (num_sensors or 2):
+    long = {number: line for number, line in lines.text.items() if 100 * len(line) > length}
+    longest, count = max(long, key=lambda number: len(long[number])), len(long)
+    if count < (num_sensors or 2) and not _COMMENT.match(long[longest]):
         wanted = f"each of the {num_sensors} sensors in `array`" if num_sensors else "each channel"
         raise ValueError(
-            f"Line {longest} has {lengths[longest]:,} characters. Past {_LONG_LINE:,}, there must be such a line for "
+            f"Line {longest} has {length:,} characters. Past {_LONG_LINE:,}, there must be such a line for "
             f"{wanted}, and the file has {count}. Were its line ends lost?"
         )
 
 
+def check_columns(lines: Lines, separator: str, num_sensors: int | None) -> None:
+    """Refuse, before the slow parsing, one column that is too long to be a snapshot, unless one channel is wanted."""
+    if num_sensors == 1 or len(lines.text) <= MAX_SENSORS + MOST_TITLES:
+        return
+    if {len(_split(line, separator)) for line in _sample(lines)} == {1}:
+        raise ValueError(
+            f"Its {len(lines.text):,} lines have one column, which is one channel. Give a column or a file for each."
+        )
+
+
+def _sample(lines: Lines) -> list[str]:
+    plain = list(itertools.filterfalse(_COMMENT.match, lines.text.values()))
+    return [line[:_SAMPLED_LENGTH] for line in plain[:: -max(1, len(plain) // _SAMPLED_LINES)]]
+
+
 def choose_separator(lines: Lines) -> str:
     """The separator that leaves most of the text inside numbers."""
-    plain = [line for line in lines.text.values() if not _COMMENT.match(line)]
-    sample = [line[:_SAMPLED_LENGTH] for line in plain[:: -max(1, len(plain) // _SAMPLED_LINES)]]
+    sample = _sample(lines)
     shares = {separator: _numeric_share(sample, separator) for separator in SEPARATORS}
-    if len(plain) > _MOST_TITLES and not any(shares.values()):
-        raise ValueError(f"There is no table of numbers; the last line reads {plain[-1][:60]!r}.")
+    if len(sample) >= _SAMPLED_LINES and len(lines.text) > MOST_TITLES and not any(shares.values()):
+        raise ValueError(f"There is no table of numbers; the last line reads {sample[0][:60]!r}.")
     return max(shares, key=lambda separator: round(shares[separator], 1))
 
 

@@ -8,7 +8,14 @@ from pathlib import Path
 import numpy as np
 
 from mesa_jax.recordings.formats.text.cells import Form, parse_cell, parse_cells
-from mesa_jax.recordings.formats.text.lines import Row, check_long_lines, choose_separator, read_lines, split_rows
+from mesa_jax.recordings.formats.text.lines import (
+    Row,
+    check_columns,
+    check_long_lines,
+    choose_separator,
+    read_lines,
+    split_rows,
+)
 
 _FORMS_EXPECTED = "Write numbers as 1.5, 1+2j, 1+2i or (1,2), without units or thousands separators."
 # Whether a row is data or headings shows in this many cells.
@@ -51,6 +58,7 @@ def read_table(path: Path, num_sensors: int | None) -> Table:
     lines = read_lines(path)
     check_long_lines(lines, num_sensors)
     separator = choose_separator(lines)
+    check_columns(lines, separator, num_sensors)
     everything = split_rows(lines, separator)
     rows = _from_first_numbers(everything, separator)
     table = tabulated(everything, separator, rows[len(rows) > 1 and _is_numbered_header(*rows[:2])])
