@@ -15,9 +15,11 @@ from mesa_jax.inference.spectrum import Spectrum, spectrum
 from mesa_jax.model.array import LinearArray
 from mesa_jax.model.bounds import crb
 from mesa_jax.model.estimate import Estimate, Status
-from mesa_jax.model.geometries import coprime, mra, nested, ula
+from mesa_jax.model.geometries import circular, coprime, mra, nested, rectangular, ula
+from mesa_jax.model.imperfections import Model
 from mesa_jax.model.prior import Prior
 from mesa_jax.model.scene import Scene
+from mesa_jax.model.sensors import SensorArray
 from mesa_jax.model.simulation import sample_covariance, simulate
 from mesa_jax.model.wishart import simulate_covariance
 from mesa_jax.montecarlo.definition.methods import Method
@@ -39,9 +41,11 @@ __all__ = [
     "LinearArray",
     "MesaOptions",
     "Method",
+    "Model",
     "Prior",
     "Recording",
     "Scene",
+    "SensorArray",
     "SourceCount",
     "Spectrum",
     "StandardErrors",
@@ -49,6 +53,7 @@ __all__ = [
     "Study",
     "StudyResults",
     "calibrate",
+    "circular",
     "coprime",
     "count_sources",
     "crb",
@@ -64,6 +69,7 @@ __all__ = [
     "mra",
     "nested",
     "ram",
+    "rectangular",
     "refine",
     "run_study",
     "sample_covariance",

@@ -14,7 +14,7 @@ from mesa_jax.linalg.lanes import abs2, adjoint, identity, matmul
 from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.linalg.sharding import varying_with
 from mesa_jax.model.array import LinearArray, grid_of, grid_step
-from mesa_jax.model.checks import checked_covariance, checked_num_sources
+from mesa_jax.model.checks import check_grid, checked_covariance, checked_num_sources
 from mesa_jax.model.estimate import Estimate, Info
 from mesa_jax.model.frame import Fit
 from mesa_jax.model.likelihood import Parameters, noise_floor
@@ -45,6 +45,7 @@ def melt(covariance: ArrayLike, array: LinearArray, num_sources: int, *, noise_p
         >>> [round(float(f), 3) for f in melt(covariance, ula(8), 2, noise_power=0.1).frequencies]
         [-0.3, 0.1]
     """
+    check_grid("MELT", array)
     matrices, count = checked_covariance(covariance, array), checked_num_sources(num_sources, array)
     if max(grid_of(array)) >= array.num_sensors:
         raise ValueError(f"MELT needs a uniform array, but {list(array.indices)} has gaps. Use mesa, ss_music or ram.")

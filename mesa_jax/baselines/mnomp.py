@@ -16,7 +16,7 @@ from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.linalg.sharding import varying_with
 from mesa_jax.linalg.subspace import solve_normal_equations, square_root
 from mesa_jax.model.array import LinearArray, from_origin, grid_of, grid_step, highest_frequency
-from mesa_jax.model.checks import checked_covariance, checked_num_sources
+from mesa_jax.model.checks import check_grid, checked_covariance, checked_num_sources
 from mesa_jax.model.estimate import Estimate, Info
 from mesa_jax.model.frame import Fit, Screened, estimate_each
 from mesa_jax.solver.nominal import from_grid, visible_limit
@@ -49,6 +49,7 @@ def mnomp(covariance: ArrayLike, array: LinearArray, num_sources: int) -> Estima
         >>> [round(float(f), 3) for f in mnomp(covariance, mra(4), 2).frequencies]
         [-0.2, 0.1]
     """
+    check_grid("MNOMP", array)
     matrices, count = checked_covariance(covariance, array), checked_num_sources(num_sources, array)
     check_fewer_sources_than_sensors("MNOMP", count, array)
     return _estimate(matrices, array, count)

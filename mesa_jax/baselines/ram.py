@@ -16,7 +16,7 @@ from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.linalg.subspace import least_squares_powers, music_frequencies, square_root
 from mesa_jax.linalg.toeplitz import toeplitz
 from mesa_jax.model.array import LinearArray, grid_of
-from mesa_jax.model.checks import checked_covariance, checked_num_sources
+from mesa_jax.model.checks import check_grid, checked_covariance, checked_num_sources
 from mesa_jax.model.estimate import Estimate
 from mesa_jax.model.frame import Fit
 from mesa_jax.model.likelihood import Parameters
@@ -69,6 +69,7 @@ def ram(
         >>> [round(float(f), 2) for f in ram(covariance, mra(4), 2, noise_power=0.1, num_snapshots=100).frequencies]
         [-0.2, 0.1]
     """
+    check_grid("RAM", array)
     matrices, count = checked_covariance(covariance, array), checked_num_sources(num_sources, array)
     check_fewer_sources_than_sensors("RAM", count, array)
     noise = per_trial("noise_power", noise_power, matrices, least=0)

@@ -11,7 +11,7 @@ from mesa_jax.batching.compiling import quick_jit
 from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.linalg.subspace import esprit
 from mesa_jax.model.array import LinearArray
-from mesa_jax.model.checks import checked_covariance, checked_num_sources
+from mesa_jax.model.checks import check_grid, checked_covariance, checked_num_sources
 from mesa_jax.model.estimate import Estimate, Info
 from mesa_jax.model.frame import Fit, Screened, estimate_each
 from mesa_jax.solver.nominal import from_grid
@@ -30,6 +30,7 @@ def ss_esprit(covariance: ArrayLike, array: LinearArray, num_sources: int) -> Es
         >>> [round(float(f), 3) for f in ss_esprit(covariance, mra(4), 2).frequencies]
         [-0.2, 0.1]
     """
+    check_grid("SS-ESPRIT", array)
     matrices, count = checked_covariance(covariance, array), checked_num_sources(num_sources, array)
     check_consecutive_lags("SS-ESPRIT", count, array)
     return _estimate(matrices, array, count)

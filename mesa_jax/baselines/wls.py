@@ -19,7 +19,7 @@ from mesa_jax.linalg.subspace import esprit, with_eigenvalues
 from mesa_jax.linalg.toeplitz import embed
 from mesa_jax.linalg.weighted_toeplitz import fit_lags, lag_whitener, limit_condition
 from mesa_jax.model.array import LinearArray, grid_of, phasor
-from mesa_jax.model.checks import checked_covariance, checked_num_sources
+from mesa_jax.model.checks import check_grid, checked_covariance, checked_num_sources
 from mesa_jax.model.estimate import Estimate, Info
 from mesa_jax.model.frame import Fit, Screened, estimate_each
 from mesa_jax.solver.nominal import from_grid, without_gains
@@ -47,6 +47,7 @@ def wls(covariance: ArrayLike, array: LinearArray, num_sources: int) -> Estimate
         >>> [round(float(f), 3) for f in wls(covariance, mra(4), 2).frequencies]
         [-0.2, 0.1]
     """
+    check_grid("WLS", array)
     matrices, count = checked_covariance(covariance, array), checked_num_sources(num_sources, array)
     if consecutive_lags(array) < array.max_sources:
         raise ValueError(

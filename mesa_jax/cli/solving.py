@@ -44,7 +44,7 @@ def check(problem: Problem, num_sources: int | None, max_sources: int | None, pr
         )
     if max_sources is not None:
         checked_num_sources(max_sources, problem.array, "max_sources")
-    check_prior(prior, checked_num_sources(num_sources or 1, problem.array), problem.num_snapshots)
+    check_prior(prior, checked_num_sources(num_sources or 1, problem.array), problem.num_snapshots, problem.array)
 
 
 def count(problem: Problem, max_sources: int | None) -> dict[str, Any]:
@@ -63,7 +63,7 @@ def count(problem: Problem, max_sources: int | None) -> dict[str, Any]:
 
 def fit(problem: Problem, num_sources: int, options: MesaOptions, prior: Prior) -> dict[str, Any]:
     """The estimate's fields, with its errors and test of fit where the snapshot count is known."""
-    check_prior(prior, num_sources, problem.num_snapshots)  # A counted number of sources may not fit it.
+    check_prior(prior, num_sources, problem.num_snapshots, problem.array)  # A counted number may not fit it.
     found = problem.run(analysis.fit_frame, options, prior, num_sources=num_sources)
     if np.all(found["status"] == Status.INVALID_INPUT):
         raise ValueError("The data give no valid covariance: it is indefinite, or beyond the range of this precision.")
@@ -81,6 +81,6 @@ def draw(problem: Problem, found: dict[str, Any], frame: int, title: str, path: 
     if covariance.ndim == 3:
         covariance, found, title = covariance[frame], one_frame(found, frame), f"{title}, frame {frame}"
     curve = Spectrum(**Problem(covariance, None, problem.array).run(analysis.spectrum_of_frame))
-    estimate = Estimate(**{name: found[name] for name in Estimate.__dataclass_fields__})
+    estimate = Estimate(**{name: found[name] for name in Estimate.__dataclass_fields__ if name in found})
     errors = found["standard_errors"] and StandardErrors(**found["standard_errors"])
     save_figure(plot_spectrum(curve, estimate, errors, title=title), path)

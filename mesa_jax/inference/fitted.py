@@ -32,7 +32,7 @@ def checked_inputs(
     """The estimate's parameters, the covariances and the snapshot count, all in the covariances' precision."""
     covariance = checked_covariance(covariance, array)
     check_positive("num_snapshots", num_snapshots)
-    check_estimate(estimate, covariance)
+    check_estimate(estimate, covariance, array)
     real = jnp.finfo(covariance.dtype).dtype
     frequencies = estimate.frequencies
     if array.spacing > 0.5:  # position offsets tell aliases apart, and only the angle says which one was fitted

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from mesa_jax.linalg.promotion import standard_promotion
-from mesa_jax.model.pytree import known, pytree
+from mesa_jax.model.pytree import known, pytree, replaced
 
 # Far above any real array, and few enough that listing a coarray takes seconds.
 MAX_SENSORS = 4096
@@ -67,8 +67,8 @@ class LinearArray:
         self.__dict__.update(
             indices=whole,
             spacing=_checked_spacing(spacing),
-            position_offsets=_per_sensor("position_offsets", position_offsets, len(whole)),
-            gains=_per_sensor("gains", gains, len(whole)),
+            position_offsets=per_sensor("position_offsets", position_offsets, len(whole)),
+            gains=per_sensor("gains", gains, len(whole)),
         )
         if self.position_offsets is not None and jnp.iscomplexobj(self.position_offsets):
             raise ValueError("position_offsets must be real numbers of wavelengths; phase errors go in gains.")
@@ -151,9 +151,7 @@ def quiet_array(indices: Iterable[int], spacing: float, position_offsets: Any, g
 
 def from_origin(array: LinearArray) -> LinearArray:
     """The array with its least index at 0: the same covariances for uncorrelated sources, and small phases."""
-    moved = object.__new__(LinearArray)
-    moved.__dict__.update(array.__dict__, indices=tuple(index - min(array.indices) for index in array.indices))
-    return moved
+    return replaced(array, indices=tuple(index - min(array.indices) for index in array.indices))
 
 
 def check_sensor_count(count: int) -> None:
@@ -172,11 +170,11 @@ def _checked_indices(indices: Iterable[int]) -> tuple[int, ...]:
     if values.dtype.kind not in "iuf" or not np.all(np.isfinite(values) & (values == np.round(values))):
         raise ValueError(
             f"indices must be whole numbers of grid steps; got {values.tolist()}. "
-            "Put the grid step in spacing, and small departures from the grid in position_offsets."
+            "Put the grid step in spacing and small departures from it in position_offsets, or use a SensorArray."
         )
     whole = tuple(int(value) for value in values)
     if repeated := [index for index, count in Counter(whole).items() if count > 1]:
-        raise ValueError(f"indices {repeated} are repeated; keep one channel for each position.")
+        raise ValueError(f"indices {repeated} are repeated; keep one channel for each position, or use a SensorArray.")
     return whole
 
 
@@ -189,7 +187,8 @@ def _checked_spacing(spacing: float) -> float:
     return float(value)
 
 
-def _per_sensor(name: str, values: Any, count: int) -> Array | None:
+def per_sensor(name: str, values: Any, count: int) -> Array | None:
+    """One finite value for each sensor, or None."""
     if values is None:
         return None
     concrete, result = known(values), jnp.asarray(values)

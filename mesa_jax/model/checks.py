@@ -8,10 +8,10 @@ from jax import Array
 
 from mesa_jax.model.array import LinearArray
 from mesa_jax.model.estimate import Estimate
+from mesa_jax.model.imperfections import IDEAL, Model
+from mesa_jax.model.lines import MAX_GRID_POINTS
 from mesa_jax.model.pytree import known
-
-# The ADMM matrices are N x N and a trial's time grows as N^2 or faster, so a mistyped index must not start one.
-_MAX_APERTURE = 512
+from mesa_jax.model.sensors import AnyArray, band_axis
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
@@ -38,46 +38,87 @@ def check_positive(name: str, value: Any, *, or_zero: bool = False) -> None:
 
 
 def check_array(array: Any) -> None:
-    """Refuse anything but a `LinearArray`."""
+    """Refuse anything but an array of either kind."""
+    if not isinstance(array, AnyArray):
+        raise ValueError(
+            "array must be a LinearArray, such as LinearArray([0, 1, 4]), or a SensorArray, such as circular(5, 0.42); "
+            f"got {type(array).__name__}."
+        )
+
+
+def check_grid(method: str, array: Any) -> None:
+    """Refuse anything but a `LinearArray`, for a method that needs its grid."""
+    check_array(array)
     if not isinstance(array, LinearArray):
-        raise ValueError(f"array must be a LinearArray, such as LinearArray([0, 1, 4]); got {type(array).__name__}.")
+        raise ValueError(
+            f"{method} needs a LinearArray, whose sensors are on a grid. "
+            "A SensorArray is taken by mesa, music, bartlett and mvdr."
+        )
 
 
 def check_solvable(array: Any) -> None:
-    """Refuse anything but a `LinearArray` that is short enough for the estimators."""
+    """Refuse anything but an array that is short enough for the estimators."""
     check_array(array)
-    if array.aperture > _MAX_APERTURE:
+    if isinstance(array, LinearArray) and array.aperture > MAX_GRID_POINTS:
         raise ValueError(
-            f"The array spans {array.aperture} grid points, above the aperture limit of {_MAX_APERTURE}. "
+            f"The array spans {array.aperture} grid points, above the aperture limit of {MAX_GRID_POINTS}. "
             "Use a coarser grid (a larger spacing with smaller indices) or fewer channels."
         )
 
 
-def check_estimate(estimate: Any, covariance: Array) -> None:
-    """Refuse anything but an `Estimate` with the covariance's trials."""
+def checked_model(model: Any, num_snapshots: Any) -> Model:
+    """The model, ideal if none was given. Imperfections are weighed against chance, so they need a snapshot count."""
+    if model is not None and not isinstance(model, Model):
+        raise ValueError(f"model must be a Model, such as Model.auto(); got {model!r}.")
+    if model not in (None, IDEAL) and num_snapshots is None:
+        raise ValueError(
+            "A model takes on only the imperfections that stand out from chance, so num_snapshots must be given too."
+        )
+    return model or IDEAL
+
+
+def trial_axes(covariance: Array, array: AnyArray) -> tuple[int, ...]:
+    """The covariance's axes before its bands and sensors."""
+    return covariance.shape[: covariance.ndim - 2 - len(band_axis(array))]
+
+
+def check_estimate(estimate: Any, covariance: Array, array: AnyArray) -> None:
+    """Refuse anything but an `Estimate` with the covariance's trials, made for this kind of array."""
     if not isinstance(estimate, Estimate):
         raise ValueError(f"The first argument must be an Estimate, as mesa returns; got {type(estimate).__name__}.")
-    if jnp.shape(estimate.noise_power) != covariance.shape[:-2]:
+    trials, bands = trial_axes(covariance, array), band_axis(array)
+    if jnp.shape(estimate.noise_power) != trials:
         raise ValueError(
             f"The estimate has the trial axes {jnp.shape(estimate.noise_power)} and the covariance "
-            f"{covariance.shape[:-2]}. Pass the covariances that the estimate was made from."
+            f"{trials}. Pass the covariances that the estimate was made from."
         )
+    if estimate.band_powers is not None and jnp.shape(estimate.band_powers)[-2:-1] != bands:
+        raise ValueError(f"The estimate has {jnp.shape(estimate.band_powers)[-2]} bands, which the array has not.")
+    for sensors in (estimate.gains, estimate.noise_powers):
+        if sensors is not None and jnp.shape(sensors)[-1] != array.num_sensors:
+            raise ValueError(f"The estimate is for {jnp.shape(sensors)[-1]} sensors, not {array.num_sensors}.")
 
 
-def checked_covariance(covariance: Any, array: LinearArray) -> Array:
-    """The covariances as a complex array of shape `(..., sensors, sensors)`, in the input's precision."""
+def checked_covariance(covariance: Any, array: AnyArray) -> Array:
+    """The covariances as a complex array `(..., sensors, sensors)`, after any bands, in the input's precision."""
     check_solvable(array)
-    values, sensors = jnp.asarray(covariance), array.num_sensors
+    values, sensors, bands = jnp.asarray(covariance), array.num_sensors, band_axis(array)
     if values.shape[-2:] != (sensors, sensors):
         if values.shape[-2:-1] == (sensors,):
             fix = "If these are snapshots, pass sample_covariance(snapshots)."
         elif values.shape[-1:] == (sensors,):
             fix = "If these are snapshots, put them as (sensors, snapshots) and pass sample_covariance(snapshots)."
         else:
-            fix = "Give the array one index for each channel of the data."
+            place = "index" if isinstance(array, LinearArray) else "position"
+            fix = f"Give the array one {place} for each channel of the data."
         raise ValueError(
             f"The covariance must have shape (..., {sensors}, {sensors}) for an array of {sensors} sensors; "
             f"got {values.shape}. {fix}"
+        )
+    if bands and values.shape[-3:-2] != bands:
+        raise ValueError(
+            f"The array has {bands[0]} wavelengths, so the covariance must have shape "
+            f"(..., {bands[0]}, {sensors}, {sensors}), with one matrix for each band; got {values.shape}."
         )
     return as_complex(values)
 
@@ -88,12 +129,17 @@ def as_complex(values: Array) -> Array:
     return values.astype(jnp.promote_types(inexact, jnp.complex64))
 
 
-def checked_num_sources(num_sources: Any, array: LinearArray, name: str = "num_sources") -> int:
+def checked_num_sources(num_sources: Any, array: AnyArray, name: str = "num_sources") -> int:
     """The source count as an integer that this array can resolve."""
-    count = whole_number(name, num_sources, 1)
-    if count > array.max_sources:
+    count, most = whole_number(name, num_sources, 1), array.max_sources
+    if count > most and isinstance(array, LinearArray):
         raise ValueError(
-            f"{name} is {count}, but this array's coarray has {array.max_sources} positive lags. "
-            f"Ask for at most {array.max_sources} sources, or use an array with more lags."
+            f"{name} is {count}, but this array's coarray has {most} positive lags. "
+            f"Ask for at most {most} sources, or use an array with more lags."
+        )
+    if count > most:
+        raise ValueError(
+            f"{name} is {count}, but this array's distinct baselines determine at most {most} sources. "
+            "Ask for fewer, or add sensors."
         )
     return count

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import jax
 from jax import Array
 
+from mesa_jax.model.imperfections import Choices
+
 
 class Status(enum.IntEnum):
     """How one trial ended. `Estimate.status` holds these codes as integers."""
@@ -56,16 +58,25 @@ class Info:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Estimate:
-    """Sources in ascending frequency. Every field has the covariance's leading axes.
+    """Sources in ascending angle. Every field has the covariance's trial axes, and is None where it does not apply.
 
     Attributes:
-        frequencies: `(..., K)`, in cycles per grid step, in [-1/2, 1/2).
-        angles_deg: `(..., K)`, from broadside, positive towards increasing index.
-        powers: `(..., K)`, in the input's units.
-        noise_power: In the input's units.
-        nll: `ln det R + tr(R^-1 covariance)` at the estimate.
+        frequencies: `(..., K)`, in cycles per grid step, in [-1/2, 1/2). None for a `SensorArray`.
+        angles_deg: `(..., K)`: azimuths. A `LinearArray`'s are from broadside, positive towards increasing index.
+        powers: `(..., K)`, in the input's units, summed over bands.
+        noise_power: In the input's units, averaged over sensors and summed over bands.
+        nll: `ln det R + tr(R^-1 covariance)` at the estimate, summed over bands.
         status: A `Status` code.
         info: Iteration counts and residuals.
+        elevations_deg: `(..., K)`, for an array with `elevation=True`.
+        band_powers: `(..., bands, K)`, for a vector of wavelengths.
+        band_noise_powers: `(..., bands)`, likewise.
+        correlation: `(..., K, K)` coefficients as in `Scene`; zero for a pair that was not found to be correlated.
+        noise_powers: `(..., M)`: each sensor's.
+        gains: `(..., M)`: the array's own gains times the errors that were found.
+        diffuse_power: The diffuse noise's power at a sensor; `(..., bands)` with bands.
+        doubtful: `(..., K)`, with any model: whether the data are explained as well without that source.
+        choices: The model, for `refine` and the inference functions. Its contents are not public.
     """
 
     frequencies: Array
@@ -75,3 +86,12 @@ class Estimate:
     nll: Array
     status: Array
     info: Info
+    elevations_deg: Array | None = None
+    band_powers: Array | None = None
+    band_noise_powers: Array | None = None
+    correlation: Array | None = None
+    noise_powers: Array | None = None
+    gains: Array | None = None
+    diffuse_power: Array | None = None
+    doubtful: Array | None = None
+    choices: Choices | None = None

@@ -19,7 +19,7 @@ Result = TypeVar("Result")
 # Asymmetry or a negative eigenvalue below this share of the mean diagonal is taken for rounding.
 ROUNDING_ALLOWED = 1e-3
 # Sources closer than this share of a beamwidth (1/N) act as one.
-_MERGED_BEAMWIDTHS = 1e-3
+MERGED_BEAMWIDTHS = 1e-3
 # A source below this share of the noise power changes no likelihood measurably.
 _VANISHED_SHARE = 1e-5
 
@@ -73,7 +73,7 @@ def merged_pairs(frequencies: Array, array: LinearArray) -> Array:
     """For each two different sources, whether they are so close that they act as one."""
     step = grid_step(array)
     gaps = jnp.abs(wrap(step * (frequencies[:, None] - frequencies[None]))) / step
-    return (gaps < _MERGED_BEAMWIDTHS / array.aperture) & ~jnp.eye(frequencies.size, dtype=bool)
+    return (gaps < MERGED_BEAMWIDTHS / array.aperture) & ~jnp.eye(frequencies.size, dtype=bool)
 
 
 def has_vanished(powers: Array, noise_power: Array, gains: Array | None) -> Array:

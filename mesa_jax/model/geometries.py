@@ -2,9 +2,15 @@
 
 import math
 from itertools import accumulate
+from typing import Any
 
+import numpy as np
+
+from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.model.array import LinearArray, check_sensor_count
-from mesa_jax.model.checks import whole_number
+from mesa_jax.model.checks import check_positive, whole_number
+from mesa_jax.model.pytree import known
+from mesa_jax.model.sensors import SensorArray
 
 # The sizes at which a Wichmann ruler is not the longest hole-free array, or not the one the literature uses.
 _MINIMUM_REDUNDANCY = {
@@ -70,6 +76,42 @@ def coprime(m: int, n: int, spacing: float = 0.5, *, extended: bool = False) -> 
         raise ValueError(f"m and n must differ and share no factor, such as 3 and 5; got {m} and {n}.")
     check_sensor_count(m + n - 1)
     return LinearArray(sorted({*range(0, m * n, m), *range(0, (2 if extended else 1) * m * n, n)}), spacing)
+
+
+def circular(num_sensors: int, radius: Any, **keywords: Any) -> SensorArray:
+    """Sensors spaced evenly round a circle in the xy plane: the first on +x, and the rest towards +y.
+
+    The keywords are those of `SensorArray`.
+
+    Example:
+        >>> circular(5, radius=0.42).max_sources
+        10
+    """
+    count = whole_number("num_sensors", num_sensors, 2)
+    check_sensor_count(count)
+    turns = 2 * np.pi * np.arange(count) / count
+    return _scaled(np.stack([np.cos(turns), np.sin(turns)], axis=1), "radius", radius, keywords)
+
+
+def rectangular(along_x: int, along_y: int, spacing: Any = 0.5, **keywords: Any) -> SensorArray:
+    """A grid of sensors in the xy plane from the origin, with x running fastest.
+
+    The keywords are those of `SensorArray`.
+
+    Example:
+        >>> rectangular(4, 3, elevation=True).half_space
+        'z >= 0'
+    """
+    columns, rows = whole_number("along_x", along_x, 1), whole_number("along_y", along_y, 1)
+    check_sensor_count(columns * rows)
+    y, x = np.divmod(np.arange(columns * rows, dtype=float), columns)
+    return _scaled(np.stack([x, y], axis=1), "spacing", spacing, keywords)
+
+
+@standard_promotion
+def _scaled(pattern: np.ndarray, name: str, size: Any, keywords: dict[str, Any]) -> SensorArray:
+    check_positive(name, size)
+    return SensorArray((size if known(size) is None else float(size)) * pattern, **keywords)
 
 
 def parse_array(text: str, spacing: float = 0.5) -> LinearArray:

@@ -4,8 +4,10 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+from mesa_jax.model.array import LinearArray
 from mesa_jax.model.checks import check_positive
 from mesa_jax.model.pytree import known, pytree
+from mesa_jax.model.sensors import AnyArray
 
 
 @pytree()
@@ -14,7 +16,8 @@ class Prior:
     """Knowledge that turns the likelihood's optimum into the posterior mode. Each part is optional.
 
     Args:
-        sector_deg: Every source lies between these two angles. A hard limit.
+        sector_deg: Every azimuth lies between these two, going up from the first. A hard limit. For a `SensorArray`
+            it may cross 180 degrees, as (150, 210) or (150, -150).
         power_spread_db: The standard deviation of the source powers in dB about their mean. A Gaussian
             penalty, whose weight against the likelihood is `1 / num_snapshots`.
         min_separation_deg: No two sources are closer than this. A hard limit.
@@ -31,11 +34,10 @@ class Prior:
     def __post_init__(self) -> None:
         if self.sector_deg is not None:
             edges = known(self.sector_deg)
-            if edges is not None and not (
-                edges.shape == (2,) and edges.dtype.kind in "iuf" and -90 <= edges[0] < edges[1] <= 90
-            ):
+            if edges is not None and not (edges.shape == (2,) and edges.dtype.kind in "iuf" and _is_sector(*edges)):
                 raise ValueError(
-                    f"sector_deg must be (low, high) with -90 <= low < high <= 90; got {self.sector_deg!r}."
+                    "sector_deg must be (low, high) with low < high, or for one that crosses 180 degrees (150, 210) "
+                    f"or (150, -150); got {self.sector_deg!r}."
                 )
             pair = tuple(self.sector_deg) if edges is None else tuple(map(float, edges))
             object.__setattr__(self, "sector_deg", pair)
@@ -46,21 +48,35 @@ class Prior:
                 object.__setattr__(self, name, value if known(value) is None else float(value))
 
 
+def _is_sector(low: float, high: float) -> bool:
+    """Two angles in front that descend are more likely swapped than meant to run the long way round."""
+    return abs(low) <= 360 and abs(high) <= 360 and 0 < abs(high - low) <= 360 and not -90 <= high < low <= 90
+
+
 def log_power_precision(prior: Prior, num_snapshots: Any) -> Any:
     """The weight w of the penalty `w/2 * sum((ln p - mean ln p)^2)` that is added to `nll`."""
     return 1 / (num_snapshots * (prior.power_spread_db * math.log(10) / 10) ** 2)
 
 
-def check_prior(prior: Any, num_sources: int, num_snapshots: Any) -> None:
+def check_prior(prior: Any, num_sources: int, num_snapshots: Any, array: AnyArray) -> None:
     """Refuse a prior that cannot be weighed, or that this many sources cannot satisfy."""
     if not isinstance(prior, Prior):
         raise ValueError(f"prior must be a Prior, such as Prior(sector_deg=(-60, 60)); got {type(prior).__name__}.")
     if prior.power_spread_db is not None and num_snapshots is None:
         raise ValueError("A prior on the powers is weighed against the data, so num_snapshots must be given too.")
-    edges = known((-90, 90) if prior.sector_deg is None else prior.sector_deg)
-    gap = known(prior.min_separation_deg or 0) if known(prior.min_separation_deg) is not None else None
-    if edges is not None and gap is not None and (num_sources - 1) * gap > edges[1] - edges[0]:
+    on_line = isinstance(array, LinearArray)
+    edges = known(((-90, 90) if on_line else (-180, 180)) if prior.sector_deg is None else prior.sector_deg)
+    if edges is None:
+        return
+    if on_line and not -90 <= edges[0] < edges[1] <= 90:
         raise ValueError(
-            f"{num_sources} sources at least {gap:g} degrees apart do not fit in {edges[1] - edges[0]:g} degrees. "
+            f"For a LinearArray, sector_deg must be (low, high) with -90 <= low < high <= 90; got {prior.sector_deg!r}."
+        )
+    gap = known(prior.min_separation_deg or 0) if known(prior.min_separation_deg) is not None else None
+    width = (edges[1] - edges[0]) % 360 or 360
+    gaps = num_sources - (width < 360 or num_sources == 1)
+    if gap is not None and gaps * gap > width and not getattr(array, "elevation", False):
+        raise ValueError(
+            f"{num_sources} sources at least {gap:g} degrees apart do not fit in {width:g} degrees. "
             "Widen sector_deg, or lower min_separation_deg or num_sources."
         )

@@ -1,13 +1,14 @@
 """Frozen dataclasses as pytrees whose constructors may validate."""
 
 import dataclasses
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 Class = TypeVar("Class", bound=type)
+Node = TypeVar("Node")
 
 
 def pytree(*static: str) -> Callable[[Class], Class]:
@@ -39,3 +40,33 @@ def known(value: Any) -> np.ndarray | None:
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
         return None
     return np.asarray(value)
+
+
+def replaced(node: Node, **fields: Any) -> Node:
+    """A copy with these fields changed, which skips the constructor's checks."""
+    copy = object.__new__(type(node))
+    copy.__dict__.update(node.__dict__, **fields)
+    return copy
+
+
+class Triple:
+    """A base for a result that unpacks as its first three fields, and may have optional ones after them."""
+
+    @property
+    def _fields(self) -> tuple[str, ...]:
+        return tuple(field.name for field in dataclasses.fields(self))[:3]  # type: ignore[arg-type]
+
+    def __iter__(self) -> Iterator[Any]:
+        return (getattr(self, name) for name in self._fields)
+
+    def __len__(self) -> int:
+        return len(self._fields)
+
+    def __getitem__(self, place: Any) -> Any:
+        return tuple(self)[place]
+
+    def _asdict(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name in self._fields or value is not None}
+
+    def _replace(self: Node, **fields: Any) -> Node:
+        return replaced(self, **fields)

@@ -1,8 +1,10 @@
 """What the array looks at: sources and noise."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,8 +12,9 @@ from jax import Array
 from mesa_jax.linalg.lanes import adjoint, matmul
 from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.model.array import LinearArray, as_real
-from mesa_jax.model.checks import check_positive
-from mesa_jax.model.pytree import known, pytree
+from mesa_jax.model.checks import check_array, check_positive
+from mesa_jax.model.pytree import known, pytree, replaced
+from mesa_jax.model.sensors import AnyArray, band_axis
 
 # Passes a coherent correlation matrix that was rounded to single precision.
 _CORRELATION_TOLERANCE = 1e-5
@@ -22,14 +25,18 @@ _LARGEST_FREQUENCY = 10
 @pytree()
 @dataclass(frozen=True, init=False, eq=False)
 class Scene:
-    """Far-field narrowband Gaussian sources in white noise. Its precision is that of `frequencies`.
+    """Far-field Gaussian sources in noise. Its precision is that of `frequencies`.
+
+    A `LinearArray` reads the frequencies and a `SensorArray` the angles, so build its scenes with `from_angles`.
 
     Args:
         frequencies: `spacing * sin(angle)` for each source, in cycles per grid step.
-        powers: One for all sources, or one each.
-        noise_power: The noise power at each sensor.
+        powers: One for all sources, or one each; or `(bands, K)`, for an array with bands.
+        noise_power: The noise power at each sensor; or one for each band.
         correlation: The Hermitian matrix of coefficients `E[x_i conj(x_j)] / sqrt(p_i p_j)`, or None for
             uncorrelated sources. An entry of modulus 1 makes a pair coherent.
+        sensor_noise: Each sensor's noise power over `noise_power`, or None for equal noise.
+        angles_deg, elevations_deg: As `from_angles` sets them.
 
     Example:
         >>> Scene([-0.2, 0.1], noise_power=0.1).num_sources
@@ -40,41 +47,74 @@ class Scene:
     powers: Array
     noise_power: Array
     correlation: Array | None
+    sensor_noise: Array | None
+    angles_deg: Array | None
+    elevations_deg: Array | None
 
     @standard_promotion
-    def __init__(self, frequencies: Any, powers: Any = 1.0, noise_power: Any = 1.0, correlation: Any = None) -> None:
+    def __init__(
+        self,
+        frequencies: Any,
+        powers: Any = 1.0,
+        noise_power: Any = 1.0,
+        correlation: Any = None,
+        *,
+        sensor_noise: Any = None,
+        angles_deg: Any = None,
+        elevations_deg: Any = None,
+    ) -> None:
         _check_sources(frequencies, powers)
-        check_positive("noise_power", noise_power, or_zero=True)
+        _check_noise("noise_power", noise_power)
         frequencies = jnp.atleast_1d(as_real(frequencies))
-        powers, count = jnp.asarray(powers, frequencies.dtype), frequencies.shape[0]
+        real, count = frequencies.dtype, frequencies.shape[0]
+        powers = jnp.asarray(powers, real)
         if frequencies.ndim != 1:
             raise ValueError(f"frequencies must be a vector; got shape {frequencies.shape}. Use vmap for many scenes.")
-        if powers.shape not in ((), (count,)):
+        if powers.shape[-1:] not in ((), (count,)) or powers.ndim > 2:
             raise ValueError(
-                f"powers must be one number, or one for each of {count} sources; got shape {powers.shape}."
+                f"powers must be one number, or one for each of {count} sources, or a row of those for each band; "
+                f"got shape {powers.shape}."
             )
         if correlation is not None:
             _check_correlation(correlation, count)
-            correlation = jnp.asarray(correlation, jnp.promote_types(frequencies.dtype, jnp.complex64))
+            correlation = jnp.asarray(correlation, jnp.promote_types(real, jnp.complex64))
+        if sensor_noise is not None:
+            _check_noise("sensor_noise", sensor_noise)
         self.__dict__.update(
             frequencies=frequencies,
-            powers=jnp.broadcast_to(powers, (count,)),
-            noise_power=jnp.asarray(noise_power, frequencies.dtype),
+            powers=jnp.broadcast_to(powers, (*powers.shape[:-1], count)),
+            noise_power=jnp.asarray(noise_power, real),
             correlation=correlation,
+            sensor_noise=None if sensor_noise is None else jnp.asarray(sensor_noise, real),
+            angles_deg=_per_source("angles_deg", angles_deg, 360, frequencies),
+            elevations_deg=_per_source("elevations_deg", elevations_deg, 90, frequencies),
         )
 
     @classmethod
     @standard_promotion
     def from_angles(
-        cls, angles_deg: Any, snr_db: Any, *, spacing: float = 0.5, powers: Any = 1.0, correlation: Any = None
+        cls,
+        angles_deg: Any,
+        snr_db: Any,
+        *,
+        spacing: float = 0.5,
+        powers: Any = 1.0,
+        correlation: Any = None,
+        elevations_deg: Any = None,
+        sensor_noise: Any = None,
     ) -> "Scene":
-        """Sources at angles from broadside, for an array of this spacing. The noise power is `10^(-snr_db/10)`."""
+        """Sources at these azimuths and elevations. The noise power is `10^(-snr_db/10)`, which may differ by band.
+
+        `spacing` matters to a `LinearArray` alone, for which the angles are from broadside.
+        """
         check_positive("spacing", spacing)
-        concrete = known(angles_deg)
-        if concrete is not None and not np.all(np.abs(concrete) <= 90):
-            raise ValueError(f"angles_deg must lie within 90 degrees of broadside; got {concrete.tolist()}.")
-        frequencies = spacing * jnp.sin(jnp.deg2rad(as_real(angles_deg)))
-        return cls(frequencies, powers, 10 ** (-snr_db / 10), correlation)
+        _check_angles("angles_deg", angles_deg, 360)
+        sines = jnp.sin(jnp.deg2rad(jnp.atleast_1d(as_real(angles_deg))))
+        if (elevations := _per_source("elevations_deg", elevations_deg, 90, sines)) is not None:
+            sines *= jnp.cos(jnp.deg2rad(elevations))
+        noise_power = 10 ** (-(jnp.asarray(snr_db) if isinstance(snr_db, list | tuple) else snr_db) / 10)
+        places = {"angles_deg": angles_deg, "elevations_deg": elevations_deg}
+        return cls(spacing * sines, powers, noise_power, correlation, sensor_noise=sensor_noise, **places)
 
     @property
     def num_sources(self) -> int:
@@ -82,15 +122,92 @@ class Scene:
         return self.frequencies.shape[-1]
 
     @standard_promotion
-    def covariance(self, array: LinearArray) -> Array:
-        """The exact covariance `A P A^H + noise_power I` that the array sees."""
-        steering = array.steering(self.frequencies)
-        if self.correlation is None:
-            weighted = steering * self.powers[None]
-        else:
-            weighted = matmul(steering, self.correlation * jnp.outer(jnp.sqrt(self.powers), jnp.sqrt(self.powers)))
-        noise = self.noise_power * jnp.eye(array.num_sensors, dtype=self.noise_power.dtype)
-        return matmul(weighted, adjoint(steering)) + noise
+    def covariance(self, array: AnyArray) -> Array:
+        """The exact covariance `A P A^H + noise` that the array sees, in each band if it has bands."""
+        check_scene(self, array)
+        return over_bands(_covariance, self, array)
+
+
+def _covariance(scene: Scene, array: AnyArray) -> Array:
+    steering = steering_of(scene, array)
+    if scene.correlation is None:
+        weighted = steering * scene.powers[None]
+    else:
+        weighted = matmul(steering, scene.correlation * jnp.outer(jnp.sqrt(scene.powers), jnp.sqrt(scene.powers)))
+    return matmul(weighted, adjoint(steering)) + noise_of(scene) * jnp.eye(len(steering), dtype=scene.powers.dtype)
+
+
+def steering_of(scene: Scene, array: AnyArray) -> Array:
+    """The steering matrix of the scene's sources."""
+    if isinstance(array, LinearArray):
+        return array.steering(scene.frequencies)
+    assert scene.angles_deg is not None
+    return array.steering(scene.angles_deg, scene.elevations_deg)
+
+
+def noise_of(scene: Scene) -> Array:
+    """One band's noise power: a scalar, or a column with each sensor's."""
+    return scene.noise_power if scene.sensor_noise is None else scene.noise_power * scene.sensor_noise[:, None]
+
+
+def over_bands(function: Callable[..., Any], scene: Scene, array: AnyArray, *keys: Array) -> Any:
+    """`function(*keys, scene, array)` for one band, in each of the array's bands with keys of its own."""
+    if isinstance(array, LinearArray) or not (bands := band_axis(array)):
+        return function(*keys, scene, array)
+
+    def one(powers: Array, noise_power: Array, wavelength: Array, *own: Array) -> Any:
+        band = replaced(scene, powers=powers, noise_power=noise_power)
+        return function(*own, band, replaced(array, wavelengths=wavelength))
+
+    powers = jnp.broadcast_to(scene.powers, (*bands, scene.num_sources))
+    noise = jnp.broadcast_to(scene.noise_power, bands)
+    return jax.vmap(one)(powers, noise, array.wavelengths, *(jax.random.split(key, bands[0]) for key in keys))
+
+
+def check_scene(scene: Any, array: Any) -> None:
+    """Refuse anything but a scene that this array can look at."""
+    check_array(array)
+    if not isinstance(scene, Scene):
+        raise ValueError(f"scene must be a Scene, such as Scene.from_angles([20], 10); got {type(scene).__name__}.")
+    angles, bands = known(scene.angles_deg), band_axis(array)
+    if scene.angles_deg is None:
+        if not isinstance(array, LinearArray):
+            raise ValueError("A SensorArray has no grid, so no frequencies. Build the scene with Scene.from_angles.")
+    elif isinstance(array, LinearArray) and angles is not None and np.any(np.abs(angles) > 90):
+        raise ValueError(
+            f"For a LinearArray, angles_deg must lie within 90 degrees of broadside; got {angles.tolist()}."
+        )
+    for name, shape in (("powers", scene.powers.shape[:-1]), ("noise_power", scene.noise_power.shape)):
+        if shape not in ((), bands):
+            has = f"has {bands[0]}" if bands else "has no bands; use vmap for many scenes"
+            raise ValueError(f"The scene has {name} for {shape[0]} bands, but the array {has}.")
+    if scene.sensor_noise is not None and scene.sensor_noise.shape != (array.num_sensors,):
+        raise ValueError(
+            f"sensor_noise must hold one value for each of the {array.num_sensors} sensors; "
+            f"got shape {scene.sensor_noise.shape}."
+        )
+
+
+def _check_angles(name: str, values: Any, limit: int) -> None:
+    concrete = known(values)
+    if concrete is not None and (concrete.dtype.kind not in "iuf" or not np.all(np.abs(concrete) <= limit)):
+        raise ValueError(f"{name} must lie within {limit} degrees of zero; got {concrete.tolist()}.")
+
+
+def _per_source(name: str, values: Any, limit: int, like: Array) -> Array | None:
+    if values is None:
+        return None
+    _check_angles(name, values, limit)
+    angles = jnp.asarray(values, like.dtype)
+    if angles.shape not in ((), (like.size,)):
+        raise ValueError(f"{name} must be one number, or one for each of {like.size} sources; got {angles.shape}.")
+    return jnp.broadcast_to(angles, (like.size,))
+
+
+def _check_noise(name: str, values: Any) -> None:
+    concrete = known(values)
+    for value in [values] if concrete is None or concrete.ndim != 1 else concrete.tolist():
+        check_positive(name, value, or_zero=True)
 
 
 def _check_sources(frequencies: Any, powers: Any) -> None:

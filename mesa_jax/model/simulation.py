@@ -1,5 +1,7 @@
 """Snapshots from a scene, and their covariance."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -8,39 +10,42 @@ from jax.typing import ArrayLike
 from mesa_jax.linalg.dense import cholesky
 from mesa_jax.linalg.lanes import matmul
 from mesa_jax.linalg.promotion import standard_promotion
-from mesa_jax.model.array import LinearArray
-from mesa_jax.model.checks import as_complex, check_array, whole_number
-from mesa_jax.model.scene import Scene
+from mesa_jax.model.checks import as_complex, whole_number
+from mesa_jax.model.scene import Scene, check_scene, noise_of, over_bands, steering_of
+from mesa_jax.model.sensors import AnyArray
 
 
 @standard_promotion
-def simulate(
-    key: Array, scene: Scene, array: LinearArray, num_snapshots: int, *, num_trials: int | None = None
-) -> Array:
+def simulate(key: Array, scene: Scene, array: AnyArray, num_snapshots: int, *, num_trials: int | None = None) -> Array:
     """Draw snapshots `y = A x + e`, with x and e circular Gaussian. Differentiable in the scene and the array.
 
     Returns:
-        `(sensors, snapshots)`, or `(num_trials, sensors, snapshots)` if `num_trials` is given.
+        `(sensors, snapshots)`, or `(num_trials, sensors, snapshots)` if `num_trials` is given. Bands, which are
+        independent, make an axis before the sensors.
 
     Example:
         >>> from mesa_jax import mra
         >>> simulate(jax.random.key(0), Scene([0.1]), mra(6), 50).shape
         (6, 50)
     """
-    check_array(array)
+    check_scene(scene, array)
     count = whole_number("num_snapshots", num_snapshots, 1)
     if num_trials is None:
         return _draw_one(key, scene, array, count)
     return _draw_many(jax.random.split(key, whole_number("num_trials", num_trials, 1)), scene, array, count)
 
 
-def _draw(key: Array, scene: Scene, array: LinearArray, num_snapshots: int) -> Array:
-    mixing = array.steering(scene.frequencies) * _amplitude(scene.powers)[None]
+def _draw(key: Array, scene: Scene, array: AnyArray, num_snapshots: int) -> Array:
+    return over_bands(partial(_draw_band, num_snapshots), scene, array, key)
+
+
+def _draw_band(num_snapshots: int, key: Array, scene: Scene, array: AnyArray) -> Array:
+    mixing = steering_of(scene, array) * _amplitude(scene.powers)[None]
     if scene.correlation is not None:
         mixing = matmul(mixing, cholesky(scene.correlation))
     draws = jax.random.normal(key, (scene.num_sources + array.num_sensors, num_snapshots), mixing.dtype)
     signals, noise = jnp.split(draws, [scene.num_sources])
-    return matmul(mixing, signals) + _amplitude(scene.noise_power) * noise
+    return matmul(mixing, signals) + _amplitude(noise_of(scene)) * noise
 
 
 _draw_one = jax.jit(_draw, static_argnums=3)

@@ -1,6 +1,7 @@
 """Sample covariances drawn without their snapshots, at a cost that does not depend on the snapshot count."""
 
 import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +11,11 @@ from jax.typing import ArrayLike, DTypeLike
 from mesa_jax.linalg.dense import cholesky
 from mesa_jax.linalg.lanes import adjoint, matmul
 from mesa_jax.linalg.promotion import standard_promotion
-from mesa_jax.model.array import LinearArray, phasor
-from mesa_jax.model.checks import check_array, whole_number
+from mesa_jax.model.array import phasor
+from mesa_jax.model.checks import whole_number
 from mesa_jax.model.pytree import known
-from mesa_jax.model.scene import Scene
+from mesa_jax.model.scene import Scene, check_scene, noise_of, over_bands, steering_of
+from mesa_jax.model.sensors import AnyArray
 
 # A try is accepted with probability above 0.95, so all of these fail less than once in 1e10 draws.
 _GAMMA_TRIES = 8
@@ -24,7 +26,7 @@ _SERIES_LIMIT = 0.01
 
 
 @standard_promotion
-def simulate_covariance(key: Array, scene: Scene, array: LinearArray, num_snapshots: ArrayLike) -> Array:
+def simulate_covariance(key: Array, scene: Scene, array: AnyArray, num_snapshots: ArrayLike) -> Array:
     """Draw one matrix with the distribution of `sample_covariance(simulate(...))`, a complex Wishart matrix.
 
     It is `F T T^H F^H / L`, where `F = [A P^(1/2), sqrt(noise_power) I]` and T is Bartlett's triangular factor
@@ -36,21 +38,25 @@ def simulate_covariance(key: Array, scene: Scene, array: LinearArray, num_snapsh
         >>> simulate_covariance(jax.random.key(0), Scene([0.1]), mra(6), 1_000_000).shape
         (6, 6)
     """
-    check_array(array)
+    check_scene(scene, array)
     if known(num_snapshots) is not None:
         num_snapshots = float(whole_number("num_snapshots", num_snapshots, 1))
     return _draw(key, scene, array, num_snapshots)[0]
 
 
-def draw_covariance(key: Array, scene: Scene, array: LinearArray, num_snapshots: ArrayLike) -> tuple[Array, Array]:
-    """The sample covariance, and the mean power that each source had in the snapshots behind it."""
-    count, steering = scene.num_sources, array.steering(scene.frequencies)
+def draw_covariance(key: Array, scene: Scene, array: AnyArray, num_snapshots: ArrayLike) -> tuple[Array, Array]:
+    """The sample covariance, and the mean power that each source had in the snapshots behind it, for each band."""
+    return over_bands(partial(_draw_band, num_snapshots), scene, array, key)
+
+
+def _draw_band(num_snapshots: ArrayLike, key: Array, scene: Scene, array: AnyArray) -> tuple[Array, Array]:
+    count, steering = scene.num_sources, steering_of(scene, array)
     white = _bartlett_factor(key, count + array.num_sensors, num_snapshots, steering.dtype)
     signals, noise = jnp.split(white, [count])
     if scene.correlation is not None:
         signals = matmul(cholesky(scene.correlation), signals)
     signals = jnp.sqrt(scene.powers)[:, None] * signals
-    root = matmul(steering, signals) + jnp.sqrt(scene.noise_power) * noise
+    root = matmul(steering, signals) + jnp.sqrt(noise_of(scene)) * noise
     return matmul(root, adjoint(root)), jnp.sum(jnp.abs(signals) ** 2, axis=1)
 
 

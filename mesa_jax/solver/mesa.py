@@ -62,7 +62,7 @@ def mesa(
     options = MesaOptions() if options is None else options
     if not isinstance(options, MesaOptions):
         raise ValueError(f"options must be a MesaOptions, such as MesaOptions(effort=2); got {type(options).__name__}.")
-    prior = _checked_prior(prior, count, num_snapshots)
+    prior = _checked_prior(prior, count, num_snapshots, array)
     if options.published and jax.tree.leaves(prior):
         raise ValueError("Paper mode takes no prior. Leave out one of them, or pass the prior to refine afterwards.")
     return _mesa(covariance, array, count, options, prior, num_snapshots)
@@ -84,9 +84,9 @@ def refine(
     A trial whose estimate is not finite comes back as `INVALID_INPUT`. Other arguments are as for `mesa`.
     """
     covariance = checked_covariance(covariance, array)
-    check_estimate(estimate, covariance)
+    check_estimate(estimate, covariance, array)
     start = Parameters(*map(jnp.asarray, (estimate.frequencies, estimate.powers, estimate.noise_power)))
-    prior = _checked_prior(prior, checked_num_sources(start.frequencies.shape[-1], array), num_snapshots)
+    prior = _checked_prior(prior, checked_num_sources(start.frequencies.shape[-1], array), num_snapshots, array)
     refined = _refine(start, covariance, array, prior, num_snapshots)
     return dataclasses.replace(refined, info=_carried_over(estimate.info, refined.info))
 
@@ -98,11 +98,11 @@ def _carried_over(given: Info | None, descent: Info) -> Info:
     return dataclasses.replace(jax.tree.map(jnp.asarray, given), **{name: getattr(descent, name) for name in renewed})
 
 
-def _checked_prior(prior: Prior | None, num_sources: int, num_snapshots: Any) -> Prior:
+def _checked_prior(prior: Prior | None, num_sources: int, num_snapshots: Any, array: LinearArray) -> Prior:
     if num_snapshots is not None:
         check_positive("num_snapshots", num_snapshots)
     prior = Prior() if prior is None else prior
-    check_prior(prior, num_sources, num_snapshots)
+    check_prior(prior, num_sources, num_snapshots, array)
     return prior
 
 

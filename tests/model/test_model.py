@@ -55,7 +55,7 @@ def test_arrays_by_name(text, indices):
         (lambda: mj.Scene([0.1], noise_power=-1), "noise_power"),
         (lambda: mj.Scene([0.1, 0.2], correlation=[[1, 2], [2, 1]]), "semidefinite"),
         (lambda: mj.Scene([0.1, 0.2], correlation=[[1, 0.5j], [0.5j, 1]]), "Hermitian"),
-        (lambda: mj.Scene.from_angles([120], 10), "within 90"),
+        (lambda: mj.Scene.from_angles([120], 10).covariance(mj.ula(3)), "within 90"),
         (lambda: mj.sample_covariance(np.ones(6)), "as a column"),
         (lambda: mj.Prior(sector_deg=(60, -60)), "low < high"),
         (lambda: mj.Prior(power_spread_db=0), "positive"),

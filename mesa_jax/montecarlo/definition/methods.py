@@ -130,7 +130,7 @@ class Method:
     def obstacle(self, array: LinearArray, num_sources: int) -> str | None:
         """Why it cannot be run for this many sources, if it cannot. An impossible prior is refused."""
         if self.prior is not None:
-            check_prior(self.prior, num_sources, num_snapshots=1)
+            check_prior(self.prior, num_sources, 1, array)
         if self.entry and num_sources > self.entry.limit(array):
             return f"{self.entry.title} {self.entry.why}."
         return None

@@ -16,7 +16,7 @@ from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.linalg.sharding import varying_with
 from mesa_jax.linalg.toeplitz import restrict
 from mesa_jax.model.array import LinearArray, grid_of
-from mesa_jax.model.checks import checked_covariance, checked_num_sources
+from mesa_jax.model.checks import check_grid, checked_covariance, checked_num_sources
 from mesa_jax.model.frame import over_trials, screen
 from mesa_jax.model.likelihood import gaussian_nll, noise_floor
 from mesa_jax.model.pytree import known
@@ -70,6 +70,7 @@ def unrolled_admm(covariance: ArrayLike, array: LinearArray, num_sources: int, p
         >>> [round(float(frequency), 2) for frequency in result.frequencies]
         [-0.2, 0.1]
     """
+    check_grid("unrolled_admm", array)
     matrices = checked_covariance(covariance, array)
     count = checked_num_sources(num_sources, array)
     schedule, values = jnp.asarray(penalties), known(penalties)

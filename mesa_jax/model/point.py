@@ -1,0 +1,196 @@
+"""The general model at one point: `R_b = G A_b P_b A_b^H G^H + diag(noise_b) + diffuse_b D_b` for each band b.
+
+Every leaf ends in a band axis, of length 1 where the bands agree, and may have lanes after it. A change of the point
+is a vector: first the unknowns that the bands share (angles, then `sensors`), and then each band's own (powers,
+`cross`, noise, diffuse power).
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from mesa_jax.linalg.lanes import adjoint, identity, matmul, scaled, stored, total, widen
+from mesa_jax.model.array import phasor
+from mesa_jax.model.imperfections import Model
+from mesa_jax.model.manifold import Manifold, steering, turned
+
+GAIN, PHASE, NOISE = "gain", "phase", "noise"
+# Every pair among five echoes. Each slot adds two unknowns to every step, in use or not.
+_MOST_PAIRS = 10
+
+
+class Point(NamedTuple):
+    """The unknowns, in a fixed number of slots, and which of them are in use. What the model lacks is None.
+
+    Attributes:
+        directions: `(K, components, 1)`.
+        used: `(K, 1)`: which slots hold a source.
+        powers: `(K, bands)`.
+        noise: `(bands,)`, before each sensor's ratio.
+        diffuse, diffuse_on: `(bands,)`, and `(1,)` for whether it is free.
+        pairs: `(2, slots, 1)`: the two sources of each correlated pair, or -1.
+        cross: `(2, slots, bands)`: the real and imaginary part of their entry in P.
+        sensors: `(groups, M, 1)`: for each of `groups_of`, the sensors' log gains, phases or log noise ratios.
+        widths: `(groups, 1)`: the standard deviation of each group's Gaussian prior. Zero holds the group at zero.
+    """
+
+    directions: Array
+    used: Array
+    powers: Array
+    noise: Array
+    diffuse: Array | None = None
+    diffuse_on: Array | None = None
+    pairs: Array | None = None
+    cross: Array | None = None
+    sensors: Array | None = None
+    widths: Array | None = None
+
+
+class Layout(NamedTuple):
+    """Where each kind of unknown is in a change of the point."""
+
+    angles: slice
+    sensors: slice
+    powers: slice
+    cross: slice
+    noise: slice
+    diffuse: slice
+
+    @property
+    def shared(self) -> int:
+        """How many unknowns the bands share."""
+        return self.sensors.stop
+
+
+class Parts(NamedTuple):
+    """`G A`, `G A P`, each sensor's noise ratio (or None), and R."""
+
+    steering: Array
+    partners: Array
+    ratios: Array | None
+    covariance: Array
+
+
+def groups_of(point: Point) -> tuple[str, ...]:
+    """The rows of `point.sensors`."""
+    return [(), (NOISE,), (GAIN, PHASE), (GAIN, PHASE, NOISE)][0 if point.sensors is None else len(point.sensors)]
+
+
+def layout_of(point: Point) -> Layout:
+    """The places of this point's unknowns."""
+    slots, components = point.directions.shape[:2]
+    sensors, cross = (0 if leaf is None else leaf.shape[0] * leaf.shape[1] for leaf in (point.sensors, point.cross))
+    sizes = [slots * max(components - 1, 1), sensors, slots, cross, 1, int(point.diffuse is not None)]
+    return Layout(*(slice(sum(sizes[:at]), sum(sizes[: at + 1])) for at in range(len(sizes))))
+
+
+def allowing(point: Point, model: Model, manifold: Manifold, num_sources: int) -> Point:
+    """An ideal point of one trial, with room for the model's imperfections and none of them in use."""
+    real, bands, sensors = point.noise.dtype, len(point.noise), len(manifold.cycles)
+    if manifold.coherence is not None:
+        point = point._replace(diffuse=jnp.zeros_like(point.noise), diffuse_on=jnp.zeros(1, bool))
+    if model.correlation and (slots := min(num_sources * (num_sources - 1) // 2, _MOST_PAIRS)):
+        point = point._replace(pairs=jnp.full((2, slots, 1), -1, jnp.int32), cross=jnp.zeros((2, slots, bands), real))
+    if groups := 2 * model.sensor_errors + model.unequal_noise:
+        point = point._replace(sensors=jnp.zeros((groups, sensors, 1), real), widths=jnp.zeros((groups, 1), real))
+    return point
+
+
+def joined(point: Point, fill: float, **parts: Array | None) -> Array:
+    """A value for each unknown in each band, from those given by `Layout`'s names and `fill` for the rest."""
+    rows = []
+    for name, place in layout_of(point)._asdict().items():
+        if size := place.stop - place.start:
+            value = fill if parts.get(name) is None else parts[name]
+            rows.append(jnp.broadcast_to(jnp.asarray(value, point.noise.dtype), (size, *point.noise.shape)))
+    return jnp.concatenate(rows)
+
+
+def flat(values: Array) -> Array:
+    """The first two axes as one."""
+    return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
+
+
+def for_each_sensor(point: Point, values: Array) -> Array:
+    """A value for each group, repeated for each of its unknowns."""
+    assert point.sensors is not None
+    return flat(jnp.broadcast_to(values[:, None], (*point.sensors.shape[:2], *values.shape[1:])))
+
+
+def in_use(point: Point) -> Array:
+    """Which unknowns belong to the model as it stands, in each band."""
+    angles = jnp.concatenate([point.used] * max(point.directions.shape[1] - 1, 1))
+    sensors = None if point.widths is None else for_each_sensor(point, point.widths > 0)
+    cross = None if point.pairs is None else flat(point.pairs >= 0)
+    diffuse = None if point.diffuse_on is None else point.diffuse_on[None]
+    return joined(point, 1, angles=angles, sensors=sensors, powers=point.used, diffuse=diffuse, cross=cross) > 0
+
+
+def moved(point: Point, change: Array, shared: Array | None = None) -> Point:
+    """The point after a change, with no limits. `shared` stands for its shared part, which may then have one band."""
+    at, shared = layout_of(point), change if shared is None else shared
+
+    def plus(values: Array | None, part: Array) -> Array | None:
+        return None if values is None else values + part.reshape(*values.shape[:2], *part.shape[1:])
+
+    return point._replace(
+        directions=turned(point.directions, shared[at.angles]),
+        sensors=plus(point.sensors, shared[at.sensors]),
+        powers=point.powers + change[at.powers],
+        noise=point.noise + change[at.noise.start],
+        diffuse=None if point.diffuse is None else point.diffuse + change[at.diffuse.start],
+        cross=plus(point.cross, change[at.cross]),
+    )
+
+
+def members(pairs: Array, slots: int, like: Array) -> tuple[Array, Array]:
+    """`(K, pairs, 1)` twice: ones where a source is the first of a pair, and where it is the second."""
+    numbers = widen(jnp.arange(slots, dtype=pairs.dtype), pairs, 2)[:, None]
+    first, second = ((numbers == side[None]).astype(like.real.dtype) for side in pairs)
+    return first, second
+
+
+def source_covariance(point: Point) -> Array:
+    """P, `(K, K, bands)`."""
+    powers = jnp.where(point.used, point.powers, 0)
+    matrix = identity(powers[:, None]) * powers[None]
+    if point.pairs is None or point.cross is None:
+        return matrix
+    first, second = members(point.pairs, len(powers), powers)
+    upper = matmul(first * (point.cross[0] + 1j * point.cross[1])[None], second.swapaxes(0, 1))
+    return matrix + upper + adjoint(upper)
+
+
+def fitted_gains(point: Point) -> Array | None:
+    """`(M, 1)`: the gains on top of the array's own, if the model has any."""
+    if point.sensors is None or GAIN not in groups_of(point):
+        return None
+    return jnp.exp(point.sensors[0]) * phasor(point.sensors[1] / (2 * jnp.pi))
+
+
+def noise_ratios(point: Point) -> Array | None:
+    """`(M, 1)`: each sensor's noise power over `point.noise`, if the model has them."""
+    return None if point.sensors is None or NOISE not in groups_of(point) else jnp.exp(point.sensors[-1])
+
+
+def build(point: Point, manifold: Manifold) -> Parts:
+    """The model's covariance, and the parts that its derivatives are made of."""
+    vectors, gains, ratios = steering(manifold, point.directions), fitted_gains(point), noise_ratios(point)
+    vectors = jnp.where(point.used[None], vectors if gains is None else stored(gains)[:, None] * vectors, 0)
+    vectors = stored(vectors)
+    if point.cross is None:
+        partners = vectors * point.powers[None]
+    else:
+        partners = stored(matmul(vectors, stored(source_covariance(point))))
+    ratios = None if ratios is None else stored(ratios)
+    signal = matmul(partners, adjoint(vectors))
+    noise = scaled(point.noise, identity(signal) if ratios is None else identity(signal) * ratios[None])
+    if point.diffuse is not None and manifold.coherence is not None:
+        noise = noise + scaled(point.diffuse, manifold.coherence)
+    return Parts(vectors, partners, ratios, signal + noise)
+
+
+def num_used(point: Point) -> Array:
+    """How many sources there are, with no band axis."""
+    return total(point.used[:, 0].astype(jnp.int32)).astype(jnp.int32)

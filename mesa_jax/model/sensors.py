@@ -1,0 +1,184 @@
+"""Sensors anywhere in space, heard in one band or in many."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from mesa_jax.linalg.lanes import matmul
+from mesa_jax.linalg.promotion import standard_promotion
+from mesa_jax.model.array import LinearArray, as_real, per_sensor, phasor
+from mesa_jax.model.lines import Line, find_line
+from mesa_jax.model.pytree import known, pytree
+from mesa_jax.model.space import FLAT_WAVELENGTHS, in_space, mirror_normal, unit_vectors
+
+MAX_POSITIONS, MAX_BANDS = 512, 4096
+# In wavelengths. The search's grid grows with the aperture, and with its square if elevation is wanted.
+MAX_APERTURE, MAX_APERTURE_WITH_ELEVATION = 2000, 60
+# Baselines that differ by less than this share of the longest count as one.
+_SAME_BASELINE = 1e-5
+
+
+@pytree("elevation", "line")
+@dataclass(frozen=True, init=False, eq=False)
+class SensorArray:
+    """Sensors at any positions. With u the unit vector towards a source, steering is `exp(2j pi position . u / w)`.
+
+    Azimuth runs from +x towards +y, and elevation from the xy plane towards +z.
+
+    Args:
+        positions: `(M,)` along y, `(M, 2)` or `(M, 3)`, in the unit of `wavelengths`. They may repeat. Differentiable.
+        wavelengths: One number, or a vector of them, which makes a covariance `(..., bands, M, M)`. Differentiable.
+        elevation: Whether to estimate elevations too. Otherwise they are taken as 0.
+        gains: Complex gains on the signals (not on the noise), one a sensor. Differentiable.
+
+    Example:
+        >>> SensorArray([-0.113, 0.036, 0.076, 0.113], wavelengths=343 / 1000).half_space
+        'x >= 0'
+    """
+
+    positions: Array
+    wavelengths: Array
+    elevation: bool
+    gains: Array | None
+    line: Line | None
+
+    def __init__(self, positions: Any, *, wavelengths: Any = 1.0, elevation: bool = False, gains: Any = None) -> None:
+        if not isinstance(elevation, bool | np.bool_):
+            raise ValueError(f"elevation says whether to estimate it: pass True or False; got {elevation!r}.")
+        places, lengths = _checked_positions(positions), _checked_wavelengths(wavelengths)
+        if elevation and places.ndim == 1:
+            raise ValueError(_NO_ELEVATION)
+        concrete, waves, line = known(positions), known(wavelengths), None
+        if concrete is not None and waves is not None:
+            scaled = in_space(concrete.astype(float), np) / waves.min()
+            _check_shape(scaled - scaled.mean(0), bool(elevation))
+            line = None if elevation or waves.ndim else find_line(scaled)
+        self.__dict__.update(
+            positions=places,
+            wavelengths=lengths,
+            elevation=bool(elevation),
+            gains=per_sensor("gains", gains, len(places)),
+            line=line,
+        )
+
+    @property
+    def num_sensors(self) -> int:
+        """M, the number of sensors."""
+        return len(self.positions)
+
+    @property
+    def max_sources(self) -> int:
+        """The most sources whose unknowns the covariances can hold. Baselines that repeat count once."""
+        places, sensors = known(self.positions), self.num_sensors
+        if places is None:
+            numbers = sensors * (sensors - 1)
+        else:
+            places = in_space(places.astype(float), np)[:, : 2 + self.elevation]
+            baselines = (places[:, None] - places[None]).reshape(sensors**2, -1)
+            steps = np.round(baselines / (_SAME_BASELINE * math.e * np.abs(baselines).max()))  # e: no ties to round
+            numbers = len(np.unique(steps.astype(int), axis=0)) - 1
+        bands = self.wavelengths.size
+        return max(bands * numbers // (bands + 1 + self.elevation), 1)
+
+    @property
+    def half_space(self) -> str | None:
+        """Where sources are reported, such as "x >= 0", if the array cannot tell them from their mirror images."""
+        scaled = in_space(np.asarray(self.positions, float), np) / float(np.min(self.wavelengths))
+        normal = mirror_normal(scaled - scaled.mean(0), self.elevation, np).round(3)
+        terms = [(value, axis) for value, axis in zip(normal, "xyz", strict=True) if value]
+        if len(terms) < 2:
+            return f"{terms[0][1]} >= 0" if terms else None
+        return " + ".join(f"{value:g} {axis}" for value, axis in terms).replace("+ -", "- ") + " >= 0"
+
+    @standard_promotion
+    def with_errors(self, *, position_offsets: Any = None, gains: Any = None) -> "SensorArray":
+        """The array moved by these offsets, in the shape and unit of `positions`, and with these gains for its own."""
+        if position_offsets is not None and np.shape(position_offsets) != self.positions.shape:
+            raise ValueError(
+                f"position_offsets must have the positions' shape {self.positions.shape}; "
+                f"got {np.shape(position_offsets)}."
+            )
+        positions = self.positions if position_offsets is None else self.positions + jnp.asarray(position_offsets)
+        return SensorArray(positions, wavelengths=self.wavelengths, elevation=self.elevation, gains=gains)
+
+    @standard_promotion
+    def steering(self, angles_deg: ArrayLike, elevations_deg: ArrayLike | None = None) -> Array:
+        """The `(sensors, sources)` matrix for these directions, gains included; with bands, one for each."""
+        towards = unit_vectors(jnp.atleast_1d(as_real(angles_deg)), elevations_deg)
+        paths = matmul(in_space(self.positions.astype(towards.dtype)), towards.T)
+        lengths = self.wavelengths.astype(towards.dtype)
+        vectors = phasor(paths[None] / lengths[:, None, None] if lengths.ndim else paths / lengths)
+        if self.gains is None:
+            return vectors
+        return jnp.broadcast_to(self.gains.astype(vectors.dtype)[:, None], vectors.shape) * vectors
+
+
+AnyArray = LinearArray | SensorArray
+
+_NO_ELEVATION = (
+    "The sensors lie on a line, which measures one angle only, so it cannot give elevation. "
+    "Leave elevation out, or add a sensor off the line."
+)
+
+
+def band_axis(array: AnyArray) -> tuple[int, ...]:
+    """The axis that bands add to a covariance: `(bands,)`, or none."""
+    return array.wavelengths.shape if isinstance(array, SensorArray) else ()
+
+
+def _as_numbers(name: str, values: Any) -> Array:
+    try:
+        numbers = jnp.asarray(values)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be numbers, with as many in every row; got {values!r}.") from None
+    if jnp.iscomplexobj(numbers):
+        raise ValueError(f"{name} must be real numbers; got complex ones.")
+    return as_real(numbers)
+
+
+def _checked_positions(positions: Any) -> Array:
+    places = _as_numbers("positions", positions)
+    if places.shape[1:] not in ((), (2,), (3,)) or places.ndim == 0 or len(places) < 2:
+        hint = " Transpose them." if places.ndim == 2 and len(places) in (2, 3) and places.shape[1] > 3 else ""
+        raise ValueError(
+            f"positions must have shape (M,), (M, 2) or (M, 3), for at least two sensors; got {places.shape}.{hint}"
+        )
+    if len(places) > MAX_POSITIONS:
+        raise ValueError(f"There are {len(places)} positions, above the limit of {MAX_POSITIONS} sensors.")
+    concrete = known(positions)
+    if concrete is not None and not np.isfinite(concrete).all():
+        bad = np.flatnonzero(~np.isfinite(concrete).reshape(len(places), -1).all(1)).tolist()
+        raise ValueError(f"positions must be finite, and those of sensors {bad} (counted from 0) are not.")
+    if concrete is not None and (concrete == concrete[0]).all():
+        raise ValueError("The positions are all the same, so the array can tell no direction from another.")
+    return places
+
+
+def _checked_wavelengths(wavelengths: Any) -> Array:
+    lengths, concrete = _as_numbers("wavelengths", wavelengths), known(wavelengths)
+    if lengths.ndim > 1 or not 1 <= lengths.size <= MAX_BANDS:
+        raise ValueError(f"wavelengths must be one number or a vector of 1 to {MAX_BANDS}; got shape {lengths.shape}.")
+    if concrete is not None and not (good := np.isfinite(concrete) & (concrete > 0)).all():
+        raise ValueError(f"wavelengths must be finite and positive; got {concrete[~good][0]}.")
+    return lengths
+
+
+def _check_shape(centred: np.ndarray, elevation: bool) -> None:
+    """Refuse centred positions, in the shortest wavelength, that cannot give the angles asked for."""
+    centred = centred[:, : 2 + elevation]
+    radii = np.linalg.norm(centred, axis=1)
+    aperture, limit = 2 * radii.max(), MAX_APERTURE_WITH_ELEVATION if elevation else MAX_APERTURE
+    if aperture == 0:
+        raise ValueError("The sensors lie on a vertical line, which cannot tell azimuths apart. Lay it along y.")
+    if not FLAT_WAVELENGTHS < aperture <= limit:
+        raise ValueError(
+            f"The array spans {aperture:.4g} wavelengths, outside the limits of {FLAT_WAVELENGTHS:g} to {limit}"
+            f"{' with elevation' * elevation}. Are the positions and the wavelengths in the same unit?"
+        )
+    if elevation and np.abs(np.cross(centred, centred[radii.argmax()] / radii.max())).max() < FLAT_WAVELENGTHS:
+        raise ValueError(_NO_ELEVATION)
