@@ -8,25 +8,19 @@ from typing import NamedTuple
 import numpy as np
 
 from mesa_jax.model.array import MAX_SENSORS
-from mesa_jax.recordings.formats.stored import check_file, check_size, listed, naming
+from mesa_jax.recordings.formats.stored import listed, naming
 from mesa_jax.recordings.formats.text.axes import AXES, UNITS, axis_named, heading_unit, is_other_measure, stated_units
-from mesa_jax.recordings.formats.text.cells import Form, parse_cell
+from mesa_jax.recordings.formats.text.cells import Form
+from mesa_jax.recordings.formats.text.coordinates import read_coordinates
 from mesa_jax.recordings.formats.text.headings import is_channel, is_counter, numbered_order
-from mesa_jax.recordings.formats.text.lines import (
-    MOST_TITLES,
-    SEPARATORS,
-    Lines,
-    Row,
-    choose_separator,
-    read_lines,
-    split_rows,
+from mesa_jax.recordings.formats.text.table import (
+    Table,
+    check_decimal_marks,
+    counts_up,
+    label_columns,
 )
-from mesa_jax.recordings.formats.text.table import Table, check_decimal_marks, filled_width, label_columns, tabulated
 
-# Room for the largest array, with long remarks, in UTF-16.
-_MAX_BYTES = 2 * 10**6
-# Headings are looked for in this many lines, and this many characters of each, to choose the separator.
-_TOP, _HEADING_LENGTH = 50, 500
+_PLAIN = "Write one finite number, and put any unit in the heading, as in x_mm."
 _NAME_THEM = "Head the columns x, y and z, or x_mm and so on."
 
 
@@ -45,7 +39,7 @@ class Positions(NamedTuple):
 def read_positions(path: str | os.PathLike[str]) -> Positions:
     """Read a row for each sensor, with columns of x, y and z. What is ambiguous raises `ValueError`."""
     with naming(os.fspath(path)):
-        table, names = _read_table(Path(path))
+        table, names = read_coordinates(Path(path))
         columns = _named_columns(table, names) if any(map(axis_named, names)) else _bare_columns(table, names)
         _check_numbers(table, columns)
         units = _units(table, names, columns)
@@ -55,93 +49,6 @@ def read_positions(path: str | os.PathLike[str]) -> Positions:
             raise ValueError(f"An array has 2 to {MAX_SENSORS:,} sensors, and the file has {len(values):,}.")
         _check_order(table, names, columns)
     return Positions(values, units[0])
-
-
-def _read_table(path: Path) -> tuple[Table, list[str]]:
-    """The rows of numbers, and each column's heading."""
-    check_file(path)
-    if path.suffix.lower() in (".xlsx", ".xls", ".ods"):
-        raise ValueError("Export the sheet as CSV.")
-    check_size("Reading these positions", path.stat().st_size, "Is it the recording?", _MAX_BYTES)
-    lines = read_lines(path)
-    if len(lines.text) > MAX_SENSORS + MOST_TITLES:
-        raise ValueError(f"An array has at most {MAX_SENSORS:,} sensors, and the file has {len(lines.text):,} lines.")
-    separator = _separator(lines)
-    rows = split_rows(lines, separator)
-    if (width := max(map(filled_width, rows), default=0)) > MAX_SENSORS + 1:
-        raise ValueError(f"An array has at most {MAX_SENSORS:,} sensors, and a line of the file has {width:,} cells.")
-    heading = max(reversed(rows), key=_axis_count, default=None)
-    if heading and _axis_count(heading):
-        table = _under(heading, rows, separator)
-    else:
-        table = tabulated(rows, separator)
-        heading = next((row for row in reversed(table.above) if filled_width(row) == table.values.shape[1]), None)
-    return table, _names(heading, table)
-
-
-def _under(heading: Row, rows: list[Row], separator: str) -> Table:
-    """Below headings that name the axes, all but a row of units is data, however few of its cells are numbers."""
-    below = [row for row in rows if row.line > heading.line and not row.is_comment]
-    if below and not _has_number(below[0]):
-        cells = [cell for name, cell in zip(heading.cells, below[0].cells, strict=False) if axis_named(name)]
-        below = below[all(heading_unit(cell) or not cell.strip("-:") for cell in cells) :]
-    if not below:
-        raise ValueError(f"There is no row of numbers below the headings on line {heading.line}.")
-    width = min(filled_width(heading), max(map(filled_width, below)))  # Only a few rows may have a remark.
-    padded = [row._replace(cells=row.cells + [""] * (width - len(row.cells))) for row in rows]
-    return tabulated(padded, separator, below[0], width)
-
-
-def _has_number(row: Row) -> bool:
-    return any(parse_cell(cell)[0] >= Form.REAL for cell in row.cells)
-
-
-def _axis_count(row: Row) -> int:
-    """How many axes a row of headings names. The word "positions" alone on its line may be a title, and names none."""
-    axes = set(filter(None, map(axis_named, row.cells)))
-    if not axes or _has_number(row) or (filled_width(row) == 1 and axes.isdisjoint(AXES)):
-        return 0
-    return len(axes)
-
-
-def _separator(lines: Lines) -> str:
-    """The one under which a line names most axes. Without headings, `0,5` may be two numbers or one."""
-    usual = choose_separator(lines)
-    top = lines._replace(text={number: line[:_HEADING_LENGTH] for number, line in list(lines.text.items())[:_TOP]})
-    counts = {one: max(map(_axis_count, split_rows(top, one)), default=0) for one in (usual, *SEPARATORS)}
-    if counts[usual] or max(counts.values()) > 1 or counts[","]:
-        return max(counts, key=counts.__getitem__)
-    rows = [row for row in split_rows(lines, usual) if not row.is_comment and _has_number(row)]
-    if not rows or any(filled_width(row) > 1 or "," not in lines.text[row.line] for row in rows):
-        return usual
-    return usual if any('"' in lines.text[row.line] for row in rows) else _comma_or_decimal(rows, usual)
-
-
-def _comma_or_decimal(rows: list[Row], usual: str) -> str:
-    fractions = [row.cells[0].partition(",")[2] for row in rows]
-    if any(len(digits) > 1 and digits.startswith("0") for digits in fractions):
-        return usual
-    steps = np.diff([parse_cell(row.cells[0])[1].real for row in rows])
-    if len(rows) > 1 and set(fractions) != {"0"} and (np.all(steps > 0) or np.all(steps < 0)):
-        raise ValueError(
-            f"Line {rows[-1].line}: {rows[-1].cells[0]!r} could be x and y, or one number with a decimal comma. "
-            "Add a first line that reads x,y or only x."
-        )
-    return ","
-
-
-def _names(heading: Row | None, table: Table) -> list[str]:
-    width = table.values.shape[1]
-    names = heading.cells[: filled_width(heading)] if heading else [""] * width
-    if len(names) == width - 1 and (label_columns(table)[0] or _counts(table.values.real[:, 0])):
-        return ["", *names]  # R writes no heading above the row names.
-    if heading and (len(names) < width or any(map(axis_named, names[width:]))):
-        raise ValueError(f"Line {heading.line} heads {len(names)} columns ({listed(names)}), but {width} are filled.")
-    return names[:width]
-
-
-def _counts(values: np.ndarray) -> bool:
-    return bool(values[0] in (0, 1) and np.all(np.diff(values) == 1))
 
 
 def _named_columns(table: Table, names: list[str]) -> list[int]:
@@ -163,7 +70,7 @@ def _named_columns(table: Table, names: list[str]) -> list[int]:
 
 def _is_quantity(table: Table, name: str, column: int) -> bool:
     """Whether a column holds numbers that are neither an index nor labels."""
-    is_index = is_counter(name) or is_channel(name) or _counts(table.values.real[:, column])
+    is_index = is_counter(name) or is_channel(name) or counts_up(table.values.real[:, column])
     return bool(np.any(table.forms[:, column] >= Form.REAL)) and not is_index
 
 
@@ -177,8 +84,10 @@ def _bare_columns(table: Table, names: list[str]) -> list[int]:
     # Above one column, a title cannot be told from a heading.
     if unknown and (len(columns) > 1 or is_other_measure(unknown[0])):
         raise ValueError(f"The headings ({listed(names)}) do not name axes, in a unit that is known. {_NAME_THEM}")
+    if len(columns) == 1 and not any(names) and all(len(row.cells) > len(names) for row in table.rows):
+        warnings.warn(f"Column {len(names) + 1} of the positions is empty, so they are taken as a line.", stacklevel=3)
     first, rest = table.values.real[:, columns[0]], table.values.real[:, columns[1:]]
-    if columns[0] or len(table.rows) == 1 or len(columns) > 4 or not _counts(first) or np.all(rest == rest[0]):
+    if columns[0] or len(table.rows) == 1 or len(columns) > 4 or not counts_up(first) or np.all(rest == rest[0]):
         return columns
     if len(columns) < 4:
         raise ValueError(f"Column 1 counts up from {first[0]:g}, so it could be an index or x. {_NAME_THEM}")
@@ -189,7 +98,7 @@ def _check_numbers(table: Table, columns: list[int]) -> None:
     check_decimal_marks(table, columns)
     bad = np.argwhere(table.forms[:, columns] != Form.REAL)
     if bad.size:
-        raise ValueError(f"{table.place(bad[0, 0], columns[bad[0, 1]])} is not a position, which is one finite number.")
+        raise ValueError(f"{table.place(bad[0, 0], columns[bad[0, 1]])} is not a position. {_PLAIN}")
 
 
 def _units(table: Table, names: list[str], columns: list[int]) -> list[float | None]:

@@ -69,7 +69,9 @@ def test_encodings(read, encoding):
     assert found.values.tolist() == PLANE and found.unit_m == 1e-6
 
 
-def test_other_numbers_are_left_out_with_a_warning(read):
+def test_what_is_left_out_gets_a_warning(read):
+    with pytest.warns(UserWarning, match="Column 2 of the positions is empty"):
+        assert read("0,/1.5,/4,").values.tolist() == LINE
     with pytest.warns(UserWarning, match="Left out 'height'"):
         assert read("x,y,height/0,1,2/1.5,-2,0/4,0.5,1").values.tolist() == PLANE
 
@@ -81,7 +83,8 @@ def test_other_numbers_are_left_out_with_a_warning(read):
         ("x,y/0,1/nan,2/4,0.5", "Line 3, column 1: 'nan' is not a position"),
         ("x,y/0,1/1.5,two/4,0.5", "Line 3, column 2: 'two' is not a number"),
         ("x,y/one,two/1.5,2/4,0.5/1,1", "Line 2"),
-        ("0,oops/1.5,2/4,0.5/1,1", r"headings \(0, oops\)"),
+        ("0,oops/1.5,2/4,0.5/1,1", r"Line 1 \(0, oops\) is neither"),
+        ("0.5,/1.5,2/4,0.5/1,1", "Line 1 .* is neither"),
         ("x,y/0,1/1.5,2,3/4,0.5", "Line 3 has 3 cells"),
         ("x,y,z/0,1,/1.5,2,/4,0.5,", "heads 3 columns"),
         ("x,y/0,5,1,5/1,5,2,5", "heads 2 columns"),

@@ -110,3 +110,11 @@ def test_refusals_name_the_file(tmp_path, snapshots):
     }.items():
         with pytest.raises(ValueError, match=message):
             mj.load_recording(chosen, mj.ula(3))
+
+
+def test_frames_of_one_channel_are_not_taken_for_channels(tmp_path, snapshots, reads_as):
+    paths = [tmp_path / f"{m}.csv" for m in range(4)]
+    for path, values in zip(paths, snapshots, strict=True):
+        rows = np.column_stack([*np.divmod(np.arange(120), 30), values])
+        path.write_text("frame,sample,value\n" + "".join(f"{f.real:g},{n.real:g},{z}\n" for f, n, z in rows))
+    reads_as(paths, snapshots)

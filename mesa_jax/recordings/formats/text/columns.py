@@ -17,7 +17,7 @@ from mesa_jax.recordings.formats.text.headings import (
     part_named,
 )
 from mesa_jax.recordings.formats.text.long import Keys, find_keys, widened
-from mesa_jax.recordings.formats.text.table import Table, check_decimal_marks, label_columns, read_table
+from mesa_jax.recordings.formats.text.table import Table, check_decimal_marks, counts_up, label_columns, read_table
 
 # Random values rise this many times in a row less than once in a million.
 _BEYOND_CHANCE = 10
@@ -118,8 +118,7 @@ def _data_columns(table: Table, headings: Headings | None) -> list[int]:
 def _counts(values: np.ndarray) -> bool:
     """Whether a column is an index or a time: it counts from 0 or 1, or rises for longer than chance allows."""
     steps = np.diff(values)
-    counting = steps.size > 0 and values[0] in (0, 1) and np.all(steps == 1)
-    return bool(counting or (steps.size >= _BEYOND_CHANCE and np.all(steps > 0)))
+    return bool((steps.size > 0 and counts_up(values)) or (steps.size >= _BEYOND_CHANCE and np.all(steps > 0)))
 
 
 def _check_not_polar(table: Table, headings: Headings | None, kept: list[int], columns: str | None) -> None:

@@ -117,7 +117,10 @@ def _decoded(data: bytes) -> str:
     if encoding is None and (even := data[0:512:2].count(0)) + (odd := data[1:512:2].count(0)):
         encoding = "utf-16-be" if even > odd else "utf-16-le"
         if abs(even - odd) < len(data[:512]) / 4:
-            raise ValueError("The file is not text. Give it the extension of its real format.")
+            raise ValueError(
+                f"The file is not text, or is damaged: byte {data.index(0) + 1} is a NUL. If it has another format, "
+                "give it that extension."
+            )
     try:
         return data.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:

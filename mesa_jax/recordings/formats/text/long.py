@@ -67,7 +67,7 @@ def find_keys(table: Table, headings: Headings | None) -> Keys | None:
     for pair in itertools.combinations(keys if rows >= _BEYOND_CHANCE else [], 2):
         if _is_grid(*pair):
             channel, sample = sorted(reversed(pair), key=lambda key: (is_sample(names[key.column]), len(key.firsts)))
-            return Keys(channel, [sample])
+            return None if is_sample(names[channel.column]) else Keys(channel, [sample])
     return None
 
 

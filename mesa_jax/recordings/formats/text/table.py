@@ -129,7 +129,7 @@ def _is_numbered_header(first: Row, second: Row) -> bool:
     values = [value for _, value in numbers]
     if any(parse_cell(cell)[0] >= Form.COMPLEX for cell in second.cells[:_TELLING_CELLS]):
         return bool(np.all(np.diff(values) > 0))
-    return values[0] in (0, 1) and bool(np.all(np.diff(values) == 1))
+    return counts_up(np.array(values))
 
 
 def _parsed(rows: list[Row], width: int) -> tuple[np.ndarray, np.ndarray]:
@@ -145,6 +145,11 @@ def _parsed(rows: list[Row], width: int) -> tuple[np.ndarray, np.ndarray]:
         group = slice(start, start + _GROUP_CELLS)
         forms[group], values[group] = parse_cells(cells[group])
     return forms.reshape(-1, width), values.reshape(-1, width)
+
+
+def counts_up(values: np.ndarray) -> bool:
+    """Whether a column goes up in ones from 0 or 1, as an index does."""
+    return bool(values[0] in (0, 1) and np.all(np.diff(values) == 1))
 
 
 def label_columns(table: Table) -> np.ndarray:
