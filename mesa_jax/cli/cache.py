@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import stat
 import sys
 import warnings
@@ -13,6 +14,11 @@ from jax.experimental.compilation_cache import compilation_cache
 
 # Anything quicker than this is compiled again about as fast as it is read back.
 _WORTH_KEEPING_SECONDS = 0.1
+# Room for some hundreds of programs.
+_MOST_BYTES = 500 * 10**6
+# Only files with these names are ever deleted: our programs, whole or left unfinished, and JAX's entries.
+_PROGRAM = re.compile(r"\.?[0-9a-f]{64}\.program(\.\d+\.unfinished)?")
+_JAX_ENTRY = re.compile(r".+-[0-9a-f]{64}-cache")
 
 
 def cache_folder() -> Path | None:
@@ -58,8 +64,37 @@ def command_settings() -> Iterator[None]:
         "jax_compilation_cache_dir": None if folder is None else str(folder),
         "jax_persistent_cache_min_compile_time_secs": _WORTH_KEEPING_SECONDS,
     }
-    with jax_settings(settings):
-        yield
+    try:
+        with jax_settings(settings):
+            yield
+    finally:
+        if folder is not None:
+            _trim(folder)
+
+
+def _trim(folder: Path) -> None:
+    """Delete the programs used longest ago, until the rest are within the cap."""
+    # JAX's own folder holds the entries of the user's other work too, and JAX has a setting to cap it.
+    borrowed = not os.environ.get("MESA_JAX_CACHE_DIR") and os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    entries = []
+    for path in folder.glob("*"):
+        if _PROGRAM.fullmatch(path.name) or (_JAX_ENTRY.fullmatch(path.name) and not borrowed):
+            with contextlib.suppress(OSError):  # another command may be trimming too
+                entries.append((_last_use(path), path.stat().st_size, path))
+    kept = 0
+    for _, size, path in sorted(entries, reverse=True):
+        kept += size
+        if kept > _MOST_BYTES:
+            with contextlib.suppress(OSError):
+                path.unlink()
+
+
+def _last_use(path: Path) -> int:
+    """When a file was last read or written, in nanoseconds."""
+    status = path.stat()
+    if status.st_atime_ns > status.st_mtime_ns:  # Linux notes a read only if it is the first since a change.
+        os.utime(path, ns=(status.st_atime_ns, status.st_atime_ns))
+    return max(status.st_atime_ns, status.st_mtime_ns)
 
 
 @contextlib.contextmanager

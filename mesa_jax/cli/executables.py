@@ -67,6 +67,8 @@ def run(path: Path, arguments: list[np.ndarray]) -> Any:
     checksum, contents = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
     if hashlib.sha256(contents).digest() != checksum:
         raise ValueError(f"{path} is damaged.")
+    with contextlib.suppress(OSError):  # The cache drops what was used longest ago, and some disks do not note reads.
+        os.utime(path)
     names, _, executable = contents.partition(b"\n")
     results = device.client.deserialize_executable(executable, [device]).execute(jax.device_put(arguments, device))
     return jax.tree.map(lambda number: np.asarray(results[number]), json.loads(names))

@@ -72,12 +72,17 @@ def is_refusal(error: BaseException) -> bool:
     Python is a check that we lack, even after a caller has put a file's name before its text.
     """
     if not isinstance(error, ValueError):
-        return isinstance(error, OSError | ModuleNotFoundError | MemoryError)
+        return isinstance(error, OSError | ModuleNotFoundError) or _is_out_of_memory(error)
     earlier = error.__context__
     if type(earlier) is ValueError and str(error).endswith(str(earlier)):
         return is_refusal(earlier)
     origin = traceback.extract_tb(error.__traceback__)[-1]
     return Path(origin.filename).is_relative_to(_PACKAGE) and (origin.line or "raise ").startswith("raise ")
+
+
+def _is_out_of_memory(error: BaseException) -> bool:
+    in_xla = isinstance(error, RuntimeError) and re.search("RESOURCE_EXHAUSTED|Out of memory", str(error))
+    return isinstance(error, MemoryError) or bool(in_xla)
 
 
 def describe_fault(error: Exception) -> str:
@@ -91,8 +96,8 @@ def describe_fault(error: Exception) -> str:
 
 def describe(error: Exception) -> str:
     """The cause of a refusal, without Python's error numbers."""
-    if isinstance(error, MemoryError):
-        return "There is not enough memory for this job. Use fewer channels, snapshots or trials."
+    if _is_out_of_memory(error):
+        return "There is not enough memory for this job. Use fewer channels, snapshots or trials, or smaller blocks."
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}."
     return str(error)

@@ -115,3 +115,34 @@ def test_a_refusal_is_one_even_from_inside_jit():
     with pytest.raises(ValueError, match="static") as caught:
         jax.jit(mj.ula)(3)
     assert messages.is_refusal(caught.value)
+
+
+def test_the_cache_drops_what_was_used_longest_ago(tmp_path, monkeypatch):
+    names = [
+        "notes.txt",
+        f"{'a' * 64}.program",
+        f"jit_f-{'b' * 64}-cache",
+        f"{'c' * 64}.program",
+        f"jit_g-{'d' * 64}-cache",
+    ]
+    for age, name in enumerate(names):
+        (tmp_path / name).write_bytes(bytes(100))
+        os.utime(tmp_path / name, (1000 + age, 1000 + age))
+    os.utime(tmp_path / names[1], (2000, 1001))  # written first, and read since
+    monkeypatch.setattr(cache, "_MOST_BYTES", 250)
+    monkeypatch.setenv("MESA_JAX_CACHE_DIR", str(tmp_path))
+    with cache.command_settings():
+        pass
+    assert {path.name for path in tmp_path.iterdir()} == {names[0], names[1], names[4]}
+
+    monkeypatch.setattr(cache, "_MOST_BYTES", 0)
+    monkeypatch.delenv("MESA_JAX_CACHE_DIR")
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path))
+    with cache.command_settings():
+        pass
+    assert {path.name for path in tmp_path.iterdir()} == {names[0], names[4]}
+
+
+def test_a_lack_of_memory_in_xla_is_no_fault():
+    error = jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 8000000000000 bytes.")
+    assert messages.is_refusal(error) and "not enough memory" in messages.describe(error)
