@@ -58,7 +58,7 @@ def _cut_down(study: Study, trials: int | None, methods: str | None, quick: bool
         method
         for method in asked
         if not (quick and method.is_slow)
-        and not all(method.obstacle(study.array, point.num_sources) for point in study.points)
+        and not all(method.obstacle(study.array, count) for count in study.points_by_count)
     ]
     return dataclasses.replace(study, methods=kept, num_trials=trials or study.num_trials) if kept else None
 

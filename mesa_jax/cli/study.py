@@ -11,12 +11,15 @@ import typer
 
 from mesa_jax.cli.messages import say
 from mesa_jax.cli.study_table import format_results
-from mesa_jax.montecarlo.definition.study import Study
+from mesa_jax.montecarlo.definition.study import MAX_TRIALS, Study
 from mesa_jax.montecarlo.definition.study_file import load_study
-from mesa_jax.montecarlo.running.pools import connect
+from mesa_jax.montecarlo.results.blocks import MAX_BLOCK_SIZE
+from mesa_jax.montecarlo.running.pools import MAX_WORKERS, connect
 from mesa_jax.montecarlo.running.run import run_study
 
-Trials = Annotated[int | None, typer.Option(min=1, metavar="N", help="Trials at each point, in place of the study's.")]
+Trials = Annotated[
+    int | None, typer.Option(min=1, max=MAX_TRIALS, metavar="N", help="Trials at each point, in place of the study's.")
+]
 Methods = Annotated[
     str | None, typer.Option(metavar="A,B", help="Run these methods alone, such as mesa,ss_music,wls+refine.")
 ]
@@ -24,10 +27,16 @@ Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers, such as tcp://HOST:8786.")
 ]
 BlockSize = Annotated[
-    int | None, typer.Option(min=1, metavar="N", help="Trials in a block. The default suits the method and device.")
+    int | None,
+    typer.Option(
+        min=1, max=MAX_BLOCK_SIZE, metavar="N", help="Trials in a block. The default suits the method and device."
+    ),
 ]
 Workers = Annotated[
-    int | None, typer.Option(min=1, metavar="N", help="Blocks to run at once. The default uses every core or device.")
+    int | None,
+    typer.Option(
+        min=1, max=MAX_WORKERS, metavar="N", help="Blocks to run at once. The default uses every core or device."
+    ),
 ]
 
 

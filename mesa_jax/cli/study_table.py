@@ -3,14 +3,21 @@
 import math
 from typing import Any
 
+from mesa_jax.montecarlo.definition.study import IMPERFECTIONS
 from mesa_jax.montecarlo.results.reading import StudyResults
+
+_FLIPS = "A flip is a trial with an angle at the wrong end, which the array can hardly tell from the right one.\n"
+_FLIPS_IN_DEGREES = "It is in the RMSE in full. A prior's sector that leaves out the other end prevents it."
+_FLIPS_IN_FREQUENCY = "It is a small error in frequency, but counts in full in the summary's rmse_deg."
 
 
 def format_results(results: StudyResults) -> str:
     """The accuracy at each point, then each method's statuses and speed."""
     suffix, unit = ("_deg", "degrees") if results.record["in_degrees"] else ("", "cycles per grid step")
     accuracy = [["method", results.swept, "RMSE", "95% interval", "bound", "ratio", "resolved", "outliers", "failed"]]
-    accuracy += [_accuracy(row, results.swept, suffix) for row in results.summary]
+    extras = [name for name in ("flips", "coverage") if any(_is_shown(row, name) for row in results.summary)]
+    accuracy[0] += extras
+    accuracy += [_accuracy(row, results.swept, suffix) + _extras(row, extras) for row in results.summary]
     totals = [["method", "trials", "converged", "at limit", "degenerate", "invalid", "trials/s", "compile s"]]
     totals += [_totals(key, [row for row in results.summary if row["method"] == key]) for key in results.methods]
     notes = [
@@ -20,6 +27,12 @@ def format_results(results: StudyResults) -> str:
     ]
     if any(row["failed"] for row in results.summary):
         notes.append("A failed trial gave no finite estimate. It is in the RMSE with the largest possible error.")
+    if "flips" in extras:
+        notes.append(_FLIPS + (_FLIPS_IN_DEGREES if suffix else _FLIPS_IN_FREQUENCY))
+    if "coverage" in extras:
+        notes.append("Coverage is the share of the sources that lie in the 95% intervals of their estimates.")
+    if any(name in results.record["study"] or name == results.swept for name in IMPERFECTIONS):
+        notes.append("The methods are not told the sensors' imperfections. The bound is that of a perfect array.")
     return "\n\n".join(filter(None, [results.record["title"], _aligned(accuracy), _aligned(totals), "\n".join(notes)]))
 
 
@@ -37,6 +50,15 @@ def _accuracy(row: dict[str, Any], swept: str, suffix: str) -> list[str]:
         f"{row['outlier_rate']:.1%}",
         str(row["failed"]),
     ]
+
+
+def _is_shown(row: dict[str, Any], name: str) -> bool:
+    return row["flips"] > 0 if name == "flips" else not math.isnan(row.get(name, math.nan))
+
+
+def _extras(row: dict[str, Any], names: list[str]) -> list[str]:
+    shares = {"flips": row["flips"] / row["trials"], "coverage": row.get("coverage", math.nan)}
+    return ["-" if math.isnan(shares[name]) else f"{shares[name]:.1%}" for name in names]
 
 
 def _totals(key: str, rows: list[dict[str, Any]]) -> list[str]:

@@ -1,6 +1,7 @@
 """The figures of a Monte Carlo study."""
 
 import math
+import textwrap
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from mesa_jax.montecarlo.definition.catalogue import CATALOGUE
+from mesa_jax.montecarlo.results.angles import to_angles_deg
 from mesa_jax.montecarlo.results.reading import StudyResults
 from mesa_jax.plots.style import line_style, new_figure, paper_style, plain_text, save_figure
 
@@ -21,13 +23,20 @@ _QUANTITIES = {
     "separation": ("Separation", "cycles per grid step"),
     "separation_deg": ("Separation", "degrees"),
     "correlation": ("Modulus of the correlation", ""),
+    "gain_error_db": ("Deviation of the sensors' gains", "dB"),
+    "phase_error_deg": ("Deviation of the sensors' phases", "degrees"),
+    "noise_spread_db": ("Deviation of the sensors' noise powers", "dB"),
 }
 # Positive values that span more than this ratio go on a logarithmic axis.
 _LOGARITHMIC_RATIO = 30
+# The most notes or labelled ticks that fit along the axis.
+_MOST_NOTES = 15
+# The characters of a title that fit across the figure.
+_TITLE_WIDTH = 62
 
 
 def plot_errors(results: StudyResults) -> Figure:
-    """RMSE against the swept quantity, with 95% intervals and the Cramer-Rao bound. Failed trials are marked."""
+    """RMSE against the swept quantity, with 95% intervals and the Cramer-Rao bound. Failures and flips are marked."""
     suffix = "_deg" if results.record["in_degrees"] else ""
     with paper_style():
         figure = new_figure(4.6, 3.9)
@@ -38,8 +47,9 @@ def plot_errors(results: StudyResults) -> Figure:
             rmse, low, high = (results.column(key, f"rmse{suffix}{end}") for end in ("", "_low", "_high"))
             bars = np.nan_to_num([rmse - low, high - rmse])
             handles.append(axes.errorbar(at, rmse, bars, elinewidth=0.6, **style)[0])
-            handles[-1].set_label(_title(results, key))
-            _mark_failures(axes, at, rmse, results.column(key, "failed"))
+            handles[-1].set_label(_title(results, key) + _mark_failures(axes, at, rmse, results.column(key, "failed")))
+            if suffix and (flips := np.nansum(results.column(key, "flips"))):
+                handles[-1].set_label(f"{handles[-1].get_label()} ({flips:.0f} flipped)")
         handles.append(_draw_bound(axes, places, results, "bound" + suffix))
         axes.set(yscale="log", ylabel=f"RMSE ({'degrees' if suffix else 'cycles per grid step'})")
         _finish(figure, results, handles)
@@ -87,9 +97,9 @@ def plot_sources(results: StudyResults, value: float | None = None, *, trial: in
         figure = new_figure(4.6, 1.1 + 0.62 * len(found))
         panels = figure.subplots(len(found), squeeze=False, sharex=True, sharey=True)[:, 0]
         for axes, (key, fields) in zip(panels, found.items(), strict=True):
-            truth = _directions(results, fields["true_frequencies"]), fields["true_powers"]
+            true_places, places = _directions(results, fields)
+            truth, powers = (true_places, fields["true_powers"]), fields["powers"]
             axes.vlines(truth[0], 0, truth[1], color="0.75", linewidth=3)
-            places, powers = _directions(results, fields["frequencies"]), fields["powers"]
             heights = np.where(np.isfinite(powers), powers, truth[1])
             axes.vlines(places, 0, heights, color=styles[key]["color"])
             axes.plot(places, heights, clip_on=False, **styles[key] | {"linestyle": ""})
@@ -147,7 +157,8 @@ def _sweep_axis(axes: Axes, results: StudyResults) -> np.ndarray:
         return np.zeros(1)
     axes.set_xlabel(f"{name} ({unit})" if unit else name)
     if not np.isfinite(values).all():
-        axes.set_xticks(range(values.size), [f"{value:g}" for value in values])
+        ticks = np.arange(values.size)[:: -math.ceil(values.size / _MOST_NOTES)]
+        axes.set_xticks(ticks, [f"{value:g}" for value in values[ticks]])
         return np.arange(values.size)
     if results.swept != "snr_db" and 0 < _LOGARITHMIC_RATIO * values[0] < values[-1]:
         axes.set_xscale("log")
@@ -165,12 +176,16 @@ def _draw_bound(axes: Axes, places: np.ndarray, results: StudyResults, name: str
     return axes.plot(places, bound, **style)[0] if len(places) > 1 else axes.axhline(bound[0], **style)
 
 
-def _mark_failures(axes: Axes, places: np.ndarray, heights: np.ndarray, counts: np.ndarray) -> None:
+def _mark_failures(axes: Axes, places: np.ndarray, heights: np.ndarray, counts: np.ndarray) -> str:
+    """Note the failed trials at each point, or else return a note for the legend."""
+    if np.sum(counts > 0) > _MOST_NOTES:
+        return f" ({np.nansum(counts):.0f} failed)"
     for place, height, count in zip(places, heights, counts, strict=True):
         if count > 0:
             axes.annotate(
                 f"{count:.0f} failed", (place, height), (0, -10), textcoords="offset points", ha="center", size=6
             )
+    return ""
 
 
 def _finish(figure: Figure, results: StudyResults, handles: list[Any]) -> None:
@@ -179,7 +194,7 @@ def _finish(figure: Figure, results: StudyResults, handles: list[Any]) -> None:
     columns = max(1, min(3, 66 // (max(map(len, labels)) + 6)))  # about 66 characters fit across the figure
     figure.legend(handles, labels, loc="outside lower center", ncols=columns, handlelength=3.2)
     if results.record["title"]:
-        figure.axes[0].set_title(plain_text(results.record["title"]))
+        figure.axes[0].set_title(plain_text(textwrap.fill(results.record["title"], _TITLE_WIDTH, max_lines=3)))
 
 
 def _chosen_value(results: StudyResults, value: float | None) -> float:
@@ -202,7 +217,8 @@ def _one_trial(results: StudyResults, value: float, trial: int) -> dict[str, dic
     return found
 
 
-def _directions(results: StudyResults, frequencies: np.ndarray) -> np.ndarray:
+def _directions(results: StudyResults, fields: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """The true sources and the estimates, in the scene's unit."""
     if not results.record["in_degrees"]:
-        return frequencies
-    return np.degrees(np.arcsin(np.clip(frequencies / results.record["study"]["spacing"], -1, 1)))
+        return fields["true_frequencies"], fields["frequencies"]
+    return to_angles_deg(fields["true_frequencies"], results.record["study"]["spacing"]), fields["angles_deg"]

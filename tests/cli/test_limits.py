@@ -1,5 +1,7 @@
 """Sizes past a stated limit are refused at once, by name."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -25,3 +27,26 @@ def test_a_huge_effort(command):
     np.save("a.npy", np.exp(1j * np.arange(36.0) ** 2).reshape(4, 9))
     status, _, err = command("estimate a.npy --array mra:4 --sources 1 --effort 1000000000")
     assert status == 2 and "--effort must be at most 1000" in err
+
+
+@pytest.mark.parametrize("flag", ["--block-size", "--workers", "--trials"])
+def test_a_huge_size_for_a_study(command, flag):
+    status, _, err = command("paper 2 --quick", flag, 10**10)
+    assert status == 2 and flag in err and not Path("results").exists()
+
+
+@pytest.mark.timeout(20)
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"effort": 1e9}, "effort must be a number from 0 to 1000"),
+        ({"methods": [{"name": "mesa", "effort": 1e9}]}, "effort must be a number from 0 to 1000"),
+        ({"methods": ["mesa"] * 201}, "methods has more than 200"),
+        ({"num_snapshots": None, "sweep": {"num_snapshots": range(1, 10**12)}}, "more than 100000 items"),
+        ({"array": "ula:100000000"}, "more than 4096 sensors"),
+        ({"title": "long " * 1000}, "title must have at most 1000"),
+    ],
+)
+def test_a_huge_setting_of_a_study(settings, message):
+    with pytest.raises(ValueError, match=message):
+        mj.Study(**{"array": "mra:4", "angles_deg": [10], "snr_db": 0, "num_snapshots": 10} | settings)

@@ -1,5 +1,6 @@
 """`mesa-jax study` and `mesa-jax paper`, as a user runs them."""
 
+import io
 import time
 
 import pytest
@@ -82,3 +83,13 @@ def test_bad_input_gets_one_message_and_writes_nothing(file, capsys, arguments, 
     [line] = capsys.readouterr().err.splitlines()
     assert message in line
     assert list(file.parent.iterdir()) == [file]
+
+
+@pytest.mark.parametrize("encoding", ["ascii", "cp1252"])
+def test_a_console_that_lacks_a_letter_still_gets_the_table_and_figures(file, monkeypatch, encoding):
+    file.write_text('title = "Error in \u03b8"' + FILE, encoding="utf-8")
+    console = io.TextIOWrapper(io.BytesIO(), encoding)
+    monkeypatch.setattr("sys.stdout", console)
+    assert main(["study", "study.toml", "--out", "\u03b8", "--trials", "20", "--methods", "ss_esprit"]) == 0
+    assert rb"Error in \u03b8" in console.buffer.getvalue() and b"RMSE" in console.buffer.getvalue()
+    assert (file.parent / "\u03b8/error.png").exists() and console.errors == "strict"

@@ -14,14 +14,16 @@ from mesa_jax.model.prior import Prior, check_prior
 from mesa_jax.montecarlo.definition import values
 from mesa_jax.montecarlo.definition.catalogue import CATALOGUE, FAST_SECONDS, Entry
 from mesa_jax.montecarlo.definition.fingerprint import fingerprint
+from mesa_jax.solver.options import MAX_EFFORT
 
 _REFINE = "+refine"
-_TABLE_KEYS = ("name", "label", "refine", "prior", "effort", "history")
+_TABLE_KEYS = ("name", "label", "refine", "prior", "effort", "history", "coverage")
 _PRIOR_READERS: values.Readers = {
     "sector_deg": partial(values.interval, limit=90),
     "power_spread_db": values.positive,
     "min_separation_deg": partial(values.number, low=0),
 }
+read_effort = partial(values.number, low=0, high=MAX_EFFORT)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +38,7 @@ class Method:
         prior: A `Prior`, for `"mesa"` or for the refinement of another method.
         effort: For `"mesa"`, `MesaOptions.effort`.
         history: For the three forms of MESA, whether to keep the likelihood of each MM step.
+        coverage: Whether to keep each trial's `standard_errors`, and measure how often 95% intervals hold the truth.
         jit: False for a function that JAX cannot trace. It is then called once a trial, with NumPy arrays.
 
     Example:
@@ -50,17 +53,18 @@ class Method:
     prior: Prior | None = None
     effort: float | None = None
     history: bool = False
+    coverage: bool = False
     jit: bool = True
     # A function sent to another process loses its identity, so its compilation is found by this instead.
     _token: str = dataclasses.field(default_factory=lambda: uuid.uuid4().hex, init=False, repr=False)
 
     def __post_init__(self) -> None:
-        for name in ("refine", "history", "jit"):
+        for name in ("refine", "history", "coverage", "jit"):
             values.flag(name, getattr(self, name))
         if not callable(self.estimator):
             name = _spelt_plainly(values.text("A method's name", self.estimator))
             self.__dict__.update(estimator=name.removesuffix(_REFINE), refine=self.refine or name.endswith(_REFINE))
-        readers: values.Readers = {"label": values.text, "prior": as_prior, "effort": partial(values.number, low=0)}
+        readers: values.Readers = {"label": values.text_or_none, "prior": as_prior, "effort": read_effort}
         for name, read in readers.items():
             if getattr(self, name) is not None:
                 self.__dict__[name] = read(name, getattr(self, name))
@@ -78,6 +82,8 @@ class Method:
             raise ValueError(f"prior applies to the method 'mesa' and to refined methods, not to {self.key!r}.")
         if self.history and not (self.entry and self.entry.options):
             raise ValueError(f"history needs MM steps, which mesa, mesa_paper and mesa_1 have, not {self.key!r}.")
+        if self.coverage and self.entry and not self.maximises_likelihood:
+            raise ValueError(f"coverage needs a maximum-likelihood estimate. Use '{self.name}{_REFINE}'.")
         if self.entry and not self.jit:
             raise ValueError("jit=False is for your own estimators; the built-in ones are always compiled.")
 
@@ -103,6 +109,11 @@ class Method:
         return self.label or (self.entry.title + " + refine" * self.refine if self.entry else self.name)
 
     @property
+    def maximises_likelihood(self) -> bool:
+        """Whether it is known to end where `standard_errors` holds."""
+        return self.refine or bool(self.entry and self.entry.options)
+
+    @property
     def rough_seconds(self) -> float:
         """A guess at one trial's time, before any has been timed."""
         return self.entry.rough_seconds if self.entry else FAST_SECONDS
@@ -119,7 +130,8 @@ class Method:
 
     def definition(self) -> dict[str, Any]:
         """What sets its results, as JSON values, so that a changed method is not mixed with stored trials."""
-        settings: dict[str, Any] = {"name": self.name, "effort": self.effort, "history": self.history or None}
+        settings: dict[str, Any] = {"name": self.name, "effort": self.effort}
+        settings |= {flag: True for flag in ("history", "coverage") if getattr(self, flag)}
         if self.prior is not None:
             given = {name: getattr(self.prior, name) for name in _PRIOR_READERS}
             settings["prior"] = {name: np.asarray(value).tolist() for name, value in given.items()}
@@ -135,13 +147,12 @@ class Method:
             return f"{self.entry.title} {self.entry.why}."
         return None
 
-    def with_defaults(self, prior: Prior | None, effort: float | None) -> "Method":
-        """Default MESA with these settings where it has none. Any other method is unchanged."""
-        if self.estimator != "mesa":
-            return self
-        return dataclasses.replace(
-            self, prior=self.prior or prior, effort=effort if self.effort is None else self.effort
-        )
+    def with_defaults(self, prior: Prior | None, effort: float | None, coverage: bool) -> "Method":
+        """The method with a study's settings, where they apply to it and it has none of its own."""
+        changes: dict[str, Any] = {"coverage": True} if coverage and self.maximises_likelihood else {}
+        if self.estimator == "mesa":
+            changes.update(prior=self.prior or prior, effort=effort if self.effort is None else self.effort)
+        return dataclasses.replace(self, **changes) if changes else self
 
 
 def as_prior(key: str, value: Any) -> Prior:

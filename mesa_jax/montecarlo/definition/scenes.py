@@ -2,9 +2,9 @@
 
 import cmath
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +14,8 @@ from mesa_jax.model.array import LinearArray, grid_step
 from mesa_jax.model.scene import Scene
 from mesa_jax.model.wishart import draw_uniform
 from mesa_jax.montecarlo.definition import values
+from mesa_jax.montecarlo.definition.imperfections import Imperfections
+from mesa_jax.montecarlo.definition.point import Point
 
 PLACEMENTS = ("frequencies", "angles_deg", "evenly_spaced", "random")
 # Nearer endfire, angle errors grow without limit and hide every other effect.
@@ -28,17 +30,6 @@ _RANDOM_READERS: values.Readers = {
     "min_separation": partial(values.number, low=0),
     "power_range_db": partial(values.number, low=0, high=200),
 }
-
-
-class Point(NamedTuple):
-    """The settings at one swept value. `separation` is in the scene's unit, and 0 where there is no close pair."""
-
-    value: float
-    snr_db: float
-    num_snapshots: int
-    num_sources: int
-    separation: float
-    correlation: float
 
 
 def read_random(key: str, value: Any) -> dict[str, Any]:
@@ -65,6 +56,7 @@ class Scenes:
     phase_deg: float
     min_gap: float = 0.0
     power_range_db: float = 0.0
+    imperfections: Imperfections = field(default_factory=Imperfections)
 
     @classmethod
     def build(

@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,15 @@ from mesa_jax.model.array import LinearArray
 from mesa_jax.model.checks import check_solvable
 from mesa_jax.model.geometries import parse_array
 from mesa_jax.montecarlo.definition import values
-from mesa_jax.montecarlo.definition.methods import Method, as_method, as_prior, check_distinct, pick
-from mesa_jax.montecarlo.definition.scenes import PLACEMENTS, Point, Scenes, read_random, visible_edge
+from mesa_jax.montecarlo.definition.imperfections import Imperfections
+from mesa_jax.montecarlo.definition.methods import Method, as_method, as_prior, check_distinct, pick, read_effort
+from mesa_jax.montecarlo.definition.point import Point
+from mesa_jax.montecarlo.definition.scenes import PLACEMENTS, Scenes, read_random, visible_edge
 
 # Trial numbers are folded into keys as 32-bit words.
 MAX_TRIALS = 10**9
+# Each is compiled, and has a curve in the figure.
+_MAX_METHODS = 200
 
 
 def _snr_db(key: str, value: Any) -> float:
@@ -34,6 +39,12 @@ def _powers(key: str, value: Any) -> float | tuple[float, ...]:
     return values.listed(key, value, values.positive) if values.is_list(value) else values.positive(key, value)
 
 
+# Standard deviations. Beyond these sizes nothing of the array is left.
+IMPERFECTIONS: values.Readers = {
+    "gain_error_db": partial(values.number, low=0, high=20),
+    "phase_error_deg": partial(values.number, low=0, high=180),
+    "noise_spread_db": partial(values.number, low=0, high=20),
+}
 _SWEEPABLE: values.Readers = {
     "snr_db": _snr_db,
     "num_snapshots": values.whole,
@@ -41,6 +52,7 @@ _SWEEPABLE: values.Readers = {
     "separation": values.positive,
     "separation_deg": values.positive,
     "correlation": partial(values.number, low=0, high=1),
+    **IMPERFECTIONS,
 }
 
 
@@ -57,7 +69,7 @@ def _sweep(key: str, value: Any) -> dict[str, tuple[float, ...]]:
 
 def _methods(key: str, value: Any) -> tuple[Method, ...]:
     alone = isinstance(value, str | Method) or callable(value)
-    return values.listed(key, [value] if alone else value, lambda _, item: as_method(item))
+    return values.listed(key, [value] if alone else value, lambda _, item: as_method(item), _MAX_METHODS)
 
 
 _READERS: values.Readers = {
@@ -73,14 +85,15 @@ _READERS: values.Readers = {
     "sweep": _sweep,
     "methods": _methods,
     "prior": as_prior,
-    "effort": partial(values.number, low=0),
+    "effort": read_effort,
+    "coverage": values.flag,
     "num_trials": partial(values.whole, high=MAX_TRIALS),
     "seed": partial(values.whole, low=0, high=2**63 - 1),
     "precision": _precision,
-    "title": values.text,
+    "title": values.text_or_none,
 }
 # These change what is run on the data, or how much of it, and not the data.
-_NOT_DATA = ("methods", "prior", "effort", "num_trials", "title")
+_NOT_DATA = ("methods", "prior", "effort", "coverage", "num_trials", "title")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -106,11 +119,15 @@ class Study:
         correlation: The modulus of the correlation between `correlated_sources`, from 0 to 1.
         correlated_sources: Their places in the list, from 0. The default is the first two.
         correlation_phase_deg: The phase of the correlation between each of them and the next.
-        sweep: One of `snr_db`, `num_snapshots`, `num_sources`, `separation`, `separation_deg` and
-            `correlation`, mapped to its values.
+        gain_error_db: The standard deviation of the sensors' gains, drawn in each trial. The methods are not told.
+        phase_error_deg: Likewise, of their phases.
+        noise_spread_db: Likewise, of their noise powers.
+        sweep: One of `snr_db`, `num_snapshots`, `num_sources`, `separation`, `separation_deg`, `correlation`,
+            `gain_error_db`, `phase_error_deg` and `noise_spread_db`, mapped to its values.
         methods: Names such as `"mesa"` or `"wls+refine"`, `Method`s, or your own estimators.
         prior: A `Prior` for each `"mesa"` among the methods that has none of its own.
         effort: Likewise, `MesaOptions.effort`.
+        coverage: Whether to measure how often 95% intervals hold the truth, for MESA and refined methods.
         num_trials: Trials at each point.
         seed: With the swept value and the trial's number, it alone sets a trial's data.
         precision: `"double"` or `"single"`, whatever `jax_enable_x64` is.
@@ -137,10 +154,14 @@ class Study:
     correlation: float | None = None
     correlated_sources: Any = None
     correlation_phase_deg: float | None = None
+    gain_error_db: float | None = None
+    phase_error_deg: float | None = None
+    noise_spread_db: float | None = None
     sweep: Any = None
     methods: Any = ("mesa",)
     prior: Any = None
     effort: float | None = None
+    coverage: bool = False
     num_trials: int = 200
     seed: int = 0
     precision: str = "double"
@@ -153,7 +174,7 @@ class Study:
                 object.__setattr__(self, field.name, _READERS[field.name](field.name, value))
         object.__setattr__(self, "array", _array(self.array, self.spacing))
         self._check_keys_agree()
-        for point in self.points:
+        for point in {(point.num_sources, point.separation): point for point in self.points}.values():
             self.scenes.check(point)
         self._check_methods()
 
@@ -168,6 +189,11 @@ class Study:
         return tuple(map(self._point, self.sweep[self.swept] if self.sweep else [self.snr_db]))
 
     @cached_property
+    def points_by_count(self) -> dict[int, tuple[Point, ...]]:
+        """The points that have each number of sources. They share a compilation."""
+        return {count: tuple(points) for count, points in groupby(self.points, lambda point: point.num_sources)}
+
+    @cached_property
     def scenes(self) -> Scenes:
         """The rule that gives the scene at each point."""
         placement = next(name for name in PLACEMENTS if self._has(name))
@@ -175,26 +201,32 @@ class Study:
         if placement == "random" and not given and self._has("separation"):
             given = {"frequency_range": (-visible_edge(self.array), visible_edge(self.array))}
         correlated = (self.correlated_sources or (0, 1)) if self._has("correlation") else ()
-        return Scenes.build(self.array, placement, given, self.powers, correlated, self.correlation_phase_deg or 0.0)
+        scenes = Scenes.build(self.array, placement, given, self.powers, correlated, self.correlation_phase_deg or 0.0)
+        kinds = Imperfections(self._has("gain_error_db") or self._has("phase_error_deg"), self._has("noise_spread_db"))
+        return dataclasses.replace(scenes, imperfections=kinds)
 
     @cached_property
     def all_methods(self) -> tuple[Method, ...]:
-        """The methods, with the study's own `prior` and `effort` filled in."""
-        return tuple(method.with_defaults(self.prior, self.effort) for method in self.methods)
+        """The methods, with the study's own `prior`, `effort` and `coverage` filled in."""
+        return tuple(method.with_defaults(self.prior, self.effort, self.coverage) for method in self.methods)
 
     def with_methods(self, names: Sequence[str]) -> "Study":
         """The same study with these methods alone: labels or names of its own, or names of built-in ones."""
-        return dataclasses.replace(self, methods=pick(self.all_methods, names), prior=None, effort=None)
+        return dataclasses.replace(self, methods=pick(self.all_methods, names), prior=None, effort=None, coverage=False)
 
     def data_record(self) -> dict[str, Any]:
         """Every setting that bears on the data, as JSON values. Studies that agree here can share a folder."""
         names = [field.name for field in dataclasses.fields(self) if field.name not in _NOT_DATA]
         record = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
-        record.update(array=self.array.indices, spacing=self.array.spacing)
+        return _as_json(record | self.array_record())
+
+    def array_record(self) -> dict[str, Any]:
+        """The part of `data_record` that describes the array."""
+        record: dict[str, Any] = {"array": self.array.indices, "spacing": self.array.spacing}
         for name in ("position_offsets", "gains"):
             if getattr(self.array, name) is not None:
                 record[name] = [str(value) for value in np.asarray(getattr(self.array, name))]
-        return _as_json(record)
+        return record
 
     def _has(self, name: str) -> bool:
         return getattr(self, name) is not None or name in (self.sweep or {})
@@ -203,7 +235,8 @@ class Study:
         given = {name: getattr(self, name) for name in _SWEEPABLE} | {self.swept: value}
         separation = given["separation"] or given["separation_deg"] or 0.0
         count = given["num_sources"] or len(self.frequencies or self.angles_deg) + bool(separation)
-        return Point(value, given["snr_db"], given["num_snapshots"], count, separation, given["correlation"] or 0.0)
+        sizes = {name: given[name] or 0.0 for name in ("correlation", *IMPERFECTIONS)}
+        return Point(value, given["snr_db"], given["num_snapshots"], count, separation, **sizes)
 
     def _check_keys_agree(self) -> None:
         placements = [name for name in PLACEMENTS if self._has(name)]
@@ -228,9 +261,11 @@ class Study:
         for name in ("prior", "effort"):
             if self._has(name) and not any(method.estimator == "mesa" for method in self.methods):
                 raise ValueError(f"{name} applies to the method 'mesa' alone, which is not among the methods.")
+        if self.coverage and not any(method.coverage for method in self.all_methods):
+            raise ValueError("coverage applies to MESA and to refined methods, and there is none among the methods.")
         check_distinct(self.methods)
         for method in self.all_methods:
-            obstacles = [method.obstacle(self.array, point.num_sources) for point in self.points]
+            obstacles = [method.obstacle(self.array, count) for count in self.points_by_count]
             if all(obstacles):
                 raise ValueError(f"methods: {method.key} applies at no point of this study. {obstacles[0]}")
 

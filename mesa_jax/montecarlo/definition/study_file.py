@@ -1,6 +1,8 @@
 """Reading a study from a TOML file."""
 
+import contextlib
 import dataclasses
+import locale
 import os
 import re
 import tomllib
@@ -15,13 +17,13 @@ _FILE_VERSION = 1
 # A study is some tens of lines. Anything this long is a recording given by mistake.
 _MOST_BYTES = 2**20
 _KEYS = tuple(field.name for field in dataclasses.fields(Study))
-_COMMENT = re.compile(rb"""^((?:[^#"'\r\n]|"(?:[^"\\\r\n]|\\.)*+"|'[^'\r\n]*+')*+)#[^\r\n]*[\x80-\xff][^\r\n]*""", re.M)
 
 
 def load_study(path: str | os.PathLike[str]) -> Study:
     """The `Study` that a TOML file describes. Its keys are `Study`'s arguments.
 
-    The file may be UTF-8 or UTF-16, with any line ends. A mistake raises `ValueError`, naming the file and the key.
+    The file may be UTF-8, UTF-16 or in a legacy code page, with any line ends. A mistake raises `ValueError`, naming
+    the file and the key.
     """
     with open(path, "rb") as file:
         content = file.read(_MOST_BYTES + 1)
@@ -37,14 +39,20 @@ def _decode(content: bytes) -> str:
     encoding = marked_encoding(content) or "utf-8"
     if encoding == "utf-8" and b"\0" in content[:2]:
         encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
-    if encoding == "utf-8":  # A comment in a legacy code page changes nothing, so it need not be decoded.
-        content = _COMMENT.sub(rb"\1", content)
     try:
-        text = content.decode(encoding)
+        lines = content.splitlines(keepends=True)
+        text = "".join(map(_decode_line, lines)) if encoding == "utf-8" else content.decode(encoding)
     except UnicodeDecodeError as error:
-        line = content[: error.start].count(b"\n") + 1
-        raise ValueError(f"Line {line} is not {encoding.upper()} text. Save the file as UTF-8.") from None
+        raise ValueError(f"Byte {error.start} is not {encoding.upper()} text. Save the file as UTF-8.") from None
     return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").removesuffix("\x1a").replace("\u00a0", " "))
+
+
+def _decode_line(line: bytes) -> str:
+    """UTF-8, or else this machine's code page, or else Western Europe's. A wrong guess can change no number."""
+    for encoding in ("utf-8", locale.getencoding()):
+        with contextlib.suppress(UnicodeDecodeError, LookupError):
+            return line.decode(encoding)
+    return line.decode("cp1252", errors="replace")
 
 
 def _parse(text: str) -> dict[str, Any]:
@@ -58,6 +66,8 @@ def _parse(text: str) -> dict[str, Any]:
         odd = re.search(r"[\u2010-\u2015\u2018-\u201f\u2212]", line)
         hint = f" Retype the {odd[0]!r} as a plain quote or minus." if odd else ""
         raise ValueError(f"This is not valid TOML: {error}: {line.strip()[:80]!r}.{hint}") from None
+    except ValueError:
+        raise ValueError("This is not a study file: one of its numbers has thousands of digits.") from None
 
 
 def _as_study(settings: dict[str, Any]) -> Study:

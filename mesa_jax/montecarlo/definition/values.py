@@ -11,11 +11,14 @@ import numpy as np
 Item = TypeVar("Item")
 # For each key, the function that checks and converts its value.
 Readers = dict[str, Callable[[str, Any], Any]]
+# The longest list, which is a sweep's; and the longest title or label, which a figure must lay out.
+MAX_ITEMS = 100_000
+_MAX_CHARACTERS = 1000
 
 
 def nearest(word: str, choices: Iterable[str]) -> str:
     """The choice most like `word`, favouring one that holds it or that it holds."""
-    word = word.casefold()
+    word = word[:_MAX_CHARACTERS].casefold()
 
     def likeness(choice: str) -> float:
         other = choice.casefold()
@@ -75,12 +78,21 @@ def text(key: str, value: Any) -> str:
     """One line of text."""
     if not (isinstance(value, str) and value.strip() and len(value.splitlines()) == 1):
         raise ValueError(f"{key} must be one line of text in quotes; got {value!r}.")
+    if len(value) > _MAX_CHARACTERS:
+        raise ValueError(f"{key} must have at most {_MAX_CHARACTERS} characters; got {len(value)}.")
     return value.strip()
 
 
-def listed(key: str, value: Any, read: Callable[[str, Any], Item]) -> tuple[Item, ...]:
+def text_or_none(key: str, value: Any) -> str | None:
+    """One line of text, or None if it was left blank."""
+    return None if isinstance(value, str) and not value.strip() else text(key, value)
+
+
+def listed(key: str, value: Any, read: Callable[[str, Any], Item], most: int = MAX_ITEMS) -> tuple[Item, ...]:
     """One or more items, each passed through `read`."""
     value = _plain(value)
+    if is_list(value) and value[most:]:
+        raise ValueError(f"{key} has more than {most} items, which is the limit.")
     if not is_list(value) or len(value) == 0:
         raise ValueError(f"{key} must be a list in square brackets, with at least one item; got {value!r}.")
     return tuple(read(f"Each item of {key}", item) for item in value)

@@ -12,6 +12,8 @@ from typing import NamedTuple
 from mesa_jax.montecarlo.definition.methods import Method
 from mesa_jax.montecarlo.definition.study import Study
 
+# Ten times an accelerator's default. A block is computed whole, however few trials are asked for.
+MAX_BLOCK_SIZE = 100_000
 # Enough trials for MESA to regroup the unfinished ones, and to make the cost of a file small.
 _FAST_BLOCK = 512
 # At up to seconds a trial, this many keep a core's unsaved work under about a minute.
@@ -42,15 +44,17 @@ class Block(NamedTuple):
 
 def groups(source_counts: Sequence[int]) -> dict[int, list[int]]:
     """For each source count, the numbers of the points that have it."""
-    return {count: [i for i, other in enumerate(source_counts) if other == count] for count in source_counts}
+    grouped: dict[int, list[int]] = {}
+    for number, count in enumerate(source_counts):
+        grouped.setdefault(count, []).append(number)
+    return grouped
 
 
 def wanted_spans(study: Study, method: Method) -> list[Span]:
     """Every slot that the study asks of this method."""
-    grouped = groups([point.num_sources for point in study.points])
     return [
         Span(count, 0, len(members) * study.num_trials)
-        for count, members in grouped.items()
+        for count, members in study.points_by_count.items()
         if method.obstacle(study.array, count) is None
     ]
 

@@ -4,7 +4,6 @@ import csv
 import io
 import math
 import os
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -14,8 +13,9 @@ import numpy as np
 
 from mesa_jax.files import write_atomically
 from mesa_jax.montecarlo.results import storage
+from mesa_jax.montecarlo.results.angles import with_angles
 from mesa_jax.montecarlo.results.blocks import groups
-from mesa_jax.montecarlo.results.metrics import FIELDS, Tally
+from mesa_jax.montecarlo.results.metrics import FIELDS, OPTIONAL_FIELDS, Tally
 
 Arrays = dict[str, np.ndarray]
 # A spreadsheet takes a cell that begins with one of these for a formula.
@@ -49,7 +49,9 @@ class StudyResults:
     @cached_property
     def summary(self) -> list[dict[str, Any]]:
         """One row for each method and point, as in `summary.csv`. `pandas.DataFrame` takes it as it is."""
-        return [row for key in self.methods for row in self._summarise(key)]
+        rows = [row for key in self.methods for row in self._summarise(key)]
+        columns = dict.fromkeys((name for row in rows for name in row), math.nan)
+        return [columns | row for row in rows]
 
     def column(self, method: str, name: str) -> np.ndarray:
         """One metric of one method at each of `values`; NaN where the method does not apply or has not run."""
@@ -68,8 +70,9 @@ class StudyResults:
         self._check_method(method)
         point = self._point_at(value)
         count = self.record["points"][point]["num_sources"]
-        blocks = self._blocks(method, None, only=count, limit=limit)
-        parts = [_select(arrays, members[point]) for arrays, members in blocks]
+        row = self._groups[count].index(point)
+        blocks = self._blocks(method, count, limit=limit)
+        parts = [_select(arrays, rows == row) for arrays, rows in blocks]
         if not parts:
             raise ValueError(f"{method} has no trials at {self.swept} = {self.values[point]:g}.")
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0] if parts[0][name].ndim}
@@ -86,35 +89,33 @@ class StudyResults:
         raise ValueError(f"Give one of the values of {self.swept}, which are {self.values}; got {value!r}.")
 
     def _blocks(
-        self, key: str, names: tuple[str, ...] | None, only: int | None = None, limit: int | None = None
-    ) -> Iterator[tuple[Arrays, dict[int, np.ndarray]]]:
-        """Each stored block, and for each of its points which rows are trials that were asked for."""
+        self, key: str, num_sources: int, names: tuple[str, ...] | None = None, limit: int | None = None
+    ) -> Iterator[tuple[Arrays, np.ndarray]]:
+        """For each of a group's stored blocks, the trials that were asked for, and the row of each one's point."""
         wanted = self.methods[key]["num_trials"] if limit is None else min(limit, self.methods[key]["num_trials"])
-        reached: dict[int, int] = defaultdict(int)
+        sector_deg = self.methods[key]["definition"].get("prior", {}).get("sector_deg")
+        num_points, reached = len(self._groups[num_sources]), 0
         for span in storage.stored_spans(self.folder, key):
-            points = self._groups[span.num_sources]
-            if only in (None, span.num_sources) and span.start < wanted * len(points):
+            if span.num_sources == num_sources and span.start < wanted * num_points:
                 slots = np.arange(span.start, span.stop)
-                trials, rows = np.divmod(slots, len(points))
+                trials, rows = np.divmod(slots, num_points)
                 # Blocks overlap only if folders were merged or could not be locked. No trial may count twice.
-                counted = (trials < wanted) & (slots >= reached[span.num_sources])
-                reached[span.num_sources] = max(reached[span.num_sources], span.stop)
-                arrays = storage.read_block(self.folder, key, span, names) | {"trial": trials}
-                yield arrays, {point: counted & (rows == row) for row, point in enumerate(points)}
+                counted = (trials < wanted) & (slots >= reached)
+                reached = max(reached, span.stop)
+                arrays = storage.read_block(self.folder, key, span, names, optional=("angles_deg", *OPTIONAL_FIELDS))
+                arrays = with_angles(arrays, self.record["study"]["spacing"], sector_deg) | {"trial": trials}
+                yield _select(arrays, counted), rows[counted]
 
     def _summarise(self, key: str) -> list[dict[str, Any]]:
         indices, spacing = self.record["study"]["array"], self.record["study"]["spacing"]
-        tallies: dict[int, Tally] = defaultdict(lambda: Tally(max(indices) - min(indices) + 1, spacing))
-        compiling: dict[int, float] = defaultdict(float)
-        for arrays, members in self._blocks(key, (*FIELDS, "compile_seconds")):
-            for point, chosen in members.items():
-                compiling[point] += float(arrays["compile_seconds"]) / len(members)
-                if chosen.any():
-                    tallies[point].add(_select(arrays, chosen))
-        return [
-            {"method": key, self.swept: self.values[point], **tally.metrics(), "compile_seconds": compiling[point]}
-            for point, tally in sorted(tallies.items())
-        ]
+        metrics: dict[int, dict[str, float]] = {}
+        for num_sources, points in self._groups.items():
+            tally = Tally(max(indices) - min(indices) + 1, spacing, len(points))
+            for arrays, rows in self._blocks(key, num_sources, (*FIELDS, "frequencies", "compile_seconds")):
+                tally.add(rows, arrays)
+                tally.add_compile_time(float(arrays["compile_seconds"]))
+            metrics.update((point, tally.metrics(row)) for row, point in enumerate(points))
+        return [{"method": key, self.swept: self.values[point], **row} for point, row in sorted(metrics.items()) if row]
 
 
 def load_results(folder: str | os.PathLike[str]) -> StudyResults:

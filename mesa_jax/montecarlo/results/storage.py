@@ -10,6 +10,7 @@ import hashlib
 import io
 import json
 import re
+import textwrap
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -27,6 +28,8 @@ FORMAT, FORMAT_VERSION = "mesa-jax study", 1
 RECORD_NAME, SUMMARY_NAME, _METHOD_NAME, _TRIALS = "study.json", "summary.csv", "method.json", "trials"
 
 _BLOCK_NAME = re.compile(r"k(\d+)-(\d+)-(\d+)\.npz")
+# A message quotes at most this many characters of a setting: a sweep can have thousands of values.
+_MOST_QUOTED = 300
 # File managers leave these in any folder that they show.
 _HARMLESS = {LOCK_NAME, ".DS_Store", "Thumbs.db", "desktop.ini"}
 
@@ -85,12 +88,15 @@ def write_block(folder: Path, key: str, span: Span, arrays: dict[str, Any]) -> N
     write_atomically(_block_path(folder, key, span), buffer.getvalue())
 
 
-def read_block(folder: Path, key: str, span: Span, names: tuple[str, ...] | None = None) -> dict[str, np.ndarray]:
-    """A stored block's arrays: all of them, or those named."""
+def read_block(
+    folder: Path, key: str, span: Span, names: tuple[str, ...] | None, optional: tuple[str, ...]
+) -> dict[str, np.ndarray]:
+    """A stored block's arrays: all of them, or those named and the optional ones that it has."""
     path = _block_path(folder, key, span)
     try:
         with open(path, "rb") as file, np.load(file, allow_pickle=False) as arrays:
-            return {name: arrays[name] for name in names or arrays.files}
+            chosen = (*names, *(name for name in optional if name in arrays.files)) if names else arrays.files
+            return {name: arrays[name] for name in chosen}
     except (zipfile.BadZipFile, EOFError, KeyError, ValueError) as error:
         raise ValueError(f"{path} is damaged. Delete it, and running the study computes it again.") from error
 
@@ -167,7 +173,8 @@ def _check_folder(folder: Path, study: Study) -> dict[str, Any] | None:
 def _first_change(stored: dict[str, Any], asked: dict[str, Any]) -> str | None:
     for name in stored | asked:
         if stored.get(name) != asked.get(name):
-            return f"{name} is {stored.get(name, 'not set')} there and {asked.get(name, 'not set')} here"
+            there, here = (textwrap.shorten(str(side.get(name, "not set")), _MOST_QUOTED) for side in (stored, asked))
+            return f"{name} is {there} there and {here} here"
     return None
 
 

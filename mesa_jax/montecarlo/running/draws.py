@@ -14,11 +14,16 @@ from mesa_jax.model.bounds import crb
 from mesa_jax.model.likelihood import Parameters, nll
 from mesa_jax.model.scene import Scene
 from mesa_jax.model.wishart import draw_covariance
-from mesa_jax.montecarlo.definition.scenes import Point, Scenes
+from mesa_jax.montecarlo.definition.imperfections import with_imperfections
+from mesa_jax.montecarlo.definition.point import Point
+from mesa_jax.montecarlo.definition.scenes import Scenes
 
 
 class Draw(NamedTuple):
-    """One trial's data and the truth behind them, with the sources in the order in which the study lists them."""
+    """One trial's data and the truth behind them, with the sources in the order in which the study lists them.
+
+    `true_nll` and `crb` are those of the array that the methods are told, without the errors in the last two fields.
+    """
 
     covariance: Array
     num_snapshots: Array | int
@@ -28,6 +33,8 @@ class Draw(NamedTuple):
     sample_powers: Array
     true_nll: Array
     crb: Array
+    true_gains: Array | None = None
+    true_noise_powers: Array | None = None
 
 
 def point_table(seed: int, points: Sequence[Point]) -> tuple[np.ndarray, Point]:
@@ -53,10 +60,14 @@ def draw_trials(
     def trial_keys(words: Array, trial: Array) -> Array:
         return jax.random.split(jax.random.fold_in(jax.random.wrap_key_data(words, impl="threefry2x32"), trial))
 
-    def draw(key: Array, scene: Scene, bound: Array, num_snapshots: Array) -> Draw:
-        covariance, sample_powers = draw_covariance(key, scene, array, num_snapshots)
+    def draw(key: Array, scene_key: Array, scene: Scene, bound: Array, point: Point) -> Draw:
         truth = Parameters(scene.frequencies, scene.powers, scene.noise_power)
-        return Draw(covariance, num_snapshots, *truth, sample_powers, nll(truth, covariance, array), bound)
+        gains, noise_ratios = scenes.imperfections.draw(scene_key, point, array.num_sensors)
+        actual = with_imperfections(scene, array, gains, noise_ratios)
+        covariance, sample_powers = draw_covariance(key, *actual, point.num_snapshots)
+        noise_powers = None if noise_ratios is None else scene.noise_power * noise_ratios
+        value = nll(truth, covariance, array)
+        return Draw(covariance, point.num_snapshots, *truth, sample_powers, value, bound, gains, noise_powers)
 
     scene_keys, data_keys = jax.vmap(trial_keys, out_axes=1)(keys[rows], trials)
     settings = jax.tree.map(lambda column: column[rows], points)
@@ -65,4 +76,4 @@ def draw_trials(
     else:
         at_points = jax.vmap(scene_and_bound, in_axes=(None, 0))(scene_keys[0], points)
         scene, bound = jax.tree.map(lambda leaf: leaf[rows], at_points)
-    return jax.vmap(draw)(data_keys, scene, bound, settings.num_snapshots)
+    return jax.vmap(draw)(data_keys, scene_keys, scene, bound, settings)

@@ -11,6 +11,8 @@ import mesa_jax
 from mesa_jax.batching.mapping import count_workers
 from mesa_jax.montecarlo.running.worker import describe_machine
 
+# More threads than any one machine has cores.
+MAX_WORKERS = 1024
 # A scheduler that is up answers in well under a second.
 _CONNECT_SECONDS = 10.0
 

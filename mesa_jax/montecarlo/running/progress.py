@@ -25,15 +25,15 @@ class Progress:
         if self.shown:
             from rich import console, progress
 
+            terminal = console.Console(stderr=True, force_terminal=True)
             columns = [
-                progress.SpinnerColumn(),
+                progress.SpinnerColumn("line" if terminal.options.ascii_only else "dots"),
                 progress.TextColumn("{task.description}", markup=False),
                 progress.BarColumn(bar_width=20),
                 progress.MofNCompleteColumn(),
                 progress.TimeElapsedColumn(),
                 progress.TextColumn("{task.fields[left]}"),
             ]
-            terminal = console.Console(stderr=True, force_terminal=True)
             self._bar = progress.Progress(*columns, console=terminal, transient=True, redirect_stdout=False)
             self._task = self._bar.add_task("waiting for a worker", total=self.total, completed=self._done(), left="")
             self._bar.start()

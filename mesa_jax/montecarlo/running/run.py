@@ -18,9 +18,9 @@ from mesa_jax.montecarlo.definition import values
 from mesa_jax.montecarlo.definition.study import Study
 from mesa_jax.montecarlo.definition.study_file import load_study
 from mesa_jax.montecarlo.results import storage
-from mesa_jax.montecarlo.results.blocks import Block, count_missing, default_block_size, missing_blocks, wanted_spans
+from mesa_jax.montecarlo.results.blocks import MAX_BLOCK_SIZE, Block, count_missing, default_block_size, missing_blocks
 from mesa_jax.montecarlo.results.reading import StudyResults, write_summary
-from mesa_jax.montecarlo.running.pools import Pool, cluster_pool, local_pool
+from mesa_jax.montecarlo.running.pools import MAX_WORKERS, Pool, cluster_pool, local_pool
 from mesa_jax.montecarlo.running.progress import Progress
 from mesa_jax.montecarlo.running.worker import run_block
 
@@ -88,9 +88,9 @@ def _check_arguments(study: Any, client: Any, block_size: Any, num_workers: Any)
         raise ValueError(f"client must be a dask.distributed.Client, such as Client(address); got {client!r}.")
     if client is not None and num_workers is not None:
         raise ValueError("A cluster sets its own number of workers. Give a scheduler or a number, not both.")
-    for name, value in (("block_size", block_size), ("num_workers", num_workers)):
+    for name, value, most in (("block_size", block_size, MAX_BLOCK_SIZE), ("num_workers", num_workers, MAX_WORKERS)):
         if value is not None:
-            values.whole(name, value)
+            values.whole(name, value, high=most)
 
 
 def _complete(
@@ -148,6 +148,6 @@ def _as_they_end(
         for future in [future for future in running if future in ended]:
             block, arrays = running.pop(future), future.result()
             yield block, arrays
-            [wanted] = [span for span in wanted_spans(study, block.method) if span[0] == block.span.num_sources]
-            trials = min(block.span.stop, wanted.stop) - block.span.start
+            wanted = len(study.points_by_count[block.span.num_sources]) * study.num_trials
+            trials = min(block.span.stop, wanted) - block.span.start
             progress.finished(block, trials, float(arrays["seconds_per_trial"]))

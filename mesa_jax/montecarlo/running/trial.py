@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 from collections.abc import Callable
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mesa_jax.inference.errors import standard_errors
 from mesa_jax.model.array import LinearArray, wrap
 from mesa_jax.model.estimate import Estimate, Info, Status
 from mesa_jax.montecarlo.definition.methods import Method
@@ -62,7 +64,8 @@ def estimate_on_host(method: Method, array: LinearArray, draws: Draw) -> Estimat
             found = np.full_like(draw.true_frequencies, np.nan)
         return dataclasses.replace(_as_estimate(np, method, found, draw), info=Info())
 
-    estimates = [one(Draw(*fields)) for fields in zip(*map(np.array, draws), strict=True)]
+    draws = jax.tree.map(np.array, draws)
+    estimates = [one(jax.tree.map(itemgetter(trial), draws)) for trial in range(len(draws.covariance))]
     return jax.tree.map(lambda *leaves: np.stack(leaves), *estimates)
 
 
@@ -70,13 +73,14 @@ def score(method: Method, array: LinearArray, draw: Draw, estimate: Estimate) ->
     """Refine if asked, and put the sources in the order of the true ones that they match."""
     info, truth = estimate.info, draw.true_frequencies
     if method.refine:
-        estimate = refine(_with_powers(estimate, draw.covariance), draw.covariance, array, **_prior(method, draw))
+        estimate = refine(_with_powers(estimate, draw.covariance), draw.covariance, array, **_known(method, draw))
     order = match_around_circle(estimate.frequencies, truth)
-    errors = wrap(estimate.frequencies[order] - truth)
+    angles_deg = _returned_angles(estimate, array)[order]
     fields = {
         "frequencies": estimate.frequencies[order],
-        "errors": errors,
-        "errors_deg": array.to_angles_deg(truth + errors) - array.to_angles_deg(truth),
+        "angles_deg": angles_deg,
+        "errors": wrap(estimate.frequencies[order] - truth),
+        "errors_deg": angles_deg - array.to_angles_deg(truth),
         "powers": estimate.powers[order],
         "noise_power": estimate.noise_power,
         "nll": estimate.nll,
@@ -85,7 +89,19 @@ def score(method: Method, array: LinearArray, draw: Draw, estimate: Estimate) ->
         "mm_steps": info.mm_steps,
         "nll_history": info.nll_history,
     }
+    if method.coverage:
+        errors = standard_errors(estimate, draw.covariance, array, draw.num_snapshots)
+        fields["standard_errors_deg"] = errors.angles_deg[order]
     return {name: value for name, value in fields.items() if value is not None}
+
+
+def _returned_angles(estimate: Estimate, array: LinearArray) -> Array:
+    """The angles that a user would read. Where the array aliases, only the estimate's own tell which was chosen."""
+    frequencies = estimate.frequencies
+    angles_deg = array.to_angles_deg(jnp.where(jnp.abs(frequencies) > array.spacing, wrap(frequencies), frequencies))
+    if array.spacing <= 0.5:
+        return angles_deg
+    return jnp.where(jnp.isnan(estimate.angles_deg), angles_deg, estimate.angles_deg)
 
 
 def _call(method: Method, array: LinearArray, draw: Draw) -> Any:
@@ -94,17 +110,18 @@ def _call(method: Method, array: LinearArray, draw: Draw) -> Any:
     if entry and entry.options:
         effort = entry.options.effort if method.effort is None else method.effort
         options = dataclasses.replace(entry.options, history=method.history, effort=effort)
-        keywords: dict[str, Any] = {"options": options}
-        if method.estimator == "mesa":
-            keywords.update(_prior(method, draw))
+        keywords = {"options": options, **_known(method, draw)}
+        if method.estimator != "mesa":  # paper mode's prior is for the refinement that follows
+            del keywords["prior"]
     else:
         offered = {"noise_power": draw.true_noise_power, "num_snapshots": draw.num_snapshots}
         keywords = {name: value for name, value in offered.items() if _asks_for(function, name)}
     return function(draw.covariance, array, draw.true_frequencies.shape[0], **keywords)
 
 
-def _prior(method: Method, draw: Draw) -> dict[str, Any]:
-    return {} if method.prior is None else {"prior": method.prior, "num_snapshots": draw.num_snapshots}
+def _known(method: Method, draw: Draw) -> dict[str, Any]:
+    """What `mesa` and `refine` are told beside the data."""
+    return {"prior": method.prior, "num_snapshots": draw.num_snapshots}
 
 
 def _asks_for(function: Callable[..., Any], name: str) -> bool:

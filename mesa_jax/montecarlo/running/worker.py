@@ -18,6 +18,7 @@ from jax import Array, lax
 
 import mesa_jax
 from mesa_jax.batching.compiling import compiler_options
+from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.montecarlo.definition.study import Study
 from mesa_jax.montecarlo.results.blocks import Block, Span
 from mesa_jax.montecarlo.running.draws import Draw, draw_trials, point_table
@@ -52,14 +53,13 @@ class _Runner:
     """Calls compiled functions on one device, and keeps the time of compiling apart."""
 
     def __init__(self, study: Study, device: Any) -> None:
-        self.device, self.record, self.compile_seconds = device, study.data_record(), 0.0
+        self.device, self.array, self.compile_seconds = device, json.dumps(study.array_record()), 0.0
 
     def prepare(self, key: Hashable, function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
         """`function`, compiled for arguments like these. `key` must tell it from any other on the same array."""
-        array = json.dumps([self.record.get(name) for name in ("array", "spacing", "gains", "position_offsets")])
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(arguments))
         with _lookup_lock:
-            program = _program((key, array, shapes, self.device))
+            program = _program((key, self.array, shapes, self.device))
         with program.lock:
             if program.compiled is None:
                 began = time.perf_counter()
@@ -68,6 +68,7 @@ class _Runner:
             return program.compiled
 
 
+@standard_promotion
 def run_block(study: Study, block: Block) -> dict[str, np.ndarray]:
     """The block's trials as arrays, with the time that the method took and the time spent compiling."""
     device = _own_device()
@@ -77,7 +78,7 @@ def run_block(study: Study, block: Block) -> dict[str, np.ndarray]:
         found, seconds = _solve(solving, study, block, draws)
     kept = block.span.stop - block.span.start
     truth = {name: value for name, value in draws._asdict().items() if name not in ("covariance", "num_snapshots")}
-    return {name: np.asarray(value)[:kept] for name, value in (found | truth).items()} | {
+    return {name: np.asarray(value)[:kept] for name, value in (found | truth).items() if value is not None} | {
         "seconds_per_trial": np.array(seconds / block.size),
         "compile_seconds": np.array(solving.compile_seconds),
         "device": np.array(str(device)),
@@ -106,8 +107,7 @@ def _own_device() -> Any:
 
 
 def _draw(runner: _Runner, study: Study, span: Span, size: int) -> Draw:
-    points = [point for point in study.points if point.num_sources == span.num_sources]
-    table = jax.device_put(point_table(study.seed, points), runner.device)
+    points = study.points_by_count[span.num_sources]
     chunk = _CPU_CHUNK if runner.device.platform == "cpu" else _ACCELERATOR_CHUNK
     chunk = max(1, min(chunk, _CHUNK_ENTRIES // study.array.num_sensors**2))
     paired = bool(points[0].separation)
@@ -117,7 +117,9 @@ def _draw(runner: _Runner, study: Study, span: Span, size: int) -> Draw:
     chunks, offset = [], span.start % chunk
     for start in range(span.start - offset, span.start + size, chunk):
         trials, rows = np.divmod(np.arange(start, start + chunk), len(points))
-        arguments = (*table, rows.astype(np.int32), trials.astype(np.uint32))
+        used, rows = np.unique(rows, return_inverse=True)  # a long sweep has more points than a chunk has trials
+        table = point_table(study.seed, [points[row] for row in used])
+        arguments = jax.device_put((*table, rows.astype(np.int32), trials.astype(np.uint32)), runner.device)
         chunks.append(runner.prepare(key, draw, *arguments)(*arguments))
     return jax.block_until_ready(_cut(chunks, offset, size))
 

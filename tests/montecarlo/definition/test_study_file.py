@@ -54,9 +54,16 @@ def test_no_break_spaces_and_a_comment_in_a_legacy_code_page_are_harmless(read):
     assert read(TEXT.replace('"Größe"', '"Run #2"  # at 20°').encode("cp1252")).title == "Run #2"
 
 
-def test_a_legacy_code_page_is_refused_with_its_line(read):
-    with pytest.raises(ValueError, match=r"Line 1 .* UTF-8"):
-        read(TEXT.encode("cp1252"))
+@pytest.mark.parametrize(("local", "saved", "title"), [("utf-8", "cp1252", "Größe"), ("cp1253", "cp1253", "Γωνίες")])
+def test_a_legacy_code_page_is_the_machines_or_else_western_europes(read, monkeypatch, local, saved, title):
+    monkeypatch.setattr("locale.getencoding", lambda: local)
+    assert read(TEXT.replace("Größe", title).encode(saved)).title == title
+
+
+@pytest.mark.parametrize("blank", ["", "  "])
+def test_a_blank_title_or_label_is_none(read, blank):
+    study = read(TEXT.replace("Größe", blank).replace('"mesa"', f'{{ name = "mesa", label = "{blank}" }}'))
+    assert (study.title, study.methods[0].key) == (None, "mesa")
 
 
 @pytest.mark.parametrize(
@@ -72,6 +79,7 @@ def test_a_legacy_code_page_is_refused_with_its_line(read):
         ("100", '"100"', "num_snapshots must be a whole number"),
         ("100", "true", "num_snapshots must be a whole number"),
         ("100", "10.5", "num_snapshots must be a whole number"),
+        pytest.param("100", "1" * 5000, "thousands of digits", id="digits"),
         ("100", "inf", "num_snapshots must be a whole number"),
         ("[0, 10]", "10", "sweep.snr_db must be a list"),
         ("[0, 10]", "[]", "sweep.snr_db must be a list"),

@@ -11,9 +11,10 @@ from mesa_jax.montecarlo.running.trial import match_around_circle
 
 
 def tally_of(*blocks):
-    tally = Tally(aperture=10, spacing=0.5)
+    tally = Tally(aperture=10, spacing=0.5, num_points=1)
     for errors in map(np.array, blocks):
         tally.add(
+            np.zeros(len(errors), int),
             {
                 "errors": errors,
                 "errors_deg": 100 * errors,
@@ -21,9 +22,9 @@ def tally_of(*blocks):
                 "crb": np.broadcast_to([1e-4, 7e-4], errors.shape),
                 "status": np.where(np.isnan(errors).any(axis=1), 3, 0),
                 "seconds_per_trial": np.array(0.25),
-            }
+            },
         )
-    return tally.metrics()
+    return tally.metrics(0)
 
 
 def test_the_match_is_the_best_of_all_pairings():

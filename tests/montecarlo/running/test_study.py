@@ -15,6 +15,7 @@ import pytest
 
 import mesa_jax as mj
 from mesa_jax.montecarlo.definition.catalogue import CATALOGUE
+from mesa_jax.montecarlo.running import worker
 
 
 def test_a_refined_baseline_reaches_the_bound_on_the_same_data(make_study, tmp_path):
@@ -133,3 +134,22 @@ def test_two_devices_share_an_uneven_count_and_give_the_same_result(make_study, 
     assert len({np.load(path)["device"].item() for path in tmp_path.glob("trials/*/*.npz")}) == 2
     here = mj.run_study(make_study(methods=lambda c, a, k: c[1, :2].real / 8, num_trials=701))
     assert numbers(mj.load_results(tmp_path)) == numbers(here)
+
+
+def test_a_long_sweep_has_the_data_of_a_short_one_and_draws_each_point_once(make_study, monkeypatch):
+    tabled, point_table = [], worker.point_table
+    short = mj.run_study(make_study(num_trials=2)).trials("cheap", 10)
+    monkeypatch.setattr(worker, "point_table", lambda seed, points: tabled.extend(points) or point_table(seed, points))
+    results = mj.run_study(make_study(sweep={"snr_db": np.arange(2560) / 100}, num_trials=2))
+    assert len(tabled) == 2 * 2560 and results.column("cheap", "trials").tolist() == [2] * 2560
+    for name in ("true_nll", "crb"):
+        np.testing.assert_allclose(results.trials("cheap", 10)[name], short[name], rtol=1e-12)
+
+
+def test_mesa_is_told_the_snapshot_count_without_a_prior(make_study, monkeypatch):
+    def mesa(covariance, array, num_sources, *, options, num_snapshots, prior=None):
+        return jnp.array([-0.2, 10 / num_snapshots])
+
+    monkeypatch.setitem(CATALOGUE, "mesa", CATALOGUE["mesa"]._replace(function=mesa))
+    results = mj.run_study(make_study(methods="mesa", effort=1.75))
+    assert results.column("mesa", "rmse").max() < 1e-15
