@@ -60,6 +60,14 @@ def test_unfinished_headers(path, subtype, container, size, fault, tags):
     assert_ends_with(path, values, fault)
 
 
+@pytest.mark.parametrize("whole", [8, 36, 36 + SIGNALS.size * 2, 0xFFFFFFFF])
+def test_no_size_for_the_samples_whatever_the_size_of_the_whole(path, whole):
+    header, samples, values = written(path)
+    sized(header, 0)[4:8] = struct.pack("<I", whole)
+    path.write_bytes(header + samples)
+    assert_ends_with(path, values, "never finalised")
+
+
 def test_big_endian_and_a_last_sample_cut_in_half(path):
     header, samples, values = written(path, endian="BIG")
     path.write_bytes(sized(header, 0, ">") + samples[:-3])
