@@ -1,7 +1,9 @@
 """The short-time Fourier transform of a long recording, a piece at a time, and the statistics of its bins."""
 
+import dataclasses
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -10,24 +12,57 @@ from mesa_jax.recordings.reduction import pieces
 
 # A Hann window's main lobe reaches two bins. Nearer to 0 or to half the sample rate, a tone meets its mirror image.
 EDGE_BINS = 2
+# An eigenvalue below this share of the largest is rounding.
+_LEAST_EIGENVALUE = 1e-14
 
 
-class Spectra(NamedTuple):
-    """A real signal's covariance in every bin, averaged over windows.
+@dataclass(frozen=True)
+class Spectra:
+    """A real signal's covariance in every bin, averaged over half-overlapping Hann windows.
 
     Attributes:
         covariance: `(bins, sensors, sensors)`. A tone's bins add up to its mean square.
-        moment: The power of all channels in each bin, times the frequency that it truly has, in bins.
+        shifts: `(bins, sensors)`: the power in a bin, times how many bins higher its true frequency is.
         num_windows: The windows used.
         num_dropped: The windows left out for NaN or infinity.
         missing: For each channel, the share of the windows in which it holds such a value.
     """
 
     covariance: np.ndarray
-    moment: np.ndarray
+    shifts: np.ndarray
     num_windows: int
     num_dropped: int
     missing: np.ndarray
+
+    @property
+    def length(self) -> int:
+        """The samples in a window."""
+        return 2 * (len(self.covariance) - 1)
+
+    @cached_property
+    def power(self) -> np.ndarray:
+        """Of all channels together, in each bin."""
+        return np.einsum("kmm->k", self.covariance).real
+
+    def of_channels(self, places: np.ndarray) -> "Spectra":
+        """These channels alone."""
+        if len(places) == len(self.missing):
+            return self
+        covariance = self.covariance[:, places[:, None], places]
+        return dataclasses.replace(self, covariance=covariance, shifts=self.shifts[:, places])
+
+    def pooled(self, members: np.ndarray) -> np.ndarray:
+        """The covariance of each band, where `members` is `(bands, bins in a band)`."""
+        return np.stack([self.covariance[bins].sum(axis=0) for bins in members])
+
+    def eigenvalues(self, members: np.ndarray) -> np.ndarray:
+        """Of each band's covariance, ascending and above zero. The first stands for the noise."""
+        return above_rounding(np.linalg.eigvalsh(self.pooled(members)))
+
+
+def above_rounding(eigenvalues: np.ndarray) -> np.ndarray:
+    """Ascending eigenvalues, raised where a covariance is singular so that they can divide."""
+    return np.maximum(eigenvalues, _LEAST_EIGENVALUE * eigenvalues[..., -1:] + np.finfo(float).tiny)
 
 
 def hann(length: int) -> np.ndarray:
@@ -44,8 +79,7 @@ def stretches(signals: Frames, length: int) -> Iterator[np.ndarray]:
     """Runs of samples, `(frames, sensors, samples)`, that between them hold each half-overlapping window once."""
     hop = length // 2
     count = (signals.shape[2] - length) // hop + 1
-    # A window's transform takes several times the memory of its samples.
-    for frames, windows in pieces(Frames((*signals.shape[:2], count), signals.read, 4 * signals.cost * length)):
+    for frames, windows in pieces(Frames((*signals.shape[:2], count), signals.read, signals.cost * length)):
         yield signals.read(frames, slice(windows.start * hop, (windows.stop - 1) * hop + length)).astype(float)
 
 
@@ -64,34 +98,22 @@ def measure_spectra(signals: Frames, length: int) -> Spectra:
     """One pass over all frames. A constant offset reaches only the two lowest bins of a Hann window.
 
     The transform with the window's derivative gives the frequency of what a bin holds, which is not the bin's own
-    where a tone or a steep edge leaks into it (Auger and Flandrin's reassignment).
+    where a tone or a steep edge leaks into it. This is known as reassignment.
     """
     bins, sensors, taper = length // 2 + 1, signals.shape[1], hann(length)
     slope = np.sin(2 * np.pi * np.arange(length) / length) / 2
-    products, shifts = np.zeros((bins, sensors, sensors), complex), np.zeros(bins)
+    products, shifts = np.zeros((bins, sensors, sensors), complex), np.zeros((bins, sensors))
     used, total, missing = 0, 0, np.zeros(sensors)
     with np.errstate(all="ignore"):
         for stretch in stretches(signals, length):
             values, slopes = transform(stretch, taper), transform(stretch, slope)
             finite = np.isfinite(values[0])
-            values, slopes = values[..., finite.all(axis=0)], slopes[..., finite.all(axis=0)]
-            products += values @ values.mT.conj()
-            shifts -= np.einsum("kmt,kmt->k", slopes, values.conj()).imag
+            if not finite.all():
+                values, slopes = values[..., finite.all(axis=0)], slopes[..., finite.all(axis=0)]
+            conjugates = values.conj()
+            products += values @ conjugates.mT
+            shifts -= np.einsum("kmt,kmt->km", slopes, conjugates).imag
             used, total, missing = used + values.shape[2], total + finite.shape[1], missing + np.sum(~finite, axis=1)
         scale = 2 / (length * np.sum(taper**2) * used)
         products *= scale
-        moment = np.arange(bins) * np.einsum("kmm->k", products).real + scale * shifts
-    return Spectra(products, moment, used, total - used, missing / total)
-
-
-def independent_snapshots(num_bins: int, num_windows: int) -> float:
-    """How many independent snapshots of white noise are worth as much as these adjacent bins and windows.
-
-    That is their number squared, over the sum of the squared correlations of all pairs of them.
-    """
-    taper = hann(64)
-    overlaps = np.stack([taper**2, taper * np.pad(taper[32:], (0, 32))])
-    reach = np.arange(min(num_bins, 8))
-    squares = np.abs(np.fft.fft(overlaps)[:, reach] / np.sum(taper**2)) ** 2
-    pairs = np.array([num_windows, 2 * (num_windows - 1)]) @ squares @ (np.where(reach, 2, 1) * (num_bins - reach))
-    return float((num_bins * num_windows) ** 2 / pairs)
+        return Spectra(products, scale * shifts, used, total - used, missing / total)
