@@ -1,6 +1,6 @@
 """Peak memory and time of `load_recording` on a 200 MB and a 2 GB file of each long format (Linux or macOS).
 
-python -m bench.long_recordings [--megabytes 200 2000] [--folder SCRATCH]
+python -m bench.long_recordings [--megabytes 200 2000] [--folder SCRATCH] [--only TEXT]
 """
 
 import argparse
@@ -21,10 +21,10 @@ ALLOWED_RATIO = 1.5
 
 # Each file is read by a new process, whose peak is its own. Linux counts kilobytes and macOS bytes.
 MEASURE = """
-import resource, sys, time
+import json, resource, sys, time
 import mesa_jax as mj
 start = time.process_time()
-mj.load_recording(sys.argv[1], mj.ula(8))
+mj.load_recording(sys.argv[1], mj.ula(8), **json.loads(sys.argv[2]))
 peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 print(peak / 1e6, time.process_time() - start)
 """
@@ -66,19 +66,23 @@ def write_wav(folder: Path, size: int) -> Path:
     return folder / "long.wav"
 
 
-WRITERS: dict[str, Callable[[Path, int], Path]] = {
-    ".npy, sensors first": lambda folder, size: write_npy(folder, size, True),
-    ".npy, sensors last": lambda folder, size: write_npy(folder, size, False),
-    "SigMF, cf32": write_sigmf,
-    "WAV, 16 bits": write_wav,
+# Each case is a writer and the arguments of `load_recording`.
+CASES: dict[str, tuple[Callable[[Path, int], Path], dict]] = {
+    ".npy, sensors first": (lambda folder, size: write_npy(folder, size, True), {}),
+    ".npy, sensors last": (lambda folder, size: write_npy(folder, size, False), {}),
+    "SigMF, cf32": (write_sigmf, {}),
+    "WAV, 16 bits": (write_wav, {}),
+    "SigMF, one carrier": (write_sigmf, {"sample_rate_hz": 1e6, "offset_hz": 2e5, "bandwidth_hz": 5e4}),
+    "WAV, all bands": (write_wav, {"band_hz": "auto"}),
 }
 
 
-def measure(write: Callable[[Path, int], Path], megabytes: int, scratch: str | None) -> tuple[float, float]:
+def measure(name: str, megabytes: int, scratch: str | None) -> tuple[float, float]:
     """Peak megabytes and CPU seconds. The file is deleted afterwards."""
+    write, options = CASES[name]
     with tempfile.TemporaryDirectory(dir=scratch) as folder:
         path = write(Path(folder), megabytes * 10**6)
-        peak, seconds = subprocess.check_output([sys.executable, "-c", MEASURE, str(path)]).split()
+        peak, seconds = subprocess.check_output([sys.executable, "-c", MEASURE, str(path), json.dumps(options)]).split()
     return float(peak), float(seconds)
 
 
@@ -86,12 +90,13 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--megabytes", type=int, nargs=2, default=(200, 2000), metavar=("SHORT", "LONG"))
     parser.add_argument("--folder", help="where the files are written; it needs room for one long file")
+    parser.add_argument("--only", default="", help="the cases whose names hold this text")
     arguments = parser.parse_args()
     short, long = arguments.megabytes
     print(f"| Format | Peak at {short} MB | Peak at {long} MB | Ratio | CPU time at {long} MB |\n|---|---|---|---|---|")
     ratios = []
-    for name, write in WRITERS.items():
-        (low, _), (high, seconds) = (measure(write, size, arguments.folder) for size in (short, long))
+    for name in (name for name in CASES if arguments.only in name):
+        (low, _), (high, seconds) = (measure(name, size, arguments.folder) for size in (short, long))
         ratios.append(high / low)
         print(f"| {name} | {low:.0f} MB | {high:.0f} MB | {high / low:.2f} | {seconds:.0f} s |", flush=True)
     return int(max(ratios) > ALLOWED_RATIO)

@@ -26,7 +26,12 @@ def _flag(metavar: str, text: str, *names: str) -> Any:
 
 
 def estimate(
-    file: Annotated[Path, Argument(metavar="FILE", help=".npy, .npz, .mat, SigMF, WAV, CSV or TSV.")],
+    files: Annotated[
+        list[Path],
+        Argument(
+            metavar="FILE...", help=".npy, .npz, .mat, SigMF, WAV, raw I/Q, CSV or TSV. Several are the channels."
+        ),
+    ],
     array: ArrayOption,
     sources: Annotated[int | None, _flag("K", "The number of sources. Left out, they are counted.")] = None,
     spacing: Annotated[
@@ -37,7 +42,7 @@ def estimate(
     plot: Annotated[Path | None, _flag("IMAGE", "Draw the spectrum and the estimates: .png, .pdf or .svg.")] = None,
     plot_frame: Annotated[int, _flag("N", "The frame of a stack that --plot draws.")] = 0,
     overwrite: Annotated[bool, Option("--overwrite", help="Let --plot replace a file.")] = False,
-    variable: Annotated[str | None, _flag("NAME", "The variable in a .npz or .mat file, if several fit.")] = None,
+    variable: Annotated[str | None, _flag("NAME", "Which variable or SigMF recording, if several fit.")] = None,
     kind: Annotated[str | None, _flag("snapshots|covariance", "What the file holds. Usually found.")] = None,
     sensor_axis: Annotated[int | None, _flag("AXIS", "The axis of the sensors, from 0, if several fit.")] = None,
     frame_axis: Annotated[int | None, _flag("AXIS", "The axis of the frames in a stack.")] = None,
@@ -51,7 +56,10 @@ def estimate(
         float | None, _flag("HZ", "The frequency to take from a real signal (default: the strongest), or the carrier.")
     ] = None,
     speed: Annotated[float | None, _flag("M/S", "The propagation speed. With it, --spacing is in metres.")] = None,
-    sample_rate: Annotated[float | None, _flag("HZ", "For real signals in a file that gives no rate.")] = None,
+    sample_rate: Annotated[float | None, _flag("HZ", "For samples in a file that gives no rate.")] = None,
+    offset: Annotated[float | None, _flag("HZ", "The carrier to keep in I/Q data, from the centre frequency.")] = None,
+    bandwidth: Annotated[float | None, _flag("HZ", "The width to keep around --offset.")] = None,
+    remove_dc: Annotated[bool, Option("--remove-dc", help="Subtract each channel's mean from I/Q data.")] = False,
     calibration: Annotated[Path | None, _flag("FILE", "Apply a saved calibration of this array.")] = None,
     sector: Annotated[str | None, _flag("LOW,HIGH", "Prior: all sources lie here, as in --sector=-60,60.")] = None,
     power_spread: Annotated[float | None, _flag("DB", "Prior: the standard deviation of the source powers.")] = None,
@@ -72,7 +80,7 @@ def estimate(
         if plot is not None:
             check_target(plot, overwrite, _PLOT_FORMATS)
         recording = load_recording(
-            file,
+            files,
             geometry.whole_array(array),
             channels=None if channels is None else parse_channels(channels),
             variable=variable,
@@ -85,7 +93,11 @@ def estimate(
             frequency_hz=frequency,
             sample_rate_hz=sample_rate,
             phase_sign=phase_sign,
+            offset_hz=offset,
+            bandwidth_hz=bandwidth,
+            remove_dc=remove_dc,
         )
+        geometry.warn_of_order(geometry.whole_array(array), recording.channels)
         _check_frame(recording, plot_frame)
         wavelengths, conversion = geometry.in_wavelengths(step, speed, recording.frequency_hz)
         live, covariance, omission = _without_dead_channels(recording)
@@ -105,8 +117,12 @@ def estimate(
     else:
         print(report.as_table(found, _heading(problem, sources, counted)))
     if plot is not None:
-        solving.draw(problem, found, plot_frame, file.name, plot)
+        solving.draw(problem, found, plot_frame, _title(files), plot)
         say(f"Wrote {plot}")
+
+
+def _title(files: list[Path]) -> str:
+    return files[0].name if len(files) == 1 else f"{files[0].name} to {files[-1].name}"
 
 
 def _check_flags(sources: int | None, max_sources: int | None, precision: str) -> None:

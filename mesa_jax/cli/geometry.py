@@ -66,6 +66,20 @@ def whole_array(text: str, spacing: float = 0.5) -> LinearArray:
         return parse_array(text, spacing)
 
 
+def warn_of_order(whole: LinearArray, channels: Sequence[int]) -> None:
+    """--channels picks channels and moves none. Out of order, it was probably meant to mend a miswired file."""
+    if list(channels) == sorted(channels):
+        return
+    indices = list(whole.indices)
+    for channel, place in zip(channels, sorted(channels), strict=True):
+        indices[channel] = whole.indices[place]
+    warnings.warn(
+        "The order of --channels changes nothing: each channel keeps its own place in --array. If that is the order "
+        f"of the channels along the array, give --array {','.join(map(str, indices))}.",
+        stacklevel=1,
+    )
+
+
 def used_array(whole: LinearArray, channels: Sequence[int], calibration: Path | None) -> LinearArray:
     """The sensors on these channels, with their calibration if there is one."""
     if calibration is None:

@@ -46,7 +46,7 @@ def say(message: str) -> None:
 def show_warning(message: Warning | str, *_origin: object, **_details: object) -> None:
     """Stand in for `warnings.showwarning`: one line, without the source file and line."""
     text = " ".join(str(message).split())
-    say(f"Warning: {_CACHE_FAULT if 'persistent compilation cache' in text else text}")
+    say(f"Warning: {_CACHE_FAULT if 'persistent compilation cache' in text else _QUOTED_ARGUMENT.sub(_flag, text)}")
 
 
 @contextlib.contextmanager
@@ -116,10 +116,10 @@ def naming_flags() -> Iterator[None]:
 
 def with_flags(message: str) -> str:
     """The message with `sensor_axis=0` written as --sensor-axis 0, and likewise for every argument."""
-
-    def flag(match: re.Match[str]) -> str:
-        name = _FLAGS.get(match[1], "--" + match[1].replace("_", "-"))
-        return f"{name} {match[2]}" if match[2] else name
-
     message = _OPENING.sub(lambda match: _OPENINGS[match[0]], message)
-    return _BARE_ARGUMENT.sub(lambda match: _FLAGS[match[1]], _QUOTED_ARGUMENT.sub(flag, message))
+    return _BARE_ARGUMENT.sub(lambda match: _FLAGS[match[1]], _QUOTED_ARGUMENT.sub(_flag, message))
+
+
+def _flag(match: re.Match[str]) -> str:
+    name = _FLAGS.get(match[1], "--" + match[1].replace("_", "-"))
+    return f"{name} {match[2]}" if match[2] else name

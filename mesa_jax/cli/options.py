@@ -6,6 +6,9 @@ from typing import Annotated
 
 import typer
 
+# Far more than any file whose covariance fits in memory.
+_MOST_CHANNELS = 100_000
+
 ArrayOption = Annotated[
     str,
     typer.Option(
@@ -34,4 +37,6 @@ def parse_channels(text: str) -> list[int]:
         if match is None or int(match[2] or match[1]) < int(match[1]):
             raise ValueError(f"--channels takes numbers counted from 0, such as 0,1,4 or 0-5,11; got {text!r}.")
         channels += range(int(match[1]), int(match[2] or match[1]) + 1)
+        if len(channels) > _MOST_CHANNELS:
+            raise ValueError(f"--channels lists more than {_MOST_CHANNELS:,} channels.")
     return channels

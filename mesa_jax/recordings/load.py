@@ -70,6 +70,9 @@ def load_recording(
     sample_rate_hz: float | None = None,
     phase_sign: int = 1,
     band_hz: Sequence[float] | str | None = None,
+    offset_hz: float | None = None,
+    bandwidth_hz: float | None = None,
+    remove_dc: bool = False,
 ) -> Recording:
     """Read `.npy`, `.npz`, `.mat`, SigMF, WAV, CSV or TSV, and reduce it to `Y Y^H / L` in pieces.
 
@@ -89,10 +92,13 @@ def load_recording(
             magnitude and phase in turn as "mag-deg", "mag-rad", "db-deg" or "db-rad".
         column_order: "file" or "name", for a text table whose numbered columns are out of order.
         frequency_hz: For a real signal, the frequency to analyse (by default the strongest). Otherwise the carrier.
-        sample_rate_hz: Declares real values to be signals sampled at this rate, where the file does not say.
+        sample_rate_hz: The sample rate, where the file does not say. It declares real values to be signals.
         phase_sign: -1 for data whose steering vector is `exp(-2j pi indices f)`.
         band_hz: For a real signal, give a covariance for each useful band between `(low, high)`, or with "auto" for
             all of them. Other data ignore "auto".
+        offset_hz: In complex samples, the carrier to keep, counted from the centre frequency. By default 0.
+        bandwidth_hz: The width to keep around it. The sample rate must be known.
+        remove_dc: Subtract each channel's mean from complex samples. A real signal never keeps its mean.
 
     Example:
         >>> import tempfile
@@ -108,9 +114,10 @@ def load_recording(
     _check_choice("phase_sign", phase_sign, (1, -1))
     if num_snapshots is not None:
         whole_number("`num_snapshots`", num_snapshots, 1)
-    tuning = Tuning(frequency_hz, sample_rate_hz, band_hz)
+    tuning = Tuning(frequency_hz, sample_rate_hz, band_hz, offset_hz, bandwidth_hz, remove_dc)
     num_sensors, paths = _num_sensors(array), listed_paths(path)
-    request = Request(num_sensors, variable, sensor_axis, columns, column_order, is_signal=bool(sample_rate_hz))
+    is_signal = sample_rate_hz is not None and bandwidth_hz is None
+    request = Request(num_sensors, variable, sensor_axis, columns, column_order, is_signal)
     with naming(*paths), open_recording(paths, request) as stored:
         found = layout.find_layout(stored, num_sensors, kind, sensor_axis, frame_axis)
         frames = layout.arranged(stored, found)

@@ -12,7 +12,7 @@ from mesa_jax.recordings.layout import Frames
 # A channel 30 dB below the median is dead: uncalibrated gains differ by about half of that.
 _DEAD_SHARE = 1e-3
 # With fewer snapshots a live channel can sit in a null between sources, so only exact silence counts.
-_SNAPSHOTS_TO_JUDGE = 8
+SNAPSHOTS_TO_JUDGE = 8
 # Variation below this share of the power is rounding: the signal itself is constant.
 _CONSTANT_SHARE = 1e-9
 
@@ -27,6 +27,7 @@ class Reduced(NamedTuple):
         missing: For each channel, the share of its values that are NaN or infinite.
         level: For each channel, a power by which it is judged alive.
         is_real: Whether no value has an imaginary part.
+        mean: `(frames, sensors)`, where the snapshots are the file's own.
     """
 
     covariance: np.ndarray
@@ -35,6 +36,7 @@ class Reduced(NamedTuple):
     missing: np.ndarray
     level: np.ndarray
     is_real: bool
+    mean: np.ndarray | None = None
 
 
 def pieces(frames: Frames) -> Iterator[tuple[slice, slice]]:
@@ -66,7 +68,7 @@ def reduce_snapshots(frames: Frames) -> Reduced:
     """`Y Y^H / L` for each frame in double precision, without the snapshots that hold NaN or infinity."""
     count, sensors, length = frames.shape
     products, counts = np.zeros((count, sensors, sensors), complex), np.zeros(count, int)
-    sums, missing, is_real = np.zeros(sensors, complex), np.zeros(sensors), True
+    sums, missing, is_real = np.zeros((count, sensors), complex), np.zeros(sensors), True
     with np.errstate(all="ignore"):
         for which, samples in pieces(frames):
             values = frames.read(which, samples).astype(complex, copy=False)
@@ -77,17 +79,18 @@ def reduce_snapshots(frames: Frames) -> Reduced:
                 values = np.where(usable, values, 0)
             products[which] += values @ values.mT.conj()
             counts[which] += usable.sum(axis=(1, 2))
-            sums += values.sum(axis=(0, 2))
+            sums[which] += values.sum(axis=2)
             is_real = is_real and not values.imag.any()
         used = counts.sum()
-        level = _level(np.einsum("fmm->m", products).real / used, sums / used, used)
+        level = _level(np.einsum("fmm->m", products).real / used, sums.sum(axis=0) / used, used)
         products /= counts[:, None, None]
-    return Reduced(products, counts, int(count * length - used), missing / (count * length), level, is_real)
+        sums /= counts[:, None]
+    return Reduced(products, counts, int(count * length - used), missing / (count * length), level, is_real, sums)
 
 
 def _level(power: np.ndarray, mean: np.ndarray, count: int) -> np.ndarray:
     """The variance where that means something, so that a channel stuck at a constant counts as dead."""
-    if count < _SNAPSHOTS_TO_JUDGE:
+    if count < SNAPSHOTS_TO_JUDGE:
         return (power > 0).astype(float)
     variance = power - np.abs(mean) ** 2
     return variance if np.median(variance) > _CONSTANT_SHARE * np.median(power) else power

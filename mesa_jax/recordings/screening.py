@@ -6,8 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from mesa_jax.model.frame import ROUNDING_ALLOWED
-from mesa_jax.recordings.reduction import Reduced, dead_channels
+from mesa_jax.recordings.reduction import SNAPSHOTS_TO_JUDGE, Reduced, dead_channels
 
+# No receiver's own noise is 80 dB below its signal while another's is within 40 dB.
+_COPY_SHARE, _NOISY_SHARE = 1e-8, 1e-4
 REAL_SNAPSHOTS = (
     "The values are real, and real snapshots cannot tell an angle from its mirror image: that takes complex (I/Q) "
     "data. If they are sampled signals, give `sample_rate_hz` to take one frequency from them. If they are real and "
@@ -31,12 +33,34 @@ def screen_values(reduced: Reduced, channels: Sequence[int]) -> tuple[int, ...]:
             "The covariance is real, so each angle and its mirror image fit equally well. Is the imaginary part lost?"
         )
     if reduced.counts is not None and reduced.dropped:
-        total, where = reduced.dropped + reduced.counts.sum(), _named(numbers[reduced.missing > 0])
+        total, where = round(reduced.dropped + reduced.counts.sum()), _named(numbers[reduced.missing > 0])
         _warn(f"Dropped {reduced.dropped} of {total} snapshots for missing, NaN or infinite values, in {where}.")
     dead = numbers[dead_channels(reduced.level)]
     if dead.size:
         _warn(f"Dead {_named(dead)} (counted from 0): constant, or over 30 dB below the others.")
+    for original, copies in _copies(reduced):
+        _warn(
+            f"Channel {numbers[original]} has a copy in {_named(numbers[copies])} (counted from 0): even the noise is "
+            "the same, which pulls the angles. Check the wiring and the files, or leave copies out with `channels`."
+        )
     return tuple(dead.tolist())
+
+
+def _copies(reduced: Reduced) -> list[tuple[int, np.ndarray]]:
+    """Live channels that are equal, or in proportion while others are not, as all would be for one noiseless source."""
+    if reduced.counts is not None and reduced.counts.sum() < SNAPSHOTS_TO_JUDGE:
+        return []
+    live, size = np.flatnonzero(~dead_channels(reduced.level)), len(reduced.level)
+    matrices = reduced.covariance.reshape(-1, size, size)
+    with np.errstate(all="ignore"):
+        total = matrices.sum(axis=0, where=np.isfinite(matrices))[np.ix_(live, live)]
+        root = np.sqrt(total.diagonal().real)
+        coherence = total / root[:, None] / root
+        apart = 1 - np.abs(coherence)
+        equal = np.abs(coherence * root[:, None] / root - 1) < _COPY_SHARE
+    same = (np.abs(apart) < _COPY_SHARE) & (equal | np.any(apart > _NOISY_SHARE))
+    first = np.argmax(same | np.eye(len(live), dtype=bool), axis=0)
+    return [(live[place], live[first == place][1:]) for place in np.flatnonzero(np.bincount(first) > 1)]
 
 
 def check_finite(covariance: np.ndarray, missing: np.ndarray, channels: Sequence[int], what: str) -> None:

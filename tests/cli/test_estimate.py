@@ -79,6 +79,24 @@ def test_channels_and_dead_channels_select_sensors(command):
     assert outcome.json["angles_deg"] == pytest.approx(ANGLES, abs=0.3)
 
 
+def test_channels_out_of_order_show_the_array_that_mends_the_wiring(command, data):
+    np.save("a.npy", data[[1, 2, 0, 3, 4, 5]])
+    assert "give --array 1,6,0,9,11,13." in command(f"{ESTIMATE} --channels 2,0,1,3-5").err
+    mended = command("estimate a.npy --array 1,6,0,9,11,13 --sources 3 --json")
+    assert mended.json["angles_deg"] == pytest.approx(ANGLES, abs=0.3) and "Warning" not in mended.err
+
+
+def test_a_raw_file_for_each_channel_with_an_offset_and_two_carriers(command):
+    turns = np.exp(0.4j * np.pi * np.arange(4000))
+    values = draw(count=4000) + 10 * draw([60], count=4000, seed=1)[:, :1] * turns + np.arange(6)[:, None]
+    for channel, samples in enumerate(values):
+        samples.astype(np.complex64).tofile(f"{channel}.cf32")
+    line = "estimate 0.cf32 1.cf32 2.cf32 3.cf32 4.cf32 5.cf32 --array mra:6 --sources 3 --json --sample-rate 1e6"
+    assert "Remove it with --remove-dc" in command(f"{line} --bandwidth 1e5").err
+    for flags in ("--bandwidth 1e5 --remove-dc", "--offset -2e5 --bandwidth 1e5"):
+        assert command(f"{line} {flags}").json["angles_deg"] == pytest.approx(ANGLES, abs=0.3)
+
+
 @pytest.mark.parametrize(
     "flags", ["--spacing 50mm --frequency 2997924580", "--spacing 0.5 --speed 1500 --frequency 1500"]
 )

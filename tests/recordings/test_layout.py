@@ -148,7 +148,7 @@ def test_refusals(saved, snapshots, change, arguments, message):
 
 def test_memory_does_not_grow_with_length(saved, snapshots, monkeypatch):
     monkeypatch.setattr(reduction, "PIECE_VALUES", 2**13)
-    path = saved(np.tile(snapshots, 2000))
+    path = saved(np.tile(np.hstack([snapshots, -snapshots]), 1000))
     tracemalloc.start()
     try:
         mj.load_recording(path)

@@ -58,7 +58,8 @@ def split_into_bands(signals: Frames, rate: float, band_hz: tuple[float, float],
     step = rate / spectra.length
     check_covariance_size(Frames((signals.shape[0] * len(members), *signals.shape[1:]), signals.read, signals.cost))
     covariance, counts = _each_frame(signals, spectra, members, live)
-    reduced = Reduced(covariance, counts, spectra.num_dropped, spectra.missing, level, is_real=False)
+    dropped = round(counts.sum() * spectra.num_dropped / spectra.num_windows)
+    reduced = Reduced(covariance, counts, dropped, spectra.missing, level, is_real=False)
     used = (
         f"Used {len(members)} band{'s' * (len(members) > 1)} of {members.shape[1] * step:.3g} Hz, from "
         f"{members.min() * step:.5g} to {members.max() * step:.5g} Hz, in windows of {spectra.length} samples at "
@@ -120,9 +121,9 @@ def _without_empty_bands(spectra: Spectra, bins: np.ndarray, least: int, step: f
     """A bin takes the verdict of the nearest band in a first, even split."""
     members = resolution.runs(bins, max(least, len(bins) // resolution.USUAL_BANDS), spectra.power)
     empty = np.interp(bins, members.mean(axis=1), usefulness.empty_bands(spectra, members)) > 0.5
-    if not empty.any():
+    if empty.all() or not empty.any():
         return bins, []
-    return bins[~empty], [f"Left out {empty.sum() * step:.4g} Hz of the spectrum, which is empty."]
+    return bins[~empty], [f"Left out {empty.sum() * step:.4g} Hz of the spectrum, which is empty or on a steep edge."]
 
 
 def _chosen(spectra: Spectra, members: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[str]]:
@@ -134,8 +135,6 @@ def _chosen(spectra: Spectra, members: np.ndarray) -> tuple[np.ndarray, np.ndarr
     kept = np.flatnonzero(own & ~faint)
     if not kept.size:
         raise ValueError("These frequencies hold only what leaks in from others. Widen `band_hz`.")
-    if (even := kept[~usefulness.on_noise_edges(spectra.eigenvalues(members))[kept]]).size:
-        kept = even
     if faint.any():
         notes.append(
             f"Left out {faint.sum()} bands of background, far below the rest. To find a source in them, "

@@ -1,9 +1,10 @@
-"""Which way a recording takes to its covariances: as it is, at one frequency, or over bands."""
+"""Which way a recording takes to its covariances: as it is, at one frequency, over bands, or at one carrier."""
 
 import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +14,11 @@ from mesa_jax.recordings import reduction
 from mesa_jax.recordings.formats.stored import Stored
 from mesa_jax.recordings.layout import Frames
 from mesa_jax.recordings.screening import REAL_SNAPSHOTS
-from mesa_jax.recordings.signals import tones
+from mesa_jax.recordings.signals import carriers, dc, tones
 from mesa_jax.recordings.signals.bands import split_into_bands
+from mesa_jax.recordings.signals.spectra import EDGE_BINS
+
+_REMOVED = "Removed the DC offset: the mean of each channel."
 
 
 @dataclass(frozen=True)
@@ -24,13 +28,21 @@ class Tuning:
     frequency_hz: float | None
     sample_rate_hz: float | None
     band_hz: Sequence[float] | str | None
+    offset_hz: float | None
+    bandwidth_hz: float | None
+    remove_dc: bool
 
     def __post_init__(self) -> None:
-        for name in ("frequency_hz", "sample_rate_hz"):
+        for name in ("frequency_hz", "sample_rate_hz", "bandwidth_hz"):
             if getattr(self, name) is not None:
                 check_positive(f"`{name}`", getattr(self, name))
         if self.band_hz is not None:
             _edges(self.band_hz)
+        if self.offset_hz is not None:
+            if not isinstance(self.offset_hz, Real) or not math.isfinite(self.offset_hz):
+                raise ValueError(f"`offset_hz` must be a finite number of hertz; got {self.offset_hz!r}.")
+            if self.bandwidth_hz is None:
+                raise ValueError("`offset_hz` needs `bandwidth_hz`, the width in hertz to keep around it.")
 
 
 class Analysed(NamedTuple):
@@ -47,11 +59,42 @@ def reduce_samples(frames: Frames, stored: Stored, kind: str, channels: tuple[in
     if kind == "snapshots" and not stored.is_complex:
         return _from_real_signals(reduction.with_channels(frames, channels), stored, channels, tuning)
     if tuning.band_hz is not None and not isinstance(tuning.band_hz, str):
-        raise ValueError("`band_hz` is for real signals, such as sound, and this file holds none.")
-    carrier = tuning.frequency_hz or stored.carrier_hz
-    if kind == "covariance":
-        return Analysed(reduction.take_covariances(frames, channels), carrier, None, [])
-    return Analysed(reduction.reduce_snapshots(reduction.with_channels(frames, channels)), carrier, None, [])
+        raise ValueError("`band_hz` is for real signals. For complex samples give `offset_hz` and `bandwidth_hz`.")
+    if kind == "snapshots":
+        return _from_complex_samples(reduction.with_channels(frames, channels), stored, channels, tuning)
+    if tuning.remove_dc or tuning.bandwidth_hz is not None:
+        raise ValueError("`remove_dc`, `offset_hz` and `bandwidth_hz` need samples, and this file holds a covariance.")
+    return Analysed(reduction.take_covariances(frames, channels), tuning.frequency_hz or stored.carrier_hz, None, [])
+
+
+def _from_complex_samples(samples: Frames, stored: Stored, channels: tuple[int, ...], tuning: Tuning) -> Analysed:
+    centre, notes = tuning.frequency_hz or stored.carrier_hz, []
+    if tuning.bandwidth_hz is None:
+        reduced = reduction.reduce_snapshots(samples)
+        if not tuning.remove_dc:
+            dc.warn_of_dc(reduced, channels)
+            return Analysed(reduced, centre, None, [])
+        assert reduced.mean is not None
+        if np.isfinite(reduced.mean).any():
+            reduced = dc.one_snapshot_fewer(reduction.reduce_snapshots(dc.without_mean(samples, reduced.mean)))
+        return Analysed(reduced, centre, None, [_REMOVED])
+    rate, offset = tuning.sample_rate_hz or stored.sample_rate_hz, tuning.offset_hz or 0.0
+    if rate is None:
+        raise ValueError("`offset_hz` and `bandwidth_hz` need `sample_rate_hz`, because the file does not give one.")
+    if centre and centre + offset <= 0:
+        raise ValueError(f"`offset_hz` of {offset:g} from a centre of {centre:g} Hz is not a positive frequency.")
+    length, bins = carriers.choose_bins(samples.shape[2], rate, offset, tuning.bandwidth_hz)
+    if np.abs(bins).min() < EDGE_BINS:  # A constant reaches no other bins.
+        whole = reduction.reduce_snapshots(samples)
+        if not tuning.remove_dc:
+            dc.warn_of_dc(whole, channels)
+        elif whole.mean is not None and np.isfinite(whole.mean).any():
+            samples, notes = dc.without_mean(samples, whole.mean), [_REMOVED]
+    notes.append(
+        f"Took {len(bins) * rate / length:.4g} Hz around the offset {offset:g} Hz, in windows of {length} samples at "
+        f"{rate:g} Hz." + (f" That is the carrier {centre + offset:.9g} Hz." if centre else "")
+    )
+    return Analysed(carriers.reduce_carrier(samples, length, bins), centre + offset if centre else None, None, notes)
 
 
 def _edges(band_hz: Sequence[float] | str) -> tuple[float, float]:
@@ -64,6 +107,11 @@ def _edges(band_hz: Sequence[float] | str) -> tuple[float, float]:
 
 
 def _from_real_signals(signals: Frames, stored: Stored, channels: tuple[int, ...], tuning: Tuning) -> Analysed:
+    if tuning.bandwidth_hz is not None:
+        raise ValueError(
+            "`offset_hz` and `bandwidth_hz` are for complex samples, and these are real. Give `band_hz` or "
+            "`frequency_hz`, or `columns=real-imag` if they are I and Q in turn."
+        )
     rate = tuning.sample_rate_hz or stored.sample_rate_hz
     if rate is None:
         raise ValueError(REAL_SNAPSHOTS)

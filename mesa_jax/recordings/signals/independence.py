@@ -9,22 +9,27 @@ from mesa_jax.recordings.signals.spectra import Spectra, above_rounding, hann, s
 _REACH = 8
 # Steady noise measures as uneven by up to this, over the bands and the root of the count: three standard errors.
 _CHANCE = 6
+# Tapered snapshots weigh unequally: the sum of the weights' cubes is a fifth more than for equal ones. To second order,
+# the log determinant then has the mean that 2/3 of that fifth of a snapshot more, for each sensor, would give it.
+_SKEW_A_SENSOR = 2 / 15
 
 
 def effective_snapshots(signals: Frames, spectra: Spectra, members: np.ndarray) -> float:
-    """The count for each band of one frame: that of steady white noise, or less if the noise comes and goes.
-
-    For steady noise it is the number of values squared, over the sum of the squared correlations of all their pairs.
-    """
-    windows, width, sensors = spectra.num_windows, members.shape[1], signals.shape[1]
-    if not windows:
-        return 0.0
-    within, between = _squared_correlations(members)
-    count = (width * windows) ** 2 / (windows * within + 2 * (windows - 1) * between)
+    """The count for each band of one frame: that of steady white noise, or less if the noise comes and goes."""
+    sensors = signals.shape[1]
+    count = steady_snapshots(members, spectra.num_windows)
     if len(members) < 2 or count <= sensors:
         return count
-    unevenness = _unevenness(signals, spectra, members)
-    return count if unevenness < 1 + _CHANCE / (len(members) * np.sqrt(count)) else max(count / unevenness, sensors)
+    unevenness = _unevenness(signals, _noise_rows(spectra.pooled(members), count), spectra.length, members)
+    if unevenness > 1 + _CHANCE / (len(members) * np.sqrt(count)):
+        count = max(count / unevenness, sensors)
+    return count + _SKEW_A_SENSOR * sensors
+
+
+def steady_snapshots(members: np.ndarray, num_windows: int) -> float:
+    """The number of values in a band, squared, over the sum of the squared correlations of all their pairs."""
+    within, between = _squared_correlations(members)
+    return (members.shape[1] * num_windows) ** 2 / (num_windows * within + 2 * max(num_windows - 1, 0) * between or 1)
 
 
 def _squared_correlations(members: np.ndarray) -> np.ndarray:
@@ -36,27 +41,44 @@ def _squared_correlations(members: np.ndarray) -> np.ndarray:
     return squares @ pairs / len(members)
 
 
-def _unevenness(signals: Frames, spectra: Spectra, members: np.ndarray) -> float:
+def _noise_rows(covariance: np.ndarray, count: float) -> np.ndarray:
+    """Rows that take each band's noise, at unit power: the eigenvectors within chance of the weakest; zero for others.
+
+    Chance is the ratio of the ends of the Marchenko-Pastur law. The weakest alone would follow the loudest moments.
+    """
+    values, vectors = np.linalg.eigh(covariance)
+    values, root = above_rounding(values), np.sqrt(values.shape[1] / count)
+    is_noise = values * (1 - root) ** 2 <= values[:, :1] * (1 + root) ** 2
+    return vectors.mT.conj() * (is_noise / np.sqrt(np.sum(values * is_noise, axis=1, keepdims=True)))[..., None]
+
+
+def _unevenness(signals: Frames, noise_rows: np.ndarray, length: int, members: np.ndarray) -> float:
     """The mean square of the noise's power over time, against that of steady noise: 2 if it is off half the time.
 
-    Each band's weakest eigenvector gives its noise, so a source that pauses in steady noise changes nothing. The
-    square is the product of the even and the odd bands' powers, which share no chance fluctuation.
+    A source that pauses in steady noise changes nothing. The square is the product of the even and the odd bands'
+    powers, which share no chance fluctuation.
     """
-    values, vectors = np.linalg.eigh(spectra.pooled(members))
-    weakest = vectors[:, :, 0].conj() / np.sqrt(above_rounding(values)[:, :1])
-    taper, width = hann(spectra.length), members.shape[1]
-    turn = np.pi * np.arange(2 * width) / width
-    steady = width - 4 / 3 * (width - 1) * np.cos(turn) + max(width - 2, 0) / 3 * np.cos(2 * turn)
-    places = np.arange(len(members))[:, None], (members - members[:, :1]) % (2 * width)
+    taper, width = hann(length), members.shape[1]
     sums, products, tail = np.zeros(3), np.zeros((3, 3)), np.zeros((3, width, 1))
-    for stretch in stretches(signals, spectra.length):
-        bins = transform(stretch, taper)
-        finite, noise = np.isfinite(bins[0]).all(axis=0), np.zeros((len(members), 2 * width, bins.shape[2]), complex)
-        noise[places] = np.einsum("bm,bkmt->bkt", weakest, np.where(finite, bins[members], 0))
-        power = np.abs(np.fft.fftshift(np.fft.ifft(noise, axis=1), axes=1)) ** 2
-        rows = np.stack([power[::2].sum(axis=0), power[1::2].sum(axis=0), np.outer(steady, finite)])
+    for stretch in stretches(signals, length):
+        rows = _power_within_windows(transform(stretch, taper), noise_rows, members)
         halves = np.concatenate([tail, rows[:, width:]], axis=2)
         added, tail = (rows[:, :width] + halves[..., :-1]).reshape(3, -1), halves[..., -1:]
         sums, products = sums + added.sum(axis=1), products + added @ added.T
     sums, products = sums + tail.sum(axis=(1, 2)), products + tail[..., 0] @ tail[..., 0].T
     return float(products[0, 1] * sums[2] ** 2 / (products[2, 2] * sums[0] * sums[1] + np.finfo(float).tiny))
+
+
+def _power_within_windows(bins: np.ndarray, noise_rows: np.ndarray, members: np.ndarray) -> np.ndarray:
+    """`(3, times, windows)`: of the even bands' noise, of the odd bands', and what steady noise would give."""
+    (count, width), finite = members.shape, np.isfinite(bins[0]).all(axis=0)
+    noise = np.zeros((count, 2 * width, *bins.shape[1:]), complex)
+    places = np.arange(count)[:, None], (members - members[:, :1]) % (2 * width)
+    noise[places] = noise_rows[:, None] @ np.where(finite, bins[members], 0)
+    power = np.fft.fftshift(np.sum(np.abs(np.fft.ifft(noise, axis=1)) ** 2, axis=2), axes=1)
+    turn = np.pi * np.arange(2 * width) / width
+    steady = width - 4 / 3 * (width - 1) * np.cos(turn) + max(width - 2, 0) / 3 * np.cos(2 * turn)
+    rows = np.stack([power[::2].sum(axis=0), power[1::2].sum(axis=0), np.outer(steady, finite)])
+    # A band's width blurs its power over time. The variance feels that once, and the square would feel it twice.
+    sharpening = np.append(1 / np.sqrt(1 - np.arange(width) / width), 0)
+    return np.fft.irfft(np.fft.rfft(rows, axis=1) * sharpening[:, None], axis=1)

@@ -85,13 +85,19 @@ def stretches(signals: Frames, length: int) -> Iterator[np.ndarray]:
 
 def transform(stretch: np.ndarray, taper: np.ndarray) -> np.ndarray:
     """`(bins, sensors, windows)`, with the windows of one frame after those of another."""
+    values = short_time_fft(stretch, taper)
+    return values.transpose(2, 1, 0, 3).reshape(values.shape[2], values.shape[1], -1)
+
+
+def short_time_fft(stretch: np.ndarray, taper: np.ndarray) -> np.ndarray:
+    """`(..., bins, windows)`, for the half-overlapping windows that lie wholly within the samples."""
     from scipy.signal import ShortTimeFFT  # This takes half a second, which most commands need not spend.
 
     hop = len(taper) // 2
     count = (stretch.shape[-1] - len(taper)) // hop + 1
     with np.errstate(all="ignore"):
-        values = ShortTimeFFT(taper, hop, 1.0).stft(stretch, p0=0, p1=count, k_offset=hop)
-    return values.transpose(2, 1, 0, 3).reshape(hop + 1, stretch.shape[1], -1)
+        analysis = ShortTimeFFT(taper, hop, 1.0, fft_mode="twosided" if np.iscomplexobj(stretch) else "onesided")
+        return analysis.stft(stretch, p0=0, p1=count, k_offset=hop)
 
 
 def measure_spectra(signals: Frames, length: int) -> Spectra:

@@ -24,7 +24,7 @@ _OUTVOTED = 0.25
 
 
 def empty_bands(spectra: Spectra, members: np.ndarray) -> np.ndarray:
-    """Which bands a filter has emptied, or lie on its slope."""
+    """Which bands a filter has emptied, or lie on its slope or its edge."""
     values, middles = spectra.eigenvalues(members), members.mean(axis=1)
     power = values.mean(axis=1)
     empty = power < max(_BELOW_NOISE * np.quantile(values[:, 0], _FULL), _BELOW_POWER * np.quantile(power, _FULL))
@@ -36,10 +36,10 @@ def empty_bands(spectra: Spectra, members: np.ndarray) -> np.ndarray:
         for band in places[::way]:
             on_slope = empty[band] or (on_slope and rising[band])
             sloping[band] |= on_slope
-    return sloping
+    return sloping | _on_noise_edges(values)
 
 
-def on_noise_edges(eigenvalues: np.ndarray) -> np.ndarray:
+def _on_noise_edges(eigenvalues: np.ndarray) -> np.ndarray:
     """Which bands the noise may fill only in part, so that they have fewer snapshots than the rest. A peak is none."""
     noise, power = np.pad(eigenvalues[:, 0], 1, "edge"), np.pad(eigenvalues.sum(axis=1), 2)
     step = np.maximum(noise[2:], noise[:-2]) > _NOISE_STEP * np.minimum(noise[2:], noise[:-2])
