@@ -120,6 +120,29 @@ def test_faint_background_does_not_outvote_a_tone(load):
     assert not noted(load(sound() + tone(3000, -20, 50)), "background")
 
 
+def test_a_second_tone_is_not_background(load):
+    recording = load(0.01 * noise() + tone(2000, 40, 30) + tone(900, -15, 2))
+    assert recording.frequencies_hz == pytest.approx([900, 2000], abs=0.1)
+
+
+@pytest.mark.parametrize("noise_level", [0, 1])
+def test_the_period_of_a_note_is_not_taken_for_a_delay(load, noise_level):
+    recording = load(noise_level * noise() + sum(tone(137 * order, 40, 10 / order) for order in range(1, 40)))
+    assert loudest(recording)[0] == pytest.approx(137, abs=0.1)  # and no warning of a long delay
+
+
+def test_a_short_sound_amid_silence_keeps_enough_snapshots(load):
+    recording = load(np.pad(sound(seconds=0.05, snr_db=0), ((0, 0), (9000, 22000))))
+    assert recording.num_snapshots > 12
+    assert_is_the_one_source(recording)
+
+
+def test_a_source_between_the_harmonics_of_a_buzz(load):
+    recording = load(sound(seconds=1, source_hz=(200, 1500)) + hum(50, dict.fromkeys(range(1, 40), 1), 1))
+    assert np.sum(recording.frequencies_hz < 1500) > 5
+    assert_is_the_one_source(recording)
+
+
 @pytest.mark.parametrize("snr_db", [0, 20])
 def test_nothing_above_a_resamplers_cut_off(load, snr_db):
     recording = load(signal.resample_poly(sound(snr_db=snr_db), 3, 1, axis=1), 3 * RATE)

@@ -17,6 +17,8 @@ from mesa_jax.recordings.signals.spectra import EDGE_BINS, Spectra, measure_spec
 
 # The solver's time is linear in the bands. Beyond this many, the strongest of each few neighbours is kept.
 MAX_BANDS = 256
+# Bands of a short sound amid silence have too few snapshots. Each widening costs a pass over the file.
+_WIDENINGS = 2
 # Power below this share of the whole is the rounding of the transform.
 _ROUNDING = 1e-25
 # A band's centre is measured as if at least this share of its power were signal, or noise alone would move it far.
@@ -47,34 +49,44 @@ class _Survey(NamedTuple):
     bins: np.ndarray
     least_width: int
     delay: int | None
+    is_crowded: bool
     notes: list[str]
 
 
 def split_into_bands(signals: Frames, rate: float, band_hz: tuple[float, float], channels: tuple[int, ...]) -> Bands:
     """The useful bands between two frequencies. All frames of a stack get the same bands."""
-    spectra, heard, level, live, bins, least, delay, notes = _in_long_enough_windows(signals, rate, band_hz, channels)
-    members = resolution.runs(bins, resolution.band_width(heard, bins, delay or 0, least), heard.power)
-    members, centres, chosen = _chosen(heard, members)
-    step = rate / spectra.length
-    check_covariance_size(Frames((signals.shape[0] * len(members), *signals.shape[1:]), signals.read, signals.cost))
-    covariance, counts = _each_frame(signals, spectra, members, live)
+    survey = _in_long_enough_windows(signals, rate, band_hz, channels)
+    spectra, heard, step = survey.spectra, survey.heard, rate / survey.spectra.length
+    least = survey.least_width
+    for _ in range(_WIDENINGS + 1):
+        width = resolution.band_width(heard, survey.bins, survey.delay or 0, least)
+        members, centres, chosen = _chosen(heard, resolution.runs(survey.bins, width, heard.power))
+        covariance, counts = _each_frame(signals, spectra, members, survey.live)
+        least = resolution.widened(width, len(survey.live), float(np.median(counts[counts > 0])))
+        if least == width:
+            break
+    resolution.warn_if_too_wide(members.shape[1], survey.delay or 0, spectra.length)
     dropped = round(counts.sum() * spectra.num_dropped / spectra.num_windows)
-    reduced = Reduced(covariance, counts, dropped, spectra.missing, level, is_real=False)
+    reduced = Reduced(covariance, counts, dropped, spectra.missing, survey.level, is_real=False)
     used = (
         f"Used {len(members)} band{'s' * (len(members) > 1)} of {members.shape[1] * step:.3g} Hz, from "
         f"{members.min() * step:.5g} to {members.max() * step:.5g} Hz, in windows of {spectra.length} samples at "
         f"{rate:g} Hz."
     )
-    return Bands(reduced, centres * step, [*notes, *chosen, used])
+    return Bands(reduced, centres * step, [*survey.notes, *chosen, used])
 
 
 def _in_long_enough_windows(
     signals: Frames, rate: float, band_hz: tuple[float, float], channels: tuple[int, ...]
 ) -> _Survey:
-    """The survey in the usual windows, or in longer ones if the delay across the array calls for them."""
+    """The survey in the usual windows, or in longer ones if hum or the delay across the array calls for them."""
     usual = _survey(signals, resolution.usual_window(signals, rate), rate, band_hz, channels)
+    if usual.spectra.num_dropped:  # Longer windows would lose more to each missing value.
+        return usual
+    if usual.is_crowded and (length := resolution.window_between_harmonics(signals, rate)) > usual.spectra.length:
+        usual = _survey(signals, length, rate, band_hz, channels)
     length = resolution.window_for(signals, usual.delay)
-    if length < 2 * usual.spectra.length or usual.spectra.num_dropped:
+    if length < 2 * usual.spectra.length:
         return usual
     longer = _survey(signals, length, rate, band_hz, channels)
     return longer if resolution.window_for(signals, longer.delay or 0) >= 2 * usual.spectra.length else usual
@@ -91,9 +103,12 @@ def _survey(
     heard = spectra.of_channels(live)
     least = resolution.least_width(len(live), spectra.num_windows / signals.shape[0])
     bins, offsets = hum.without_offsets(heard, bins)
-    bins, mains = hum.without_hum(with_channels(signals, live.tolist()), heard, rate, bins)
-    bins, empty = _without_empty_bands(heard, bins, least, rate / length)
-    return _Survey(spectra, heard, level, live, bins, least, measure_delay(heard, bins), [*offsets, *mains, *empty])
+    clear, mains = hum.without_hum(with_channels(signals, live.tolist()), heard, rate, bins)
+    is_crowded = hum.is_crowded(bins, clear, rate / length)
+    bins, empty = _without_empty_bands(heard, clear, least, rate / length)
+    return _Survey(
+        spectra, heard, level, live, bins, least, measure_delay(heard, bins), is_crowded, [*offsets, *mains, *empty]
+    )
 
 
 def _bins_between(band_hz: tuple[float, float], step: float, length: int) -> np.ndarray:
@@ -159,6 +174,7 @@ def _each_frame(
     signals: Frames, spectra: Spectra, members: np.ndarray, live: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The covariances and the effective counts."""
+    check_covariance_size(Frames((signals.shape[0] * len(members), *signals.shape[1:]), signals.read, signals.cost))
     covariances, counts = [], []
     for number in range(signals.shape[0]):
         frame = one_frame(signals, number)

@@ -11,7 +11,9 @@ from mesa_jax.recordings.signals.spectra import Spectra
 _ABOVE_MEDIAN = 5
 # ... and half as high as the highest, which side lobes and a room's echoes seldom are.
 _ABOVE_ECHOES = 0.5
-# Bins 40 dB below the loudest hundredth may hold only leakage, whose delay means nothing.
+# A repeat of a periodic sound is nearly as high as the peak itself. Two sources beat to 0.6 of theirs.
+_REPEAT = 0.75
+# Bins 40 dB below the loudest hundredth, or 80 dB below the loudest, may hold only leakage or rounding.
 _LOUDEST, _LEAKAGE = 0.99, 1e-4
 # Fewer bins than this are a tone or two, which show no delay.
 _LEAST_BINS = 32
@@ -19,7 +21,9 @@ _LEAST_BINS = 32
 
 def measure_delay(spectra: Spectra, bins: np.ndarray) -> int | None:
     """In samples, from these bins; None if no source shows one."""
-    bins = bins[spectra.power[bins] > _LEAKAGE * np.quantile(spectra.power[bins], _LOUDEST)]
+    power = spectra.power[bins]
+    bins = bins[power > max(_LEAKAGE * np.quantile(power, _LOUDEST), _LEAKAGE**2 * power.max())]
+    bins = bins[np.abs(spectra.shifts[bins].sum(axis=1)) < spectra.power[bins]]
     if len(bins) < _LEAST_BINS:
         return None
     roots = np.sqrt(np.einsum("kmm->mk", spectra.covariance).real[:, bins])
@@ -29,10 +33,7 @@ def measure_delay(spectra: Spectra, bins: np.ndarray) -> int | None:
         scale = roots[channel] * roots[reference] + np.finfo(float).tiny
         coherence[bins] = spectra.covariance[bins, channel, reference] / scale
         coherence *= np.abs(coherence)  # Bins of noise alone then count for little beside a narrow source.
-        # A periodic sound repeats each peak after its period, and so does the correlation with its phases removed.
-        repeats = np.abs(_lags(np.abs(coherence)))
         lags = _lags(coherence)
-        lags = lags[2 * np.abs(lags) <= repeats[repeats > 0].min(initial=spectra.length)]
         if lags.size:
             highest.append(lags[0])
             farthest.append(np.abs(lags).max())
@@ -43,7 +44,14 @@ def _lags(coherence: np.ndarray) -> np.ndarray:
     """Of the peaks in the envelope of the correlation, the highest first."""
     from scipy.signal import find_peaks
 
-    envelope = np.abs(np.fft.fftshift(np.fft.ifft(coherence)))
-    noise = np.median(envelope[3 * len(envelope) // 8 : 5 * len(envelope) // 8])  # The window lowers it further out.
+    length = len(coherence)
+    envelope, phaseless = np.abs(np.fft.fftshift(np.fft.ifft([coherence, np.abs(coherence)]), axes=1))
+    noise = np.median(envelope[3 * length // 8 : 5 * length // 8])  # The window lowers it further out.
     peaks, _ = find_peaks(envelope, max(_ABOVE_MEDIAN * noise, _ABOVE_ECHOES * envelope.max()))
-    return peaks[np.argsort(-envelope[peaks])] - len(envelope) // 2
+    lags = peaks[np.argsort(-envelope[peaks])] - length // 2
+    # A periodic sound repeats each peak after its period, and so does the correlation with its phases removed.
+    periods, _ = find_peaks(phaseless[length // 2 :], _REPEAT * envelope.max())
+    lags = lags[2 * np.abs(lags) <= periods.min(initial=length)]
+    # One source alone, with gaps in its spectrum, has the side lobes of that correlation too.
+    lobes = phaseless[(lags - lags[:1] + length // 2) % length]
+    return lags[(lags == lags[:1]) | (_REPEAT * envelope[lags + length // 2] > lobes)]

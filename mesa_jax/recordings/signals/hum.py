@@ -21,6 +21,8 @@ _OUTSTANDING = 10
 _PHASE_TOLERANCE = 0.05
 # A line is cut out as far as its leakage is above this share of the noise, which is taken as at most 100 dB down.
 _LEAKAGE_LEFT, _DEEPEST_NOISE = 0.1, 1e-10
+# More than the first few harmonics take.
+_CROWDED_HZ = 300
 # An offset is noted if it stands 15 dB above the lowest bins. Its drift fills about ten of them.
 _OFFSET_RISE, _DRIFT_BINS = 30, 10
 
@@ -66,8 +68,14 @@ def without_hum(signals: Frames, spectra: Spectra, rate: float, bins: np.ndarray
     return bins[~taken], [f"Found {found} in every channel{reach * (lines[-1].order > 1)}, and left it out."]
 
 
+def is_crowded(bins: np.ndarray, clear: np.ndarray, bin_hz: float) -> bool:
+    """Whether hum has taken most of a range wide enough to hide a source, which finer bins would leave clear."""
+    taken = np.setdiff1d(bins, clear)
+    return len(taken) * bin_hz > _CROWDED_HZ and 2 * len(taken) > np.ptp(taken) and bin_hz > 1
+
+
 def _drift(hertz: float, mains: float) -> float:
-    return min(_DRIFT * hertz, mains / 8)
+    return min(_DRIFT * hertz, mains / 4)
 
 
 def _hum(spectra: Spectra, rate: float, nominal: float) -> list[_Line]:
@@ -88,7 +96,7 @@ def _hum(spectra: Spectra, rate: float, nominal: float) -> list[_Line]:
         if line is None:
             faint.append(_Line(order, order * mains, 0.0, 1.0, in_phase=True))
         elif line.in_phase and (order <= 3 or line.power < _OUTSTANDING * loudest):
-            lines, faint = [*lines, *faint, line], []
+            lines, faint = [*lines, *faint, line._replace(hertz=order * mains)], []
     return lines if np.gcd.reduce([line.order for line in lines if line.power] or [0]) in (1, 2) else []
 
 
@@ -96,9 +104,9 @@ def _line(spectra: Spectra, rate: float, order: int, mains: float, tolerance: fl
     """The peak within `tolerance` hertz of a harmonic, if one stands above the spectrum on both sides."""
     step, windows = rate / spectra.length, spectra.num_windows
     centre, reach = order * mains / step, max(mains / 2 / step, EDGE_BINS + 1)
-    bins = np.arange(max(EDGE_BINS, int(np.ceil(centre - reach))), int(centre + reach) + 1)
-    if bins[-1] >= len(spectra.power):
+    if centre + reach >= len(spectra.power):
         return None
+    bins = np.arange(max(EDGE_BINS, int(np.ceil(centre - reach))), int(centre + reach) + 1)
     distance, near = bins - centre, spectra.covariance[bins]
     core = np.flatnonzero(np.abs(distance) <= tolerance / step + 0.5)
     sides = [way * distance >= min(tolerance / step + EDGE_BINS, reach - 1) for way in (-1, 1)]

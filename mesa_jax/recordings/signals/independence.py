@@ -9,9 +9,11 @@ from mesa_jax.recordings.signals.spectra import Spectra, above_rounding, hann, s
 _REACH = 8
 # Steady noise measures as uneven by up to this, over the bands and the root of the count: three standard errors.
 _CHANCE = 6
-# Tapered snapshots weigh unequally: the sum of the weights' cubes is a fifth more than for equal ones. To second order,
-# the log determinant then has the mean that 2/3 of that fifth of a snapshot more, for each sensor, would give it.
-_SKEW_A_SENSOR = 2 / 15
+# Tapered snapshots weigh unequally: the sum of the weights' cubes is about 7.5% more than for equal ones. To second
+# order, that lowers the test statistic as would 2/3 of 7.5% of a snapshot more, for each sensor.
+_SKEW_A_SENSOR = 0.05
+# What lies 50 dB below a band's source is its own spread, and no noise. The whole band is then judged.
+_NO_NOISE = 1e-5
 
 
 def effective_snapshots(signals: Frames, spectra: Spectra, members: np.ndarray) -> float:
@@ -22,7 +24,7 @@ def effective_snapshots(signals: Frames, spectra: Spectra, members: np.ndarray) 
         return count
     unevenness = _unevenness(signals, _noise_rows(spectra.pooled(members), count), spectra.length, members)
     if unevenness > 1 + _CHANCE / (len(members) * np.sqrt(count)):
-        count = max(count / unevenness, sensors)
+        return max(count / unevenness, sensors)
     return count + _SKEW_A_SENSOR * sensors
 
 
@@ -49,6 +51,7 @@ def _noise_rows(covariance: np.ndarray, count: float) -> np.ndarray:
     values, vectors = np.linalg.eigh(covariance)
     values, root = above_rounding(values), np.sqrt(values.shape[1] / count)
     is_noise = values * (1 - root) ** 2 <= values[:, :1] * (1 + root) ** 2
+    is_noise |= values[:, :1] < _NO_NOISE * values[:, -1:]
     return vectors.mT.conj() * (is_noise / np.sqrt(np.sum(values * is_noise, axis=1, keepdims=True)))[..., None]
 
 

@@ -23,12 +23,16 @@ _LEAST_WINDOWS = 4
 _MOST_VALUES = 2**23
 _SHORTEST_WINDOW = 16
 # The turns of phase, across the array, between a band's edges. At the first, what a source spreads outside its
-# steering vector is 22 dB down. At the second it is 46 dB down, below the errors of any real array.
-_MOST_TURNS, _LEAST_TURNS = 1 / 8, 1 / 128
+# steering vector is 22 dB down. At the second it is 58 dB down, below the errors of any real array.
+_MOST_TURNS, _LEAST_TURNS = 1 / 8, 1 / 512
+# The window's own width then spreads a source by less than -40 dB.
+_DELAYS_A_WINDOW = 128
 # The spread is this times the turns, squared: 2 pi, times the deviations of a flat band and of a line of sensors.
 _SPREAD = 0.6
 # The spread may raise the summed test statistic by this share of its standard deviation.
 _ALLOWED_MISFIT = 0.2
+# A band may reach across this many times its own bins, so that those between the harmonics of hum are used.
+_WIDEST_GAP = 4
 # The clearest tenth of the bands does not set the width. It holds tones, which do not spread, and the lowest
 # frequencies of a room, where reverberation is the same at every sensor and only looks like one clear source.
 _CLEAREST = 0.9
@@ -41,15 +45,20 @@ def usual_window(signals: Frames, rate: float) -> int:
     return _fitting(signals, np.clip(_WINDOW_SECONDS * rate, *_USUAL_WINDOWS))
 
 
-def _fitting(signals: Frames, wanted: float) -> int:
+def _fitting(signals: Frames, wanted: float, windows: int = _LEAST_WINDOWS) -> int:
     _, sensors, samples = signals.shape
-    length = min(wanted, samples // _LEAST_WINDOWS, _LONGEST_WINDOW, 2 * _MOST_VALUES // sensors**2)
+    length = min(wanted, samples // windows, _LONGEST_WINDOW, 2 * _MOST_VALUES // sensors**2)
     return max(_SHORTEST_WINDOW, 2 * (int(length) // 2))
+
+
+def window_between_harmonics(signals: Frames, rate: float) -> int:
+    """A window of a second, even at the cost of a third of a short recording."""
+    return _fitting(signals, rate, windows=2)
 
 
 def window_for(signals: Frames, delay: int | None) -> int:
     """A window that is long against this delay. One that was not seen may be longer than the window that looked."""
-    return _fitting(signals, _LONGEST_WINDOW if delay is None else delay / _LEAST_TURNS)
+    return _fitting(signals, _LONGEST_WINDOW if delay is None else delay * _DELAYS_A_WINDOW)
 
 
 def least_width(sensors: int, num_windows: float) -> int:
@@ -67,23 +76,36 @@ def band_width(spectra: Spectra, bins: np.ndarray, delay: int, least: int) -> in
     misfit = np.sum(np.minimum(clarity, np.quantile(clarity, _CLEAREST)) ** 2) * width * spectra.num_windows / 2
     allowed = _ALLOWED_MISFIT * np.sqrt(2 * USUAL_BANDS) * values.shape[1]
     turns = max(_LEAST_TURNS, (allowed / misfit) ** 0.25 / _SPREAD)
-    width = max(least, min(width, int(turns / turns_a_bin)))
-    if delay > 1 and min(width, len(bins)) * turns_a_bin > 2 * _MOST_TURNS:
+    return max(least, min(width, int(turns / turns_a_bin)))
+
+
+def widened(width: int, sensors: int, count: float) -> int:
+    """The same width, unless silence has left its bands under half of the snapshots that they need."""
+    shortfall = _SNAPSHOTS_A_SENSOR * sensors / count
+    return int(width * shortfall) if shortfall > 2 else width
+
+
+def warn_if_too_wide(width: int, delay: int, length: int) -> None:
+    """Warn if enough snapshots could be had only from bands that spread a source widely."""
+    if delay > 1 and width * delay / length > 2 * _MOST_TURNS:
         warnings.warn(
             f"The recording is short against the {delay} samples that sound takes to cross the array, so its bands are "
             "too wide to have one wavelength each. Expect the fit to fail and the count to be too high.",
             stacklevel=6,
         )
-    return width
 
 
 def runs(bins: np.ndarray, width: int, power: np.ndarray) -> np.ndarray:
     """`(bands, width)`: these bins in runs, with one left out between two, which makes them nearly independent.
 
-    A run does not cross a gap wider than itself, unless most bins would then be in none.
+    A run does not cross a wide gap, unless most bins would then be in none.
     """
     width = min(width, len(bins))
-    parts = [part for part in np.split(bins, np.flatnonzero(np.diff(bins) > width + 1) + 1) if len(part) >= width]
+    parts = [
+        part
+        for part in np.split(bins, np.flatnonzero(np.diff(bins) > _WIDEST_GAP * width + 1) + 1)
+        if len(part) >= width
+    ]
     if 2 * sum(map(len, parts)) < len(bins):
         parts = [bins]
     return np.concatenate([_packed(part, width, power) for part in parts])

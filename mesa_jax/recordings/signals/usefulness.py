@@ -1,6 +1,7 @@
 """Which parts of a spectrum are worth analysing. The likelihood ignores a band's level, so that is judged here."""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from mesa_jax.recordings.signals.spectra import Spectra
 
@@ -19,6 +20,8 @@ _BACKGROUND_SHARE = 1e-3
 _SIDE_BAND = 1e-2
 # A band with this share of the plain power is never background, however low its frequency.
 _LOUD_SHARE = 1e-2
+# Nor is a second tone: 20 dB above the bands around it, and above the distortion of the first, at 40 dB down.
+_TONE_RISE, _AROUND, _TONE_SHARE = 100, 4, 1e-4
 # Background is left out only where it has over three bands in four, and so would outvote the sound.
 _OUTVOTED = 0.25
 
@@ -54,8 +57,11 @@ def background_bands(power: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
     weighted = power * frequencies**2
     order, faint = np.argsort(weighted), np.empty(len(power), bool)
     faint[order] = np.cumsum(weighted[order]) < _BACKGROUND_SHARE * weighted.sum()
-    faint |= power < _SIDE_BAND * np.maximum(np.append(power[1:], 0), np.append(0, power[:-1]))
-    faint &= power < _LOUD_SHARE * power.sum()
+    beside = np.maximum(np.append(power[1:], 0), np.append(0, power[:-1]))
+    faint |= power < _SIDE_BAND * beside
+    around = np.median(sliding_window_view(np.pad(power, _AROUND, "reflect"), 2 * _AROUND + 1), axis=1)
+    is_tone = (power > _TONE_RISE * around) & (power > _TONE_SHARE * power.sum())
+    faint &= (power < _LOUD_SHARE * power.sum()) & ~(is_tone & (power >= beside))
     return faint & (np.mean(~faint) < _OUTVOTED)
 
 
