@@ -13,19 +13,23 @@ from jax.typing import ArrayLike
 from mesa_jax.batching.compiling import quick_jit
 from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.model.array import LinearArray
-from mesa_jax.model.checks import check_positive, checked_covariance, checked_num_sources
+from mesa_jax.model.checks import check_positive, checked_covariance, checked_model, checked_num_sources, trial_axes
+from mesa_jax.model.fields import screen_bands
 from mesa_jax.model.frame import over_trials, screen
+from mesa_jax.model.imperfections import Model
 from mesa_jax.model.prior import Prior
+from mesa_jax.model.sensors import AnyArray, band_axis
+from mesa_jax.solver.general.choice import FEWEST_CHARGED
+from mesa_jax.solver.general.fit import is_tuned, score_counts
 from mesa_jax.solver.options import MesaOptions
 from mesa_jax.solver.problem import pose
 from mesa_jax.solver.tuned import fit_tuned
 
-# A source is charged (1/2) ln L for its power and ln L for its frequency, as in Bayesian criteria, and ln N for being
-# free to take the best of N lobes. Those are limits for large L, so L counts as at least this.
-_FEWEST_CHARGED = 10
 # Every count is first fitted with no search, where a missed optimum tends to raise the best count. Counts up to this
 # many beyond that best one are then fitted again with the search.
 _SEARCHED_BEYOND = 2
+# Few baselines of a `SensorArray` repeat, so its limit is far above what is worth trying unasked.
+_MOST_BY_DEFAULT, _MOST_WITH_BANDS = 12, 8
 
 
 @jax.tree_util.register_dataclass
@@ -44,30 +48,43 @@ class SourceCount:
 
 @standard_promotion
 def count_sources(
-    covariance: ArrayLike, array: LinearArray, num_snapshots: Any, *, max_sources: int | None = None
+    covariance: ArrayLike,
+    array: AnyArray,
+    num_snapshots: Any,
+    *,
+    max_sources: int | None = None,
+    model: Model | None = None,
 ) -> SourceCount:
     """Fit every number of sources K, and score it `L nll + K (1.5 ln max(L, 10) + ln N)`, for an aperture N.
 
-    This works with more sources than sensors, and one compilation serves all counts.
+    This works with more sources than sensors, and one compilation serves all counts. With a model or a
+    `SensorArray`, counts are tried upwards until no larger one could win, and the rest are scored by a lower bound.
 
     Args:
-        covariance: `(..., sensors, sensors)`.
+        covariance: `(..., sensors, sensors)`, or `(..., bands, sensors, sensors)`.
         array: The sensors, in the covariance's order.
         num_snapshots: L, the independent snapshots behind the covariance. Traced.
         max_sources: The largest count to try. The default is the array's limit; lower it on a large array,
-            since the time grows as its third power or faster.
+            since the time grows as its third power or faster. For a `SensorArray` it is at most 12, or 8 with bands.
+        model: The imperfections to allow. Without them, extra sources take up the misfit of a real array.
     """
     covariance = checked_covariance(covariance, array)
     check_positive("num_snapshots", num_snapshots)
-    most = array.max_sources if max_sources is None else checked_num_sources(max_sources, array, "max_sources")
-    return _count(covariance, array, num_snapshots, most)
+    model, most = checked_model(model, num_snapshots), array.max_sources
+    if max_sources is not None:
+        most = checked_num_sources(max_sources, array, "max_sources")
+    elif not isinstance(array, LinearArray):
+        most = min(most, _MOST_WITH_BANDS if band_axis(array) else _MOST_BY_DEFAULT)
+    if is_tuned(array, model):
+        return _count(covariance, array, num_snapshots, most)
+    return _count_general(covariance, array, num_snapshots, most, model)
 
 
 @partial(quick_jit, static_argnums=(3,))
 def _count(covariance: Array, array: LinearArray, num_snapshots: Any, most: int) -> SourceCount:
     real = covariance.real.dtype
     snapshots, counts = jnp.asarray(num_snapshots, real), jnp.arange(1, most + 1, dtype=jnp.int32)
-    charge = 1.5 * jnp.log(jnp.maximum(snapshots, _FEWEST_CHARGED)) + math.log(array.aperture)
+    charge = 1.5 * jnp.log(jnp.maximum(snapshots, FEWEST_CHARGED)) + math.log(array.aperture)
     charges = charge * jnp.arange(most + 1, dtype=real)
 
     def best_count(values: Array) -> Array:
@@ -93,3 +110,14 @@ def _count(covariance: Array, array: LinearArray, num_snapshots: Any, most: int)
         return SourceCount(jnp.where(valid, best_count(values), -1), jnp.where(valid, scores, jnp.nan))
 
     return over_trials(one, covariance.shape[:-2], covariance)
+
+
+@partial(quick_jit, static_argnums=(3,))
+def _count_general(covariance: Array, array: AnyArray, num_snapshots: Any, most: int, model: Model) -> SourceCount:
+    def one(matrices: Array) -> SourceCount:
+        bands = screen_bands(matrices)
+        best, scores = score_counts(bands, array, most, model, num_snapshots)
+        return SourceCount(jnp.where(bands.valid, best, -1), jnp.where(bands.valid, scores, jnp.nan))
+
+    covariance, array, num_snapshots = lax.stop_gradient((covariance, array, num_snapshots))
+    return over_trials(one, trial_axes(covariance, array), covariance)

@@ -1,43 +1,76 @@
 """Sandwich standard errors."""
 
-from typing import Any, NamedTuple
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from mesa_jax.inference.fitted import Fitted, checked_inputs, whiten_by_fit
-from mesa_jax.linalg.lanes import identity, invert, matmul
-from mesa_jax.linalg.orthogonal import orthogonalise
+from mesa_jax.batching.compiling import quick_jit
+from mesa_jax.inference.fitted import Fitted, checked_inputs, for_each_fit, likelihood_ratio
+from mesa_jax.linalg import arrow
+from mesa_jax.linalg.lanes import identity, matmul, total
 from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.model.array import LinearArray
+from mesa_jax.model.derivatives import (
+    as_matrices,
+    derivative_rows,
+    fisher_of,
+    gradient_of,
+    hessian_excess,
+    whiten_model,
+)
 from mesa_jax.model.estimate import Estimate
-from mesa_jax.model.frame import has_vanished, merged_pairs, over_trials
-from mesa_jax.model.information import as_columns, as_matrices, hermitian_outer, noise_derivative, phase_slopes
-from mesa_jax.model.likelihood import Parameters
+from mesa_jax.model.fields import merged_sources, model_of, vanished_sources
+from mesa_jax.model.imperfections import IDEAL
+from mesa_jax.model.information import Basis, orthonormal
+from mesa_jax.model.manifold import heights, tangents
+from mesa_jax.model.point import PHASE, for_each_sensor, groups_of, joined, layout_of
+from mesa_jax.model.pytree import Triple
+from mesa_jax.model.sensors import AnyArray, band_axis
+from mesa_jax.solver.general.problem import penalty, prior_weights
 
 # A parameter has no error once the directions that the data cannot see move it by this share of their length.
 _UNSEEN_SHARE = 1e-3
+# A 95% interval reaches this many errors to each side.
+_QUANTILE = 1.96
+# Student's 95% quantile over the normal one, as a polynomial in 1 / degrees of freedom; within 1% from 1 up.
+_STUDENT = (1.5, 1.3, 1.44, 1.21, 1.0)
+# A model that fails the test of fit at this level has its errors widened by the misfit.
+_REJECTED_BELOW = 1e-3
+# The scatter between bands is taken between this many groups, since a room treats neighbouring bands alike.
+_BAND_GROUPS = 8
+# In radians from an array's mirror plane: a source is examined no nearer than the first, and within the second the
+# Hessian shows the plane's own bending and not what the data say.
+_CLEAR_OF_MIRROR, _NEAR_MIRROR = 3e-3, 0.1
 
 
-class StandardErrors(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class StandardErrors(Triple):
     """One standard deviation of each `(..., K)` field of an `Estimate`, in that field's units."""
 
     frequencies: Array
     angles_deg: Array
     powers: Array
+    elevations_deg: Array | None = None
 
 
 @standard_promotion
-def standard_errors(
-    estimate: Estimate, covariance: ArrayLike, array: LinearArray, num_snapshots: Any
-) -> StandardErrors:
+def standard_errors(estimate: Estimate, covariance: ArrayLike, array: AnyArray, num_snapshots: Any) -> StandardErrors:
     """Standard errors of a maximum-likelihood estimate that allow for a wrong model, such as correlated sources.
 
     They are the roots of the diagonal of `H^-1 J H^-1 / L` (White, 1982), with H the Hessian of `nll`,
     `J_ij = tr(G_i covariance G_j covariance)` and `G_i = R^-1 (dR/di) R^-1`. The Fisher matrix stands in for J with
     fewer snapshots than sensors, and for H where the estimate is not at a minimum. A noise power of zero is held.
+
+    The model is the estimate's. The errors include what unknown gains and phases leave open. With a model or with
+    bands, they are widened by any misfit that is left.
 
     Returns:
         The errors; a 95% interval is 1.96 of them to each side. They are infinite for a source that vanished or
@@ -51,71 +84,139 @@ def standard_errors(
         >>> bool((errors.angles_deg < 0.1).all())
         True
     """
-    parameters, covariance, count = checked_inputs(estimate, covariance, array, num_snapshots)
-    frequencies, powers = _errors(parameters, covariance, array, count)
-    sines = parameters.frequencies / array.spacing
-    slopes = array.spacing * jnp.sqrt(jnp.maximum(1 - sines**2, 0))
-    return StandardErrors(frequencies, jnp.where(slopes == 0, jnp.inf, jnp.rad2deg(frequencies / slopes)), powers)
+    return _errors(*checked_inputs(estimate, covariance, array, num_snapshots))
 
 
-@jax.jit
-def _errors(parameters: Parameters, covariance: Array, array: LinearArray, num_snapshots: Array) -> tuple[Array, Array]:
-    def one(parameters: Parameters, covariance: Array) -> tuple[Array, Array]:
-        fitted = whiten_by_fit(parameters, covariance, array)
-        errors = jnp.sqrt(_variances(fitted, array, num_snapshots >= array.num_sensors) / num_snapshots)
-        frequencies, powers = jnp.split(jnp.where(fitted.valid, errors[:-1], jnp.nan), 2)
-        return frequencies, powers * fitted.scale
+@quick_jit
+def _errors(estimate: Estimate, covariance: Array, array: AnyArray, num_snapshots: Array) -> StandardErrors:
+    widened = model_of(estimate) != IDEAL or bool(band_axis(array))
 
-    return over_trials(one, covariance.shape[:-2], parameters, covariance)
+    def one(fitted: Fitted) -> StandardErrors:
+        lifted = _clear_of_mirror(fitted)
+        errors = jnp.where(fitted.valid, jnp.sqrt(_variances(lifted, fitted if widened else None)), jnp.nan)
+        *angles, powers = jnp.split(errors, fitted.problem.manifold.angles + 1)
+        powers = powers * fitted.scale.sum()
+        if isinstance(array, LinearArray):
+            cosines = jnp.sqrt(jnp.maximum(1 - fitted.point.directions[:, 0, 0] ** 2, 0))
+            degrees = jnp.where(cosines == 0, jnp.inf, jnp.rad2deg(angles[0] / cosines))
+            return StandardErrors(array.spacing * angles[0], degrees, powers)
+        azimuths, *elevations = _in_degrees(lifted, angles)
+        return StandardErrors(None, azimuths, powers, *elevations)  # type: ignore[arg-type]
 
-
-def _variances(fitted: Fitted, array: LinearArray, trust_covariance: Array) -> Array:
-    """The sandwich's diagonal for (frequencies, powers, noise), worked out where the Fisher matrix is I."""
-    frequencies, powers, noise_power = fitted.parameters
-    vanished, merged = has_vanished(powers, noise_power, array.gains), merged_pairs(frequencies, array)
-    merged &= ~vanished[None]
-    repeated = jnp.tril(merged).any(1)  # the first of a merged group stands for all of it
-    held = jnp.append(jnp.tile(vanished | repeated, 2), fitted.noise_at_bound)
-    first, second = _derivatives(fitted, array)
-    root = jnp.where(held[None], 0, as_columns(first))
-    basis, _, back, independent = orthogonalise(root)
-
-    directions = as_matrices(basis)
-    weighted = jax.vmap(matmul, (0, None))(directions, fitted.whitened)
-    fisher = identity(back)
-    outer = 2 * _traces(weighted, directions) + jnp.where(independent[None], -fisher, fisher)
-    bread, definite = invert(outer + matmul(matmul(back.T, second), back))
-    bread = matmul(back, jnp.where(definite, bread, fisher))
-    meat = jnp.where(trust_covariance, _traces(weighted, weighted), fisher)
-    variances = jnp.maximum(jnp.sum(matmul(bread, meat) * bread, axis=1), 0)
-
-    lost = jnp.append(jnp.tile(vanished | merged.any(1), 2), False)
-    return jnp.where(lost | _unseen(root, basis, back), jnp.inf, variances)
+    return for_each_fit(one, estimate, covariance, array, num_snapshots)
 
 
-def _derivatives(fitted: Fitted, array: LinearArray) -> tuple[Array, Array]:
-    """The whitened `dR/di`, and the Hessian's term `tr((R^-1 - R^-1 covariance R^-1) d2R/di dj)`."""
-    powers, slopes = fitted.parameters.powers, phase_slopes(array, fitted.steering)
-    a, da, dda = (matmul(fitted.whitener, v * fitted.steering) for v in (1, slopes, slopes * slopes))
-    first = [hermitian_outer(da * powers[None], a), hermitian_outer(a / 2, a), noise_derivative(fitted.whitener)]
-    residual = identity(fitted.whitened) - fitted.whitened
-
-    def form(left: Array, right: Array) -> Array:
-        return 2 * jnp.sum(left.conj() * matmul(residual, right), axis=0).real
-
-    mixed = jnp.diag(form(a, da))
-    second = jnp.block([[jnp.diag(powers * (form(a, dda) + form(da, da))), mixed], [mixed, jnp.zeros_like(mixed)]])
-    return jnp.concatenate(first), jnp.pad(second, (0, 1))
+def _clear_of_mirror(fitted: Fitted) -> Fitted:
+    """In the mirror plane itself one derivative is zero, so a source there is examined from just beside it."""
+    manifold, directions = fitted.problem.manifold, fitted.point.directions
+    if manifold.normal is None:
+        return fitted
+    height = heights(manifold, directions)
+    lift = jnp.where(jnp.abs(height) < _CLEAR_OF_MIRROR, _CLEAR_OF_MIRROR - height, 0)
+    point = fitted.point._replace(directions=directions + lift[:, None] * manifold.normal[None])
+    return fitted._replace(point=point, model=whiten_model(point, manifold, fitted.problem.covariance))
 
 
-def _traces(left: Array, right: Array) -> Array:
-    """`Re tr(left_i right_j)` for two stacks of matrices."""
-    return matmul(left.reshape(len(left), -1), right.swapaxes(1, 2).reshape(len(right), -1).T).real
+def _in_degrees(fitted: Fitted, errors: list[Array]) -> list[Array]:
+    """Errors along the tangents as those of azimuth and elevation.
+
+    Near a mirror plane the data see the square of the angle from it, so an interval grows as the root of its error.
+    """
+    manifold, directions = fitted.problem.manifold, fitted.point.directions
+    height, limited = jnp.abs(heights(manifold, directions))[:, 0], []
+    for error, way in zip(errors, tangents(directions), strict=True):
+        across = jnp.abs(heights(manifold, way))[:, 0] > 0.5
+        limited.append(jnp.where(across, jnp.minimum(error, jnp.sqrt(2 * error * height / _QUANTILE)), error))
+    level = jnp.maximum(jnp.hypot(directions[:, 0, 0], directions[:, 1, 0]), jnp.finfo(height.dtype).eps)
+    limited[0] = jnp.where(jnp.isinf(limited[0]), jnp.inf, jnp.minimum(limited[0] / level, math.pi))
+    return [jnp.rad2deg(error) for error in limited]
 
 
-def _unseen(root: Array, basis: Array, back: Array) -> Array:
-    """Which parameters take part in a change that leaves R as it is, when the Fisher matrix is singular."""
-    lengths = jnp.sqrt(jnp.sum(root**2, axis=0))
-    dependent = (lengths > 0) & (jnp.diagonal(back) == 0)
-    changes = identity(back) - matmul(back, matmul(basis.T, root))
-    return (dependent[None] & (jnp.abs(changes) * lengths[:, None] > _UNSEEN_SHARE * lengths[None])).any(1)
+def _variances(fitted: Fitted, misfit: Fitted | None) -> Array:
+    """For each angle, and each source's share of the power of all bands; worked out where the Fisher matrix is I."""
+    point, manifold, at = fitted.point, fitted.problem.manifold, layout_of(fitted.point)
+    vanished = vanished_sources(point, manifold)[:, 0]
+    merged = merged_sources(point, manifold) & ~vanished[None]
+    first = ~jnp.tril(merged).any(1, keepdims=True)  # the first of a merged group stands for all of it
+    free = joined(
+        point, 1, angles=jnp.concatenate([first] * manifold.angles), powers=first, noise=~fitted.noise_at_bound[None]
+    )
+    free = fitted.present & (free > 0)
+    rows = jnp.where(free[:, None], derivative_rows(point, manifold, fitted.model.parts, fitted.model.root), 0)
+    weights = None
+    if point.widths is not None:
+        weights = for_each_sensor(point, jnp.where(point.widths > 0, prior_weights(fitted.problem, point.widths), 0))
+        weights = jnp.pad(weights[:, 0], (at.angles.stop, 0))
+    basis = orthonormal(rows, at.shared, weights)
+
+    wanted = np.r_[at.angles, at.powers]
+    shares = joined(point, 1 / len(fitted.scale), powers=fitted.scale[None] / fitted.scale.sum())
+    response = _response(fitted, basis, (basis.back * shares[:, None])[wanted].swapaxes(0, 1))
+    influence = matmul(response.swapaxes(0, 1), basis.rows)
+    variances = _scatter(fitted, influence)
+    if misfit is not None:
+        variances = _widened(misfit, variances, gradient_of(influence, fitted.model.residual))
+    if weights is not None:
+        variances += _left_open(fitted, basis, response, weights[at.sensors])
+    lost = jnp.tile(vanished | merged.any(1), manifold.angles + 1)
+    return jnp.where(lost | _unseen(rows, basis, at.shared)[wanted], jnp.inf, variances)
+
+
+def _response(fitted: Fitted, basis: Basis, wanted: Array) -> Array:
+    """`H^-1 wanted` in the basis, with the Fisher matrix for H where the estimate is not at a proper minimum."""
+    point, manifold, shared = fitted.point, fitted.problem.manifold, layout_of(fitted.point).shared
+    crossed, second = hessian_excess(point, manifold, fitted.model, basis.rows, partial(penalty, fitted.problem))
+    hessian = fisher_of(basis.rows) + 2 * crossed + matmul(basis.back.swapaxes(0, 1), matmul(second, basis.back))
+    system = arrow.factor(arrow.holding(hessian, basis.independent), shared)
+    proper = system.definite
+    if manifold.normal is not None:
+        proper &= ~manifold.normal.any() | (jnp.abs(heights(manifold, point.directions)) > _NEAR_MIRROR).all()
+    plain = wanted.at[:shared].set(wanted[:shared].sum(2, keepdims=True))
+    return jnp.where(proper, arrow.solve(system, wanted), plain)
+
+
+def _scatter(fitted: Fitted, influence: Array) -> Array:
+    """`tr(X W X W) / L` for each row X, where W is the whitened data, or I with too few snapshots to estimate it."""
+    eye = identity(fitted.model.residual)
+    data = eye + jnp.where(fitted.num_snapshots >= len(eye), fitted.model.residual, 0)
+    weighted = matmul(data[:, :, None], as_matrices(influence))
+    return jnp.maximum(jnp.sum(weighted * weighted.swapaxes(0, 1), axis=(0, 1, 3)).real, 0) / fitted.num_snapshots
+
+
+def _widened(fitted: Fitted, variances: Array, pulls: Array) -> Array:
+    """Where the model is rejected: as much larger as its misfit is, or as the bands' own disagreement shows."""
+    statistic, freedom, p_value = likelihood_ratio(fitted)
+    wider, bands = variances * statistic / freedom, pulls.shape[1]
+    if bands >= _BAND_GROUPS:
+        groups = np.eye(_BAND_GROUPS, dtype=pulls.dtype)[np.arange(bands) * _BAND_GROUPS // bands]
+        between = jnp.sum(matmul(pulls, jnp.asarray(groups)) ** 2, axis=1) * _BAND_GROUPS / (_BAND_GROUPS - 1)
+        wider = jnp.maximum(wider, between * np.polyval(_STUDENT, 1 / (_BAND_GROUPS - 1)).item() ** 2)
+    return jnp.where(p_value < _REJECTED_BELOW, wider, variances)
+
+
+def _left_open(fitted: Fitted, basis: Basis, response: Array, weights: Array) -> Array:
+    """The variance from the part of the sensors' errors that only their prior bounds, such as a slope of the phases.
+
+    The phases' width rests on the few of them that the data do show, so it is widened as Student would.
+    """
+    point, at = fitted.point, layout_of(fitted.point)
+    assert point.sensors is not None and point.widths is not None
+    back = basis.back[at.sensors, : at.shared, 0]
+    spreads = point.widths[:, 0] ** 2
+    if PHASE in groups_of(point):
+        row = groups_of(point).index(PHASE)
+        seen = jnp.maximum((1 - weights * jnp.sum(back**2, axis=1)).reshape(point.sensors.shape[:2])[row].sum(), 1)
+        student = jnp.polyval(jnp.asarray(_STUDENT, seen.dtype), 1 / seen)
+        spreads = spreads.at[row].set(jnp.sum(point.sensors[row] ** 2) / seen * student**2)
+    pulls = weights[:, None] * matmul(back, response[: at.shared, :, 0])
+    return jnp.sum(pulls**2 * for_each_sensor(point, spreads[:, None]), axis=0)
+
+
+def _unseen(rows: Array, basis: Basis, shared: int) -> Array:
+    """Which unknowns take part in a change that leaves R as it is, when the Fisher matrix is singular."""
+    lengths = jnp.sqrt(total(rows**2, axis=1))
+    parts = matmul(basis.rows, rows.swapaxes(0, 1))
+    parts = parts.at[:shared].set(parts[:shared].sum(2, keepdims=True))
+    changes = identity(basis.back) - matmul(basis.back, parts)
+    dependent = (lengths > 0) & ~basis.independent
+    return (dependent[None] & (jnp.abs(changes) * lengths[:, None] > _UNSEEN_SHARE * lengths[None])).any((1, 2))

@@ -1,56 +1,97 @@
-"""An estimate and its data in the coordinates where the fitted covariance is the identity."""
+"""An estimate and its data in the coordinates where the fitted covariance is the identity, and how well they agree."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import gammaincc
 
-from mesa_jax.linalg.lanes import adjoint, matmul
-from mesa_jax.model.array import LinearArray, from_origin
-from mesa_jax.model.checks import check_estimate, check_positive, checked_covariance
+from mesa_jax.linalg.lanes import identity, whiten
+from mesa_jax.model.chance import small_sample_excess
+from mesa_jax.model.checks import check_estimate, check_positive, checked_covariance, trial_axes
+from mesa_jax.model.derivatives import Whitened, whiten_model
 from mesa_jax.model.estimate import Estimate
-from mesa_jax.model.frame import screen
-from mesa_jax.model.information import whitener_of_factor
-from mesa_jax.model.likelihood import Parameters, noise_floor
+from mesa_jax.model.fields import from_estimate, manifold_for, model_of, parameters_of, screen_bands, vanished_sources
+from mesa_jax.model.frame import has_vanished, over_trials
+from mesa_jax.model.likelihood import noise_floor
+from mesa_jax.model.point import Point, in_use, joined, layout_of
+from mesa_jax.model.prior import Prior
+from mesa_jax.model.sensors import AnyArray
+from mesa_jax.solver.general.problem import Problem, penalty, pose
+
+Result = TypeVar("Result")
+
+# With the noise at its floor, whitened data below this level in some direction hold no noise to test against.
+_NOISE_FREE_PIVOT = 0.1
 
 
 class Fitted(NamedTuple):
-    """One trial. `parameters` are for the covariance over `scale`; `whitened` is `V covariance V^H`."""
+    """One trial, for its covariances over `scale`. `present` marks the unknowns in use that have not vanished."""
 
-    parameters: Parameters
-    steering: Array
-    whitener: Array
-    whitened: Array
+    problem: Problem
+    point: Point
+    model: Whitened
+    present: Array
     noise_at_bound: Array
+    num_snapshots: Array
     scale: Array
     valid: Array
 
 
 def checked_inputs(
-    estimate: Estimate, covariance: Any, array: LinearArray, num_snapshots: Any
-) -> tuple[Parameters, Array, Array]:
-    """The estimate's parameters, the covariances and the snapshot count, all in the covariances' precision."""
+    estimate: Estimate, covariance: Any, array: AnyArray, num_snapshots: Any
+) -> tuple[Estimate, Array, AnyArray, Array]:
+    """The arguments of `for_each_fit`, with the snapshot count in the covariances' precision."""
     covariance = checked_covariance(covariance, array)
     check_positive("num_snapshots", num_snapshots)
     check_estimate(estimate, covariance, array)
-    real = jnp.finfo(covariance.dtype).dtype
-    frequencies = estimate.frequencies
-    if array.spacing > 0.5:  # position offsets tell aliases apart, and only the angle says which one was fitted
-        frequencies = array.to_frequencies(estimate.angles_deg)
-    parameters = Parameters(*(jnp.asarray(x, real) for x in (frequencies, estimate.powers, estimate.noise_power)))
-    return parameters, covariance, jnp.asarray(num_snapshots, real)
+    return parameters_of(estimate), covariance, array, jnp.asarray(num_snapshots, jnp.finfo(covariance.dtype).dtype)
 
 
-def whiten_by_fit(parameters: Parameters, covariance: Array, array: LinearArray) -> Fitted:
-    """Normalise one trial and whiten its covariance with the fitted one."""
-    covariance, scale, valid = screen(covariance)
-    valid &= jnp.isfinite(jnp.concatenate([leaf.ravel() for leaf in parameters])).all()
-    frequencies, powers, noise_power = (jnp.where(valid, leaf, 1) for leaf in parameters)
-    floor = noise_floor(scale.dtype)
-    powers, noise_power = jnp.maximum(powers / scale, 0), jnp.maximum(noise_power / scale, floor)
-    steering = from_origin(array).steering(frequencies)
-    whitener = whitener_of_factor(steering * jnp.sqrt(powers)[None], noise_power)
-    whitened = matmul(matmul(whitener, covariance), adjoint(whitener))
-    # Restoring the units and removing them again moves a noise power off its floor by a rounding.
-    at_bound = noise_power < 1.01 * floor
-    return Fitted(Parameters(frequencies, powers, noise_power), steering, whitener, whitened, at_bound, scale, valid)
+def for_each_fit(
+    function: Callable[[Fitted], Result], estimate: Estimate, covariance: Array, array: AnyArray, num_snapshots: Array
+) -> Result:
+    """Normalise each trial, whiten its covariances with the fitted ones, and apply a function."""
+    manifold = manifold_for(array, model_of(estimate), num_snapshots.dtype)
+
+    def one(estimate: Estimate, covariance: Array) -> Result:
+        covariance, scale, valid = screen_bands(covariance)
+        point, finite = from_estimate(estimate, array, manifold, scale)
+        heard = ~vanished_sources(point, manifold)
+        powers = heard if len(scale) == 1 else ~has_vanished(point.powers, point.noise, manifold.gains)
+        diffuse = None if point.diffuse is None else point.diffuse[None] > 0
+        present = joined(point, 1, angles=jnp.concatenate([heard] * manifold.angles), powers=powers, diffuse=diffuse)
+        # Restoring the units and removing them again moves a noise power off its floor by a rounding.
+        at_bound = point.noise < 1.01 * noise_floor(scale.dtype)
+        problem, model = (
+            pose(covariance, manifold, 0, Prior(), num_snapshots),
+            whiten_model(point, manifold, covariance),
+        )
+        return function(
+            Fitted(problem, point, model, in_use(point) & (present > 0), at_bound, num_snapshots, scale, valid & finite)
+        )
+
+    return over_trials(one, trial_axes(covariance, array), estimate, covariance)
+
+
+def likelihood_ratio(fitted: Fitted) -> tuple[Array, Array, Array]:
+    """The corrected statistic against unstructured covariances, its degrees of freedom and its p-value.
+
+    Sensor errors are drawn from their prior, so they cost only their widths, and add their penalty to the statistic.
+    """
+    point, at, snapshots = fitted.point, layout_of(fitted.point), fitted.num_snapshots
+    whitened = fitted.model.residual + identity(fitted.model.residual)
+    sensors, bands = whitened.shape[1:]
+    spent = fitted.present[at.angles, 0].sum() + fitted.present[at.shared :].sum()
+    spent += 0 if point.widths is None else (point.widths > 0).sum()
+    freedom = (bands * sensors**2 - spent).astype(jnp.int32)
+    root, log_det = whiten(whitened, jnp.finfo(snapshots.dtype).eps)
+    misfit = jnp.trace(whitened).real - log_det - sensors + penalty(fitted.problem, point)
+    ratio = 2 * snapshots * jnp.maximum(misfit.sum(), 0)
+    excess_mean, excess_variance = small_sample_excess(sensors, snapshots)
+    mean, variance = freedom + bands * excess_mean, 2 * freedom + bands * excess_variance
+    p_value = gammaincc(mean**2 / variance, ratio * mean / variance)
+    noise_free = (fitted.noise_at_bound & ~(jnp.diagonal(root).real ** -2 > _NOISE_FREE_PIVOT).all(1)).all()
+    testable = fitted.valid & (snapshots >= sensors) & ~noise_free & (freedom > 0)
+    return jnp.where(testable, ratio * freedom / mean, jnp.nan), freedom, jnp.where(testable, p_value, jnp.nan)

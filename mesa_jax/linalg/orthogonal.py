@@ -23,11 +23,16 @@ class Orthogonalised(NamedTuple):
     independent: Array
 
 
-def orthogonalise(matrix: Array) -> Orthogonalised:
-    """The QR factors by modified Gram-Schmidt, differentiable and safe under any `vmap`."""
+def orthogonalise(matrix: Array, squared_lengths: Array | None = None) -> Orthogonalised:
+    """The QR factors by modified Gram-Schmidt, differentiable and safe under any `vmap`.
+
+    For columns that have been projected already, `squared_lengths` gives those from before, which set their rounding.
+    """
     height, width = matrix.shape
     columns = jnp.arange(width)
-    negligible = (_ROUNDINGS * jnp.finfo(matrix.dtype).eps) ** 2 * abs2(matrix).sum(0)
+    negligible = (_ROUNDINGS * jnp.finfo(matrix.dtype).eps) ** 2 * (
+        abs2(matrix).sum(0) if squared_lengths is None else squared_lengths
+    )
 
     # The identity rides below the matrix, and the same column operations turn it into the inverse.
     def eliminate(work: Array, k: Array) -> tuple[Array, tuple[Array, Array, Array]]:

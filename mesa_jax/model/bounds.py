@@ -1,4 +1,4 @@
-"""Cramer-Rao bounds on the frequencies."""
+"""Cramer-Rao bounds on the directions."""
 
 from functools import partial
 from itertools import combinations
@@ -10,14 +10,20 @@ import numpy as np
 from jax import Array, lax
 
 from mesa_jax.linalg.dense import cholesky
-from mesa_jax.linalg.lanes import abs2, matmul
+from mesa_jax.linalg.lanes import abs2, adjoint, matmul
 from mesa_jax.linalg.orthogonal import orthogonalise
 from mesa_jax.linalg.promotion import standard_promotion
-from mesa_jax.model.array import LinearArray, from_origin
+from mesa_jax.model.array import LinearArray, phasor
 from mesa_jax.model.checks import check_array, check_positive
-from mesa_jax.model.information import as_columns, hermitian_outer, noise_derivative, phase_slopes, whitener_of_factor
-from mesa_jax.model.pytree import known
-from mesa_jax.model.scene import Scene
+from mesa_jax.model.derivatives import derivative_rows, steering_slopes
+from mesa_jax.model.information import orthonormal
+from mesa_jax.model.manifold import Manifold, manifold_of
+from mesa_jax.model.point import Point, build, flat, joined, layout_of
+from mesa_jax.model.pytree import known, replaced
+from mesa_jax.model.scene import Scene, check_scene
+from mesa_jax.model.sensors import AnyArray
+from mesa_jax.model.simulation import amplitude
+from mesa_jax.model.space import unit_vectors
 
 SourceCovariance = Literal["scene", "uncorrelated", "unknown"]
 Pairs = tuple[tuple[int, int], ...]
@@ -29,13 +35,11 @@ _LEAST_NOISE_ROUNDINGS = 100
 
 
 @standard_promotion
-def crb(
-    scene: Scene, array: LinearArray, num_snapshots: Any, *, source_covariance: SourceCovariance = "scene"
-) -> Array:
-    """The stochastic Cramer-Rao bound on the frequencies: their block of the inverse Fisher matrix.
+def crb(scene: Scene, array: AnyArray, num_snapshots: Any, *, source_covariance: SourceCovariance = "scene") -> Array:
+    """The stochastic Cramer-Rao bound on the directions: their block of the inverse Fisher matrix.
 
-    `F_ij = L tr(R^-1 dR/di R^-1 dR/dj)` (the Slepian-Bangs formula), where the unknowns are the frequencies, the
-    powers, the noise power and some of the correlations. The array's gains and offsets count as known.
+    `F_ij = L tr(R^-1 dR/di R^-1 dR/dj)` (the Slepian-Bangs formula), where the unknowns are the directions and, in
+    each band, the powers, the noise power and some of the correlations. The array and `sensor_noise` count as known.
     Differentiable in the scene and the array.
 
     Args:
@@ -47,7 +51,8 @@ def crb(
             `"unknown"`: every correlation is unknown. This classical bound needs fewer sources than sensors.
 
     Returns:
-        `(K, K)` in squared cycles per grid step, in the scene's order. All infinite if F is singular.
+        `(K, K)` in the scene's order: in squared cycles per grid step for a `LinearArray`, and in squared degrees for
+        a `SensorArray`. With elevation it is `(2K, 2K)`, azimuths first. All infinite if F is singular.
 
     Example:
         >>> from mesa_jax import mra
@@ -59,10 +64,11 @@ def crb(
     check_positive("num_snapshots", num_snapshots)
     if not isinstance(scene, Scene) or scene.frequencies.ndim != 1 or scene.num_sources == 0:
         raise ValueError("scene must be one Scene with at least one source; use vmap for many scenes.")
+    check_scene(scene, array)
     if source_covariance not in get_args(SourceCovariance):
         raise ValueError(f"source_covariance must be one of {get_args(SourceCovariance)}; got {source_covariance!r}.")
     if source_covariance == "uncorrelated":
-        scene = Scene(scene.frequencies, scene.powers, scene.noise_power)
+        scene = replaced(scene, correlation=None)
     every_pair = source_covariance == "unknown"
     bound = _bound_of_one_snapshot(scene, array, _pairs_to_try(scene, every_pair), every_pair)
     return bound / jnp.asarray(num_snapshots, bound.dtype)
@@ -77,49 +83,82 @@ def _pairs_to_try(scene: Scene, every_pair: bool) -> Pairs:
 
 
 @partial(jax.jit, static_argnums=(2, 3))
-def _bound_of_one_snapshot(scene: Scene, array: LinearArray, pairs: Pairs, every_pair: bool) -> Array:
+def _bound_of_one_snapshot(scene: Scene, array: AnyArray, pairs: Pairs, every_pair: bool) -> Array:
     count = scene.num_sources
-    first, second = np.array(pairs, int).reshape(-1, 2).T
-    free = jnp.ones(len(pairs), bool)
-    if scene.correlation is not None and not every_pair:
-        free = scene.correlation[first, second] != 0
-    unknown = jnp.concatenate([jnp.ones(1 + count, bool), free, free, jnp.ones(count, bool)])
-    root = jnp.where(unknown[None], _fisher_root(scene, array, first, second), 0)
+    point, manifold, mixing = _normalised_model(scene, array, pairs)
+    rows, at = _fisher_root(point, manifold, mixing), layout_of(point)
+    wanted = count if isinstance(array, LinearArray) else count * (1 + array.elevation)
+    correlated = (
+        None if point.cross is None or every_pair else flat((point.cross != 0).any(0, keepdims=True).repeat(2, 0))
+    )
+    unknown = joined(point, 1, angles=jnp.arange(at.shared)[:, None] < wanted, cross=correlated) > 0
+    rows = jnp.where(unknown[:, None], rows, 0)
 
-    factors = orthogonalise(root)
-    condition = jnp.max(abs2(root).sum(0) * abs2(factors.inverse).sum(1)) ** 0.5
-    singular = (unknown & ~factors.independent).any() | (condition > jnp.finfo(root.dtype).eps ** -_DIGITS_LOST)
-    if every_pair and count >= array.num_sensors:
-        singular = jnp.array(True)
-    rows = factors.inverse[-count:]
-    return jnp.where(singular, jnp.inf, matmul(rows, rows.T))
+    basis = orthonormal(rows, at.shared)
+    conditions = abs2(rows).sum(1) * abs2(basis.back).sum(1)
+    lost = (unknown & ~basis.independent) | (conditions > jnp.finfo(rows.dtype).eps ** (-2 * _DIGITS_LOST))
+    # One band whose powers cannot be told apart does not spoil what the others say of the directions.
+    singular = (lost if rows.shape[-1] == 1 else lost[at.angles]).any() | (every_pair and count >= array.num_sensors)
+    root = _units(point, array)[:, None] * basis.back[:wanted, : at.shared, 0]
+    return jnp.where(singular, jnp.inf, matmul(root, root.T))
 
 
-def _fisher_root(scene: Scene, array: LinearArray, first: np.ndarray, second: np.ndarray) -> Array:
-    """J with `J^T J = F`. Its columns: noise, powers, real and imaginary correlations, frequencies."""
-    signals, slopes, noise_power = _normalised_model(scene, array)
-    mixing = None if scene.correlation is None else cholesky(scene.correlation)
-    whitener = whitener_of_factor(signals if mixing is None else matmul(signals, mixing), noise_power)
-    signals, slopes = matmul(whitener, signals), matmul(whitener, slopes)
-    partners = signals if scene.correlation is None else matmul(signals, scene.correlation)
-    left = jnp.concatenate([signals, signals[:, first], 1j * signals[:, first], slopes], axis=1)
-    right = jnp.concatenate([signals, signals[:, second], signals[:, second], partners], axis=1)
-    root = as_columns(jnp.concatenate([noise_power * noise_derivative(whitener), hermitian_outer(left, right)]))
+def _units(point: Point, array: AnyArray) -> Array:
+    """What a step along each tangent is in the units of the result."""
+    ones = jnp.ones_like(point.directions[:, 0, 0])
+    if isinstance(array, LinearArray):
+        return array.spacing * ones
+    levels = jnp.hypot(point.directions[:, 0, 0], point.directions[:, 1, 0])
+    return jnp.rad2deg(jnp.concatenate([1 / levels, ones][: 1 + array.elevation]))
+
+
+def _normalised_model(scene: Scene, array: AnyArray, pairs: Pairs) -> tuple[Point, Manifold, Array]:
+    """The scene at unit scale and with its noise made equal, and a factor of P in each band."""
+    real = scene.frequencies.dtype
+    if isinstance(array, LinearArray):
+        manifold, directions = manifold_of(array, real), scene.frequencies[:, None] / array.spacing
+    else:
+        assert scene.angles_deg is not None
+        manifold = manifold_of(replaced(array, elevation=array.elevation or scene.elevations_deg is not None), real)
+        directions = unit_vectors(scene.angles_deg, scene.elevations_deg)[:, : manifold.kind]
+    if scene.sensor_noise is not None:
+        levels = lax.rsqrt(jnp.maximum(scene.sensor_noise, jnp.finfo(real).eps))[:, None]
+        manifold = replaced(manifold, gains=levels if manifold.gains is None else levels * manifold.gains)
+    bands, count = manifold.cycles.shape[-1], scene.num_sources
+    powers, noise = jnp.broadcast_to(scene.powers, (bands, count)).T, jnp.broadcast_to(scene.noise_power, (bands,))
+    gain = 1 if manifold.gains is None else abs2(manifold.gains).max()
+    scale = lax.stop_gradient(jnp.maximum(jnp.maximum(gain * powers.max(0), noise), jnp.finfo(real).tiny))
+    powers, noise = (
+        powers / scale[None],
+        jnp.maximum(noise / scale, (_LEAST_NOISE_ROUNDINGS * jnp.finfo(real).eps) ** 2),
+    )
+    point = Point(directions[..., None], jnp.ones((count, 1), bool), powers, noise)
+    # A correlation's phase refers to the user's origin.
+    amplitudes = amplitude(powers) * phasor(jnp.sum(manifold.centre[None] * point.directions, axis=1))
+    correlation = jnp.eye(count, dtype=amplitudes.dtype) if scene.correlation is None else scene.correlation
+    if pairs:
+        first, second = indices = np.array(pairs, np.int32).T
+        cross = correlation[first, second][:, None] * amplitudes[first] * amplitudes[second].conj()
+        point = point._replace(pairs=jnp.asarray(indices)[..., None], cross=jnp.stack([cross.real, cross.imag]))
+    mixing = correlation if scene.correlation is None else cholesky(correlation)
+    return point, manifold, amplitudes[:, None] * mixing[..., None]
+
+
+def _fisher_root(point: Point, manifold: Manifold, mixing: Array) -> Array:
+    """`derivative_rows`, in no more dimensions than the steering vectors and their slopes span.
+
+    R is never formed, so weak noise is not lost in rounding.
+    """
+    parts = build(point, manifold)
+    spanning = jnp.concatenate([parts.steering, *steering_slopes(point, manifold, parts)], axis=1)
+
+    def whitener(spanning: Array, signals: Array, noise: Array) -> Array:
+        tall = spanning.shape[0] > spanning.shape[1]
+        onto = adjoint(orthogonalise(spanning).basis) if tall else jnp.eye(len(spanning), dtype=spanning.dtype)
+        floor = jnp.sqrt(noise) * jnp.eye(len(onto), dtype=onto.dtype)
+        return matmul(adjoint(orthogonalise(jnp.concatenate([adjoint(matmul(onto, signals)), floor])).inverse), onto)
+
+    root = jax.vmap(whitener, in_axes=-1, out_axes=-1)(spanning, matmul(parts.steering, mixing), point.noise)
     # Each dimension that holds only noise gives one unit of information on the noise power's logarithm.
-    noise_only = jnp.zeros_like(root[:1]).at[0, 0].set((array.num_sensors - signals.shape[0]) ** 0.5)
-    return jnp.concatenate([root, noise_only])
-
-
-def _normalised_model(scene: Scene, array: LinearArray) -> tuple[Array, Array, Array]:
-    """`A sqrt(p)`, its derivative in frequency and the noise power, at unit scale and in at most 2K dimensions."""
-    # A correlation's phase refers to the origin of the indices.
-    steering = (from_origin(array) if scene.correlation is None else array).steering(scene.frequencies)
-    signals = steering * jnp.sqrt(scene.powers)[None]
-    scale = lax.stop_gradient(jnp.maximum(jnp.max(jnp.abs(signals)), jnp.sqrt(scene.noise_power)))
-    signals = signals * (1 / scale)
-    both = jnp.concatenate([signals, phase_slopes(array, signals) * signals], axis=1)
-    if both.shape[0] > both.shape[1]:
-        both = orthogonalise(both).triangle
-    least_noise = (_LEAST_NOISE_ROUNDINGS * jnp.finfo(scale.dtype).eps) ** 2
-    signals, slopes = jnp.split(both, 2, axis=1)
-    return signals, slopes, jnp.maximum(scene.noise_power / scale**2, least_noise)
+    noise_only = joined(point, 0, noise=(root.shape[1] - root.shape[0]) ** 0.5 / point.noise[None])
+    return jnp.concatenate([derivative_rows(point, manifold, parts, root), noise_only[:, None]], axis=1)

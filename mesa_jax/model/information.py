@@ -1,45 +1,41 @@
-"""The whitened derivatives `V (dR/di) V^H`, with `V R V^H = I`, whose inner products are the Fisher matrix."""
+"""The Fisher matrix in square-root form, which keeps twice the digits: for bounds and errors of one trial."""
 
-import math
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mesa_jax.linalg.lanes import adjoint, matmul
+from mesa_jax.linalg.lanes import abs2, matmul
 from mesa_jax.linalg.orthogonal import orthogonalise
-from mesa_jax.model.array import LinearArray, positions_from
 
 
-def phase_slopes(array: LinearArray, like: Array) -> Array:
-    """The column that turns steering vectors into their derivatives in frequency, about the array's centre."""
-    positions = positions_from(min(array.indices), array, like.real.dtype)
-    return 2j * math.pi * (positions - positions.mean())[:, None]
+class Basis(NamedTuple):
+    """New unknowns in which the Fisher matrix of all bands together is the identity.
+
+    Attributes:
+        rows: Their whitened derivatives, in the shape of `derivative_rows`.
+        back: `(old, new, bands)`: how each moves the old unknowns.
+        independent: False, with zeros in `rows` and `back`, for an unknown that adds nothing to the others.
+    """
+
+    rows: Array
+    back: Array
+    independent: Array
 
 
-def whitener_of_factor(factor: Array, noise_power: Array) -> Array:
-    """V for `R = factor factor^H + noise_power I`. R is never formed, so weak noise is not lost in rounding."""
-    noise = jnp.sqrt(noise_power) * jnp.eye(factor.shape[0], dtype=factor.dtype)
-    return adjoint(orthogonalise(jnp.concatenate([adjoint(factor), noise])).inverse)
-
-
-def hermitian_outer(left: Array, right: Array) -> Array:
-    """`u v^H + v u^H` for each pair of columns, stacked along the first axis."""
-    products = left.T[:, :, None] * right.T.conj()[:, None, :]
-    return products + products.conj().swapaxes(1, 2)
-
-
-def noise_derivative(whitener: Array) -> Array:
-    """The whitened derivative in the noise power, as a stack of one."""
-    return matmul(whitener, adjoint(whitener))[None]
-
-
-def as_columns(matrices: Array) -> Array:
-    """A stack of Hermitian matrices as real columns whose inner products are `tr(X Y)`."""
-    return (matrices.real + matrices.imag).reshape(matrices.shape[0], -1).T
-
-
-def as_matrices(columns: Array) -> Array:
-    """The inverse of `as_columns`."""
-    size = math.isqrt(columns.shape[0])
-    sums = columns.T.reshape(-1, size, size)
-    return (0.5 + 0.5j) * sums + (0.5 - 0.5j) * sums.swapaxes(1, 2)
+def orthonormal(rows: Array, shared: int, prior_weights: Array | None = None) -> Basis:
+    """Orthogonalise each band's own rows, and then what they leave of the shared ones, with any prior on those."""
+    own = jax.vmap(lambda band: orthogonalise(band.T), in_axes=-1, out_axes=-1)(rows[shared:])
+    own_rows = own.basis.swapaxes(0, 1)
+    coupling = matmul(own_rows, rows[:shared].swapaxes(0, 1))
+    left = rows[:shared] - matmul(coupling.swapaxes(0, 1), own_rows)
+    columns = left.reshape(shared, -1).T
+    if prior_weights is not None:
+        columns = jnp.concatenate([columns, jnp.diag(jnp.sqrt(prior_weights))])
+    common = orthogonalise(columns, squared_lengths=abs2(rows[:shared]).sum((1, 2)))
+    inverse = jnp.broadcast_to(common.inverse[..., None], (shared, shared, rows.shape[-1]))
+    first = jnp.concatenate([inverse, -matmul(own.inverse, matmul(coupling, inverse))])
+    back = jnp.concatenate([first, jnp.pad(own.inverse, ((shared, 0), (0, 0), (0, 0)))], axis=1)
+    independent = jnp.concatenate([jnp.broadcast_to(common.independent[:, None], inverse.shape[1:]), own.independent])
+    return Basis(jnp.concatenate([common.basis[: left[0].size].T.reshape(left.shape), own_rows]), back, independent)

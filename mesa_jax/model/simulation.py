@@ -40,19 +40,19 @@ def _draw(key: Array, scene: Scene, array: AnyArray, num_snapshots: int) -> Arra
 
 
 def _draw_band(num_snapshots: int, key: Array, scene: Scene, array: AnyArray) -> Array:
-    mixing = steering_of(scene, array) * _amplitude(scene.powers)[None]
+    mixing = steering_of(scene, array) * amplitude(scene.powers)[None]
     if scene.correlation is not None:
         mixing = matmul(mixing, cholesky(scene.correlation))
     draws = jax.random.normal(key, (scene.num_sources + array.num_sensors, num_snapshots), mixing.dtype)
     signals, noise = jnp.split(draws, [scene.num_sources])
-    return matmul(mixing, signals) + _amplitude(noise_of(scene)) * noise
+    return matmul(mixing, signals) + amplitude(noise_of(scene)) * noise
 
 
 _draw_one = jax.jit(_draw, static_argnums=3)
 _draw_many = jax.jit(jax.vmap(_draw, in_axes=(0, None, None, None)), static_argnums=3)
 
 
-def _amplitude(power: Array) -> Array:
+def amplitude(power: Array) -> Array:
     """The square root, with a zero derivative in place of an infinite one at zero."""
     return jnp.where(power == 0, 0, jnp.sqrt(jnp.where(power == 0, 1, power)))
 

@@ -12,44 +12,55 @@ from jax.typing import ArrayLike
 from mesa_jax.batching.compiling import quick_jit
 from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.model.array import LinearArray
-from mesa_jax.model.checks import check_estimate, check_positive, checked_covariance, checked_num_sources
+from mesa_jax.model.checks import (
+    check_estimate,
+    check_grid,
+    check_positive,
+    checked_covariance,
+    checked_model,
+    checked_num_sources,
+    trial_axes,
+)
 from mesa_jax.model.estimate import Estimate, Info
+from mesa_jax.model.fields import model_of, parameters_of
 from mesa_jax.model.frame import Fit, Screened, estimate_each, finish, over_trials, screen
+from mesa_jax.model.imperfections import IDEAL, Model
 from mesa_jax.model.likelihood import Parameters, floored_nll
 from mesa_jax.model.prior import Prior, check_prior
+from mesa_jax.model.sensors import AnyArray
 from mesa_jax.solver.admm.published import fit_published
+from mesa_jax.solver.general.fit import LEAST_START, estimate_general, is_tuned, refine_general
 from mesa_jax.solver.newton.implicit import as_optimum
 from mesa_jax.solver.options import MesaOptions
 from mesa_jax.solver.problem import Problem, pose
 from mesa_jax.solver.tuned import fit_from, fit_tuned
 
-# A start's powers are raised to this share of the mean sensor power, from which scoring can move them either way.
-_LEAST_START = 1e-4
-
 
 @standard_promotion
 def mesa(
     covariance: ArrayLike,
-    array: LinearArray,
+    array: AnyArray,
     num_sources: int,
     *,
     options: MesaOptions | None = None,
     prior: Prior | None = None,
     num_snapshots: Any = None,
+    model: Model | None = None,
 ) -> Estimate:
     """Maximum-likelihood directions, powers and noise power (Yang, Chen and Wu).
 
-    Minimises `ln det R + tr(R^-1 covariance)` over `R = A(f) diag(p) A(f)^H + sigma I`. The function is pure:
-    `jit`, `vmap` and `grad` all apply.
+    Minimises `ln det R + tr(R^-1 covariance)` over `R = A diag(p) A^H + sigma I` and the model's imperfections,
+    summed over any bands. The function is pure: `jit`, `vmap` and `grad` all apply.
 
     Args:
-        covariance: `(..., sensors, sensors)`. Leading axes are trials.
+        covariance: `(..., sensors, sensors)`, or `(..., bands, sensors, sensors)`. Leading axes are trials.
         array: The sensors, in the covariance's order.
         num_sources: K, from 1 to `array.max_sources`. Static.
         options: The search effort, or `MesaOptions.paper()` for the algorithm as published.
         prior: What is known beforehand. The estimate is then the posterior mode.
         num_snapshots: The snapshots behind the covariance. With it the search can tell a misfit from chance, and
-            looks further where there is one. A prior on the powers needs it.
+            looks further where there is one. A prior on the powers needs it, as does a model. With bands, in each.
+        model: The imperfections to allow, such as `Model.auto()`.
 
     Example:
         >>> import mesa_jax as mj
@@ -65,29 +76,44 @@ def mesa(
     prior = _checked_prior(prior, count, num_snapshots, array)
     if options.published and jax.tree.leaves(prior):
         raise ValueError("Paper mode takes no prior. Leave out one of them, or pass the prior to refine afterwards.")
-    return _mesa(covariance, array, count, options, prior, num_snapshots)
+    model = checked_model(model, num_snapshots)
+    if options.published:
+        check_grid("Paper mode", array)
+        if model != IDEAL:
+            raise ValueError(
+                "Paper mode takes no model. Leave out one of them, or pass the model to refine afterwards."
+            )
+    if is_tuned(array, model):
+        return _mesa(covariance, array, count, options, prior, num_snapshots)
+    return _mesa_general(covariance, array, count, options, prior, model, num_snapshots)
 
 
 @standard_promotion
 def refine(
     estimate: Estimate,
     covariance: ArrayLike,
-    array: LinearArray,
+    array: AnyArray,
     *,
     prior: Prior | None = None,
     num_snapshots: Any = None,
+    model: Model | None = None,
 ) -> Estimate:
     """Descend from any estimate to the nearest optimum of the exact likelihood. No sources are exchanged.
 
     The result is the same pytree as `estimate`, so it can be the carry of a `lax.scan`. Its `info` is the given
     one, with the `refinement_steps` and `newton_decrement` of this descent where it has those fields.
-    A trial whose estimate is not finite comes back as `INVALID_INPUT`. Other arguments are as for `mesa`.
+    A trial whose estimate is not finite comes back as `INVALID_INPUT`. The model is the estimate's, unless another
+    is given, and its imperfections are chosen again. Other arguments are as for `mesa`.
     """
     covariance = checked_covariance(covariance, array)
     check_estimate(estimate, covariance, array)
-    start = Parameters(*map(jnp.asarray, (estimate.frequencies, estimate.powers, estimate.noise_power)))
-    prior = _checked_prior(prior, checked_num_sources(start.frequencies.shape[-1], array), num_snapshots, array)
-    refined = _refine(start, covariance, array, prior, num_snapshots)
+    prior = _checked_prior(prior, checked_num_sources(jnp.shape(estimate.powers)[-1], array), num_snapshots, array)
+    model = checked_model(model_of(estimate) if model is None else model, num_snapshots)
+    if is_tuned(array, model) and estimate.frequencies is not None:
+        start = Parameters(*map(jnp.asarray, (estimate.frequencies, estimate.powers, estimate.noise_power)))
+        refined = _refine(start, covariance, array, prior, num_snapshots)
+    else:
+        refined = _refine_general(parameters_of(estimate), covariance, array, prior, model, num_snapshots)
     return dataclasses.replace(refined, info=_carried_over(estimate.info, refined.info))
 
 
@@ -98,7 +124,7 @@ def _carried_over(given: Info | None, descent: Info) -> Info:
     return dataclasses.replace(jax.tree.map(jnp.asarray, given), **{name: getattr(descent, name) for name in renewed})
 
 
-def _checked_prior(prior: Prior | None, num_sources: int, num_snapshots: Any, array: LinearArray) -> Prior:
+def _checked_prior(prior: Prior | None, num_sources: int, num_snapshots: Any, array: AnyArray) -> Prior:
     if num_snapshots is not None:
         check_positive("num_snapshots", num_snapshots)
     prior = Prior() if prior is None else prior
@@ -127,12 +153,23 @@ def _refine(start: Parameters, covariance: Array, array: LinearArray, prior: Pri
         finite = jnp.isfinite(jnp.hstack(start)).all()
         screened = screen(jnp.where(finite, covariance, jnp.nan))
         frequencies, powers, noise_power = (jnp.where(screened.valid, x, 0).astype(screened.scale.dtype) for x in start)
-        powers, noise_power = (jnp.maximum(x / screened.scale, _LEAST_START) for x in (powers, noise_power))
+        powers, noise_power = (jnp.maximum(x / screened.scale, LEAST_START) for x in (powers, noise_power))
         problem = pose(screened.covariance, array, frequencies.size, prior, num_snapshots)
         fit = fit_from(problem, Parameters(frequencies, powers, noise_power))
         return finish(_differentiable(fit, problem, array), screened, array)
 
     return over_trials(one, covariance.shape[:-2], start, covariance)
+
+
+@partial(quick_jit, static_argnums=(2,))
+def _mesa_general(covariance: Array, array: AnyArray, *settings: Any) -> Estimate:
+    return over_trials(lambda one: estimate_general(one, array, *settings), trial_axes(covariance, array), covariance)
+
+
+@quick_jit
+def _refine_general(start: Estimate, covariance: Array, array: AnyArray, *settings: Any) -> Estimate:
+    trials = trial_axes(covariance, array)
+    return over_trials(lambda one, matrix: refine_general(one, matrix, array, *settings), trials, start, covariance)
 
 
 def _differentiable(fit: Fit, problem: Problem, array: LinearArray) -> Fit:

@@ -1,0 +1,126 @@
+"""Circles, planes, solids and lines off the grid: misses, error and speed. Run `python -m bench.geometry`."""
+
+import argparse
+import time
+
+import jax
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+from scipy.signal import find_peaks
+
+import mesa_jax as mj
+from bench.draws import sample_covariances, truth_as_estimate
+from mesa_jax.model.space import unit_vectors
+
+jax.config.update("jax_enable_x64", True)
+
+_RANDOM = np.random.default_rng(14)
+_PLANE, _SOLID = _RANDOM.uniform(-0.8, 0.8, (6, 2)), _RANDOM.uniform(-0.6, 0.6, (6, 3))
+# Each array, the ranges of its sources' azimuths and elevations, and the source counts.
+CASES = {
+    "`circular(6, 0.6)`": (mj.circular(6, 0.6), 180, (0, 0), (2, 4, 7)),
+    "Irregular plane": (mj.SensorArray(_PLANE), 180, (0, 0), (2, 4, 7)),
+    "Line off the grid": (mj.SensorArray([0, 0.37, 1.21, 2.58, 3.36, 5.23]), 70, (0, 0), (2, 4, 7)),
+    "Irregular plane, with elevation": (mj.SensorArray(_PLANE, elevation=True), 180, (10, 80), (2, 4, 7)),
+    "Solid, with elevation": (mj.SensorArray(_SOLID, elevation=True), 180, (-80, 80), (2, 4, 7)),
+}
+SNAPSHOTS, LEAST_GAP_DEG = 200, 10
+
+
+def separations_deg(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """The angle between each of some unit vectors and each of some others."""
+    return np.rad2deg(np.arccos(np.clip(left @ right.swapaxes(-1, -2), -1, 1)))
+
+
+def random_directions(rng: np.random.Generator, count: int, reach: float, heights: tuple[int, int]) -> np.ndarray:
+    """Azimuths and elevations, `(2, count)`, at least `LEAST_GAP_DEG` apart."""
+    while True:
+        azimuths, elevations = np.deg2rad(rng.uniform(-reach, reach, count)), np.deg2rad(rng.uniform(*heights, count))
+        units = np.stack(
+            [np.cos(elevations) * np.cos(azimuths), np.cos(elevations) * np.sin(azimuths), np.sin(elevations)], 1
+        )
+        if separations_deg(units, units)[np.triu_indices(count, 1)].min(initial=180) >= LEAST_GAP_DEG:
+            return np.rad2deg([azimuths, elevations])
+
+
+def squared_errors(estimate: mj.Estimate, truth: np.ndarray) -> np.ndarray:
+    """Each trial's mean squared angle between paired directions."""
+    found = np.asarray(unit_vectors(estimate.angles_deg, estimate.elevations_deg))
+    squares = separations_deg(found, np.asarray(unit_vectors(truth[:, 0], truth[:, 1]))) ** 2
+    return np.array([matrix[linear_sum_assignment(matrix)].mean() for matrix in squares])
+
+
+def accuracy(trials: int, counts: list[int] | None) -> None:
+    """Random scenes at 0 to 20 dB, against the optimum reached from the truth."""
+    print(
+        "| Array | Sources | Short of the optimum | RMSE (degrees) | The optimum's | Steps |\n|---|--:|--:|--:|--:|--:|"
+    )
+    for name, (array, reach, heights, default_counts) in CASES.items():
+        for count in counts or default_counts:
+            rng = np.random.default_rng(count)
+            truth = np.stack([random_directions(rng, count, reach, heights) for _ in range(trials)])
+            steering, noise = (
+                np.asarray(jax.vmap(array.steering)(truth[:, 0], truth[:, 1])),
+                10 ** -rng.uniform(0, 2, trials),
+            )
+            exact = steering @ steering.conj().swapaxes(1, 2) + noise[:, None, None] * np.eye(array.num_sensors)
+            covariances = sample_covariances(rng, exact, SNAPSHOTS)
+            found = mj.mesa(covariances, array, count)
+            start = truth_as_estimate(truth[:, 0], noise, truth[:, 1] if array.elevation else None)
+            optimum = mj.refine(start, covariances, array)
+            short = np.mean(SNAPSHOTS * (found.nll - optimum.nll) > 0.1)
+            ours, best = (np.sqrt(squared_errors(estimate, truth).mean()) for estimate in (found, optimum))
+            steps = float(found.info.refinement_steps.mean())
+            print(f"| {name} | {count} | {short:.1%} | {ours:.2f} | {best:.2f} | {steps:.0f} |", flush=True)
+
+
+def music_loop(covariances: np.ndarray, steering: np.ndarray, count: int) -> np.ndarray:
+    """MUSIC in NumPy, a trial at a time, on a grid of whole degrees that runs one past each end."""
+    angles = np.zeros((len(covariances), count))
+    for trial, covariance in enumerate(covariances):
+        projections = np.linalg.eigh(covariance)[1][:, :-count].conj().T @ steering
+        spectrum = -(projections.real**2 + projections.imag**2).sum(0)
+        peaks = find_peaks(spectrum)[0]
+        highest = peaks[np.argsort(spectrum[peaks])[-count:]] - 181
+        angles[trial, : len(highest)] = highest
+    return angles
+
+
+def speed(trials: int) -> None:
+    """Two sources on `circular(5, 0.42)` at 10 dB, in turns."""
+    array, scene = mj.circular(5, 0.42), mj.Scene.from_angles([-140.0, -15.0], 10)
+    exact = np.broadcast_to(scene.covariance(array), (trials, 5, 5))
+    covariances = sample_covariances(np.random.default_rng(0), exact, SNAPSHOTS)
+    steering = np.asarray(array.steering(np.arange(-181.0, 181)))
+
+    def estimator(covariance: jax.Array) -> mj.Estimate:
+        return mj.mesa(covariance, array, 2)
+
+    jobs = {
+        "mesa": lambda: mj.map_trials(estimator, covariances),
+        "a NumPy loop of MUSIC": lambda: music_loop(covariances, steering, 2),
+    }
+    seconds = {name: [] for name in jobs}
+    for _ in range(5):
+        for name, job in jobs.items():
+            start = time.perf_counter()
+            job()
+            seconds[name].append(time.perf_counter() - start)
+    for name, times in seconds.items():
+        print(f"{name}: {trials / min(times):,.0f} trials a second")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--trials", type=int, default=500)
+    parser.add_argument("--sources", type=int, nargs="*")
+    parser.add_argument("--only", choices=["accuracy", "speed"])
+    arguments = parser.parse_args()
+    if arguments.only != "speed":
+        accuracy(arguments.trials, arguments.sources)
+    if arguments.only != "accuracy":
+        speed(8192)
+
+
+if __name__ == "__main__":
+    main()

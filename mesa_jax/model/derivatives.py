@@ -1,0 +1,138 @@
+"""The general likelihood and its derivatives, which everything but the tuned solver reads.
+
+With `V R V^H = I`, let `R_i = V (dR/di) V^H` and `E = V Rhat V^H - I`. Then the gradient of `nll` is `-tr(R_i E)`,
+the Fisher matrix `tr(R_i R_j)`, and the Hessian `tr(R_i R_j) + 2 Re tr(R_i R_j E) - tr(R_ij E)`. A Hermitian matrix
+is held as a real row whose inner products are those traces. Results are for each band, and lanes are allowed.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mesa_jax.linalg.lanes import adjoint, diagonal, identity, matmul, scaled, stored, total, whiten
+from mesa_jax.model.manifold import Manifold, path_lengths, tangents
+from mesa_jax.model.point import GAIN, Parts, Point, build, flat, groups_of, in_use, members, moved
+
+# A pivot of R is at least its noise power, unless correlations have made it indefinite. This share of it tells which.
+_LEAST_PIVOT = 0.01
+
+
+class Whitened(NamedTuple):
+    """The model at one point, V, the residual E, and `nll`, which is infinite where R is not positive definite."""
+
+    parts: Parts
+    root: Array
+    residual: Array
+    nll: Array
+
+
+def whiten_model(point: Point, manifold: Manifold, covariance: Array) -> Whitened:
+    """Factor the model's covariance and measure the data against it."""
+    parts = build(point, manifold)
+    least = point.noise if parts.ratios is None else point.noise * parts.ratios.min(0)
+    least = jax.lax.stop_gradient(_LEAST_PIVOT * least)
+    root, log_det = whiten(parts.covariance, least)
+    root = stored(root)
+    data = matmul(matmul(root, covariance), adjoint(root))
+    nll = log_det + total(diagonal(data).real)
+    if point.cross is not None:
+        nll = jnp.where(diagonal(root).real.max(0) ** 2 * least < 0.99, nll, jnp.inf)
+    return Whitened(parts, root, stored(data - identity(data)), nll)
+
+
+def as_row(matrix: Array) -> Array:
+    """A Hermitian matrix as a real vector."""
+    return flat(matrix.real + matrix.imag)
+
+
+def as_matrices(rows: Array) -> Array:
+    """`(size, size, rows, ...)`: the Hermitian matrix in each row."""
+    size = math.isqrt(rows.shape[1])
+    sums = jnp.moveaxis(rows.reshape(len(rows), size, size, *rows.shape[2:]), 0, 2)
+    return (0.5 + 0.5j) * sums + (0.5 - 0.5j) * sums.swapaxes(0, 1)
+
+
+def outer_rows(left: Array, right: Array) -> Array:
+    """`u v^H + v u^H` as a row, for each column u of `left` and v of `right`, in real arithmetic."""
+
+    def half(u: Array, v: Array) -> Array:
+        return (u.real + u.imag)[:, :, None] * v.real[:, None] + (u.imag - u.real)[:, :, None] * v.imag[:, None]
+
+    u, v = stored(left.swapaxes(0, 1)), stored(right.swapaxes(0, 1))
+    return (half(u, v) + half(v, u)).reshape(len(u), u.shape[1] ** 2, *u.shape[2:])
+
+
+def pair_columns(vectors: Array, pairs: Array) -> tuple[Array, Array]:
+    """The arguments of `outer_rows` for the real parts of these pairs' entries in P, and then the imaginary parts."""
+    first, second = (matmul(vectors, side) for side in members(pairs, vectors.shape[1], vectors))
+    return jnp.concatenate([first, 1j * first], axis=1), jnp.concatenate([second, second], axis=1)
+
+
+def steering_slopes(point: Point, manifold: Manifold, parts: Parts) -> list[Array]:
+    """For each angle, the derivatives of the steering vectors."""
+    return [2j * math.pi * path_lengths(manifold, way) * parts.steering for way in tangents(point.directions)]
+
+
+def derivative_rows(point: Point, manifold: Manifold, parts: Parts, root: Array) -> Array:
+    """`R_i` as a row for each unknown of the point's layout. Those of unused sources and pairs are zero."""
+    plain = [parts.steering, *steering_slopes(point, manifold, parts)] + [parts.partners] * (point.cross is not None)
+    a, *whitened = jnp.split(stored(matmul(root, stored(jnp.concatenate(plain, axis=1)))), len(plain), axis=1)
+    partners = a * point.powers[None] if point.cross is None else whitened.pop()
+    columns = [(slope, partners) for slope in whitened]
+    if GAIN in groups_of(point):
+        heard = matmul(partners, adjoint(parts.steering))
+        columns += [(root, heard), (1j * root, heard)]
+    weighted = root if parts.ratios is None else root * parts.ratios[None]
+    if parts.ratios is not None:
+        columns.append((root, scaled(point.noise / 2, weighted)))
+    columns.append((a, a / 2))
+    if point.pairs is not None:
+        columns.append(pair_columns(a, point.pairs))
+    rows = outer_rows(*(jnp.concatenate(side, axis=1) for side in zip(*columns, strict=True)))
+    noises = [weighted] + ([] if manifold.coherence is None else [matmul(root, manifold.coherence)])
+    return jnp.concatenate([rows, *(as_row(matmul(noise, adjoint(root)))[None] for noise in noises)])
+
+
+def gradient_of(rows: Array, residual: Array) -> Array:
+    """`-tr(R_i E)`."""
+    return -matmul(rows, stored(as_row(residual))[:, None])[:, 0]
+
+
+def fisher_of(rows: Array) -> Array:
+    """`tr(R_i R_j)`."""
+    return matmul(rows, rows.swapaxes(0, 1))
+
+
+def outward_slopes(point: Point, manifold: Manifold, model: Whitened) -> Array:
+    """The slope of `nll` along each direction's own vector, which the sphere's bending turns into curvature."""
+    pulled = matmul(adjoint(model.root), matmul(model.residual, matmul(model.root, model.parts.partners)))
+    slopes = path_lengths(manifold, point.directions) * (pulled.conj() * model.parts.steering).imag
+    return 4 * math.pi * total(slopes)
+
+
+def hessian_excess(
+    point: Point, manifold: Manifold, model: Whitened, rows: Array, penalty: Callable[[Point], Array] | None = None
+) -> tuple[Array, Array]:
+    """For one trial, `Re tr(R_i R_j E)` between these rows, and the Hessian of `penalty - tr(R_ij E)` in the unknowns.
+
+    The second derivatives of R are few and cheap, so JAX takes them from `build`.
+    """
+    products = matmul(model.residual[:, :, None], as_matrices(rows))
+    crossed = matmul(rows, as_row((products + adjoint(products)) / 2))
+    weight = matmul(matmul(adjoint(model.root), model.residual), model.root)
+
+    def linear(change: Array) -> Array:
+        changed = moved(point, change)  # each band gets its own copy of the shared unknowns
+        value = -jnp.sum(build(changed, manifold).covariance * weight.conj()).real
+        return value if penalty is None else value + penalty(changed).sum()
+
+    zero = jnp.zeros(in_use(point).shape, rows.dtype)
+
+    def column(unit: Array) -> Array:
+        return jax.jvp(jax.grad(linear), (zero,), (zero + unit[:, None],))[1]
+
+    return crossed, jax.vmap(column)(jnp.eye(len(zero), dtype=zero.dtype))

@@ -1,0 +1,196 @@
+"""Between the general model's `Point` and the fields of an `Estimate`, for one trial."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mesa_jax.model.array import LinearArray, phasor, wrap
+from mesa_jax.model.estimate import Estimate, Info, Status
+from mesa_jax.model.frame import MERGED_BEAMWIDTHS, has_vanished, screen
+from mesa_jax.model.imperfections import IDEAL, Choices, Model
+from mesa_jax.model.likelihood import noise_floor
+from mesa_jax.model.manifold import Manifold, distances, manifold_of, to_degrees
+from mesa_jax.model.point import Point, allowing, fitted_gains, members, noise_ratios, source_covariance
+from mesa_jax.model.prior import Prior
+from mesa_jax.model.pytree import replaced
+from mesa_jax.model.sensors import AnyArray, band_axis
+from mesa_jax.model.space import unit_vectors
+
+
+class Bands(NamedTuple):
+    """`(M, M, bands)` covariances, each with a unit mean diagonal; their scales; and whether all were valid."""
+
+    covariance: Array
+    scale: Array
+    valid: Array
+
+
+def screen_bands(covariance: Array) -> Bands:
+    """`screen` for one trial, which may have a band axis in front."""
+    unit, scale, valid = jax.vmap(screen)(covariance.reshape(-1, *covariance.shape[-2:]))
+    return Bands(jnp.moveaxis(unit, 0, -1), scale, valid.all())
+
+
+def manifold_for(array: AnyArray, model: Model, real: Any, prior: Prior | None = None) -> Manifold:
+    """The manifold that a model and a prior need."""
+    # On a grid of half wavelengths, diffuse noise is white.
+    white = isinstance(array, LinearArray) and (2 * array.spacing).is_integer() and array.position_offsets is None
+    sector, bounded = (None, False) if prior is None else (prior.sector_deg, prior.min_separation_deg is not None)
+    return manifold_of(array, real, sector_deg=sector, bounded=bounded, diffuse=model.diffuse_noise and not white)
+
+
+def model_of(estimate: Estimate) -> Model:
+    """The model with which an estimate was made."""
+    return IDEAL if estimate.choices is None else estimate.choices.model
+
+
+def parameters_of(estimate: Estimate) -> Estimate:
+    """Only the fields that `from_estimate` reads, as arrays, so that an estimate put together by hand will do."""
+    unread = dict.fromkeys(("nll", "status", "info", "correlation", "noise_powers", "gains", "doubtful"))
+    listed = {name: jnp.asarray(value) for name, value in vars(estimate).items() if isinstance(value, list | tuple)}
+    return replaced(estimate, **listed | unread)
+
+
+def vanished_sources(point: Point, manifold: Manifold) -> Array:
+    """`(K, 1)`: which sources are too weak to change the likelihood in any band."""
+    vanished = has_vanished(point.powers, point.noise, manifold.gains).all(1, keepdims=True)
+    if point.pairs is None:
+        return vanished
+    return vanished & ~(sum(members(point.pairs, len(vanished), point.powers)).sum(1) > 0)  # type: ignore[union-attr]
+
+
+def merged_sources(point: Point, manifold: Manifold) -> Array:
+    """`(K, K)`: for each two different sources, whether they are so close that they act as one."""
+    close = distances(manifold, point.directions, point.directions)[..., 0] < MERGED_BEAMWIDTHS
+    return close & ~jnp.eye(len(close), dtype=bool)
+
+
+def from_estimate(estimate: Estimate, array: AnyArray, manifold: Manifold, scale: Array) -> tuple[Point, Array]:
+    """An estimate as a point for covariances divided by `scale`, and whether it was finite. If not, it is harmless."""
+    real, bands = scale.dtype, len(scale)
+
+    def read(values: Any) -> Array:
+        return jnp.asarray(values, real)
+
+    if not isinstance(array, LinearArray):
+        elevations = estimate.elevations_deg if array.elevation else None
+        directions = unit_vectors(read(estimate.angles_deg), elevations)[:, : manifold.kind]
+    elif estimate.frequencies is None or array.spacing > 0.5:  # only the angle says which alias was fitted
+        directions = jnp.sin(jnp.deg2rad(read(estimate.angles_deg)))[:, None]
+    else:
+        directions = read(estimate.frequencies)[:, None] / array.spacing
+    shares = scale / scale.sum()  # for an estimate that does not say how the bands share its powers
+    powers = (
+        read(estimate.powers)[:, None] * shares[None] if estimate.band_powers is None else read(estimate.band_powers).T
+    )
+    noise = (
+        read(estimate.noise_power) * shares if estimate.band_noise_powers is None else read(estimate.band_noise_powers)
+    )
+    point = Point(directions[..., None], jnp.ones((len(directions), 1), bool), powers / scale[None], noise / scale)
+    point = allowing(point, model_of(estimate), manifold, len(directions))
+    if (choices := estimate.choices) is not None:
+        point = point._replace(
+            pairs=None if choices.pairs is None else jnp.asarray(choices.pairs),
+            cross=None if choices.cross is None else read(choices.cross) / scale[None, None],
+            sensors=None if choices.sensors is None else read(choices.sensors),
+            widths=None if choices.widths is None else read(choices.widths),
+        )
+        if point.diffuse is not None and choices.diffuse_on is not None:
+            diffuse = read(estimate.diffuse_power).reshape(bands) / scale
+            point = point._replace(diffuse=diffuse, diffuse_on=jnp.asarray(choices.diffuse_on))
+        point = point._replace(noise=point.noise / _mean_ratio(point))
+    finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(point)]).all()
+    point = jax.tree.map(lambda leaf: jnp.where(finite, leaf, jnp.zeros_like(leaf)), point)
+    directions = point.directions.at[:, 0].add(jnp.where(finite, 0, 1).astype(real))
+    noise = jnp.where(finite, jnp.maximum(point.noise, noise_floor(real)), 1)
+    return point._replace(directions=directions, powers=jnp.maximum(point.powers, 0), noise=noise), finite
+
+
+def _mean_ratio(point: Point) -> Array | float:
+    ratios = noise_ratios(point)
+    return 1.0 if ratios is None else ratios.mean(0)
+
+
+def _frequencies(point: Point, array: LinearArray, manifold: Manifold) -> Array:
+    """`spacing * sin(angle)`, and of a frequency's aliases the one nearest broadside."""
+    sines = point.directions[:, 0, 0]
+    if manifold.period is not None:
+        sines = manifold.period * wrap(sines / manifold.period)
+    return array.spacing * sines
+
+
+def ascending(point: Point, array: AnyArray, manifold: Manifold, count: int) -> tuple[Point, Array]:
+    """The sources in use in the order of an `Estimate`, and the slots that they came from."""
+    if isinstance(array, LinearArray):
+        keys = wrap(_frequencies(point, array, manifold))
+    else:
+        keys = to_degrees(point.directions)[0][:, 0]
+    order = jnp.argsort(jnp.where(point.used[:, 0], keys, jnp.inf))
+    if point.pairs is not None and point.cross is not None:
+        pairs = jnp.where(point.pairs < 0, -1, jnp.argsort(order)[point.pairs]).astype(jnp.int32)
+        swapped = pairs[:1] > pairs[1:]
+        cross = point.cross.at[1:].set(jnp.where(swapped, -point.cross[1:], point.cross[1:]))
+        point = point._replace(pairs=jnp.where(swapped, pairs[::-1], pairs), cross=cross)
+    order = order[:count]
+    return point._replace(directions=point.directions[order], used=point.used[order], powers=point.powers[order]), order
+
+
+def to_estimate(
+    point: Point, array: AnyArray, manifold: Manifold, model: Model, bands: Bands, nll: Array, status: Array, info: Info
+) -> Estimate:
+    """An `ascending` point as an estimate in the input's units, and NaN if the input was invalid."""
+    scale, banded = bands.scale, bool(band_axis(array))
+    powers, noise = point.powers * scale[None], point.noise * scale * _mean_ratio(point)
+    frequencies = elevations = None
+    if isinstance(array, LinearArray):
+        unwrapped = _frequencies(point, array, manifold)
+        frequencies, angles = wrap(unwrapped), array.to_angles_deg(unwrapped)
+    else:
+        angles, elevations = jax.tree.map(lambda leaf: leaf[:, 0], to_degrees(point.directions))
+    estimate = Estimate(
+        frequencies=frequencies,  # type: ignore[arg-type]
+        angles_deg=angles,
+        powers=powers.sum(1),
+        noise_power=noise.sum(),
+        nll=jnp.sum(nll + array.num_sensors * jnp.log(scale)),
+        status=jnp.where(bands.valid, status, Status.INVALID_INPUT).astype(jnp.int32),
+        info=Info(),
+        elevations_deg=elevations,
+        band_powers=powers.T if banded else None,
+        band_noise_powers=noise if banded else None,
+        **({} if model == IDEAL else _imperfections(point, manifold, model, scale, banded)),
+    )
+
+    def blanked(leaf: Array) -> Array:
+        return jnp.where(bands.valid, leaf, jnp.nan) if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf
+
+    return dataclasses.replace(jax.tree.map(blanked, estimate), info=info)
+
+
+def _imperfections(point: Point, manifold: Manifold, model: Model, scale: Array, banded: bool) -> dict[str, Any]:
+    cross = None if point.cross is None else point.cross * scale[None, None]
+    fields: dict[str, Any] = {
+        "choices": Choices(model, point.pairs, cross, point.sensors, point.widths, point.diffuse_on)
+    }
+    if model.correlation:
+        fields["correlation"] = _correlation(point, manifold, scale)
+    if (ratios := noise_ratios(point)) is not None:
+        fields["noise_powers"] = ratios[:, 0] * jnp.sum(point.noise * scale)
+    if (gains := fitted_gains(point)) is not None:
+        fields["gains"] = (gains if manifold.gains is None else gains * manifold.gains)[:, 0]
+    if model.diffuse_noise:
+        diffuse = jnp.zeros_like(scale) if point.diffuse is None else point.diffuse * scale
+        fields["diffuse_power"] = diffuse if banded else diffuse[0]
+    return fields
+
+
+def _correlation(point: Point, manifold: Manifold, scale: Array) -> Array:
+    """Coefficients with their phases at the user's origin. The fit lets a modulus pass 1 by chance; here it stops."""
+    turns = phasor(jnp.sum(manifold.centre[None] * point.directions, axis=1))
+    matrix = jnp.sum(source_covariance(point) * turns.conj()[:, None] * turns[None] * scale[None, None], axis=2)
+    amplitudes = jnp.sqrt(jnp.sum(point.powers * scale[None], axis=1))
+    matrix = matrix / jnp.outer(amplitudes, amplitudes)
+    return matrix * jax.lax.rsqrt(jnp.maximum(matrix.real**2 + matrix.imag**2, 1))

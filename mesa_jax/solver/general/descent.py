@@ -1,0 +1,174 @@
+"""Damped Fisher scoring within the floors and the sector, with a secant correction near an optimum."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from mesa_jax.linalg import arrow
+from mesa_jax.linalg.lanes import diagonal, identity, matmul, select, stored, total
+from mesa_jax.model.derivatives import outward_slopes
+from mesa_jax.model.likelihood import noise_floor
+from mesa_jax.model.manifold import LINE, allowed
+from mesa_jax.model.point import Point, joined, layout_of, moved
+from mesa_jax.solver.general.objective import Expansion, expand, free_unknowns, power_floor, room_to_fall
+from mesa_jax.solver.general.problem import Problem, overlaps
+
+# A direction moves at most this many beamwidths a step, which keeps it in its lobe, and a sensor's logarithm this far.
+_LONGEST_MOVE, _LONGEST_LOG_MOVE = 0.4, 1.0
+# A power keeps at least this share in one step; the likelihood is far from quadratic beyond that. One that changes
+# the whitened covariance by less than the second number may go at once.
+_LEAST_KEPT, _NEGLIGIBLE_CHANGE = 0.05, 0.1
+# The secant corrects the Fisher matrix once a step promises less than this for each band.
+_SECANT_RANGE = 1e-2
+# A step that raises the objective is shortened by this factor.
+_BACKTRACK = 0.3
+# Levenberg's damping at the start and after a failed step. It falls tenfold with each success.
+_FIRST_DAMPING = 1e-3
+
+
+class Descent(NamedTuple):
+    """The best point so far, and the step to try from it.
+
+    Attributes:
+        gradient, step: For each unknown in each band. The bands agree on the shared part of the step.
+        decrement: The fall in `value` that the step predicts.
+        support: For each source, about what `value` would gain without it.
+        damping: Levenberg's term, relative to the Fisher diagonal.
+        steps: Evaluations so far.
+    """
+
+    point: Point
+    value: Array
+    rounding: Array
+    gradient: Array
+    step: Array
+    decrement: Array
+    support: Array
+    damping: Array
+    steps: Array
+
+
+def begin_descent(point: Point) -> Descent:
+    """A descent that has yet to evaluate its start."""
+    zero, zeros = jnp.zeros_like(point.noise[0]), joined(point, 0)
+    support, steps = jnp.zeros_like(point.powers[:, :1]), jnp.zeros_like(zero, jnp.int32)
+    return Descent(point, zero + jnp.inf, zero, zeros, zeros, zero + jnp.inf, support, zero + _FIRST_DAMPING, steps)
+
+
+def stepped(problem: Problem, descent: Descent) -> Point:
+    """The point that the step leads to, within all limits."""
+    point, real = moved(descent.point, descent.step, descent.step[:, :1]), descent.step.dtype
+    return point._replace(
+        directions=stored(allowed(problem.manifold, point.directions)),
+        powers=jnp.maximum(point.powers, power_floor(real)),
+        noise=jnp.maximum(point.noise, noise_floor(real)),
+        diffuse=None if point.diffuse is None else jnp.maximum(point.diffuse, 0),
+    )
+
+
+def descend(problem: Problem, descent: Descent) -> Descent:
+    """Try the step. Keep it and plan the next if the objective fell; shorten it if not."""
+    trial = stepped(problem, descent)
+    local = expand(problem, trial)
+    step, decrement, support, usable = _plan_step(problem, trial, local, descent)
+    accepted = Descent(
+        point=trial,
+        value=local.value,
+        rounding=local.rounding,
+        gradient=local.gradient,
+        step=jnp.where(usable[None, None], step, 0),
+        decrement=jnp.where(usable, decrement, descent.decrement),
+        support=jnp.where(usable[None, None], support, descent.support),
+        damping=jnp.where(usable, descent.damping / 10, 100 * descent.damping + 1e-6),
+        steps=descent.steps + 1,
+    )
+    rejected = descent._replace(
+        step=_BACKTRACK * descent.step,
+        decrement=_BACKTRACK * descent.decrement,
+        damping=jnp.clip(10 * descent.damping, _FIRST_DAMPING, 1.0),
+        steps=descent.steps + 1,
+    )
+    return select(jnp.isfinite(local.value) & (local.value <= descent.value + descent.rounding), accepted, rejected)
+
+
+def _plan_step(problem: Problem, point: Point, local: Expansion, last: Descent) -> tuple[Array, ...]:
+    """The step, the fall it predicts, each source's support, and whether the curvature was definite."""
+    at, free = layout_of(point), free_unknowns(problem, point, local.gradient)
+    scale, room = stored(diagonal(local.curvature)), room_to_fall(point)
+    restraint = (
+        _restraint(problem, point, local, room) + (last.damping + 16 * jnp.finfo(scale.dtype).eps)[None, None] * scale
+    )
+    curvature = arrow.holding(local.curvature + identity(local.curvature) * stored(restraint)[None], free)
+    system = arrow.factor(curvature, at.shared)
+    step = _secant_step(problem, system, jnp.where(free, local.gradient, 0), free, last)
+
+    # What would fall too far stops short, and the rest move as is best given that.
+    variances = jnp.concatenate([jnp.ones_like(scale[: at.shared]), arrow.own_diagonal(system)])
+    lowest = stored(-room * jnp.where(room**2 * scale < _NEGLIGIBLE_CHANGE**2, 1, 1 - _LEAST_KEPT))
+    push = stored(jnp.maximum(lowest - step, 0) / variances)
+    step = stored(jnp.maximum(step + arrow.solve(system, push[:, None])[:, 0], lowest))
+
+    decrement = jnp.abs(_dot(step, matmul(curvature, step[:, None])[:, 0])) / 2
+    # A noise power on its way to zero promises ever less, but must arrive for its derivative to be held.
+    decrement += jnp.where((step[at.noise] < -room[at.noise] / 2).any((0, 1)), 10 * tolerance(problem), 0)
+    support = _support(point, variances[at.powers])
+    return step * _shortening(problem, point, step)[None, None], decrement, support, jnp.isfinite(decrement)
+
+
+def tolerance(problem: Problem) -> float:
+    """The predicted fall below which the next step leaves an error near the precision's limit."""
+    return problem.bands * (1e-15 if problem.covariance.dtype == jnp.complex128 else 1e-8)
+
+
+def _dot(left: Array, right: Array) -> Array:
+    return total(left * right).sum(0)
+
+
+def _restraint(problem: Problem, point: Point, local: Expansion, room: Array) -> Array:
+    """What is added to the Fisher diagonal.
+
+    Terms in proportion to the gradient keep each move within reach and each power positive, and vanish at an optimum.
+    In an array's mirror plane the Fisher matrix is singular, and the bending of the sphere is all the curvature left.
+    """
+    at, manifold = layout_of(point), problem.manifold
+    shared = jnp.abs(local.gradient[: at.shared].mean(1, keepdims=True))
+    angles = shared[at.angles] / (_LONGEST_MOVE * manifold.beamwidth[None]) + jnp.finfo(room.dtype).tiny ** 0.5
+    if manifold.kind != LINE:
+        bending = jnp.maximum(-outward_slopes(point, manifold, local.model).mean(1, keepdims=True), 0)
+        angles += jnp.concatenate([bending] * manifold.angles)
+    powers = jnp.maximum(local.gradient[at.powers], 0) / point.powers
+    return joined(point, 0, angles=angles, sensors=shared[at.sensors] / _LONGEST_LOG_MOVE, powers=powers)
+
+
+def _secant_step(problem: Problem, system: arrow.Arrow, gradient: Array, free: Array, last: Descent) -> Array:
+    """The scoring step, with one BFGS update from the step before.
+
+    Scoring alone converges only as fast as the model fits, which is slowly with few snapshots or in a room.
+    """
+    change, move = jnp.where(free, gradient - last.gradient, 0), jnp.where(free, last.step, 0)
+    bend = _dot(move, change)
+    trusted = (last.decrement < _SECANT_RANGE * problem.bands) & (bend > 0.1 * jnp.abs(_dot(move, last.gradient)))
+    rate = jnp.where(trusted, 1 / bend, 0)
+    along = rate * _dot(move, gradient)
+    step = stored(arrow.solve(system, stored(gradient - along[None, None] * change)[:, None])[:, 0])
+    return stored(-step - (along - rate * _dot(change, step))[None, None] * move)
+
+
+def _support(point: Point, variances: Array) -> Array:
+    """Without a source that is the share u of the power along its whitened direction, `nll` gains
+    `ln(1 - u) + u / (1 - u)`. Its power squared over that power's variance is u^2, the other unknowns being free."""
+    share = jnp.sqrt(jnp.clip(point.powers**2 / variances, 0, 0.9))
+    return jnp.where(point.used, jnp.sum(jnp.log1p(-share) + share / (1 - share), axis=1, keepdims=True), jnp.inf)
+
+
+def _shortening(problem: Problem, point: Point, step: Array) -> Array:
+    """The share of a step that keeps every direction within reach, and ends where two sources meet the wall."""
+    angles, reach = step[layout_of(point).angles, :1], _LONGEST_MOVE * problem.manifold.beamwidth[0]
+    share = reach / jnp.maximum(jnp.abs(angles).max((0, 1)), reach)
+    if problem.wall is None:
+        return share
+    depth, opening = overlaps(problem, point)
+    parting = jnp.sum(opening * angles.reshape(*opening.shape[:2], *angles.shape[1:])[:, :, None], axis=0)
+    closing, gap = -(parting + parting.swapaxes(0, 1)), 1e-4 * problem.wall[None, None, None] - depth
+    return jnp.minimum(share, jnp.where((depth <= 0) & (closing > gap), gap / closing, 1).min((0, 1, 2)))

@@ -1,0 +1,138 @@
+"""Moves that add, drop and split sources, to carry a point from one local optimum towards another."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mesa_jax.linalg.lanes import select, total, widen
+from mesa_jax.model.manifold import allowed, distances, turned
+from mesa_jax.model.point import Point, members
+from mesa_jax.solver.general.problem import Problem
+from mesa_jax.solver.general.scan import SAME_LOBE, best_addition
+
+# The moves of the tuned search. GROW and SHRINK bring the number of sources back to the one wanted.
+STAY, GROW, SHRINK, _RELOCATE, _ADD, _TRANSFER, _SPLIT, _RESTART = range(8)
+_SCHEDULE = (_ADD, _RELOCATE, _TRANSFER, _ADD, _RESTART, _SPLIT, _ADD, _RELOCATE, _RESTART, _TRANSFER, _ADD, _SPLIT)
+# The halves of a split source start this many beamwidths from it.
+_SPLIT_OFFSET = 0.15
+# This share of a dropped source's power goes to the noise, so that the next model is not far too small anywhere.
+_SHARE_TO_NOISE = 0.3
+# The places of this many failed additions are avoided by the next.
+_REMEMBERED = 4
+
+
+class Memory(NamedTuple):
+    """The slot that was filled last, which gets its chance before it is dropped, and the places tried already."""
+
+    newest: Array
+    tried: Array
+
+
+def no_memory(point: Point) -> Memory:
+    """Nothing is new, and nothing has been tried."""
+    return Memory(point.used & False, jnp.concatenate([point.directions[:1] * jnp.nan] * _REMEMBERED))
+
+
+def scheduled(failures: Array) -> tuple[Array, Array]:
+    """The move to try after this many have failed, and how many times it has been tried already."""
+    rows = [(move, _SCHEDULE[:at].count(move), _SCHEDULE.count(move)) for at, move in enumerate(_SCHEDULE)]
+    move, earlier, each_round = jnp.asarray(np.array(rows, np.int32))[failures % len(rows)].T
+    return move, earlier + each_round * (failures // len(rows))
+
+
+def weakest(point: Point, support: Array, memory: Memory, rank: Array) -> Array:
+    """The slot with the `rank`-th least support, the newest counting as the best."""
+    return _ranked(jnp.where(memory.newest, jnp.finfo(support.dtype).max, support), point.used, rank)
+
+
+def apply_move(
+    problem: Problem, point: Point, support: Array, memory: Memory, move: Array, turn: Array
+) -> tuple[Point, Memory]:
+    """The start of the next descent."""
+
+    def is_any(*moves: int) -> Array:
+        return jnp.stack([move == one for one in moves]).any(0)
+
+    weak = weakest(point, support, memory, jnp.where(move == _TRANSFER, turn // 2, turn))
+    host = select(is_any(SHRINK, _RELOCATE, _TRANSFER), without(problem, point, weak), point)
+    strong = _ranked(-host.powers.sum(1, keepdims=True), host.used, jnp.where(move == _TRANSFER, turn % 2, turn))
+    host = select(move == _RESTART, _alone(host, strong), uncorrelated(host))
+
+    left = jnp.where((move == _RELOCATE)[None, None, None], _at(point.directions, weak)[None], jnp.nan)
+    avoided = jnp.concatenate([left, jnp.where(is_any(_RELOCATE, _ADD)[None, None, None], memory.tried, jnp.nan)])
+    adding, splitting = is_any(GROW, _RELOCATE, _ADD, _RESTART), is_any(_TRANSFER, _SPLIT)
+    direction, powers = lax.cond(
+        adding.any(), lambda: best_addition(problem, host, avoided), lambda: (host.directions[0], host.powers[0])
+    )
+    if problem.precision is not None:
+        count = total(host.used.astype(powers.dtype))
+        powers = jnp.where(count > 0, total(jnp.where(host.used, host.powers, 0)) / count, powers)
+    slot = _ranked(jnp.zeros_like(support), ~host.used, jnp.zeros_like(turn))
+    grown = select(splitting, _split(problem, host, strong, slot, turn), _with(host, slot, direction, powers))
+    tried = select(is_any(_RELOCATE, _ADD), jnp.concatenate([direction[None], memory.tried[:-1]]), memory.tried)
+    memory = Memory(slot & is_any(_ADD, _SPLIT)[None, None], tried)
+    return select(move == STAY, point, select(adding | splitting, grown, host)), memory
+
+
+def uncorrelated(point: Point) -> Point:
+    """The pairs stay free but start from zero, since part of a coherent group need not be positive definite."""
+    return point if point.cross is None else point._replace(cross=jnp.zeros_like(point.cross))
+
+
+def without(problem: Problem, point: Point, slot: Array) -> Point:
+    """One source fewer. The nearest source in its lobe, if there is one, inherits its power."""
+    used, power = point.used & ~slot, _at(point.powers, slot)
+    gaps = distances(problem.manifold, point.directions, _at(point.directions, slot)[None])[:, 0]
+    gaps = jnp.where(used, gaps, jnp.inf)
+    heir = (gaps == gaps.min(0)[None]) & (gaps < SAME_LOBE)
+    point = point._replace(
+        used=used,
+        powers=point.powers + jnp.where(heir, power[None], 0),
+        noise=point.noise + jnp.where(heir.any(0), 0, _SHARE_TO_NOISE * power),
+    )
+    if point.pairs is None:
+        return point
+    first, second = members(point.pairs, len(used), power)
+    return uncorrelated(point._replace(pairs=jnp.where((_at(first + second, slot) > 0)[None], -1, point.pairs)))
+
+
+def _alone(point: Point, slot: Array) -> Point:
+    """One source on a perfect array, with the power of the others counted as noise."""
+    others = total(jnp.where(point.used & ~slot, point.powers, 0))
+    point = uncorrelated(point._replace(used=slot, noise=point.noise + others))
+    if point.sensors is not None and point.widths is not None:
+        point = point._replace(sensors=jnp.zeros_like(point.sensors), widths=jnp.zeros_like(point.widths))
+    return point if point.pairs is None else point._replace(pairs=jnp.full_like(point.pairs, -1))
+
+
+def _with(point: Point, slot: Array, direction: Array, powers: Array) -> Point:
+    directions = jnp.where(slot[:, None], direction[None], point.directions)
+    return point._replace(
+        directions=directions, used=point.used | slot, powers=jnp.where(slot, powers[None], point.powers)
+    )
+
+
+def _split(problem: Problem, point: Point, source: Array, slot: Array, turn: Array) -> Point:
+    """A source replaced by two of half its power, one on each side, along each angle in turn."""
+    manifold, centre, half = problem.manifold, _at(point.directions, source)[None], _at(point.powers, source) / 2
+    offset = _SPLIT_OFFSET * manifold.beamwidth
+    offset = offset if problem.wall is None else jnp.maximum(offset, problem.wall[None] / 2)
+    step = jnp.stack([jnp.where((turn % manifold.angles == axis)[None], offset, 0) for axis in range(manifold.angles)])
+    for place, sign in ((source, -1), (slot, 1)):
+        point = _with(point, place, allowed(manifold, turned(centre, sign * step))[0], half)
+    return point
+
+
+def _at(values: Array, slot: Array) -> Array:
+    """The values in the one slot that is marked."""
+    return jnp.where(slot if values.ndim == slot.ndim else slot[:, None], values, 0).sum(0)
+
+
+def _ranked(scores: Array, among: Array, rank: Array) -> Array:
+    """Marks the slot with the `rank`-th lowest score among those marked, counting round again past the last."""
+    slots = widen(jnp.arange(len(scores)), scores, 1)
+    before = (scores[:, None] < scores[None]) | ((scores[:, None] == scores[None]) & (slots[:, None] < slots[None]))
+    place = (before & among[:, None]).sum(0, dtype=rank.dtype)
+    return among & (place == (rank[None] % jnp.maximum(among.sum(0, dtype=rank.dtype), 1))[None])

@@ -1,0 +1,70 @@
+"""The objective to second order at one point, and which of its unknowns no limit holds."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from mesa_jax.linalg.lanes import diagonal, stored
+from mesa_jax.model.derivatives import Whitened, derivative_rows, fisher_of, gradient_of, whiten_model
+from mesa_jax.model.likelihood import noise_floor
+from mesa_jax.model.manifold import sector_offsets
+from mesa_jax.model.point import Point, in_use, joined, layout_of
+from mesa_jax.solver.general.problem import Problem, penalty, penalty_slopes
+
+
+class Expansion(NamedTuple):
+    """The objective, summed over bands; each band's gradient and Fisher matrix with the priors'; and their makings.
+
+    `rounding` is the error in `value`.
+    """
+
+    value: Array
+    rounding: Array
+    gradient: Array
+    curvature: Array
+    model: Whitened
+    rows: Array
+
+
+def expand(problem: Problem, point: Point) -> Expansion:
+    """Evaluate the objective and its derivatives."""
+    model = whiten_model(point, problem.manifold, problem.covariance)
+    rows = derivative_rows(point, problem.manifold, model.parts, model.root)
+    gradient, curvature = gradient_of(rows, model.residual), fisher_of(rows)
+    inverse_size = jnp.sqrt(len(model.root) * diagonal(curvature)[layout_of(point).noise.start])
+    rounding = jnp.finfo(rows.dtype).eps * jnp.sum(inverse_size + 8 * jnp.abs(model.nll), axis=0)
+    if point.sensors is not None or problem.precision is not None or problem.wall is not None:
+        slope, bend = penalty_slopes(problem, point)
+        gradient, curvature = gradient + slope, curvature + bend
+    value = jnp.sum(model.nll + penalty(problem, point), axis=0)
+    return Expansion(value, rounding, stored(gradient), curvature, model, rows)
+
+
+def power_floor(dtype: DTypeLike) -> float:
+    """The power, over the mean sensor power, at which a source is absent from a band."""
+    return 1e-3 * noise_floor(dtype)
+
+
+def room_to_fall(point: Point) -> Array:
+    """How far each unknown is above its floor; infinite where it has none."""
+    floor, diffuse = power_floor(point.noise.dtype), None if point.diffuse is None else point.diffuse[None]
+    noise = point.noise[None] - noise_floor(point.noise.dtype)
+    return jnp.maximum(joined(point, jnp.inf, powers=point.powers - floor, noise=noise, diffuse=diffuse), 0)
+
+
+def at_floor(point: Point) -> Array:
+    """Which unknowns are at their floor, to within the roundings of a change of units."""
+    floors = joined(point, power_floor(point.noise.dtype), noise=jnp.asarray(0.01 * noise_floor(point.noise.dtype)))
+    return room_to_fall(point) <= floors
+
+
+def free_unknowns(problem: Problem, point: Point, gradient: Array) -> Array:
+    """Those in use, less any that the gradient presses against a floor or an edge of the sector."""
+    held = at_floor(point) & (gradient >= 0)
+    if problem.manifold.sector is not None:
+        offsets, slots = sector_offsets(problem.manifold, point.directions), len(point.used)
+        at_edge = jnp.abs(offsets) >= problem.manifold.sector[1:] - 16 * jnp.finfo(offsets.dtype).eps
+        held = held.at[:slots].set(at_edge & (offsets * gradient[:slots].sum(1, keepdims=True) <= 0))
+    return in_use(point) & ~held

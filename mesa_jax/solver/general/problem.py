@@ -1,0 +1,141 @@
+"""One trial's problem as the general engine sees it, and the penalties that priors add to its likelihood."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mesa_jax.linalg.lanes import identity, squared_norm, total, whiten
+from mesa_jax.model.likelihood import noise_floor
+from mesa_jax.model.manifold import LINE, Manifold, tangents
+from mesa_jax.model.point import Point, flat, for_each_sensor, joined, layout_of
+from mesa_jax.model.prior import Prior, log_power_precision
+
+# The least separation is a spring that starts this share further out, and is so stiff that no pull of the data can
+# compress it by as much.
+_WALL_MARGIN = 1e-3
+# A group that is held at zero is still given this prior width, at which the choice of model examines it.
+_PROBING_WIDTH = 0.1
+
+
+class Problem(NamedTuple):
+    """Normalised covariances, the array and the prior.
+
+    Attributes:
+        covariance: `(M, M, bands)`, each with a unit mean diagonal.
+        num_sources: Traced, so that one compilation serves every count up to the number of slots.
+        num_snapshots: In each band, or None.
+        least_value: The `nll` of unstructured covariances, which no model beats.
+        wall, stiffness: The distance between unit vectors at which the least separation begins to push, and how hard.
+        precision: The weight of the penalty on the spread of `ln p` in each band, or None.
+    """
+
+    manifold: Manifold
+    covariance: Array
+    num_sources: Array
+    num_snapshots: Array | None
+    least_value: Array
+    wall: Array | None
+    stiffness: Array | None
+    precision: Array | None
+
+    @property
+    def bands(self) -> int:
+        """How many bands there are."""
+        return self.covariance.shape[2]
+
+
+def pose(covariance: Array, manifold: Manifold, num_sources: Any, prior: Prior, num_snapshots: Any) -> Problem:
+    """Gather one trial's data in the precision of its `(M, M, bands)` covariances."""
+    real, fixed = covariance.real.dtype, lax.stop_gradient(covariance)
+    root, log_det = whiten(fixed + noise_floor(real) * identity(fixed), noise_floor(real))
+    wall = stiffness = precision = None
+    if prior.min_separation_deg is not None:
+        angle = jnp.deg2rad(lax.stop_gradient(jnp.asarray(prior.min_separation_deg, real))) * (1 + _WALL_MARGIN)
+        wall = 2 * jnp.sin(jnp.minimum(angle, math.pi) / 2)
+        # The likelihood's curvature in an angle is at most about the SNR times the squared aperture.
+        curvature = jnp.minimum(squared_norm(root), 1e6).mean() * (math.pi / manifold.beamwidth[0]) ** 2
+        stiffness = curvature / _WALL_MARGIN
+    if prior.power_spread_db is not None:
+        precision = jnp.asarray(log_power_precision(prior, num_snapshots), real)
+    snapshots = None if num_snapshots is None else jnp.asarray(num_snapshots, real)
+    least_value = jnp.sum(log_det + len(fixed))
+    count = jnp.asarray(num_sources, jnp.int32)
+    return Problem(manifold, covariance, count, snapshots, least_value, wall, stiffness, precision)
+
+
+def prior_weights(problem: Problem, widths: Array) -> Array:
+    """`1 / (L width^2)`: a Gaussian prior's curvature beside `nll`."""
+    assert problem.num_snapshots is not None
+    return 1 / (problem.num_snapshots[None, None] * jnp.where(widths > 0, widths, _PROBING_WIDTH) ** 2)
+
+
+def penalty(problem: Problem, point: Point) -> Array:
+    """What the priors add to each band's `nll`. Terms that the bands share are split evenly among them."""
+    value = jnp.zeros_like(point.noise)
+    if point.sensors is not None and point.widths is not None:
+        value += total(prior_weights(problem, point.widths) * total(point.sensors**2, axis=1)) / (2 * problem.bands)
+    if problem.precision is not None:
+        value += problem.precision[None] * total(_power_deviations(point) ** 2) / 2
+    if problem.stiffness is not None:
+        value += problem.stiffness[None] * jnp.sum(jnp.maximum(overlaps(problem, point)[0], 0) ** 2, axis=(0, 1)) / 4
+    return value
+
+
+def penalty_slopes(problem: Problem, point: Point) -> tuple[Array, Array]:
+    """The gradient of `penalty`, and its Gauss-Newton curvature."""
+    at, parts, blocks = layout_of(point), {}, []
+    weights = None
+    if point.sensors is not None and point.widths is not None:
+        weights = for_each_sensor(point, prior_weights(problem, point.widths)) / problem.bands
+        parts["sensors"] = weights * flat(point.sensors)
+    if problem.precision is not None:
+        rates = jnp.where(point.used, 1 / point.powers, 0)
+        parts["powers"] = problem.precision[None, None] * _power_deviations(point) * rates
+        centring = identity(rates[:, None]) - 1 / _count(point)[None, None]
+        blocks.append((at.powers, problem.precision[None, None, None] * rates[:, None] * rates[None] * centring))
+    if problem.stiffness is not None:
+        depth, opening = overlaps(problem, point)
+        pushing = jnp.where((depth > 0)[None], opening, 0)
+        parts["angles"] = -problem.stiffness[None, None] * flat(jnp.sum(pushing * depth[None], axis=2))
+        own = jnp.sum(pushing[:, None] * pushing[None], axis=3, keepdims=True) * identity(depth)[None, None]
+        springs = (own + pushing[:, None] * pushing.swapaxes(1, 2)[None]).swapaxes(1, 2)
+        size = at.angles.stop
+        blocks.append((at.angles, problem.stiffness[None, None, None] * springs.reshape(size, size, *depth.shape[2:])))
+    diagonal = joined(point, 0, sensors=weights)
+    curvature = identity(diagonal[:, None]) * diagonal[None]
+    for place, block in blocks:
+        edges = [(place.start, len(diagonal) - place.stop)] * 2
+        curvature += jnp.pad(block, edges + [(0, 0)] * (block.ndim - 2))
+    return joined(point, 0, **parts), curvature
+
+
+def _count(point: Point) -> Array:
+    return jnp.maximum(total(point.used.astype(point.powers.dtype)), 1)
+
+
+def _power_deviations(point: Point) -> Array:
+    """`ln p` less its mean; zero in unused slots."""
+    logs = jnp.log(jnp.where(point.used, point.powers, 1))
+    return jnp.where(point.used, logs - (total(logs) / _count(point))[None], 0)
+
+
+def as_unit_vectors(directions: Array) -> tuple[Array, list[Array]]:
+    """Directions as unit vectors, those of a line included, and how each angle moves them."""
+    if directions.shape[1] != LINE:
+        return directions, tangents(directions)
+    cosines = jnp.sqrt(jnp.maximum(1 - directions**2, jnp.finfo(directions.dtype).eps))
+    rates = jnp.concatenate([-directions / cosines, jnp.ones_like(cosines)], axis=1)
+    return jnp.concatenate([cosines, directions], axis=1), [rates]
+
+
+def overlaps(problem: Problem, point: Point) -> tuple[Array, Array]:
+    """`(K, K)`: how far each two sources are inside the wall; `(angles, K, K)`: how the first's angles part them."""
+    assert problem.wall is not None
+    units, rates = as_unit_vectors(point.directions)
+    gaps = units[:, None] - units[None]
+    lengths = jnp.sqrt(jnp.maximum(total(gaps**2, axis=2), jnp.finfo(gaps.dtype).eps ** 2))
+    apart = point.used[:, None] & point.used[None] & (identity(lengths) == 0)
+    opening = jnp.stack([total(gaps * rate[:, None], axis=2) / lengths for rate in rates])
+    return jnp.where(apart, problem.wall[None, None, None] - lengths, -2), opening
