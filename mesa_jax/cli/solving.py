@@ -81,6 +81,6 @@ def draw(problem: Problem, found: dict[str, Any], frame: int, title: str, path: 
     if covariance.ndim == 3:
         covariance, found, title = covariance[frame], one_frame(found, frame), f"{title}, frame {frame}"
     curve = Spectrum(**Problem(covariance, None, problem.array).run(analysis.spectrum_of_frame))
-    estimate = Estimate(**{name: found[name] for name in Estimate.__dataclass_fields__ if name in found})
+    estimate = Estimate(**{name: found[name] for name in Estimate.__dataclass_fields__})
     errors = found["standard_errors"] and StandardErrors(**found["standard_errors"])
     save_figure(plot_spectrum(curve, estimate, errors, title=title), path)

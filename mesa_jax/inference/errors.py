@@ -26,8 +26,8 @@ from mesa_jax.model.derivatives import (
     whiten_model,
 )
 from mesa_jax.model.estimate import Estimate
-from mesa_jax.model.fields import merged_sources, model_of, vanished_sources
-from mesa_jax.model.imperfections import IDEAL
+from mesa_jax.model.fields import merged_sources, vanished_sources
+from mesa_jax.model.imperfections import IDEAL, plain
 from mesa_jax.model.information import Basis, orthonormal
 from mesa_jax.model.manifold import heights, tangents
 from mesa_jax.model.point import PHASE, for_each_sensor, groups_of, joined, layout_of
@@ -89,7 +89,7 @@ def standard_errors(estimate: Estimate, covariance: ArrayLike, array: AnyArray, 
 
 @quick_jit
 def _errors(estimate: Estimate, covariance: Array, array: AnyArray, num_snapshots: Array) -> StandardErrors:
-    widened = model_of(estimate) != IDEAL or bool(band_axis(array))
+    widened = plain(estimate.model) != IDEAL or bool(band_axis(array))
 
     def one(fitted: Fitted) -> StandardErrors:
         lifted = _clear_of_mirror(fitted)

@@ -12,8 +12,9 @@ from mesa_jax.model.chance import small_sample_excess
 from mesa_jax.model.checks import check_estimate, check_positive, checked_covariance, trial_axes
 from mesa_jax.model.derivatives import Whitened, whiten_model
 from mesa_jax.model.estimate import Estimate
-from mesa_jax.model.fields import from_estimate, manifold_for, model_of, parameters_of, screen_bands, vanished_sources
+from mesa_jax.model.fields import from_estimate, manifold_for, parameters_of, screen_bands, vanished_sources
 from mesa_jax.model.frame import has_vanished, over_trials
+from mesa_jax.model.imperfections import plain
 from mesa_jax.model.likelihood import noise_floor
 from mesa_jax.model.point import Point, in_use, joined, layout_of
 from mesa_jax.model.prior import Prior
@@ -53,7 +54,7 @@ def for_each_fit(
     function: Callable[[Fitted], Result], estimate: Estimate, covariance: Array, array: AnyArray, num_snapshots: Array
 ) -> Result:
     """Normalise each trial, whiten its covariances with the fitted ones, and apply a function."""
-    manifold = manifold_for(array, model_of(estimate), num_snapshots.dtype)
+    manifold = manifold_for(array, plain(estimate.model), num_snapshots.dtype)
 
     def one(estimate: Estimate, covariance: Array) -> Result:
         covariance, scale, valid = screen_bands(covariance)

@@ -8,7 +8,7 @@ from jax import Array
 
 from mesa_jax.model.array import LinearArray
 from mesa_jax.model.estimate import Estimate
-from mesa_jax.model.imperfections import IDEAL, Model
+from mesa_jax.model.imperfections import IDEAL, Model, plain
 from mesa_jax.model.lines import MAX_GRID_POINTS
 from mesa_jax.model.pytree import known
 from mesa_jax.model.sensors import AnyArray, band_axis
@@ -70,11 +70,11 @@ def checked_model(model: Any, num_snapshots: Any) -> Model:
     """The model, ideal if none was given. Imperfections are weighed against chance, so they need a snapshot count."""
     if model is not None and not isinstance(model, Model):
         raise ValueError(f"model must be a Model, such as Model.auto(); got {model!r}.")
-    if model not in (None, IDEAL) and num_snapshots is None:
+    if plain(model) != IDEAL and num_snapshots is None:
         raise ValueError(
             "A model takes on only the imperfections that stand out from chance, so num_snapshots must be given too."
         )
-    return model or IDEAL
+    return plain(model)
 
 
 def trial_axes(covariance: Array, array: AnyArray) -> tuple[int, ...]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import jax
 from jax import Array
 
-from mesa_jax.model.imperfections import Choices
+from mesa_jax.model.imperfections import FittedModel
 
 
 class Status(enum.IntEnum):
@@ -76,7 +76,7 @@ class Estimate:
         gains: `(..., M)`: the array's own gains times the errors that were found.
         diffuse_power: The diffuse noise's power at a sensor; `(..., bands)` with bands.
         doubtful: `(..., K)`, with any model: whether the data are explained as well without that source.
-        choices: The model, for `refine` and the inference functions. Its contents are not public.
+        model: The `Model` that was given, which `refine` and the inference functions go on using.
     """
 
     frequencies: Array
@@ -94,4 +94,4 @@ class Estimate:
     gains: Array | None = None
     diffuse_power: Array | None = None
     doubtful: Array | None = None
-    choices: Choices | None = None
+    model: FittedModel | None = None

@@ -10,7 +10,7 @@ from jax import Array
 from mesa_jax.model.array import LinearArray, phasor, wrap
 from mesa_jax.model.estimate import Estimate, Info, Status
 from mesa_jax.model.frame import MERGED_BEAMWIDTHS, has_vanished, screen
-from mesa_jax.model.imperfections import IDEAL, Choices, Model
+from mesa_jax.model.imperfections import IDEAL, FittedModel, Model, plain
 from mesa_jax.model.likelihood import noise_floor
 from mesa_jax.model.manifold import Manifold, distances, manifold_of, to_degrees
 from mesa_jax.model.point import Point, allowing, fitted_gains, members, noise_ratios, source_covariance
@@ -40,11 +40,6 @@ def manifold_for(array: AnyArray, model: Model, real: Any, prior: Prior | None =
     white = isinstance(array, LinearArray) and (2 * array.spacing).is_integer() and array.position_offsets is None
     sector, bounded = (None, False) if prior is None else (prior.sector_deg, prior.min_separation_deg is not None)
     return manifold_of(array, real, sector_deg=sector, bounded=bounded, diffuse=model.diffuse_noise and not white)
-
-
-def model_of(estimate: Estimate) -> Model:
-    """The model with which an estimate was made."""
-    return IDEAL if estimate.choices is None else estimate.choices.model
 
 
 def parameters_of(estimate: Estimate) -> Estimate:
@@ -90,17 +85,17 @@ def from_estimate(estimate: Estimate, array: AnyArray, manifold: Manifold, scale
         read(estimate.noise_power) * shares if estimate.band_noise_powers is None else read(estimate.band_noise_powers)
     )
     point = Point(directions[..., None], jnp.ones((len(directions), 1), bool), powers / scale[None], noise / scale)
-    point = allowing(point, model_of(estimate), manifold, len(directions))
-    if (choices := estimate.choices) is not None:
+    point = allowing(point, plain(estimate.model), manifold, len(directions))
+    if (fitted := estimate.model) is not None:
         point = point._replace(
-            pairs=None if choices.pairs is None else jnp.asarray(choices.pairs),
-            cross=None if choices.cross is None else read(choices.cross) / scale[None, None],
-            sensors=None if choices.sensors is None else read(choices.sensors),
-            widths=None if choices.widths is None else read(choices.widths),
+            pairs=None if fitted.pairs is None else jnp.asarray(fitted.pairs),
+            cross=None if fitted.cross is None else read(fitted.cross) / scale[None, None],
+            sensors=None if fitted.sensors is None else read(fitted.sensors),
+            widths=None if fitted.widths is None else read(fitted.widths),
         )
-        if point.diffuse is not None and choices.diffuse_on is not None:
+        if point.diffuse is not None and fitted.diffuse_on is not None:
             diffuse = read(estimate.diffuse_power).reshape(bands) / scale
-            point = point._replace(diffuse=diffuse, diffuse_on=jnp.asarray(choices.diffuse_on))
+            point = point._replace(diffuse=diffuse, diffuse_on=jnp.asarray(fitted.diffuse_on))
         point = point._replace(noise=point.noise / _mean_ratio(point))
     finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(point)]).all()
     point = jax.tree.map(lambda leaf: jnp.where(finite, leaf, jnp.zeros_like(leaf)), point)
@@ -172,9 +167,8 @@ def to_estimate(
 
 def _imperfections(point: Point, manifold: Manifold, model: Model, scale: Array, banded: bool) -> dict[str, Any]:
     cross = None if point.cross is None else point.cross * scale[None, None]
-    fields: dict[str, Any] = {
-        "choices": Choices(model, point.pairs, cross, point.sensors, point.widths, point.diffuse_on)
-    }
+    kept = {"pairs": point.pairs, "sensors": point.sensors, "widths": point.widths, "diffuse_on": point.diffuse_on}
+    fields: dict[str, Any] = {"model": FittedModel(**vars(model), **kept, cross=cross)}
     if model.correlation:
         fields["correlation"] = _correlation(point, manifold, scale)
     if (ratios := noise_ratios(point)) is not None:

@@ -1,14 +1,16 @@
 """The ways in which real data may depart from the ideal model, and what one trial made of them."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 
 import numpy as np
 from jax import Array
 
 from mesa_jax.model.pytree import pytree
 
+_PARTS = ("correlation", "unequal_noise", "sensor_errors", "diffuse_noise")
 
-@pytree("correlation", "unequal_noise", "sensor_errors", "diffuse_noise")
+
+@pytree(*_PARTS)
 @dataclass(frozen=True, kw_only=True)
 class Model:
     """The imperfections to allow. Each trial takes on only those that its data ask for. All fields are static.
@@ -30,8 +32,8 @@ class Model:
     diffuse_noise: bool = False
 
     def __post_init__(self) -> None:
-        for name, value in asdict(self).items():
-            if not isinstance(value, bool | np.bool_):
+        for name in _PARTS:
+            if not isinstance(value := getattr(self, name), bool | np.bool_):
                 raise ValueError(f"{name} says whether to allow it: pass True or False; got {value!r}.")
             object.__setattr__(self, name, bool(value))
 
@@ -44,17 +46,21 @@ class Model:
 IDEAL = Model()
 
 
-@pytree()
-@dataclass(frozen=True)
-class Choices:
-    """What an `Estimate` keeps, beside its public fields, so that its model can be rebuilt exactly.
+@pytree(*_PARTS)
+@dataclass(frozen=True, kw_only=True, eq=False)
+class FittedModel(Model):
+    """An estimate's `Model`, with what is needed beside its public fields to rebuild its covariance exactly.
 
-    The fields are those of `Point`, with the trial axes in front and powers in the input's units.
+    These fields are those of `Point`, with the trial axes in front and powers in the input's units.
     """
 
-    model: Model
     pairs: Array | None
     cross: Array | None
     sensors: Array | None
     widths: Array | None
     diffuse_on: Array | None
+
+
+def plain(model: Model | None) -> Model:
+    """The flags alone; ideal for None."""
+    return IDEAL if model is None else Model(**{name: getattr(model, name) for name in _PARTS})

@@ -52,7 +52,7 @@ def fit_frame(
     else:
         estimate = _noise_alone(covariance)
         errors = dict.fromkeys(("frequencies", "angles_deg", "powers"), estimate.powers)
-    return {name: value for name, value in vars(estimate).items() if value is not None} | {
+    return vars(estimate) | {
         "info": {name: value for name, value in vars(estimate.info).items() if value is not None},
         "standard_errors": errors,
         "goodness_of_fit": goodness_of_fit(estimate, covariance, array, num_snapshots)._asdict(),

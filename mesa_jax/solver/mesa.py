@@ -22,7 +22,7 @@ from mesa_jax.model.checks import (
     trial_axes,
 )
 from mesa_jax.model.estimate import Estimate, Info
-from mesa_jax.model.fields import model_of, parameters_of
+from mesa_jax.model.fields import parameters_of
 from mesa_jax.model.frame import Fit, Screened, estimate_each, finish, over_trials, screen
 from mesa_jax.model.imperfections import IDEAL, Model
 from mesa_jax.model.likelihood import Parameters, floored_nll
@@ -108,7 +108,7 @@ def refine(
     covariance = checked_covariance(covariance, array)
     check_estimate(estimate, covariance, array)
     prior = _checked_prior(prior, checked_num_sources(jnp.shape(estimate.powers)[-1], array), num_snapshots, array)
-    model = checked_model(model_of(estimate) if model is None else model, num_snapshots)
+    model = checked_model(estimate.model if model is None else model, num_snapshots)
     if is_tuned(array, model) and estimate.frequencies is not None:
         start = Parameters(*map(jnp.asarray, (estimate.frequencies, estimate.powers, estimate.noise_power)))
         refined = _refine(start, covariance, array, prior, num_snapshots)

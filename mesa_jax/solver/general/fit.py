@@ -17,12 +17,11 @@ from mesa_jax.model.fields import (
     from_estimate,
     manifold_for,
     merged_sources,
-    model_of,
     screen_bands,
     to_estimate,
     vanished_sources,
 )
-from mesa_jax.model.imperfections import IDEAL, Model
+from mesa_jax.model.imperfections import IDEAL, Model, plain
 from mesa_jax.model.lines import ON_GRID
 from mesa_jax.model.manifold import allowed, tangents
 from mesa_jax.model.point import Point, allowing
@@ -65,7 +64,7 @@ def refine_general(
     """Descend from an estimate, and choose its imperfections again."""
     bands = screen_bands(covariance)
     manifold = manifold_for(array, model, bands.scale.dtype, prior)
-    given = estimate if model_of(estimate) == model else dataclasses.replace(estimate, choices=None)
+    given = estimate if plain(estimate.model) == model else dataclasses.replace(estimate, model=None)
     start, finite = from_estimate(lax.stop_gradient(given), array, manifold, bands.scale)
     count = len(start.used)
     start = start if given is estimate else allowing(start, model, manifold, count)
