@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from mesa_jax.model.array import LinearArray
 from mesa_jax.model.checks import check_positive
-from mesa_jax.model.geometries import parse_array
+from mesa_jax.model.geometries import parse_layout
 
 _METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001}
 # In air at 20 degrees Celsius, and in a vacuum.
@@ -63,7 +63,7 @@ def whole_array(text: str, spacing: float = 0.5) -> LinearArray:
     """All of the file's channels. Warnings of ambiguity wait for the channels that are used."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
-        return parse_array(text, spacing)
+        return LinearArray(parse_layout(text).pattern, spacing)
 
 
 def warn_of_order(whole: LinearArray, channels: Sequence[int]) -> None:

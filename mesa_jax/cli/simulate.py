@@ -47,7 +47,7 @@ def simulate(
             angles_deg, snr, spacing=spacing, powers=strengths if len(strengths) > 1 else strengths[0]
         )
         values = simulation.simulate(jax.random.key(seed), scene, sensors, snapshots, num_trials=frames)
-        truth = {"indices": sensors.indices, "spacing": spacing, "angles_deg": angles_deg}
+        truth = {"indices": getattr(sensors, "indices", ()), "spacing": spacing, "angles_deg": angles_deg}
         truth |= {"powers": scene.powers, "noise_power": scene.noise_power}
         axis = save_snapshots(out, np.asarray(values), {name: np.asarray(value) for name, value in truth.items()})
 

@@ -1,8 +1,11 @@
-"""The standard array geometries."""
+"""The standard array geometries, and their names in text."""
 
 import math
+import re
+import warnings
+from collections.abc import Callable
 from itertools import accumulate
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,8 +13,9 @@ from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.model.array import LinearArray, check_sensor_count
 from mesa_jax.model.checks import check_positive, whole_number
 from mesa_jax.model.pytree import known
-from mesa_jax.model.sensors import SensorArray
+from mesa_jax.model.sensors import AnyArray, SensorArray
 
+_METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001}
 # The sizes at which a Wichmann ruler is not the longest hole-free array, or not the one the literature uses.
 _MINIMUM_REDUNDANCY = {
     2: (0, 1),
@@ -87,10 +91,14 @@ def circular(num_sensors: int, radius: Any, **keywords: Any) -> SensorArray:
         >>> circular(5, radius=0.42).max_sources
         10
     """
+    return _scaled(_unit_circle(num_sensors), "radius", radius, keywords)
+
+
+def _unit_circle(num_sensors: int) -> np.ndarray:
     count = whole_number("num_sensors", num_sensors, 2)
     check_sensor_count(count)
     turns = 2 * np.pi * np.arange(count) / count
-    return _scaled(np.stack([np.cos(turns), np.sin(turns)], axis=1), "radius", radius, keywords)
+    return np.stack([np.cos(turns), np.sin(turns)], axis=1)
 
 
 def rectangular(along_x: int, along_y: int, spacing: Any = 0.5, **keywords: Any) -> SensorArray:
@@ -102,10 +110,14 @@ def rectangular(along_x: int, along_y: int, spacing: Any = 0.5, **keywords: Any)
         >>> rectangular(4, 3, elevation=True).half_space
         'z >= 0'
     """
+    return _scaled(_unit_grid(along_x, along_y), "spacing", spacing, keywords)
+
+
+def _unit_grid(along_x: int, along_y: int) -> np.ndarray:
     columns, rows = whole_number("along_x", along_x, 1), whole_number("along_y", along_y, 1)
     check_sensor_count(columns * rows)
     y, x = np.divmod(np.arange(columns * rows, dtype=float), columns)
-    return _scaled(np.stack([x, y], axis=1), "spacing", spacing, keywords)
+    return np.stack([x, y], axis=1)
 
 
 @standard_promotion
@@ -114,25 +126,97 @@ def _scaled(pattern: np.ndarray, name: str, size: Any, keywords: dict[str, Any])
     return SensorArray((size if known(size) is None else float(size)) * pattern, **keywords)
 
 
-def parse_array(text: str, spacing: float = 0.5) -> LinearArray:
-    """An array from its indices (`0,1,4`) or its name (`ula:10`, `mra:6`, `nested:4,4`, `coprime:3,5`)."""
+class Length(NamedTuple):
+    """A length in metres, or else in wavelengths."""
+
+    value: float
+    in_metres: bool
+
+
+class Layout(NamedTuple):
+    """Sensors at `pattern` times `size`, before any wavelength is known.
+
+    Attributes:
+        pattern: `(M,)`, `(M, 2)` or `(M, 3)`. Integers are the indices of a line's grid, which may repeat.
+        size: None for a grid whose step is still to be given.
+    """
+
+    pattern: np.ndarray
+    size: Length | None = None
+
+    @property
+    def num_sensors(self) -> int:
+        """M, the number of sensors."""
+        return len(self.pattern)
+
+    @property
+    def indices(self) -> tuple[int, ...] | None:
+        """Those of a line's grid, or None for any other layout."""
+        return tuple(self.pattern.tolist()) if self.pattern.dtype.kind == "i" else None
+
+    def build(self, size: float, wavelengths: Any = 1.0, elevation: bool = False) -> AnyArray:
+        """The array of this size: a `LinearArray` if one can describe it."""
+        indices = self.indices
+        if indices and len(set(indices)) == len(indices) and np.ndim(wavelengths) == 0 and not elevation:
+            return LinearArray(indices, size / wavelengths)
+        return _scaled(self.pattern, "spacing", size, {"wavelengths": wavelengths, "elevation": elevation})
+
+
+def split_unit(text: str) -> tuple[str, float | None]:
+    """The text without the unit of length that ends it, and the metres in that unit, or None."""
+    match = re.search(r"(?<![a-z])(m|cm|mm)$", text := text.strip().lower())
+    return (text, None) if match is None else (text[: match.start()].rstrip(), _METRES[match[1]])
+
+
+def parse_length(text: str) -> Length | None:
+    """A positive length such as `0.42` or `46mm`, or None if the text is not one."""
+    number, unit = split_unit(text)
+    if not re.fullmatch(r"(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", number) or not 0 < float(number) < math.inf:
+        return None
+    return Length(float(number) * (unit or 1), unit is not None)
+
+
+def parse_layout(text: str) -> Layout:
+    """The sensors that a text of `parse_array` describes. Its size may be in metres: `circular:6,46mm`."""
     name, _, listed = text.strip().lower().rpartition(":")
-    try:
-        numbers = [int(part) for part in listed.strip("[]() ").replace(",", " ").split()]
-    except ValueError:
-        numbers = []
-    match name.strip(), numbers:
-        case "", [_, *_]:
-            return LinearArray(numbers, spacing)
-        case "ula", [count]:
-            return ula(count, spacing)
-        case "mra", [count]:
-            return mra(count, spacing)
-        case "nested", [inner, outer]:
-            return nested(inner, outer, spacing)
-        case "coprime", [m, n]:
-            return coprime(m, n, spacing)
+    name, parts = name.strip(), re.sub(r" (?=[cm])", "", " ".join(listed.strip("[]() ").split()))
+    words = parts.replace(",", " ").split()
+    is_sized = (name, len(words)) in (("circular", 2), ("rectangular", 3))
+    size = parse_length(words.pop()) if is_sized else None
+    readable = all(re.fullmatch(r"[+-]?\d{1,18}", word) for word in words) and is_sized == (size is not None)
+    match name, [int(word) for word in words] if readable else []:
+        case "", [_, _, *_] as indices:
+            check_sensor_count(len(indices))
+            return Layout(np.array(indices))
+        case ("ula" | "mra", [_] as sizes) | ("nested" | "coprime", [_, _] as sizes):
+            with warnings.catch_warnings():  # Those of ambiguity wait for `build`.
+                warnings.simplefilter("ignore", UserWarning)
+                return Layout(np.array(_LINES[name](*sizes).indices))
+        case "circular", [count] if is_sized:
+            return Layout(_unit_circle(count), size)
+        case "rectangular", [along_x, along_y]:
+            return Layout(_unit_grid(along_x, along_y), size)
     raise ValueError(
-        f"Cannot read the array {text!r}. Give whole-number indices such as 0,1,6,9,11,13, "
-        "or a name such as ula:10, mra:6, nested:4,4 or coprime:3,5."
+        f"Cannot read the array {text!r}. Give two or more whole-number indices such as 0,1,6,9,11,13, or a name such "
+        "as ula:10, mra:6, nested:4,4, coprime:3,5, rectangular:4,3 or, with its radius, circular:5,0.42."
     )
+
+
+def parse_array(text: str, spacing: float = 0.5, *, elevation: bool = False) -> AnyArray:
+    """An array from its indices, which may repeat, or from its name. Lengths are in wavelengths.
+
+    The names are `ula:10`, `mra:6`, `nested:4,4`, `coprime:3,5`, `circular:5,0.42` with the radius, and
+    `rectangular:4,3`, after which a third number takes the place of `spacing`.
+
+    Example:
+        >>> parse_array("rectangular:4,3,0.4").num_sensors
+        12
+    """
+    layout = parse_layout(text)
+    size = layout.size or Length(spacing, False)
+    if size.in_metres:
+        raise ValueError(f"The array {text!r} is in metres, and there is no frequency here. Give it in wavelengths.")
+    return layout.build(size.value, elevation=elevation)
+
+
+_LINES: dict[str, Callable[..., LinearArray]] = {"ula": ula, "mra": mra, "nested": nested, "coprime": coprime}

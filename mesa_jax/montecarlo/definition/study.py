@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import groupby
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from mesa_jax.model.array import LinearArray
-from mesa_jax.model.checks import check_solvable
+from mesa_jax.model.checks import check_grid, check_solvable
 from mesa_jax.model.geometries import parse_array
 from mesa_jax.montecarlo.definition import values
 from mesa_jax.montecarlo.definition.imperfections import Imperfections
@@ -276,7 +276,8 @@ def _array(value: Any, spacing: float | None) -> LinearArray:
             raise ValueError(f"spacing is {spacing:g}, but the LinearArray's is {value.spacing:g}. Leave spacing out.")
         array = value
     elif isinstance(value, str):
-        array = parse_array(value, spacing or 0.5)
+        array = cast(LinearArray, parse_array(value, spacing or 0.5))
+        check_grid("A study", array)
     elif values.is_list(value):
         array = LinearArray(values.listed("array", value, partial(values.whole, low=-(2**31))), spacing or 0.5)
     else:
