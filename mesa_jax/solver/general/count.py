@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from mesa_jax.model.chance import small_sample_excess
+from mesa_jax.model.grid import num_lobes
 from mesa_jax.solver.general.choice import FEWEST_CHARGED
 from mesa_jax.solver.general.problem import Problem
-from mesa_jax.solver.general.scan import num_lobes
 
 # A source that is not there gains half of a chi-squared variable that is zero half of the time, in each band. Its mean
 # is 1/4 and its deviation 0.56, of which it is charged this many, for its best place among the lobes.

@@ -1,0 +1,50 @@
+"""Evenly spaced directions, as many as the aperture calls for."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from mesa_jax.linalg.lanes import widen
+from mesa_jax.model.array import phasor
+from mesa_jax.model.manifold import CIRCLE, LINE, SPHERE, Manifold
+
+# Grid points a beamwidth along each angle. On the sphere the highest point of a lobe is then within 10% of its peak.
+_OVERSAMPLING = {LINE: 8, CIRCLE: 8, SPHERE: 5}
+# The grid is made this many points at a time, so its size can be traced, up to the limits on the aperture.
+CHUNK, _MOST_CHUNKS = 64, 18_000
+
+
+def span(manifold: Manifold) -> tuple[Array, Array]:
+    """The middle and the width of the sines or azimuths to scan."""
+    if manifold.sector is not None:
+        return manifold.sector[0], 2 * manifold.sector[1]
+    zero = jnp.zeros_like(manifold.beamwidth)
+    return zero, zero + (manifold.period or 2 * math.pi)
+
+
+def num_lobes(manifold: Manifold) -> Array:
+    """How many beams it takes to cover the directions allowed."""
+    lobes = span(manifold)[1] / manifold.beamwidth
+    return jnp.maximum(2 * lobes / manifold.beamwidth if manifold.kind == SPHERE else lobes, 1)
+
+
+def num_chunks(manifold: Manifold) -> Array:
+    points = num_lobes(manifold) * _OVERSAMPLING[manifold.kind] ** manifold.angles
+    return jnp.clip(jnp.ceil(jnp.nan_to_num(points) / CHUNK), 1, _MOST_CHUNKS).astype(jnp.int32)
+
+
+def grid_chunk(manifold: Manifold, chunk: Array, chunks: Array) -> Array:
+    """One chunk of evenly spaced directions; on the sphere, of a Fibonacci spiral."""
+    (middle, width), real = span(manifold), manifold.beamwidth.dtype
+    numbers = widen(chunk * CHUNK + jnp.arange(CHUNK, dtype=chunk.dtype), chunks[None], 1)
+    shares = (numbers.astype(real) + 0.5) / (CHUNK * chunks[None]).astype(real) - 0.5
+    if manifold.kind == LINE:
+        return (middle[None] + width[None] * shares)[:, None]
+    # The golden ratio's multiples, modulo 1, in integers so that single precision keeps them apart.
+    spiral = (numbers.astype(jnp.uint32) * jnp.uint32(2654435769)).astype(real) / 2**32 - 0.5
+    around = phasor((middle[None] + width[None] * (shares if manifold.kind == CIRCLE else spiral)) / (2 * math.pi))
+    if manifold.kind == CIRCLE:
+        return jnp.stack([around.real, around.imag], axis=1)
+    up = jnp.clip(2 * shares, -1, 1)
+    return jnp.stack([jnp.sqrt(1 - up**2) * around.real, jnp.sqrt(1 - up**2) * around.imag, up], axis=1)
