@@ -3,6 +3,7 @@
 from mesa_jax.baselines.melt import melt
 from mesa_jax.baselines.mnomp import mnomp
 from mesa_jax.baselines.ram import ram
+from mesa_jax.baselines.scanning import bartlett, music, mvdr
 from mesa_jax.baselines.ss_esprit import ss_esprit
 from mesa_jax.baselines.ss_music import ss_music
 from mesa_jax.baselines.wls import wls
@@ -52,6 +53,7 @@ __all__ = [
     "Status",
     "Study",
     "StudyResults",
+    "bartlett",
     "calibrate",
     "circular",
     "coprime",
@@ -67,6 +69,8 @@ __all__ = [
     "mesa",
     "mnomp",
     "mra",
+    "music",
+    "mvdr",
     "nested",
     "ram",
     "rectangular",

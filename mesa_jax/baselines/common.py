@@ -16,6 +16,7 @@ from mesa_jax.model.estimate import Estimate
 from mesa_jax.model.frame import Fit, Screened, finish, over_trials, screen
 from mesa_jax.model.likelihood import Parameters
 from mesa_jax.model.pytree import known
+from mesa_jax.model.sensors import AnyArray
 
 # One plain fit of the powers, then two weighted by the last model; a third changes them by under their error.
 _POWER_FITS = 3
@@ -23,7 +24,7 @@ _POWER_FITS = 3
 _WEIGHT_LOADING = 1e-3
 
 
-def check_fewer_sources_than_sensors(method: str, num_sources: int, array: LinearArray) -> None:
+def check_fewer_sources_than_sensors(method: str, num_sources: int, array: AnyArray) -> None:
     """Refuse K >= M for a method that fits the snapshots and not the coarray."""
     if num_sources >= array.num_sensors:
         raise ValueError(
@@ -66,15 +67,22 @@ def estimate_given(
 
 
 def with_powers(frequencies: Array, covariance: Array, array: LinearArray) -> Parameters:
-    """The powers and noise power that match a normalised covariance at these frequencies, none negative.
+    """These frequencies with their `matched_powers`."""
+    fitted = matched_powers(from_origin(array).steering(frequencies), covariance)
+    return Parameters(frequencies, fitted[:-1], fitted[-1])
+
+
+def matched_powers(steering: Array, covariance: Array, *, refit_without_negative: bool = False) -> Array:
+    """The powers, and last the noise power, that match a normalised covariance at these vectors, none negative.
 
     They minimise `|R^-1/2 (covariance - A diag(p) A^H - sigma I) R^-1/2|_F`, with R from the fit before. An
     unweighted fit would lose the noise power, and any weak source, in the strong sources' sampling error.
+    Sources that look alike, as in a low band, get large powers of opposite signs: that calls for the refit.
     """
-    steering, eye = from_origin(array).steering(frequencies), identity(covariance).astype(covariance.dtype)
+    count, eye = steering.shape[1], identity(covariance).astype(covariance.dtype)
     # The noise acts as one more source for each sensor, all with one power.
-    owner = jnp.eye(frequencies.size + 1, dtype=frequencies.dtype)
-    owner = owner[np.minimum(np.arange(frequencies.size + len(eye)), frequencies.size)]
+    owner = jnp.eye(count + 1, dtype=covariance.real.dtype)
+    owner = owner[np.minimum(np.arange(count + len(eye)), count)]
     atoms = jnp.concatenate([steering, eye], axis=1)
 
     def refit(_: Array, last: Array) -> Array:
@@ -83,7 +91,22 @@ def with_powers(frequencies: Array, covariance: Array, array: LinearArray) -> Pa
         weighted = matmul(adjoint(root), matmul(root, atoms))
         gram = matmul(owner.T, matmul(abs2(matmul(adjoint(atoms), weighted)), owner))
         beams = (weighted.conj() * matmul(covariance, weighted)).real.sum(0)
-        return jnp.maximum(solve_normal_equations(gram, (beams[:, None] * owner).sum(0)), 0)
+        right = (beams[:, None] * owner).sum(0)
+        if refit_without_negative:
+            return _solve_without_negative(gram, right)
+        return jnp.maximum(solve_normal_equations(gram, right), 0)
 
-    fitted = lax.fori_loop(0, _POWER_FITS, refit, varying_with(covariance, owner[-1]))
-    return Parameters(frequencies, fitted[:-1], fitted[-1])
+    return lax.fori_loop(0, _POWER_FITS, refit, varying_with(covariance, owner[-1]))
+
+
+def _solve_without_negative(gram: Array, right: Array) -> Array:
+    """Least squares in which the most negative unknown is held at zero, and so on until none is left."""
+
+    def hold_another(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        free, last = state
+        free &= ~((last < 0) & (last == last.min()))
+        held = jnp.where(free[:, None] & free[None], gram, identity(gram))
+        return free, solve_normal_equations(held, jnp.where(free, right, 0))
+
+    first = varying_with(right, (jnp.ones(len(right), bool), jnp.zeros_like(right)))
+    return lax.while_loop(lambda state: (state[1] < 0).any(), hold_another, hold_another(first))[1]

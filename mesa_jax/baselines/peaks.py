@@ -1,0 +1,213 @@
+"""The deepest local minima of a smooth cost over directions, for one trial.
+
+A minimum is known by its neighbours, so the directions are scanned in square tiles. Their number is traced.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mesa_jax.linalg.lanes import abs2
+from mesa_jax.linalg.sharding import varying_with
+from mesa_jax.model.array import phasor
+from mesa_jax.model.grid import span
+from mesa_jax.model.manifold import (
+    CIRCLE,
+    LINE,
+    SPHERE,
+    Manifold,
+    allowed,
+    heights,
+    path_lengths,
+    sector_offsets,
+    turned,
+)
+
+Cost = Callable[[Array], Array]
+
+# By the number of angles: points along a tile's side, and points a beamwidth. A null is much narrower than a beam.
+_SIDE, _OVERSAMPLING = {1: 64, 2: 14}, {1: 16, 2: 10}
+# Enough for the limits on the aperture.
+_MOST_TILES_ACROSS = {1: 4096, 2: 72}
+# Two minima within three cells can look like one, so a tile this many cells wide is laid over each of the deepest.
+_ZOOMED_CELLS = 6
+# Minima kept for each one wanted, and for one more. A long valley on the sphere crosses the grid as several.
+_KEPT = {1: 2, 2: 4}
+# Newton's method needs about five steps, and thirty where a mirror plane makes a minimum flat.
+_MOST_STEPS = 60
+# Costs within this many roundings are equal.
+_ROUNDINGS = 32
+# Minima whose phases differ by less than this, in radians and for a wavelength's aperture or more, are one.
+_SAME_PHASES = 5e-3
+# The axes of each face of a cube: outwards, and along its sides.
+_FACES = np.stack([sign * np.roll(np.eye(3), shift, axis=1) for sign in (1, -1) for shift in range(3)])
+
+
+class Minima(NamedTuple):
+    """`(count, components, 1)` directions and their costs, which are infinite in an empty place."""
+
+    directions: Array
+    costs: Array
+
+
+class Found(NamedTuple):
+    """The directions; whether all have settled; and whether they are too few, or one left out is as deep."""
+
+    directions: Array
+    converged: Array
+    ambiguous: Array
+
+
+def deepest_minima(cost: Cost, manifold: Manifold, count: int) -> Found:
+    """The `count` deepest distinct minima of a cost of order 1. If there are fewer, the deepest is repeated."""
+    coarse, cell = _scan(cost, manifold, _KEPT[manifold.angles] * (count + 1))
+    fine = _zoom(cost, manifold, coarse.directions[:count], cell)
+    starts = jax.tree.map(lambda *parts: jnp.concatenate(parts), coarse, fine)
+    minima, settled = _descend(cost, manifold, starts, cell)
+    costs = jnp.where(_repeats(manifold, minima), jnp.inf, minima.costs)
+    order = jnp.argsort(costs)[: count + 1]
+    last, runner_up = costs[order[-2]], costs[order[-1]]
+    chosen = jnp.where(jnp.isfinite(costs[order]), order, order[0])[:count]
+    clear = runner_up - last > _ROUNDINGS * jnp.finfo(costs.dtype).eps * jnp.abs(last)
+    return Found(minima.directions[chosen], settled[chosen].all(), ~clear)
+
+
+def _scan(cost: Cost, manifold: Manifold, kept: int) -> tuple[Minima, Array]:
+    """The deepest minima on a grid over every direction, and the width of its cells."""
+    angles, real = manifold.angles, manifold.beamwidth.dtype
+    width = jnp.asarray(math.pi / 2, real) if manifold.kind == SPHERE else span(manifold)[1][0]
+    across = jnp.ceil(jnp.nan_to_num(width / manifold.beamwidth[0]) * _OVERSAMPLING[angles] / _SIDE[angles])
+    across = jnp.clip(across, 1, _MOST_TILES_ACROSS[angles]).astype(jnp.int32)
+    cell = width / (across * _SIDE[angles])
+
+    def next_tile(tile: Array, best: Minima) -> Minima:
+        corner = jnp.stack([tile % across, tile // across % across][:angles]) * _SIDE[angles]
+        offsets = (corner[None] + _lattice(angles, real) + 0.5) * cell - width / 2
+        found = _on_tile(cost, manifold, _placed(manifold, offsets, tile // across**2), cell)
+        return _deepest(jax.tree.map(lambda *parts: jnp.concatenate(parts), best, found), kept)
+
+    empty = Minima(jnp.zeros((kept, manifold.kind, 1), real).at[:, 0].set(1), jnp.full(kept, jnp.inf, real))
+    tiles = len(_FACES) * across**2 if manifold.kind == SPHERE else across
+    return lax.fori_loop(0, tiles, next_tile, varying_with(cost(empty.directions), empty)), cell
+
+
+def _lattice(angles: int, real: np.dtype) -> Array:
+    """`(points, angles)`: the places in a tile and in a border around it, in cells from its first."""
+    return jnp.asarray(list(itertools.product(range(-1, _SIDE[angles] + 1), repeat=angles)), real)
+
+
+def _placed(manifold: Manifold, offsets: Array, face: Array) -> Array:
+    """The directions at these offsets from the middle of the span or, on the sphere, of a cube's face."""
+    if manifold.kind == LINE:
+        return (span(manifold)[0][None] + offsets)[..., None]
+    if manifold.kind == CIRCLE:
+        return jnp.stack([jnp.cos(offsets), jnp.sin(offsets)], axis=1)
+    axes = jnp.asarray(_FACES, offsets.dtype)[face]
+    vectors = axes[:1] + jnp.sum(jnp.tan(offsets)[:, :, None] * axes[None, 1:], axis=1)
+    return (vectors * lax.rsqrt(jnp.sum(vectors**2, axis=1, keepdims=True)))[..., None]
+
+
+def _on_tile(cost: Cost, manifold: Manifold, directions: Array, cell: Array) -> Minima:
+    """A tile's points, with an infinite cost at those that a neighbour beats or that are only mirror images."""
+    angles, side, costs = manifold.angles, _SIDE[manifold.angles], cost(directions)
+    if manifold.sector is not None:
+        costs = jnp.where(jnp.abs(sector_offsets(manifold, directions)[:, 0]) > manifold.sector[1], jnp.inf, costs)
+    square = costs.reshape((side + 2,) * angles)
+    shifts = itertools.product(range(3), repeat=angles)
+    lowest = jnp.stack([square[tuple(slice(at, at + side) for at in shift)] for shift in shifts]).min(0)
+    minimum = costs <= jnp.pad(lowest, 1, constant_values=-jnp.inf).ravel()
+    if manifold.normal is not None:
+        minimum &= heights(manifold, directions)[:, 0] > -2 * cell
+    return Minima(directions, jnp.where(minimum, costs, jnp.inf))
+
+
+def _deepest(minima: Minima, count: int) -> Minima:
+    """Picked one by one, which on a CPU is many times faster than sorting."""
+
+    def take(costs: Array, _: None) -> tuple[Array, Minima]:
+        place = costs.argmin()
+        return jnp.where(jnp.arange(len(costs)) == place, jnp.inf, costs), Minima(
+            minima.directions[place], costs[place]
+        )
+
+    return lax.scan(take, minima.costs, length=count)[1]
+
+
+def _zoom(cost: Cost, manifold: Manifold, centres: Array, cell: Array) -> Minima:
+    """The two deepest minima on a finer tile around each centre."""
+    side = _SIDE[manifold.angles]
+    steps = (_lattice(manifold.angles, cell.dtype) - (side - 1) / 2) * (cell * _ZOOMED_CELLS / side)
+
+    def around(centre: Array) -> Minima:
+        directions = turned(jnp.broadcast_to(centre, (len(steps), *centre.shape)), steps.T.reshape(-1, 1))
+        return _deepest(_on_tile(cost, manifold, directions, cell), 2)
+
+    return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), lax.map(around, centres))
+
+
+def _descend(cost: Cost, manifold: Manifold, starts: Minima, cell: Array) -> tuple[Minima, Array]:
+    """Newton's method from each start, within a trusted radius; and which of them settled."""
+    eps, real = float(jnp.finfo(cell.dtype).eps), jnp.isfinite(starts.costs)
+
+    def advance(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        number, directions, radius, settled = state
+        value, slope, curvature = _expansion(cost, directions, manifold.angles)
+        step = _newton_step(slope, curvature, radius)
+        moved = allowed(manifold, turned(directions, step.T.reshape(-1, 1)))
+        fall, rounding = value - cost(moved), _ROUNDINGS * eps * jnp.abs(value)
+        better = fall >= -rounding
+        directions = jnp.where((better & ~settled)[:, None, None], moved, directions)
+        settled |= (jnp.abs(fall) <= rounding) | (jnp.abs(step).max(1) < 10 * eps**0.7 * manifold.beamwidth)
+        shrunk = jnp.minimum(radius, jnp.abs(step).max(1)) / 4
+        return number + 1, directions, jnp.where(better, jnp.minimum(2 * radius, 2 * cell), shrunk), settled
+
+    first = jnp.int32(0), allowed(manifold, starts.directions), jnp.full(real.shape, cell), ~real
+    _, directions, _, settled = lax.while_loop(
+        lambda state: (state[0] < _MOST_STEPS) & ~state[3].all(), advance, varying_with(starts.costs, first)
+    )
+    return Minima(directions, jnp.where(real, cost(directions), jnp.inf)), settled
+
+
+def _expansion(cost: Cost, directions: Array, angles: int) -> tuple[Array, Array, Array]:
+    """The cost at each direction, with its gradient and its Hessian along the tangents."""
+
+    def value(step: Array) -> tuple[Array, Array]:
+        costs = cost(turned(directions, jnp.repeat(step, len(directions))[:, None]))
+        return costs, costs
+
+    def slope(step: Array) -> tuple[Array, tuple[Array, Array]]:
+        slopes, costs = jax.jacfwd(value, has_aux=True)(step)
+        return slopes, (costs, slopes)
+
+    curvatures, (costs, slopes) = jax.jacfwd(slope, has_aux=True)(jnp.zeros(angles, directions.dtype))
+    return costs, slopes, curvatures
+
+
+def _newton_step(slope: Array, curvature: Array, radius: Array) -> Array:
+    """`-(H + shift I)^-1 g` for one angle or two, with a shift that keeps it downhill and within the radius."""
+    first, last, cross = curvature[:, 0, 0], curvature[:, -1, -1], curvature[:, 0, -1] * (slope.shape[1] - 1)
+    least = (first + last) / 2 - jnp.hypot((first - last) / 2, cross)
+    shift = jnp.maximum(jnp.linalg.norm(slope, axis=1) / radius - least, 0)
+    determinant = (first + shift) * (last + shift) - cross**2
+    diagonal = jnp.stack([last + shift, first + shift], axis=1)[:, : slope.shape[1]]
+    step = (cross[:, None] * slope[:, ::-1] - diagonal * slope) / determinant[:, None]
+    return jnp.where(determinant[:, None] > 0, step, 0)
+
+
+def _repeats(manifold: Manifold, minima: Minima) -> Array:
+    """Which minima have the steering vectors of a deeper one: the same direction, or its alias."""
+    vectors = phasor(path_lengths(manifold, minima.directions))
+    tolerance = _SAME_PHASES * jnp.minimum(2 * jnp.abs(manifold.cycles).max(), 1)
+
+    def same_as(vector: Array) -> Array:
+        ratios = vectors * vector[:, None].conj()
+        return abs2(ratios - ratios.mean(0, keepdims=True)).mean(0).max(1) < tolerance**2
+
+    rank = jnp.argsort(jnp.argsort(minima.costs))
+    return (lax.map(same_as, vectors.swapaxes(0, 1)) & (rank[None] < rank[:, None])).any(1)
