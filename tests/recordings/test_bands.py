@@ -92,6 +92,12 @@ def test_any_rate_aperture_and_length(load, scene):
         assert coherence.real.mean() > 0.22 * recording.covariance[:, 0, 0].real.mean()  # The source has 0.24.
 
 
+def test_a_delay_longer_than_the_usual_window(load):
+    recording = load(sound(rate=2000, spacing_m=2000, sensors=2, seconds=300), 2000)
+    assert noted(recording, "windows of 150000 samples")
+    assert np.mean(np.abs(recording.covariance[:, 0, 1]) / recording.covariance[:, 0, 0].real) > 0.8
+
+
 def test_a_recording_too_short_for_its_array_warns(load):
     with pytest.warns(UserWarning, match="short against"):
         load(sound(spacing_m=4, seconds=1))

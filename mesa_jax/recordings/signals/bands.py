@@ -11,7 +11,7 @@ from mesa_jax.recordings.layout import Frames
 from mesa_jax.recordings.reduction import Reduced, check_covariance_size, dead_channels, with_channels
 from mesa_jax.recordings.screening import check_finite
 from mesa_jax.recordings.signals import hum, resolution, usefulness
-from mesa_jax.recordings.signals.delay import measure_delay
+from mesa_jax.recordings.signals.delay import measure_delay, probe_delay
 from mesa_jax.recordings.signals.independence import effective_snapshots
 from mesa_jax.recordings.signals.spectra import EDGE_BINS, Spectra, measure_spectra, one_frame
 
@@ -85,11 +85,11 @@ def _in_long_enough_windows(
         return usual
     if usual.is_crowded and (length := resolution.window_between_harmonics(signals, rate)) > usual.spectra.length:
         usual = _survey(signals, length, rate, band_hz, channels)
-    length = resolution.window_for(signals, usual.delay)
-    if length < 2 * usual.spectra.length:
-        return usual
-    longer = _survey(signals, length, rate, band_hz, channels)
-    return longer if resolution.window_for(signals, longer.delay or 0) >= 2 * usual.spectra.length else usual
+    delay, longest = usual.delay, resolution.window_for(signals, None)
+    if delay is None and longest >= 2 * usual.spectra.length:
+        delay = probe_delay(with_channels(signals, usual.live.tolist()), longest)
+    length = resolution.window_for(signals, delay or 0)
+    return _survey(signals, length, rate, band_hz, channels) if length >= 2 * usual.spectra.length else usual
 
 
 def _survey(

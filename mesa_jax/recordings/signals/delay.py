@@ -5,7 +5,9 @@ Measuring it needs no geometry, and a source near broadside keeps wide bands eve
 
 import numpy as np
 
-from mesa_jax.recordings.signals.spectra import Spectra
+from mesa_jax.recordings.layout import Frames
+from mesa_jax.recordings.reduction import with_channels
+from mesa_jax.recordings.signals.spectra import EDGE_BINS, Spectra, measure_spectra
 
 # A peak is a source if it is this far above the median, which noise all but never is, ...
 _ABOVE_MEDIAN = 5
@@ -17,6 +19,16 @@ _REPEAT = 0.75
 _LOUDEST, _LEAKAGE = 0.99, 1e-4
 # Fewer bins than this are a tone or two, which show no delay.
 _LEAST_BINS = 32
+# Very long windows are costly, so a look through them takes only this many channels and windows' lengths.
+_PROBED = 4
+
+
+def probe_delay(signals: Frames, length: int) -> int | None:
+    """The delay in the start of a recording, by windows of this length, where shorter ones showed none."""
+    _, sensors, samples = signals.shape
+    start = Frames((1, sensors, min(samples, _PROBED * length)), signals.read, signals.cost)
+    channels = np.linspace(0, sensors - 1, min(sensors, _PROBED)).astype(int).tolist()
+    return measure_delay(measure_spectra(with_channels(start, channels), length), np.arange(EDGE_BINS, length // 2))
 
 
 def measure_delay(spectra: Spectra, bins: np.ndarray) -> int | None:
