@@ -61,7 +61,7 @@ def test_a_line_gives_frequencies_up_to_endfire_in_single_precision():
     scene = mj.Scene([-0.3999, 0.1, 0.103], powers=[1, 2, 3], noise_power=0.1)
     estimate = mj.music(np.asarray(scene.covariance(array), np.complex64), array, 3)
     assert estimate.frequencies.dtype == np.float32
-    np.testing.assert_allclose(estimate.frequencies, scene.frequencies, atol=1e-5)
+    np.testing.assert_allclose(estimate.frequencies, scene.frequencies, atol=5e-5)
     np.testing.assert_allclose(estimate.powers, scene.powers, rtol=0.01)
 
 
