@@ -1,8 +1,8 @@
 """Frozen dataclasses as pytrees whose constructors may validate."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterable
+from typing import Any, Self, TypeVar
 
 import jax
 import numpy as np
@@ -49,24 +49,22 @@ def replaced(node: Node, **fields: Any) -> Node:
     return copy
 
 
-class Triple:
-    """A base for a result that unpacks as its first three fields, and may have optional ones after them."""
+class Triple(tuple[Any, ...]):
+    """A base for a dataclass that is a tuple of its first three fields, and may have optional ones after them."""
+
+    def __new__(cls, *values: Any, **named: Any) -> Self:
+        names = [field.name for field in dataclasses.fields(cls)][:3]  # type: ignore[arg-type]
+        return super().__new__(cls, (*values[:3], *(named.get(name) for name in names[len(values) :])))
+
+    def __getnewargs__(self) -> tuple[Any, ...]:
+        return tuple(self)
 
     @property
     def _fields(self) -> tuple[str, ...]:
         return tuple(field.name for field in dataclasses.fields(self))[:3]  # type: ignore[arg-type]
 
-    def __iter__(self) -> Iterator[Any]:
-        return (getattr(self, name) for name in self._fields)
-
-    def __len__(self) -> int:
-        return len(self._fields)
-
-    def __getitem__(self, place: Any) -> Any:
-        return tuple(self)[place]
-
     def _asdict(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name in self._fields or value is not None}
 
-    def _replace(self: Node, **fields: Any) -> Node:
-        return replaced(self, **fields)
+    def _replace(self, **fields: Any) -> Self:
+        return type(self)(**vars(self) | fields)
