@@ -1,21 +1,22 @@
 """A spatial spectrum that needs no source count: the likelihood, maximised over powers on a grid."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
-from mesa_jax.linalg.dense import whitener
-from mesa_jax.linalg.lanes import abs2, adjoint, identity, matmul
+from mesa_jax.inference.cells import Schedule, fit_cells
+from mesa_jax.inference.sky import default_axes, powers_towards, sizes_for
+from mesa_jax.linalg.lanes import abs2, matmul
 from mesa_jax.linalg.promotion import standard_promotion
-from mesa_jax.linalg.sharding import varying_with
 from mesa_jax.model.array import LinearArray, as_real, from_origin, grid_step, highest_frequency, wrap
 from mesa_jax.model.checks import checked_covariance
 from mesa_jax.model.frame import over_trials, screen
-from mesa_jax.model.pytree import known
+from mesa_jax.model.pytree import Triple, known
+from mesa_jax.model.sensors import AnyArray
 
 # Cells in a beamwidth (1/N): a source between two cells is then fitted to about -40 dB.
 _CELLS_PER_BEAMWIDTH = 8
@@ -25,32 +26,50 @@ _LEAST_CELLS = 256
 _POINTS_PER_CELL = 4
 # A peak's standard deviation in cells, so that a source shared by neighbouring cells shows its whole power.
 _PEAK_WIDTH = 1.2
-# By then each source has gathered into a few cells, even with twice as many sources as sensors.
-_ITERATIONS = 200
-# Added to the normalised covariance: the grid cannot fit anything weaker, and single precision cannot invert it.
-_LOADING = 1e-4
+# By then each source has gathered into a few cells, even with twice as many sources as sensors. Equal powers in every
+# cell look like white noise, so the cells start with little.
+_SCHEDULE = Schedule(iterations=200, first_share=1e-3)
 
 
-class Spectrum(NamedTuple):
-    """`powers`, of shape `(..., points)` and in the input's units, at the `(points,)` frequencies and angles."""
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Spectrum(Triple):
+    """Power against direction.
+
+    Attributes:
+        frequencies: `(A,)`; None for a `SensorArray`.
+        angles_deg: `(A,)`: azimuths.
+        powers: `(..., A)`, or `(..., E, A)` with elevation; in the input's units, summed over bands.
+        elevations_deg: `(E,)`, for an array with `elevation=True`.
+    """
 
     frequencies: Array
     angles_deg: Array
     powers: Array
+    elevations_deg: Array | None = None
 
 
 @standard_promotion
-def spectrum(covariance: ArrayLike, array: LinearArray, *, angles_deg: ArrayLike | None = None) -> Spectrum:
+def spectrum(
+    covariance: ArrayLike,
+    array: AnyArray,
+    *,
+    angles_deg: ArrayLike | None = None,
+    elevations_deg: ArrayLike | None = None,
+) -> Spectrum:
     """Power against direction, from the data alone. It works with more sources than sensors and with one snapshot.
 
     Each cell of a grid gets a power by the fixed point of sparse Bayesian learning (Gerstoft and others, 2016),
     `p <- p (a^H R^-1 covariance R^-1 a) / (a^H R^-1 a)`, and the noise likewise. Each cell is drawn as a narrow
     peak over a floor of `noise / sensors`. A peak's height is about its source's power; its width says nothing.
+    Bands have their own powers, and their own white and diffuse noise, and are drawn towards the same few cells.
 
     Args:
-        covariance: `(..., sensors, sensors)`. An invalid trial gives NaN.
-        array: The sensors. Gains and offsets are used exactly.
+        covariance: `(..., sensors, sensors)`, after any bands. An invalid trial gives NaN.
+        array: The sensors. Gains and offsets are used exactly. A `SensorArray`'s grid follows from its aperture, so
+            close over it under `jit`: a traced one gives NaN beyond 32 wavelengths, or 6 with elevation.
         angles_deg: Where to evaluate it. By default, finely over every direction that the array tells apart.
+        elevations_deg: Likewise. With neither given, the power is zero outside the half space that is reported.
 
     Example:
         >>> from mesa_jax import Scene, mra
@@ -60,16 +79,31 @@ def spectrum(covariance: ArrayLike, array: LinearArray, *, angles_deg: ArrayLike
     """
     covariance = checked_covariance(covariance, array)
     real = jnp.finfo(covariance.dtype).dtype
+    if elevations_deg is not None and (isinstance(array, LinearArray) or not array.elevation):
+        raise ValueError("elevations_deg needs a SensorArray with elevation=True.")
+    if not isinstance(array, LinearArray):
+        sizes, whole = sizes_for(array), angles_deg is None and elevations_deg is None
+        around, up = default_axes(array, sizes)
+        angles = _axis("angles_deg", around if angles_deg is None else angles_deg, 360, "+x", real)
+        up_deg = up if elevations_deg is None else elevations_deg
+        elevations = None if up_deg is None else _axis("elevations_deg", up_deg, 90, "the xy plane", real)
+        powers = powers_towards(angles, elevations, covariance, array, sizes, whole)
+        return Spectrum(None, angles, powers, elevations)  # type: ignore[arg-type]
     if angles_deg is None:
         edge, cells = _grid(array)
         frequencies = jnp.linspace(-edge, edge, _POINTS_PER_CELL * cells + 1, dtype=real)
         angles = array.to_angles_deg(frequencies)
     else:
-        angles, concrete = jnp.atleast_1d(as_real(angles_deg)).astype(real), known(angles_deg)
-        if angles.ndim != 1 or (concrete is not None and not (abs(concrete) <= 90).all()):
-            raise ValueError("angles_deg must be a vector of angles within 90 degrees of broadside.")
+        angles = _axis("angles_deg", angles_deg, 90, "broadside", real)
         frequencies = array.to_frequencies(angles)
     return Spectrum(frequencies, angles, _powers_at(frequencies, covariance, array))
+
+
+def _axis(name: str, values: ArrayLike, limit: int, origin: str, real: DTypeLike) -> Array:
+    angles, concrete = jnp.atleast_1d(as_real(values)).astype(real), known(values)
+    if angles.ndim != 1 or (concrete is not None and not (abs(concrete) <= limit).all()):
+        raise ValueError(f"{name} must be a vector of angles within {limit} degrees of {origin}.")
+    return angles
 
 
 def _grid(array: LinearArray) -> tuple[float, int]:
@@ -90,31 +124,8 @@ def _powers_at(frequencies: Array, covariance: Array, array: LinearArray) -> Arr
 
     def one(matrix: Array) -> Array:
         screened = screen(matrix)
-        powers, noise_power = _fit_cells(screened.covariance, steering * lax.rsqrt(gain))
-        curve = matmul(peaks, powers[:, None])[:, 0] + noise_power / array.num_sensors
+        powers, noise_power = fit_cells(screened.covariance[None], steering[None] * lax.rsqrt(gain), None, _SCHEDULE)
+        curve = matmul(peaks, powers.T)[:, 0] + noise_power[0] / array.num_sensors
         return jnp.where(screened.valid, curve * (screened.scale / gain), jnp.nan)
 
     return over_trials(one, covariance.shape[:-2], covariance)
-
-
-def _fit_cells(covariance: Array, steering: Array) -> tuple[Array, Array]:
-    """The power in each cell and the noise power, for a normalised covariance."""
-    eye = identity(covariance)
-    loaded = covariance + _LOADING * eye
-
-    def update(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        powers, noise_power = state
-        root = whitener(matmul(steering * powers[None], adjoint(steering)) + noise_power * eye)[0]
-        whitened = matmul(matmul(root, loaded), adjoint(root))
-
-        def seen_and_expected(vectors: Array) -> tuple[Array, Array]:
-            return jnp.maximum((vectors.conj() * matmul(whitened, vectors)).real.sum(0), 0), abs2(vectors).sum(0)
-
-        seen, expected = seen_and_expected(matmul(root, steering))
-        noise_seen, noise_expected = seen_and_expected(root)
-        return powers * seen / expected, jnp.maximum(noise_power * noise_seen.sum() / noise_expected.sum(), _LOADING)
-
-    # Equal powers in every cell look like white noise, so the cells start with little and the noise with the rest.
-    cells = steering.shape[1]
-    start = jnp.full(cells, 1e-3 / cells, eye.dtype), jnp.ones((), eye.dtype)
-    return lax.fori_loop(0, _ITERATIONS, update, varying_with(covariance, start))

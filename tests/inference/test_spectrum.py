@@ -1,10 +1,13 @@
 """The spectrum peaks at the sources, and its plot shows them."""
 
+import jax
 import numpy as np
 import pytest
+from scipy.ndimage import maximum_filter
 from scipy.signal import find_peaks
 
 import mesa_jax as mj
+from mesa_jax.inference.sky import sizes_for
 from mesa_jax.model.estimate import Info
 from mesa_jax.plots.spectrum import plot_spectrum
 
@@ -57,3 +60,71 @@ def test_the_plot_has_a_band_for_each_finite_interval():
     assert axes.get_xlim() == (-90, 90)
     with pytest.raises(ValueError, match="one trial"):
         plot_spectrum(result._replace(powers=result.powers[None]))
+
+
+def sensor_covariance(array, angles, elevations=None, powers=1.0):
+    steering = np.asarray(array.steering(angles, elevations))
+    return (steering * powers) @ steering.conj().swapaxes(-1, -2) + 0.1 * np.eye(array.num_sensors)
+
+
+def summits(result, count):
+    """The azimuths, the elevations if any, and the heights of the highest peaks, in ascending azimuth."""
+    powers = np.atleast_2d(result.powers)[:, 1:]  # -180 is 180
+    rows, columns = np.nonzero(powers == maximum_filter(powers, 3, mode=("nearest", "wrap")))
+    best = np.argsort(powers[rows, columns])[-count:]
+    best = best[np.argsort(columns[best])]
+    elevations = None if result.elevations_deg is None else np.asarray(result.elevations_deg)[rows[best]]
+    return np.asarray(result.angles_deg)[1:][columns[best]], elevations, powers[rows[best], columns[best]]
+
+
+def test_a_ring_shows_more_sources_than_sensors_all_the_way_round():
+    array = mj.circular(5, 0.6).with_errors(gains=2 * np.exp(1j * np.arange(5)))
+    angles, powers = [-130.0, -70.0, -10.0, 45.0, 100.0, 179.0], np.linspace(1, 3, 6)
+    result = mj.spectrum(sensor_covariance(array, angles, powers=powers), array)
+    assert result.frequencies is None and result.elevations_deg is None
+    found, _, heights = summits(result, 6)
+    np.testing.assert_allclose(found, angles, atol=1)
+    np.testing.assert_allclose(10 * np.log10(heights / powers), 0, atol=2)
+
+
+def test_bands_show_a_source_that_is_in_one_alone_and_its_mirror_image_on_request():
+    array, powers = mj.circular(4, 0.5, wavelengths=1 / np.linspace(0.4, 2, 12), elevation=True), np.ones((12, 1, 2))
+    powers[..., 1] = 6 * (np.arange(12) == 2)[:, None]  # a band with no aliases
+    covariance = sensor_covariance(array, [-100.0, 60.0], [40.0, -60.0], powers).astype(np.complex64)
+    result = mj.spectrum(np.stack([covariance, np.nan * covariance]), array)
+    assert result.powers.dtype == np.float32 and np.isnan(result.powers[1]).all()
+    assert (result.elevations_deg[0], result.elevations_deg[-1]) == (0, 90)
+    azimuths, elevations, heights = summits(result._replace(powers=result.powers[0]), 2)
+    np.testing.assert_allclose([azimuths, elevations], [[-100, 60], [40, 60]], atol=4)
+    np.testing.assert_allclose(10 * np.log10(heights / [12, 6]), 0, atol=2)
+    above, below = mj.spectrum(covariance, array, angles_deg=[60], elevations_deg=[60, -60]).powers
+    assert above == pytest.approx(below) and above > 3
+
+
+def test_a_traced_array_shows_its_half_space_or_nan_if_it_is_too_large():
+    def spectrum_of(places):
+        array = mj.SensorArray(places)
+        return mj.spectrum(mj.Scene.from_angles([150], 10).covariance(array), array)
+
+    result = jax.jit(jax.vmap(spectrum_of))(np.outer([1, 30], [0, 0.4, 1.1, 1.6]))
+    angles, (powers, too_large) = result.angles_deg[0], result.powers
+    assert angles[powers.argmax()] == pytest.approx(30, abs=0.3)
+    assert not powers[abs(angles) > 91].any() and powers[abs(angles) < 90].all() and np.isnan(too_large).all()
+
+
+def test_the_grid_follows_the_aperture_and_thins_the_bands_of_a_large_array():
+    small, large = (sizes_for(mj.circular(16, radius, wavelengths=np.linspace(1, 9, 99))) for radius in (1, 200))
+    assert small.bands == 99 and 8 <= large.bands < 99
+    assert large.cells >= 8 * 2 * np.pi * 400
+    with pytest.raises(ValueError, match="over 2 GB"):
+        mj.spectrum(np.eye(400), mj.circular(400, 29, elevation=True))
+    with pytest.raises(ValueError, match="elevation=True"):
+        mj.spectrum(np.eye(6), ARRAY, elevations_deg=[0])
+
+
+def test_talkers_in_a_room(data_folder):
+    recording = mj.load_recording(data_folder / "recordings/talkers/three_b.wav", band_hz="auto")
+    metres = 0.02285 * np.array([[1, 1], [-1, 1], [-1, -1], [1, -1]])
+    array = mj.SensorArray(metres, wavelengths=343 / recording.frequencies_hz, elevation=True)
+    azimuths = summits(mj.spectrum(recording.covariance, array), 3)[0]
+    np.testing.assert_allclose(np.sort(azimuths % 360), [180, 225, 270], atol=8)
