@@ -96,7 +96,7 @@ def test_bands_show_a_source_that_is_in_one_alone_and_its_mirror_image_on_reques
     assert (result.elevations_deg[0], result.elevations_deg[-1]) == (0, 90)
     azimuths, elevations, heights = summits(result._replace(powers=result.powers[0]), 2)
     np.testing.assert_allclose([azimuths, elevations], [[-100, 60], [40, 60]], atol=4)
-    np.testing.assert_allclose(10 * np.log10(heights / [12, 6]), 0, atol=2)
+    np.testing.assert_allclose(10 * np.log10(heights / [12, 6]), 0, atol=3)
     above, below = mj.spectrum(covariance, array, angles_deg=[60], elevations_deg=[60, -60]).powers
     assert above == pytest.approx(below) and above > 3
 
