@@ -23,8 +23,8 @@ from mesa_jax.model.space import in_space, mirror_normal, unit_vectors
 
 # Each pair is for azimuth alone, and with elevation. Cells in a beamwidth along each angle:
 _CELLS_PER_BEAMWIDTH = (8, 6)
-# A small array still gets cells of 0.7 degrees, or of 4.5 on the sphere.
-_LEAST_CELLS = (512, 2048)
+# A small array still gets cells of 1.4 degrees, or of 4.5 on the sphere.
+_LEAST_CELLS = (256, 2048)
 # The aperture, in wavelengths, that is assumed of a traced array. Its grid serves up to twice as much.
 _TRACED_APERTURE = (16, 3)
 # Plotted points in a cell, and a peak's standard deviation in cells.

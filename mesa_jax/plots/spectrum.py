@@ -1,21 +1,25 @@
-"""A spatial spectrum with the estimated sources and their intervals."""
+"""A spatial spectrum with the estimated sources and their intervals, and each source's power by band."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from mesa_jax.inference.errors import StandardErrors
 from mesa_jax.inference.spectrum import Spectrum
 from mesa_jax.model.estimate import Estimate
+from mesa_jax.plots.sources import RANGE_DB, Sources, decibels, direction_text, sources_of
 from mesa_jax.plots.style import line_style, new_figure, paper_style, plain_text
+from mesa_jax.plots.views import draw_curve, draw_map, draw_polar, is_half
 
-# Standard errors on each side of a 95% interval.
-_HALF_INTERVAL = 1.96
-# The spectrum resolves nothing further below its peak than this.
-_RANGE_DB = 60
+# In inches.
+_WIDTH, _BANDS_HEIGHT = 6.4, 2.6
+# Bands weaker than the weakest noise by this much are below the panel.
+_BELOW_NOISE_DB = 15
 
 
 def plot_spectrum(
@@ -24,47 +28,96 @@ def plot_spectrum(
     errors: StandardErrors | None = None,
     *,
     title: str | None = None,
+    bearings: bool = False,
+    frequencies_hz: ArrayLike | None = None,
 ) -> Figure:
-    """Draw one trial's spectrum in dB, with a marker at each estimated source and a band over its 95% interval."""
-    if np.ndim(spectrum.powers) != 1 or (estimate is not None and np.ndim(estimate.powers) != 1):
-        raise ValueError("plot_spectrum draws one trial; compute the spectrum and the estimate from one covariance.")
-    if not np.isfinite(spectrum.powers).all():
-        raise ValueError("The spectrum is NaN: the covariance is not finite, all zeros, not Hermitian or indefinite.")
-    if errors is not None and estimate is None:
-        raise ValueError("errors are drawn around an estimate, so pass the estimate too.")
-    order = np.argsort(spectrum.angles_deg)
-    angles, levels = np.asarray(spectrum.angles_deg)[order], _decibels(spectrum.powers)[order]
+    """Draw one trial's spectrum in dB, with each estimated source, its 95% interval and whether it is doubtful.
+
+    A `LinearArray` gets a curve, and a `SensorArray` a polar plot or, with elevation, a map. An estimate with bands
+    adds a panel of each source's power in them.
+
+    Args:
+        spectrum: From `spectrum`.
+        estimate: For the same covariance.
+        errors: From `standard_errors`.
+        title: Shown as written.
+        bearings: Label directions as compass bearings: clockwise from +x, from 0 to 360.
+        frequencies_hz: Each band's frequency. Without them, the bands are numbered.
+    """
+    _check(spectrum, estimate, errors)
+    if spectrum.elevations_deg is not None and np.size(spectrum.elevations_deg) == 1:
+        spectrum = spectrum._replace(powers=spectrum.powers[0], elevations_deg=None)
+    sources, (draw, width, height) = sources_of(estimate, errors), _view_of(spectrum)
+    banded = len(sources.levels) > 0 and getattr(estimate, "band_powers", None) is not None
+    heights = [height, _BANDS_HEIGHT][: 1 + banded]
     with paper_style():
-        figure = new_figure(6.4, 3.4)
-        axes = figure.add_subplot(xlabel="Angle from broadside (degrees)", ylabel="Power (dB)")
-        axes.plot(angles, levels, color=line_style(0)["color"], label="Spectrum")
-        axes.margins(x=0)
-        axes.set_xlim(axes.get_xlim())
-        bottom, top = max(levels.min(), levels.max() - _RANGE_DB) - 3, levels.max()
-        if estimate is not None and np.size(estimate.powers):
-            top = max(top, _draw_sources(axes, estimate, errors, bottom))
-            figure.legend(loc="outside lower center", ncols=3)
-        axes.set_ylim(bottom, top + 4)
+        figure = new_figure(_WIDTH if banded else width, sum(heights))
+        panels: Any = figure.subfigures(2, height_ratios=heights, facecolor="none") if banded else [figure]
+        axes = draw(panels[0], spectrum, sources, bearings)
         if title:
-            axes.set_title(plain_text(title))
+            axes.title.set_text(plain_text(title))
+        if len(sources.levels):
+            panels[0].legend(loc="outside lower center", ncols=5)
+        if estimate is not None and banded:
+            _draw_bands(panels[1].add_subplot(), estimate, _names(estimate, sources, bearings), frequencies_hz)
+            panels[1].legend(loc="outside lower center", ncols=4)
     return figure
 
 
-def _decibels(powers: ArrayLike) -> np.ndarray:
-    return 10 * np.log10(np.maximum(np.asarray(powers, float), np.finfo(float).tiny))
+def _check(spectrum: Spectrum, estimate: Estimate | None, errors: StandardErrors | None) -> None:
+    axes = 1 if spectrum.elevations_deg is None else 2
+    if np.ndim(spectrum.powers) != axes or (estimate is not None and np.ndim(estimate.powers) != 1):
+        raise ValueError("plot_spectrum draws one trial; compute the spectrum and the estimate from one covariance.")
+    if not np.isfinite(spectrum.powers).all():
+        traced = ", or the array was traced and is too large" * (spectrum.frequencies is None)
+        raise ValueError(
+            f"The spectrum is NaN: the covariance is not finite, all zeros, not Hermitian or indefinite{traced}."
+        )
+    if errors is not None and estimate is None:
+        raise ValueError("errors are drawn around an estimate, so pass the estimate too.")
+    if errors is not None and estimate is not None and np.shape(errors.angles_deg) != np.shape(estimate.angles_deg):
+        raise ValueError("The errors are not this estimate's: they are for another number of sources or of trials.")
 
 
-def _draw_sources(axes: Axes, estimate: Estimate, errors: StandardErrors | None, bottom: float) -> float:
-    """Mark the sources, a vanished one on the bottom edge, and return the highest level marked."""
-    angles, levels = np.asarray(estimate.angles_deg), np.maximum(_decibels(estimate.powers), bottom)
-    style: dict[str, Any] = line_style(1) | {"linestyle": "none", "marker": "o"}
-    axes.plot(angles, levels, clip_on=False, label="Estimates", **style)
-    if errors is not None:
-        halves = _HALF_INTERVAL * np.asarray(errors.angles_deg)
-        bounded = np.isfinite(halves)
-        for number, (angle, half) in enumerate(zip(angles[bounded], halves[bounded], strict=True)):
-            label = None if number else "95% intervals"
-            axes.axvspan(angle - half, angle + half, color=style["color"], alpha=0.25, linewidth=0.6, label=label)
-        if not bounded.all():
-            axes.plot(angles[~bounded], levels[~bounded], "kx", clip_on=False, label="No interval")
-    return float(levels.max())
+def _view_of(spectrum: Spectrum) -> tuple[Callable[..., Axes], float, float]:
+    """What draws it, and the width and the height that it needs."""
+    if spectrum.frequencies is not None:
+        return draw_curve, _WIDTH, 3.4
+    if spectrum.elevations_deg is not None:
+        return draw_map, _WIDTH, 3.0 if np.ptp(np.asarray(spectrum.elevations_deg)) <= 90 else 3.8
+    return draw_polar, 5.6, 3.4 if is_half(spectrum) else 4.8
+
+
+def _names(estimate: Estimate, sources: Sources, bearings: bool) -> list[str]:
+    names = []
+    for place, (azimuth, elevation) in enumerate(zip(sources.azimuths, sources.elevations, strict=True)):
+        up = "" if estimate.elevations_deg is None else f", {direction_text(elevation, False, 0)}"
+        names.append(
+            f"{place + 1}: {direction_text(azimuth, bearings, 0)}{up}{' (doubtful)' * int(sources.doubtful[place])}"
+        )
+    return names
+
+
+def _draw_bands(axes: Axes, estimate: Estimate, names: list[str], frequencies_hz: ArrayLike | None) -> None:
+    """A curve for each source, with gaps where it has no power, over the noise."""
+    levels = decibels(np.asarray(estimate.band_powers))
+    places = np.arange(1, len(levels) + 1) if frequencies_hz is None else np.asarray(frequencies_hz, float)
+    if places.shape != (len(levels),):
+        raise ValueError(f"frequencies_hz must hold one value for each of {len(levels)} bands; got {places.shape}.")
+    order, bottom, top = np.argsort(places), levels.max() - RANGE_DB, levels.max()
+    if estimate.band_noise_powers is not None:
+        diffuse = 0 if estimate.diffuse_power is None else np.asarray(estimate.diffuse_power)
+        noise = decibels(np.asarray(estimate.band_noise_powers) + diffuse)
+        bottom, top = max(bottom, min(noise.min(), levels.max(0).min()) - _BELOW_NOISE_DB), max(top, noise.max())
+        axes.fill_between(places[order], bottom, noise[order], color="0.88", label="Noise")
+    for place, (name, curve) in enumerate(zip(names, levels[order].T, strict=True)):
+        style: dict[str, Any] = line_style(place) | {
+            "markersize": min(20 / len(places) ** 0.5, 4),
+            "markeredgewidth": 0.6,
+            "linewidth": 0.7,
+        }
+        axes.plot(places[order], np.where(curve > bottom, curve, np.nan), label=name, **style)
+    axes.set(xlabel="Band" if frequencies_hz is None else "Frequency (Hz)", ylabel="Power in the band (dB)")
+    axes.set_ylim(bottom, top + 3)
+    axes.margins(x=0)
+    axes.xaxis.set_major_locator(MaxNLocator(8, steps=[1, 2, 5, 10], integer=True))
