@@ -75,7 +75,8 @@ def draw_polar(figure: FigureBase, spectrum: Spectrum, sources: Sources, bearing
 def _style_polar(axes: Any) -> None:
     bottom, top = axes.get_ylim()
     axes.set_rorigin(bottom - (top - bottom) / 5)  # a hub, so that the weakest peaks still show their directions
-    axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], prune="both"))
+    ticks = MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(bottom, top)
+    axes.set_yticks([tick for tick in ticks if bottom + 2 < tick < top - 1])
     axes.tick_params(axis="y", labelsize=7, labelcolor="0.35")
     axes.tick_params(axis="x", pad=6)
     axes.grid(color="0.85", linewidth=0.5)
