@@ -7,6 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+# JAX 0.12 compiles even large loops as single kernels, which it then vectorises half as well.
+_WHOLE_LOOPS = ",small-while-loop-hoisting" if jax.__version_info__ >= (0, 12) else ""
 # The settings hold for one program only, and change nothing else in the process.
 _CPU_OPTIONS: dict[str, Any] = {
     # XLA's older code generator compiles these kernels in half the time.
@@ -18,7 +20,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     # The widest vectors run a fifth faster.
     "xla_cpu_prefer_vector_width": 512,
     # Kernels this small lose a fifth when they are spread over threads, or reordered so that they can be.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner" + _WHOLE_LOOPS,
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
     # Fewer copies of a loop's state.
     "xla_cpu_copy_insertion_use_region_analysis": True,

@@ -42,12 +42,19 @@ def map_blocks(function: Callable[[Any], State], tree: Any, width: int) -> State
 
 
 def while_regrouped(
-    unfinished: Callable[[State], Array], advance: Callable[[Any, State], State], problem: Any, state: State, width: int
+    unfinished: Callable[[State], Array],
+    advance: Callable[[Any, State], State],
+    problem: Any,
+    state: State,
+    width: int,
+    *,
+    kind: Callable[[Any, State], Array] | None = None,
 ) -> State:
     """`while unfinished(state): state = advance(problem, state)` in every lane.
 
     Each pass gathers the unfinished lanes into blocks of at most `width`, so `advance` should do enough work to pay
     for a gather. It must finish every lane in a bounded number of calls. Wide blocks narrow as the trials run out.
+    `kind(problem, state)` is a small whole number for each lane, and lanes of one kind are kept together.
     """
     lanes, widths = jax.tree.leaves(state)[0].shape[-1], _narrowing(width)
     if lanes <= widths[0]:
@@ -58,17 +65,24 @@ def while_regrouped(
         )
     problem_rows = _pack(problem)
 
+    def turns(problem: Any, state: State) -> Array:
+        return jnp.where(unfinished(state), 0 if kind is None else kind(problem, state), -1).astype(jnp.int32)
+
     def advance_block(chosen: Array, carry: tuple[Rows, Array]) -> tuple[Rows, Array]:
         sources = jnp.where(chosen < lanes, chosen, chosen[0])
         taken = jax.tree.map(lambda rows: rows.at[sources].get(mode="promise_in_bounds"), (problem_rows, carry[0]))
-        advanced = advance(_unpack(taken[0], problem), _unpack(taken[1], state))
-        updates = _pack(advanced), unfinished(advanced)
+        part = _unpack(taken[0], problem)
+        advanced = advance(part, _unpack(taken[1], state))
+        updates = _pack(advanced), turns(part, advanced)
         return jax.tree.map(lambda old, new: old.at[chosen].set(new, mode="drop"), carry, updates)
 
     def until_few(carry: tuple[Rows, Array], width: int, few: int) -> tuple[Rows, Array]:
-        return lax.while_loop(lambda c: c[1].sum() > few, lambda c: _for_blocks(c[1], width, advance_block, c), carry)
+        def one_pass(carry: tuple[Rows, Array]) -> tuple[Rows, Array]:
+            return _for_blocks(carry[1], width, advance_block, carry)
 
-    carry = _pack(state), unfinished(state)
+        return lax.while_loop(lambda carry: (carry[1] >= 0).sum() > few, one_pass, carry)
+
+    carry = _pack(state), turns(problem, state)
     for block, narrower in zip(widths, (*widths[1:], 0), strict=True):
         carry = until_few(carry, block, 2 * narrower)
     return _unpack(carry[0], state)
@@ -81,12 +95,16 @@ def _narrowing(width: int) -> tuple[int, ...]:
     return (width,) if width <= least else (wide, wide // _NARROWING)
 
 
-def _for_blocks(wanted: Array, width: int, update: Callable[[Array, State], State], carry: State) -> State:
-    """`carry = update(chosen, carry)` for each block of the wanted lanes; places out of range fill the last."""
-    lanes = wanted.size
-    places = jnp.where(wanted, jnp.arange(lanes, dtype=jnp.int32), lanes)
-    queue = lax.sort(jnp.pad(places, (0, -lanes % width), constant_values=lanes)).reshape(-1, width)
-    return lax.fori_loop(0, (queue[:, 0] < lanes).sum(), lambda block, carry: update(queue[block], carry), carry)
+def _for_blocks(turns: Array, width: int, update: Callable[[Array, State], State], carry: State) -> State:
+    """`carry = update(chosen, carry)` for each block of lanes, in the order of their turns.
+
+    A lane whose turn is negative is left out, and places out of range fill the last block.
+    """
+    lanes, never = turns.size, jnp.iinfo(jnp.int32).max
+    keys = jnp.where(turns >= 0, turns * lanes + jnp.arange(lanes, dtype=jnp.int32), never)
+    keys = lax.sort(jnp.pad(keys, (0, -lanes % width), constant_values=never)).reshape(-1, width)
+    queue = jnp.where(keys < never, keys % lanes, lanes)
+    return lax.fori_loop(0, (keys[:, 0] < never).sum(), lambda block, carry: update(queue[block], carry), carry)
 
 
 def _pack(tree: Any) -> Rows:

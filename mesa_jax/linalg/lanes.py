@@ -19,6 +19,8 @@ Tree = TypeVar("Tree")
 _UNROLLED_TERMS = 8
 # Above this inner size a library product wins even after moving the lanes to the front.
 _LARGEST_FUSED_PRODUCT = 32
+# The lanes of a larger matrix do not fit the first cache, so each pass over it counts.
+_LARGEST_CACHED = 12
 
 
 def widen(constant: ArrayLike, like: Array, rank: int) -> Array:
@@ -70,11 +72,23 @@ def total(terms: Array, axis: int = 0) -> Array:
     return sum(sums[1:], sums[0])
 
 
+def is_fused(left: Array) -> bool:
+    """Whether a product with this left factor is best written out, term by term."""
+    return left.ndim > 2 and left.shape[1] <= _LARGEST_FUSED_PRODUCT
+
+
 def matmul(left: Array, right: Array) -> Array:
     """The matrix product, at full precision on every device."""
-    if left.ndim == 2 or left.shape[1] > _LARGEST_FUSED_PRODUCT:
+    if not is_fused(left):
         return jnp.einsum("ik...,kj...->ij...", left, right, precision=lax.Precision.HIGHEST)
     return total(left[:, :, None] * right[None], axis=1)
+
+
+def tabulated(table: np.ndarray, vector: Array) -> Array:
+    """The product of a constant matrix and a vector."""
+    if len(vector) > _LARGEST_FUSED_PRODUCT:
+        return jnp.tensordot(table, vector, 1, precision=lax.Precision.HIGHEST)
+    return total(widen(table, vector, 1) * vector[None], axis=1)
 
 
 def whiten(matrix: Array, least_pivot: ArrayLike) -> tuple[Array, Array]:
@@ -89,32 +103,47 @@ def whiten(matrix: Array, least_pivot: ArrayLike) -> tuple[Array, Array]:
     def eliminate(k: Array, work: Array) -> Array:
         row, column = _cross(work, k)
         pivot = lax.dynamic_index_in_dim(row, k, keepdims=False, allow_negative_indices=False).real
-        ratio = jnp.where(rows > k, column, 0) * (1 / jnp.maximum(pivot, least_pivot))[None]
-        return jnp.where((rows == k)[None] & (rows > k)[:, None], -ratio[:, None], work - ratio[:, None] * row[None])
+        ratio = where(rows > k, column, 0) * (1 / jnp.maximum(pivot, least_pivot))[None]
+        return where((rows == k)[None] & (rows > k)[:, None], -ratio[:, None], work - ratio[:, None] * row[None])
 
     work = lax.fori_loop(0, size - 1, eliminate, matrix)
     pivots = jnp.maximum(diagonal(work).real, jnp.broadcast_to(least_pivot, matrix.shape[2:])[None])
-    unit = jnp.where(rows[:, None] > rows[None], work, identity(matrix))
+    unit = where(rows[:, None] > rows[None], work, identity(matrix))
     return unit * lax.rsqrt(pivots)[:, None], jnp.log(pivots).sum(0)
 
 
 def invert(matrix: Array) -> tuple[Array, Array]:
     """The inverse of a Hermitian matrix by Gauss-Jordan sweeps, and whether it was positive definite (NaN if not)."""
-    rows = widen(jnp.arange(matrix.shape[0]), matrix, 2)
+    size = len(matrix)
+    rows = widen(jnp.arange(size), matrix, 2)
 
     def sweep(k: Array, work: Array) -> Array:
         here, (row, column) = rows == k, _cross(work, k)
         pivot = lax.dynamic_index_in_dim(row, k, allow_negative_indices=False).real
-        row = jnp.where(here, 1, row) * (1 / jnp.where(pivot > 0, pivot, jnp.nan))
-        return jnp.where(here[:, None] | here[None], 0, work) - jnp.where(here, -1, column)[:, None] * row[None]
+        row = where(here, 1, row) * (1 / jnp.where(pivot > 0, pivot, jnp.nan))
+        return where(here[:, None] | here[None], 0, work) - where(here, -1, column)[:, None] * row[None]
 
-    result = lax.fori_loop(0, matrix.shape[0], sweep, matrix)
+    # A pair is fused into one pass over the matrix, and two pairs hand it to and fro between two buffers.
+    def two_sweeps(pair: Array, work: Array) -> Array:
+        return afresh(sweep(2 * pair + 1, sweep(2 * pair, work)))
+
+    pairs = size // 4 * 2 if matrix.ndim > 2 and size > _LARGEST_CACHED else 0
+    result = lax.fori_loop(0, pairs, two_sweeps, matrix, unroll=2) if pairs else matrix
+    result = lax.fori_loop(2 * pairs, size, sweep, result) if 2 * pairs < size else result
     return result, jnp.isfinite(result[-1, -1].real)
 
 
 def _cross(matrix: Array, k: Array) -> tuple[Array, ...]:
     """Row k and column k."""
     return tuple(lax.dynamic_index_in_dim(matrix, k, axis, False, allow_negative_indices=False) for axis in (0, 1))
+
+
+def where(condition: ArrayLike, chosen: ArrayLike, other: ArrayLike) -> Array:
+    """`jnp.where`, on the real and imaginary parts in turn: LLVM does not vectorise a choice of complex numbers."""
+    if not (jnp.iscomplexobj(chosen) or jnp.iscomplexobj(other)):
+        return jnp.where(condition, chosen, other)
+    real, imag = (jnp.where(condition, part(chosen), part(other)) for part in (jnp.real, jnp.imag))
+    return lax.complex(real, imag)
 
 
 def select(condition: Array, chosen: Tree, other: Tree) -> Tree:
@@ -139,7 +168,20 @@ def pick(values: Array, place: Array) -> Array:
 def stored(values: Array) -> Array:
     """The same values, computed once.
 
-    On a CPU, XLA fuses whatever it thinks cheap, sines included, into each product that reads it, and so repeats
-    it for every term. It drops `optimization_barrier` before fusing, but does not fuse a gather that way.
+    On a CPU, XLA fuses whatever it can into each kernel that reads it, and so repeats it for every term. It drops
+    `optimization_barrier` before fusing, but it will not fuse a gather through a broadcast.
     """
-    return values.at[np.arange(values.shape[0])].get(mode="promise_in_bounds", unique_indices=True)
+    twice = lax.broadcast_in_dim(afresh(values), (len(values), 2, *values.shape[1:]), (0, *range(2, values.ndim + 1)))
+    return lax.slice_in_dim(lax.collapse(twice, 0, 2), 0, None, 2)
+
+
+def afresh(values: Array) -> Array:
+    """The same values, in a buffer of their own. A kernel that XLA writes over its input is not vectorised."""
+    return rows_at(values, np.arange(len(values)))
+
+
+def rows_at(values: Array, places: np.ndarray) -> Array:
+    """`values[places]` for constant places in range, at a small part of the cost of tracing that."""
+    axes = lax.GatherDimensionNumbers(tuple(range(places.ndim, places.ndim + values.ndim - 1)), (0,), (0,))
+    indices = places.astype(np.int32)[..., None]
+    return lax.gather(values, indices, axes, (1, *values.shape[1:]), mode="promise_in_bounds")

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from mesa_jax.linalg.dense import eigh
-from mesa_jax.linalg.lanes import adjoint, identity, invert, matmul, scaled
+from mesa_jax.linalg.hermitian import hermitian_product
+from mesa_jax.linalg.lanes import adjoint, identity, invert, matmul, scaled, stored
 from mesa_jax.linalg.promotion import standard_promotion
 
 
@@ -44,10 +45,12 @@ def _project_jvp(rank: int, primals: tuple[Array], tangents: tuple[Array]) -> tu
 def track_projection(matrix: Array, factor: Array, damping: Array) -> Array:
     """Move `factor` F one damped Gauss-Newton step towards `F F^H = project_psd_rank(matrix)`.
 
-    With `S = F^H F` and `P = (S + damping I)^-1`: `D = (matrix F - F S) P` and `F <- F + D - F P F^H D / 2`.
+    With `P = (F^H F + damping I)^-1` and `G = F P`: `F <- matrix G + F (I + damping^2 P^2 - G^H matrix G) / 2`.
     Lanes are allowed.
     """
-    gram = matmul(adjoint(factor), factor)
+    gram = hermitian_product(adjoint(factor), factor)
     weight = invert(gram + scaled(damping, identity(gram)))[0]
-    move = matmul(matmul(matrix, factor) - matmul(factor, gram), weight)
-    return factor + move - matmul(factor, matmul(weight, matmul(adjoint(factor), move))) / 2
+    dual = matmul(factor, weight)
+    image = stored(matmul(matrix, dual))
+    mixing = identity(gram) + scaled(damping**2, matmul(weight, weight)) - hermitian_product(adjoint(dual), image)
+    return image + stored(matmul(factor, stored(mixing / 2)))

@@ -4,7 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mesa_jax.linalg.lanes import widen
+from mesa_jax.linalg.arranging import take
+from mesa_jax.linalg.lanes import stored, tabulated, widen
 
 # Grid points a beamwidth: a parabola through three of them then places a peak to about 1% of a beamwidth.
 _OVERSAMPLING = 8
@@ -14,15 +15,15 @@ def scan(lag_sums: Array) -> Array:
     """The spectrum at `f = g / G`, `g = 0 .. G - 1`, from the sums of a Hermitian H along its diagonals."""
     size = lag_sums.shape[0]
     phases = 2 * np.pi * np.outer(np.arange(_OVERSAMPLING * size), np.arange(size)) / (_OVERSAMPLING * size)
-    table = 2 * np.concatenate([np.cos(phases), np.sin(phases)], axis=1)
-    table[:, 0] = 1
-    parts = jnp.concatenate([lag_sums.real, lag_sums.imag])
-    return jnp.tensordot(table.astype(parts.dtype), parts, 1, precision=lax.Precision.HIGHEST)
+    table = np.where(np.arange(size) > 0, 2, 1) * np.stack([np.cos(phases), np.sin(phases)])
+    cosines, sines = table.astype(lag_sums.real.dtype)
+    lag_sums = stored(lag_sums)
+    return stored(tabulated(cosines, lag_sums.real) + tabulated(sines, lag_sums.imag))
 
 
 def find_peaks(spectrum: Array) -> tuple[Array, Array, Array]:
     """For each grid point: whether it is a local maximum, and the frequency and height of the maximum."""
-    before, after = jnp.roll(spectrum, 1, axis=0), jnp.roll(spectrum, -1, axis=0)
+    before, after = (take(spectrum, np.roll(np.arange(len(spectrum)), shift)) for shift in (1, -1))
     is_peak = (spectrum > before) & (spectrum >= after)
     shift = jnp.where(is_peak, (after - before) / (4 * spectrum - 2 * before - 2 * after), 0)
     points = widen(jnp.arange(spectrum.shape[0], dtype=spectrum.dtype), spectrum, 1)
@@ -31,4 +32,24 @@ def find_peaks(spectrum: Array) -> tuple[Array, Array, Array]:
 
 def highest(scores: Array, count: int) -> Array:
     """The places of the `count` highest scores along the first axis, highest first."""
-    return jnp.moveaxis(lax.top_k(jnp.moveaxis(scores, 0, -1).astype(jnp.float32), count)[1], -1, 0)
+    points = widen(jnp.arange(len(scores), dtype=jnp.float32), scores, 1)
+    scores, last = stored(scores.astype(jnp.float32)), len(scores) - 1
+
+    def next_highest(before: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        left = (scores < before[0][None]) | ((scores == before[0][None]) & (points > before[1][None]))
+        top = _greatest(jnp.where(left, scores, -jnp.inf))
+        place = -_greatest(-jnp.where(left & (scores == top[None]), points, last))
+        return (top, place), place
+
+    first = jnp.full_like(scores[0], jnp.inf), jnp.full_like(scores[0], -1)
+    return lax.scan(next_highest, first, length=count)[1].astype(jnp.int32)
+
+
+def _greatest(values: Array) -> Array:
+    """`values.max(0)` over a grid, by reductions short enough to be vectorised."""
+    while len(values) > _OVERSAMPLING:
+        rows = -(-len(values) // _OVERSAMPLING)
+        if len(values) % _OVERSAMPLING:
+            values = take(values, np.arange(_OVERSAMPLING * rows) % len(values))
+        values = stored(values.reshape(_OVERSAMPLING, rows, *values.shape[1:]).max(0))
+    return values.max(0)

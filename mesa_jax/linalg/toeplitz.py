@@ -4,28 +4,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mesa_jax.linalg.lanes import total, widen
+from mesa_jax.linalg.arranging import flattened, take
+from mesa_jax.linalg.lanes import total, where, widen
 from mesa_jax.linalg.promotion import standard_promotion
 
 
 def toeplitz(column: Array) -> Array:
     """The Hermitian Toeplitz matrix with this first column."""
-    size = column.shape[0]
-    both_sides = jnp.concatenate([column[:0:-1].conj(), column])
-    lags = np.subtract.outer(np.arange(size), np.arange(size)) + size - 1
-    return both_sides.at[lags].get(mode="promise_in_bounds")
+    return restrict(column, tuple(range(len(column))))
 
 
 def sum_diagonals(matrix: Array) -> Array:
     """The sums of a complex Hermitian matrix along its main diagonal and each one below it."""
-    size, lanes = matrix.shape[0], matrix.shape[2:]
-    # Rows one entry longer shift each row left by its number, which stands the diagonals upright.
-    flat = jnp.concatenate([matrix.reshape(size * size, *lanes), jnp.zeros((size, *lanes), matrix.dtype)])
-    upright = flat.reshape(size, size + 1, *lanes)[:, :size]
-    inside = np.add.outer(np.arange(size), np.arange(size)) < size
-    sums = total(jnp.where(widen(inside, matrix, 2), upright, 0))
-    # An imaginary part that rounding left on the diagonal would double with each ADMM iteration.
-    return lax.complex(sums.real, jnp.where(widen(np.arange(size) > 0, matrix, 2), -sums.imag, 0))
+    return sum_lags(matrix, tuple(range(len(matrix))))
 
 
 @standard_promotion
@@ -37,15 +28,14 @@ def average_diagonals(matrix: Array) -> Array:
 
 def spread_rows(matrix: Array, rows: tuple[int, ...], size: int) -> Array:
     """`Gamma^T matrix`: `size` rows, with those of `matrix` at `rows` and zeros elsewhere."""
-    source = np.full(size, len(rows))
+    source = np.full(size, -1)
     source[list(rows)] = np.arange(len(rows))
-    padded = jnp.concatenate([matrix, jnp.zeros_like(matrix[:1])])
-    return padded.at[source].get(mode="promise_in_bounds")
+    return take(matrix, source)
 
 
 def pick_rows(matrix: Array, rows: tuple[int, ...]) -> Array:
     """`Gamma matrix`: the rows at `rows`."""
-    return matrix.at[np.array(rows)].get(mode="promise_in_bounds")
+    return take(matrix, np.array(rows))
 
 
 def embed(matrix: Array, grid: tuple[int, ...]) -> Array:
@@ -56,14 +46,25 @@ def embed(matrix: Array, grid: tuple[int, ...]) -> Array:
 
 def restrict(column: Array, grid: tuple[int, ...]) -> Array:
     """`Gamma toeplitz(column) Gamma^T`: the part that the sensors at `grid` see."""
-    both_sides = jnp.concatenate([column[:0:-1].conj(), column])
-    lags = np.subtract.outer(grid, grid) + column.shape[0] - 1
-    return both_sides.at[lags].get(mode="promise_in_bounds")
+    lags = np.subtract.outer(grid, grid)
+    entries = take(column, np.abs(lags))
+    return where(widen(lags >= 0, column, 1), entries, entries.conj())
 
 
 def sum_lags(matrix: Array, grid: tuple[int, ...]) -> Array:
     """The sums of a Hermitian matrix over the sensor pairs at each lag from 0 to the span."""
-    return sum_diagonals(embed(matrix, grid))
+    sums = total(take(flattened(matrix), _pairs_by_lag(grid)))
+    # An imaginary part that rounding left on the diagonal would double with each ADMM iteration.
+    return lax.complex(sums.real, jnp.where(widen(np.arange(len(sums)) > 0, matrix, 2), -sums.imag, 0))
+
+
+def _pairs_by_lag(grid: tuple[int, ...]) -> np.ndarray:
+    """A column for each lag, with the flat places of the entries that many steps above the diagonal, and then -1."""
+    sensor = np.full(2 * max(grid) + 1, -1)
+    sensor[list(grid)] = np.arange(len(grid))
+    partners = sensor[np.add.outer(grid, np.arange(max(grid) + 1))]
+    places = np.where(partners >= 0, len(grid) * np.arange(len(grid))[:, None] + partners, -1)
+    return np.take_along_axis(places, np.argsort(places < 0, axis=0, kind="stable"), 0)
 
 
 def average_lags(matrix: Array, grid: tuple[int, ...]) -> Array:

@@ -24,7 +24,7 @@ class MesaOptions:
             Paper mode does not search.
         max_outer: The most MM steps.
         max_inner: The most ADMM iterations in one MM step.
-            The default path always runs `max_outer` times this many.
+            The default path runs this many in the last, and half as many in each as in the next.
         outer_tolerance: In paper mode, MM stops when the likelihood changes by less than this share.
         absolute_tolerance: In paper mode, ADMM's absolute tolerance (Boyd and others, 2011, section 3.3.1).
         relative_tolerance: In paper mode, ADMM's relative tolerance.

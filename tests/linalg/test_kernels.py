@@ -10,9 +10,10 @@ import scipy.linalg
 
 from mesa_jax.batching import scheduling
 from mesa_jax.batching.lanewise import lanewise
-from mesa_jax.linalg import dense, lanes, toeplitz
+from mesa_jax.linalg import arranging, dense, hermitian, lanes, toeplitz
+from mesa_jax.linalg.phasors import unit_phasor
 from mesa_jax.linalg.projection import track_projection
-from mesa_jax.linalg.scan import find_peaks, scan
+from mesa_jax.linalg.scan import find_peaks, highest, scan
 
 
 def gaussian(*shape):
@@ -44,6 +45,61 @@ def test_whitening_and_inversion():
     inverse, is_definite = in_lanes(lanes.invert, matrices)
     assert is_definite.tolist() == [True, False, True]
     np.testing.assert_allclose(inverse[::2], np.linalg.inv(matrices[::2]), atol=1e-12)
+
+
+@pytest.mark.parametrize("size", [16, 19])
+def test_large_matrices_are_inverted_two_sweeps_at_a_time(size):
+    matrices = definite(3, size)
+    matrices[1, 3, 3] = -1
+    inverse, is_definite = in_lanes(lanes.invert, matrices)
+    assert is_definite.tolist() == [True, False, True]
+    np.testing.assert_allclose(inverse[::2], np.linalg.inv(matrices[::2]), atol=1e-12)
+
+
+@pytest.mark.parametrize("inner", [5, 40])
+def test_hermitian_products(inner):
+    factor = gaussian(3, 4, inner)
+    left, right = factor @ definite(3, inner), factor.conj().swapaxes(1, 2)
+    np.testing.assert_allclose(in_lanes(hermitian.hermitian_product, left, right), left @ right, atol=1e-9)
+
+
+def test_arranging():
+    a, b, c, d = gaussian(3, 2, 4), gaussian(3, 2, 1), gaussian(3, 5, 2), gaussian(3, 5, 3)
+
+    def arranged(a, b, c, d):
+        taken = arranging.take(c, np.array([4, -1, 0]))
+        return arranging.blocks([[a, b], [c, d]]), arranging.joined(a[0], d[1]), arranging.paired(a, -a), taken
+
+    expected = np.block([[a, b], [c, d]]), np.hstack([a[:, 0], d[:, 1]]), np.stack([a, -a], axis=3)
+    taken = c[:, [4, 0, 0]] * np.array([1, 0, 1])[:, None]
+    jax.tree.map(np.testing.assert_array_equal, in_lanes(arranged, a, b, c, d), (*expected, taken))
+
+
+def test_a_stored_value_is_not_fused_into_its_reader():
+    """The solver is several times slower under a compiler that sees through `stored`."""
+
+    def spread_out(values):
+        return arranging.take(lanes.stored(jnp.sin(values)), np.arange(100) % 8)
+
+    values = gaussian(8, 16).real
+    compiled = jax.jit(spread_out).lower(values).compile()
+    assert not any(" sine(" in kernel and "[100," in kernel for kernel in compiled.as_text().split("\n\n"))
+    np.testing.assert_allclose(compiled(values), np.sin(values)[np.arange(100) % 8])
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_phasors_and_their_derivatives(dtype):
+    phases = np.concatenate([np.linspace(-7, 7, 999), np.linspace(-900, 900, 999)]).astype(dtype)
+    values, slopes = jax.jit(lambda x: jax.jvp(unit_phasor, (x,), (jnp.ones_like(x),)))(phases)
+    expected, rounding = np.exp(1j * phases.astype(float)), np.finfo(dtype).eps * (3 + np.abs(phases))
+    assert values.real.dtype == dtype
+    assert np.all(np.abs(np.asarray(values) - expected) < 2 * rounding)
+    assert np.all(np.abs(np.asarray(slopes) - 1j * expected) < 2 * rounding)
+
+
+def test_the_highest_scores_come_in_order_with_ties():
+    scores = np.random.default_rng(0).integers(-50, 50, (3, 104)).astype(float)
+    np.testing.assert_array_equal(in_lanes(partial(highest, count=9), scores), np.argsort(-scores, stable=True)[:, :9])
 
 
 def test_cholesky_of_a_singular_matrix():
@@ -109,6 +165,16 @@ def test_wide_blocks_narrow_as_the_trials_run_out():
     _, squares, last_width = jax.jit(run)(lengths, (lengths, 0 * lengths, 0 * lengths))
     np.testing.assert_array_equal(squares, lengths**2)
     assert widths == [last_width[lengths.argmin()], last_width[lengths.argmax()]] == [250, 31]
+
+
+def test_lanes_of_one_kind_share_blocks():
+    kinds = np.random.default_rng(0).permutation(np.arange(24) % 3)
+
+    def advance(kind, state):
+        return jnp.zeros_like(state[0]), jnp.full_like(kind, kind.sum())
+
+    run = partial(scheduling.while_regrouped, lambda state: state[0] > 0, advance, width=4, kind=lambda kind, _: kind)
+    np.testing.assert_array_equal(jax.jit(run)(kinds, (np.ones(24), 0 * kinds))[1], 4 * kinds)
 
 
 def test_lane_code_is_traced_once_and_keeps_the_precision_it_was_called_in():

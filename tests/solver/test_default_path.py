@@ -159,6 +159,14 @@ def test_only_trials_that_need_it_are_searched_and_effort_compiles_nothing():
     assert np.mean(some.nll) < np.mean(none.nll) - 0.01
 
 
+def test_a_misfit_beyond_chance_lengthens_the_search_and_no_other_does():
+    easy, coherent = draw(ARRAY, THREE, 10, 100, BATCH).covariances, experiment(6, 10, BATCH).covariances
+    assert not solve(easy, num_snapshots=100).info.exchanges.any()
+    by_chance, beyond = (solve(coherent, num_snapshots=count).info.exchanges for count in (2, 100))
+    np.testing.assert_array_equal(by_chance, solve(coherent).info.exchanges)
+    assert np.all(beyond > by_chance)
+
+
 def test_both_schedules_give_the_same_results():
     covariances = random_scenes(ARRAY, 3, 10 * BATCH).covariances
     wide = mj.mesa(covariances, ARRAY, 3, options=mj.MesaOptions(schedule="accelerator"))

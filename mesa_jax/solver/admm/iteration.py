@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from mesa_jax.linalg.lanes import adjoint, diagonal, matmul, squared_norm, total
+from mesa_jax.linalg.lanes import adjoint, diagonal, matmul, squared_norm, total, widen
 from mesa_jax.linalg.projection import project_psd_rank
 from mesa_jax.linalg.promotion import standard_promotion
-from mesa_jax.linalg.toeplitz import average_diagonals, embed, spread_rows
+from mesa_jax.linalg.toeplitz import spread_rows, sum_lags
 from mesa_jax.solver.admm.updates import Primal, Surrogate, stack_primal, to_project, update_multiplier, update_primal
 
 # Residual balancing with the usual constants (Boyd and others, 2011, section 3.4.1).
@@ -42,7 +42,8 @@ class StepInfo(NamedTuple):
 @standard_promotion
 def majorize(data: Array, weight: Array, grid: tuple[int, ...]) -> Surrogate:
     """The surrogate that touches the likelihood at a model covariance R, given `weight = R^-1`, `(M, M)`."""
-    return Surrogate(data, average_diagonals(embed(weight, grid)), total(diagonal(weight).real))
+    lengths = jnp.arange(max(grid) + 1, 0, -1, weight.real.dtype)
+    return Surrogate(data, sum_lags(weight, grid) * widen(1 / lengths, weight, 2), total(diagonal(weight).real))
 
 
 @standard_promotion

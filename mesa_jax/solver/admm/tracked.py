@@ -11,7 +11,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mesa_jax.linalg.lanes import adjoint, diagonal, gather, identity, invert, matmul, scaled, total, whiten, widen
+from mesa_jax.linalg.arranging import paired
+from mesa_jax.linalg.hermitian import hermitian_product
+from mesa_jax.linalg.lanes import (
+    adjoint,
+    afresh,
+    diagonal,
+    gather,
+    identity,
+    invert,
+    matmul,
+    scaled,
+    stored,
+    total,
+    where,
+    whiten,
+    widen,
+)
 from mesa_jax.linalg.projection import track_projection
 from mesa_jax.linalg.scan import find_peaks, highest, scan
 from mesa_jax.linalg.toeplitz import average_lags, pick_rows, spread_rows, sum_diagonals
@@ -36,7 +52,7 @@ _PENALTY = 4.0
 # Added to the diagonal of the matrix that a weight inverts, which an early iterate can leave near singular.
 _LOADING = 0.1
 # Tracking steps that stand in for the exact projection of the first matrix, and their damping.
-_SETTLING_STEPS, _SETTLING_DAMPING = 6, 0.3
+_SETTLING_STEPS, _SETTLING_DAMPING = 4, 0.2
 # Keeps the factorisation of a matrix of low rank within single precision.
 _RIDGE = 1e-4
 # Refinement starts from at least these powers: scoring lowers a power in a step, but is led astray by a low one.
@@ -54,14 +70,16 @@ class _Iterate(NamedTuple):
 def track(problem: Problem, options: MesaOptions, rank: int) -> tuple[Sources, Info]:
     """Run the short ADMM and read off its sources, in `rank + 1` slots."""
     (covariance, scale), grid = _on_nominal_grid(problem), problem.grid
-    eye, iterations = identity(covariance), jnp.max(options.max_inner)
+    # An early weight is rough, and not worth following far: each MM step gets half the iterations of the next.
+    halvings = np.minimum(np.arange(options.max_outer, dtype=np.int32)[::-1], 31)
+    eye, iterations = identity(covariance), jnp.maximum(jnp.max(options.max_inner).astype(jnp.int32) >> halvings, 1)
     data = matmul(covariance, adjoint(whiten(covariance + _RIDGE * eye, _RIDGE)[0]))
 
     def mm_step(carry: tuple[_Iterate, Array], number: Array) -> tuple[tuple[_Iterate, Array], tuple[Array, Array]]:
         iterate, model = carry
         surrogate = majorize(data, invert(model + _LOADING * eye)[0], grid)
         step = partial(_admm_step, surrogate, grid)
-        iterate = lax.fori_loop(jnp.where(number == 0, -_SETTLING_STEPS, 0), iterations, step, iterate)
+        iterate = lax.fori_loop(jnp.where(number == 0, -1, 0), iterations[number], step, iterate)
         noise_power = update_noise(iterate.z, data, grid, surrogate.weight_trace)
         seen = pick_rows(iterate.factor[len(grid) :], grid)
         model = matmul(seen, adjoint(seen)) + scaled(noise_power, eye)
@@ -72,22 +90,23 @@ def track(problem: Problem, options: MesaOptions, rank: int) -> tuple[Sources, I
     sources = _read_sources(problem, iterate.factor[len(grid) :], noise_powers[-1], scale)
     steps = jnp.full_like(problem.num_sources, options.max_outer)
     history = _likelihoods(problem, jnp.moveaxis(models, 0, 2), scale) if options.history else None
-    return sources, Info(iterations=steps * iterations.astype(steps.dtype), mm_steps=steps, nll_history=history)
+    return sources, Info(iterations=jnp.full_like(steps, iterations.sum()), mm_steps=steps, nll_history=history)
 
 
 def _admm_step(surrogate: Surrogate, grid: tuple[int, ...], count: Array, iterate: _Iterate) -> _Iterate:
-    """One iteration, from the projection onwards. While `count` is negative, the projection is only settling."""
+    """One iteration, from the projection onwards. A negative `count` marks the first, which settles it."""
     weight_trace = surrogate.weight_trace
     penalty = jnp.full_like(weight_trace, _PENALTY)
     # |Lambda|_F / (4 mu), for a multiplier of rank M whose trace the updates hold at M + tr W.
     damping = (len(grid) + weight_trace) / (4 * penalty * len(grid) ** 0.5)
-    factor = track_projection(iterate.unprojected, iterate.factor, jnp.where(count < 0, _SETTLING_DAMPING, damping))
-    projected = matmul(factor, adjoint(factor))
+    steps, damping = jnp.where(count < 0, _SETTLING_STEPS, 1), jnp.where(count < 0, _SETTLING_DAMPING, damping)
+    factor = lax.fori_loop(0, steps, lambda _, f: track_projection(iterate.unprojected, f, damping), iterate.factor)
+    projected = hermitian_product(factor, adjoint(factor))
     # Lambda / mu has been taken from the matrix that was projected, which therefore stands for both.
     multiplier = update_multiplier(jnp.zeros_like(projected), projected, iterate.unprojected, penalty)
     primal = update_primal(projected, multiplier, penalty, surrogate, grid)
     unprojected = to_project(stack_primal(primal), multiplier, penalty)
-    return _Iterate(factor, jnp.where(count < -1, iterate.unprojected, unprojected), primal.z)
+    return _Iterate(factor, afresh(unprojected), primal.z)
 
 
 def _on_nominal_grid(problem: Problem) -> tuple[Array, Array]:
@@ -108,15 +127,15 @@ def _first_iterate(covariance: Array, data: Array, problem: Problem, rank: int) 
     golden = (5**0.5 - 1) / 2
     chirps = (np.exp(2j * np.pi * (golden * rows**2 / 2 + rows * columns / rank)) / rank**0.5).astype(np.complex64)
     used = widen(columns, stacked, 2) < problem.num_sources[None, None]
-    return _Iterate(jnp.where(used, widen(chirps, stacked, 2), jnp.zeros_like(stacked[:, :rank])), stacked, z)
+    return _Iterate(where(used, widen(chirps, stacked, 2), jnp.zeros_like(stacked[:, :rank])), stacked, z)
 
 
 def _read_sources(problem: Problem, factor: Array, noise_power: Array, scale: Array) -> Sources:
     """The peaks of the MUSIC spectrum of `T = factor factor^H`, with powers from its periodogram."""
     size, rank = factor.shape[:2]
-    gram = matmul(adjoint(factor), factor)
+    gram = hermitian_product(adjoint(factor), factor)
     dual_basis = matmul(factor, invert(gram + _RIDGE * size * identity(gram))[0])
-    spectra = scan(sum_diagonals(matmul(jnp.stack([dual_basis, factor], axis=2), adjoint(factor)[:, :, None])))
+    spectra = scan(sum_diagonals(hermitian_product(stored(paired(dual_basis, factor)), adjoint(factor)[:, :, None])))
     is_peak, places, heights = find_peaks(spectra[:, 0])
     places = nearest_alias(problem, places.astype(scale.dtype) / problem.step)
     chosen = highest(heights / size + is_peak + 2 * is_allowed(problem, places, problem.beamwidth / 2), rank + 1)

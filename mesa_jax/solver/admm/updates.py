@@ -13,7 +13,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from mesa_jax.linalg.lanes import adjoint, identity, scaled, squared_norm
+from mesa_jax.linalg.arranging import blocks
+from mesa_jax.linalg.lanes import adjoint, identity, scaled, squared_norm, stored
 from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.linalg.toeplitz import average_diagonals, pick_rows, spread_rows, toeplitz
 
@@ -64,7 +65,7 @@ def update_primal(
     projected: Array, multiplier: Array, penalty: Array, surrogate: Surrogate, grid: tuple[int, ...]
 ) -> Primal:
     """The three updates above, on the blocks of `Q + Lambda / mu`."""
-    target, columns = projected + scaled(1 / penalty, multiplier), surrogate.data.shape[1]
+    target, columns = stored(projected + scaled(1 / penalty, multiplier)), surrogate.data.shape[1]
     shrink = partial(shrink_residual, threshold=jnp.sqrt(surrogate.weight_trace) / penalty)
     return Primal(
         x=update_x(target[:columns, :columns], penalty),
@@ -76,8 +77,8 @@ def update_primal(
 @standard_promotion
 def stack_primal(primal: Primal) -> Array:
     """`[[X, Z^H], [Z, T]]`."""
-    top = jnp.concatenate([primal.x, adjoint(primal.z)], axis=1)
-    return jnp.concatenate([top, jnp.concatenate([primal.z, toeplitz(primal.t)], axis=1)])
+    z, t = stored(primal.z), stored(primal.t)
+    return blocks([[primal.x, adjoint(z)], [z, toeplitz(t)]])
 
 
 def to_project(stacked: Array, multiplier: Array, penalty: Array) -> Array:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from mesa_jax.linalg.arranging import joined
 from mesa_jax.linalg.lanes import diagonal, identity, invert, matmul, select, stored, total
 from mesa_jax.model.likelihood import noise_floor
 from mesa_jax.solver.limits import contact_normals, moved_frequencies
@@ -147,7 +148,7 @@ def _restraint(sources: Sources, local: Expansion, damping: Array, reach: float)
     on_frequencies = jnp.where(sources.in_use, jnp.abs(local.gradient[:slots]) / reach, 1)
     on_powers = jnp.where(sources.in_use, jnp.maximum(local.gradient[slots:-1], 0) / sources.powers, 1)
     levenberg = (damping + 16 * jnp.finfo(damping.dtype).eps)[None] * local.scale
-    return stored(jnp.concatenate([on_frequencies, on_powers, jnp.zeros_like(damping)[None]]) + levenberg)
+    return stored(joined(on_frequencies, on_powers, jnp.zeros_like(damping)[None]) + levenberg)
 
 
 def _bounded_step(sources: Sources, inverse: Array, gradient: Array) -> Array:
@@ -158,7 +159,7 @@ def _bounded_step(sources: Sources, inverse: Array, gradient: Array) -> Array:
     step = step + inverse[-1] * (jnp.maximum(least_noise - sources.noise_power - step[-1], 0) / inverse[-1, -1])[None]
     least_powers = jnp.maximum(sources.powers / _DEEPEST_FALL, _LEAST_POWER * sources.noise_power[None])
     changes = jnp.maximum(step[slots:-1], least_powers - sources.powers)
-    return stored(jnp.concatenate([step[:slots], changes, step[-1:]]))
+    return stored(joined(step[:slots], changes, step[-1:]))
 
 
 def _springs(problem: Problem, sources: Sources, local: Expansion, restraint: Array) -> Array:

@@ -8,9 +8,24 @@ import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from mesa_jax.linalg.lanes import adjoint, diagonal, identity, matmul, scaled, squared_norm, stored, total, whiten
+from mesa_jax.linalg.arranging import blocks, flattened, joined
+from mesa_jax.linalg.hermitian import folded_product, hermitian_product
+from mesa_jax.linalg.lanes import (
+    adjoint,
+    diagonal,
+    identity,
+    matmul,
+    scaled,
+    stored,
+    total,
+    where,
+    whiten,
+    widen,
+)
+from mesa_jax.linalg.phasors import unit_phasor
 from mesa_jax.solver.problem import Problem, Sources
 
 
@@ -35,16 +50,15 @@ class Expansion(NamedTuple):
 
 def whiten_model(problem: Problem, sources: Sources) -> Whitened:
     """Factor the model covariance and measure the data against it."""
-    phases = problem.wavenumbers[:, None] * sources.frequencies[None]
-    steering = lax.complex(jnp.cos(phases), jnp.sin(phases))
+    steering = unit_phasor(problem.wavenumbers[:, None] * sources.frequencies[None])
     if problem.gains is not None:
         steering = problem.gains[:, None] * steering
-    steering = stored(jnp.where(sources.in_use[None], steering, 0))
+    steering = stored(where(sources.in_use[None], steering, 0))
     eye = identity(problem.covariance)
-    model = matmul(steering * sources.powers[None], adjoint(steering)) + scaled(sources.noise_power, eye)
-    root, log_det = whiten(model, sources.noise_power)
+    signal = hermitian_product(stored(steering * sources.powers[None]), adjoint(steering))
+    root, log_det = whiten(signal + scaled(sources.noise_power, eye), sources.noise_power)
     root = stored(root)
-    data = matmul(matmul(root, problem.covariance), adjoint(root))
+    data = hermitian_product(matmul(root, problem.covariance), adjoint(root))
     return Whitened(steering, root, stored(data - eye), log_det + total(diagonal(data).real))
 
 
@@ -54,39 +68,31 @@ def expand(problem: Problem, sources: Sources, exactness: Array) -> Expansion:
     With `R_i = V (dR/di) V^H`: the gradient is `-tr(R_i E)`, the Fisher matrix `tr(R_i R_j)`, and the Hessian
     `Re tr(R_i R_j (I + 2E)) - tr(R_ij E)`.
     """
-    model = whiten_model(problem, sources)
-    p, slots = sources.powers, sources.powers.shape[0]
-    k = problem.wavenumbers[:, None]
-    vectors = matmul(model.root, stored(jnp.concatenate([model.steering, 1j * k * model.steering], axis=1)))
-    bends = matmul(model.root, -(k**2) * model.steering)
-    noise = matmul(model.root, adjoint(model.root))
+    model, p = whiten_model(problem, sources), sources.powers
+    derivatives = _whitened_derivatives(problem, model)
+    vectors, bends = derivatives[:, :2], derivatives[:, 2:]
+    residuals = _times(model.residual, vectors)
+    noise = stored(hermitian_product(model.root, adjoint(model.root)))
     noise_residual = matmul(model.residual, noise)
-    residuals = matmul(model.residual, vectors)
-    weighted = stored(vectors + scaled(2 * exactness, residuals))
 
-    def halves(matrix: Array) -> tuple[Array, Array]:
-        return matrix[:, :slots], matrix[:, slots:]
+    # For the two unknowns of a source, `R_i = size (x a^H + a x^H)` with x the matching one of `vectors`.
+    a, ea, is_power = vectors[:, 1:], residuals[:, 1:], widen(np.array([[False], [True]]), p, 1)
+    size = jnp.where(is_power, 0.5, p[None])
+    pulls = stored(-2 * _inner(vectors, ea))
+    gradient = _unknowns(size * pulls, -total(diagonal(noise_residual).real))
 
-    (a, d), (ea, ed), (ua, ud), (na, nd) = map(halves, (vectors, residuals, weighted, matmul(noise, vectors)))
-    slope = -2 * _inner(d, ea)
-    gradient = jnp.concatenate([p * slope, -_inner(a, ea), -total(diagonal(noise_residual).real)[None]])
+    # `-tr(R_ij E)` joins a frequency only with itself and with its own power.
+    own = jnp.where(is_power, 2 * pulls[:1], -2 * p[None] * (_inner(bends, ea) + _inner(vectors, residuals)[:1]))
+    mixed = stored(2 * (noise + scaled(exactness, noise_residual + adjoint(noise_residual))))
+    border = stored(flattened(size * _inner(vectors, _times(mixed, a))))
+    noise_scale = total(stored(_inner(noise, noise)))
+    corner = noise_scale + 2 * exactness * total(stored(_inner(noise, noise_residual)))
+    weighted = stored(vectors + (2 * exactness)[None, None, None] * residuals)
+    between = _source_curvature(vectors, weighted, size, stored(exactness[None, None] * own))
+    curvature = blocks([[between, border[:, None]], [border[None], stored(corner[None])[None]]])
 
-    gram = matmul(adjoint(vectors), vectors)
-    ff, fp, pp = _source_curvature(gram, matmul(adjoint(vectors), weighted), slots)
-    own = scaled(exactness, identity(pp))
-    ff = p[:, None] * p[None] * ff - own * (2 * p * (_inner(bends, ea) + _inner(d, ed)))[None]
-    fp = p[:, None] * fp + own * slope[None]
-    border = jnp.concatenate([p * (_inner(ud, na) + _inner(ua, nd)), _inner(ua, na)])
-    noise_scale = squared_norm(noise)
-    corner = noise_scale + 2 * exactness * total(_inner(noise, noise_residual))
-    curvature = _bordered(_blocks(stored(ff), stored(fp), pp), border, corner)
-
-    aa, dd, ad = (
-        diagonal(gram[:slots, :slots]).real,
-        diagonal(gram[slots:, slots:]).real,
-        diagonal(gram[:slots, slots:]),
-    )
-    scale = jnp.concatenate([2 * (p * aa * p * dd + ((p * ad) ** 2).real), aa**2, noise_scale[None]])
+    lengths, overlaps = stored(size * _inner(vectors, vectors)), size * total(vectors.conj() * a)
+    scale = _unknowns(2 * (lengths * 2 * size * lengths[1:] + (overlaps**2).real), noise_scale)
     rounding = jnp.finfo(p.dtype).eps * (total(diagonal(noise).real) + 8 * jnp.abs(model.nll))
     expansion = Expansion(model.nll, gradient, curvature, scale, rounding)
     return expansion if problem.precision is None else _add_power_prior(expansion, problem, sources, exactness)
@@ -115,24 +121,38 @@ def _real_product(left: Array, right: Array) -> Array:
     return left.real * right.real + left.imag * right.imag
 
 
-def _source_curvature(gram: Array, weighted: Array, slots: int) -> tuple[Array, Array, Array]:
-    """`Re tr(R_i R_j U)` at unit powers, from the products of `[a, da/df]` with itself, plain and through U."""
-
-    def quarters(matrix: Array) -> tuple[Array, Array, Array, Array]:
-        return matrix[:slots, :slots], matrix[:slots, slots:], matrix[slots:, :slots], matrix[slots:, slots:]
-
-    (aa, ad, da, dd), (uaa, uad, uda, udd) = quarters(gram), quarters(weighted)
-    ff = _real_product(da, uad) + _real_product(dd, uaa) + _real_product(aa, udd) + _real_product(ad, uda)
-    return ff, _real_product(da, uaa) + _real_product(aa, uda), _real_product(aa, uaa)
+def _whitened_derivatives(problem: Problem, model: Whitened) -> Array:
+    """`V da/df`, `V a` and `V d2a/df2` for every slot: `(sensors, 3, slots)`."""
+    k, order = problem.wavenumbers[:, None], widen(np.array([[1, 0, 2]]), problem.wavenumbers, 1)
+    factors = lax.complex(jnp.where(order == 2, -(k**2), order == 0), jnp.where(order == 1, k, 0))
+    return _times(model.root, stored(factors[:, :, None] * model.steering[:, None]))
 
 
-def _blocks(ff: Array, fp: Array, pp: Array) -> Array:
-    return jnp.concatenate([jnp.concatenate([ff, fp], axis=1), jnp.concatenate([fp.swapaxes(0, 1), pp], axis=1)])
+def _times(matrix: Array, vectors: Array) -> Array:
+    """A matrix times vectors that are laid out as `(sensors, kinds, slots)`."""
+    return stored(matmul(matrix, lax.collapse(vectors, 1, 3))).reshape(vectors.shape)
 
 
-def _bordered(matrix: Array, border: Array, corner: Array) -> Array:
-    last_row = jnp.concatenate([border, corner[None]])
-    return jnp.concatenate([jnp.concatenate([matrix, border[:, None]], axis=1), last_row[None]])
+def _unknowns(of_sources: Array, of_noise: Array) -> Array:
+    """One value for each unknown, from `(2, slots)` and a scalar."""
+    return joined(stored(flattened(of_sources)), stored(of_noise[None]))
+
+
+def _source_curvature(vectors: Array, weighted: Array, size: Array, own: Array) -> Array:
+    """`Re tr(R_i R_j U)` between the sources' unknowns, given `weighted = U vectors`, and each one's `own` terms.
+
+    An entry is a sum of four `Re(g conj(u))`, from the vectors' products with each other, plain and through U.
+    With both folded, that is the mean of `g u` here and at the mirrored entry.
+    """
+    kinds, left = vectors.shape[1:3], adjoint(lax.collapse(vectors, 1, 3))
+    g, u = (
+        folded_product(left, lax.collapse(right, 1, 3)).reshape(*kinds, *size.shape) for right in (vectors, weighted)
+    )
+    terms = g * u[1:, :, 1:] + g[1:, :, 1:] * u + g[:, :, 1:] * u[1:] + g[1:] * u[:, :, 1:]
+    is_own = np.multiply.outer([1, 0], np.eye(kinds[1])[:, None].repeat(2, 1)) > 0
+    terms = size[:, :, None, None] * size[None, None] * terms + jnp.where(widen(is_own, size, 2), own[None, None], 0)
+    terms = stored(lax.collapse(flattened(terms), 1, 3) / 2)
+    return terms + terms.swapaxes(0, 1)
 
 
 def _add_power_prior(expansion: Expansion, problem: Problem, sources: Sources, exactness: Array) -> Expansion:

@@ -1,10 +1,15 @@
 """Moves that carry a solution from one local optimum towards another. Lane code."""
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mesa_jax.linalg.lanes import adjoint, gather, matmul, pick, select, stored, total
+from mesa_jax.linalg.arranging import paired
+from mesa_jax.linalg.hermitian import hermitian_product
+from mesa_jax.linalg.lanes import abs2, adjoint, gather, matmul, pick, select, stored, total, widen
+from mesa_jax.linalg.phasors import unit_phasor
 from mesa_jax.linalg.scan import find_peaks, highest, scan
 from mesa_jax.linalg.toeplitz import sum_lags
 from mesa_jax.model.array import wrap
@@ -15,8 +20,11 @@ from mesa_jax.solver.problem import Problem, Sources
 # RELOCATE moves a weak source to the best other place, and TRANSFER moves it beside a strong one. ADD and SPLIT
 # make one source too many, and the weakest is dropped after a short descent. RESTART keeps one source, and the
 # others are added again one at a time. They are tried in the order of how often each succeeds for its cost.
-_RELOCATE, _ADD, _TRANSFER, _SPLIT, _RESTART, _CONTINUE = range(6)
+_RELOCATE, _ADD, _TRANSFER, _SPLIT, _RESTART, _CONTINUE, _SHIFT = range(7)
 _MOVES = (_RELOCATE, _ADD, _TRANSFER, _ADD, _SPLIT, _ADD, _RELOCATE, _RESTART, _ADD, _TRANSFER, _SPLIT, _ADD)
+# SHIFT moves every source half way to the next. It comes first for a comb: K sources whose phasors at lag K, a hole
+# of the coarray, add to this share of their power. The lags that are there hardly tell such a comb from its gaps.
+_COMB_SHARE = 0.5
 # The best places for a new source, which ADD takes in turn.
 _CANDIDATES = 6
 # In beamwidths: sources closer than this share a lobe, and the halves of a split source start this far from it.
@@ -30,7 +38,8 @@ _SHARE_TO_NOISE = 0.3
 def exchange(problem: Problem, sources: Sources, significance: Array, failures: Array) -> Sources:
     """The start of the next descent, after this many moves from the same sources have failed.
 
-    Sources that are one too many, or too few, are part-way through a move, which is continued.
+    Sources that are one too many, or too few, are part-way through a move, which is continued. A comb starts from
+    -1 failures, for its extra move.
     """
     surplus = sources.num_used - problem.num_sources
     move, turn = _scheduled(failures)
@@ -50,14 +59,38 @@ def exchange(problem: Problem, sources: Sources, significance: Array, failures: 
     if problem.precision is not None:
         power = total(jnp.where(sources.in_use, sources.powers, 0)) / sources.num_used.astype(power.dtype)
     grown = select((move == _SPLIT) | (move == _TRANSFER), _split(problem, host, strong), _add(host, frequency, power))
+    if _holes(problem).size:
+        grown = select(move == _SHIFT, _shifted(problem, sources), grown)
     return made_feasible(problem, select(surplus > 0, host, grown))
+
+
+def is_comb(problem: Problem, sources: Sources) -> Array:
+    """Whether the sources are evenly spread, at a spacing that only a missing lag could place."""
+    count, holes = problem.num_sources, _holes(problem)
+    if not holes.size:
+        return jnp.zeros_like(count, bool)
+    powers = jnp.where(sources.in_use, sources.powers, 0)
+    phasors = unit_phasor(2 * math.pi * problem.step * count[None].astype(powers.dtype) * sources.frequencies)
+    is_even = abs2(total(stored(powers * phasors))) > (_COMB_SHARE * total(powers)) ** 2
+    return is_even & (widen(holes, count, 0) == count[None]).any(0)
+
+
+def _holes(problem: Problem) -> np.ndarray:
+    """The lags up to the span that no pair of sensors has."""
+    return np.setdiff1d(np.arange(max(problem.grid)), np.subtract.outer(problem.grid, problem.grid)).astype(np.int32)
+
+
+def leads_to_way_station(problem: Problem, sources: Sources, failures: Array) -> Array:
+    """Whether `exchange` will leave a source too many or too few."""
+    surplus, move = sources.num_used - problem.num_sources, _scheduled(failures)[0]
+    return jnp.where(surplus == 0, (move == _ADD) | (move == _SPLIT) | (move == _RESTART), surplus < -1)
 
 
 def _scheduled(failures: Array) -> tuple[Array, Array]:
     """The move to try next, and how many times that move has been tried already."""
     table = np.array([(move, _MOVES[:at].count(move), _MOVES.count(move)) for at, move in enumerate(_MOVES)], np.int32)
     move, earlier, each_round = jnp.asarray(table)[failures % len(_MOVES)].T
-    return move, earlier + each_round * (failures // len(_MOVES))
+    return jnp.where(failures < 0, _SHIFT, move), earlier + each_round * (jnp.maximum(failures, 0) // len(_MOVES))
 
 
 def _best_addition(problem: Problem, sources: Sources, rank: Array, avoided: Array) -> tuple[Array, Array]:
@@ -68,10 +101,10 @@ def _best_addition(problem: Problem, sources: Sources, rank: Array, avoided: Arr
     """
     model = whiten_model(problem, sources)
     root = model.root if problem.gains is None else model.root * problem.gains[None]
-    both = jnp.stack([root, matmul(model.residual, root)], axis=2)
-    spectra = scan(sum_lags(matmul(adjoint(root)[:, :, None], both), problem.grid))
+    both = stored(paired(root, matmul(model.residual, root)))
+    spectra = scan(sum_lags(hermitian_product(adjoint(root)[:, :, None], both), problem.grid))
     s = jnp.maximum(spectra[:, 0], 16 * jnp.finfo(spectra.dtype).eps / sources.noise_power[None])
-    is_peak, places, excess = find_peaks(spectra[:, 1] / s)
+    is_peak, places, excess = find_peaks(stored(spectra[:, 1] / s))
     places = nearest_alias(problem, places / problem.step)
     is_peak = is_peak & ~(jnp.abs(_offsets(problem, places, avoided[None])) < _SAME_LOBE * problem.beamwidth)
     scores = excess / (1 + jnp.abs(excess)) + 2 * is_peak + 4 * is_allowed(problem, places, problem.beamwidth / 4)
@@ -111,6 +144,14 @@ def _drop(problem: Problem, sources: Sources, slot: Array) -> Sources:
     frequencies = sources.frequencies + offsets * inherited / powers
     frequencies, powers = (jnp.where(here, pick(values, last)[None], values) for values in (frequencies, powers))
     return Sources(frequencies, powers, sources.noise_power + jnp.where(merges, 0, _SHARE_TO_NOISE * power), last)
+
+
+def _shifted(problem: Problem, sources: Sources) -> Sources:
+    """Every source moved half way to the next one round the circle."""
+    ahead = problem.step * (sources.frequencies[:, None] - sources.frequencies[None])
+    others = sources.in_use[:, None] & (sources.slots[:, None] != sources.slots[None])
+    gaps = jnp.where(others, ahead - jnp.floor(ahead), 1).min(0) / problem.step
+    return sources._replace(frequencies=nearest_alias(problem, sources.frequencies + gaps / 2))
 
 
 def _keep_only(sources: Sources, slot: Array) -> Sources:

@@ -10,10 +10,10 @@ from mesa_jax.linalg.lanes import identity, select, whiten
 from mesa_jax.model.likelihood import noise_floor
 from mesa_jax.solver.newton.descent import Descent, begin_descent, descend, has_converged
 from mesa_jax.solver.problem import Problem, Sources
-from mesa_jax.solver.search.exchange import exchange
+from mesa_jax.solver.search.exchange import exchange, is_comb, leads_to_way_station
 
-# Steps between regroupings. An easy trial needs five or six in all.
-_STEPS_A_PASS = 3
+# A block is regrouped once this share of its descents has ended, or after this many steps.
+_ENDED_SHARE, _STEPS_A_PASS = 0.5, 8
 # Steps in one descent. Only a flat valley, as between two merging sources, takes more than 30.
 _MOST_STEPS = 150
 # A model with a source too many or too few is only a way station, and gets this many steps.
@@ -28,6 +28,9 @@ _NEED_RANGE = (0.2, 4.0)
 _NEED_OF_MISFIT = 0.4
 # Exchanges that may fail in a row, and that may be tried in all, at unit effort.
 _PATIENCE, _MOST_EXCHANGES = 8, 24
+# Given the snapshot count, the patience doubles as the misfit goes from the first to the second of these numbers of
+# standard deviations above what chance would leave.
+_SURPRISE_RANGE = (1.5, 3.0)
 # A prior that ties the sources together makes more local optima, and props up false sources against the test of need.
 _PRIOR_EFFORT, _PRIOR_NEED = 2, 5
 
@@ -36,6 +39,7 @@ class Search(NamedTuple):
     """The descent under way, the best one that has ended, the exchanges since it was found, and totals."""
 
     current: Descent
+    ended: Array
     best: Descent
     failures: Array
     exchanges: Array
@@ -54,32 +58,42 @@ def search(problem: Problem, start: Sources, effort: Array | None, width: int) -
     floor = noise_floor(start.powers.dtype)
     unstructured = whiten(problem.covariance + floor * identity(problem.covariance), floor)[1] + len(problem.grid)
     descent, none = begin_descent(start), jnp.zeros_like(start.num_used)
-    state = Search(descent, descent, none, none, none, none > 0)
-    return while_regrouped(lambda state: ~state.done, _advance, _Task(problem, effort, unstructured), state, width)
+    state = Search(descent, none > 0, descent, none, none, none, none > 0)
+    task = _Task(problem, effort, unstructured)
+    return while_regrouped(lambda state: ~state.done, _advance, task, state, width, kind=_kind)
+
+
+def _kind(task: _Task, state: Search) -> Array:
+    """What a lane does next. Lanes of one kind all need a move or none, and then about as many steps."""
+    return jnp.where(state.ended, 1 + leads_to_way_station(task.problem, state.current.sources, state.failures), 0)
 
 
 def _advance(task: _Task, state: Search) -> Search:
+    """Make the next move where a descent has ended, and descend."""
+    least_ended = state.done.sum() + _ENDED_SHARE * (~state.done).sum()
+
     def under_way(carry: tuple[Array, Descent, Array]) -> Array:
-        return (carry[0] < _STEPS_A_PASS) & ~carry[2].all()
+        return (carry[0] < _STEPS_A_PASS) & (carry[2].sum() < least_ended)
 
     def one_step(carry: tuple[Array, Descent, Array]) -> tuple[Array, Descent, Array]:
         count, descent, ended = carry
         descent = select(ended, descent, descend(task.problem, descent))
-        return count + 1, descent, _has_ended(task, descent, state.best)
+        return count + 1, descent, ended | _has_ended(task, descent, state.best)
 
-    _, current, ended = lax.while_loop(under_way, one_step, (jnp.int32(0), state.current, state.done))
-    state = _judge(task, state._replace(current=current), ended)
-    if task.effort is None:
-        return state
-    moving = ended & ~state.done
+    current = state.current if task.effort is None else _moved(task.problem, state)
+    _, current, ended = lax.while_loop(under_way, one_step, (jnp.int32(0), current, state.done))
+    return _judge(task, state._replace(current=current, ended=ended))
+
+
+def _moved(problem: Problem, state: Search) -> Descent:
+    """The next descent where one has ended: from the best optimum, or on from a way station."""
 
     def moved() -> Sources:
-        complete = current.sources.num_used == task.problem.num_sources
-        base = select(complete, state.best, current)
-        return exchange(task.problem, base.sources, base.significance, state.failures)
+        base = select(state.current.sources.num_used == problem.num_sources, state.best, state.current)
+        return exchange(problem, base.sources, base.significance, state.failures)
 
-    proposal = lax.cond(moving.any(), moved, lambda: current.sources)
-    return state._replace(current=select(moving, begin_descent(proposal), current))
+    proposal = lax.cond((state.ended & ~state.done).any(), moved, lambda: state.current.sources)
+    return select(state.ended, begin_descent(proposal), state.current)
 
 
 def _to_beat(task: _Task, best: Descent) -> Array:
@@ -93,16 +107,16 @@ def _has_ended(task: _Task, descent: Descent, best: Descent) -> Array:
     return (hopeless & (most_steps == _MOST_STEPS)) | has_converged(descent) | (descent.steps >= most_steps)
 
 
-def _judge(task: _Task, state: Search, ended: Array) -> Search:
+def _judge(task: _Task, state: Search) -> Search:
     """Where a descent has ended, keep it if it is the best so far, and decide whether to go on."""
-    current = state.current
+    current, ended = state.current, state.ended
     complete = ended & (current.sources.num_used == task.problem.num_sources)
     better = complete & (current.value < _to_beat(task, state.best))
     best = select(better, current, state.best)
-    failures = jnp.where(better, 0, state.failures + complete)
+    failures = jnp.where(better, -is_comb(task.problem, best.sources).astype(jnp.int32), state.failures + complete)
     going_on = complete & _is_worth_another(task, best, failures, state.exchanges)
     steps = state.steps + jnp.where(ended, current.steps, 0)
-    return Search(current, best, failures, state.exchanges + going_on, steps, complete & ~going_on)
+    return Search(current, ended, best, failures, state.exchanges + going_on, steps, complete & ~going_on)
 
 
 def _is_worth_another(task: _Task, best: Descent, failures: Array, exchanges: Array) -> Array:
@@ -113,7 +127,19 @@ def _is_worth_another(task: _Task, best: Descent, failures: Array, exchanges: Ar
         effort, need = _PRIOR_EFFORT * effort, _PRIOR_NEED * need
     least, full = _NEED_RANGE
     share = jnp.minimum(jnp.log(jnp.maximum(need * effort / least, 1)) / jnp.log(full / least), 1)
-    return (failures < _PATIENCE * effort * share) & (exchanges < _MOST_EXCHANGES * effort)
+    patience = _PATIENCE * effort * share * (1 + _surprise(task, best))
+    return (failures < patience) & (exchanges < _MOST_EXCHANGES * effort)
+
+
+def _surprise(task: _Task, best: Descent) -> Array:
+    """From 0 for a misfit that chance explains, or with no snapshot count, to 1 for one that it does not.
+
+    At the right optimum, twice the misfit of all snapshots is about chi-squared.
+    """
+    problem, (low, high) = task.problem, _SURPRISE_RANGE
+    freedom = jnp.maximum(len(problem.grid) ** 2 - 2 * problem.num_sources - 1, 1).astype(best.value.dtype)
+    deviations = (2 * problem.num_snapshots * (best.value - task.least_value) - freedom) / jnp.sqrt(2 * freedom)
+    return jnp.clip((deviations - low) / (high - low), 0, 1)
 
 
 def _need(task: _Task, best: Descent) -> Array:

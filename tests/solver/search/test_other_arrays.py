@@ -5,7 +5,7 @@ import pytest
 import scipy.optimize
 
 import mesa_jax as mj
-from bench.scenes import draw
+from bench.scenes import draw, errors
 
 PRIOR = mj.Prior(sector_deg=(-60, 60), power_spread_db=1.0, min_separation_deg=3.0)
 
@@ -20,6 +20,14 @@ def test_exact_covariances_give_exact_sources(array, count):
     estimate = mj.mesa(mj.Scene(frequencies, noise_power=0.1).covariance(array), array, count)
     assert estimate.status == mj.Status.CONVERGED
     np.testing.assert_allclose(estimate.frequencies, frequencies, atol=1e-7)
+
+
+def test_evenly_spaced_sources_on_a_coprime_array_are_not_taken_for_their_gaps():
+    """Only the missing lag 7 would place a comb of seven, and so the fit half a tooth away is nearly as good."""
+    array, shifts = mj.coprime(3, 4), np.linspace(-3, 3, 600)[:, None]
+    trials = draw(array, np.sin(np.deg2rad(np.linspace(-55, 58, 7) + shifts)) / 2, 10, 500, len(shifts))
+    estimate = mj.mesa(trials.covariances, array, 7, num_snapshots=500)
+    assert np.mean(np.abs(errors(estimate.frequencies, trials.frequencies)).min(1) > 0.01) < 0.01
 
 
 def test_one_snapshot():
