@@ -9,6 +9,7 @@ from mesa_jax.montecarlo.results.reading import StudyResults
 _FLIPS = "A flip is a trial with an angle at the wrong end, which the array can hardly tell from the right one.\n"
 _FLIPS_IN_DEGREES = "It is in the RMSE in full. A prior's sector that leaves out the other end prevents it."
 _FLIPS_IN_FREQUENCY = "It is a small error in frequency, but counts in full in the summary's rmse_deg."
+_FLIPS_IN_SPACE = "A flip is a trial with a source returned as its mirror image. It is in the RMSE in full."
 
 
 def format_results(results: StudyResults) -> str:
@@ -23,14 +24,16 @@ def format_results(results: StudyResults) -> str:
     notes = [
         f"RMSE and its bound (Cramer-Rao) are in {unit}.",
         "trials/s is for one core or device, and leaves out the compile time beside it.",
+        *_view(results.record.get("view")),
         *_left_out(results),
     ]
     if any(row["failed"] for row in results.summary):
         notes.append("A failed trial gave no finite estimate. It is in the RMSE with the largest possible error.")
     if "flips" in extras:
-        notes.append(_FLIPS + (_FLIPS_IN_DEGREES if suffix else _FLIPS_IN_FREQUENCY))
+        on_grid = _FLIPS + (_FLIPS_IN_DEGREES if suffix else _FLIPS_IN_FREQUENCY)
+        notes.append(_FLIPS_IN_SPACE if "view" in results.record else on_grid)
     if "coverage" in extras:
-        notes.append("Coverage is the share of the sources that lie in the 95% intervals of their estimates.")
+        notes.append("Coverage is the share of the 95% intervals that hold the true angle.")
     if any(name in results.record["study"] or name == results.swept for name in IMPERFECTIONS):
         notes.append("The methods are not told the sensors' imperfections. The bound is that of a perfect array.")
     return "\n\n".join(filter(None, [results.record["title"], _aligned(accuracy), _aligned(totals), "\n".join(notes)]))
@@ -68,6 +71,13 @@ def _totals(key: str, rows: list[dict[str, Any]]) -> list[str]:
     counts = [str(total(name)) for name in ("trials", "converged", "max_iterations", "degenerate", "invalid_input")]
     speed = total("trials") / total("seconds")
     return [key, *counts, f"{speed:.{0 if speed >= 100 else 1}f}", f"{total('compile_seconds'):.1f}"]
+
+
+def _view(view: dict[str, Any] | None) -> list[str]:
+    if view is None:
+        return []
+    side = f" Unless a prior says otherwise, this array reports {view['half_space']}." if view["half_space"] else ""
+    return [f"An error is the angle between a source and its estimate.{side}"]
 
 
 def _left_out(results: StudyResults) -> list[str]:

@@ -34,7 +34,7 @@ class Prior:
     def __post_init__(self) -> None:
         if self.sector_deg is not None:
             edges = known(self.sector_deg)
-            if edges is not None and not (edges.shape == (2,) and edges.dtype.kind in "iuf" and _is_sector(*edges)):
+            if edges is not None and not (edges.shape == (2,) and edges.dtype.kind in "iuf" and is_sector(*edges)):
                 raise ValueError(
                     "sector_deg must be (low, high) with low < high, or for one that crosses 180 degrees (150, 210) "
                     f"or (150, -150); got {self.sector_deg!r}."
@@ -48,7 +48,7 @@ class Prior:
                 object.__setattr__(self, name, value if known(value) is None else float(value))
 
 
-def _is_sector(low: float, high: float) -> bool:
+def is_sector(low: float, high: float) -> bool:
     """Two angles in front that descend are more likely swapped than meant to run the long way round."""
     return abs(low) <= 360 and abs(high) <= 360 and 0 < abs(high - low) <= 360 and not -90 <= high < low <= 90
 

@@ -12,7 +12,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from mesa_jax.montecarlo.definition.catalogue import CATALOGUE
+from mesa_jax.montecarlo.definition.sphere import wrap_deg
 from mesa_jax.montecarlo.results.angles import to_angles_deg
+from mesa_jax.montecarlo.results.errors import CONFIDENCE
 from mesa_jax.montecarlo.results.reading import StudyResults
 from mesa_jax.plots.style import line_style, new_figure, paper_style, plain_text, save_figure
 
@@ -36,12 +38,16 @@ _TITLE_WIDTH = 62
 
 
 def plot_errors(results: StudyResults) -> Figure:
-    """RMSE against the swept quantity, with 95% intervals and the Cramer-Rao bound. Failures and flips are marked."""
+    """RMSE against the swept quantity, with 95% intervals and the Cramer-Rao bound. Failures and flips are marked.
+
+    If coverage was measured, it has a panel below.
+    """
     suffix = "_deg" if results.record["in_degrees"] else ""
     with paper_style():
-        figure = new_figure(4.6, 3.9)
-        axes = figure.subplots()
-        places, handles = _sweep_axis(axes, results), []
+        heights = [2, 1] if any("coverage" in row for row in results.summary) else [2]
+        figure = new_figure(4.6, 2.9 + len(heights))
+        panels = figure.subplots(len(heights), squeeze=False, sharex=True, height_ratios=heights)[:, 0]
+        axes, places, handles = panels[0], _sweep_axis(panels[-1], results), []
         for number, (key, style) in enumerate(_styles(results).items()):
             at = places if len(places) > 1 else places + number
             rmse, low, high = (results.column(key, f"rmse{suffix}{end}") for end in ("", "_low", "_high"))
@@ -50,6 +56,11 @@ def plot_errors(results: StudyResults) -> Figure:
             handles[-1].set_label(_title(results, key) + _mark_failures(axes, at, rmse, results.column(key, "failed")))
             if suffix and (flips := np.nansum(results.column(key, "flips"))):
                 handles[-1].set_label(f"{handles[-1].get_label()} ({flips:.0f} flipped)")
+            if len(panels) > 1:
+                panels[1].plot(at, 100 * results.column(key, "coverage"), clip_on=False, **style)
+        if len(panels) > 1:
+            panels[1].axhline(100 * CONFIDENCE, color="0.5", linewidth=0.6, zorder=1.5)
+            panels[1].set(ylim=(0, 100), yticks=[0, 25, 50, 75, 100 * CONFIDENCE], ylabel="Coverage (%)")
         handles.append(_draw_bound(axes, places, results, "bound" + suffix))
         axes.set(yscale="log", ylabel=f"RMSE ({'degrees' if suffix else 'cycles per grid step'})")
         _finish(figure, results, handles)
@@ -93,23 +104,45 @@ def plot_sources(results: StudyResults, value: float | None = None, *, trial: in
     """One trial's sources against the truth, a panel for each method, at this swept value or else the last."""
     value = _chosen_value(results, value)
     found, styles = _one_trial(results, value, trial), _styles(results)
+    on_sphere = results.record["study"].get("elevation", False)
     with paper_style():
-        figure = new_figure(4.6, 1.1 + 0.62 * len(found))
+        figure = new_figure(4.6, 1.1 + (1.3 if on_sphere else 0.62) * len(found))
         panels = figure.subplots(len(found), squeeze=False, sharex=True, sharey=True)[:, 0]
         for axes, (key, fields) in zip(panels, found.items(), strict=True):
             true_places, places = _directions(results, fields)
-            truth, powers = (true_places, fields["true_powers"]), fields["powers"]
-            axes.vlines(truth[0], 0, truth[1], color="0.75", linewidth=3)
-            heights = np.where(np.isfinite(powers), powers, truth[1])
-            axes.vlines(places, 0, heights, color=styles[key]["color"])
+            heights = (_draw_map if on_sphere else _draw_stems)(axes, true_places, places, fields, styles[key]["color"])
             axes.plot(places, heights, clip_on=False, **styles[key] | {"linestyle": ""})
-            note = ": failed" if np.isnan(places).any() else " (gives no powers)" if np.isnan(powers).any() else ""
+            powerless = not on_sphere and np.isnan(fields["powers"]).any()
+            note = ": failed" if np.isnan(places).any() else " (gives no powers)" * bool(powerless)
             axes.set_title(_title(results, key) + note, loc="left", fontsize=7.5, pad=2)
         limit, unit = (90, "Angle (degrees)") if results.record["in_degrees"] else (0.5, "Frequency")
-        panels[-1].set(xlim=(-limit, limit), ylim=(0, 1.1 * panels[-1].get_ylim()[1]), xlabel=unit)
-        figure.supylabel("Power", fontsize=8.5)
-        figure.suptitle(f"Trial {trial}. {_describe(results, value)}. Grey bars are the true sources.", fontsize=9)
+        if "view" in results.record:
+            limit, unit = 180, "Azimuth (degrees)"
+            panels[-1].set_xticks(range(-180, 181, 60))
+        bottom, top = panels[-1].get_ylim()
+        panels[-1].set(
+            xlim=(-limit, limit), ylim=(-90 * (bottom < 0), 90) if on_sphere else (0, 1.1 * top), xlabel=unit
+        )
+        figure.supylabel("Elevation (degrees)" if on_sphere else "Power", fontsize=8.5)
+        marks = "dots" if on_sphere else "bars"
+        figure.suptitle(f"Trial {trial}. {_describe(results, value)}. Grey {marks} are the true sources.", fontsize=9)
     return figure
+
+
+def _draw_stems(axes: Axes, truth: np.ndarray, places: np.ndarray, fields: dict[str, Any], colour: str) -> np.ndarray:
+    """Draw the true powers and the stems of the estimated ones, and return their heights."""
+    axes.vlines(truth, 0, fields["true_powers"], color="0.75", linewidth=3)
+    heights = np.where(np.isfinite(fields["powers"]), fields["powers"], fields["true_powers"])
+    axes.vlines(places, 0, heights, color=colour)
+    return heights
+
+
+def _draw_map(axes: Axes, truth: np.ndarray, places: np.ndarray, fields: dict[str, Any], colour: str) -> np.ndarray:
+    """Draw the true directions, join each to its estimate unless across the seam, and return the elevations."""
+    ends = np.stack([fields["true_elevations_deg"], fields["elevations_deg"]])
+    axes.plot(truth, ends[0], "o", color="0.75", markersize=8, clip_on=False)
+    axes.plot([truth, np.where(np.abs(places - truth) < 180, places, np.nan)], ends, color=colour, linewidth=0.6)
+    return ends[1]
 
 
 PLOTS: dict[str, Callable[[StudyResults], Figure]] = {
@@ -219,6 +252,8 @@ def _one_trial(results: StudyResults, value: float, trial: int) -> dict[str, dic
 
 def _directions(results: StudyResults, fields: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """The true sources and the estimates, in the scene's unit."""
+    if "true_angles_deg" in fields:
+        return fields["true_angles_deg"], wrap_deg(fields["angles_deg"])
     if not results.record["in_degrees"]:
         return fields["true_frequencies"], fields["frequencies"]
     return to_angles_deg(fields["true_frequencies"], results.record["study"]["spacing"]), fields["angles_deg"]

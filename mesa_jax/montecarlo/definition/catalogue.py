@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 from mesa_jax.baselines.melt import melt
 from mesa_jax.baselines.mnomp import mnomp
 from mesa_jax.baselines.ram import ram
+from mesa_jax.baselines.scanning import bartlett, music, mvdr
 from mesa_jax.baselines.smoothing import consecutive_lags
 from mesa_jax.baselines.ss_esprit import ss_esprit
 from mesa_jax.baselines.ss_music import ss_music
 from mesa_jax.baselines.wls import wls
 from mesa_jax.model.array import LinearArray, grid_of
+from mesa_jax.model.sensors import AnyArray
 from mesa_jax.solver.mesa import mesa
 from mesa_jax.solver.options import MesaOptions
 
@@ -27,17 +29,18 @@ class Entry(NamedTuple):
 
     title: str
     function: Callable[..., Any]
-    limit: Callable[[LinearArray], int] = lambda array: array.max_sources
+    limit: Callable[[Any], int] = lambda array: array.max_sources
     why: str = ""
     rough_seconds: float = FAST_SECONDS
     options: MesaOptions | None = None
+    needs_grid: bool = True
 
 
 def _whole_coarray(array: LinearArray) -> int:
     return array.max_sources if consecutive_lags(array) == array.max_sources else 0
 
 
-def _below_sensors(array: LinearArray) -> int:
+def _below_sensors(array: AnyArray) -> int:
     return array.num_sensors - 1
 
 
@@ -49,7 +52,7 @@ _SMOOTHED = "needs a hole-free lag for each source"
 _FEWER = "needs fewer sources than sensors"
 
 CATALOGUE = {
-    "mesa": Entry("MESA", mesa, options=MesaOptions()),
+    "mesa": Entry("MESA", mesa, options=MesaOptions(), needs_grid=False),
     "mesa_paper": Entry("MESA (published)", mesa, rough_seconds=0.3, options=MesaOptions.paper()),
     "mesa_1": Entry("MESA-1", mesa, rough_seconds=0.05, options=MesaOptions.paper(max_outer=1)),
     "ss_music": Entry("SS-MUSIC", ss_music, consecutive_lags, _SMOOTHED),
@@ -58,4 +61,7 @@ CATALOGUE = {
     "ram": Entry("RAM", ram, _below_sensors, _FEWER, rough_seconds=0.3),
     "melt": Entry("MELT", melt, _uniform, "needs a uniform array"),
     "ss_esprit": Entry("SS-ESPRIT", ss_esprit, consecutive_lags, _SMOOTHED),
+    "music": Entry("MUSIC", music, _below_sensors, _FEWER, needs_grid=False),
+    "bartlett": Entry("Bartlett", bartlett, needs_grid=False),
+    "mvdr": Entry("MVDR", mvdr, needs_grid=False),
 }

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mesa_jax.model.array import LinearArray, phasor
+from mesa_jax.model.array import phasor
 from mesa_jax.model.pytree import replaced
 from mesa_jax.model.scene import Scene
+from mesa_jax.model.sensors import AnyArray
 from mesa_jax.model.wishart import draw_uniform
 from mesa_jax.montecarlo.definition.point import Point
 
@@ -35,8 +36,8 @@ class Imperfections(NamedTuple):
 
 
 def with_imperfections(
-    scene: Scene, array: LinearArray, gains: Array | None, noise_ratios: Array | None
-) -> tuple[Scene, LinearArray]:
+    scene: Scene, array: AnyArray, gains: Array | None, noise_ratios: Array | None
+) -> tuple[Scene, AnyArray]:
     """The scene and the array as they really are in one trial."""
     if gains is not None:
         array = replaced(array, gains=gains if array.gains is None else gains * array.gains.astype(gains.dtype))

@@ -10,16 +10,19 @@ from typing import Any
 import numpy as np
 
 from mesa_jax.model.array import LinearArray
+from mesa_jax.model.imperfections import IDEAL, Model, plain
 from mesa_jax.model.prior import Prior, check_prior
+from mesa_jax.model.sensors import AnyArray
 from mesa_jax.montecarlo.definition import values
 from mesa_jax.montecarlo.definition.catalogue import CATALOGUE, FAST_SECONDS, Entry
 from mesa_jax.montecarlo.definition.fingerprint import fingerprint
 from mesa_jax.solver.options import MAX_EFFORT
 
 _REFINE = "+refine"
-_TABLE_KEYS = ("name", "label", "refine", "prior", "effort", "history", "coverage")
+_TABLE_KEYS = ("name", "label", "refine", "prior", "model", "effort", "history", "coverage")
+_MODELS = {"auto": Model.auto(), "ideal": IDEAL}
 _PRIOR_READERS: values.Readers = {
-    "sector_deg": partial(values.interval, limit=90),
+    "sector_deg": values.sector,
     "power_spread_db": values.positive,
     "min_separation_deg": partial(values.number, low=0),
 }
@@ -32,10 +35,12 @@ class Method:
 
     Args:
         estimator: A built-in name, or a function `(covariance, array, num_sources)` of one trial that returns an
-            `Estimate` or the frequencies. It is also given `noise_power` and `num_snapshots` if it names them.
+            `Estimate` or the frequencies. For a `SensorArray`, azimuths in degrees take their place, or with elevation
+            `(azimuths, elevations)`. It is also given `noise_power` and `num_snapshots` if it names them.
         label: Its name in tables, files and figures.
         refine: Whether to finish each estimate with `refine`.
         prior: A `Prior`, for `"mesa"` or for the refinement of another method.
+        model: Likewise a `Model`, a mapping of its flags, `"auto"` or `"ideal"`.
         effort: For `"mesa"`, `MesaOptions.effort`.
         history: For the three forms of MESA, whether to keep the likelihood of each MM step.
         coverage: Whether to keep each trial's `standard_errors`, and measure how often 95% intervals hold the truth.
@@ -51,6 +56,7 @@ class Method:
     label: str | None = None
     refine: bool = False
     prior: Prior | None = None
+    model: Model | Mapping[str, bool] | str | None = None
     effort: float | None = None
     history: bool = False
     coverage: bool = False
@@ -64,8 +70,7 @@ class Method:
         if not callable(self.estimator):
             name = _spelt_plainly(values.text("A method's name", self.estimator))
             self.__dict__.update(estimator=name.removesuffix(_REFINE), refine=self.refine or name.endswith(_REFINE))
-        readers: values.Readers = {"label": values.text_or_none, "prior": as_prior, "effort": read_effort}
-        for name, read in readers.items():
+        for name, read in ({"label": values.text_or_none} | SETTINGS).items():
             if getattr(self, name) is not None:
                 self.__dict__[name] = read(name, getattr(self, name))
         self._check_settings()
@@ -78,8 +83,9 @@ class Method:
             )
         if self.effort is not None and self.estimator != "mesa":
             raise ValueError(f"effort applies to the method 'mesa' alone, not to {self.key!r}.")
-        if self.prior is not None and self.estimator != "mesa" and not self.refine:
-            raise ValueError(f"prior applies to the method 'mesa' and to refined methods, not to {self.key!r}.")
+        for name in ("prior", "model"):
+            if getattr(self, name) is not None and self.estimator != "mesa" and not self.refine:
+                raise ValueError(f"{name} applies to the method 'mesa' and to refined methods, not to {self.key!r}.")
         if self.history and not (self.entry and self.entry.options):
             raise ValueError(f"history needs MM steps, which mesa, mesa_paper and mesa_1 have, not {self.key!r}.")
         if self.coverage and self.entry and not self.maximises_likelihood:
@@ -114,6 +120,16 @@ class Method:
         return self.refine or bool(self.entry and self.entry.options)
 
     @property
+    def chooses_side(self) -> bool:
+        """Whether it may report a source behind a line of sensors, as a prior's sector or the user's own code can."""
+        return self.entry is None or (self.prior is not None and self.prior.sector_deg is not None)
+
+    @property
+    def imperfections(self) -> list[str]:
+        """Those that its model allows."""
+        return [name for name, allowed in vars(self.model or IDEAL).items() if allowed]
+
+    @property
     def rough_seconds(self) -> float:
         """A guess at one trial's time, before any has been timed."""
         return self.entry.rough_seconds if self.entry else FAST_SECONDS
@@ -130,7 +146,7 @@ class Method:
 
     def definition(self) -> dict[str, Any]:
         """What sets its results, as JSON values, so that a changed method is not mixed with stored trials."""
-        settings: dict[str, Any] = {"name": self.name, "effort": self.effort}
+        settings: dict[str, Any] = {"name": self.name, "effort": self.effort, "model": self.imperfections or None}
         settings |= {flag: True for flag in ("history", "coverage") if getattr(self, flag)}
         if self.prior is not None:
             given = {name: getattr(self.prior, name) for name in _PRIOR_READERS}
@@ -139,19 +155,23 @@ class Method:
             settings["code"] = fingerprint(self.estimator)
         return {name: value for name, value in settings.items() if value is not None}
 
-    def obstacle(self, array: LinearArray, num_sources: int) -> str | None:
+    def obstacle(self, array: AnyArray, num_sources: int) -> str | None:
         """Why it cannot be run for this many sources, if it cannot. An impossible prior is refused."""
         if self.prior is not None:
             check_prior(self.prior, num_sources, 1, array)
+        if self.entry and (self.entry.needs_grid or self.history) and not isinstance(array, LinearArray):
+            others = ", ".join(name for name, entry in CATALOGUE.items() if not entry.needs_grid)
+            what = self.entry.title if self.entry.needs_grid else "history"
+            return f"{what} needs a LinearArray, whose sensors are on a grid. These take any array: {others}."
         if self.entry and num_sources > self.entry.limit(array):
             return f"{self.entry.title} {self.entry.why}."
         return None
 
-    def with_defaults(self, prior: Prior | None, effort: float | None, coverage: bool) -> "Method":
+    def with_defaults(self, coverage: bool, **settings: Any) -> "Method":
         """The method with a study's settings, where they apply to it and it has none of its own."""
         changes: dict[str, Any] = {"coverage": True} if coverage and self.maximises_likelihood else {}
         if self.estimator == "mesa":
-            changes.update(prior=self.prior or prior, effort=effort if self.effort is None else self.effort)
+            changes |= {name: value for name, value in settings.items() if getattr(self, name) is None}
         return dataclasses.replace(self, **changes) if changes else self
 
 
@@ -161,6 +181,22 @@ def as_prior(key: str, value: Any) -> Prior:
         return value
     given = values.table(key, value, _PRIOR_READERS)
     return Prior(**{name: _PRIOR_READERS[name](f"{key}.{name}", item) for name, item in given.items()})
+
+
+def as_model(key: str, value: Any) -> Model:
+    """A `Model` from itself, from its name or from a table of its flags."""
+    if isinstance(value, Model):
+        return plain(value)
+    if isinstance(value, Mapping):
+        given = values.table(key, value, vars(IDEAL))
+        return Model(**{name: values.flag(f"{key}.{name}", item) for name, item in given.items()})
+    if isinstance(value, str) and _spelt_plainly(value) in _MODELS:
+        return _MODELS[_spelt_plainly(value)]
+    raise ValueError(f'{key} must be "auto", "ideal" or a table such as {{ sensor_errors = true }}; got {value!r}.')
+
+
+# What a study can set for each of its "mesa" methods at once.
+SETTINGS: values.Readers = {"prior": as_prior, "model": as_model, "effort": read_effort}
 
 
 def as_method(value: Any) -> Method:

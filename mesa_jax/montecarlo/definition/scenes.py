@@ -19,12 +19,13 @@ from mesa_jax.montecarlo.definition.point import Point
 
 PLACEMENTS = ("frequencies", "angles_deg", "evenly_spaced", "random")
 # Nearer endfire, angle errors grow without limit and hide every other effect.
-_DEFAULT_SECTOR_DEG = (-60.0, 60.0)
+DEFAULT_SECTOR_DEG = (-60.0, 60.0)
 # Sums such as 0.1 + 0.4 must not be refused for their rounding.
 _ROUNDING = 1e-12
 
 _RANDOM_READERS: values.Readers = {
-    "sector_deg": partial(values.interval, limit=90),
+    "sector_deg": values.sector,
+    "elevation_range_deg": partial(values.interval, limit=90),
     "min_separation_deg": partial(values.number, low=0),
     "frequency_range": partial(values.interval, limit=0.5),
     "min_separation": partial(values.number, low=0),
@@ -47,7 +48,7 @@ def read_random(key: str, value: Any) -> dict[str, Any]:
 class Scenes:
     """How sources are placed. `places` is their list, or the two ends of their range, in degrees or in frequency."""
 
-    array: LinearArray
+    array: Any
     placement: str
     in_degrees: bool
     places: tuple[float, ...]
@@ -67,7 +68,7 @@ class Scenes:
             return cls(array, placement, placement == "angles_deg", given, powers, correlated, phase_deg)
         in_degrees = not given.keys() & {"frequency_range", "min_separation"}
         gap = given.get("min_separation_deg", given.get("min_separation", 0.0))
-        low, high = given.get("sector_deg", _DEFAULT_SECTOR_DEG)
+        low, high = given.get("sector_deg", DEFAULT_SECTOR_DEG)
         if not in_degrees:
             low, high = given.get("frequency_range", (-visible_edge(array), visible_edge(array)))
             high = min(high, low + 1 - gap)  # the two ends meet around the circle
@@ -83,17 +84,23 @@ class Scenes:
         """The scene of one trial. The point's values may be traced; a fixed scene ignores the key."""
         dtype = jnp.result_type(point.snr_db)
         place_draws, power_draws = draw_uniform(key, (2, num_sources), dtype)
-        if self.is_random:
-            places = self._random_places(place_draws[: num_sources - paired], point.separation)
-        else:
-            places = jnp.asarray(self._fixed_places(num_sources - paired), dtype)
-        if paired:
-            places = jnp.append(places, places[-1] + point.separation)
         powers = jnp.asarray(self.powers[:num_sources] if isinstance(self.powers, tuple) else self.powers, dtype)
         if self.power_range_db:
             powers = powers * 10 ** (self.power_range_db * (power_draws - 0.5) / 10)
+        correlation = self._correlation(point, num_sources)
+        return self._placed(key, place_draws, point, paired, powers=powers, correlation=correlation)
+
+    def _placed(self, key: Array, draws: Array, point: Point, paired: bool, **signals: Any) -> Scene:
+        places = self._places(draws, point, paired)
         frequencies = self.array.to_frequencies(places) if self.in_degrees else places
-        return Scene(frequencies, powers, 10 ** (-point.snr_db / 10), self._correlation(point, num_sources))
+        return Scene(frequencies, noise_power=10 ** (-point.snr_db / 10), **signals)
+
+    def _places(self, draws: Array, point: Point, paired: bool) -> Array:
+        if self.is_random:
+            places = self._random_places(draws[: len(draws) - paired], point.separation)
+        else:
+            places = jnp.asarray(self._fixed_places(len(draws) - paired), draws.dtype)
+        return jnp.append(places, places[-1] + point.separation) if paired else places
 
     def _fixed_places(self, count: int) -> np.ndarray:
         if self.placement == "evenly_spaced":
@@ -136,16 +143,22 @@ class Scenes:
                 f"correlated_sources must name two or more different sources among {count}, counted from 0; "
                 f"got {list(self.correlated)}."
             )
-        if not self.is_random:
-            places = self._fixed_places(placed)
-            self._check_places(np.append(places, places[-1] + point.separation) if point.separation else places)
-        elif self._slack(placed, point.separation) <= 0:
-            raise ValueError(
-                f"random: {count} sources do not fit between {self.places[0]:g} and {self.places[1]:g} at this "
-                "separation. Widen the range, or lower the separation or num_sources."
-            )
-        else:
+        self._check_placement(point)
+
+    def _check_placement(self, point: Point) -> None:
+        if self.is_random:
+            self._check_room(point)
             self._check_visible(np.array(self.places))
+        else:
+            places = self._fixed_places(point.num_sources - bool(point.separation))
+            self._check_places(np.append(places, places[-1] + point.separation) if point.separation else places)
+
+    def _check_room(self, point: Point) -> None:
+        if self._slack(point.num_sources - bool(point.separation), point.separation) <= 0:
+            raise ValueError(
+                f"random: {point.num_sources} sources do not fit between {self.places[0]:g} and {self.places[1]:g} at "
+                "this separation. Widen the range, or lower the separation or num_sources."
+            )
 
     def _check_visible(self, places: np.ndarray) -> None:
         limit = 90 if self.in_degrees else visible_edge(self.array)

@@ -6,16 +6,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import groupby
-from typing import Any, cast
-
-import numpy as np
+from typing import Any
 
 from mesa_jax.model.array import LinearArray
-from mesa_jax.model.checks import check_grid, check_solvable
-from mesa_jax.model.geometries import parse_array
 from mesa_jax.montecarlo.definition import values
+from mesa_jax.montecarlo.definition.arrays import array_record, build_array, read_positions, read_wavelengths
+from mesa_jax.montecarlo.definition.directions import DirectionScenes
 from mesa_jax.montecarlo.definition.imperfections import Imperfections
-from mesa_jax.montecarlo.definition.methods import Method, as_method, as_prior, check_distinct, pick, read_effort
+from mesa_jax.montecarlo.definition.methods import SETTINGS, Method, as_method, check_distinct, pick
 from mesa_jax.montecarlo.definition.point import Point
 from mesa_jax.montecarlo.definition.scenes import PLACEMENTS, Scenes, read_random, visible_edge
 
@@ -33,10 +31,6 @@ def _precision(key: str, value: Any) -> str:
     if value not in ("double", "single"):
         raise ValueError(f"{key} must be 'double' or 'single'; got {value!r}.")
     return value
-
-
-def _powers(key: str, value: Any) -> float | tuple[float, ...]:
-    return values.listed(key, value, values.positive) if values.is_list(value) else values.positive(key, value)
 
 
 # Standard deviations. Beyond these sizes nothing of the array is left.
@@ -74,18 +68,21 @@ def _methods(key: str, value: Any) -> tuple[Method, ...]:
 
 _READERS: values.Readers = {
     **_SWEEPABLE,
+    "positions": read_positions,
     "spacing": values.positive,
+    "wavelengths": read_wavelengths,
+    "elevation": values.flag,
     "frequencies": partial(values.listed, read=partial(values.number, low=-0.5, high=0.5)),
-    "angles_deg": partial(values.listed, read=partial(values.number, low=-90, high=90)),
+    "angles_deg": partial(values.listed, read=partial(values.number, low=-360, high=360)),
+    "elevations_deg": partial(values.one_or_many, read=partial(values.number, low=-90, high=90)),
     "evenly_spaced": partial(values.interval, limit=1),
     "random": read_random,
-    "powers": _powers,
+    "powers": partial(values.one_or_many, read=values.positive),
     "correlated_sources": partial(values.listed, read=partial(values.whole, low=0)),
     "correlation_phase_deg": values.number,
     "sweep": _sweep,
     "methods": _methods,
-    "prior": as_prior,
-    "effort": read_effort,
+    **SETTINGS,
     "coverage": values.flag,
     "num_trials": partial(values.whole, high=MAX_TRIALS),
     "seed": partial(values.whole, low=0, high=2**63 - 1),
@@ -93,7 +90,7 @@ _READERS: values.Readers = {
     "title": values.text_or_none,
 }
 # These change what is run on the data, or how much of it, and not the data.
-_NOT_DATA = ("methods", "prior", "effort", "coverage", "num_trials", "title")
+_NOT_DATA = ("methods", *SETTINGS, "coverage", "num_trials", "title")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -103,13 +100,17 @@ class Study:
     Place the sources with one of `frequencies`, `angles_deg`, `evenly_spaced` and `random`.
 
     Args:
-        array: A `LinearArray`, its indices, or a name such as `"mra:6"`.
+        array: A `LinearArray` or a `SensorArray`, a line's indices, or a name such as `"mra:6"` or `"circular:5,0.42"`.
+        positions: In place of `array`: those of a `SensorArray`.
         spacing: The grid step in wavelengths, for indices or a name. The default is 0.5.
+        wavelengths: One, or one for each band. The array's lengths are then in their unit.
+        elevation: Whether elevations are estimated too. It ends up in `array`, as do `positions` and `wavelengths`.
         frequencies: Fixed sources, in cycles per grid step.
-        angles_deg: Fixed sources, from broadside.
+        angles_deg: Fixed sources: azimuths, which for a `LinearArray` are from broadside.
+        elevations_deg: Their elevations: one for all, or one each. The default is 0.
         evenly_spaced: `[start, stop]`: source k of K is at the frequency `start + (stop - start) k / K`.
         random: A new scene in each trial: a mapping with any of `sector_deg`, `min_separation_deg`
-            (or `frequency_range`, `min_separation`) and `power_range_db`.
+            (or `frequency_range`, `min_separation`), `elevation_range_deg` and `power_range_db`.
         num_sources: K. Of a fixed list, the first K are used.
         separation: Adds a last source this far above the one before it, in frequency.
         separation_deg: The same, for scenes given in degrees.
@@ -126,6 +127,7 @@ class Study:
             `gain_error_db`, `phase_error_deg` and `noise_spread_db`, mapped to its values.
         methods: Names such as `"mesa"` or `"wls+refine"`, `Method`s, or your own estimators.
         prior: A `Prior` for each `"mesa"` among the methods that has none of its own.
+        model: Likewise, a `Model`, a mapping of its flags, `"auto"` or `"ideal"`.
         effort: Likewise, `MesaOptions.effort`.
         coverage: Whether to measure how often 95% intervals hold the truth, for MESA and refined methods.
         num_trials: Trials at each point.
@@ -139,10 +141,14 @@ class Study:
         [0.0, 10.0]
     """
 
-    array: Any
+    array: Any = None
+    positions: Any = None
     spacing: float | None = None
+    wavelengths: Any = None
+    elevation: bool | None = None
     frequencies: Any = None
     angles_deg: Any = None
+    elevations_deg: Any = None
     evenly_spaced: Any = None
     random: Any = None
     num_sources: int | None = None
@@ -160,6 +166,7 @@ class Study:
     sweep: Any = None
     methods: Any = ("mesa",)
     prior: Any = None
+    model: Any = None
     effort: float | None = None
     coverage: bool = False
     num_trials: int = 200
@@ -172,10 +179,13 @@ class Study:
             value = getattr(self, field.name)
             if value is not None or field.default is not None:
                 object.__setattr__(self, field.name, _READERS[field.name](field.name, value))
-        object.__setattr__(self, "array", _array(self.array, self.spacing))
+        array = build_array(self.array, self.positions, self.spacing, self.wavelengths, self.elevation)
+        # The array now holds these, and `dataclasses.replace` must not apply them to it again.
+        spacing = self.spacing if isinstance(array, LinearArray) and self.wavelengths is None else None
+        self.__dict__.update(array=array, positions=None, spacing=spacing, wavelengths=None, elevation=None)
+        self._check_keys_suit_array()
         self._check_keys_agree()
-        for point in {(point.num_sources, point.separation): point for point in self.points}.values():
-            self.scenes.check(point)
+        self._check_scenes()
         self._check_methods()
 
     @property
@@ -198,35 +208,33 @@ class Study:
         """The rule that gives the scene at each point."""
         placement = next(name for name in PLACEMENTS if self._has(name))
         given = getattr(self, placement)
-        if placement == "random" and not given and self._has("separation"):
-            given = {"frequency_range": (-visible_edge(self.array), visible_edge(self.array))}
         correlated = (self.correlated_sources or (0, 1)) if self._has("correlation") else ()
-        scenes = Scenes.build(self.array, placement, given, self.powers, correlated, self.correlation_phase_deg or 0.0)
+        signals = {"powers": self.powers, "correlated": correlated, "phase_deg": self.correlation_phase_deg or 0.0}
+        if isinstance(self.array, LinearArray):
+            if placement == "random" and not given and self._has("separation"):
+                given = {"frequency_range": (-visible_edge(self.array), visible_edge(self.array))}
+            scenes = Scenes.build(self.array, placement, given, **signals)
+        else:
+            scenes = DirectionScenes.around(self.array, placement, given, self.elevations_deg, **signals)
         kinds = Imperfections(self._has("gain_error_db") or self._has("phase_error_deg"), self._has("noise_spread_db"))
         return dataclasses.replace(scenes, imperfections=kinds)
 
     @cached_property
     def all_methods(self) -> tuple[Method, ...]:
-        """The methods, with the study's own `prior`, `effort` and `coverage` filled in."""
-        return tuple(method.with_defaults(self.prior, self.effort, self.coverage) for method in self.methods)
+        """The methods, with the study's own `prior`, `model`, `effort` and `coverage` filled in."""
+        settings = {name: getattr(self, name) for name in SETTINGS}
+        return tuple(method.with_defaults(self.coverage, **settings) for method in self.methods)
 
     def with_methods(self, names: Sequence[str]) -> "Study":
         """The same study with these methods alone: labels or names of its own, or names of built-in ones."""
-        return dataclasses.replace(self, methods=pick(self.all_methods, names), prior=None, effort=None, coverage=False)
+        shared: dict[str, Any] = dict.fromkeys(SETTINGS)
+        return dataclasses.replace(self, methods=pick(self.all_methods, names), coverage=False, **shared)
 
     def data_record(self) -> dict[str, Any]:
         """Every setting that bears on the data, as JSON values. Studies that agree here can share a folder."""
-        names = [field.name for field in dataclasses.fields(self) if field.name not in _NOT_DATA]
+        names = [field.name for field in dataclasses.fields(self) if field.name not in ("array", *_NOT_DATA)]
         record = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
-        return _as_json(record | self.array_record())
-
-    def array_record(self) -> dict[str, Any]:
-        """The part of `data_record` that describes the array."""
-        record: dict[str, Any] = {"array": self.array.indices, "spacing": self.array.spacing}
-        for name in ("position_offsets", "gains"):
-            if getattr(self.array, name) is not None:
-                record[name] = [str(value) for value in np.asarray(getattr(self.array, name))]
-        return record
+        return _as_json(record | array_record(self.array))
 
     def _has(self, name: str) -> bool:
         return getattr(self, name) is not None or name in (self.sweep or {})
@@ -237,6 +245,32 @@ class Study:
         count = given["num_sources"] or len(self.frequencies or self.angles_deg) + bool(separation)
         sizes = {name: given[name] or 0.0 for name in ("correlation", *IMPERFECTIONS)}
         return Point(value, given["snr_db"], given["num_snapshots"], count, separation, **sizes)
+
+    def _check_keys_suit_array(self) -> None:
+        given = {name for name in _READERS if self._has(name)} | set(self.random or ())
+        for name in ("frequencies", "evenly_spaced", "separation", "frequency_range", "min_separation"):
+            if name in given and not isinstance(self.array, LinearArray):
+                raise ValueError(
+                    f"{name} is in frequency, which needs a LinearArray's grid. Place this array's sources in degrees, "
+                    "with angles_deg, separation_deg, or random's sector_deg and min_separation_deg."
+                )
+        for name in ("elevations_deg", "elevation_range_deg"):
+            if name in given and not getattr(self.array, "elevation", False):
+                raise ValueError(
+                    f"{name} needs an array that estimates elevation: a plane or a solid, with elevation on."
+                )
+        if given >= {"elevations_deg", "random"}:
+            raise ValueError("elevations_deg is for fixed sources. Give random an elevation_range_deg in its place.")
+
+    def _check_scenes(self) -> None:
+        # Random sources that fit at the widest separation, which comes last, fit at all of them.
+        scenes, side_chosen = self.scenes, any(method.chooses_side for method in self.all_methods)
+        for point in {
+            (point.num_sources, scenes.is_random or point.separation): point for point in self.points
+        }.values():
+            scenes.check(point)
+            if isinstance(scenes, DirectionScenes):
+                scenes.check_reported(point, side_chosen)
 
     def _check_keys_agree(self) -> None:
         placements = [name for name in PLACEMENTS if self._has(name)]
@@ -258,7 +292,7 @@ class Study:
             raise ValueError(f"The sources are placed in {unit}, so use {right} in place of {wrong}.")
 
     def _check_methods(self) -> None:
-        for name in ("prior", "effort"):
+        for name in SETTINGS:
             if self._has(name) and not any(method.estimator == "mesa" for method in self.methods):
                 raise ValueError(f"{name} applies to the method 'mesa' alone, which is not among the methods.")
         if self.coverage and not any(method.coverage for method in self.all_methods):
@@ -268,22 +302,6 @@ class Study:
             obstacles = [method.obstacle(self.array, count) for count in self.points_by_count]
             if all(obstacles):
                 raise ValueError(f"methods: {method.key} applies at no point of this study. {obstacles[0]}")
-
-
-def _array(value: Any, spacing: float | None) -> LinearArray:
-    if isinstance(value, LinearArray):
-        if spacing not in (None, value.spacing):
-            raise ValueError(f"spacing is {spacing:g}, but the LinearArray's is {value.spacing:g}. Leave spacing out.")
-        array = value
-    elif isinstance(value, str):
-        array = cast(LinearArray, parse_array(value, spacing or 0.5))
-        check_grid("A study", array)
-    elif values.is_list(value):
-        array = LinearArray(values.listed("array", value, partial(values.whole, low=-(2**31))), spacing or 0.5)
-    else:
-        raise ValueError(f"array must be indices such as [0, 1, 4] or a name such as 'mra:6'; got {value!r}.")
-    check_solvable(array)
-    return array
 
 
 def _as_json(value: Any) -> Any:

@@ -76,8 +76,6 @@ def _as_study(settings: dict[str, Any]) -> Study:
         raise ValueError(f"format_version is {version}, and this mesa-jax reads {_FILE_VERSION}. Upgrade mesa-jax.")
     _check_not_under_a_table(settings)
     values.table("", settings, _KEYS)
-    if "array" not in settings:
-        raise ValueError('array is missing. Give indices such as [0, 1, 4], or a name such as "mra:6".')
     return Study(**settings)
 
 

@@ -8,6 +8,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from mesa_jax.model.prior import is_sector
+
 Item = TypeVar("Item")
 # For each key, the function that checks and converts its value.
 Readers = dict[str, Callable[[str, Any], Any]]
@@ -18,10 +20,10 @@ _MAX_CHARACTERS = 1000
 
 def nearest(word: str, choices: Iterable[str]) -> str:
     """The choice most like `word`, favouring one that holds it or that it holds."""
-    word = word[:_MAX_CHARACTERS].casefold()
+    word = word[:_MAX_CHARACTERS].casefold().replace("_", "")
 
     def likeness(choice: str) -> float:
-        other = choice.casefold()
+        other = choice.casefold().replace("_", "")
         return difflib.SequenceMatcher(None, word, other).ratio() + 0.5 * (word in other or other in word)
 
     return max(choices, key=likeness)
@@ -96,6 +98,21 @@ def listed(key: str, value: Any, read: Callable[[str, Any], Item], most: int = M
     if not is_list(value) or len(value) == 0:
         raise ValueError(f"{key} must be a list in square brackets, with at least one item; got {value!r}.")
     return tuple(read(f"Each item of {key}", item) for item in value)
+
+
+def one_or_many(
+    key: str, value: Any, read: Callable[[str, Any], Item], most: int = MAX_ITEMS
+) -> Item | tuple[Item, ...]:
+    """One item, or a list of them."""
+    return listed(key, value, read, most) if is_list(value) else read(key, value)
+
+
+def sector(key: str, value: Any) -> tuple[float, float]:
+    """Azimuths from the first up to the second, as in a `Prior`. `[150, -150]` is read as `[150, 210]`."""
+    ends = listed(key, value, lambda name, item: number(name, item, -360, 360))
+    if len(ends) != 2 or not is_sector(*ends):
+        raise ValueError(f"{key} must be [low, high] with low below high, and at most 360 apart; got {value!r}.")
+    return ends[0], ends[1] + 360 * (ends[1] < ends[0])
 
 
 def interval(key: str, value: Any, limit: float) -> tuple[float, float]:

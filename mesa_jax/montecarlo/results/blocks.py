@@ -9,6 +9,8 @@ changes no stored number.
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from mesa_jax.model.array import LinearArray
+from mesa_jax.model.sensors import AnyArray
 from mesa_jax.montecarlo.definition.methods import Method
 from mesa_jax.montecarlo.definition.study import Study
 
@@ -59,10 +61,19 @@ def wanted_spans(study: Study, method: Method) -> list[Span]:
     ]
 
 
+def covariance_entries(array: AnyArray) -> int:
+    """The numbers in one trial's covariances."""
+    return array.num_sensors**2 * (1 if isinstance(array, LinearArray) else array.wavelengths.size)
+
+
 def default_block_size(study: Study, method: Method, platform: str) -> int:
     """Trials in a block. It does not depend on the trial count, so a longer run reuses blocks and compilations."""
     size = _SLOW_BLOCK if method.is_slow or not method.jit else _FAST_BLOCK if method.entry else _OWN_BLOCK
-    while size > 1 and size * study.array.aperture**2 > _MOST_ENTRIES:
+    array = study.array
+    # A model's derivatives are a covariance for each of a few unknowns at every sensor.
+    entries = covariance_entries(array) * (array.num_sensors if method.imperfections else 1)
+    entries = max(entries, array.aperture**2 if isinstance(array, LinearArray) else 0)
+    while size > 1 and size * entries > _MOST_ENTRIES:
         size //= 2
     return size * _ACCELERATOR_FACTOR if platform != "cpu" and method.jit else size
 

@@ -15,9 +15,9 @@ from mesa_jax.files import write_atomically
 from mesa_jax.montecarlo.results import storage
 from mesa_jax.montecarlo.results.angles import with_angles
 from mesa_jax.montecarlo.results.blocks import groups
+from mesa_jax.montecarlo.results.errors import Arrays, measure_of
 from mesa_jax.montecarlo.results.metrics import FIELDS, OPTIONAL_FIELDS, Tally
 
-Arrays = dict[str, np.ndarray]
 # A spreadsheet takes a cell that begins with one of these for a formula.
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
@@ -64,7 +64,7 @@ class StudyResults:
     def trials(self, method: str, value: float | None = None, *, limit: int | None = None) -> Arrays:
         """One method's trials at one swept value, as arrays whose first axis is the trial.
 
-        Column k of `frequencies`, `powers` and `errors` belongs to column k of `true_frequencies`. The value
+        Column k of `angles_deg`, `powers` and `errors` belongs to the source that the study lists as k. The value
         may be left out if there is only one. With `limit`, only trials numbered below it are read.
         """
         self._check_method(method)
@@ -102,16 +102,16 @@ class StudyResults:
                 # Blocks overlap only if folders were merged or could not be locked. No trial may count twice.
                 counted = (trials < wanted) & (slots >= reached)
                 reached = max(reached, span.stop)
-                arrays = storage.read_block(self.folder, key, span, names, optional=("angles_deg", *OPTIONAL_FIELDS))
-                arrays = with_angles(arrays, self.record["study"]["spacing"], sector_deg) | {"trial": trials}
+                arrays = storage.read_block(self.folder, key, span, names, OPTIONAL_FIELDS)
+                arrays = with_angles(arrays, self.record["study"].get("spacing"), sector_deg) | {"trial": trials}
                 yield _select(arrays, counted), rows[counted]
 
     def _summarise(self, key: str) -> list[dict[str, Any]]:
-        indices, spacing = self.record["study"]["array"], self.record["study"]["spacing"]
+        measure = measure_of(self.record)
         metrics: dict[int, dict[str, float]] = {}
         for num_sources, points in self._groups.items():
-            tally = Tally(max(indices) - min(indices) + 1, spacing, len(points))
-            for arrays, rows in self._blocks(key, num_sources, (*FIELDS, "frequencies", "compile_seconds")):
+            tally = Tally(measure, len(points))
+            for arrays, rows in self._blocks(key, num_sources, (*FIELDS, *measure.fields)):
                 tally.add(rows, arrays)
                 tally.add_compile_time(float(arrays["compile_seconds"]))
             metrics.update((point, tally.metrics(row)) for row, point in enumerate(points))

@@ -20,6 +20,8 @@ from typing import Any
 import numpy as np
 
 from mesa_jax.files import LOCK_NAME, UNFINISHED_SUFFIX, locked, write_atomically, write_json
+from mesa_jax.model.sensors import SensorArray
+from mesa_jax.montecarlo.definition.arrays import view_of
 from mesa_jax.montecarlo.definition.methods import Method
 from mesa_jax.montecarlo.definition.study import Study
 from mesa_jax.montecarlo.results.blocks import Span, wanted_spans
@@ -128,6 +130,7 @@ def _new_record(study: Study) -> dict[str, Any]:
         "swept": study.swept,
         "points": [{"value": _finite(point.value), "num_sources": point.num_sources} for point in study.points],
         "in_degrees": study.scenes.in_degrees,
+        **({"view": view_of(study.array)} if isinstance(study.array, SensorArray) else {}),
         "methods": [],
         "runs": [],
     }

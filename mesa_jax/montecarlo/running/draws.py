@@ -1,6 +1,7 @@
 """A study's data, drawn on the device from the seed, the swept value and the trial's number alone."""
 
 import hashlib
+import math
 import struct
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,9 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mesa_jax.model.array import LinearArray
 from mesa_jax.model.bounds import crb
-from mesa_jax.model.likelihood import Parameters, nll
+from mesa_jax.model.likelihood import Parameters, gaussian_nll, nll
+from mesa_jax.model.pytree import replaced
 from mesa_jax.model.scene import Scene
+from mesa_jax.model.sensors import AnyArray, band_axis
 from mesa_jax.model.wishart import draw_covariance
 from mesa_jax.montecarlo.definition.imperfections import with_imperfections
 from mesa_jax.montecarlo.definition.point import Point
@@ -22,12 +26,13 @@ from mesa_jax.montecarlo.definition.scenes import Scenes
 class Draw(NamedTuple):
     """One trial's data and the truth behind them, with the sources in the order in which the study lists them.
 
-    `true_nll` and `crb` are those of the array that the methods are told, without the errors in the last two fields.
+    `true_nll` and `crb` are those of the array that the methods are told, without `true_gains` and `true_noise_powers`.
+    Powers are summed over bands. A `SensorArray` has angles in place of frequencies.
     """
 
     covariance: Array
     num_snapshots: Array | int
-    true_frequencies: Array
+    true_frequencies: Array | None
     true_powers: Array
     true_noise_power: Array
     sample_powers: Array
@@ -35,6 +40,8 @@ class Draw(NamedTuple):
     crb: Array
     true_gains: Array | None = None
     true_noise_powers: Array | None = None
+    true_angles_deg: Array | None = None
+    true_elevations_deg: Array | None = None
 
 
 def point_table(seed: int, points: Sequence[Point]) -> tuple[np.ndarray, Point]:
@@ -51,23 +58,33 @@ def draw_trials(
     scenes: Scenes, num_sources: int, paired: bool, keys: Array, points: Point, rows: Array, trials: Array
 ) -> Draw:
     """Trial number `trials[i]` at the point in row `rows[i]` of the table, for each i."""
-    array = scenes.array
+    array, bands = scenes.array, math.prod(band_axis(scenes.array))
 
     def scene_and_bound(key: Array, point: Point) -> tuple[Scene, Array]:
         scene = scenes.scene(key, point, num_sources, paired)
-        return scene, jnp.diagonal(crb(scene, array, point.num_snapshots))
+        return scene, _least_squared_errors(scene, array, point.num_snapshots)
 
     def trial_keys(words: Array, trial: Array) -> Array:
         return jax.random.split(jax.random.fold_in(jax.random.wrap_key_data(words, impl="threefry2x32"), trial))
 
     def draw(key: Array, scene_key: Array, scene: Scene, bound: Array, point: Point) -> Draw:
-        truth = Parameters(scene.frequencies, scene.powers, scene.noise_power)
         gains, noise_ratios = scenes.imperfections.draw(scene_key, point, array.num_sensors)
         actual = with_imperfections(scene, array, gains, noise_ratios)
         covariance, sample_powers = draw_covariance(key, *actual, point.num_snapshots)
-        noise_powers = None if noise_ratios is None else scene.noise_power * noise_ratios
-        value = nll(truth, covariance, array)
-        return Draw(covariance, point.num_snapshots, *truth, sample_powers, value, bound, gains, noise_powers)
+        return Draw(
+            covariance=covariance,
+            num_snapshots=point.num_snapshots,
+            true_frequencies=scene.frequencies if isinstance(array, LinearArray) else None,
+            true_powers=bands * scene.powers,
+            true_noise_power=bands * scene.noise_power,
+            sample_powers=sample_powers.reshape(bands, num_sources).sum(0),
+            true_nll=_true_nll(scene, array, covariance),
+            crb=bound,
+            true_gains=gains,
+            true_noise_powers=None if noise_ratios is None else bands * scene.noise_power * noise_ratios,
+            true_angles_deg=scene.angles_deg,
+            true_elevations_deg=scene.elevations_deg,
+        )
 
     scene_keys, data_keys = jax.vmap(trial_keys, out_axes=1)(keys[rows], trials)
     settings = jax.tree.map(lambda column: column[rows], points)
@@ -77,3 +94,20 @@ def draw_trials(
         at_points = jax.vmap(scene_and_bound, in_axes=(None, 0))(scene_keys[0], points)
         scene, bound = jax.tree.map(lambda leaf: leaf[rows], at_points)
     return jax.vmap(draw)(data_keys, scene_keys, scene, bound, settings)
+
+
+def _least_squared_errors(scene: Scene, array: AnyArray, num_snapshots: int) -> Array:
+    """Each source's bound: on its frequency for a `LinearArray`, and otherwise on the angle to its estimate."""
+    variances = jnp.diagonal(crb(scene, array, num_snapshots))
+    if scene.elevations_deg is None:
+        return variances
+    azimuths, elevations = jnp.split(variances, 2)
+    return jnp.cos(jnp.deg2rad(scene.elevations_deg)) ** 2 * azimuths + elevations
+
+
+def _true_nll(scene: Scene, array: AnyArray, covariance: Array) -> Array:
+    """The likelihood of the true sources, taken as uncorrelated."""
+    if isinstance(array, LinearArray):
+        return nll(Parameters(scene.frequencies, scene.powers, scene.noise_power), covariance, array)
+    model = replaced(scene, correlation=None).covariance(array)
+    return (jax.vmap(gaussian_nll) if band_axis(array) else gaussian_nll)(model, covariance).sum()

@@ -22,7 +22,7 @@ from mesa_jax.montecarlo.results.blocks import MAX_BLOCK_SIZE, Block, count_miss
 from mesa_jax.montecarlo.results.reading import StudyResults, write_summary
 from mesa_jax.montecarlo.running.pools import MAX_WORKERS, Pool, cluster_pool, local_pool
 from mesa_jax.montecarlo.running.progress import Progress
-from mesa_jax.montecarlo.running.worker import run_block
+from mesa_jax.montecarlo.running.worker import excerpt, run_block
 
 # One block running and one waiting keep a worker busy while results are written, and bound the memory.
 _BLOCKS_PER_WORKER = 2
@@ -47,7 +47,7 @@ def run_study(
         study: A `Study`, or the path of a study file.
         out: A new or empty folder, or one that holds this study. Without it, results go to a temporary folder
             that lasts as long as the returned object.
-        client: A `dask.distributed.Client`. Its workers are sent the study and slot numbers, never data.
+        client: A `dask.distributed.Client`. Its workers are sent settings and slot numbers, never data.
         block_size: Trials in a block. The default suits the method, the array and the device.
         num_workers: Blocks to run at once on this machine. The default is one for each core or device.
         progress: Whether to show a bar on standard error. By default it is shown on a terminal.
@@ -140,7 +140,7 @@ def _as_they_end(
     while True:
         workers = pool.num_workers()
         for block in islice(blocks, max(0, _BLOCKS_PER_WORKER * workers - len(running))):
-            running[pool.executor.submit(run_block, study, block)] = block
+            running[pool.executor.submit(run_block, excerpt(study, block), block)] = block
         if not running:
             return
         progress.show(running.values(), workers)

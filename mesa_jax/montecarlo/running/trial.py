@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import math
 from collections.abc import Callable
 from operator import itemgetter
 from typing import Any
@@ -14,6 +15,7 @@ from jax import Array
 from mesa_jax.inference.errors import standard_errors
 from mesa_jax.model.array import LinearArray, wrap
 from mesa_jax.model.estimate import Estimate, Info, Status
+from mesa_jax.model.sensors import AnyArray
 from mesa_jax.montecarlo.definition.methods import Method
 from mesa_jax.montecarlo.running.draws import Draw
 from mesa_jax.solver.mesa import refine
@@ -40,7 +42,7 @@ def match_around_circle(frequencies: Array, truth: Array) -> Array:
     return pairings[jnp.argmin(jnp.sum(wrap(frequencies[pairings] - truth[None]) ** 2, axis=1))]
 
 
-def run_trial(method: Method, array: LinearArray, draw: Draw) -> dict[str, Array]:
+def run_trial(method: Method, array: AnyArray, draw: Draw) -> dict[str, Array]:
     """The stored fields of one trial, for a method that JAX can trace."""
     try:
         found = _call(method, array, draw)
@@ -52,36 +54,51 @@ def run_trial(method: Method, array: LinearArray, draw: Draw) -> dict[str, Array
     return score(method, array, draw, _as_estimate(jnp, method, found, draw))
 
 
-def estimate_on_host(method: Method, array: LinearArray, draws: Draw) -> Estimate:
+def estimate_on_host(method: Method, array: AnyArray, draws: Draw) -> Estimate:
     """Call an untraced estimator on each trial. Too few sources, None or a `LinAlgError` is a failed trial."""
 
-    def one(draw: Draw) -> Estimate:
+    def one(draw: Draw) -> Estimate | None:
         try:
             found = _call(method, array, draw._replace(num_snapshots=int(draw.num_snapshots)))
         except np.linalg.LinAlgError:
-            found = None
-        if found is None or np.size(getattr(found, "frequencies", found)) < draw.true_frequencies.size:
-            found = np.full_like(draw.true_frequencies, np.nan)
+            return None
+        if found is None or _has_too_few(found, draw):
+            return None
         return dataclasses.replace(_as_estimate(np, method, found, draw), info=Info())
 
     draws = jax.tree.map(np.array, draws)
-    estimates = [one(jax.tree.map(itemgetter(trial), draws)) for trial in range(len(draws.covariance))]
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *estimates)
+    trials = [jax.tree.map(itemgetter(trial), draws) for trial in range(len(draws.covariance))]
+    estimates = list(map(one, trials))
+    nothing = np.full(_wanted(trials[0])[0], np.nan)
+    failed = _blanked(next(filter(None, estimates), None) or _as_estimate(np, method, nothing, trials[0]))
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *(estimate or failed for estimate in estimates))
 
 
-def score(method: Method, array: LinearArray, draw: Draw, estimate: Estimate) -> dict[str, Array]:
-    """Refine if asked, and put the sources in the order of the true ones that they match."""
-    info, truth = estimate.info, draw.true_frequencies
+def _has_too_few(found: Any, draw: Draw) -> bool:
+    directions, shape = np.atleast_1d(_directions(found, draw)), _wanted(draw)[0]
+    return directions.size < math.prod(shape) and directions.shape[-1] < shape[-1]
+
+
+def _blanked(estimate: Estimate) -> Estimate:
+    """A failed trial with the same fields as this estimate."""
+    blank = jax.tree.map(
+        lambda leaf: np.full_like(leaf, np.nan if np.asarray(leaf).dtype.kind in "fc" else 0), estimate
+    )
+    return dataclasses.replace(blank, status=np.int32(Status.DEGENERATE))
+
+
+def score(method: Method, array: AnyArray, draw: Draw, estimate: Estimate) -> dict[str, Array]:
+    """Refine if asked, and gather the stored fields. A `SensorArray`'s sources are left for `paired_in_space`."""
+    info = estimate.info
     if method.refine:
         estimate = refine(_with_powers(estimate, draw.covariance), draw.covariance, array, **_known(method, draw))
-    order = match_around_circle(estimate.frequencies, truth)
-    angles_deg = _returned_angles(estimate, array)[order]
-    fields = {
-        "frequencies": estimate.frequencies[order],
-        "angles_deg": angles_deg,
-        "errors": wrap(estimate.frequencies[order] - truth),
-        "errors_deg": angles_deg - array.to_angles_deg(truth),
-        "powers": estimate.powers[order],
+    sources = {"angles_deg": estimate.angles_deg, "elevations_deg": estimate.elevations_deg, "powers": estimate.powers}
+    if method.coverage:
+        errors = standard_errors(estimate, draw.covariance, array, draw.num_snapshots)
+        sources |= {"standard_errors_deg": errors.angles_deg, "elevation_standard_errors_deg": errors.elevations_deg}
+    if isinstance(array, LinearArray):
+        sources = _paired_on_grid(sources, estimate, array, draw.true_frequencies)
+    fields = sources | {
         "noise_power": estimate.noise_power,
         "nll": estimate.nll,
         "status": estimate.status,
@@ -89,10 +106,17 @@ def score(method: Method, array: LinearArray, draw: Draw, estimate: Estimate) ->
         "mm_steps": info.mm_steps,
         "nll_history": info.nll_history,
     }
-    if method.coverage:
-        errors = standard_errors(estimate, draw.covariance, array, draw.num_snapshots)
-        fields["standard_errors_deg"] = errors.angles_deg[order]
     return {name: value for name, value in fields.items() if value is not None}
+
+
+def _paired_on_grid(sources: dict[str, Any], estimate: Estimate, array: LinearArray, truth: Any) -> dict[str, Any]:
+    """These fields in the order of the true sources that they match, with the errors."""
+    sources = sources | {"frequencies": estimate.frequencies, "angles_deg": _returned_angles(estimate, array)}
+    paired = jax.tree.map(itemgetter(match_around_circle(estimate.frequencies, truth)), sources)
+    return paired | {
+        "errors": wrap(paired["frequencies"] - truth),
+        "errors_deg": paired["angles_deg"] - array.to_angles_deg(truth),
+    }
 
 
 def _returned_angles(estimate: Estimate, array: LinearArray) -> Array:
@@ -104,24 +128,25 @@ def _returned_angles(estimate: Estimate, array: LinearArray) -> Array:
     return jnp.where(jnp.isnan(estimate.angles_deg), angles_deg, estimate.angles_deg)
 
 
-def _call(method: Method, array: LinearArray, draw: Draw) -> Any:
+def _call(method: Method, array: AnyArray, draw: Draw) -> Any:
     entry = method.entry
     function: Any = entry.function if entry else method.estimator
     if entry and entry.options:
         effort = entry.options.effort if method.effort is None else method.effort
         options = dataclasses.replace(entry.options, history=method.history, effort=effort)
         keywords = {"options": options, **_known(method, draw)}
-        if method.estimator != "mesa":  # paper mode's prior is for the refinement that follows
-            del keywords["prior"]
+        if method.estimator != "mesa":  # paper mode's prior and model are for the refinement that follows
+            keywords = {"options": options, "num_snapshots": draw.num_snapshots}
     else:
         offered = {"noise_power": draw.true_noise_power, "num_snapshots": draw.num_snapshots}
         keywords = {name: value for name, value in offered.items() if _asks_for(function, name)}
-    return function(draw.covariance, array, draw.true_frequencies.shape[0], **keywords)
+    return function(draw.covariance, array, draw.true_powers.size, **keywords)
 
 
 def _known(method: Method, draw: Draw) -> dict[str, Any]:
     """What `mesa` and `refine` are told beside the data."""
-    return {"prior": method.prior, "num_snapshots": draw.num_snapshots}
+    model = {} if method.model is None else {"model": method.model}
+    return {"prior": method.prior, "num_snapshots": draw.num_snapshots, **model}
 
 
 def _asks_for(function: Callable[..., Any], name: str) -> bool:
@@ -130,26 +155,48 @@ def _asks_for(function: Callable[..., Any], name: str) -> bool:
     return parameter is not None and (parameter.default is parameter.empty or parameter.default is None)
 
 
+def _wanted(draw: Draw) -> tuple[tuple[int, ...], str]:
+    """The shape of the directions that an estimator must give, and what they are."""
+    count = draw.true_powers.size
+    if draw.true_elevations_deg is not None:
+        return (2, count), f"{count} azimuths and {count} elevations in degrees, as two rows"
+    return (count,), f"{count} {'azimuths in degrees' if draw.true_frequencies is None else 'real frequencies'}"
+
+
+def _directions(found: Any, draw: Draw) -> Any:
+    """The directions in what an estimator returned, laid out as `_wanted` says."""
+    if not isinstance(found, Estimate):
+        return getattr(found, "frequencies", found)
+    if draw.true_frequencies is not None:
+        return found.frequencies
+    level = draw.true_elevations_deg is None or found.elevations_deg is None
+    return found.angles_deg if level else (found.angles_deg, found.elevations_deg)
+
+
 def _as_estimate(xp: Any, method: Method, found: Any, draw: Draw) -> Estimate:
     """What an estimator returned, as an `Estimate` in the draw's precision. `xp` is NumPy or `jax.numpy`."""
-    truth = draw.true_frequencies
-    frequencies = xp.atleast_1d(xp.asarray(getattr(found, "frequencies", found)))
-    if frequencies.shape != truth.shape or xp.iscomplexobj(frequencies):
+    directions, (shape, wanted) = xp.atleast_1d(xp.asarray(_directions(found, draw))), _wanted(draw)
+    if directions.shape != shape or xp.iscomplexobj(directions):
         raise ValueError(
-            f"The estimator {method.key!r} must return an Estimate or {truth.size} real frequencies; "
-            f"got shape {frequencies.shape} and type {frequencies.dtype}."
+            f"The estimator {method.key!r} must return an Estimate or {wanted}; "
+            f"got shape {directions.shape} and type {directions.dtype}."
         )
     if not isinstance(found, Estimate):
-        blank = xp.full_like(truth, np.nan)
-        status = xp.where(xp.isfinite(frequencies).all(), int(Status.CONVERGED), int(Status.DEGENERATE))
-        found = Estimate(frequencies, blank, blank, blank[0], blank[0], status, Info())
-    real = ("frequencies", "angles_deg", "powers", "noise_power", "nll")
-    cast = {name: xp.asarray(getattr(found, name), truth.dtype) for name in real}
+        blank = xp.full_like(draw.true_powers, np.nan)
+        status = xp.where(xp.isfinite(directions).all(), int(Status.CONVERGED), int(Status.DEGENERATE))
+        found = Estimate(directions, blank, blank, blank[0], blank[0], status, Info())
+    fields = {name: getattr(found, name) for name in ("frequencies", "angles_deg", "powers", "noise_power", "nll")}
+    if draw.true_frequencies is None:
+        azimuths, elevations = directions if len(shape) == 2 else (directions, None)
+        fields |= {"frequencies": None, "angles_deg": azimuths, "elevations_deg": elevations}
+    cast = {
+        name: None if value is None else xp.asarray(value, draw.true_powers.dtype) for name, value in fields.items()
+    }
     return dataclasses.replace(found, **cast, status=xp.asarray(found.status, np.int32))
 
 
 def _with_powers(estimate: Estimate, covariance: Array) -> Estimate:
-    total, missing = jnp.mean(jnp.diagonal(covariance).real), jnp.isnan(estimate.noise_power)
+    total, missing = jnp.diagonal(covariance, axis1=-2, axis2=-1).real.mean(-1).sum(), jnp.isnan(estimate.noise_power)
     return dataclasses.replace(
         estimate,
         powers=jnp.where(missing, (1 - _STARTING_NOISE_SHARE) * total / estimate.powers.size, estimate.powers),

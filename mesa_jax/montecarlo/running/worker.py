@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable, Hashable
 from functools import lru_cache, partial
 from importlib import metadata
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,8 +19,13 @@ from jax import Array, lax
 import mesa_jax
 from mesa_jax.batching.compiling import compiler_options
 from mesa_jax.linalg.promotion import standard_promotion
+from mesa_jax.model.array import LinearArray
+from mesa_jax.montecarlo.definition.arrays import array_record
+from mesa_jax.montecarlo.definition.point import Point
+from mesa_jax.montecarlo.definition.scenes import Scenes
 from mesa_jax.montecarlo.definition.study import Study
-from mesa_jax.montecarlo.results.blocks import Block, Span
+from mesa_jax.montecarlo.results.blocks import Block, Span, covariance_entries
+from mesa_jax.montecarlo.results.errors import paired_in_space
 from mesa_jax.montecarlo.running.draws import Draw, draw_trials, point_table
 from mesa_jax.montecarlo.running.trial import estimate_on_host, run_trial, score
 
@@ -34,6 +39,27 @@ _PROGRAMS_KEPT = 48
 
 _threads, _thread_numbers = threading.local(), itertools.count()
 _lookup_lock = threading.Lock()
+
+
+class Excerpt(NamedTuple):
+    """What one block needs of its study, which a long sweep makes too large to send with each.
+
+    `points` holds, by their rows, those of the group's `num_points` that the block's chunks can reach.
+    """
+
+    scenes: Scenes
+    seed: int
+    precision: str
+    num_points: int
+    points: dict[int, Point]
+
+
+def excerpt(study: Study, block: Block) -> Excerpt:
+    """The part of the study to send with this block."""
+    group, start = study.points_by_count[block.span.num_sources], block.span.start
+    slots = range(start - _ACCELERATOR_CHUNK, start + block.size + _ACCELERATOR_CHUNK)[: len(group)]
+    points = {slot % len(group): group[slot % len(group)] for slot in slots}
+    return Excerpt(study.scenes, study.seed, study.precision, len(group), points)
 
 
 class _Program:
@@ -52,8 +78,8 @@ def _program(key: Hashable) -> _Program:
 class _Runner:
     """Calls compiled functions on one device, and keeps the time of compiling apart."""
 
-    def __init__(self, study: Study, device: Any) -> None:
-        self.device, self.array, self.compile_seconds = device, json.dumps(study.array_record()), 0.0
+    def __init__(self, study: Excerpt, device: Any) -> None:
+        self.device, self.array, self.compile_seconds = device, json.dumps(array_record(study.scenes.array)), 0.0
 
     def prepare(self, key: Hashable, function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
         """`function`, compiled for arguments like these. `key` must tell it from any other on the same array."""
@@ -69,7 +95,7 @@ class _Runner:
 
 
 @standard_promotion
-def run_block(study: Study, block: Block) -> dict[str, np.ndarray]:
+def run_block(study: Excerpt, block: Block) -> dict[str, np.ndarray]:
     """The block's trials as arrays, with the time that the method took and the time spent compiling."""
     device = _own_device()
     with jax.enable_x64(study.precision == "double"), jax.default_device(device):
@@ -78,7 +104,8 @@ def run_block(study: Study, block: Block) -> dict[str, np.ndarray]:
         found, seconds = _solve(solving, study, block, draws)
     kept = block.span.stop - block.span.start
     truth = {name: value for name, value in draws._asdict().items() if name not in ("covariance", "num_snapshots")}
-    return {name: np.asarray(value)[:kept] for name, value in (found | truth).items() if value is not None} | {
+    arrays = {name: np.asarray(value)[:kept] for name, value in (found | truth).items() if value is not None}
+    return (arrays if isinstance(study.scenes.array, LinearArray) else paired_in_space(arrays)) | {
         "seconds_per_trial": np.array(seconds / block.size),
         "compile_seconds": np.array(solving.compile_seconds),
         "device": np.array(str(device)),
@@ -106,19 +133,18 @@ def _own_device() -> Any:
     return devices[_threads.number % len(devices)]
 
 
-def _draw(runner: _Runner, study: Study, span: Span, size: int) -> Draw:
-    points = study.points_by_count[span.num_sources]
+def _draw(runner: _Runner, study: Excerpt, span: Span, size: int) -> Draw:
     chunk = _CPU_CHUNK if runner.device.platform == "cpu" else _ACCELERATOR_CHUNK
-    chunk = max(1, min(chunk, _CHUNK_ENTRIES // study.array.num_sensors**2))
-    paired = bool(points[0].separation)
+    chunk = max(1, min(chunk, _CHUNK_ENTRIES // covariance_entries(study.scenes.array)))
+    paired = bool(study.points[span.start % study.num_points].separation)
     draw = partial(draw_trials, study.scenes, span.num_sources, paired)
     key = (repr(study.scenes.__dict__ | {"array": None}), span.num_sources, paired)
 
     chunks, offset = [], span.start % chunk
     for start in range(span.start - offset, span.start + size, chunk):
-        trials, rows = np.divmod(np.arange(start, start + chunk), len(points))
+        trials, rows = np.divmod(np.arange(start, start + chunk), study.num_points)
         used, rows = np.unique(rows, return_inverse=True)  # a long sweep has more points than a chunk has trials
-        table = point_table(study.seed, [points[row] for row in used])
+        table = point_table(study.seed, [study.points[row] for row in used])
         arguments = jax.device_put((*table, rows.astype(np.int32), trials.astype(np.uint32)), runner.device)
         chunks.append(runner.prepare(key, draw, *arguments)(*arguments))
     return jax.block_until_ready(_cut(chunks, offset, size))
@@ -129,8 +155,8 @@ def _cut(chunks: list[Draw], offset: int, size: int) -> Draw:
     return jax.tree.map(lambda *parts: lax.dynamic_slice_in_dim(jnp.concatenate(parts), offset, size), *chunks)
 
 
-def _solve(runner: _Runner, study: Study, block: Block, draws: Draw) -> tuple[dict[str, Array], float]:
-    method, array = block.method, study.array
+def _solve(runner: _Runner, study: Excerpt, block: Block, draws: Draw) -> tuple[dict[str, Array], float]:
+    method, array = block.method, study.scenes.array
     began = time.perf_counter()
     arguments = (draws,) if method.jit else (draws, estimate_on_host(method, array, draws))
     on_host = time.perf_counter() - began

@@ -73,7 +73,7 @@ def test_a_blank_title_or_label_is_none(read, blank):
         ("frequencies", "frequncies", "'frequncies'. Did you mean 'frequencies'"),
         ("snr_db", "snr", "'snr' in sweep. Did you mean 'snr_db'"),
         ("[sweep]", "[swep]", "'swep'. Did you mean 'sweep'"),
-        ("ss_music", "music", "'music' in methods. Did you mean 'ss_music'"),
+        ("ss_music", "ssmusic", "'ssmusic' in methods. Did you mean 'ss_music'"),
         ('"ss_music"', '{ name = "wls", lable = "a" }', "'lable' in methods. Did you mean 'label'"),
         ("[sweep]", "[prior]\nsector = [0, 1]\n[sweep]", "'sector' in prior. Did you mean 'sector_deg'"),
         ("100", '"100"', "num_snapshots must be a whole number"),

@@ -6,12 +6,13 @@ import jax
 import numpy as np
 import pytest
 
+from mesa_jax.montecarlo.results.errors import OnGrid
 from mesa_jax.montecarlo.results.metrics import Tally
 from mesa_jax.montecarlo.running.trial import match_around_circle
 
 
 def tally_of(*blocks):
-    tally = Tally(aperture=10, spacing=0.5, num_points=1)
+    tally = Tally(OnGrid(aperture=10, spacing=0.5), num_points=1)
     for errors in map(np.array, blocks):
         tally.add(
             np.zeros(len(errors), int),
