@@ -83,7 +83,8 @@ class InSpace(NamedTuple):
         images = mirrored(true_vectors, np.array(self.mirror))
         at_source, at_image = (angles_between(way, vectors).min(axis=2) <= reach for way in (true_vectors, images))
         gaps = _nearest(angles_between(true_vectors, true_vectors), turn=360)
-        covered = _covered(trials, [wrap_deg(found[..., 0] - truth[..., 0]), found[..., 1] - truth[..., 1]])
+        turns = wrap_deg(found[..., 0] - truth[..., 0]) * (np.abs(truth[..., 1]) < 90)  # a pole has every azimuth
+        covered = _covered(trials, [turns, found[..., 1] - truth[..., 1]])
         crb = trials["crb"]
         return Errors(failed, parts, sizes, crb, crb, gaps, sizes > reach, at_image & ~at_source, covered)
 

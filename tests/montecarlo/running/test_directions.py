@@ -38,7 +38,7 @@ def test_refined_music_meets_the_bound_at_the_back_and_the_zenith_and_its_interv
     )
     results = mj.run_study(study, tmp_path, block_size=100, num_workers=1)
     [row], trials = results.summary, results.trials("music+refine")
-    assert 0.88 < row["rmse_deg"] / row["bound_deg"] < 1.12 and 0.92 < row["coverage"] < 0.99
+    assert 0.88 < row["rmse_deg"] / row["bound_deg"] < 1.12 and 0.9 < row["coverage"] < 0.98
     assert (row["resolution_probability"], row["outlier_rate"], row["flips"]) == (1, 0, 0)
     assert row["bias"] < 0.2 * row["rmse"] and np.all(trials["nll"] <= trials["true_nll"])
     assert np.ptp(trials["angles_deg"], axis=0).min() > 300
