@@ -89,12 +89,15 @@ def measure(case: Case, model: mj.Model | None, trials: int, counted: int) -> li
 def timing(trials: int) -> None:
     """The time of `Model.auto()` over the ideal model's, on the cases with three sources on `mra(6)`."""
     estimators = [
-        lambda trial, model=model: mj.mesa(trial[0], MRA, 3, num_snapshots=trial[1], model=model) for model in (None, AUTO)
+        lambda trial, model=model: mj.mesa(trial[0], MRA, 3, num_snapshots=trial[1], model=model)
+        for model in (None, AUTO)
     ]
     for case in CASES:
         if case.array is MRA and len(case.frequencies) == 3:
             inputs = draw(case, trials)[0], np.full(trials, float(case.snapshots))
-            ideal, auto = median_seconds([lambda run=run, inputs=inputs: mj.map_trials(run, inputs) for run in estimators], 3)
+            ideal, auto = median_seconds(
+                [lambda run=run, inputs=inputs: mj.map_trials(run, inputs) for run in estimators], 3
+            )
             print(f"| {case.name} | {trials / auto:,.0f} | {auto / ideal:.1f} |", flush=True)
 
 

@@ -167,7 +167,12 @@ def to_estimate(
 
 def _imperfections(point: Point, manifold: Manifold, model: Model, scale: Array, banded: bool) -> dict[str, Any]:
     cross = None if point.cross is None else point.cross * scale[None, None]
-    kept = {"pairs": point.pairs, "sensors": point.sensors, "widths": point.widths, "diffuse_on": point.diffuse_on}
+    kept: dict[str, Any] = {
+        "pairs": point.pairs,
+        "sensors": point.sensors,
+        "widths": point.widths,
+        "diffuse_on": point.diffuse_on,
+    }
     fields: dict[str, Any] = {"model": FittedModel(**vars(model), **kept, cross=cross)}
     if model.correlation:
         fields["correlation"] = _correlation(point, manifold, scale)

@@ -144,6 +144,22 @@ def moved(point: Point, change: Array, shared: Array | None = None) -> Point:
     )
 
 
+def centred(point: Point) -> Point:
+    """The same covariance with the sensors' log gains and log noise ratios summing to zero, as their priors favour."""
+    if point.sensors is None:
+        return point
+    means = point.sensors.mean(1, keepdims=True)
+    point = point._replace(sensors=point.sensors - means)
+    if NOISE in groups_of(point):
+        point = point._replace(noise=point.noise * jnp.exp(means[-1, 0]))
+    if GAIN in groups_of(point):
+        factor = jnp.exp(2 * means[0])
+        point = point._replace(
+            powers=point.powers * factor, cross=None if point.cross is None else point.cross * factor[None]
+        )
+    return point
+
+
 def members(pairs: Array, slots: int, like: Array) -> tuple[Array, Array]:
     """`(K, pairs, 1)` twice: ones where a source is the first of a pair, and where it is the second."""
     numbers = widen(jnp.arange(slots, dtype=pairs.dtype), pairs, 2)[:, None]

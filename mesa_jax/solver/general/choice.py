@@ -17,7 +17,7 @@ from mesa_jax.linalg.lanes import diagonal, identity, invert, matmul, select, to
 from mesa_jax.model.derivatives import gradient_of, outer_rows, pair_columns
 from mesa_jax.model.point import GAIN, NOISE, PHASE, Point, for_each_sensor, groups_of, layout_of, num_used
 from mesa_jax.solver.general.moves import uncorrelated
-from mesa_jax.solver.general.objective import Expansion, expand, free_unknowns
+from mesa_jax.solver.general.objective import Expansion, expand, free_unknowns, pinned
 from mesa_jax.solver.general.problem import Problem, prior_weights
 
 # Bayesian charges are limits for many snapshots, so L counts as at least this.
@@ -25,7 +25,7 @@ FEWEST_CHARGED = 10
 # Each group's typical width, in nepers or radians: 0.9 dB, 6 degrees and 1.7 dB. Its widths are these times the ladder.
 _TYPICAL = {GAIN: 0.1, PHASE: 0.1, NOISE: 0.4}
 _LADDER = 0.025 * 2.0 ** np.arange(9)
-# A group is charged this, which a perfect array overcomes about once in 300 trials, and its width over the typical one.
+# A group is charged this, which a perfect array overcomes about once in 300 trials, and more for its width.
 _GROUP_CHARGE = 3.0
 # A choice changes only for more than this, or a kept pair is dropped below this share of its charge, so none cycles.
 _HYSTERESIS = 0.5
@@ -59,7 +59,11 @@ def choose(problem: Problem, point: Point) -> Choice:
     options = []
     if point.pairs is not None or point.diffuse is not None:
         options += _own_options(
-            problem, point, local, arrow.factor(arrow.holding(curvature, free), layout_of(point).shared), free
+            problem,
+            point,
+            local,
+            arrow.factor(arrow.holding(pinned(point, curvature), free), layout_of(point).shared),
+            free,
         )
     if point.sensors is not None:
         options.append(_sensor_option(problem, point, local._replace(curvature=curvature), free))
@@ -148,6 +152,11 @@ def _dropped_pair(point: Point, wald: Array, charge: Array) -> _Option:
     return _Option(shrunk, gains.max((0, 1)), jnp.zeros_like(charge))
 
 
+def _group_charge(relative_width: Array) -> Array:
+    """Wide errors are rare, and could explain almost anything."""
+    return _GROUP_CHARGE + relative_width + relative_width**2 / 4
+
+
 def _sensor_option(problem: Problem, point: Point, local: Expansion, free: Array) -> _Option:
     """Each group's best width, given the others as they are."""
     assert point.sensors is not None and point.widths is not None and problem.num_snapshots is not None
@@ -174,18 +183,25 @@ def _sensor_option(problem: Problem, point: Point, local: Expansion, free: Array
     rungs = 1 / (snapshots[None, None, None] * ladder**2)
     root, log_det = whiten(information + identity(information) * rungs[None, None], rungs)
     gains = snapshots[None, None, None] * total(matmul(root, pull)[:, 0] ** 2) / 2
-    gains = gains - (log_det - sensors * jnp.log(rungs)) / 2 - _GROUP_CHARGE - ladder / typical[None]
+    gains = gains - (log_det - sensors * jnp.log(rungs)) / 2 - _group_charge(ladder / typical[None])
     gains, ladder = (
         jnp.concatenate([jnp.zeros_like(gains[:1]), jnp.broadcast_to(x, gains.shape)])
         for x in (jnp.nan_to_num(gains, nan=-1e30), ladder)
     )
     gain = gains.max(0) - jnp.where(jnp.abs(ladder - point.widths[None]) <= 0.1 * ladder, gains, 0).sum(0)
-    widths = jnp.where(gain > _HYSTERESIS, jnp.where(_highest(gains), ladder, 0).sum(0), point.widths)
+    # What one kind of error leaves looks a little like the other kind, so only the likelier is taken on at once.
+    kinds = np.array([name == NOISE for name in groups_of(point)])
+    leading = jnp.where(widen(kinds[:, None] == kinds, gain[None], 2), gain[None], 0).max(1) >= gain.max(0)[None]
+    widths = jnp.where(
+        (gain > _HYSTERESIS) & (leading | (point.widths > 0)),
+        jnp.where(_highest(gains), ladder, 0).sum(0),
+        point.widths,
+    )
     changed = point._replace(widths=widths, sensors=jnp.where(widths[:, None] > 0, point.sensors, 0))
     changed = select(((widths == 0) & (point.widths > 0)).any((0, 1)), uncorrelated(changed), changed)
 
     # Laplace's term is half of `ln det(posterior precision / prior precision)`, with the angles taken out first.
     pivots = diagonal(whiten(arrow.holding(complement, free), jnp.finfo(weights.dtype).tiny)[0])[at.sensors] ** -2
     laplace = jnp.where(free[at.sensors], jnp.log(jnp.maximum(pivots / for_each_sensor(point, weights), 1)), 0)
-    charge = jnp.where(point.widths > 0, _GROUP_CHARGE + point.widths / typical, 0).sum((0, 1))
+    charge = jnp.where(point.widths > 0, _group_charge(point.widths / typical), 0).sum((0, 1))
     return _Option(changed, gain.max((0, 1)) - _HYSTERESIS, charge + laplace.sum((0, 1)) / 2)

@@ -10,8 +10,8 @@ from mesa_jax.linalg.lanes import diagonal, identity, matmul, select, stored, to
 from mesa_jax.model.derivatives import outward_slopes
 from mesa_jax.model.likelihood import noise_floor
 from mesa_jax.model.manifold import LINE, allowed
-from mesa_jax.model.point import Point, joined, layout_of, moved
-from mesa_jax.solver.general.objective import Expansion, expand, free_unknowns, power_floor, room_to_fall
+from mesa_jax.model.point import Point, centred, joined, layout_of, moved
+from mesa_jax.solver.general.objective import Expansion, expand, free_unknowns, pinned, power_floor, room_to_fall
 from mesa_jax.solver.general.problem import Problem, overlaps
 
 # A direction moves at most this many beamwidths a step, which keeps it in its lobe, and a sensor's logarithm this far.
@@ -58,7 +58,7 @@ def begin_descent(point: Point) -> Descent:
 
 def stepped(problem: Problem, descent: Descent) -> Point:
     """The point that the step leads to, within all limits."""
-    point, real = moved(descent.point, descent.step, descent.step[:, :1]), descent.step.dtype
+    point, real = centred(moved(descent.point, descent.step, descent.step[:, :1])), descent.step.dtype
     return point._replace(
         directions=stored(allowed(problem.manifold, point.directions)),
         powers=jnp.maximum(point.powers, power_floor(real)),
@@ -99,7 +99,9 @@ def _plan_step(problem: Problem, point: Point, local: Expansion, last: Descent) 
     restraint = (
         _restraint(problem, point, local, room) + (last.damping + 16 * jnp.finfo(scale.dtype).eps)[None, None] * scale
     )
-    curvature = arrow.holding(local.curvature + identity(local.curvature) * stored(restraint)[None], free)
+    curvature = arrow.holding(
+        pinned(point, local.curvature) + identity(local.curvature) * stored(restraint)[None], free
+    )
     system = arrow.factor(curvature, at.shared)
     step = _secant_step(problem, system, jnp.where(free, local.gradient, 0), free, last)
 
@@ -119,6 +121,11 @@ def _plan_step(problem: Problem, point: Point, local: Expansion, last: Descent) 
 def tolerance(problem: Problem) -> float:
     """The predicted fall below which the next step leaves an error near the precision's limit."""
     return problem.bands * (1e-15 if problem.covariance.dtype == jnp.complex128 else 1e-8)
+
+
+def has_finished(problem: Problem, descent: Descent) -> Array:
+    """Whether the step that `stepped` takes is the last."""
+    return descent.decrement <= tolerance(problem) + descent.rounding**2
 
 
 def _dot(left: Array, right: Array) -> Array:

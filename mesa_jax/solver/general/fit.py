@@ -28,11 +28,12 @@ from mesa_jax.model.point import Point, allowing
 from mesa_jax.model.prior import Prior
 from mesa_jax.model.sensors import AnyArray
 from mesa_jax.solver import problem as tuned
+from mesa_jax.solver.general.attempts import Found, fit_general
 from mesa_jax.solver.general.count import count_score, source_charge
 from mesa_jax.solver.general.descent import tolerance
 from mesa_jax.solver.general.implicit import as_optimum
 from mesa_jax.solver.general.problem import Problem, pose
-from mesa_jax.solver.general.search import Found, Plan, fit_general
+from mesa_jax.solver.general.search import Plan
 from mesa_jax.solver.options import MesaOptions
 from mesa_jax.solver.tuned import fit_tuned
 

@@ -8,19 +8,20 @@ from jax import Array, lax
 
 from mesa_jax.linalg.lanes import select, total, widen
 from mesa_jax.model.manifold import allowed, distances, turned
-from mesa_jax.model.point import Point, members
+from mesa_jax.model.point import Point, members, num_used
 from mesa_jax.solver.general.problem import Problem
 from mesa_jax.solver.general.scan import SAME_LOBE, best_addition
 
-# The moves of the tuned search. GROW and SHRINK bring the number of sources back to the one wanted.
-STAY, GROW, SHRINK, _RELOCATE, _ADD, _TRANSFER, _SPLIT, _RESTART = range(8)
-_SCHEDULE = (_ADD, _RELOCATE, _TRANSFER, _ADD, _RESTART, _SPLIT, _ADD, _RELOCATE, _RESTART, _TRANSFER, _ADD, _SPLIT)
+# The moves of the tuned search, and RENEW, which relocates a source and its nearest neighbour.
+# GROW and SHRINK bring the number of sources back to the one wanted.
+STAY, GROW, SHRINK, _RELOCATE, _ADD, _TRANSFER, _SPLIT, _RESTART, _RENEW = range(9)
+_SCHEDULE = (_ADD, _RELOCATE, _TRANSFER, _RENEW, _ADD, _RESTART, _SPLIT, _RENEW)
 # The halves of a split source start this many beamwidths from it.
 _SPLIT_OFFSET = 0.15
 # This share of a dropped source's power goes to the noise, so that the next model is not far too small anywhere.
 _SHARE_TO_NOISE = 0.3
 # The places of this many failed additions are avoided by the next.
-_REMEMBERED = 4
+_REMEMBERED = 6
 
 
 class Memory(NamedTuple):
@@ -35,11 +36,13 @@ def no_memory(point: Point) -> Memory:
     return Memory(point.used & False, jnp.concatenate([point.directions[:1] * jnp.nan] * _REMEMBERED))
 
 
-def scheduled(failures: Array) -> tuple[Array, Array]:
-    """The move to try after this many have failed, and how many times it has been tried already."""
+def scheduled(failures: Array, relocations: Array) -> tuple[Array, Array]:
+    """The move to try after this many have failed, and how often it has been tried. So many relocations come first."""
     rows = [(move, _SCHEDULE[:at].count(move), _SCHEDULE.count(move)) for at, move in enumerate(_SCHEDULE)]
-    move, earlier, each_round = jnp.asarray(np.array(rows, np.int32))[failures % len(rows)].T
-    return move, earlier + each_round * (failures // len(rows))
+    later = jnp.maximum(failures - relocations, 0)
+    move, earlier, each_round = jnp.asarray(np.array(rows, np.int32))[later % len(rows)].T
+    early = failures < relocations
+    return jnp.where(early, _RELOCATE, move), jnp.where(early, failures, earlier + each_round * (later // len(rows)))
 
 
 def weakest(point: Point, support: Array, memory: Memory, rank: Array) -> Array:
@@ -56,13 +59,15 @@ def apply_move(
         return jnp.stack([move == one for one in moves]).any(0)
 
     weak = weakest(point, support, memory, jnp.where(move == _TRANSFER, turn // 2, turn))
-    host = select(is_any(SHRINK, _RELOCATE, _TRANSFER), without(problem, point, weak), point)
+    host = select(is_any(SHRINK, _RELOCATE, _TRANSFER, _RENEW), without(problem, point, weak), point)
+    gaps = distances(problem.manifold, point.directions, _at(point.directions, weak)[None])[:, 0]
+    host = select(move == _RENEW, without(problem, host, _ranked(gaps, host.used, turn // num_used(point))), host)
     strong = _ranked(-host.powers.sum(1, keepdims=True), host.used, jnp.where(move == _TRANSFER, turn % 2, turn))
     host = select(move == _RESTART, _alone(host, strong), uncorrelated(host))
 
-    left = jnp.where((move == _RELOCATE)[None, None, None], _at(point.directions, weak)[None], jnp.nan)
-    avoided = jnp.concatenate([left, jnp.where(is_any(_RELOCATE, _ADD)[None, None, None], memory.tried, jnp.nan)])
-    adding, splitting = is_any(GROW, _RELOCATE, _ADD, _RESTART), is_any(_TRANSFER, _SPLIT)
+    left = jnp.where(is_any(_RELOCATE, _RENEW)[None, None, None], _at(point.directions, weak)[None], jnp.nan)
+    avoided = jnp.concatenate([left, jnp.where((move == _ADD)[None, None, None], memory.tried, jnp.nan)])
+    adding, splitting = is_any(GROW, _RELOCATE, _ADD, _RESTART, _RENEW), is_any(_TRANSFER, _SPLIT)
     direction, powers = lax.cond(
         adding.any(), lambda: best_addition(problem, host, avoided), lambda: (host.directions[0], host.powers[0])
     )
@@ -71,7 +76,7 @@ def apply_move(
         powers = jnp.where(count > 0, total(jnp.where(host.used, host.powers, 0)) / count, powers)
     slot = _ranked(jnp.zeros_like(support), ~host.used, jnp.zeros_like(turn))
     grown = select(splitting, _split(problem, host, strong, slot, turn), _with(host, slot, direction, powers))
-    tried = select(is_any(_RELOCATE, _ADD), jnp.concatenate([direction[None], memory.tried[:-1]]), memory.tried)
+    tried = select(move == _ADD, jnp.concatenate([direction[None], memory.tried[:-1]]), memory.tried)
     memory = Memory(slot & is_any(_ADD, _SPLIT)[None, None], tried)
     return select(move == STAY, point, select(adding | splitting, grown, host)), memory
 
@@ -98,13 +103,30 @@ def without(problem: Problem, point: Point, slot: Array) -> Point:
     return uncorrelated(point._replace(pairs=jnp.where((_at(first + second, slot) > 0)[None], -1, point.pairs)))
 
 
+def _perfect(point: Point) -> Point:
+    """The point on a perfect array, with no pair."""
+    if point.sensors is not None and point.widths is not None:
+        point = point._replace(sensors=jnp.zeros_like(point.sensors), widths=jnp.zeros_like(point.widths))
+    return uncorrelated(point if point.pairs is None else point._replace(pairs=jnp.full_like(point.pairs, -1)))
+
+
+def as_echoes(point: Point) -> Point:
+    """The point on a perfect array, with as many of its sources' pairs free as there are slots for."""
+    if point.pairs is None:
+        return point
+    slots = widen(jnp.arange(len(point.used), dtype=jnp.int32), point.used, 1)
+    ranks = np.array([(low, high) for high in range(len(point.used)) for low in range(high)][: point.pairs.shape[1]]).T
+    marked = point.used[None, None] & (
+        jnp.cumsum(point.used, 0)[None, None] - 1 == widen(ranks[..., None], point.pairs[None], 3)
+    )
+    pairs = jnp.where(marked, slots[None, None], -1).max(2)
+    return _perfect(point)._replace(pairs=jnp.where(pairs[1:] < 0, -1, pairs))
+
+
 def _alone(point: Point, slot: Array) -> Point:
     """One source on a perfect array, with the power of the others counted as noise."""
     others = total(jnp.where(point.used & ~slot, point.powers, 0))
-    point = uncorrelated(point._replace(used=slot, noise=point.noise + others))
-    if point.sensors is not None and point.widths is not None:
-        point = point._replace(sensors=jnp.zeros_like(point.sensors), widths=jnp.zeros_like(point.widths))
-    return point if point.pairs is None else point._replace(pairs=jnp.full_like(point.pairs, -1))
+    return _perfect(point._replace(used=slot, noise=point.noise + others))
 
 
 def _with(point: Point, slot: Array, direction: Array, powers: Array) -> Point:

@@ -3,15 +3,19 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from mesa_jax.linalg.lanes import diagonal, stored
+from mesa_jax.linalg.lanes import diagonal, stored, widen
 from mesa_jax.model.derivatives import Whitened, derivative_rows, fisher_of, gradient_of, whiten_model
 from mesa_jax.model.likelihood import noise_floor
 from mesa_jax.model.manifold import sector_offsets
 from mesa_jax.model.point import Point, in_use, joined, layout_of
 from mesa_jax.solver.general.problem import Problem, penalty, penalty_slopes
+
+# Well above the information that one snapshot gives on a logarithm.
+_PIN = 10.0
 
 
 class Expansion(NamedTuple):
@@ -40,6 +44,18 @@ def expand(problem: Problem, point: Point) -> Expansion:
         gradient, curvature = gradient + slope, curvature + bend
     value = jnp.sum(model.nll + penalty(problem, point), axis=0)
     return Expansion(value, rounding, stored(gradient), curvature, model, rows)
+
+
+def pinned(point: Point, curvature: Array) -> Array:
+    """The curvature, made to resist a change common to all sensors.
+
+    No data show one, and `centred` rules it out. Left free, it would make every power look as uncertain as a gain.
+    """
+    if point.sensors is None:
+        return curvature
+    groups = np.full(len(curvature), -1)
+    groups[layout_of(point).sensors] = np.repeat(np.arange(len(point.sensors)), point.sensors.shape[1])
+    return curvature + widen((groups[:, None] == groups) & (groups >= 0), curvature, 2) * _PIN
 
 
 def power_floor(dtype: DTypeLike) -> float:
