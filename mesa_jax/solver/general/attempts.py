@@ -20,6 +20,10 @@ from mesa_jax.solver.general.need import has_aliases
 from mesa_jax.solver.general.problem import Problem
 from mesa_jax.solver.general.search import SEEK, SUSPENDED, Plan, Search, Task, begin_search, run_search
 
+# A model that fits poorly converges slowly. Once a step promises this share of the misfit, it is a small part of a
+# standard error.
+_SETTLED_SHARE = 1e-5
+
 
 class Found(NamedTuple):
     """The best point, and how it was reached. `score`, `support` and the rest are as in `Search` and `Descent`."""
@@ -51,8 +55,8 @@ def _solve(plan: Plan, inputs: tuple[Task, Point]) -> Found:
     else:
         state = _with_second_attempt(plan, task, start, state)
     last = state.current
-    # A model that fits poorly converges slowly, and is near enough long before the precision's limit.
-    converged = last.decrement <= tolerance(problem) ** 0.6 + last.rounding**2
+    enough = tolerance(problem) ** 0.6 + _SETTLED_SHARE * (last.value - problem.least_value)
+    converged = last.decrement <= enough + last.rounding**2
     point = select(has_finished(problem, last), stepped(problem, last), last.point) if plan.finish else last.point
     counts = state.steps, state.exchanges
     return Found(point, state.best_score, last.support, state.doubtful, last.decrement, converged, *counts)

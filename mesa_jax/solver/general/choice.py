@@ -19,6 +19,7 @@ from mesa_jax.model.point import GAIN, NOISE, PHASE, Point, for_each_sensor, gro
 from mesa_jax.solver.general.moves import uncorrelated
 from mesa_jax.solver.general.objective import Expansion, expand, free_unknowns, pinned
 from mesa_jax.solver.general.problem import Problem, prior_weights
+from mesa_jax.solver.general.scan import highest
 
 # Bayesian charges are limits for many snapshots, so L counts as at least this.
 FEWEST_CHARGED = 10
@@ -131,16 +132,12 @@ def _quadratic(vector: Array, matrix: Array) -> Array:
     return jnp.where((determinant > 0) & (matrix[0, 0] > 0), form, 0).sum(1, keepdims=True) / 2
 
 
-def _highest(scores: Array) -> Array:
-    return widen(jnp.arange(len(scores)), scores, 1) == scores.argmax(0)[None]
-
-
 def _added_pair(point: Point, candidates: Array, scores: Array, charge: Array) -> _Option:
     assert point.pairs is not None
     empty = point.pairs[0] < 0
     scores = jnp.where((candidates[:, :, None] == point.pairs[:, None]).all(0).any(1), 0, scores)
-    pair = jnp.where(_highest(scores)[None], candidates, 0).sum(1, dtype=jnp.int32)
-    grown = point._replace(pairs=jnp.where(_highest(empty)[None], pair[:, None], point.pairs))
+    pair = jnp.where(highest(scores)[None], candidates, 0).sum(1, dtype=jnp.int32)
+    grown = point._replace(pairs=jnp.where(highest(empty)[None], pair[:, None], point.pairs))
     gain = jnp.where(empty.any((0, 1)), scores.max((0, 1)) - charge, 0)
     return _Option(grown, gain, charge * (~empty).sum((0, 1)).astype(charge.dtype))
 
@@ -148,7 +145,7 @@ def _added_pair(point: Point, candidates: Array, scores: Array, charge: Array) -
 def _dropped_pair(point: Point, wald: Array, charge: Array) -> _Option:
     assert point.pairs is not None
     gains = jnp.where(point.pairs[0] >= 0, _HYSTERESIS * charge[None, None] - wald, 0)
-    shrunk = uncorrelated(point._replace(pairs=jnp.where(_highest(gains)[None], -1, point.pairs)))
+    shrunk = uncorrelated(point._replace(pairs=jnp.where(highest(gains)[None], -1, point.pairs)))
     return _Option(shrunk, gains.max((0, 1)), jnp.zeros_like(charge))
 
 
@@ -194,7 +191,7 @@ def _sensor_option(problem: Problem, point: Point, local: Expansion, free: Array
     leading = jnp.where(widen(kinds[:, None] == kinds, gain[None], 2), gain[None], 0).max(1) >= gain.max(0)[None]
     widths = jnp.where(
         (gain > _HYSTERESIS) & (leading | (point.widths > 0)),
-        jnp.where(_highest(gains), ladder, 0).sum(0),
+        jnp.where(highest(gains), ladder, 0).sum(0),
         point.widths,
     )
     changed = point._replace(widths=widths, sensors=jnp.where(widths[:, None] > 0, point.sensors, 0))

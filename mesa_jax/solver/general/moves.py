@@ -10,18 +10,18 @@ from mesa_jax.linalg.lanes import select, total, widen
 from mesa_jax.model.manifold import allowed, distances, turned
 from mesa_jax.model.point import Point, members, num_used
 from mesa_jax.solver.general.problem import Problem
-from mesa_jax.solver.general.scan import SAME_LOBE, best_addition
+from mesa_jax.solver.general.scan import SAME_LOBE, Addition, best_addition
 
-# The moves of the tuned search, and RENEW, which relocates a source and its nearest neighbour.
-# GROW and SHRINK bring the number of sources back to the one wanted.
-STAY, GROW, SHRINK, _RELOCATE, _ADD, _TRANSFER, _SPLIT, _RESTART, _RENEW = range(9)
-_SCHEDULE = (_ADD, _RELOCATE, _TRANSFER, _RENEW, _ADD, _RESTART, _SPLIT, _RENEW)
+# The moves of the tuned search, RENEW, which relocates a source and its nearest neighbour, and AFRESH, which starts
+# from a place not yet tried. GROW and SHRINK bring the number of sources back to the one wanted.
+STAY, GROW, SHRINK, _RELOCATE, _ADD, _TRANSFER, _SPLIT, _RESTART, _RENEW, _AFRESH = range(10)
+_SCHEDULE = (_ADD, _RELOCATE, _TRANSFER, _RENEW, _ADD, _RESTART, _SPLIT, _RENEW, _AFRESH)
 # The halves of a split source start this many beamwidths from it.
 _SPLIT_OFFSET = 0.15
 # This share of a dropped source's power goes to the noise, so that the next model is not far too small anywhere.
 _SHARE_TO_NOISE = 0.3
 # The places of this many failed additions are avoided by the next.
-_REMEMBERED = 6
+_REMEMBERED = 8
 
 
 class Memory(NamedTuple):
@@ -36,13 +36,19 @@ def no_memory(point: Point) -> Memory:
     return Memory(point.used & False, jnp.concatenate([point.directions[:1] * jnp.nan] * _REMEMBERED))
 
 
-def scheduled(failures: Array, relocations: Array) -> tuple[Array, Array]:
-    """The move to try after this many have failed, and how often it has been tried. So many relocations come first."""
+def scheduled(failures: Array, count: Array, as_echoes: Array, aliased: Array) -> tuple[Array, Array]:
+    """The move to try after this many have failed, and how often it has been tried.
+
+    Echoes mislead together, so they are first restarted, from each source and then from other places. Aliased sources
+    are first relocated, each in turn.
+    """
+    restarts = as_echoes * (count + _REMEMBERED)
+    stages = [failures < as_echoes * count, failures < restarts, failures < restarts + aliased * count]
     rows = [(move, _SCHEDULE[:at].count(move), _SCHEDULE.count(move)) for at, move in enumerate(_SCHEDULE)]
-    later = jnp.maximum(failures - relocations, 0)
+    later = jnp.maximum(failures - restarts - aliased * count, 0)
     move, earlier, each_round = jnp.asarray(np.array(rows, np.int32))[later % len(rows)].T
-    early = failures < relocations
-    return jnp.where(early, _RELOCATE, move), jnp.where(early, failures, earlier + each_round * (later // len(rows)))
+    turn = jnp.where(stages[-1], failures, earlier + each_round * (later // len(rows)))
+    return jnp.select(stages, [_RESTART, _AFRESH, _RELOCATE], move), turn
 
 
 def weakest(point: Point, support: Array, memory: Memory, rank: Array) -> Array:
@@ -63,20 +69,27 @@ def apply_move(
     gaps = distances(problem.manifold, point.directions, _at(point.directions, weak)[None])[:, 0]
     host = select(move == _RENEW, without(problem, host, _ranked(gaps, host.used, turn // num_used(point))), host)
     strong = _ranked(-host.powers.sum(1, keepdims=True), host.used, jnp.where(move == _TRANSFER, turn % 2, turn))
-    host = select(move == _RESTART, _alone(host, strong), uncorrelated(host))
+    host = select(is_any(_RESTART, _AFRESH), _alone(host, strong & (move == _RESTART)[None, None]), uncorrelated(host))
 
     left = jnp.where(is_any(_RELOCATE, _RENEW)[None, None, None], _at(point.directions, weak)[None], jnp.nan)
-    avoided = jnp.concatenate([left, jnp.where((move == _ADD)[None, None, None], memory.tried, jnp.nan)])
-    adding, splitting = is_any(GROW, _RELOCATE, _ADD, _RESTART, _RENEW), is_any(_TRANSFER, _SPLIT)
-    direction, powers = lax.cond(
-        adding.any(), lambda: best_addition(problem, host, avoided), lambda: (host.directions[0], host.powers[0])
+    avoided = jnp.concatenate([left, jnp.where(is_any(_ADD, _AFRESH)[None, None, None], memory.tried, jnp.nan)])
+    adding, splitting = is_any(GROW, _RELOCATE, _ADD, _RESTART, _RENEW, _AFRESH), is_any(_TRANSFER, _SPLIT)
+    paired = None
+    if point.pairs is not None and problem.bands == 1:
+        paired = is_any(GROW, _RESTART, _RENEW) & host.used.any((0, 1)) & (num_used(host) + 2 <= problem.num_sources)
+    nothing = Addition(host.directions[:2], host.powers[:2])
+    directions, powers = lax.cond(
+        adding.any(), lambda: best_addition(problem, host, avoided, paired, point), lambda: nothing
     )
     if problem.precision is not None:
-        count = total(host.used.astype(powers.dtype))
-        powers = jnp.where(count > 0, total(jnp.where(host.used, host.powers, 0)) / count, powers)
-    slot = _ranked(jnp.zeros_like(support), ~host.used, jnp.zeros_like(turn))
-    grown = select(splitting, _split(problem, host, strong, slot, turn), _with(host, slot, direction, powers))
-    tried = select(move == _ADD, jnp.concatenate([direction[None], memory.tried[:-1]]), memory.tried)
+        count = total(host.used.astype(powers.dtype))[None]
+        powers = jnp.where(count > 0, jnp.where(host.used, host.powers, 0).sum(0, keepdims=True) / count, powers)
+    slot, next_slot = (_ranked(jnp.zeros_like(support), ~host.used, 0 * turn + rank) for rank in range(2))
+    grown = _with(host, slot, directions[0], powers[0])
+    if paired is not None:
+        grown = select(paired, _with(grown, next_slot, directions[1], powers[1]), grown)
+    grown = select(splitting, _split(problem, host, strong, slot, turn), grown)
+    tried = select(is_any(_ADD, _AFRESH), jnp.concatenate([directions[:1], memory.tried[:-1]]), memory.tried)
     memory = Memory(slot & is_any(_ADD, _SPLIT)[None, None], tried)
     return select(move == STAY, point, select(adding | splitting, grown, host)), memory
 
@@ -124,7 +137,7 @@ def as_echoes(point: Point) -> Point:
 
 
 def _alone(point: Point, slot: Array) -> Point:
-    """One source on a perfect array, with the power of the others counted as noise."""
+    """One source, or none, on a perfect array, with the power of the others counted as noise."""
     others = total(jnp.where(point.used & ~slot, point.powers, 0))
     return _perfect(point._replace(used=slot, noise=point.noise + others))
 

@@ -196,7 +196,7 @@ def _move(plan: Plan, task: Task, state: Search, moving: Array) -> Search:
     if problem.precision is not None:  # a prior props up the support of a false source, but not so much its power
         support = point.powers.sum(1, keepdims=True)
     surplus = num_used(point) - state.wanted
-    move, turn = moves.scheduled(state.failures, jnp.where(task.aliased, state.wanted, 0))
+    move, turn = moves.scheduled(state.failures, state.wanted, task.as_echoes, task.aliased)
     move = jnp.where(surplus == 0, move, jnp.where(surplus > 0, moves.SHRINK, moves.GROW))
     move, turn = jnp.where(moving, move, moves.STAY), jnp.where(surplus == 0, turn, 0)
 
