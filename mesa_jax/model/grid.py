@@ -42,7 +42,7 @@ def grid_chunk(manifold: Manifold, chunk: Array, chunks: Array) -> Array:
     if manifold.kind == LINE:
         return (middle[None] + width[None] * shares)[:, None]
     # The golden ratio's multiples, modulo 1, in integers so that single precision keeps them apart.
-    spiral = (numbers.astype(jnp.uint32) * jnp.uint32(2654435769)).astype(real) / 2**32 - 0.5
+    spiral = (numbers.astype(jnp.uint32) * jnp.uint32(2654435769)).astype(real) / 2.0**32 - 0.5
     around = phasor((middle[None] + width[None] * (shares if manifold.kind == CIRCLE else spiral)) / (2 * math.pi))
     if manifold.kind == CIRCLE:
         return jnp.stack([around.real, around.imag], axis=1)
