@@ -8,7 +8,8 @@ from mesa_jax.baselines.ss_esprit import ss_esprit
 from mesa_jax.baselines.ss_music import ss_music
 from mesa_jax.baselines.wls import wls
 from mesa_jax.batching.mapping import map_trials
-from mesa_jax.inference.calibration import Calibration, calibrate
+from mesa_jax.inference.calibration.calibrate import calibrate
+from mesa_jax.inference.calibration.result import Calibration
 from mesa_jax.inference.count import SourceCount, count_sources
 from mesa_jax.inference.errors import StandardErrors, standard_errors
 from mesa_jax.inference.goodness import GoodnessOfFit, goodness_of_fit

@@ -15,7 +15,7 @@ from jax import Array
 
 from mesa_jax.linalg.lanes import adjoint, diagonal, identity, matmul, scaled, stored, total, whiten
 from mesa_jax.model.manifold import Manifold, path_lengths, tangents
-from mesa_jax.model.point import GAIN, Parts, Point, build, flat, groups_of, in_use, members, moved
+from mesa_jax.model.point import GAIN, SHIFT, Parts, Point, build, flat, groups_of, in_use, members, moved
 
 # A pivot of R is at least its noise power, unless correlations have made it indefinite. This share of it tells which.
 _LEAST_PIVOT = 0.01
@@ -86,6 +86,9 @@ def derivative_rows(point: Point, manifold: Manifold, parts: Parts, root: Array)
     if GAIN in groups_of(point):
         heard = matmul(partners, adjoint(parts.steering))
         columns += [(root, heard), (1j * root, heard)]
+    for component in range(groups_of(point).count(SHIFT)):
+        along = point.directions[:, component] * manifold.rates[None]
+        columns.append((1j * root, matmul(partners * along[None], adjoint(parts.steering))))
     weighted = root if parts.ratios is None else root * parts.ratios[None]
     if parts.ratios is not None:
         columns.append((root, scaled(point.noise / 2, weighted)))

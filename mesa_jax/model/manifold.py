@@ -35,6 +35,7 @@ class Manifold:
         period: On a line, the change of sine after which the steering repeats, if directions run round it.
         cycles: `(M, components, bands)`: positions in wavelengths from the array's centre.
         centre: `(components, bands)`: that centre, in wavelengths from the user's origin.
+        rates: `(bands,)`: the shortest wavelength over each band's.
         gains: `(M, 1)`, or None.
         coherence: `(M, M, bands)` of diffuse noise, or None.
         normal: `(components, 1)` from `mirror_normal`; None on a line.
@@ -45,6 +46,7 @@ class Manifold:
     period: float | None
     cycles: Array
     centre: Array
+    rates: Array
     gains: Array | None
     coherence: Array | None
     normal: Array | None
@@ -73,7 +75,7 @@ def manifold_of(
         step, low = grid_step(array), min(array.indices)
         middle = low + (array.aperture // (2 * step)) * step
         places = (array.spacing * positions_from(middle, array, real))[:, None, None]
-        cycles, centre = places, jnp.full((1, 1), array.spacing * middle, real)
+        cycles, centre, rates = places, jnp.full((1, 1), array.spacing * middle, real), jnp.ones(1, real)
         if edges is None and not bounded and array.position_offsets is None and array.spacing * step >= 0.5:
             period = 1 / (array.spacing * step)
         else:
@@ -95,6 +97,7 @@ def manifold_of(
         period=period,
         cycles=cycles,
         centre=centre,
+        rates=rates / rates.max(),
         gains=None if array.gains is None else array.gains.astype(jnp.result_type(real, 1j))[:, None],
         coherence=_diffuse_coherence(places) if diffuse else None,
         normal=normal,

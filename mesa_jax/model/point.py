@@ -14,8 +14,9 @@ from mesa_jax.linalg.lanes import adjoint, identity, matmul, scaled, stored, tot
 from mesa_jax.model.array import phasor
 from mesa_jax.model.imperfections import Model
 from mesa_jax.model.manifold import Manifold, steering, turned
+from mesa_jax.model.pytree import replaced
 
-GAIN, PHASE, NOISE = "gain", "phase", "noise"
+GAIN, PHASE, SHIFT, NOISE = "gain", "phase", "shift", "noise"
 # Every pair among five echoes. Each slot adds two unknowns to every step, in use or not.
 _MOST_PAIRS = 10
 
@@ -31,7 +32,8 @@ class Point(NamedTuple):
         diffuse, diffuse_on: `(bands,)`, and `(1,)` for whether it is free.
         pairs: `(2, slots, 1)`: the two sources of each correlated pair, or -1.
         cross: `(2, slots, bands)`: the real and imaginary part of their entry in P.
-        sensors: `(groups, M, 1)`: for each of `groups_of`, the sensors' log gains, phases or log noise ratios.
+        sensors: `(groups, M, 1)`: for each of `groups_of`, the sensors' log gains, phases or log noise ratios; and for
+            calibration, their shifts along each component, in radians at the shortest wavelength.
         widths: `(groups, 1)`: the standard deviation of each group's Gaussian prior. Zero holds the group at zero.
     """
 
@@ -74,7 +76,8 @@ class Parts(NamedTuple):
 
 def groups_of(point: Point) -> tuple[str, ...]:
     """The rows of `point.sensors`."""
-    return [(), (NOISE,), (GAIN, PHASE), (GAIN, PHASE, NOISE)][0 if point.sensors is None else len(point.sensors)]
+    count = 0 if point.sensors is None else len(point.sensors)
+    return [(), (NOISE,), (GAIN, PHASE)][count] if count < 3 else (GAIN, PHASE, *[SHIFT] * (count - 3), NOISE)
 
 
 def layout_of(point: Point) -> Layout:
@@ -193,6 +196,11 @@ def noise_ratios(point: Point) -> Array | None:
 def build(point: Point, manifold: Manifold) -> Parts:
     """The model's covariance, and the parts that its derivatives are made of."""
     vectors, gains, ratios = steering(manifold, point.directions), fitted_gains(point), noise_ratios(point)
+    if point.sensors is not None and SHIFT in groups_of(point):
+        shifted = replaced(
+            manifold, gains=None, cycles=point.sensors[2:-1].swapaxes(0, 1) * manifold.rates[None, None] / (2 * jnp.pi)
+        )
+        vectors = vectors * steering(shifted, point.directions)
     vectors = jnp.where(point.used[None], vectors if gains is None else stored(gains)[:, None] * vectors, 0)
     vectors = stored(vectors)
     if point.cross is None:

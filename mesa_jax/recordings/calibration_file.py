@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from mesa_jax.files import write_json
-from mesa_jax.inference.calibration import Calibration
+from mesa_jax.inference.calibration.result import Calibration
 
 _FORMAT = "mesa-jax calibration"
-_VERSION = 1
-_REQUIRED = ("indices", "spacing", "gains_db", "phases_deg")
-_FIELDS = ("format", "version", *_REQUIRED, "position_offsets")
+# What says which array it is, in each version. A `LinearArray`'s is written as version 1, which any release reads.
+_ARRAY_FIELDS = {1: ("indices", "spacing"), 2: ("positions", "wavelengths")}
+_VERSION = max(_ARRAY_FIELDS)
 # A calibration of 512 sensors takes 50 kB, so a larger file is a recording given by mistake.
 _MOST_BYTES = 2**20
 # Beyond this a gain's square leaves single precision.
@@ -27,11 +27,11 @@ def save_calibration(path: str | os.PathLike[str], calibration: Calibration, *, 
     if not overwrite and os.path.lexists(path):
         raise FileExistsError(f"{path} exists. Choose another name, or pass overwrite=True to replace it.")
     gains, offsets = np.asarray(calibration.gains, complex), calibration.position_offsets
+    version = 2 if calibration.indices is None else 1
     record = {
         "format": _FORMAT,
-        "version": _VERSION,
-        "indices": list(calibration.indices),
-        "spacing": calibration.spacing,
+        "version": version,
+        **{name: np.asarray(getattr(calibration, name)).tolist() for name in _ARRAY_FIELDS[version]},
         "gains_db": (20 * np.log10(np.abs(gains))).tolist(),
         "phases_deg": np.angle(gains, deg=True).tolist(),
         "position_offsets": None if offsets is None else np.asarray(offsets, float).tolist(),
@@ -77,21 +77,31 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _from_record(record: dict[str, Any]) -> Calibration:
-    if unknown := [name for name in record if name not in _FIELDS]:
-        raise ValueError(f"{unknown} are not among its fields, which are {list(_FIELDS)}.")
-    if missing := [name for name in _REQUIRED if record.get(name) is None]:
+    place, size = _ARRAY_FIELDS[int(record["version"])]
+    fields = ["format", "version", place, size, "gains_db", "phases_deg", "position_offsets"]
+    if unknown := [name for name in record if name not in fields]:
+        raise ValueError(f"{unknown} are not among its fields, which are {fields}.")
+    if missing := [name for name in fields[:-1] if record.get(name) is None]:
         raise ValueError(f"{missing} are missing.")
-    indices = _numbers(record, "indices")
-    levels, phases = _numbers(record, "gains_db", len(indices)), _numbers(record, "phases_deg", len(indices))
+    rows = place == "positions"
+    places = _numbers(record, place, rows=rows)
+    levels, phases = _numbers(record, "gains_db", len(places)), _numbers(record, "phases_deg", len(places))
     if np.any(np.abs(levels) > _MOST_DECIBELS):
         raise ValueError(f'"gains_db" must lie within {_MOST_DECIBELS} dB of 0.')
-    offsets = None if record.get("position_offsets") is None else _numbers(record, "position_offsets", len(indices))
-    return Calibration(indices, record["spacing"], 10 ** (levels / 20) * np.exp(1j * np.deg2rad(phases)), offsets)
+    gains, offsets = 10 ** (levels / 20) * np.exp(1j * np.deg2rad(phases)), None
+    if record.get("position_offsets") is not None:
+        offsets = _numbers(record, "position_offsets", len(places), rows=rows)
+    if rows:
+        return Calibration(None, None, gains, offsets, positions=places, wavelengths=record[size])
+    return Calibration(places, record[size], gains, offsets)
 
 
-def _numbers(record: dict[str, Any], name: str, count: int | None = None) -> np.ndarray:
-    values = record[name]
-    if not isinstance(values, list) or not all(type(x) in (int, float) and abs(x) < 1e15 for x in values):
+def _numbers(record: dict[str, Any], name: str, count: int | None = None, *, rows: bool = False) -> np.ndarray:
+    """A list of numbers or, if `rows` allows it, of equally long lists of them."""
+    values = cells = record[name]
+    if rows and isinstance(values, list) and all(isinstance(x, list) and len(x) == len(values[0]) for x in values):
+        cells = [cell for row in values for cell in row]
+    if not isinstance(cells, list) or not all(type(x) in (int, float) and abs(x) < 1e15 for x in cells):
         raise ValueError(f'"{name}" must be a list of finite numbers, without quotes.')
     if count is not None and len(values) != count:
         raise ValueError(f'"{name}" has {len(values)} values for {count} sensors.')

@@ -111,3 +111,27 @@ def test_apply_picks_channels_and_refuses_another_array():
             calibration.apply(other)
     with pytest.raises(ValueError, match="from 0 to 5"):
         calibration.apply(ARRAY, channels=[0, 6])
+
+
+def test_a_circle_gives_its_gains_and_offsets_and_keeps_them_in_a_file(tmp_path):
+    array, offsets = mj.circular(6, 0.21, wavelengths=0.5), np.stack([OFFSETS, OFFSETS[::-1]], axis=1) / 4
+    real, angles = array.with_errors(gains=GAINS, position_offsets=offsets), [-170, -60, 20, 100]
+    covariances = [mj.Scene.from_angles([angle], 10).covariance(real) for angle in angles]
+    mj.save_calibration(tmp_path / "c.json", mj.calibrate(covariances, array, angles, position_offsets=True))
+    calibration = mj.load_calibration(tmp_path / "c.json")
+    np.testing.assert_allclose(calibration.gains, GAINS, atol=1e-4)
+    in_wavelengths = calibration.apply(mj.circular(6, 0.42), channels=[4, 1, 0])
+    np.testing.assert_allclose(in_wavelengths.positions, 2 * np.asarray(real.positions)[[4, 1, 0]], atol=1e-5)
+    for other, cause in [(mj.circular(6, 0.5), "other positions"), (ARRAY, "made for a SensorArray")]:
+        with pytest.raises(ValueError, match=cause):
+            calibration.apply(other)
+    with pytest.raises(ValueError, match="other bands"):
+        calibration.apply(mj.circular(6, 0.21, wavelengths=[0.5, 0.6]))
+
+
+def test_recordings_may_have_bands_of_their_own_and_elevations():
+    arrays = [mj.circular(6, 0.05, wavelengths=343 / np.array(hertz)) for hertz in ([500, 2000], [900, 3000, 6000])]
+    scenes = [mj.Scene.from_angles([angle], 10, elevations_deg=height) for angle, height in [(30, 20), (-100, 50)]]
+    covariances = [scene.covariance(one.with_errors(gains=GAINS)) for scene, one in zip(scenes, arrays, strict=True)]
+    calibration = mj.calibrate(covariances, arrays, [30, -100], elevations_deg=[20, 50])
+    np.testing.assert_allclose(calibration.apply(arrays[0]).gains, GAINS, atol=1e-4)

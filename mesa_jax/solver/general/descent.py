@@ -95,6 +95,11 @@ def descend(problem: Problem, descent: Descent) -> Descent:
 def _plan_step(problem: Problem, point: Point, local: Expansion, last: Descent) -> tuple[Array, ...]:
     """The step, the fall it predicts, each source's support, and whether the curvature was definite."""
     at, free = layout_of(point), free_unknowns(problem, point, local.gradient)
+    # Correlations start from zero, and until they are fitted the angles' slopes point back to the uncorrelated optimum.
+    waiting = jnp.zeros_like(last.steps, bool)
+    if point.pairs is not None:
+        waiting = (last.steps == 0) & (point.pairs >= 0).any((0, 1, 2))
+        free &= ~(waiting[None, None] & (joined(point, 0, angles=jnp.ones(())) > 0))
     scale, room = stored(diagonal(local.curvature)), room_to_fall(point)
     restraint = (
         _restraint(problem, point, local, room) + (last.damping + 16 * jnp.finfo(scale.dtype).eps)[None, None] * scale
@@ -114,6 +119,7 @@ def _plan_step(problem: Problem, point: Point, local: Expansion, last: Descent) 
     decrement = jnp.abs(_dot(step, matmul(curvature, step[:, None])[:, 0])) / 2
     # A noise power on its way to zero promises ever less, but must arrive for its derivative to be held.
     decrement += jnp.where((step[at.noise] < -room[at.noise] / 2).any((0, 1)), 10 * tolerance(problem), 0)
+    decrement = jnp.where(waiting, jnp.maximum(decrement, problem.bands), decrement)
     support = _support(point, variances[at.powers])
     return step * _shortening(problem, point, step)[None, None], decrement, support, jnp.isfinite(decrement)
 
@@ -166,7 +172,8 @@ def _support(point: Point, variances: Array) -> Array:
     """Without a source that is the share u of the power along its whitened direction, `nll` gains
     `ln(1 - u) + u / (1 - u)`. Its power squared over that power's variance is u^2, the other unknowns being free."""
     share = jnp.sqrt(jnp.clip(point.powers**2 / variances, 0, 0.9))
-    return jnp.where(point.used, jnp.sum(jnp.log1p(-share) + share / (1 - share), axis=1, keepdims=True), jnp.inf)
+    used = point.used.any(1, keepdims=True)
+    return jnp.where(used, jnp.sum(jnp.log1p(-share) + share / (1 - share), axis=1, keepdims=True), jnp.inf)
 
 
 def _shortening(problem: Problem, point: Point, step: Array) -> Array:

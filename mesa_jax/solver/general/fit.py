@@ -95,7 +95,7 @@ def score_counts(bands: Bands, array: AnyArray, most: int, model: Model, num_sna
     def try_next(carry: tuple[Array, Point, Array]) -> tuple[Array, Point, Array]:
         count, start, scores = carry
         # Under vmap this also runs for the trials that have ended.
-        posed = problem._replace(num_sources=jnp.where(could_win(carry), count, -1))
+        posed = dataclasses.replace(problem, num_sources=jnp.where(could_win(carry), count, -1))
         if _grid_of(array, Prior(), most) is not None:
             start = _first_start(posed, array, most, MesaOptions(), Prior(), model)[0]
         # A model with many sources too many always shows a need, and searching it would take most of the time.

@@ -83,4 +83,6 @@ def free_unknowns(problem: Problem, point: Point, gradient: Array) -> Array:
         offsets, slots = sector_offsets(problem.manifold, point.directions), len(point.used)
         at_edge = jnp.abs(offsets) >= problem.manifold.sector[1:] - 16 * jnp.finfo(offsets.dtype).eps
         held = held.at[:slots].set(at_edge & (offsets * gradient[:slots].sum(1, keepdims=True) <= 0))
+    if problem.directions_known:
+        held = held.at[layout_of(point).angles].set(True)
     return in_use(point) & ~held

@@ -1,7 +1,8 @@
 """One trial's problem as the general engine sees it, and the penalties that priors add to its likelihood."""
 
 import math
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,6 +12,7 @@ from mesa_jax.model.likelihood import noise_floor
 from mesa_jax.model.manifold import LINE, Manifold, tangents
 from mesa_jax.model.point import Point, flat, for_each_sensor, joined, layout_of
 from mesa_jax.model.prior import Prior, log_power_precision
+from mesa_jax.model.pytree import pytree
 
 # The least separation is a spring that starts this share further out, and is so stiff that no pull of the data can
 # compress it by as much.
@@ -19,7 +21,9 @@ _WALL_MARGIN = 1e-3
 _PROBING_WIDTH = 0.1
 
 
-class Problem(NamedTuple):
+@pytree("directions_known")
+@dataclass(frozen=True)
+class Problem:
     """Normalised covariances, the array and the prior.
 
     Attributes:
@@ -29,6 +33,7 @@ class Problem(NamedTuple):
         least_value: The `nll` of unstructured covariances, which no model beats.
         wall, stiffness: The distance between unit vectors at which the least separation begins to push, and how hard.
         precision: The weight of the penalty on the spread of `ln p` in each band, or None.
+        directions_known: Whether the directions are held, as in calibration.
     """
 
     manifold: Manifold
@@ -39,6 +44,7 @@ class Problem(NamedTuple):
     wall: Array | None
     stiffness: Array | None
     precision: Array | None
+    directions_known: bool = False
 
     @property
     def bands(self) -> int:

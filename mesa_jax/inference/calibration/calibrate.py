@@ -1,0 +1,226 @@
+"""`calibrate`: its inputs, and its judgement of the result."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mesa_jax.inference.calibration.fit import Responses, fit_responses
+from mesa_jax.inference.calibration.result import Calibration
+from mesa_jax.linalg.promotion import standard_promotion
+from mesa_jax.model.array import LinearArray
+from mesa_jax.model.checks import check_array, checked_covariance
+from mesa_jax.model.frame import screen
+from mesa_jax.model.manifold import Manifold, manifold_of
+from mesa_jax.model.pytree import known, replaced
+from mesa_jax.model.sensors import AnyArray, SensorArray, band_axis
+from mesa_jax.model.space import unit_vectors
+
+# Standard errors in radians of phase, or in nepers of gain. The first (6 degrees) already costs a sparse array
+# accuracy; at the second (20 degrees) a calibration is no better than none.
+_DOUBTFUL_ERROR = 0.1
+_USELESS_ERROR = 0.35
+# The true angle leaves a few percent of a recording unexplained, and one that is a beamwidth out nearly all.
+_MOST_UNEXPLAINED = 0.3
+
+
+@standard_promotion
+def calibrate(
+    covariances: Any,
+    array: AnyArray | Sequence[SensorArray],
+    angles_deg: Any,
+    *,
+    elevations_deg: Any = None,
+    position_offsets: bool = False,
+) -> Calibration:
+    """Fit each sensor's gain and phase, and on request its position, to recordings of sources at known angles.
+
+    Minimises `sum_r ln det R_r + tr(R_r^-1 covariance_r)` with `R_r = G A_r diag(p_r) A_r^H G^H + sigma_r I`, where
+    every recording, and each of its bands, has its own unknown powers. The starts are in closed form, so phase
+    errors of any size are found. It runs in double precision, outside `jit`.
+
+    Args:
+        covariances: `(recordings, sensors, sensors)`, or one matrix; with bands, an axis for them before the sensors.
+        array: The nominal array. Its gains are ignored; its offsets are kept unless they are fitted. Where the
+            recordings have different bands, a list of arrays, one for each.
+        angles_deg: For each recording, one angle or a list of the angles of uncorrelated sources.
+        elevations_deg: Likewise, for a `SensorArray`. By default 0.
+        position_offsets: Whether to fit the positions too. That needs at least two different angles.
+
+    Raises:
+        ValueError: If a recording is invalid, or the data cannot determine what was asked. A result that is
+            determined only loosely comes with a warning.
+
+    Example:
+        >>> import mesa_jax as mj
+        >>> array = mj.mra(6)
+        >>> real = array.with_errors(gains=jnp.exp(1j * jnp.deg2rad(jnp.array([0, 30, -120, 75, 160, -10]))))
+        >>> covariances = [mj.Scene.from_angles([angle], snr_db=10).covariance(real) for angle in (-30, 20)]
+        >>> [round(float(phase)) for phase in calibrate(covariances, array, [-30, 20]).phases_deg]
+        [0, 30, -120, 75, 160, -10]
+    """
+    if not isinstance(position_offsets, bool | np.bool_):
+        raise ValueError("position_offsets says whether to fit them: pass True or False. Known ones go in the array.")
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((covariances, array, angles_deg))):
+        raise ValueError("calibrate inspects its data, so call it outside jit, vmap and grad.")
+    array, matrices, owners, precision = _as_bands(covariances, array)
+    single = np.ndim(covariances[0]) == 1 + len(band_axis(array))  # one recording, with no axis of its own
+    if single:
+        angles_deg, elevations_deg = [angles_deg], None if elevations_deg is None else [elevations_deg]
+    directions = _directions(array, angles_deg, elevations_deg, owners[-1] + 1)
+    if position_offsets and np.array_equal(np.nanmin(directions, (0, 1)), np.nanmax(directions, (0, 1))):
+        raise ValueError(
+            "One direction cannot determine position offsets: it cannot tell them from phases. "
+            "Record at two or more angles far apart, or fit gains and phases alone."
+        )
+    shifting = _shifting(array, directions.shape[2]) if position_offsets else ()
+    with jax.enable_x64(True):
+        towards = np.moveaxis(directions[owners], 0, 2)
+        used, manifold = ~np.isnan(towards[:, 0]), _manifold(array, towards.shape[1], len(owners))
+        covariance = _normalised(matrices, owners)
+        fitted = jax.device_get(fit_responses(covariance, manifold, np.nan_to_num(towards, nan=0.5), used, shifting))
+    _judge_recordings(np.bincount(owners, fitted.left) / np.bincount(owners, fitted.structure))
+    _judge_errors(fitted.errors)
+    return _result(fitted, array, shifting, precision)
+
+
+def _as_bands(covariances: Any, array: Any) -> tuple[AnyArray, np.ndarray, np.ndarray, Any]:
+    """The array with every recording's bands in turn, their covariances, whose each is, and the input's precision."""
+    if isinstance(array, list | tuple):
+        if len(array) != len(covariances) or not all(isinstance(one, SensorArray) and band_axis(one) for one in array):
+            raise ValueError("A list of arrays needs one SensorArray with bands for each recording.")
+        if not all(np.array_equal(one.positions, array[0].positions) for one in array):
+            raise ValueError("The arrays in a list may differ in their wavelengths only.")
+        arrays, recordings = list(array), list(covariances)
+    else:
+        check_array(array)
+        shape, rank = checked_covariance(covariances, array).shape, 2 + len(band_axis(array))
+        if len(shape) > rank + 1 or 0 in shape:
+            raise ValueError(f"covariances must have one axis of recordings at most; got shape {shape}.")
+        recordings = [covariances] if len(shape) == rank else list(covariances)
+        arrays = [array] * len(recordings)
+    precision = np.result_type(*{checked_covariance(*pair).dtype for pair in zip(recordings, arrays, strict=True)})
+    array, sensors = arrays[0], arrays[0].num_sensors
+    stacks = [np.asarray(recording, complex).reshape(-1, sensors, sensors) for recording in recordings]
+    if band_axis(array):
+        array = replaced(array, wavelengths=np.concatenate([one.wavelengths for one in arrays]))
+    return array, np.concatenate(stacks), np.repeat(np.arange(len(stacks)), [len(x) for x in stacks]), precision
+
+
+def _directions(array: AnyArray, angles_deg: Any, elevations_deg: Any, count: int) -> np.ndarray:
+    """`(recordings, sources, components)`, without repeats and filled up with NaN."""
+    on_line = isinstance(array, LinearArray)
+    if on_line and elevations_deg is not None:
+        raise ValueError("A LinearArray measures one angle, from broadside, so it takes no elevations_deg.")
+    azimuths = _rows("angles_deg", angles_deg, count, 90 if on_line else 360)
+    heights = (
+        [0 * row for row in azimuths] if elevations_deg is None else _rows("elevations_deg", elevations_deg, count, 90)
+    )
+    padded = np.full((count, max(row.size for row in azimuths), 3), np.nan)
+    for number, (row, height) in enumerate(zip(azimuths, heights, strict=True)):
+        if height.size not in (1, row.size):
+            raise ValueError(f"Recording {number} has {row.size} angles but {height.size} elevations.")
+        with jax.enable_x64(True):
+            distinct = np.unique(unit_vectors(jnp.asarray(row, float), height.squeeze()), axis=0)
+        padded[number, : len(distinct)] = distinct
+    return padded[..., 1:2] if on_line else padded[..., : 2 if elevations_deg is None else 3]
+
+
+def _rows(name: str, values: Any, count: int, limit: int) -> list[np.ndarray]:
+    listed = isinstance(values, list | tuple | range) or np.ndim(values) > 0
+    rows = [np.atleast_1d(np.asarray(known(row))) for row in (values if listed else [values])]
+    if len(rows) != count:
+        raise ValueError(
+            f"There are {count} recordings but {len(rows)} entries in {name}. Give one angle for each "
+            "recording, or for each a list of its sources' angles, such as [[-20, 30], [10]]."
+        )
+    for number, row in enumerate(rows):
+        if row.ndim != 1 or row.size == 0 or row.dtype.kind not in "iuf" or not np.all(np.abs(row) <= limit):
+            raise ValueError(f"Recording {number} needs one or more {name} within {limit} degrees; got {row.tolist()}.")
+    return rows
+
+
+def _shifting(array: AnyArray, components: int) -> tuple[bool, ...]:
+    """Sensors may move along the axes on which their positions are given."""
+    if isinstance(array, LinearArray):
+        return (True,)
+    return ((False, True, False) if array.positions.ndim == 1 else (True, True, array.positions.shape[1] == 3))[
+        :components
+    ]
+
+
+def _manifold(array: AnyArray, components: int, bands: int) -> Manifold:
+    """With no gains, and no limit on the directions."""
+    array = replaced(array, gains=None, **({} if isinstance(array, LinearArray) else {"elevation": components == 3}))
+    manifold = manifold_of(array, float, diffuse=bool(band_axis(array)))
+    cycles = jnp.broadcast_to(manifold.cycles, (*manifold.cycles.shape[:2], bands))
+    return replaced(manifold, cycles=cycles, normal=None, sector=None)
+
+
+_screen_each = jax.jit(jax.vmap(screen))
+
+
+def _normalised(matrices: np.ndarray, owners: np.ndarray) -> Array:
+    screened = _screen_each(matrices)
+    if invalid := np.unique(owners[~np.asarray(screened.valid)]).tolist():
+        raise ValueError(
+            f"Recordings {invalid} (counted from 0) are invalid: the covariance is not finite, all zeros, "
+            "not Hermitian or clearly indefinite. Leave them out."
+        )
+    return jnp.moveaxis(screened.covariance, 0, 2)
+
+
+def _result(fitted: Responses, array: AnyArray, shifting: tuple[bool, ...], precision: Any) -> Calibration:
+    levels, phases = fitted.values[:2]
+    gains = np.exp(levels - levels.mean() + 1j * (phases - phases[0])).astype(precision)
+    shifts, real = fitted.values[2 : 2 + len(shifting)].T / (2 * np.pi), jnp.finfo(precision).dtype
+    if isinstance(array, LinearArray):
+        offsets: Any = array.position_offsets
+        if shifting:
+            moved = shifts[:, 0] + (0 if offsets is None else np.asarray(offsets))
+            offsets = jnp.asarray(moved - moved.mean(), real)
+        return Calibration(array.indices, array.spacing, gains, offsets)
+    lengths, offsets = np.asarray(array.wavelengths), None
+    if shifting:
+        shifts = np.pad(shifts * lengths.min(), ((0, 0), (0, 3 - len(shifting)))).astype(real)
+        offsets = shifts[:, 1] if array.positions.ndim == 1 else shifts[:, : array.positions.shape[1]]
+    wavelengths = np.array([lengths.min(), lengths.max()]) if lengths.ndim else lengths
+    return Calibration(None, None, gains, offsets, positions=array.positions, wavelengths=wavelengths)
+
+
+def _judge_recordings(unexplained: np.ndarray) -> None:
+    """Name the recordings that disagree with the fit, and refuse unless most of them agree."""
+    misfits = np.flatnonzero(unexplained > _MOST_UNEXPLAINED).tolist()
+    cause = (
+        f"recordings {misfits} (counted from 0) are not explained by sources at their angles. Check those angles, "
+        "their signs, the array's geometry and that the sources are strong enough and uncorrelated."
+    )
+    if 2 * len(misfits) >= len(unexplained):
+        raise ValueError(f"These recordings cannot determine the calibration: {cause}")
+    if misfits:
+        warnings.warn(f"The calibration is in doubt: {cause}", stacklevel=3)
+
+
+def _judge_errors(errors: np.ndarray) -> None:
+    """Refuse or warn by the largest standard error, given for each kind of unknown and each channel."""
+    errors = np.nan_to_num(errors, nan=np.inf, posinf=np.inf)
+    kind, channel = np.unravel_index(errors.argmax(), errors.shape)
+    worst = errors[kind, channel]
+    name, factor, unit = [
+        ("gain", 20 / np.log(10), "dB"),
+        ("phase", 180 / np.pi, "degrees"),
+        ("position offset", 1 / (2 * np.pi), "wavelengths"),
+    ][min(kind, 2)]
+    size = f"a standard error of {worst * factor:.2g} {unit}" if np.isfinite(worst) else "no bound on its error"
+    advice = (
+        f"the {name} of channel {channel} has {size}. Check that every channel hears the sources, "
+        "then add recordings, longer or stronger ones, at angles further apart."
+    )
+    if worst > _USELESS_ERROR:
+        raise ValueError(f"These recordings cannot determine the calibration: {advice}")
+    if worst > _DOUBTFUL_ERROR:
+        warnings.warn(f"These recordings determine the calibration poorly: {advice}", stacklevel=3)

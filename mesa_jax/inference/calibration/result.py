@@ -1,0 +1,140 @@
+"""The measured response of an array, and how it is applied."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mesa_jax.linalg.promotion import standard_promotion
+from mesa_jax.model.array import LinearArray, quiet_array
+from mesa_jax.model.checks import check_array, whole_number
+from mesa_jax.model.pytree import pytree
+from mesa_jax.model.sensors import AnyArray, SensorArray, band_axis
+from mesa_jax.model.space import in_space
+
+# The spacing in wavelengths follows the carrier, which is measured anew for each recording.
+_SPACING_TOLERANCE = 0.01
+
+
+@pytree("indices", "spacing")
+@dataclass(frozen=True, init=False, eq=False)
+class Calibration:
+    """The measured response of one array, in channel order. `calibrate` returns it.
+
+    Attributes:
+        indices, spacing: Those of the `LinearArray` that it belongs to, or None.
+        positions, wavelengths: Those of the `SensorArray`, or None. With bands, the shortest and longest wavelength.
+        gains: Complex. From `calibrate`, their moduli have a geometric mean of 1 and the first has no phase.
+        position_offsets: In wavelengths, or like `positions`; or None. Those fitted by `calibrate` sum to zero.
+    """
+
+    indices: tuple[int, ...] | None
+    spacing: float | None
+    gains: Array
+    position_offsets: Array | None
+    positions: Array | None
+    wavelengths: Array | None
+
+    def __init__(
+        self,
+        indices: Iterable[int] | None,
+        spacing: Any,
+        gains: Any,
+        position_offsets: Any = None,
+        *,
+        positions: Any = None,
+        wavelengths: Any = None,
+    ) -> None:
+        if gains is None:
+            raise ValueError("A calibration needs gains, one a sensor.")
+        if (indices is None) == (positions is None):
+            raise ValueError("A calibration is for indices and a spacing, or for positions and wavelengths. Give one.")
+        if indices is not None:
+            checked = vars(quiet_array(indices, spacing, position_offsets, gains))
+            self.__dict__.update(checked, positions=None, wavelengths=None)
+            return
+        array = SensorArray(positions, wavelengths=1.0 if wavelengths is None else wavelengths)
+        self.__dict__.update(
+            indices=None,
+            spacing=None,
+            gains=array.with_errors(gains=gains, position_offsets=position_offsets).gains,
+            position_offsets=None if position_offsets is None else jnp.asarray(position_offsets),
+            positions=array.positions,
+            wavelengths=array.wavelengths,
+        )
+
+    @property
+    @standard_promotion
+    def gains_db(self) -> Array:
+        """`20 log10 |gains|`."""
+        return 20 * jnp.log10(jnp.abs(self.gains))
+
+    @property
+    @standard_promotion
+    def phases_deg(self) -> Array:
+        """The phases of the gains."""
+        return jnp.angle(self.gains, deg=True)
+
+    @standard_promotion
+    def apply(self, array: AnyArray, *, channels: Iterable[int] | None = None) -> Any:
+        """The array with these gains and offsets in place of its own.
+
+        Args:
+            array: All the channels that were calibrated, in the same order. Another array is refused.
+            channels: The channels to keep, counted from 0. By default all.
+        """
+        check_array(array)
+        if isinstance(array, LinearArray) != (self.indices is not None):
+            made = "SensorArray" if self.indices is None else "LinearArray, at one frequency"
+            raise ValueError(f"The calibration was made for a {made}. Describe the array as it was described then.")
+        kept = np.array(
+            [whole_number("a channel", one, 0) for one in (range(array.num_sensors) if channels is None else channels)],
+            int,
+        )
+        if (kept >= array.num_sensors).any() or len(set(kept)) < len(kept):
+            raise ValueError(f"channels must be distinct and from 0 to {array.num_sensors - 1}; got {kept.tolist()}.")
+        if isinstance(array, SensorArray):
+            positions = self._positions_for(array)[kept]
+            return SensorArray(
+                positions, wavelengths=array.wavelengths, elevation=array.elevation, gains=self.gains[kept]
+            )
+        offsets = self._offsets_for(array)
+        subset = array if channels is None else LinearArray([array.indices[channel] for channel in kept], array.spacing)
+        return subset.with_errors(gains=self.gains[kept], position_offsets=None if offsets is None else offsets[kept])
+
+    def _offsets_for(self, array: LinearArray) -> Array | None:
+        assert self.indices is not None and self.spacing is not None
+        if np.subtract(array.indices, array.indices[0]).tolist() != [i - self.indices[0] for i in self.indices]:
+            raise ValueError(
+                f"The calibration is for sensors at {list(self.indices)}, but the array has {list(array.indices)}. "
+                "Describe all the calibrated channels in their order, and pick a subset with channels."
+            )
+        ratio = array.spacing / self.spacing
+        if abs(ratio - 1) > _SPACING_TOLERANCE:
+            raise ValueError(
+                f"The calibration was made at a spacing of {self.spacing:g} wavelengths, but the array has "
+                f"{array.spacing:g}. Correct the spacing, or calibrate again at this frequency."
+            )
+        return None if self.position_offsets is None else self.position_offsets * ratio
+
+    def _positions_for(self, array: SensorArray) -> Array:
+        """Positions are compared in wavelengths if the calibration has one, and in their own unit if it has bands."""
+        assert self.positions is not None and self.wavelengths is not None
+        if band_axis(array) and not self.wavelengths.ndim:
+            raise ValueError("The calibration was made at one frequency, and its phases do not hold in other bands.")
+        ratio = 1 if self.wavelengths.ndim else float(array.wavelengths) / float(self.wavelengths)
+        ours, theirs = (in_space(np.asarray(places, float), np) for places in (self.positions * ratio, array.positions))
+        ours, theirs = ours - ours[0], theirs - theirs[0]
+        if ours.shape != theirs.shape or np.abs(ours - theirs).max() > _SPACING_TOLERANCE * np.abs(ours).max():
+            raise ValueError(
+                f"The calibration is for {len(ours)} sensors at other positions, in another order or at another "
+                "frequency. Describe all the calibrated channels in their order, and pick a subset with channels."
+            )
+        if self.position_offsets is None:
+            return array.positions
+        if self.position_offsets.shape == array.positions.shape:
+            return array.positions + ratio * self.position_offsets
+        return in_space(array.positions) + ratio * in_space(self.position_offsets)
