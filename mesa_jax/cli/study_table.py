@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-from mesa_jax.montecarlo.definition.study import IMPERFECTIONS
 from mesa_jax.montecarlo.results.reading import StudyResults
 
 _FLIPS = "A flip is a trial with an angle at the wrong end, which the array can hardly tell from the right one.\n"
@@ -34,7 +33,7 @@ def format_results(results: StudyResults) -> str:
         notes.append(_FLIPS_IN_SPACE if "view" in results.record else on_grid)
     if "coverage" in extras:
         notes.append("Coverage is the share of the 95% intervals that hold the true angle.")
-    if any(name in results.record["study"] or name == results.swept for name in IMPERFECTIONS):
+    if results.has_imperfections:
         notes.append("The methods are not told the sensors' imperfections. The bound is that of a perfect array.")
     return "\n\n".join(filter(None, [results.record["title"], _aligned(accuracy), _aligned(totals), "\n".join(notes)]))
 

@@ -34,7 +34,7 @@ _LOGARITHMIC_RATIO = 30
 # The most notes or labelled ticks that fit along the axis.
 _MOST_NOTES = 15
 # The characters of a title that fit across the figure.
-_TITLE_WIDTH = 62
+_TITLE_WIDTH = 56
 
 
 def plot_errors(results: StudyResults) -> Figure:
@@ -205,7 +205,8 @@ def _draw_bound(axes: Axes, places: np.ndarray, results: StudyResults, name: str
     for key in results.methods:
         bound = np.where(np.isnan(bound), results.column(key, name), bound)
     bound[np.isinf(results.values) | ~np.isfinite(bound)] = math.nan
-    style: dict[str, Any] = {"color": "black", "linewidth": 1.4, "zorder": 1.5, "label": "Cramér-Rao bound"}
+    label = "Bound for a perfect array" if results.has_imperfections else "Cramér-Rao bound"
+    style: dict[str, Any] = {"color": "black", "linewidth": 1.4, "zorder": 1.5, "label": label}
     return axes.plot(places, bound, **style)[0] if len(places) > 1 else axes.axhline(bound[0], **style)
 
 

@@ -29,7 +29,7 @@ _SETTINGS: dict[Any, Any] = {
 }
 # Okabe and Ito's colours for colour-blind readers, without the yellow that vanishes in greyscale.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
-_MARKERS = "os^vDx+<>P*h"
+_MARKERS = "os^vDx+<>P*X"
 _DASHES = ("-", (0, (5, 2)), (0, (5, 1.5, 1, 1.5)), (0, (1, 1.2)), (0, (3, 1, 1, 1, 1, 1)))
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.model.array import LinearArray
 from mesa_jax.model.checks import check_solvable
 from mesa_jax.model.geometries import Layout, parse_array, parse_layout
@@ -101,6 +102,7 @@ def _rounded(lengths: Any) -> Any:
     return (np.round(np.asarray(lengths, float), decimals) + 0.0).tolist()
 
 
+@standard_promotion
 def view_of(array: SensorArray) -> dict[str, Any]:
     """What the array can tell apart, as JSON values. `mirror` is its mirror plane's normal, or zeros."""
     with jax.enable_x64(True):

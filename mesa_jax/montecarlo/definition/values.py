@@ -97,7 +97,7 @@ def listed(key: str, value: Any, read: Callable[[str, Any], Item], most: int = M
         raise ValueError(f"{key} has more than {most} items, which is the limit.")
     if not is_list(value) or len(value) == 0:
         raise ValueError(f"{key} must be a list in square brackets, with at least one item; got {value!r}.")
-    return tuple(read(f"Each item of {key}", item) for item in value)
+    return tuple(read(f"Each item of {key.removeprefix('Each item of ')}", item) for item in value)
 
 
 def one_or_many(

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from mesa_jax.files import write_atomically
+from mesa_jax.montecarlo.definition.study import IMPERFECTIONS
 from mesa_jax.montecarlo.results import storage
 from mesa_jax.montecarlo.results.angles import with_angles
 from mesa_jax.montecarlo.results.blocks import groups
@@ -45,6 +46,11 @@ class StudyResults:
 
     def __repr__(self) -> str:
         return f"<StudyResults of {', '.join(self.methods)} over {self.swept} in {self.folder}>"
+
+    @property
+    def has_imperfections(self) -> bool:
+        """Whether the study drew sensor errors or unequal noise, which its bound leaves out."""
+        return any(name in self.record["study"] or name == self.swept for name in IMPERFECTIONS)
 
     @cached_property
     def summary(self) -> list[dict[str, Any]]:

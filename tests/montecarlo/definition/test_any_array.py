@@ -56,6 +56,12 @@ def test_a_name_positions_and_an_object_describe_one_study():
     assert study_with(array=[0, 1, 4], angles_deg=[5], wavelengths=[1, 2]).array.positions.tolist() == [0, 0.5, 2]
 
 
+def test_an_array_with_gains_is_recorded_under_strict_promotion():
+    array = mj.circular(3, 0.25, gains=[1, 1j, 2])
+    with jax.numpy_dtype_promotion("strict"):
+        assert list(map(complex, study_with(array=array).data_record()["gains"])) == [1, 1j, 2]
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [

@@ -32,7 +32,7 @@ def test_the_pairing_on_the_sphere_is_the_best_of_all():
 
 
 def test_refined_music_meets_the_bound_at_the_back_and_the_zenith_and_its_intervals_cover(tmp_path):
-    sources = {"angles_deg": [180, 20], "elevations_deg": [35, 90], "elevation": True}
+    sources = {"angles_deg": [180, 20], "elevations_deg": [35, 90], "elevation": True, "precision": "single"}
     study = mj.Study(
         array="circular:5,0.42", **sources, snr_db=15, num_snapshots=200, methods="music+refine", coverage=True
     )
