@@ -78,6 +78,7 @@ OTHERS = {
     "melt": lambda r: mj.melt(r, mj.ula(3), 2, noise_power=0.1),
     "count": lambda r: mj.count_sources(r, ARRAY, 100),
     "spectrum": lambda r: mj.spectrum(r, ARRAY),
+    "sky": lambda r: mj.spectrum(jnp.stack([r, r]), mj.circular(3, 0.3, wavelengths=[1, 2], elevation=True)),
 }
 
 

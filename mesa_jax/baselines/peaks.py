@@ -37,8 +37,10 @@ _SIDE, _OVERSAMPLING = {1: 64, 2: 14}, {1: 16, 2: 10}
 _MOST_TILES_ACROSS = {1: 4096, 2: 72}
 # Two minima within three cells can look like one, so a tile this many cells wide is laid over each of the deepest.
 _ZOOMED_CELLS = 6
-# Minima kept for each one wanted, and for one more. A long valley on the sphere crosses the grid as several.
-_KEPT = {1: 2, 2: 4}
+# Minima kept for each one wanted, and for one more. A long valley on the sphere crosses the grid as many.
+_KEPT = {1: 2, 2: 10}
+# Cells by which a cube's faces overlap. Without them each could place a minimum just inside the other.
+_OVERLAP = 3
 # Newton's method needs about five steps, and thirty where a mirror plane makes a minimum flat.
 _MOST_STEPS = 60
 # Costs within this many roundings are equal.
@@ -66,31 +68,43 @@ class Found(NamedTuple):
 
 def deepest_minima(cost: Cost, manifold: Manifold, count: int) -> Found:
     """The `count` deepest distinct minima of a cost of order 1. If there are fewer, the deepest is repeated."""
-    coarse, cell = _scan(cost, manifold, _KEPT[manifold.angles] * (count + 1))
-    fine = _zoom(cost, manifold, coarse.directions[:count], cell)
-    starts = jax.tree.map(lambda *parts: jnp.concatenate(parts), coarse, fine)
-    minima, settled = _descend(cost, manifold, starts, cell)
-    costs = jnp.where(_repeats(manifold, minima), jnp.inf, minima.costs)
-    order = jnp.argsort(costs)[: count + 1]
-    last, runner_up = costs[order[-2]], costs[order[-1]]
-    chosen = jnp.where(jnp.isfinite(costs[order]), order, order[0])[:count]
-    clear = runner_up - last > _ROUNDINGS * jnp.finfo(costs.dtype).eps * jnp.abs(last)
-    return Found(minima.directions[chosen], settled[chosen].all(), ~clear)
+    kept = _KEPT[manifold.angles] * (count + 1)
+    coarse, cell = _scan(cost, manifold, kept)
+
+    def improve(_: Array, state: tuple[Minima, Array]) -> tuple[Minima, Array]:
+        starts = _joined(state[0], _zoom(cost, manifold, state[0].directions[:count], cell))
+        minima, settled = _descend(cost, manifold, starts, cell)
+        costs = jnp.where(_repeats(manifold, minima), jnp.inf, minima.costs)
+        order = jnp.argsort(costs)[:kept]
+        return Minima(minima.directions[order], costs[order]), settled[order]
+
+    # On the sphere the first round may spend all of its finer tiles on one valley.
+    first = coarse, jnp.isinf(coarse.costs)
+    (directions, costs), settled = lax.fori_loop(0, manifold.angles, improve, first)
+    chosen = jnp.where(jnp.isfinite(costs[:count]), jnp.arange(count), 0)
+    clear = costs[count] - costs[count - 1] > _ROUNDINGS * jnp.finfo(costs.dtype).eps * jnp.abs(costs[count - 1])
+    return Found(directions[chosen], settled[chosen].all(), ~clear)
+
+
+def _joined(first: Minima, second: Minima) -> Minima:
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), first, second)
 
 
 def _scan(cost: Cost, manifold: Manifold, kept: int) -> tuple[Minima, Array]:
     """The deepest minima on a grid over every direction, and the width of its cells."""
     angles, real = manifold.angles, manifold.beamwidth.dtype
     width = jnp.asarray(math.pi / 2, real) if manifold.kind == SPHERE else span(manifold)[1][0]
-    across = jnp.ceil(jnp.nan_to_num(width / manifold.beamwidth[0]) * _OVERSAMPLING[angles] / _SIDE[angles])
-    across = jnp.clip(across, 1, _MOST_TILES_ACROSS[angles]).astype(jnp.int32)
-    cell = width / (across * _SIDE[angles])
+    spare = _OVERLAP if manifold.kind == SPHERE else 0
+    points = jnp.nan_to_num(width / manifold.beamwidth[0]) * _OVERSAMPLING[angles] + spare
+    across = jnp.clip(jnp.ceil(points / _SIDE[angles]), 1, _MOST_TILES_ACROSS[angles]).astype(jnp.int32)
+    cell = width / (across * _SIDE[angles] - spare)
+    inside = ((_lattice(angles, real) >= 0) & (_lattice(angles, real) < _SIDE[angles])).all(1)
 
     def next_tile(tile: Array, best: Minima) -> Minima:
         corner = jnp.stack([tile % across, tile // across % across][:angles]) * _SIDE[angles]
-        offsets = (corner[None] + _lattice(angles, real) + 0.5) * cell - width / 2
+        offsets = (corner[None] + _lattice(angles, real) + (1 - spare) / 2) * cell - width / 2
         found = _on_tile(cost, manifold, _placed(manifold, offsets, tile // across**2), cell)
-        return _deepest(jax.tree.map(lambda *parts: jnp.concatenate(parts), best, found), kept)
+        return _deepest(_joined(best, found._replace(costs=jnp.where(inside, found.costs, jnp.inf))), kept)
 
     empty = Minima(jnp.zeros((kept, manifold.kind, 1), real).at[:, 0].set(1), jnp.full(kept, jnp.inf, real))
     tiles = len(_FACES) * across**2 if manifold.kind == SPHERE else across
@@ -115,13 +129,13 @@ def _placed(manifold: Manifold, offsets: Array, face: Array) -> Array:
 
 def _on_tile(cost: Cost, manifold: Manifold, directions: Array, cell: Array) -> Minima:
     """A tile's points, with an infinite cost at those that a neighbour beats or that are only mirror images."""
-    angles, side, costs = manifold.angles, _SIDE[manifold.angles], cost(directions)
+    angles, side, costs = manifold.angles, _SIDE[manifold.angles] + 2, cost(directions)
     if manifold.sector is not None:
         costs = jnp.where(jnp.abs(sector_offsets(manifold, directions)[:, 0]) > manifold.sector[1], jnp.inf, costs)
-    square = costs.reshape((side + 2,) * angles)
+    square = jnp.pad(costs.reshape((side,) * angles), 1, constant_values=jnp.inf)
     shifts = itertools.product(range(3), repeat=angles)
     lowest = jnp.stack([square[tuple(slice(at, at + side) for at in shift)] for shift in shifts]).min(0)
-    minimum = costs <= jnp.pad(lowest, 1, constant_values=-jnp.inf).ravel()
+    minimum = costs <= lowest.ravel()
     if manifold.normal is not None:
         minimum &= heights(manifold, directions)[:, 0] > -2 * cell
     return Minima(directions, jnp.where(minimum, costs, jnp.inf))
@@ -140,13 +154,13 @@ def _deepest(minima: Minima, count: int) -> Minima:
 
 
 def _zoom(cost: Cost, manifold: Manifold, centres: Array, cell: Array) -> Minima:
-    """The two deepest minima on a finer tile around each centre."""
+    """The deepest minima on a finer tile around each centre. One on its border may lead down a valley to another."""
     side = _SIDE[manifold.angles]
     steps = (_lattice(manifold.angles, cell.dtype) - (side - 1) / 2) * (cell * _ZOOMED_CELLS / side)
 
     def around(centre: Array) -> Minima:
         directions = turned(jnp.broadcast_to(centre, (len(steps), *centre.shape)), steps.T.reshape(-1, 1))
-        return _deepest(_on_tile(cost, manifold, directions, cell), 2)
+        return _deepest(_on_tile(cost, manifold, directions, cell), 2 * manifold.angles)
 
     return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), lax.map(around, centres))
 
@@ -165,7 +179,7 @@ def _descend(cost: Cost, manifold: Manifold, starts: Minima, cell: Array) -> tup
         directions = jnp.where((better & ~settled)[:, None, None], moved, directions)
         settled |= (jnp.abs(fall) <= rounding) | (jnp.abs(step).max(1) < 10 * eps**0.7 * manifold.beamwidth)
         shrunk = jnp.minimum(radius, jnp.abs(step).max(1)) / 4
-        return number + 1, directions, jnp.where(better, jnp.minimum(2 * radius, 2 * cell), shrunk), settled
+        return number + 1, directions, jnp.where(better, jnp.minimum(2 * radius, _ZOOMED_CELLS * cell), shrunk), settled
 
     first = jnp.int32(0), allowed(manifold, starts.directions), jnp.full(real.shape, cell), ~real
     _, directions, _, settled = lax.while_loop(

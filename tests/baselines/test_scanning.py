@@ -68,15 +68,26 @@ def test_a_line_gives_frequencies_up_to_endfire_in_single_precision():
 def test_elevation_and_bands_with_traced_positions_of_any_size():
     def solve(positions):
         array = mj.SensorArray(positions, wavelengths=[1, 0.7, 0.45], elevation=True)
-        scene = mj.Scene.from_angles([-170, 45, 60], 10, elevations_deg=[-30, 0, 88], powers=powers)
+        scene = mj.Scene.from_angles([-170, 45, 60], 10, elevations_deg=[-30, 10, 88], powers=powers)
         return mj.music(scene.covariance(array), array, 3)
 
     powers, plane = np.array([[1, 2, 3], [2, 0, 1], [1, 1, 1]]), np.random.default_rng(1).uniform(size=(7, 2))
     estimate = jax.jit(jax.vmap(solve))(np.stack([plane, 5 * plane]))
     np.testing.assert_allclose(estimate.angles_deg, [[-170, 45, 60]] * 2, atol=0.5)
-    np.testing.assert_allclose(estimate.elevations_deg, [[30, 0, 88]] * 2, atol=0.5)  # the upper half space
+    np.testing.assert_allclose(estimate.elevations_deg, [[30, 10, 88]] * 2, atol=0.5)  # the upper half space
     np.testing.assert_allclose(estimate.band_powers, [powers] * 2, atol=0.02)
     assert not estimate.status.any()
+
+
+@pytest.mark.parametrize("extent", [(0.6, 0.6, 0.6), (4, 0.3, 0.3)], ids=["solid", "long valleys"])
+def test_no_source_is_lost_on_the_sphere(extent):
+    random = np.random.default_rng(2)
+    array = mj.SensorArray(random.uniform(-1, 1, (8, 3)) * extent, elevation=True)
+    # Three sources a trial, near corners of the cube over whose faces the grid is laid.
+    angles, elevations = np.array([[[-135, -45, 45]], [[35.3, -35.3, 35.3]]]) + random.uniform(-4, 4, (2, 60, 3))
+    covariances = np.stack([covariance_of(array, *scene) for scene in zip(angles, elevations, strict=True)])
+    estimate = mj.music(covariances, array, 3)
+    np.testing.assert_allclose([estimate.angles_deg, estimate.elevations_deg], [angles, elevations], atol=1e-3)
 
 
 def test_refine_takes_the_result_and_it_exports_for_cuda():
