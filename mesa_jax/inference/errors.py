@@ -30,7 +30,7 @@ from mesa_jax.model.fields import merged_sources, vanished_sources
 from mesa_jax.model.imperfections import IDEAL, plain
 from mesa_jax.model.information import Basis, orthonormal
 from mesa_jax.model.manifold import heights, tangents
-from mesa_jax.model.point import PHASE, for_each_sensor, groups_of, joined, layout_of
+from mesa_jax.model.point import PHASE, for_each_sensor, groups_of, laid_out, layout_of
 from mesa_jax.model.pytree import Triple
 from mesa_jax.model.sensors import AnyArray, band_axis
 from mesa_jax.solver.general.problem import penalty, prior_weights
@@ -138,7 +138,7 @@ def _variances(fitted: Fitted, misfit: Fitted | None) -> Array:
     vanished = vanished_sources(point, manifold)[:, 0]
     merged = merged_sources(point, manifold) & ~vanished[None]
     first = ~jnp.tril(merged).any(1, keepdims=True)  # the first of a merged group stands for all of it
-    free = joined(
+    free = laid_out(
         point, 1, angles=jnp.concatenate([first] * manifold.angles), powers=first, noise=~fitted.noise_at_bound[None]
     )
     free = fitted.present & (free > 0)
@@ -150,7 +150,7 @@ def _variances(fitted: Fitted, misfit: Fitted | None) -> Array:
     basis = orthonormal(rows, at.shared, weights)
 
     wanted = np.r_[at.angles, at.powers]
-    shares = joined(point, 1 / len(fitted.scale), powers=fitted.scale[None] / fitted.scale.sum())
+    shares = laid_out(point, 1 / len(fitted.scale), powers=fitted.scale[None] / fitted.scale.sum())
     response = _response(fitted, basis, (basis.back * shares[:, None])[wanted].swapaxes(0, 1))
     influence = matmul(response.swapaxes(0, 1), basis.rows)
     variances = _scatter(fitted, influence)

@@ -16,7 +16,7 @@ from mesa_jax.model.fields import from_estimate, manifold_for, parameters_of, sc
 from mesa_jax.model.frame import has_vanished, over_trials
 from mesa_jax.model.imperfections import plain
 from mesa_jax.model.likelihood import noise_floor
-from mesa_jax.model.point import Point, in_use, joined, layout_of
+from mesa_jax.model.point import Point, in_use, laid_out, layout_of
 from mesa_jax.model.prior import Prior
 from mesa_jax.model.sensors import AnyArray
 from mesa_jax.solver.general.problem import Problem, penalty, pose
@@ -62,7 +62,7 @@ def for_each_fit(
         heard = ~vanished_sources(point, manifold)
         powers = heard if len(scale) == 1 else ~has_vanished(point.powers, point.noise, manifold.gains)
         diffuse = None if point.diffuse is None else point.diffuse[None] > 0
-        present = joined(point, 1, angles=jnp.concatenate([heard] * manifold.angles), powers=powers, diffuse=diffuse)
+        present = laid_out(point, 1, angles=jnp.concatenate([heard] * manifold.angles), powers=powers, diffuse=diffuse)
         # Restoring the units and removing them again moves a noise power off its floor by a rounding.
         at_bound = point.noise < 1.01 * noise_floor(scale.dtype)
         problem, model = (

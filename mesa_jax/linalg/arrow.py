@@ -9,7 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from mesa_jax.linalg.lanes import diagonal, identity, invert, matmul, total
+from mesa_jax.linalg.arranging import joined
+from mesa_jax.linalg.lanes import diagonal, identity, invert, matmul, stored, total
 
 
 class Eliminated(NamedTuple):
@@ -58,9 +59,9 @@ def reduced_right(coupling: Array, right: Array) -> Array:
 def solve(arrow: Arrow, right: Array) -> Array:
     """The solution in the shape of `right`, with the shared rows repeated in every band."""
     shared = len(arrow.shared_inverse)
-    common = matmul(arrow.shared_inverse, reduced_right(arrow.coupling, right))
+    common = stored(matmul(arrow.shared_inverse, reduced_right(arrow.coupling, right)))
     own = matmul(arrow.own_inverse, right[shared:]) - matmul(arrow.coupling, common)
-    return jnp.concatenate([jnp.broadcast_to(common, right[:shared].shape), own])
+    return joined(jnp.broadcast_to(common, right[:shared].shape), stored(own))
 
 
 def own_diagonal(arrow: Arrow) -> Array:
@@ -74,4 +75,4 @@ def inverse_forms(arrow: Arrow, columns: Array) -> tuple[Array, Array]:
     shared = len(arrow.shared_inverse)
     own, reduced = columns[shared:], columns[:shared] - matmul(arrow.coupling.swapaxes(0, 1), columns[shared:])
     solved = [matmul(arrow.shared_inverse, reduced), matmul(arrow.own_inverse, own)]
-    return jnp.concatenate([reduced, own]), jnp.concatenate(solved)
+    return joined(stored(reduced), own), joined(*map(stored, solved))

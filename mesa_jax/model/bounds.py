@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mesa_jax.linalg.arranging import flattened
 from mesa_jax.linalg.dense import cholesky
 from mesa_jax.linalg.lanes import abs2, adjoint, matmul
 from mesa_jax.linalg.orthogonal import orthogonalise
@@ -18,7 +19,7 @@ from mesa_jax.model.checks import check_array, check_positive
 from mesa_jax.model.derivatives import derivative_rows, steering_slopes
 from mesa_jax.model.information import orthonormal
 from mesa_jax.model.manifold import Manifold, manifold_of
-from mesa_jax.model.point import Point, build, flat, joined, layout_of
+from mesa_jax.model.point import Point, build, laid_out, layout_of
 from mesa_jax.model.pytree import known, replaced
 from mesa_jax.model.scene import Scene, check_scene
 from mesa_jax.model.sensors import AnyArray
@@ -89,9 +90,9 @@ def _bound_of_one_snapshot(scene: Scene, array: AnyArray, pairs: Pairs, every_pa
     rows, at = _fisher_root(point, manifold, mixing), layout_of(point)
     wanted = count if isinstance(array, LinearArray) else count * (1 + array.elevation)
     correlated = (
-        None if point.cross is None or every_pair else flat((point.cross != 0).any(0, keepdims=True).repeat(2, 0))
+        None if point.cross is None or every_pair else flattened((point.cross != 0).any(0, keepdims=True).repeat(2, 0))
     )
-    unknown = joined(point, 1, angles=jnp.arange(at.shared)[:, None] < wanted, cross=correlated) > 0
+    unknown = laid_out(point, 1, angles=jnp.arange(at.shared)[:, None] < wanted, cross=correlated) > 0
     rows = jnp.where(unknown[:, None], rows, 0)
 
     basis = orthonormal(rows, at.shared)
@@ -160,5 +161,5 @@ def _fisher_root(point: Point, manifold: Manifold, mixing: Array) -> Array:
 
     root = jax.vmap(whitener, in_axes=-1, out_axes=-1)(spanning, matmul(parts.steering, mixing), point.noise)
     # Each dimension that holds only noise gives one unit of information on the noise power's logarithm.
-    noise_only = joined(point, 0, noise=(root.shape[1] - root.shape[0]) ** 0.5 / point.noise[None])
+    noise_only = laid_out(point, 0, noise=(root.shape[1] - root.shape[0]) ** 0.5 / point.noise[None])
     return jnp.concatenate([derivative_rows(point, manifold, parts, root), noise_only[:, None]], axis=1)

@@ -13,9 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from mesa_jax.linalg.arranging import blocks, flattened, joined
+from mesa_jax.linalg.hermitian import folded_product, hermitian_product
 from mesa_jax.linalg.lanes import adjoint, diagonal, identity, matmul, scaled, stored, total, whiten
 from mesa_jax.model.manifold import Manifold, path_lengths, tangents
-from mesa_jax.model.point import GAIN, SHIFT, Parts, Point, build, flat, groups_of, in_use, members, moved
+from mesa_jax.model.point import GAIN, SHIFT, Parts, Point, build, groups_of, in_use, members, moved
 
 # A pivot of R is at least its noise power, unless correlations have made it indefinite. This share of it tells which.
 _LEAST_PIVOT = 0.01
@@ -37,7 +39,7 @@ def whiten_model(point: Point, manifold: Manifold, covariance: Array) -> Whitene
     least = jax.lax.stop_gradient(_LEAST_PIVOT * least)
     root, log_det = whiten(parts.covariance, least)
     root = stored(root)
-    data = matmul(matmul(root, covariance), adjoint(root))
+    data = hermitian_product(stored(matmul(root, covariance)), adjoint(root))
     nll = log_det + total(diagonal(data).real)
     if point.cross is not None:
         nll = jnp.where(diagonal(root).real.max(0) ** 2 * least < 0.99, nll, jnp.inf)
@@ -46,7 +48,7 @@ def whiten_model(point: Point, manifold: Manifold, covariance: Array) -> Whitene
 
 def as_row(matrix: Array) -> Array:
     """A Hermitian matrix as a real vector."""
-    return flat(matrix.real + matrix.imag)
+    return flattened(matrix.real + matrix.imag)
 
 
 def as_matrices(rows: Array) -> Array:
@@ -68,23 +70,23 @@ def outer_rows(left: Array, right: Array) -> Array:
 
 def pair_columns(vectors: Array, pairs: Array) -> tuple[Array, Array]:
     """The arguments of `outer_rows` for the real parts of these pairs' entries in P, and then the imaginary parts."""
-    first, second = (matmul(vectors, side) for side in members(pairs, vectors.shape[1], vectors))
-    return jnp.concatenate([first, 1j * first], axis=1), jnp.concatenate([second, second], axis=1)
+    first, second = (stored(matmul(vectors, side)) for side in members(pairs, vectors.shape[1], vectors))
+    return blocks([[first, 1j * first]]), blocks([[second, second]])
 
 
 def steering_slopes(point: Point, manifold: Manifold, parts: Parts) -> list[Array]:
     """For each angle, the derivatives of the steering vectors."""
-    return [2j * math.pi * path_lengths(manifold, way) * parts.steering for way in tangents(point.directions)]
+    return [stored(2j * math.pi * path_lengths(manifold, way) * parts.steering) for way in tangents(point.directions)]
 
 
 def derivative_rows(point: Point, manifold: Manifold, parts: Parts, root: Array) -> Array:
     """`R_i` as a row for each unknown of the point's layout. Those of unused sources and pairs are zero."""
     plain = [parts.steering, *steering_slopes(point, manifold, parts)] + [parts.partners] * (point.cross is not None)
-    a, *whitened = jnp.split(stored(matmul(root, stored(jnp.concatenate(plain, axis=1)))), len(plain), axis=1)
+    a, *whitened = jnp.split(stored(matmul(root, stored(blocks([plain])))), len(plain), axis=1)
     partners = a * point.powers[None] if point.cross is None else whitened.pop()
     columns = [(slope, partners) for slope in whitened]
     if GAIN in groups_of(point):
-        heard = matmul(partners, adjoint(parts.steering))
+        heard = stored(matmul(partners, adjoint(parts.steering)))
         columns += [(root, heard), (1j * root, heard)]
     for component in range(groups_of(point).count(SHIFT)):
         along = point.directions[:, component] * manifold.rates[None]
@@ -95,9 +97,9 @@ def derivative_rows(point: Point, manifold: Manifold, parts: Parts, root: Array)
     columns.append((a, a / 2))
     if point.pairs is not None:
         columns.append(pair_columns(a, point.pairs))
-    rows = outer_rows(*(jnp.concatenate(side, axis=1) for side in zip(*columns, strict=True)))
+    rows = outer_rows(*(blocks([side]) for side in zip(*columns, strict=True)))
     noises = [weighted] + ([] if manifold.coherence is None else [matmul(root, manifold.coherence)])
-    return jnp.concatenate([rows, *(as_row(matmul(noise, adjoint(root)))[None] for noise in noises)])
+    return stored(joined(rows, *(flattened(folded_product(noise, adjoint(root)))[None] for noise in noises)))
 
 
 def gradient_of(rows: Array, residual: Array) -> Array:

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from mesa_jax.linalg.lanes import widen
-from mesa_jax.model.array import phasor
-from mesa_jax.model.manifold import CIRCLE, LINE, SPHERE, Manifold
+from mesa_jax.linalg.phasors import unit_phasor
+from mesa_jax.model.manifold import CIRCLE, LINE, SPHERE, Manifold, vectors_from
 
 # Grid points a beamwidth along each angle. On the sphere the highest point of a lobe is then within 10% of its peak.
 _OVERSAMPLING = {LINE: 8, CIRCLE: 8, SPHERE: 5}
@@ -43,8 +43,8 @@ def grid_chunk(manifold: Manifold, chunk: Array, chunks: Array) -> Array:
         return (middle[None] + width[None] * shares)[:, None]
     # The golden ratio's multiples, modulo 1, in integers so that single precision keeps them apart.
     spiral = (numbers.astype(jnp.uint32) * jnp.uint32(2654435769)).astype(real) / 2.0**32 - 0.5
-    around = phasor((middle[None] + width[None] * (shares if manifold.kind == CIRCLE else spiral)) / (2 * math.pi))
+    around = unit_phasor(middle[None] + width[None] * (shares if manifold.kind == CIRCLE else spiral))
     if manifold.kind == CIRCLE:
-        return jnp.stack([around.real, around.imag], axis=1)
+        return vectors_from(around.real, around.imag)
     up = jnp.clip(2 * shares, -1, 1)
-    return jnp.stack([jnp.sqrt(1 - up**2) * around.real, jnp.sqrt(1 - up**2) * around.imag, up], axis=1)
+    return vectors_from(jnp.sqrt(1 - up**2) * around.real, jnp.sqrt(1 - up**2) * around.imag, up)

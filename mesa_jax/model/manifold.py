@@ -15,8 +15,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from mesa_jax.linalg.arranging import joined
 from mesa_jax.linalg.lanes import stored, total
-from mesa_jax.model.array import LinearArray, grid_step, highest_frequency, phasor, positions_from
+from mesa_jax.linalg.phasors import unit_phasor
+from mesa_jax.model.array import LinearArray, grid_step, highest_frequency, positions_from
 from mesa_jax.model.pytree import pytree
 from mesa_jax.model.sensors import AnyArray
 from mesa_jax.model.space import in_space, mirror_normal
@@ -119,7 +121,7 @@ def path_lengths(manifold: Manifold, vectors: Array) -> Array:
 
 def steering(manifold: Manifold, directions: Array) -> Array:
     """`(M, K, bands)`, with the array's own gains."""
-    vectors = stored(phasor(path_lengths(manifold, directions)))
+    vectors = stored(unit_phasor(2 * math.pi * path_lengths(manifold, directions)))
     return vectors if manifold.gains is None else manifold.gains[:, None] * vectors
 
 
@@ -129,10 +131,15 @@ def tangents(directions: Array) -> list[Array]:
         return [jnp.ones_like(directions)]
     x, y = directions[:, 0], directions[:, 1]
     if directions.shape[1] == CIRCLE:
-        return [jnp.stack([-y, x], axis=1)]
+        return [vectors_from(-y, x)]
     cos, sin, level = _azimuth_parts(x, y)
     z = directions[:, 2]
-    return [jnp.stack([-sin, cos, 0 * z], axis=1), jnp.stack([-z * cos, -z * sin, level], axis=1)]
+    return [vectors_from(-sin, cos, 0 * z), vectors_from(-z * cos, -z * sin, level)]
+
+
+def vectors_from(*components: Array) -> Array:
+    """`stack(components, axis=1)`."""
+    return joined(*(component[None] for component in components)).swapaxes(0, 1)
 
 
 def _azimuth_parts(x: Array, y: Array) -> tuple[Array, Array, Array]:

@@ -10,8 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from mesa_jax.linalg.lanes import adjoint, identity, matmul, scaled, stored, total, widen
-from mesa_jax.model.array import phasor
+from mesa_jax.linalg.arranging import flattened, joined
+from mesa_jax.linalg.hermitian import hermitian_product
+from mesa_jax.linalg.lanes import adjoint, identity, matmul, scaled, stored, total, where, widen
+from mesa_jax.linalg.phasors import unit_phasor
 from mesa_jax.model.imperfections import Model
 from mesa_jax.model.manifold import Manifold, steering, turned
 from mesa_jax.model.pytree import replaced
@@ -100,34 +102,29 @@ def allowing(point: Point, model: Model, manifold: Manifold, num_sources: int) -
     return point
 
 
-def joined(point: Point, fill: float, **parts: Array | None) -> Array:
+def laid_out(point: Point, fill: float, **parts: Array | None) -> Array:
     """A value for each unknown in each band, from those given by `Layout`'s names and `fill` for the rest."""
     rows = []
     for name, place in layout_of(point)._asdict().items():
         if size := place.stop - place.start:
             value = fill if parts.get(name) is None else parts[name]
             rows.append(jnp.broadcast_to(jnp.asarray(value, point.noise.dtype), (size, *point.noise.shape)))
-    return jnp.concatenate(rows)
-
-
-def flat(values: Array) -> Array:
-    """The first two axes as one."""
-    return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
+    return joined(*rows)
 
 
 def for_each_sensor(point: Point, values: Array) -> Array:
     """A value for each group, repeated for each of its unknowns."""
     assert point.sensors is not None
-    return flat(jnp.broadcast_to(values[:, None], (*point.sensors.shape[:2], *values.shape[1:])))
+    return flattened(jnp.broadcast_to(values[:, None], (*point.sensors.shape[:2], *values.shape[1:])))
 
 
 def in_use(point: Point) -> Array:
     """Which unknowns belong to the model as it stands, in each band."""
-    angles = jnp.concatenate([point.used] * max(point.directions.shape[1] - 1, 1))
+    angles = joined(*[point.used] * max(point.directions.shape[1] - 1, 1))
     sensors = None if point.widths is None else for_each_sensor(point, point.widths > 0)
-    cross = None if point.pairs is None else flat(point.pairs >= 0)
+    cross = None if point.pairs is None else flattened(point.pairs >= 0)
     diffuse = None if point.diffuse_on is None else point.diffuse_on[None]
-    return joined(point, 1, angles=angles, sensors=sensors, powers=point.used, diffuse=diffuse, cross=cross) > 0
+    return laid_out(point, 1, angles=angles, sensors=sensors, powers=point.used, diffuse=diffuse, cross=cross) > 0
 
 
 def moved(point: Point, change: Array, shared: Array | None = None) -> Point:
@@ -185,7 +182,7 @@ def fitted_gains(point: Point) -> Array | None:
     """`(M, 1)`: the gains on top of the array's own, if the model has any."""
     if point.sensors is None or GAIN not in groups_of(point):
         return None
-    return jnp.exp(point.sensors[0]) * phasor(point.sensors[1] / (2 * jnp.pi))
+    return jnp.exp(point.sensors[0]) * unit_phasor(point.sensors[1])
 
 
 def noise_ratios(point: Point) -> Array | None:
@@ -201,14 +198,14 @@ def build(point: Point, manifold: Manifold) -> Parts:
             manifold, gains=None, cycles=point.sensors[2:-1].swapaxes(0, 1) * manifold.rates[None, None] / (2 * jnp.pi)
         )
         vectors = vectors * steering(shifted, point.directions)
-    vectors = jnp.where(point.used[None], vectors if gains is None else stored(gains)[:, None] * vectors, 0)
+    vectors = where(point.used[None], vectors if gains is None else stored(gains)[:, None] * vectors, 0)
     vectors = stored(vectors)
     if point.cross is None:
         partners = vectors * point.powers[None]
     else:
         partners = stored(matmul(vectors, stored(source_covariance(point))))
     ratios = None if ratios is None else stored(ratios)
-    signal = matmul(partners, adjoint(vectors))
+    signal = hermitian_product(partners, adjoint(vectors))
     noise = scaled(point.noise, identity(signal) if ratios is None else identity(signal) * ratios[None])
     if point.diffuse is not None and manifold.coherence is not None:
         noise = noise + scaled(point.diffuse, manifold.coherence)

@@ -178,8 +178,9 @@ def _result(fitted: Responses, array: AnyArray, shifting: tuple[bool, ...], prec
     levels, phases = fitted.values[:2]
     gains = np.exp(levels - levels.mean() + 1j * (phases - phases[0])).astype(precision)
     shifts, real = fitted.values[2 : 2 + len(shifting)].T / (2 * np.pi), jnp.finfo(precision).dtype
+    offsets: Any
     if isinstance(array, LinearArray):
-        offsets: Any = array.position_offsets
+        offsets = array.position_offsets
         if shifting:
             moved = shifts[:, 0] + (0 if offsets is None else np.asarray(offsets))
             offsets = jnp.asarray(moved - moved.mean(), real)

@@ -6,11 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from mesa_jax.linalg import arrow
+from mesa_jax.linalg.arranging import joined
 from mesa_jax.linalg.lanes import diagonal, identity, matmul, select, stored, total
 from mesa_jax.model.derivatives import outward_slopes
 from mesa_jax.model.likelihood import noise_floor
 from mesa_jax.model.manifold import LINE, allowed
-from mesa_jax.model.point import Point, centred, joined, layout_of, moved
+from mesa_jax.model.point import Point, centred, laid_out, layout_of, moved
 from mesa_jax.solver.general.objective import Expansion, expand, free_unknowns, pinned, power_floor, room_to_fall
 from mesa_jax.solver.general.problem import Problem, overlaps
 
@@ -51,7 +52,7 @@ class Descent(NamedTuple):
 
 def begin_descent(point: Point) -> Descent:
     """A descent that has yet to evaluate its start."""
-    zero, zeros = jnp.zeros_like(point.noise[0]), joined(point, 0)
+    zero, zeros = jnp.zeros_like(point.noise[0]), laid_out(point, 0)
     support, steps = jnp.zeros_like(point.powers[:, :1]), jnp.zeros_like(zero, jnp.int32)
     return Descent(point, zero + jnp.inf, zero, zeros, zeros, zero + jnp.inf, support, zero + _FIRST_DAMPING, steps)
 
@@ -99,7 +100,7 @@ def _plan_step(problem: Problem, point: Point, local: Expansion, last: Descent) 
     waiting = jnp.zeros_like(last.steps, bool)
     if point.pairs is not None:
         waiting = (last.steps == 0) & (point.pairs >= 0).any((0, 1, 2))
-        free &= ~(waiting[None, None] & (joined(point, 0, angles=jnp.ones(())) > 0))
+        free &= ~(waiting[None, None] & (laid_out(point, 0, angles=jnp.ones(())) > 0))
     scale, room = stored(diagonal(local.curvature)), room_to_fall(point)
     restraint = (
         _restraint(problem, point, local, room) + (last.damping + 16 * jnp.finfo(scale.dtype).eps)[None, None] * scale
@@ -111,7 +112,7 @@ def _plan_step(problem: Problem, point: Point, local: Expansion, last: Descent) 
     step = _secant_step(problem, system, jnp.where(free, local.gradient, 0), free, last)
 
     # What would fall too far stops short, and the rest move as is best given that.
-    variances = jnp.concatenate([jnp.ones_like(scale[: at.shared]), arrow.own_diagonal(system)])
+    variances = joined(jnp.ones_like(scale[: at.shared]), stored(arrow.own_diagonal(system)))
     lowest = stored(-room * jnp.where(room**2 * scale < _NEGLIGIBLE_CHANGE**2, 1, 1 - _LEAST_KEPT))
     push = stored(jnp.maximum(lowest - step, 0) / variances)
     step = stored(jnp.maximum(step + arrow.solve(system, push[:, None])[:, 0], lowest))
@@ -149,9 +150,9 @@ def _restraint(problem: Problem, point: Point, local: Expansion, room: Array) ->
     angles = shared[at.angles] / (_LONGEST_MOVE * manifold.beamwidth[None]) + jnp.finfo(room.dtype).tiny ** 0.5
     if manifold.kind != LINE:
         bending = jnp.maximum(-outward_slopes(point, manifold, local.model).mean(1, keepdims=True), 0)
-        angles += jnp.concatenate([bending] * manifold.angles)
+        angles += joined(*[bending] * manifold.angles)
     powers = jnp.maximum(local.gradient[at.powers], 0) / point.powers
-    return joined(point, 0, angles=angles, sensors=shared[at.sensors] / _LONGEST_LOG_MOVE, powers=powers)
+    return laid_out(point, 0, angles=angles, sensors=shared[at.sensors] / _LONGEST_LOG_MOVE, powers=powers)
 
 
 def _secant_step(problem: Problem, system: arrow.Arrow, gradient: Array, free: Array, last: Descent) -> Array:

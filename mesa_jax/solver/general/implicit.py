@@ -14,7 +14,7 @@ from mesa_jax.linalg import arrow
 from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.model.derivatives import fisher_of, hessian_excess
 from mesa_jax.model.fields import vanished_sources
-from mesa_jax.model.point import Point, joined, layout_of, moved
+from mesa_jax.model.point import Point, laid_out, layout_of, moved
 from mesa_jax.solver.general.objective import at_floor, expand, free_unknowns
 from mesa_jax.solver.general.problem import Problem, penalty
 
@@ -47,5 +47,5 @@ def _as_optimum_jvp(primals: tuple[Point, Problem], tangents: tuple[Any, Any]) -
 
 def _free(problem: Problem, point: Point, gradient: Array) -> Array:
     present = ~vanished_sources(point, problem.manifold)
-    sources = joined(point, 1, angles=jnp.concatenate([present] * problem.manifold.angles), powers=present) > 0
+    sources = laid_out(point, 1, angles=jnp.concatenate([present] * problem.manifold.angles), powers=present) > 0
     return free_unknowns(problem, point, gradient) & ~at_floor(point) & sources

@@ -15,6 +15,8 @@ _NEED_RANGE = (0.15, 2.0)
 # However well supported, a source may sit on a grating lobe. So a misfit of 1 in each band shows at least this need,
 # and one that is this many deviations beyond chance the second.
 _NEED_OF_MISFIT, _NEED_BEYOND_CHANCE, _CHANCE_DEVIATIONS = 0.5, 1.0, 4
+# On a line's grid the tuned solver has searched before, so a fit that is within chance shows this share of its need.
+_SEARCHED_ALREADY = 0.25
 # A prior that ties the sources together makes more local optima, and props up false sources against the test of need.
 _PRIOR_NEED = 5
 # Exchanges that may fail in a row at unit effort: so many, or so many for each source if that is more.
@@ -34,6 +36,8 @@ def patience(problem: Problem, best: Descent, score: Array, effort: Array, alias
     support = best.support.min((0, 1)) - (0 if problem.precision is None else problem.precision * problem.bands / 2)
     need = jnp.maximum(misfit / jnp.maximum(support, 1e-6), _NEED_OF_MISFIT * jnp.minimum(misfit / problem.bands, 1))
     need = jnp.maximum(need, jnp.where(_is_beyond_chance(problem, best.value), _NEED_BEYOND_CHANCE, 0))
+    if problem.manifold.kind == LINE:
+        need *= jnp.where(_is_beyond_chance(problem, score), 1, _SEARCHED_ALREADY)
     if problem.precision is not None or problem.wall is not None:
         need *= _PRIOR_NEED
     least, most = _NEED_RANGE

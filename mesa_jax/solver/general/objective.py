@@ -11,7 +11,7 @@ from mesa_jax.linalg.lanes import diagonal, stored, widen
 from mesa_jax.model.derivatives import Whitened, derivative_rows, fisher_of, gradient_of, whiten_model
 from mesa_jax.model.likelihood import noise_floor
 from mesa_jax.model.manifold import sector_offsets
-from mesa_jax.model.point import Point, in_use, joined, layout_of
+from mesa_jax.model.point import Point, in_use, laid_out, layout_of
 from mesa_jax.solver.general.problem import Problem, penalty, penalty_slopes
 
 # Well above the information that one snapshot gives on a logarithm.
@@ -67,12 +67,12 @@ def room_to_fall(point: Point) -> Array:
     """How far each unknown is above its floor; infinite where it has none."""
     floor, diffuse = power_floor(point.noise.dtype), None if point.diffuse is None else point.diffuse[None]
     noise = point.noise[None] - noise_floor(point.noise.dtype)
-    return jnp.maximum(joined(point, jnp.inf, powers=point.powers - floor, noise=noise, diffuse=diffuse), 0)
+    return jnp.maximum(laid_out(point, jnp.inf, powers=point.powers - floor, noise=noise, diffuse=diffuse), 0)
 
 
 def at_floor(point: Point) -> Array:
     """Which unknowns are at their floor, to within the roundings of a change of units."""
-    floors = joined(point, power_floor(point.noise.dtype), noise=jnp.asarray(0.01 * noise_floor(point.noise.dtype)))
+    floors = laid_out(point, power_floor(point.noise.dtype), noise=jnp.asarray(0.01 * noise_floor(point.noise.dtype)))
     return room_to_fall(point) <= floors
 
 

@@ -7,10 +7,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mesa_jax.linalg.arranging import flattened
 from mesa_jax.linalg.lanes import identity, squared_norm, total, whiten
 from mesa_jax.model.likelihood import noise_floor
 from mesa_jax.model.manifold import LINE, Manifold, tangents
-from mesa_jax.model.point import Point, flat, for_each_sensor, joined, layout_of
+from mesa_jax.model.point import Point, for_each_sensor, laid_out, layout_of
 from mesa_jax.model.prior import Prior, log_power_precision
 from mesa_jax.model.pytree import pytree
 
@@ -95,7 +96,7 @@ def penalty_slopes(problem: Problem, point: Point) -> tuple[Array, Array]:
     weights = None
     if point.sensors is not None and point.widths is not None:
         weights = for_each_sensor(point, prior_weights(problem, point.widths)) / problem.bands
-        parts["sensors"] = weights * flat(point.sensors)
+        parts["sensors"] = weights * flattened(point.sensors)
     if problem.precision is not None:
         rates = jnp.where(point.used, 1 / point.powers, 0)
         parts["powers"] = problem.precision[None, None] * _power_deviations(point) * rates
@@ -104,17 +105,17 @@ def penalty_slopes(problem: Problem, point: Point) -> tuple[Array, Array]:
     if problem.stiffness is not None:
         depth, opening = overlaps(problem, point)
         pushing = jnp.where((depth > 0)[None], opening, 0)
-        parts["angles"] = -problem.stiffness[None, None] * flat(jnp.sum(pushing * depth[None], axis=2))
+        parts["angles"] = -problem.stiffness[None, None] * flattened(jnp.sum(pushing * depth[None], axis=2))
         own = jnp.sum(pushing[:, None] * pushing[None], axis=3, keepdims=True) * identity(depth)[None, None]
         springs = (own + pushing[:, None] * pushing.swapaxes(1, 2)[None]).swapaxes(1, 2)
         size = at.angles.stop
         blocks.append((at.angles, problem.stiffness[None, None, None] * springs.reshape(size, size, *depth.shape[2:])))
-    diagonal = joined(point, 0, sensors=weights)
+    diagonal = laid_out(point, 0, sensors=weights)
     curvature = identity(diagonal[:, None]) * diagonal[None]
     for place, block in blocks:
         edges = [(place.start, len(diagonal) - place.stop)] * 2
         curvature += jnp.pad(block, edges + [(0, 0)] * (block.ndim - 2))
-    return joined(point, 0, **parts), curvature
+    return laid_out(point, 0, **parts), curvature
 
 
 def _count(point: Point) -> Array:

@@ -63,8 +63,8 @@ def best_addition(problem: Problem, point: Point, avoided: Array, paired: Array 
         vectors = stored(matmul(root, steering(manifold, places)))
         s = total(abs2(vectors))
         vectors = stored(vectors * lax.rsqrt(s)[None])
-        pulled = matmul(model.residual, vectors)
-        excess = total((vectors.conj() * pulled).real)
+        pulled = stored(matmul(model.residual, vectors))
+        excess = stored(total(vectors.real * pulled.real + vectors.imag * pulled.imag))
         return _Chunk(places, vectors, pulled, excess, jnp.maximum(excess, _LEAST_EXCESS / problem.bands) / s)
 
     nothing = Addition(point.directions[:2], point.powers[:2])
@@ -84,7 +84,8 @@ def _best_one(
     def next_chunk(number: Array, best: tuple[Array, Addition]) -> tuple[Array, Addition]:
         chunk = examine(number, chunks)
         # Where no band gains, the place that is nearest to gaining still comes first.
-        gain = jnp.where(chunk.excess > 0, chunk.excess - jnp.log1p(chunk.excess), 1e-6 * chunk.excess)
+        rise = chunk.excess if problem.bands == 1 else chunk.excess - jnp.log1p(chunk.excess)
+        gain = jnp.where(chunk.excess > 0, rise, 1e-6 * chunk.excess)
         gain = gain.sum(1, keepdims=True)
         is_open = ~(distances(problem.manifold, chunk.places, avoided) < SAME_LOBE).any(1) & _is_clear(
             problem, point, chunk

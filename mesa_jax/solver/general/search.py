@@ -15,11 +15,13 @@ from mesa_jax.solver.general.count import count_score, source_charge
 from mesa_jax.solver.general.descent import Descent, begin_descent, descend, has_finished
 from mesa_jax.solver.general.need import may_be_echoes, patience
 from mesa_jax.solver.general.problem import Problem
-from mesa_jax.solver.problem import LANES
 
 # A trial seeks the best optimum, then drops its weakest sources to see if they are missed, and then finishes the best.
 # One whose first optimum may have mistaken echoes for something else is suspended there.
 SEEK, _AUDIT, _FINISH, DONE, SUSPENDED = range(5)
+# On a CPU a block's derivatives fill about this many numbers, which stay in the cache. A small problem takes more
+# lanes, to pay for starting each kernel.
+_NUMBERS_A_BLOCK, _MOST_LANES = 2**15, 64
 # Steps between regroupings.
 _STEPS_A_PASS = 3
 # Steps in one descent. Only a flat valley, as between merging sources, takes so many.
@@ -98,7 +100,9 @@ def begin_search(problem: Problem, start: Point, active: Array) -> Search:
 
 def run_search(plan: Plan, task: Task, state: Search) -> Search:
     """Advance every trial until it is done or suspended."""
-    width = block_width(state.stage.size, max(LANES // task.problem.bands, 1), plan.schedule)
+    numbers = len(state.current.step) * len(task.problem.covariance) ** 2 * task.problem.bands
+    lanes = min(1 << max(_NUMBERS_A_BLOCK // numbers, 1).bit_length() - 1, _MOST_LANES)
+    width = block_width(state.stage.size, lanes, plan.schedule)
     return while_regrouped(lambda state: state.stage < DONE, partial(_advance, plan), task, state, width)
 
 
