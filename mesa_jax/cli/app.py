@@ -14,7 +14,7 @@ from mesa_jax import __version__
 from mesa_jax.cli.cache import command_settings
 from mesa_jax.cli.messages import describe, describe_fault, is_refusal, say, show_warning, tolerant_console
 
-_COMMANDS = ("estimate", "simulate", "study", "paper")
+_COMMANDS = ("estimate", "simulate", "calibrate", "study", "paper")
 _FAULT = 1
 _BAD_INPUT = 2
 _INTERRUPTED = 130

@@ -5,6 +5,7 @@ A file holds a checksum, a line of JSON with the nested names of the results, an
 """
 
 import contextlib
+import functools
 import hashlib
 import json
 import os
@@ -70,5 +71,11 @@ def run(path: Path, arguments: list[np.ndarray]) -> Any:
     with contextlib.suppress(OSError):  # The cache drops what was used longest ago, and some disks do not note reads.
         os.utime(path)
     names, _, executable = contents.partition(b"\n")
-    results = device.client.deserialize_executable(executable, [device]).execute(jax.device_put(arguments, device))
+    results = _loaded(executable, device).execute(jax.device_put(arguments, device))
     return jax.tree.map(lambda number: np.asarray(results[number]), json.loads(names))
+
+
+@functools.lru_cache(maxsize=4)
+def _loaded(executable: bytes, device: Any) -> Any:
+    """Loading takes a second or two, which a process that runs several commands need spend only once."""
+    return device.client.deserialize_executable(executable, [device])

@@ -25,6 +25,7 @@ _FLAGS = {
     "power_spread_db": "--power-spread",
     "min_separation_deg": "--min-separation",
     "angles_deg": "--angles",
+    "elevations_deg": "--elevations",
 }
 # These arguments are also ordinary words, so they are known only by how a message opens.
 _OPENINGS = {"effort must": "--effort must", "The array has more than": "--array has more than"}

@@ -1,21 +1,58 @@
-"""Option values that several commands read the same way."""
+"""Options that several commands share, and how their values are read."""
 
 import math
 import re
-from typing import Annotated
+from typing import Annotated, Any
 
-import typer
+from typer import Option
 
 # Far more than any file whose covariance fits in memory.
 _MOST_CHANNELS = 100_000
 
-ArrayOption = Annotated[
-    str,
-    typer.Option(
-        metavar="INDICES|NAME",
-        help="Grid positions in channel order (0,1,4,6), or ula:10, mra:6, nested:4,4 or coprime:3,5.",
+
+def flag(metavar: str, text: str) -> Any:
+    """An option that takes a value."""
+    return Option(metavar=metavar, help=text)
+
+
+def switch(name: str, text: str) -> Any:
+    """An option that takes none."""
+    return Option(name, help=text)
+
+
+Array = Annotated[
+    str | None,
+    flag(
+        "INDICES|NAME",
+        "Grid positions in channel order (0,1,4,6), or ula:10, mra:6, nested:4,4, coprime:3,5, rectangular:4,3, or "
+        "with a radius circular:5,0.42 or circular:6,46mm.",
     ),
 ]
+Positions = Annotated[
+    str | None,
+    flag("LIST|FILE", "In place of --array: along y as -113,36,76mm, or as 'X,Y;X,Y;...' or 'X,Y,Z;...', or a CSV."),
+]
+Spacing = Annotated[
+    str | None, flag("STEP", "The grid step: wavelengths (default 0.5), or a length such as 0.04m or 40mm.")
+]
+Speed = Annotated[float | None, flag("M/S", "The propagation speed. With it, lengths with no unit are in metres.")]
+Elevations = Annotated[str | None, flag("LIST", "Degrees above the xy plane: one for all, or one for each angle.")]
+Channels = Annotated[str | None, flag("LIST", "Use only these channels, counted from 0: 0,1,4 or 0-5,11.")]
+Variable = Annotated[str | None, flag("NAME", "Which variable or SigMF recording, if several fit.")]
+Kind = Annotated[str | None, flag("snapshots|covariance", "What the file holds. Usually found.")]
+SensorAxis = Annotated[int | None, flag("AXIS", "The axis of the sensors, from 0, if several fit.")]
+FrameAxis = Annotated[int | None, flag("AXIS", "The axis of the frames in a stack.")]
+Columns = Annotated[
+    str | None, flag("FORM", "How real columns pair: real-imag, reals-imags, mag-deg, mag-rad, db-deg, db-rad.")
+]
+ColumnOrder = Annotated[str | None, flag("file|name", "For a table with numbered columns out of order.")]
+PhaseSign = Annotated[int, flag("1|-1", "-1 for data of the opposite phase sign, which mirrors angles.")]
+Frequency = Annotated[float | None, flag("HZ", "The one frequency to take from a real signal, or the carrier.")]
+Band = Annotated[str | None, flag("LOW,HIGH", "Use only a real signal's bands between these, in hertz.")]
+SampleRate = Annotated[float | None, flag("HZ", "For samples in a file that gives no rate.")]
+Offset = Annotated[float | None, flag("HZ", "The carrier to keep in I/Q data, from the centre frequency.")]
+Bandwidth = Annotated[float | None, flag("HZ", "The width to keep around --offset.")]
+RemoveDc = Annotated[bool, switch("--remove-dc", "Subtract each channel's mean from I/Q data.")]
 
 
 def parse_numbers(flag: str, text: str, example: str) -> list[float]:

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mesa_jax.batching.mapping import map_trials
+from mesa_jax.batching.mapping import default_block_size, map_trials
 from mesa_jax.cli import executables
 from mesa_jax.cli.messages import say
 
@@ -18,16 +18,21 @@ _MOST_BYTES_AT_ONCE = 32 * 2**20
 
 
 def run_on_frames(
-    job: Callable[..., Any], covariance: np.ndarray, num_snapshots: Any, *shared: Any, **static: int
+    job: Callable[..., Any], covariance: np.ndarray, num_snapshots: Any, *shared: Any, growth: int = 1, **static: int
 ) -> Any:
-    """`job(covariance, num_snapshots, *shared, **static)` for one frame or for each of a stack, as NumPy arrays."""
-    frames = (covariance, np.broadcast_to(np.asarray(num_snapshots, covariance.real.dtype), covariance.shape[:-2]))
+    """`job(covariance, num_snapshots, *shared, **static)` for one frame or for each of a stack, as NumPy arrays.
+
+    A stack has a snapshot count for each frame. `growth` is the job's memory for a frame, over the tuned solver's.
+    """
+    frames = (covariance, np.asarray(num_snapshots, covariance.real.dtype))
     one, name = functools.partial(job, **static), f"{job.__name__} {static}"
-    if covariance.ndim == 2:
+    if frames[1].ndim == 0:
         return _run(one, name, (*frames, *shared))
     count = len(covariance)
-    if count > _MOST_FRAMES_AT_ONCE or covariance.nbytes > _MOST_BYTES_AT_ONCE:
-        return map_trials(lambda frame: one(*frame, *shared), frames)
+    if count > _MOST_FRAMES_AT_ONCE or growth * covariance.nbytes > _MOST_BYTES_AT_ONCE:
+        fitting = max(1, _MOST_BYTES_AT_ONCE // (growth * covariance[0].nbytes))
+        size = min(default_block_size(frames, jax.local_devices()), fitting)
+        return map_trials(lambda frame: one(*frame, *shared), frames, block_size=size)
     filled = np.arange(1 << (count - 1).bit_length()) % count  # Stacks of similar height then share a program.
     batched = jax.vmap(one, in_axes=(0, 0, *[None] * len(shared)))
     results = _run(batched, name, (*(part[filled] for part in frames), *shared))

@@ -1,5 +1,6 @@
 """All that is computed for one frame of a recording, as functions that compile whole and return plain dicts."""
 
+import dataclasses
 from collections import Counter
 from typing import Any
 
@@ -14,25 +15,63 @@ from mesa_jax.inference.spectrum import spectrum
 from mesa_jax.model.array import LinearArray
 from mesa_jax.model.estimate import Estimate, Info, Status
 from mesa_jax.model.frame import screen
+from mesa_jax.model.imperfections import Model
 from mesa_jax.model.prior import Prior
+from mesa_jax.model.sensors import AnyArray, band_axis
+from mesa_jax.recordings.load import Recording
+from mesa_jax.recordings.signals.usefulness import strongest_of_neighbours
+from mesa_jax.solver.general.fit import estimate_general, is_tuned
 from mesa_jax.solver.mesa import mesa
 from mesa_jax.solver.options import MesaOptions
 
-# Up to this limit, which covers nested(4, 4), every count is tried in about a second.
+# Up to this limit, which covers nested(4, 4), every count on a line's grid is tried in about a second.
 _FULL_COUNT_LIMIT = 20
-# On larger arrays each further count costs more than all before it, so by default counting stops here.
-_LARGE_ARRAY_COUNT = 12
+# Otherwise each further count costs more than all before it, so by default counting stops here; with bands, sooner.
+_LARGE_ARRAY_COUNT, _COUNT_WITH_BANDS = 12, 8
+# A number of bands keeps this many binary digits: eight sizes an octave, for the loss of a ninth at most.
+_BAND_DIGITS = 4
+# Unknowns for each sensor make a step cost `bands M^4`. They are affordable up to this.
+_MOST_WORK = 48**4
 
 
-def default_max_sources(array: LinearArray, num_snapshots: int) -> int:
+def with_round_bands(recording: Recording) -> Recording:
+    """The recording with a round number of bands, so that similar recordings share a compiled program."""
+    if recording.frequencies_hz is None:
+        return recording
+    bands = len(recording.frequencies_hz)
+    spare = bands % (1 << max(bands.bit_length() - _BAND_DIGITS, 0))
+    if not spare:
+        return recording
+    powers = np.nansum(np.einsum("...mm->...", recording.covariance).real.reshape(-1, bands), axis=0)
+    kept = strongest_of_neighbours(powers, bands - spare)
+    return dataclasses.replace(
+        recording,
+        covariance=recording.covariance[..., kept, :, :],
+        frequencies_hz=recording.frequencies_hz[kept],
+        notes=(*recording.notes, f"Solved {len(kept)} of them, so that similar recordings need no new compilation."),
+    )
+
+
+def affordable_model(array: AnyArray) -> Model:
+    """Every imperfection, or on a large array those that add no unknowns for each sensor."""
+    if np.prod(band_axis(array)) * array.num_sensors**4 <= _MOST_WORK:
+        return Model.auto()
+    return Model(correlation=True, diffuse_noise=True)
+
+
+def default_max_sources(array: AnyArray, num_snapshots: int) -> int:
     """The largest count worth trying. With fewer snapshots than sensors, large counts fit any data exactly."""
-    most = array.max_sources if array.max_sources <= _FULL_COUNT_LIMIT else _LARGE_ARRAY_COUNT
+    most = array.max_sources
+    if most > _FULL_COUNT_LIMIT or not isinstance(array, LinearArray):
+        most = min(most, _COUNT_WITH_BANDS if band_axis(array) else _LARGE_ARRAY_COUNT)
     return most if num_snapshots >= array.num_sensors else min(most, array.num_sensors // 2)
 
 
-def count_frame(covariance: Array, num_snapshots: Array, array: LinearArray, *, max_sources: int) -> dict[str, Any]:
+def count_frame(
+    covariance: Array, num_snapshots: Array, array: AnyArray, model: Model, *, max_sources: int
+) -> dict[str, Any]:
     """The fields of `count_sources`."""
-    count = count_sources(covariance, array, num_snapshots, max_sources=max_sources)
+    count = count_sources(covariance, array, num_snapshots, max_sources=max_sources, model=model)
     return {"num_sources": count.num_sources, "scores": count.scores}
 
 
@@ -43,16 +82,29 @@ def commonest_count(counts: np.ndarray) -> int:
 
 
 def fit_frame(
-    covariance: Array, num_snapshots: Array, array: LinearArray, options: MesaOptions, prior: Prior, *, num_sources: int
+    covariance: Array,
+    num_snapshots: Array,
+    array: AnyArray,
+    model: Model,
+    options: MesaOptions,
+    prior: Prior,
+    *,
+    num_sources: int,
 ) -> dict[str, Any]:
-    """The fields of the estimate, with its `standard_errors` and its `goodness_of_fit`."""
+    """The fields of the estimate but for its model, with its `standard_errors` and its `goodness_of_fit`."""
     if num_sources:
-        estimate = mesa(covariance, array, num_sources, options=options, prior=prior, num_snapshots=num_snapshots)
+        settings: dict[str, Any] = {"options": options, "prior": prior, "num_snapshots": num_snapshots, "model": model}
+        estimate = mesa(covariance, array, num_sources, **settings)
         errors = standard_errors(estimate, covariance, array, num_snapshots)._asdict()
     else:
-        estimate = _noise_alone(covariance)
-        errors = dict.fromkeys(("frequencies", "angles_deg", "powers"), estimate.powers)
-    return vars(estimate) | {
+        if is_tuned(array, model):
+            estimate = _noise_alone(covariance)
+        else:
+            noise = Model(unequal_noise=model.unequal_noise, diffuse_noise=model.diffuse_noise)
+            estimate = estimate_general(covariance, array, 0, MesaOptions(), Prior(), noise, num_snapshots)
+        errors = {name: getattr(estimate, name) for name in ("frequencies", "angles_deg", "powers")}
+        errors |= {} if estimate.elevations_deg is None else {"elevations_deg": estimate.elevations_deg}
+    return {name: value for name, value in vars(estimate).items() if name != "model"} | {
         "info": {name: value for name, value in vars(estimate.info).items() if value is not None},
         "standard_errors": errors,
         "goodness_of_fit": goodness_of_fit(estimate, covariance, array, num_snapshots)._asdict(),

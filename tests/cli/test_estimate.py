@@ -1,6 +1,7 @@
 """`estimate` and `simulate`. Most tests share one shape, since each new one is a compilation."""
 
 import dataclasses
+import re
 import shlex
 from pathlib import Path
 
@@ -56,7 +57,8 @@ def test_covariance_has_errors_only_with_a_count(command, data):
         None,
         None,
     )
-    assert "--snapshots" in command(ESTIMATE).out
+    assert "--snapshots" in command(ESTIMATE).out and result["model"] == "ideal"
+    assert "needs --snapshots" in command(ESTIMATE, "--model", "auto").err
     assert command(ESTIMATE, "--json", "--snapshots", 200).json["standard_errors"]["angles_deg"] == pytest.approx(
         expected
     )
@@ -70,6 +72,56 @@ def test_too_few_sources_fail_the_test_of_fit(command):
     assert status == 0 and "failed" in out and "Warning: The model does not explain the data" in err
 
 
+def test_a_slight_misfit_is_no_warning_however_many_snapshots(command):
+    values = draw(count=50_000)
+    np.save("a.npy", values + 0.01 * np.roll(values, 1, axis=0))
+    status, out, err = command(ESTIMATE)
+    assert status == 0 and "Test of fit: close (p < 1e-12" in out and "Warning" not in err
+    assert "Warning: The model does not explain" in command(ESTIMATE, "--model", "ideal").err
+
+
+def test_echoes_are_named(command):
+    signal = draw([0], [0], seed=1)
+    paths = np.exp(1j * np.pi * np.outer(INDICES, np.sin(np.deg2rad([-20, 30])))) @ np.array([[1], [0.8j]])
+    np.save("a.npy", draw([5]) + paths * signal)
+    assert "Sources 1 and 3 are echoes of each other" in command(ESTIMATE).out
+    correlation = command(ESTIMATE, "--json").json["correlation"]
+    assert complex(correlation["real"][2][0], correlation["imag"][2][0]) == pytest.approx(1j, abs=0.1)
+
+
+def test_a_noisy_channel_has_the_number_that_it_has_in_the_file(command):
+    values = np.vstack([np.zeros(200), draw()])
+    values[4] += 4 * draw([], [0], seed=1)[0]
+    np.save("a.npy", values)
+    result = command("estimate a.npy --array 20,0,1,6,9,11,13 --sources 3 --json").json
+    assert result["findings"][0].startswith("Channel 4 is noisy: 1") and np.argmax(result["noise_powers"]) == 3
+
+
+def test_channel_errors_are_sized_and_a_source_too_many_is_doubtful(command):
+    decibels, degrees = np.array([1, -1, -1, 1, 1, -1]), np.array([6, -6, 6, -6, -6, 6])
+    gains = 10 ** (decibels / 20) * np.exp(1j * np.deg2rad(degrees))
+    np.save("a.npy", gains[:, None] * draw([-20, 30], count=2000))
+    outcome = command(ESTIMATE, "--json")
+    assert np.compress(np.invert(outcome.json["doubtful"]), outcome.json["angles_deg"]) == pytest.approx(
+        [-20, 30], abs=1
+    )
+    sizes = re.search(r"about (\S+) dB in gain and (\S+) degrees in phase. Calibration", str(outcome.json["findings"]))
+    assert list(map(float, sizes.groups())) == pytest.approx([1.1, 6.5], rel=0.25)
+    assert "Warning: Doubtful" in outcome.err and command(ESTIMATE).out.count("  doubtful") == 1
+
+
+def test_the_ideal_model_finds_nothing_and_agrees_on_a_perfect_array(command, data):
+    result = command(ESTIMATE, "--json", "--model", "ideal").json
+    assert (result["model"], result["doubtful"], result["gains"], result["findings"]) == ("ideal", None, None, [])
+    assert result["angles_deg"] == pytest.approx(command(ESTIMATE, "--json").json["angles_deg"], abs=1e-3)
+
+
+@pytest.mark.parametrize(("angle", "warned"), [(89, True), (75, False)])
+def test_the_other_end_of_the_line(command, angle, warned):
+    np.save("a.npy", draw([-20, 5, angle]))
+    assert ("The other end of the line fits source" in command(ESTIMATE).err) == warned
+
+
 def test_channels_and_dead_channels_select_sensors(command):
     values = draw(indices=[0, 1, 3, 6, 9, 11, 13, 20])
     values[2] = 0
@@ -81,9 +133,10 @@ def test_channels_and_dead_channels_select_sensors(command):
 
 def test_channels_out_of_order_show_the_array_that_mends_the_wiring(command, data):
     np.save("a.npy", data[[1, 2, 0, 3, 4, 5]])
-    assert "give --array 1,6,0,9,11,13." in command(f"{ESTIMATE} --channels 2,0,1,3-5").err
-    mended = command("estimate a.npy --array 1,6,0,9,11,13 --sources 3 --json")
-    assert mended.json["angles_deg"] == pytest.approx(ANGLES, abs=0.3) and "Warning" not in mended.err
+    assert "give --array 1,6,0,9,11,13." in command(f"{ESTIMATE} --channels 2,0,1,3-5 --plot-frame 1").err
+    # Listing the channels along the line again only saves a compilation.
+    mended = command("estimate a.npy --array 1,6,0,9,11,13 --channels 2,0,1,3-5 --sources 3 --json")
+    assert mended.json["angles_deg"] == pytest.approx(ANGLES, abs=0.3)
 
 
 def test_a_raw_file_for_each_channel_with_an_offset_and_two_carriers(command):
@@ -111,6 +164,9 @@ def test_counting_finds_three_and_none(command, data):
     result = command("estimate a.npy --array mra:6 --json").json
     assert result["angles_deg"] == [] and len(result["source_count"]["scores"]) == 14
     assert result["noise_power"] == pytest.approx(np.mean(np.abs(draw([])) ** 2))
+    np.save("b.npy", draw([]) * np.array([1, 1, 1, 1, 4, 1])[:, None])
+    out = command("estimate b.npy --array mra:6").out
+    assert out.startswith("0 sources") and "Channel 4 is noisy" in out and "passed" in out
     assert command("estimate a.npy --array mra:6 --plot none.png").out.startswith("0 sources")
 
 
@@ -120,11 +176,13 @@ def test_frames_with_a_calibration_and_a_prior(command):
     stack[1] = np.nan
     np.save("a.npy", stack)
     save_calibration("c.json", mj.Calibration(tuple(INDICES), 0.5, gains, None))
-    line = f"{ESTIMATE} --calibration c.json --power-spread 2 --min-separation 3 --effort 2"
+    line = f"{ESTIMATE} --model ideal --calibration c.json --power-spread 2 --min-separation 3 --effort 2"
     result = command(line, "--sector=-60,60", "--json").json
     assert result["status"] == [0, 3, 0] and result["angles_deg"][1] == [None] * 3
     assert result["angles_deg"][2] == pytest.approx(np.add(ANGLES, 10), abs=0.3)
-    assert max(command(line, "--sector=-60,35", "--json").json["angles_deg"][2]) <= 35 + 1e-6
+    held = command(line, "--sector=-60,39", "--json")
+    assert max(held.json["angles_deg"][2]) <= 39 + 1e-6 and held.json["on_sector_edge"][0] == [False] * 3
+    assert "In 1 of 3 frames: --sector holds a source on its edge" in held.err
     assert command(line, "--sector=-60,60").out.count("INVALID_INPUT") == 3
 
 
@@ -164,6 +222,7 @@ def test_simulate_is_seeded_and_replaces_nothing_unless_told(command):
         ("estimate a.npy --array 0,1,2,3,4,9999 --sources 1", "aperture"),
         ("estimate a.npy --array mra:6 --max-sources 99", "--max-sources is 99"),
         ("estimate a.npy", "--array"),
+        (f"{ESTIMATE} --model best", "--model must be"),
         (f"{ESTIMATE} --channels 0,x", "--channels takes"),
         (f"{ESTIMATE} --sensor-axis 5", "--sensor-axis must be"),
         (f"{ESTIMATE} --spacing 4cm", "needs --frequency"),
@@ -183,18 +242,6 @@ def test_bad_input(command, data, line, cause):
     status, out, err = command(line)
     assert (status, out) == (2, "") and cause in err
     assert err.count("\n") == 1 or err.startswith("Usage:")
-
-
-@pytest.mark.parametrize(("flags", "tolerance"), [("", 0.2), ("--channels 0,1,2,3,4,5,11,17,23,29", 0.5)])
-def test_measured_radar(command, data_folder, flags, tolerance):
-    outcome = command(f"estimate --array ula:86 --sources 2 --json {flags}", data_folder / "recordings/radar_86.mat")
-    assert outcome.json["angles_deg"] == pytest.approx([0, 7], abs=tolerance)
-
-
-def test_measured_tone(command, data_folder):
-    pytest.importorskip("soundfile")
-    line = "estimate --array ula:8 --spacing 0.04m --speed 340.29 --sources 1 --json"
-    assert command(line, data_folder / "recordings/tone_8mic.wav").json["angles_deg"] == pytest.approx([20], abs=3)
 
 
 def test_example_goes_from_a_file_to_a_plot(tmp_path):

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import mesa_jax as mj
-from mesa_jax.cli import cache, estimate, messages, programs, simulate
+from mesa_jax.cli import cache, messages, programs, reading, simulate
 
 
 def test_version_from_the_module():
@@ -20,14 +20,14 @@ def test_version_from_the_module():
 
 def test_help_lists_every_command(command):
     status, out, _ = command("")
-    assert status == 0 and all(name in out for name in ("estimate", "simulate", "study", "paper"))
+    assert status == 0 and all(name in out for name in ("estimate", "simulate", "calibrate", "study", "paper"))
 
 
 def test_interrupt(command, monkeypatch):
     def interrupted(*_, **__):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(estimate, "load_recording", interrupted)
+    monkeypatch.setattr(reading, "load_recording", interrupted)
     status, out, err = command("estimate a.npy --array mra:6")
     assert (status, out, err.strip()) == (130, "", "Interrupted.")
 

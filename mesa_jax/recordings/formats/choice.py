@@ -3,9 +3,12 @@
 import contextlib
 import itertools
 import os
+import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
+
+import numpy as np
 
 from mesa_jax.recordings.formats.channels import MAX_FILES, as_channels, side_by_side, without_excluded
 from mesa_jax.recordings.formats.matlab import open_matlab
@@ -68,6 +71,17 @@ def open_recording(paths: Sequence[str], request: Request) -> Iterator[Stored]:
             stored = side_by_side([_open_part(path, request, stack) for path in paths], paths)
         with hinting(stored.hint):
             yield without_excluded(stored)
+
+
+def stored_positions(path: Paths, variable: str | None) -> np.ndarray | None:
+    """The positions of all channels, in metres, if the files give them. Warnings wait until the samples are read."""
+    paths = listed_paths(path)
+    with naming(*paths), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        if not all(_checked_suffix(Path(name)) in SIGMF_SUFFIXES for name in paths):
+            return None
+        with open_recording(paths, Request(None, variable, None, None, None, False)) as stored:
+            return stored.positions_m
 
 
 def _open_part(path: str, request: Request, stack: contextlib.ExitStack) -> Stored:

@@ -67,5 +67,6 @@ def background_bands(power: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
 
 def strongest_of_neighbours(power: np.ndarray, count: int) -> np.ndarray:
     """At most this many bands, spread over the spectrum. Choosing by power misses no tone and favours no direction."""
-    groups = np.array_split(np.arange(len(power)), min(count, len(power)))
+    count = min(count, len(power))
+    groups = np.split(np.arange(len(power)), np.arange(1, count) * len(power) // count)
     return np.array([group[np.argmax(power[group])] for group in groups])

@@ -55,7 +55,9 @@ def estimate_general(
     bands = screen_bands(covariance)
     problem = pose(bands.covariance, manifold_for(array, model, bands.scale.dtype, prior), count, prior, num_snapshots)
     start, effort, info = _first_start(*lax.stop_gradient((problem, array)), count, options, prior, model)
-    found = fit_general(problem, start, effort, Plan(audit=model != IDEAL, schedule=options.schedule))
+    found = fit_general(
+        problem, start, effort, Plan(exchange=count > 0, audit=model != IDEAL, schedule=options.schedule)
+    )
     return _finish(found, problem, array, model, bands, count, info)
 
 
@@ -158,6 +160,8 @@ def _first_start(
 
 def _grid_of(array: AnyArray, prior: Prior, count: int) -> tuple[LinearArray, np.ndarray] | None:
     """The `LinearArray` on which ADMM can supply a start, and its channels."""
+    if count == 0:
+        return None
     if isinstance(array, LinearArray):
         return array, np.arange(array.num_sensors)
     if (

@@ -1,0 +1,89 @@
+"""Reasons not to take the result of `mesa-jax estimate` at face value."""
+
+import numpy as np
+
+from mesa_jax.cli.remarks import fits_poorly, listed
+from mesa_jax.cli.solving import Problem
+from mesa_jax.model.array import LinearArray
+from mesa_jax.model.estimate import Status
+from mesa_jax.model.imperfections import IDEAL
+from mesa_jax.model.sensors import SensorArray
+from mesa_jax.recordings import ambiguity
+from mesa_jax.recordings.findings import Fields, bearings_deg, one_frame
+
+_ADVICE = {
+    Status.MAX_ITERATIONS: "The solver reached its iteration limit; the result is its last iterate.",
+    Status.DEGENERATE: "A source vanished or two merged, so there are probably fewer sources than were fitted.",
+    Status.INVALID_INPUT: "The data are not finite, all zeros or not a covariance, so there is no result.",
+}
+_POOR_FIT = "The model does not explain the data, so angles may be off by more than their errors. Look for "
+_IDEAL_CAUSES = "too few sources, correlated sources or echoes, or an array that needs calibration."
+_CAUSES = "too few sources, a wrong array or channel order, a source that is near or moving, or a need for calibration."
+_DOUBTFUL = "Doubtful: the data are explained as well without {}. Try fewer --sources."
+_ON_EDGE = "--sector holds {} on its edge, so the true angle may lie outside it."
+_CURE = "If you know where the sources are not, give --sector."
+# Looking for a source's twin scans every direction, so of a stack only about this many frames are examined.
+_FRAMES_EXAMINED = 8
+# In degrees. The solver may stop a source just short of a line's end.
+_AT_ENDFIRE = 0.01
+
+
+def of_array(problem: Problem, bearings: bool) -> list[str]:
+    """A `LinearArray` warns of its own aliases when it is built."""
+    array = problem.array
+    if isinstance(array, LinearArray) or not (pair := ambiguity.alike_directions(array, problem.prior.sector_deg)):
+        return []
+    first, second = (_named(direction, array, bearings) for direction in pair)
+    shape = "in a plane" if array.elevation else "on a line"
+    return [
+        f"Distinct directions look alike to this array, such as {first} and {second}, so one may be reported for the "
+        f"other: the sensors are too far apart, or too nearly {shape}. {_CURE}"
+    ]
+
+
+def of_fit(fit: Fields, problem: Problem, is_grid: bool) -> list[str]:
+    """Those that concern the fit as a whole, and then those of single sources."""
+    found = [(np.asarray(fit["status"] == status), advice) for status, advice in _ADVICE.items()]
+    found += [(fits_poorly(fit, problem), _POOR_FIT + (_IDEAL_CAUSES if problem.model == IDEAL else _CAUSES))]
+    if is_grid:
+        at_endfire = np.any(np.abs(np.abs(fit["angles_deg"]) - 90) < _AT_ENDFIRE, axis=-1)
+        found += [(at_endfire, "A source is at endfire. Is --spacing too small?")]
+    cautions = [_where(affected) + advice for affected, advice in found if affected.any()]
+    cautions += _of_sources(fit["doubtful"], _DOUBTFUL)
+    cautions += _of_sources(fit["on_sector_edge"], _ON_EDGE)
+    if isinstance(problem.array, SensorArray):
+        return cautions + _of_twins(fit, problem, problem.array)
+    flips = ambiguity.fit_the_other_end(fit, problem.array, problem.prior.sector_deg)
+    return cautions + _of_sources(flips, f"The other end of the line fits {{}} as well: the sign may be wrong. {_CURE}")
+
+
+def _where(affected: np.ndarray) -> str:
+    return f"In {np.sum(affected)} of {affected.size} frames: " if np.ndim(affected) else ""
+
+
+def _of_sources(affected: np.ndarray | None, text: str) -> list[str]:
+    if affected is None or not affected.any():
+        return []
+    named = "a source" if affected.ndim > 1 else listed("source", np.flatnonzero(affected) + 1)
+    return [_where(np.asarray(affected.any(-1))) + text.format(named)]
+
+
+def _of_twins(fit: Fields, problem: Problem, array: SensorArray) -> list[str]:
+    frames = {"": fit}
+    for count in problem.frames:
+        frames = {f"In frame {n}, for one: ": one_frame(fit, n) for n in range(0, count, -(-count // _FRAMES_EXAMINED))}
+    for where, frame in frames.items():
+        if rivals := ambiguity.rivals(frame, array, problem.prior.sector_deg):
+            twins = (
+                f"Source {source + 1} fits as well at {_named(pair.second, array, 'bearings_deg' in fit)}"
+                + ", at the other end of the array" * pair.is_opposite
+                for source, pair in rivals.items()
+            )
+            return [f"{where}{'. '.join(twins)}. {_CURE}"]
+    return []
+
+
+def _named(direction: tuple[float, float], array: SensorArray, bearings: bool) -> str:
+    azimuth, elevation = direction
+    text = f"bearing {bearings_deg(round(azimuth))}" if bearings else f"azimuth {azimuth:z.0f}"
+    return text + f" (elevation {elevation:z.0f})" * array.elevation

@@ -1,0 +1,117 @@
+"""What `mesa-jax estimate` says about a fit in words: its data and conventions, what it found, and how well it fits."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from mesa_jax.cli.solving import Problem
+from mesa_jax.model.array import LinearArray
+from mesa_jax.model.sensors import AnyArray, band_axis
+from mesa_jax.recordings import findings
+from mesa_jax.recordings.findings import Fields
+
+# A right model is rejected in one recording of a thousand.
+_REJECTED_BELOW = 1e-3
+# The share left unexplained. Coupling of -20 dB or sensors 0.03 wavelengths out of place leave 2 to 5%, and a missed
+# source 10 dB below the rest 5 to 8%. With bands, a room leaves 9 to 13%, and a missed talker 14 to 25%.
+_POOR_SHARE, _POOR_SHARE_WITH_BANDS = 0.05, 0.17
+# Sources that share half of their power are called echoes.
+_ECHO = 0.7
+# Noise powers within this of each other are as equal as those of real channels get.
+_UNEVEN_DB = 1
+# Errors that would print as zero, and diffuse noise of less than a hundredth, are not worth a line.
+_LEAST_DB, _LEAST_DEGREES, _LEAST_SHARE = 0.005, 0.05, 0.01
+
+
+def heading(problem: Problem, fit: Fields, counted: Fields | None) -> str:
+    """How many sources, from how much data."""
+
+    def several(count: Any, noun: str) -> str:
+        low, high = round(np.min(count)), round(np.max(count))
+        return f"{low if low == high else f'{low} to {high}'} {noun}{'s' * int(high != 1)}"
+
+    sources = fit["powers"].shape[-1]
+    data = "a covariance" if problem.num_snapshots is None else several(problem.num_snapshots, "snapshot")
+    data = "".join(f"{several(bands, 'band')} of " for bands in band_axis(problem.array)) + data
+    frames = "".join(f" in each of {several(count, 'frame')}" for count in problem.frames)
+    text = f"{several(sources, 'source')} from {problem.array.num_sensors} sensors and {data}{frames}."
+    if counted is None:
+        return text
+    text += f"\nThe sources were counted, trying 0 to {counted['max_sources']}, since --sources was left out."
+    if frames:
+        text += f" That is the count in {np.sum(counted['num_sources'] == sources)} of the frames; all use it."
+    return text
+
+
+def convention(array: AnyArray, is_grid: bool, bearings: bool, has_sector: bool) -> str:
+    """Where angles are measured from, and which half space they are in."""
+    if is_grid or isinstance(array, LinearArray):
+        return (
+            "Angles are from broadside, positive towards the sensors of higher index. "
+            + "Bearings run the other way, from 0 to 360. " * bearings
+            + "A line of sensors cannot tell front from back."
+        )
+    text = "Azimuths run from +x towards +y" + ", and bearings clockwise from +x" * bearings
+    text += "; elevations from the xy plane towards +z." if array.elevation else ". Elevations are taken as 0."
+    if array.half_space is None:
+        return text
+    side = f"in --sector, and if both are, where {array.half_space}" if has_sector else f"where {array.half_space}"
+    return f"{text}\nThis array cannot tell a direction from its mirror image, so sources are reported {side}."
+
+
+def listed(noun: str, numbers: Iterable[Any]) -> str:
+    """Such as "source 1" or "sources 1, 2 and 4"."""
+    *others, last = map(str, numbers)
+    return f"{noun}s {', '.join(others)} and {last}" if others else f"{noun} {last}"
+
+
+def imperfections(fit: Fields, array: AnyArray, channels: Sequence[int]) -> list[str]:
+    """A line for each departure from the ideal model that the data asked for."""
+    lines = []
+    for sources, correlation in findings.correlated_groups(fit):
+        relation = "echoes of each other" if correlation >= _ECHO else "partly correlated"
+        lines += [f"{listed('source', np.add(sources, 1))} are {relation} (correlation {correlation:.2f})."]
+    levels, noisy = findings.noise_levels_db(fit)
+    if noisy.size:
+        named = f"{listed('channel', np.take(channels, noisy))} {'are' if noisy.size > 1 else 'is'} noisy"
+        lines += [f"{named}: {', '.join(f'{level:.1f}' for level in levels[noisy])} dB above the median channel."]
+    elif np.ptp(levels) > _UNEVEN_DB:
+        lines += [f"the channels' noise powers differ by up to {np.ptp(levels):.2g} dB."]
+    decibels, degrees = findings.sensor_errors(fit, array.gains)
+    sizes = [f"{decibels:.2g} dB in gain"] * (decibels > _LEAST_DB)
+    sizes += [f"{round(degrees, 1):g} degrees in phase"] * (degrees > _LEAST_DEGREES)
+    if sizes:
+        cure = "Calibration" if array.gains is None else "A new calibration"
+        lines += [f"the channels have errors of about {' and '.join(sizes)}. {cure} would remove them."]
+    if (share := findings.diffuse_share(fit)) > _LEAST_SHARE:
+        lines += [f"{share:.0%} of the noise is diffuse: it arrives from all directions, as in a room."]
+    return [f"In a typical frame, {line}" if np.ndim(fit["status"]) else line[0].upper() + line[1:] for line in lines]
+
+
+def fits_poorly(fit: Fields, problem: Problem) -> np.ndarray:
+    """Whether the misfit is beyond chance and also large.
+
+    Without the channels' errors in the model, one band's standard errors cannot allow for a misfit, so any counts.
+    """
+    test = fit["goodness_of_fit"]
+    least = _POOR_SHARE_WITH_BANDS if band_axis(problem.array) else _POOR_SHARE * problem.model.sensor_errors
+    return np.asarray((test["p_value"] < _REJECTED_BELOW) & (test["unexplained"] >= least))
+
+
+def verdict(fit: Fields, problem: Problem) -> str:
+    """The result of the test of fit."""
+    p_values, poor = np.asarray(fit["goodness_of_fit"]["p_value"]), fits_poorly(fit, problem)
+    if fit["standard_errors"] is None:
+        return "No standard errors or test of fit: give --snapshots, the count behind the covariance."
+    if np.isnan(p_values).all():
+        return "No test of fit: it needs noise, and at least as many snapshots as sensors."
+    if p_values.ndim:
+        return f"Test of fit: failed in {np.sum(poor)} of {np.sum(~np.isnan(p_values))} frames."
+    shown = "p < 1e-12" if p_values < 1e-12 else f"p = {p_values:.2g}"
+    if p_values >= _REJECTED_BELOW:
+        return f"Test of fit: passed ({shown})."
+    left = f"{shown}, with {100 * fit['goodness_of_fit']['unexplained']:.2g}% of the covariance unexplained"
+    if poor:
+        return f"Test of fit: failed ({left})."
+    return f"Test of fit: close ({left}). A real array or room, or a faint source, leaves as much."

@@ -1,0 +1,149 @@
+"""Distinct directions that look alike to an array: grating lobes, near mirror images, and the far end of a line.
+
+The likeness of two directions is `|a^H b|^2 / M^2`, averaged over bands. All of this is NumPy, for known arrays.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mesa_jax.model.sensors import SensorArray
+from mesa_jax.model.space import in_space, mirror_normal
+
+# With this many grid points a radian for each wavelength of radius, every lobe has one above 0.85 of its peak.
+_POINTS_A_RADIAN, _LEAST_POINTS_A_RADIAN = 8, 20
+# For each direction, this many of the grid's peaks are climbed, if they are this high.
+_CANDIDATES, _WORTH_CLIMBING = 5, 0.7
+# A climb halves its step whenever it fails, so this many leave it about a thousandth of the grid's.
+_CLIMBS = 24
+# Lobes that this many bands share are shared by all. The grid is scanned in fewer, if it would need more phasors.
+_MOST_BANDS, _MOST_PHASORS = 24, 10**7
+_PHASORS_AT_ONCE = 2**20
+# Two directions are distinct if one on the way between them is this many times as unlike, and more than by rounding.
+_DIP, _ROUNDING = 1.5, 1e-7
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+class Twins(NamedTuple):
+    """For each direction, the distinct one that is most like it, and their likeness: zero if none comes close."""
+
+    directions: np.ndarray
+    likeness: np.ndarray
+
+
+class Beams:
+    """An array's likeness of directions, among those that it may report.
+
+    Args:
+        array: The sensors. Their gains are ignored.
+        sector_deg: As in `Prior`.
+        weights: `(bands,)`: what each band counts for. By default they count alike.
+    """
+
+    def __init__(
+        self, array: SensorArray, sector_deg: tuple[float, float] | None = None, weights: np.ndarray | None = None
+    ) -> None:
+        positions = in_space(np.asarray(array.positions, float), np)
+        rates = 1 / np.atleast_1d(np.asarray(array.wavelengths, float))
+        self._places, self._on_sphere, self._sector = positions - positions.mean(0), array.elevation, sector_deg
+        self._normal = mirror_normal(self._places * rates.max(), array.elevation, np)
+        radius = np.linalg.norm(self._places[:, : 2 + array.elevation], axis=1).max() * rates.max()
+        self._step = 1 / max(_POINTS_A_RADIAN * radius, _LEAST_POINTS_A_RADIAN)
+        self._grid = self.spread(round(4 * np.pi / self._step**2 if array.elevation else 2 * np.pi / self._step))
+        affordable = int(np.clip(_MOST_PHASORS // (len(self._grid) * len(positions) + 1), 1, _MOST_BANDS))
+        weights = np.ones(len(rates)) if weights is None else weights
+        self._bands, self._scanned = _sampled(rates, weights, _MOST_BANDS), _sampled(rates, weights, affordable)
+
+    def spread(self, count: int) -> np.ndarray:
+        """`(..., 3)`: of this many evenly spread directions, those that may be reported."""
+        shares = (np.arange(count) + 0.5) / count
+        up, turns = (2 * shares - 1, np.arange(count) * _GOLDEN) if self._on_sphere else (0 * shares, shares)
+        around = np.sqrt(1 - up**2) * np.exp(2j * np.pi * turns)
+        directions = np.stack([around.real, around.imag, up], axis=1)
+        return directions[self._is_allowed(directions)]
+
+    def likeness(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """Of unit vectors `(..., 3)`, which broadcast."""
+        rates, weights = self._bands
+        return np.abs(self._phasors(first - second, rates).mean(-1)) ** 2 @ weights
+
+    def twins(self, directions: np.ndarray) -> Twins:
+        """For `(count, 3)` unit vectors."""
+        found = Twins(directions.copy(), np.zeros(len(directions)))
+        if not len(self._grid):  # The sector is narrower than a lobe.
+            return found
+        owners, starts = self._peaks(directions)
+        tops, heights = self._climbed(directions[owners], starts)
+        distinct = self._has_dip(directions[owners], tops, heights)
+        for owner, top, height in zip(owners[distinct], tops[distinct], heights[distinct], strict=True):
+            if height > found.likeness[owner]:
+                found.directions[owner], found.likeness[owner] = top, height
+        return found
+
+    def _phasors(self, vectors: np.ndarray, rates: np.ndarray) -> np.ndarray:
+        """`(..., bands, M)`."""
+        return np.exp(2j * np.pi * (vectors @ self._places.T)[..., None, :] * rates[:, None])
+
+    def _in_sector(self, directions: np.ndarray) -> np.ndarray:
+        low, high = self._sector or (0, 360)
+        azimuths = np.rad2deg(np.arctan2(directions[..., 1], directions[..., 0]))
+        return (azimuths - low) % 360 <= ((high - low) % 360 or 360)
+
+    def _is_allowed(self, directions: np.ndarray) -> np.ndarray:
+        """Of a direction and its exact mirror image only one counts: the half space is stated, not warned of."""
+        heights = directions @ self._normal
+        images = directions - 2 * heights[..., None] * self._normal
+        return self._in_sector(directions) & ((heights >= 0) | ~self._in_sector(images))
+
+    def _peaks(self, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The highest local maxima on the grid, each with the number of the direction that it resembles."""
+        from scipy.spatial import KDTree
+
+        rates, weights = self._scanned
+        own = self._phasors(directions, rates).conj().transpose(1, 2, 0) / len(self._places)
+        parts = np.array_split(self._grid, 1 + len(self._grid) * own[..., 0].size // _PHASORS_AT_ONCE)
+        values = np.concatenate(
+            [np.tensordot(weights, np.abs(self._phasors(part, rates).swapaxes(0, 1) @ own) ** 2, 1) for part in parts]
+        )
+        points, owners = np.nonzero(values > _WORTH_CLIMBING)
+        _, near = KDTree(self._grid).query(self._grid[points], 9, distance_upper_bound=1.6 * self._step)
+        around = np.pad(values, ((0, 1), (0, 0)))[near, owners[:, None]]  # a missing neighbour is the added row
+        peaks = np.flatnonzero(values[points, owners] >= around.max(1))
+        peaks = peaks[np.lexsort((-values[points, owners][peaks], owners[peaks]))]
+        peaks = peaks[np.arange(len(peaks)) - np.searchsorted(owners[peaks], owners[peaks]) < _CANDIDATES]
+        return owners[peaks], self._grid[points[peaks]]
+
+    def _climbed(self, directions: np.ndarray, tops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A compass search from each start."""
+        steps, heights, rows = np.full(len(tops), self._step / 2), self.likeness(directions, tops), np.arange(len(tops))
+        for _ in range(_CLIMBS):
+            east = _unit(np.cross([0, 0, 1], tops) + 1e-12)
+            ways = np.stack([east, np.cross(tops, east)][: 1 + self._on_sphere], axis=1)
+            tried = _unit(tops[:, None] + steps[:, None, None] * np.concatenate([ways, -ways], axis=1))
+            values = np.where(self._is_allowed(tried), self.likeness(directions[:, None], tried), 0)
+            better = values.max(1) > heights
+            tops = np.where(better[:, None], tried[rows, values.argmax(1)], tops)
+            heights, steps = np.maximum(heights, values.max(1)), np.where(better, steps, steps / 2)
+        return tops, heights
+
+    def _has_dip(self, directions: np.ndarray, tops: np.ndarray, heights: np.ndarray) -> np.ndarray:
+        shares = (np.arange(1, 9) * _GOLDEN % 1)[:, None, None]  # uneven, so that they cannot all fall on lobes
+        # Opposite directions have no shortest way between them, and the small turn picks one.
+        ways = _unit(np.cross(np.cross(directions, tops), directions) + 1e-9 * (np.cross([0, 0, 1], directions) + 1e-6))
+        arcs = shares * np.arccos(np.clip(np.sum(directions * tops, axis=1, keepdims=True), -1, 1))
+        between = np.cos(arcs) * directions + np.sin(arcs) * ways
+        return 1 - self.likeness(directions, between).min(0) > _DIP * (1 - heights) + _ROUNDING
+
+
+def _unit(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+
+
+def _sampled(rates: np.ndarray, weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """At most this many bands, drawn by weight at uneven steps, which have no lobes of their own; and their weights."""
+    weights = weights / weights.sum()
+    if len(rates) <= count:
+        return rates, weights
+    drawn = np.searchsorted(np.cumsum(weights), (0.5 + np.arange(count) * _GOLDEN) % 1)
+    bands, times = np.unique(np.minimum(drawn, len(rates) - 1), return_counts=True)
+    return rates[bands], times / count

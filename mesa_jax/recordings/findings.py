@@ -1,0 +1,113 @@
+"""What the fields of a fit say about the sources and the array, in NumPy. A stack is judged by its median frame."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+Fields = dict[str, Any]
+
+# Twice the usual noise power. Healthy channels of one make are closer than this.
+_NOISY_DB = 3
+# In degrees. The solver holds a source on a sector's edge to rounding, even in single precision.
+_ON_EDGE = 0.02
+
+
+class Group(NamedTuple):
+    """Sources, counted from 0, that are correlated, and the mean modulus of their coefficients."""
+
+    sources: list[int]
+    correlation: float
+
+
+def one_frame(fit: Fields, frame: int) -> Fields:
+    """One frame of a stack's results."""
+    return jax.tree.map(lambda leaf: leaf[frame], fit)
+
+
+def _typical(values: np.ndarray, axes: int) -> np.ndarray:
+    """The median over the valid frames, for values with this many axes of their own."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        return np.nanmedian(values, axis=0) if np.ndim(values) > axes else np.asarray(values)
+
+
+def correlated_groups(fit: Fields) -> list[Group]:
+    """Each set of sources that correlated pairs join."""
+    if fit["correlation"] is None:
+        return []
+    moduli = np.triu(np.nan_to_num(_typical(np.abs(fit["correlation"]), 2)), 1)
+    if not moduli.any():
+        return []
+    from scipy.sparse.csgraph import connected_components
+
+    count, labels = connected_components(moduli > 0, directed=False)
+    groups = [(np.flatnonzero(labels == label), moduli[labels == label]) for label in range(count)]
+    return [Group(sources.tolist(), float(rows[rows > 0].mean())) for sources, rows in groups if len(sources) > 1]
+
+
+def noise_levels_db(fit: Fields) -> tuple[np.ndarray, np.ndarray]:
+    """Each sensor's noise over the median sensor's, and which are noisy."""
+    powers = np.ones(1) if fit["noise_powers"] is None else fit["noise_powers"]
+    levels = _typical(10 * np.log10(powers / np.median(powers, axis=-1, keepdims=True)), 1)
+    return levels, np.flatnonzero(levels >= _NOISY_DB)
+
+
+def sensor_errors(fit: Fields, own_gains: Any) -> tuple[float, float]:
+    """The standard deviations over the sensors, in dB and in degrees, of the gains found over the array's own."""
+    if fit["gains"] is None:
+        return 0.0, 0.0
+    errors = fit["gains"] / (1 if own_gains is None else np.asarray(own_gains))
+    decibels, degrees = 20 * np.log10(np.abs(errors)), np.angle(errors, deg=True)
+    return float(_typical(decibels.std(-1, ddof=1), 0)), float(_typical(degrees.std(-1, ddof=1), 0))
+
+
+def all_noise(fit: Fields) -> np.ndarray:
+    """The noise power at a sensor, white and diffuse, over all bands."""
+    diffuse = 0 if fit["diffuse_power"] is None else fit["diffuse_power"]
+    return fit["noise_power"] + (np.sum(diffuse, axis=-1) if np.ndim(diffuse) > fit["noise_power"].ndim else diffuse)
+
+
+def diffuse_share(fit: Fields) -> float:
+    """The share of the noise that arrives from all directions."""
+    return float(_typical(1 - fit["noise_power"] / all_noise(fit), 0))
+
+
+def snrs_db(fit: Fields) -> np.ndarray:
+    """Each source's power over the noise."""
+    with np.errstate(all="ignore"):
+        return 10 * np.log10(fit["powers"] / all_noise(fit)[..., None])
+
+
+def band_evidence(fit: Fields, num_sensors: int) -> np.ndarray:
+    """`(..., bands, K)`: `s^2 / (1 + s)` for a source's SNR s in a beam, by which a band weighs a wrong direction."""
+    noise = fit["band_noise_powers"] + (0 if fit["diffuse_power"] is None else fit["diffuse_power"])
+    snrs = np.nan_to_num(num_sensors * fit["band_powers"] / noise[..., None])
+    return snrs**2 / (1 + snrs)
+
+
+def most_telling_band(fit: Fields, frequencies_hz: np.ndarray, num_sensors: int, aliased: np.ndarray) -> int:
+    """The band with the most information on the directions. An aliased one is ambiguous alone, so it comes last."""
+    evidence = np.moveaxis(band_evidence(fit, num_sensors), -2, 0).reshape(len(frequencies_hz), -1).sum(1)
+    return int(np.lexsort((frequencies_hz, evidence * frequencies_hz**2, ~aliased))[-1])
+
+
+def on_grid(fit: Fields, spacing: float) -> Fields:
+    """The fit with the frequencies, and their errors, that its angles have on a line's grid of this step."""
+    angles, errors = np.deg2rad(fit["angles_deg"]), fit["standard_errors"]
+    slopes = np.deg2rad(spacing * np.abs(np.cos(angles)))
+    errors = errors and errors | {"frequencies": slopes * errors["angles_deg"]}
+    return fit | {"frequencies": (spacing * np.sin(angles) + 0.5) % 1 - 0.5, "standard_errors": errors}
+
+
+def on_sector_edge(angles_deg: np.ndarray, sector_deg: tuple[float, float] | None) -> np.ndarray:
+    """Which sources the sector holds back. One that goes all the way round has no edge."""
+    if sector_deg is None or (sector_deg[1] - sector_deg[0]) % 360 == 0:
+        return np.zeros(angles_deg.shape, bool)
+    return np.any(np.abs((angles_deg[..., None] - sector_deg + 180) % 360 - 180) < _ON_EDGE, axis=-1)
+
+
+def bearings_deg(angles_deg: Any) -> np.ndarray:
+    """Azimuths as compass bearings: clockwise from +x, in [0, 360)."""
+    return (360 - np.asarray(angles_deg)) % 360
