@@ -14,7 +14,7 @@ from mesa_jax.batching.scheduling import block_width, map_blocks
 from mesa_jax.model.estimate import Info
 from mesa_jax.model.frame import Fit, Screened, estimate_each
 from mesa_jax.model.likelihood import Parameters
-from mesa_jax.solver.admm.tracked import track
+from mesa_jax.solver.admm.short import track
 from mesa_jax.solver.problem import LANES, Sources, pose
 
 _ARRAY, _SOURCES = mj.mra(6), 7

@@ -11,7 +11,7 @@ from mesa_jax.linalg.lanes import select
 from mesa_jax.model.estimate import Info
 from mesa_jax.model.frame import Fit
 from mesa_jax.model.likelihood import Parameters
-from mesa_jax.solver.admm.tracked import track
+from mesa_jax.solver.admm.short import track
 from mesa_jax.solver.limits import made_feasible, nearest_alias
 from mesa_jax.solver.newton.descent import has_converged, has_idle_source, stepped
 from mesa_jax.solver.options import MesaOptions
