@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from mesa_jax.baselines.atomic_norm import carry_over, pose, step
 from mesa_jax.baselines.common import check_fewer_sources_than_sensors, estimate_given, per_trial, with_powers
 from mesa_jax.batching.compiling import quick_jit
+from mesa_jax.batching.scheduling import each_lane
 from mesa_jax.linalg.dense import eigh
 from mesa_jax.linalg.lanes import abs2
 from mesa_jax.linalg.promotion import standard_promotion
@@ -89,7 +90,8 @@ def _estimate(
         data, empty = square_root(nominal / level), jnp.zeros(max(grid) + 1, unit.dtype)
         problem = pose(data, empty, _epsilon(jnp.int32(1), radius), grid)
         first = begin(init(data, grid), problem, _Record(empty, jnp.bool_(False)))
-        end = run_passes(_admm_iteration, partial(_next_pass, grid), (data, jnp.maximum(radius, _LEAST_RADIUS)), first)
+        ball = data, jnp.maximum(radius, _LEAST_RADIUS)
+        end = run_passes(partial(each_lane, _admm_iteration), partial(_next_pass, grid), ball, first)
         frequencies, found = _strongest(end.info.primal.t, array, num_sources)
         powers = jnp.where(found & (radius**2 < sensors), with_powers(frequencies, unit, array).powers, 0)
         info = work_done(end)

@@ -45,6 +45,7 @@ def map_trials(
     inputs, shape = _with_one_trial_axis(inputs)
     count, devices = int(np.prod(shape)), _checked_devices(devices)
     size = default_block_size(inputs, devices) if block_size is None else whole_number("block_size", block_size, 1)
+    size = min(size, max(count, _ACCELERATOR_LIMITS[0]))  # a fixed size shares a compilation, but must not fill memory
     starts = range(0, count, size)
     # The last block is filled with copies of earlier trials, so that every block has one shape.
     blocks = (jax.tree.map(lambda leaf, at=start: leaf[np.arange(at, at + size) % count], inputs) for start in starts)

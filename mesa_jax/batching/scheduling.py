@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mesa_jax.linalg.lanes import select
+from mesa_jax.linalg.sharding import varying_with
 
 State = TypeVar("State")
 Rows = dict[str, Array]
@@ -86,6 +87,35 @@ def while_regrouped(
     for block, narrower in zip(widths, (*widths[1:], 0), strict=True):
         carry = until_few(carry, block, 2 * narrower)
     return _unpack(carry[0], state)
+
+
+def each_lane(function: Callable[..., State], *trees: Any) -> State:
+    """Apply a function of one trial in every lane."""
+    if jax.tree.leaves(trees)[0].shape[-1] > 1:
+        return jax.vmap(function, in_axes=-1, out_axes=-1)(*trees)
+    alone = function(*jax.tree.map(lambda leaf: leaf[..., 0], trees))
+    return jax.tree.map(lambda leaf: leaf[..., None], varying_with(trees, alone))
+
+
+def update_where(
+    wanted: Array, update: Callable[[Any, State], State], problem: Any, state: State, schedule: str = "auto"
+) -> State:
+    """`state = update(problem, state)`, a costly function of one trial, in the few lanes that want it.
+
+    A `cond` would run it in all of them. Here those lanes are gathered: one at a time on a CPU, and in a narrow block
+    on an accelerator.
+    """
+    width = min(block_width(-(-wanted.size // _NARROWING), 1, schedule), _WIDE_BLOCKS[0])
+
+    def advance(problem: Any, flagged: tuple[Array, State]) -> tuple[Array, State]:
+        return jnp.zeros_like(flagged[0]), each_lane(update, problem, flagged[1])
+
+    def gathered() -> State:
+        if wanted.size == 1:
+            return each_lane(update, problem, state)
+        return while_regrouped(lambda flagged: flagged[0], advance, problem, (wanted, state), width)[1]
+
+    return lax.cond(wanted.any(), gathered, lambda: state)
 
 
 def _narrowing(width: int) -> tuple[int, ...]:

@@ -58,7 +58,7 @@ def abs2(values: Array) -> Array:
 
 def squared_norm(matrix: Array) -> Array:
     """The squared Frobenius norm."""
-    return abs2(matrix).sum((0, 1))
+    return abs2(matrix).sum() if matrix.ndim == 2 else total(stored(total(abs2(matrix))))
 
 
 def total(terms: Array, axis: int = 0) -> Array:

@@ -42,6 +42,18 @@ def _project_jvp(rank: int, primals: tuple[Array], tangents: tuple[Array]) -> tu
     return _recombine(values[-rank:], vectors[:, -rank:]), matmul(matmul(vectors, slopes * change), adjoint(vectors))
 
 
+def factor_projection(matrix: Array, rank: int) -> tuple[Array, Array]:
+    """F with `F F^H = project_psd_rank(matrix)`, and the largest eigenvalue of `matrix - F F^H`. No derivative."""
+    values, vectors = eigh(matrix)
+    return vectors[:, -rank:] * jnp.sqrt(jnp.maximum(values[-rank:], 0))[None], jnp.maximum(values[-rank - 1], 0)
+
+
+def exceeds(factor: Array, level: Array) -> Array:
+    """Whether `F F^H` has as many eigenvalues above `level` as F has columns. Lanes are allowed."""
+    gram = hermitian_product(adjoint(factor), factor)
+    return invert(gram - scaled(level.astype(gram.real.dtype), identity(gram)))[1]
+
+
 def track_projection(matrix: Array, factor: Array, damping: Array) -> Array:
     """Move `factor` F one damped Gauss-Newton step towards `F F^H = project_psd_rank(matrix)`.
 

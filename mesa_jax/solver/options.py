@@ -11,7 +11,7 @@ from mesa_jax.model.pytree import known, pytree
 MAX_EFFORT = 1000
 
 
-@pytree("max_outer", "history", "published", "schedule")
+@pytree("max_outer", "history", "published", "exact_projection", "schedule")
 @dataclass(frozen=True, kw_only=True)
 class MesaOptions:
     """Settings of `mesa`. The defaults suit every array; `MesaOptions.paper()` is the published algorithm.
@@ -29,7 +29,9 @@ class MesaOptions:
         absolute_tolerance: In paper mode, ADMM's absolute tolerance (Boyd and others, 2011, section 3.3.1).
         relative_tolerance: In paper mode, ADMM's relative tolerance.
         history: Whether to record the likelihood of each MM step in `Estimate.info.nll_history`.
-        published: Whether to run Algorithm 1 alone, with exact projections and no refinement.
+        published: Whether to run Algorithm 1 alone, with no refinement.
+        exact_projection: In paper mode, whether every projection is an eigendecomposition. Otherwise it is tracked
+            from the one before, and made exactly only where a test doubts that.
         schedule: How trials share the device: "cpu" in narrow blocks, "accelerator" in wide ones, or "auto" by JAX's
             default backend. The results are the same.
 
@@ -46,6 +48,7 @@ class MesaOptions:
     relative_tolerance: Any = 1e-5
     history: bool = False
     published: bool = False
+    exact_projection: bool = False
     schedule: str = "auto"
 
     def __post_init__(self) -> None:

@@ -177,6 +177,20 @@ def test_lanes_of_one_kind_share_blocks():
     np.testing.assert_array_equal(jax.jit(run)(kinds, (np.ones(24), 0 * kinds))[1], 4 * kinds)
 
 
+@pytest.mark.parametrize(("schedule", "width"), [("cpu", 1), ("accelerator", 5)])
+def test_a_costly_update_runs_only_in_the_lanes_that_want_it(schedule, width):
+    wanted, values, calls = np.arange(40) % 16 == 3, np.arange(40.0), []
+
+    def update(value, state):
+        jax.debug.callback(calls.append, value)
+        return state + value
+
+    result = jax.jit(partial(scheduling.update_where, wanted, update, schedule=schedule))(values, np.ones(40))
+    np.testing.assert_array_equal(result, 1 + wanted * values)
+    jax.effects_barrier()
+    assert len(calls) == max(wanted.sum(), width)
+
+
 def test_lane_code_is_traced_once_and_keeps_the_precision_it_was_called_in():
     widths = []
 

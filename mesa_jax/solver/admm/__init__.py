@@ -1,1 +1,1 @@
-"""The paper's updates, and the loops around them: published, tracked and unrolled."""
+"""The paper's updates, and the loops around them: published (exact or tracked), short and unrolled."""

@@ -7,14 +7,23 @@ iteration is not scale invariant: penalties near 1 suit a covariance whose mean 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from mesa_jax.linalg.lanes import adjoint, diagonal, matmul, squared_norm, total, widen
+from mesa_jax.linalg.lanes import abs2, adjoint, diagonal, matmul, squared_norm, total, widen
 from mesa_jax.linalg.projection import project_psd_rank
 from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.linalg.toeplitz import spread_rows, sum_lags
-from mesa_jax.solver.admm.updates import Primal, Surrogate, stack_primal, to_project, update_multiplier, update_primal
+from mesa_jax.solver.admm.updates import (
+    Primal,
+    Surrogate,
+    stack_primal,
+    to_project,
+    to_update,
+    update_multiplier,
+    update_primal,
+)
 
 # Residual balancing with the usual constants (Boyd and others, 2011, section 3.4.1).
 _IMBALANCE = 10.0
@@ -65,14 +74,19 @@ def step(state: AdmmState, surrogate: Surrogate, grid: tuple[int, ...], num_sour
         >>> state.projected.shape, info.primal.t.shape
         ((7, 7), (4,))
     """
-    primal = update_primal(*state, surrogate, grid)
+    primal = update_primal(to_update(*state), state.penalty, surrogate, grid)
     return finish_step(state, primal, stack_primal(primal), num_sources)
 
 
 def finish_step(state: AdmmState, primal: Primal, stacked: Array, rank: int) -> tuple[AdmmState, StepInfo]:
     """The second half of an iteration: Q and Lambda, given the new `stacked = [[X, Z^H], [Z, T]]`."""
+    projected = project_psd_rank(to_project(stacked, state.multiplier, state.penalty), rank)
+    return with_projection(state, primal, stacked, projected)
+
+
+def with_projection(state: AdmmState, primal: Primal, stacked: Array, projected: Array) -> tuple[AdmmState, StepInfo]:
+    """The end of an iteration, given the new Q as well: Lambda and the residuals. Lanes are allowed."""
     previous, multiplier, penalty = state
-    projected = project_psd_rank(to_project(stacked, multiplier, penalty), rank)
     info = StepInfo(primal, _norm(projected - stacked), penalty * _norm(projected - previous))
     return AdmmState(projected, update_multiplier(multiplier, projected, stacked, penalty), penalty), info
 
@@ -81,7 +95,7 @@ def finish_step(state: AdmmState, primal: Primal, stacked: Array, rank: int) -> 
 def has_converged(state: AdmmState, info: StepInfo, absolute: ArrayLike, relative: ArrayLike) -> Array:
     """The stopping test of Boyd and others (2011, section 3.3.1), for the results of one `step`."""
     floor = len(state.projected) * absolute
-    size = jnp.maximum(_norm(state.projected), _norm(stack_primal(info.primal)))
+    size = jnp.maximum(_norm(state.projected), _stacked_norm(info.primal))
     primal_met = info.primal_residual <= floor + relative * size
     return primal_met & (info.dual_residual <= floor + relative * _norm(state.multiplier))
 
@@ -94,6 +108,13 @@ def balance_penalty(state: AdmmState, info: StepInfo) -> AdmmState:
     )
     penalty = jnp.where(info.dual_residual > _IMBALANCE * info.primal_residual, penalty / _PENALTY_FACTOR, penalty)
     return state._replace(penalty=jnp.clip(penalty, 1 / _PENALTY_LIMIT, _PENALTY_LIMIT))
+
+
+def _stacked_norm(primal: Primal) -> Array:
+    """`_norm(stack_primal(primal))`, from the parts."""
+    x, z, t = lax.stop_gradient(primal)
+    copies = np.r_[len(t), 2 * np.arange(len(t) - 1, 0, -1)].astype(t.real.dtype)
+    return jnp.sqrt(squared_norm(x) + 2 * squared_norm(z) + total(widen(copies, t, 1) * abs2(t)))
 
 
 def _norm(matrix: Array) -> Array:

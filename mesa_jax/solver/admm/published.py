@@ -1,11 +1,12 @@
 """Algorithm 1 of Yang, Chen and Wu with its published start and stopping rules, and nothing added."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mesa_jax.batching.scheduling import each_lane
 from mesa_jax.linalg.dense import eigh
 from mesa_jax.linalg.lanes import abs2, adjoint, matmul
 from mesa_jax.linalg.subspace import with_eigenvalues
@@ -13,11 +14,13 @@ from mesa_jax.linalg.toeplitz import restrict
 from mesa_jax.model.array import LinearArray, grid_of
 from mesa_jax.model.frame import Fit
 from mesa_jax.model.likelihood import Parameters
-from mesa_jax.solver.admm.iteration import balance_penalty, has_converged, init, majorize, step
+from mesa_jax.solver.admm.iteration import StepInfo, balance_penalty, has_converged, init, majorize, step
 from mesa_jax.solver.admm.reweighting import Progress, begin, run_passes, work_done
+from mesa_jax.solver.admm.tracked import begin_tracking, tracked_step
 from mesa_jax.solver.admm.updates import Surrogate, update_noise
 from mesa_jax.solver.nominal import decompose, gains_log_det, noise_gain, without_gains
 from mesa_jax.solver.options import MesaOptions
+from mesa_jax.solver.problem import LANES
 
 # The paper's threshold on the K-th eigenvalue over the least, below which the first weight is the identity.
 _COHERENCE_RATIO = 5.0
@@ -55,13 +58,14 @@ def fit_published(covariance: Array, array: LinearArray, num_sources: int, optio
     limits = _Limits(jnp.asarray(options.max_inner, jnp.int32), *(jnp.asarray(t, unit.dtype) for t in tolerances))
     history = jnp.full(options.max_outer, jnp.nan, unit.dtype)
     record = _Record(jnp.zeros_like(unit), jnp.full_like(unit, jnp.inf), history, jnp.bool_(False))
-    end = run_passes(
-        partial(_admm_iteration, grid, num_sources),
-        partial(_mm_step, grid, num_sources),
-        limits,
-        begin(init(surrogate.data, grid), surrogate, record),
-        options.schedule,
-    )
+    first, mm_step = begin(init(surrogate.data, grid), surrogate, record), partial(_mm_step, grid, num_sources)
+    if options.exact_projection:
+        iterate = partial(each_lane, partial(_exact_iteration, grid, num_sources))
+        end = run_passes(iterate, mm_step, limits, first, options.schedule)
+    else:
+        first = first._replace(state=begin_tracking(first.state, num_sources))
+        iterate = partial(_tracked_iteration, grid, options.schedule)
+        end = run_passes(iterate, mm_step, limits, first, options.schedule, LANES)
     frequencies, powers = decompose(end.info.primal.t, array, num_sources)
     shift = len(grid) * jnp.log(unit) + gains_log_det(array, unit)
     info = work_done(end, end.record.history + shift if options.history else None)
@@ -82,8 +86,16 @@ def _first_surrogate(values: Array, vectors: Array, grid: tuple[int, ...], num_s
     return majorize(data, with_eigenvalues(1 / model, vectors), grid)
 
 
-def _admm_iteration(grid: tuple[int, ...], num_sources: int, limits: _Limits, trial: Progress) -> Progress:
-    state, info = step(trial.state, trial.problem, grid, num_sources)
+def _exact_iteration(grid: tuple[int, ...], num_sources: int, limits: _Limits, trial: Progress) -> Progress:
+    return _tested(limits, trial, *step(trial.state, trial.problem, grid, num_sources))
+
+
+def _tracked_iteration(grid: tuple[int, ...], schedule: str, limits: _Limits, lanes: Progress) -> Progress:
+    return _tested(limits, lanes, *tracked_step(lanes.state, lanes.problem, grid, ~lanes.finished, schedule))
+
+
+def _tested(limits: _Limits, trial: Progress, state: Any, info: StepInfo) -> Progress:
+    """The trial after an iteration, with the inner stopping test made and the next penalty chosen."""
     converged = has_converged(state, info, limits.absolute, limits.relative)
     return trial._replace(
         state=balance_penalty(state, info),

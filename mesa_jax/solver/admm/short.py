@@ -38,6 +38,7 @@ from mesa_jax.solver.admm.updates import (
     Surrogate,
     stack_primal,
     to_project,
+    to_update,
     update_multiplier,
     update_noise,
     update_primal,
@@ -104,7 +105,7 @@ def _admm_step(surrogate: Surrogate, grid: tuple[int, ...], count: Array, iterat
     projected = hermitian_product(factor, adjoint(factor))
     # Lambda / mu has been taken from the matrix that was projected, which therefore stands for both.
     multiplier = update_multiplier(jnp.zeros_like(projected), projected, iterate.unprojected, penalty)
-    primal = update_primal(projected, multiplier, penalty, surrogate, grid)
+    primal = update_primal(stored(to_update(projected, multiplier, penalty)), penalty, surrogate, grid)
     unprojected = to_project(stack_primal(primal), multiplier, penalty)
     return _Iterate(factor, afresh(unprojected), primal.z)
 

@@ -61,11 +61,14 @@ def update_z(target: Array, data: Array, grid: tuple[int, ...], shrink: Callable
     return target + spread_rows(residual - shrink(residual), grid, target.shape[0])
 
 
-def update_primal(
-    projected: Array, multiplier: Array, penalty: Array, surrogate: Surrogate, grid: tuple[int, ...]
-) -> Primal:
-    """The three updates above, on the blocks of `Q + Lambda / mu`."""
-    target, columns = stored(projected + scaled(1 / penalty, multiplier)), surrogate.data.shape[1]
+def to_update(projected: Array, multiplier: Array, penalty: Array) -> Array:
+    """The target `Q + Lambda / mu`."""
+    return projected + scaled(1 / penalty, multiplier)
+
+
+def update_primal(target: Array, penalty: Array, surrogate: Surrogate, grid: tuple[int, ...]) -> Primal:
+    """The updates of X, Z and t, on the blocks of the whole target."""
+    columns = surrogate.data.shape[1]
     shrink = partial(shrink_residual, threshold=jnp.sqrt(surrogate.weight_trace) / penalty)
     return Primal(
         x=update_x(target[:columns, :columns], penalty),

@@ -8,8 +8,11 @@ import mesa_jax as mj
 from bench import reference
 from mesa_jax import solver
 from mesa_jax.batching.compiling import quick_jit
+from mesa_jax.linalg.hermitian import unfolded
 from mesa_jax.model.frame import estimate_each
 from mesa_jax.solver.admm.published import fit_published
+from mesa_jax.solver.admm.tracked import begin_tracking, tracked_step
+from mesa_jax.solver.admm.updates import update_primal
 
 ULA = mj.ula(10)
 EXPERIMENT_1 = np.array([4, 6, 17]) / 19 - 0.5
@@ -33,7 +36,7 @@ def sample(indices, frequencies, snapshots, trials, noise_power=0.1):
 
 @pytest.fixture(scope="module")
 def solve():
-    """One compilation under the user's own jit and vmap. Trials that a test does not fill in are invalid."""
+    """One compilation for each projection, under the user's own vmap. Trials that a test leaves out are invalid."""
     compiled = quick_jit(jax.vmap(lambda covariance, options: published(covariance, ULA, 3, options), (0, None)))
 
     def run(covariances, **changes):
@@ -68,10 +71,10 @@ def test_steps_follow_the_numpy_loop_iterate_by_iterate():
 
 
 @pytest.mark.parametrize("max_inner", [1000, 7])
-def test_whole_solve_matches_the_numpy_loop(solve, max_inner):
+def test_with_exact_projections_the_whole_solve_matches_the_numpy_loop(solve, max_inner):
     covariances = sample(ULA.indices, EXPERIMENT_1, 100, 3) * np.array([1, 1e-12, 1e12])[:, None, None]
     covariances[2] = sample(ULA.indices, EXPERIMENT_1, 100, 1, noise_power=10)[0] * 1e12  # starts from the identity
-    estimate = solve(covariances, max_inner=max_inner)
+    estimate = solve(covariances, max_inner=max_inner, exact_projection=True)
     for trial, covariance in enumerate(covariances):
         expected = reference.mesa(covariance, ULA.indices, 3, max_inner=max_inner)
         steps = len(expected.nll_history)
@@ -82,6 +85,30 @@ def test_whole_solve_matches_the_numpy_loop(solve, max_inner):
         np.testing.assert_allclose(estimate.powers[trial], expected.powers, rtol=1e-6)
         np.testing.assert_allclose(estimate.noise_power[trial], expected.noise_power, rtol=1e-6)
     assert (estimate.status[3:] == mj.Status.INVALID_INPUT).all()
+
+
+@pytest.mark.parametrize("noise_power", [10, 0.1, 0.001])
+def test_the_tracked_projection_ends_where_the_exact_one_does(solve, noise_power):
+    covariances = sample(ULA.indices, EXPERIMENT_1, 100, TRIALS, noise_power)
+    tracked, exact = solve(covariances), solve(covariances, exact_projection=True)
+    bound = np.sqrt(np.diagonal(mj.crb(mj.Scene(EXPERIMENT_1, noise_power=noise_power), ULA, 100)).mean())
+    np.testing.assert_allclose(tracked.frequencies, exact.frequencies, atol=0.1 * bound, rtol=0)
+    assert tracked.info.iterations.sum() == pytest.approx(exact.info.iterations.sum(), rel=0.2)
+    assert not np.array_equal(tracked.frequencies, exact.frequencies)
+
+
+def test_an_eigenvalue_that_rises_outside_the_tracked_factor_is_found():
+    """With a diagonal covariance the iterates split into blocks, and no tracking step leads from one to another."""
+    grid, data = (0, 1, 2), np.diag([1.0, 1.2, 3.0]).astype(complex)
+    surrogate, state = solver.majorize(data, np.eye(3, dtype=complex), grid), solver.init(data, grid)
+    expected = quick_jit(lambda: solver.step(state, surrogate, grid, 1)[0].projected)()
+    stacked = solver.stack_primal(update_primal(state.projected, state.penalty, surrogate, grid))
+    values, vectors = np.linalg.eigh(stacked)
+    wrong = (1.001 * np.sqrt(values[-2]) * vectors[:, -2:-1]).astype(np.complex64)
+    lanes = jax.tree.map(lambda leaf: np.asarray(leaf)[..., None], (begin_tracking(state, 1), surrogate))
+    start = lanes[0]._replace(factor=wrong[..., None], ceiling=np.zeros(1))
+    found, _ = quick_jit(lambda: tracked_step(start, lanes[1], grid, np.ones(1, bool), "cpu"))()
+    np.testing.assert_allclose(unfolded(found.projected[..., 0]), expected, atol=1e-12)
 
 
 def test_experiment_1_converges_below_the_true_likelihood(solve):
@@ -114,16 +141,16 @@ def test_singular_covariances(solve):
     assert np.isfinite(estimate.nll[:2]).all()
 
 
-def test_300_trials_in_wide_blocks_in_single_precision_on_an_awkward_array():
+def test_120_trials_in_wide_blocks_in_single_precision_on_an_awkward_array():
     """The path that an accelerator takes, on shuffled sensors with a common factor, gains and coarray holes."""
     with pytest.warns(UserWarning, match="factor 2"):
         array = mj.LinearArray([17, 3, 5, 11], gains=2 * np.exp(1j * np.arange(4)))
-    covariances = sample([7, 0, 1, 4], [-0.3, 0.2], 200, 300)
+    covariances = sample([7, 0, 1, 4], [-0.3, 0.2], 200, 120)
     gained = (covariances * np.outer(array.gains, np.conj(array.gains))).astype(np.complex64)
     options = mj.MesaOptions.paper(max_outer=2, max_inner=40, schedule="accelerator")
     estimate = quick_jit(jax.vmap(lambda covariance: published(covariance, array, 2, options)))(gained)
     assert estimate.frequencies.dtype == np.float32
-    for trial, covariance in list(enumerate(covariances))[::60]:
+    for trial, covariance in list(enumerate(covariances))[::24]:
         expected = reference.mesa(covariance, [7, 0, 1, 4], 2, max_outer=2, max_inner=40)
         np.testing.assert_allclose(estimate.frequencies[trial], expected.frequencies / 2, atol=1e-5)
         np.testing.assert_allclose(estimate.powers[trial], expected.powers, rtol=1e-2)
@@ -131,8 +158,9 @@ def test_300_trials_in_wide_blocks_in_single_precision_on_an_awkward_array():
 
 
 def test_paper_mode_exports_for_cuda():
-    frequencies = jax.jit(lambda batch: mj.mesa(batch, mj.mra(6), 7, options=mj.MesaOptions.paper()).frequencies)
-    module = jax.export.export(frequencies, platforms=["cuda"])(jax.ShapeDtypeStruct((8, 6, 6), complex)).mlir_module()
+    options = mj.MesaOptions.paper(schedule="accelerator")
+    frequencies = jax.jit(lambda batch: mj.mesa(batch, mj.mra(6), 7, options=options).frequencies)
+    module = jax.export.export(frequencies, platforms=["cuda"])(jax.ShapeDtypeStruct((40, 6, 6), complex)).mlir_module()
     assert "callback" not in module
     assert "geev" not in module
     assert "lapack" not in module

@@ -1,0 +1,88 @@
+"""The ADMM iteration of Algorithm 1 with a projection that is tracked, and exact wherever a test doubts it. Lane code.
+
+Q and Lambda are held folded (see `linalg.hermitian`), in the input's precision. Only the factor F that follows the
+projection, `Q = F F^H`, is in single precision.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mesa_jax.batching.scheduling import update_where
+from mesa_jax.linalg.hermitian import folded, folded_product, unfolded
+from mesa_jax.linalg.lanes import adjoint, afresh, matmul, squared_norm, stored
+from mesa_jax.linalg.projection import exceeds, factor_projection, track_projection
+from mesa_jax.solver.admm.iteration import AdmmState, StepInfo, with_projection
+from mesa_jax.solver.admm.updates import Surrogate, stack_primal, to_project, to_update, update_primal
+
+# The damping of each tracking step, over `|Lambda|_F / mu`, which bounds how far the other eigenvalues reach below
+# zero. The first step clears those near zero and the second the deep ones; together they amplify none.
+_DAMPINGS = (0.15, 0.65)
+# Tracking has caught up if its last step is under this share of its whole move.
+_LAST_SHARE = 0.3
+# The least gap between kept and dropped eigenvalues, over `|Lambda|_F / mu`. Below it the steps are small because
+# they are slow, and ADMM is so ill-conditioned that a lag of 0.3% changes where its tests stop it.
+_LEAST_GAP = 0.2
+# A move of fewer roundings than this is not resolved, as when the tolerances ask for more than single precision has.
+_LEAST_ROUNDINGS = 16
+
+
+class TrackedState(NamedTuple):
+    """`AdmmState`, folded; F; and a ceiling on the eigenvalues of `-Lambda`, which Q leaves behind."""
+
+    projected: Array
+    multiplier: Array
+    penalty: Array
+    factor: Array
+    ceiling: Array
+
+
+def begin_tracking(state: AdmmState, rank: int) -> TrackedState:
+    """One trial's state, before a first projection that will be exact."""
+    factor, ceiling = jnp.zeros_like(state.projected[:, :rank], jnp.complex64), jnp.full_like(state.penalty, jnp.inf)
+    return TrackedState(folded(state.projected), folded(state.multiplier), state.penalty, factor, ceiling)
+
+
+def tracked_step(
+    state: TrackedState, surrogate: Surrogate, grid: tuple[int, ...], wanted: Array, schedule: str
+) -> tuple[TrackedState, StepInfo]:
+    """`iteration.step`. The results in lanes that are not `wanted` mean nothing."""
+    before = AdmmState(*state[:3])
+    primal = update_primal(unfolded(stored(to_update(*before))), state.penalty, surrogate, grid)
+    stacked = stored(folded(stack_primal(primal)))
+    matrix = to_project(stacked, state.multiplier, state.penalty)
+
+    depth = jnp.sqrt(squared_norm(state.multiplier)) / state.penalty
+    factor, caught_up = _follow(matrix, state.factor, depth)
+    projected = folded_product(factor, adjoint(factor)).astype(matrix.dtype)
+    # A small step cannot show that a larger eigenvalue has risen outside F. What is left outside is `-Lambda / mu`,
+    # and by Weyl's inequality no eigenvalue of Lambda moves further than Lambda itself does.
+    ceiling = state.ceiling + state.penalty * jnp.sqrt(squared_norm(projected - stacked))
+    doubted = wanted & ~(caught_up & exceeds(factor, ceiling / state.penalty + _LEAST_GAP * depth))
+    exactly = partial(_project_exactly, factor.shape[1])
+    projected, factor, ceiling = update_where(
+        doubted, exactly, (matrix, state.penalty), (projected, factor, ceiling), schedule
+    )
+    after, info = with_projection(before, primal, stacked, projected)
+    return TrackedState(*after, factor, ceiling), info
+
+
+def _follow(matrix: Array, start: Array, depth: Array) -> tuple[Array, Array]:
+    """F after the tracking steps, and whether they have caught up with the projection of the folded `matrix`."""
+    single, depth = afresh(unfolded(matrix.astype(jnp.float32))), depth.astype(jnp.float32)
+
+    def step(carry: tuple[Array, Array], share: Array) -> tuple[tuple[Array, Array], None]:
+        moved = track_projection(single, carry[0], share * depth)
+        return (moved, squared_norm(moved - carry[0])), None
+
+    factor, last = lax.scan(step, (start, depth), jnp.float32(_DAMPINGS))[0]
+    move, rounding = squared_norm(factor - start), _LEAST_ROUNDINGS * jnp.finfo(jnp.float32).eps
+    return factor, (last < _LAST_SHARE**2 * move) & (move > rounding**2 * squared_norm(factor))
+
+
+def _project_exactly(rank: int, trial: tuple[Array, Array], _: object) -> tuple[Array, Array, Array]:
+    matrix, penalty = trial
+    factor, left_behind = factor_projection(unfolded(matrix), rank)
+    return folded(matmul(factor, adjoint(factor))), factor.astype(jnp.complex64), penalty * left_behind
