@@ -16,7 +16,7 @@ class Model:
     """The imperfections to allow. Each trial takes on only those that its data ask for. All fields are static.
 
     Args:
-        correlation: Sources may be correlated, in pairs or in groups of echoes.
+        correlation: Sources may be correlated, in pairs or in groups of echoes. With bands they never are.
         unequal_noise: Each sensor may have a noise power of its own.
         sensor_errors: Each sensor may have an unknown gain and phase, on top of the array's own gains.
         diffuse_noise: Noise may also arrive from all directions, as in a room.

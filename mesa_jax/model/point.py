@@ -95,7 +95,8 @@ def allowing(point: Point, model: Model, manifold: Manifold, num_sources: int) -
     real, bands, sensors = point.noise.dtype, len(point.noise), len(manifold.cycles)
     if manifold.coherence is not None:
         point = point._replace(diffuse=jnp.zeros_like(point.noise), diffuse_on=jnp.zeros(1, bool))
-    if model.correlation and (slots := min(num_sources * (num_sources - 1) // 2, _MOST_PAIRS)):
+    # With bands a pair has two unknowns in each. Talkers do not earn them, and surplus sources take minutes to pair.
+    if model.correlation and bands == 1 and (slots := min(num_sources * (num_sources - 1) // 2, _MOST_PAIRS)):
         point = point._replace(pairs=jnp.full((2, slots, 1), -1, jnp.int32), cross=jnp.zeros((2, slots, bands), real))
     if groups := 2 * model.sensor_errors + model.unequal_noise:
         point = point._replace(sensors=jnp.zeros((groups, sensors, 1), real), widths=jnp.zeros((groups, 1), real))

@@ -50,7 +50,7 @@ def fit_general(problem: Problem, start: Point, effort: Array, plan: Plan) -> Fo
 def _solve(plan: Plan, inputs: tuple[Task, Point]) -> Found:
     task, start = inputs
     problem, state = task.problem, begin_search(task.problem, start, task.problem.num_sources >= 0)
-    if start.pairs is None or problem.bands > 1 or not plan.exchange:
+    if start.pairs is None or not plan.exchange:
         state = run_search(plan, task, state)
     else:
         state = _with_second_attempt(plan, task, start, state)

@@ -1,20 +1,38 @@
-"""What one more source must earn: the score by which models with different numbers of sources are compared."""
+"""What one more source must earn: the score by which models with different numbers of sources are compared.
+
+Where the model can fit, that is a penalised likelihood. A room never fits, and a false source there takes up
+reflections, so it gains far more than chance. It is told from a talker by how seldom it is the loudest in a band.
+"""
+
+import math
 
 import jax.numpy as jnp
 from jax import Array
 
+from mesa_jax.linalg.lanes import diagonal, identity, total, whiten
 from mesa_jax.model.chance import small_sample_excess
+from mesa_jax.model.derivatives import whiten_model
 from mesa_jax.model.grid import num_lobes
+from mesa_jax.model.point import Point, in_use, layout_of, num_used
 from mesa_jax.solver.general.choice import FEWEST_CHARGED
+from mesa_jax.solver.general.objective import at_floor
 from mesa_jax.solver.general.problem import Problem
 
-# A source that is not there gains half of a chi-squared variable that is zero half of the time, in each band. Its mean
-# is 1/4 and its deviation 0.56, of which it is charged this many, for its best place among the lobes.
-_FALSE_MEAN, _FALSE_DEVIATIONS = 0.25, 4 * 0.56
+# A false source gains most as one half of a true one: half of a chi-squared variable in each band. It is charged the
+# mean and three deviations.
+_FALSE_MEAN, _FALSE_DEVIATIONS = 0.5, 3 * 0.5**0.5
 
-# With bands, a source must also cut the misfit that is beyond chance by this factor. A room never fits, and there a
-# false source takes up the reflections. Chance reaches this many deviations above its mean.
-_LEAST_CUT, _CHANCE_DEVIATIONS = 1.7, 3.5
+# The typical band shows a room from this many deviations above chance, and fully when it is this share further.
+_CHANCE_DEVIATIONS, _ROOM_EXCESS = 2, 0.25
+# In a room, a source's gain in degrees of freedom a band, times its lead, must reach this. In simulated rooms the
+# count is as often right from 0.45 to 0.65, and least often too high at the top.
+_LEAST_WORTH = 0.65
+# A source that cuts the misfit by this factor counts though it never leads: no one reflection is so much of a room.
+_SURE_CUT = 4
+# Powers are compared at this exponent, so that one 3 dB above the rest has nearly all of a band's lead.
+_SHARPNESS = 4
+# No source leads in a band where all are below this share of the noise.
+_FAINT = 0.1
 
 
 def source_charge(problem: Problem) -> Array:
@@ -25,16 +43,49 @@ def source_charge(problem: Problem) -> Array:
     return charge + _FALSE_MEAN * others + _FALSE_DEVIATIONS * others**0.5
 
 
-def count_score(problem: Problem, score: Array, count: Array) -> Array:
-    """The score of a model with this many sources, from its objective and charges. The lowest is the best."""
+def count_score(problem: Problem, point: Point, score: Array) -> Array:
+    """The score of a fitted point, from its objective with the charges for its imperfections. The lowest is best."""
     assert problem.num_snapshots is not None
-    misfit, count = problem.num_snapshots * (score - problem.least_value), count.astype(score.dtype)
+    misfit = problem.num_snapshots * (score - problem.least_value)
     if problem.bands > 1:
-        sensors = len(problem.covariance)
-        mean, variance = small_sample_excess(sensors, problem.num_snapshots)
-        freedom = jnp.maximum(sensors**2 - 1 - count / 2, 1)
-        chance = problem.bands * (freedom + mean) + _CHANCE_DEVIATIONS * jnp.sqrt(
-            problem.bands * (2 * freedom + variance)
-        )
-        misfit += (_LEAST_CUT**count - 1) * jnp.maximum(misfit - chance / 2, 0)
-    return misfit + count * source_charge(problem)
+        typical, roominess = _typical_misfit(problem, point)
+        misfit = jnp.where(roominess > 0, misfit + roominess * (typical * _cut_due(problem, point) - misfit), misfit)
+    return misfit + num_used(point).astype(score.dtype) * source_charge(problem)
+
+
+def _typical_misfit(problem: Problem, point: Point) -> tuple[Array, Array]:
+    """The misfit in nats if every band had the geometric mean, and from 0 to 1 how clearly that is beyond chance.
+
+    Its logarithm is the likelihood with a dispersion for each band, so a few bands that fit badly decide nothing.
+    """
+    assert problem.num_snapshots is not None
+    snapshots, sensors, bands = problem.num_snapshots, len(problem.covariance), problem.bands
+    residual = whiten_model(point, problem.manifold, problem.covariance).residual
+    log_det = whiten(residual + identity(residual), jnp.finfo(snapshots.dtype).eps)[1]
+    misfits = snapshots[None] * (total(diagonal(residual).real) - log_det)
+
+    spent = total((in_use(point) & ~at_floor(point))[layout_of(point).shared :].astype(snapshots.dtype)).mean(0)
+    chance = (jnp.maximum(sensors**2 - spent, 1) + small_sample_excess(sensors, snapshots)[0]) / 2
+    typical = jnp.exp(jnp.log(jnp.maximum(misfits, chance[None] / 2)).mean(0))
+    excess = typical / (chance + _CHANCE_DEVIATIONS * jnp.sqrt(chance / bands)) - 1
+    measurable = snapshots >= sensors  # a singular covariance has no finite misfit
+    return bands * typical, jnp.where(measurable, jnp.clip(excess / _ROOM_EXCESS, 0, 1), 0)
+
+
+def _cut_due(problem: Problem, point: Point) -> Array:
+    """The factor by which these sources must together have cut a room's misfit."""
+    freedom = len(problem.covariance) ** 2 - 1
+    log_cuts = 1 / (_leads(point) * freedom / _LEAST_WORTH + 1 / math.log(_SURE_CUT))
+    return jnp.exp(total(jnp.where(point.used[:, 0], log_cuts, 0)))
+
+
+def _leads(point: Point) -> Array:
+    """`(K,)`: the share of the bands in which each source is the loudest, among those where any is heard.
+
+    Independent sounds take turns in this. A reflection, or the lesser half of a split source, follows its talker.
+    """
+    noise = point.noise if point.diffuse is None else point.noise + point.diffuse
+    powers = jnp.concatenate([jnp.where(point.used, point.powers, 0), _FAINT * noise[None]])
+    weights = (powers / powers.max(0)[None]) ** _SHARPNESS
+    led = (weights / total(weights)[None])[:-1].sum(1)
+    return led / jnp.maximum(total(led), jnp.finfo(led.dtype).eps)[None]

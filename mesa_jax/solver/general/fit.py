@@ -41,6 +41,8 @@ from mesa_jax.solver.tuned import fit_tuned
 LEAST_START = 1e-4
 # Counts up to this many beyond the best so far are searched; larger ones are only descended.
 _SEARCHED_BEYOND = 2
+# Bands leave few false optima, but a room always shows a need for the whole search, so their counts get this effort.
+_EFFORT_WITH_BANDS = 0.3
 
 
 def is_tuned(array: AnyArray, model: Model) -> bool:
@@ -101,9 +103,10 @@ def score_counts(bands: Bands, array: AnyArray, most: int, model: Model, num_sna
         if _grid_of(array, Prior(), most) is not None:
             start = _first_start(posed, array, most, MesaOptions(), Prior(), model)[0]
         # A model with many sources too many always shows a need, and searching it would take most of the time.
-        effort = count <= least(count, scores).argmin() + _SEARCHED_BEYOND
+        searched = count <= least(count, scores).argmin() + _SEARCHED_BEYOND
+        effort = jnp.where(searched, 1.0 if problem.bands == 1 else _EFFORT_WITH_BANDS, 0)
         found = fit_general(posed, start, effort, Plan(finish=False))
-        return count + 1, found.point, scores.at[count].set(count_score(problem, found.score, count))
+        return count + 1, found.point, scores.at[count].set(count_score(problem, found.point, found.score))
 
     first = varying_with(bands.covariance, (jnp.int32(0), _no_sources(problem, most, model), bounds))
     count, _, scores = lax.while_loop(could_win, try_next, first)

@@ -75,7 +75,7 @@ def apply_move(
     avoided = jnp.concatenate([left, jnp.where(is_any(_ADD, _AFRESH)[None, None, None], memory.tried, jnp.nan)])
     adding, splitting = is_any(GROW, _RELOCATE, _ADD, _RESTART, _RENEW, _AFRESH), is_any(_TRANSFER, _SPLIT)
     paired = None
-    if point.pairs is not None and problem.bands == 1:
+    if point.pairs is not None:
         paired = is_any(GROW, _RESTART, _RENEW) & host.used.any((0, 1)) & (num_used(host) + 2 <= problem.num_sources)
     nothing = Addition(host.directions[:2], host.powers[:2])
     directions, powers = lax.cond(

@@ -183,7 +183,7 @@ def _judge(plan: Plan, task: Task, state: Search, score: Array) -> Search:
 def _audit(problem: Problem, state: Search, score: Array) -> Search:
     """Mark the sources dropped so far if they were not missed, and go on to the weakest that is left."""
     assert problem.num_snapshots is not None
-    point, score = state.current.point, count_score(problem, score, state.wanted)
+    point, score = state.current.point, count_score(problem, state.current.point, score)
     unmissed = (state.stage == SEEK) | (score < state.to_match)
     doubtful = select(unmissed, state.best.point.used & ~point.used, state.doubtful)
     weak = problem.num_snapshots * state.current.support.min((0, 1)) < _BEYOND_DOUBT * source_charge(problem)
