@@ -19,7 +19,7 @@ from mesa_jax.model.frame import over_trials, screen
 from mesa_jax.model.imperfections import Model
 from mesa_jax.model.prior import Prior
 from mesa_jax.model.sensors import AnyArray, band_axis
-from mesa_jax.solver.general.choice import FEWEST_CHARGED
+from mesa_jax.solver.general.choice.option import FEWEST_CHARGED
 from mesa_jax.solver.general.fit import is_tuned, score_counts
 from mesa_jax.solver.options import MesaOptions
 from mesa_jax.solver.problem import pose

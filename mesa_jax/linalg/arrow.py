@@ -32,15 +32,15 @@ class Arrow(NamedTuple):
 
 def holding(matrix: Array, free: Array) -> Array:
     """The matrix with the identity's rows and columns for unknowns that are not free."""
-    return jnp.where(free[:, None] & free[None], matrix, identity(matrix))
+    return stored(jnp.where(free[:, None] & free[None], matrix, identity(matrix)))
 
 
 def eliminate(blocks: Array, shared: int) -> Eliminated:
     """Remove each band's own unknowns. The complement has a band axis of length 1."""
     own_inverse = invert(blocks[shared:, shared:])[0]
-    coupling = matmul(own_inverse, blocks[shared:, :shared])
+    coupling = stored(matmul(own_inverse, blocks[shared:, :shared]))
     reduced = blocks[:shared, :shared] - matmul(blocks[:shared, shared:], coupling)
-    return Eliminated(own_inverse, coupling, reduced.sum(2, keepdims=True))
+    return Eliminated(own_inverse, coupling, stored(reduced.sum(2, keepdims=True)))
 
 
 def factor(blocks: Array, shared: int) -> Arrow:
@@ -53,7 +53,7 @@ def factor(blocks: Array, shared: int) -> Arrow:
 def reduced_right(coupling: Array, right: Array) -> Array:
     """The complement's right side, for columns `(n, columns, bands)` whose shared rows are summed over the bands."""
     shared = coupling.shape[1]
-    return (right[:shared] - matmul(coupling.swapaxes(0, 1), right[shared:])).sum(2, keepdims=True)
+    return stored((right[:shared] - matmul(coupling.swapaxes(0, 1), right[shared:])).sum(2, keepdims=True))
 
 
 def solve(arrow: Arrow, right: Array) -> Array:
@@ -66,13 +66,13 @@ def solve(arrow: Arrow, right: Array) -> Array:
 
 def own_diagonal(arrow: Arrow) -> Array:
     """The whole inverse's diagonal on each band's own unknowns."""
-    spread = matmul(arrow.coupling, arrow.shared_inverse)
+    spread = stored(matmul(arrow.coupling, arrow.shared_inverse))
     return diagonal(arrow.own_inverse) + total(spread * arrow.coupling, axis=1)
 
 
 def inverse_forms(arrow: Arrow, columns: Array) -> tuple[Array, Array]:
     """x and y whose columns' inner products are `c_i^T inverse c_j`, for columns that each lie in one band alone."""
     shared = len(arrow.shared_inverse)
-    own, reduced = columns[shared:], columns[:shared] - matmul(arrow.coupling.swapaxes(0, 1), columns[shared:])
+    own, reduced = columns[shared:], stored(columns[:shared] - matmul(arrow.coupling.swapaxes(0, 1), columns[shared:]))
     solved = [matmul(arrow.shared_inverse, reduced), matmul(arrow.own_inverse, own)]
-    return joined(stored(reduced), own), joined(*map(stored, solved))
+    return joined(reduced, own), joined(*map(stored, solved))

@@ -14,7 +14,7 @@ from mesa_jax.model.chance import small_sample_excess
 from mesa_jax.model.derivatives import whiten_model
 from mesa_jax.model.grid import num_lobes
 from mesa_jax.model.point import Point, in_use, layout_of, num_used
-from mesa_jax.solver.general.choice import FEWEST_CHARGED
+from mesa_jax.solver.general.choice.option import FEWEST_CHARGED
 from mesa_jax.solver.general.objective import at_floor
 from mesa_jax.solver.general.problem import Problem
 

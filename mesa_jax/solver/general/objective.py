@@ -43,7 +43,7 @@ def expand(problem: Problem, point: Point) -> Expansion:
         slope, bend = penalty_slopes(problem, point)
         gradient, curvature = gradient + slope, curvature + bend
     value = jnp.sum(model.nll + penalty(problem, point), axis=0)
-    return Expansion(value, rounding, stored(gradient), curvature, model, rows)
+    return Expansion(value, rounding, stored(gradient), stored(curvature), model, rows)
 
 
 def pinned(point: Point, curvature: Array) -> Array:

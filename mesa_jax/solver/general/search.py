@@ -10,7 +10,7 @@ from mesa_jax.batching.scheduling import block_width, while_regrouped
 from mesa_jax.linalg.lanes import select
 from mesa_jax.model.point import Point, num_used
 from mesa_jax.solver.general import moves
-from mesa_jax.solver.general.choice import Choice, choose, has_choices
+from mesa_jax.solver.general.choice.choose import Choice, choose, has_choices
 from mesa_jax.solver.general.count import count_score, source_charge
 from mesa_jax.solver.general.descent import Descent, begin_descent, descend, has_finished
 from mesa_jax.solver.general.need import may_be_echoes, patience

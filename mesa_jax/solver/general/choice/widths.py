@@ -1,0 +1,85 @@
+"""The widths of the priors on the sensors' gains, phases and noise, by the Laplace evidence.
+
+They come from a ladder, with zero as its first rung, so the estimate is a smooth function of the data between choices.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mesa_jax.linalg import arrow
+from mesa_jax.linalg.arranging import joined
+from mesa_jax.linalg.lanes import diagonal, identity, invert, matmul, select, stored, total, whiten, widen
+from mesa_jax.model.point import GAIN, NOISE, PHASE, Point, for_each_sensor, groups_of, layout_of
+from mesa_jax.solver.general.choice.option import ENTRY_CHARGE, HYSTERESIS, Optimum, Option
+from mesa_jax.solver.general.moves import uncorrelated
+from mesa_jax.solver.general.problem import Problem, prior_weights
+from mesa_jax.solver.general.scan import highest
+
+# Each group's typical width, in nepers or radians: 0.9 dB, 6 degrees and 1.7 dB. Its rungs are these times the ladder.
+_TYPICAL = {GAIN: 0.1, PHASE: 0.1, NOISE: 0.4}
+_LADDER = 0.025 * 2.0 ** np.arange(9)
+
+
+def width_option(problem: Problem, optimum: Optimum) -> Option:
+    """Each group's best width, given the others as they are."""
+    point, local, free, snapshots = optimum
+    assert point.sensors is not None and point.widths is not None
+    at, weights = layout_of(point), prior_weights(problem, point.widths)
+    examined = free.at[at.sensors].set(True)
+    _, coupling, complement = arrow.eliminate(arrow.holding(local.curvature, examined), at.shared)
+    slope, free = arrow.reduced_right(coupling, jnp.where(examined, local.gradient, 0)[:, None]), free[: at.shared, :1]
+    typical = widen(np.array([_TYPICAL[name] for name in groups_of(point)], weights.dtype), weights, 1)
+    ladder = widen(_LADDER.astype(weights.dtype), weights[None], 1)
+    evidence = _evidence(*_marginals(point, complement, slope, free, weights), ladder * typical[None], snapshots)
+    evidence = joined(jnp.zeros_like(weights)[None], stored(jnp.nan_to_num(evidence - _charge(ladder), nan=-1e30)))
+    rungs = joined(0 * ladder[:1], ladder) * typical[None]
+
+    gain = evidence.max(0) - jnp.where(jnp.abs(rungs - point.widths[None]) <= 0.1 * rungs, evidence, 0).sum(0)
+    # What one kind of error leaves looks a little like the other kind, so only the likelier is taken on at once.
+    kinds = np.array([name == NOISE for name in groups_of(point)])
+    leading = jnp.where(widen(kinds[:, None] == kinds, gain[None], 2), gain[None], 0).max(1) >= gain.max(0)[None]
+    changing = (gain > HYSTERESIS) & (leading | (point.widths > 0))
+    widths = jnp.where(changing, jnp.where(highest(evidence), rungs, 0).sum(0), point.widths)
+    changed = point._replace(widths=widths, sensors=jnp.where(widths[:, None] > 0, point.sensors, 0))
+    changed = select(((widths == 0) & (point.widths > 0)).any((0, 1)), uncorrelated(changed), changed)
+
+    # Laplace's term is half of `ln det(posterior precision / prior precision)`, with the angles taken out first.
+    pivots = diagonal(whiten(arrow.holding(complement, free), jnp.finfo(weights.dtype).tiny)[0])[at.sensors] ** -2
+    laplace = jnp.where(free[at.sensors], jnp.log(jnp.maximum(pivots / for_each_sensor(point, weights), 1)), 0)
+    charge = jnp.where(point.widths > 0, _charge(point.widths / typical), 0).sum((0, 1)) + laplace.sum((0, 1)) / 2
+    return Option(changed, gain.max((0, 1)) - HYSTERESIS, charge)
+
+
+def _charge(relative_width: Array) -> Array:
+    """Wide errors are rare, and could explain almost anything."""
+    return ENTRY_CHARGE + relative_width + relative_width**2 / 4
+
+
+def _marginals(point: Point, complement: Array, slope: Array, free: Array, weights: Array) -> tuple[Array, Array]:
+    """Each group's information and the data's pull on it, with its prior and all else that is free taken out.
+
+    The groups are a further lane axis, before the bands'.
+    """
+    assert point.sensors is not None
+    (groups, sensors), first = point.sensors.shape[:2], layout_of(point).sensors.start
+    owners = np.pad(np.repeat(np.arange(groups), sensors), (first, 0), constant_values=-1)
+    among = free[:, None] | widen(owners[:, None] == np.arange(groups), free[:, None], 2)
+    inverse = invert(arrow.holding(complement[:, :, None], among))[0]
+    fall = stored(matmul(inverse, jnp.where(among[:, None], slope[:, :, None], 0)))
+    places = [slice(first + group * sensors, first + (group + 1) * sensors) for group in range(groups)]
+    covariance = joined(*(inverse[place, place, group][None] for group, place in enumerate(places)))
+    mean = point.sensors - joined(*(fall[place, 0, group][None] for group, place in enumerate(places)))
+    precision = invert(jnp.moveaxis(covariance, 0, 2))[0]
+    return precision - identity(precision) * weights[None, None], stored(
+        matmul(precision, mean.swapaxes(0, 1)[:, None])
+    )
+
+
+def _evidence(information: Array, pull: Array, widths: Array, snapshots: Array) -> Array:
+    """The log evidence for each rung and group, over that for a width of zero."""
+    snapshots, information = snapshots[None, None, None], information[:, :, None]
+    weights = 1 / (snapshots * widths**2)
+    root, log_det = whiten(information + identity(information) * weights[None, None], weights)
+    fall = total(stored(matmul(stored(root), pull[:, :, None]))[:, 0] ** 2)
+    return (snapshots * fall - log_det + len(information) * jnp.log(weights)) / 2
