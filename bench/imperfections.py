@@ -44,6 +44,7 @@ CASES = [
     Case("0.5 dB and 5 degrees, 15 dB", MRA, THREE, 15, 1000, gain_db=0.5, phase_error_deg=5),
     Case("0.7 dB and 6 degrees, 20 dB", MRA, [-0.31, 0.04, 0.17], 20, 500, gain_db=0.7, phase_error_deg=6),
     Case("Noise of 4 dB deviation, 0 dB", MRA, THREE, 0, 500, noise_db=4),
+    Case("All three, 0 dB", MRA, THREE, 0, 200, gain_db=0.5, phase_error_deg=5, noise_db=4),
     Case("Perfect, 10 dB", MRA, THREE, 10, 200),
     Case("Experiment 7, coherent", MRA, SEVEN, 10, 200, (0, 3), phase_deg=45),
     Case("Experiment 7, 10,000 snapshots", MRA, SEVEN, 10, 10_000, (0, 3), phase_deg=45),
@@ -68,7 +69,7 @@ def draw(case: Case, trials: int) -> tuple[np.ndarray, float]:
     steering, noise = gains[..., None] * np.asarray(case.array.steering(case.frequencies)), 10 ** (-case.snr_db / 10)
     exact = steering @ correlation @ steering.conj().swapaxes(1, 2)
     exact += noise * 10 ** (case.noise_db * noises[:, None] / 10) * np.eye(sensors)
-    scenes = [mj.Scene(case.frequencies, 1.0, noise, matrix) for matrix in correlation[:32]]
+    scenes = [mj.Scene(case.frequencies, 1.0, noise, matrix) for matrix in correlation[: 32 if case.group else 1]]
     bound = np.mean([np.diag(mj.crb(scene, case.array, case.snapshots)) for scene in scenes])
     return sample_covariances(rng, exact, case.snapshots), float(bound**0.5)
 

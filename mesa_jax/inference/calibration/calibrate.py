@@ -178,13 +178,11 @@ def _result(fitted: Responses, array: AnyArray, shifting: tuple[bool, ...], prec
     levels, phases = fitted.values[:2]
     gains = np.exp(levels - levels.mean() + 1j * (phases - phases[0])).astype(precision)
     shifts, real = fitted.values[2 : 2 + len(shifting)].T / (2 * np.pi), jnp.finfo(precision).dtype
-    offsets: Any
     if isinstance(array, LinearArray):
-        offsets = array.position_offsets
-        if shifting:
-            moved = shifts[:, 0] + (0 if offsets is None else np.asarray(offsets))
-            offsets = jnp.asarray(moved - moved.mean(), real)
-        return Calibration(array.indices, array.spacing, gains, offsets)
+        if not shifting:
+            return Calibration(array.indices, array.spacing, gains, array.position_offsets)
+        moved = shifts[:, 0] + (0 if array.position_offsets is None else np.asarray(array.position_offsets))
+        return Calibration(array.indices, array.spacing, gains, (moved - moved.mean()).astype(real))
     lengths, offsets = np.asarray(array.wavelengths), None
     if shifting:
         shifts = np.pad(shifts * lengths.min(), ((0, 0), (0, 3 - len(shifting)))).astype(real)

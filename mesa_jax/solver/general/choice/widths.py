@@ -19,6 +19,8 @@ from mesa_jax.solver.general.scan import highest
 # Each group's typical width, in nepers or radians: 0.9 dB, 6 degrees and 1.7 dB. Its rungs are these times the ladder.
 _TYPICAL = {GAIN: 0.1, PHASE: 0.1, NOISE: 0.4}
 _LADDER = 0.025 * 2.0 ** np.arange(9)
+# An array with one kind of error probably has the others, so they are charged this much less.
+_DISCOUNT = ENTRY_CHARGE
 
 
 def width_option(problem: Problem, optimum: Optimum) -> Option:
@@ -32,6 +34,8 @@ def width_option(problem: Problem, optimum: Optimum) -> Option:
     typical = widen(np.array([_TYPICAL[name] for name in groups_of(point)], weights.dtype), weights, 1)
     ladder = widen(_LADDER.astype(weights.dtype), weights[None], 1)
     evidence = _evidence(*_marginals(point, complement, slope, free, weights), ladder * typical[None], snapshots)
+    is_on = (point.widths > 0).astype(weights.dtype)
+    evidence += jnp.where(is_on.sum(0)[None] > is_on, _DISCOUNT, 0)[None]
     evidence = joined(jnp.zeros_like(weights)[None], stored(jnp.nan_to_num(evidence - _charge(ladder), nan=-1e30)))
     rungs = joined(0 * ladder[:1], ladder) * typical[None]
 
@@ -48,6 +52,7 @@ def width_option(problem: Problem, optimum: Optimum) -> Option:
     pivots = diagonal(whiten(arrow.holding(complement, free), jnp.finfo(weights.dtype).tiny)[0])[at.sensors] ** -2
     laplace = jnp.where(free[at.sensors], jnp.log(jnp.maximum(pivots / for_each_sensor(point, weights), 1)), 0)
     charge = jnp.where(point.widths > 0, _charge(point.widths / typical), 0).sum((0, 1)) + laplace.sum((0, 1)) / 2
+    charge -= _DISCOUNT * jnp.maximum(is_on.sum((0, 1)) - 1, 0)
     return Option(changed, gain.max((0, 1)) - HYSTERESIS, charge)
 
 
@@ -71,9 +76,8 @@ def _marginals(point: Point, complement: Array, slope: Array, free: Array, weigh
     covariance = joined(*(inverse[place, place, group][None] for group, place in enumerate(places)))
     mean = point.sensors - joined(*(fall[place, 0, group][None] for group, place in enumerate(places)))
     precision = invert(jnp.moveaxis(covariance, 0, 2))[0]
-    return precision - identity(precision) * weights[None, None], stored(
-        matmul(precision, mean.swapaxes(0, 1)[:, None])
-    )
+    pull = stored(matmul(precision, mean.swapaxes(0, 1)[:, None]))
+    return precision - identity(precision) * weights[None, None], pull
 
 
 def _evidence(information: Array, pull: Array, widths: Array, snapshots: Array) -> Array:
