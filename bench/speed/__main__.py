@@ -8,15 +8,20 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import argparse
 import json
 import platform
+import shutil
+from functools import partial
 from pathlib import Path
 
 import jax
 
 import mesa_jax as mj
-from bench.speed import ablation, batches, command_line, report, rivals, sweeps
+from bench.speed import ablation, batches, command_line, earlier, limit, report, rivals, schedule, sweeps
 
 SECTIONS = {
     "rivals": rivals.compare,
+    "earlier": earlier.compare,
+    "limit": limit.compare,
+    "schedule": schedule.compare,
     "batch": sweeps.by_batch,
     "aperture": sweeps.by_aperture,
     "cores": sweeps.by_cores,
@@ -30,11 +35,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=4096)
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
+    parser.add_argument("--against", metavar="PYTHON", help="a Python with an earlier version installed")
     parser.add_argument("--out", type=Path, default=Path("results/speed"), help="a folder for speed.json and speed.png")
     arguments = parser.parse_args()
     record = arguments.out / "speed.json"
     if record.exists():
         parser.error(f"{record} holds an earlier run; move it, or choose another --out")
+    if arguments.against and not shutil.which(arguments.against):
+        parser.error(f"--against must be a Python program; {arguments.against} cannot be run")
     arguments.out.mkdir(parents=True, exist_ok=True)
     # On a GPU, the cases that run as processes of their own need their share of its memory.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
@@ -47,9 +55,9 @@ def main() -> None:
         "devices": [device.device_kind for device in jax.local_devices()],
     }
     print(machine)
-    results = {}
+    results, sections = {}, {**SECTIONS, "earlier": partial(earlier.compare, python=arguments.against)}
     for name in arguments.only:
-        results[name] = SECTIONS[name](arguments.trials)
+        results[name] = sections[name](arguments.trials)
         report.print_table(name, results[name])
         record.write_text(json.dumps({"format_version": 1, "machine": machine, **results}, indent=1))
     report.plot(results, arguments.out / "speed.png")

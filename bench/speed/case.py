@@ -3,11 +3,9 @@
 import contextlib
 import multiprocessing
 import os
-import resource
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +13,7 @@ import numpy as np
 
 import mesa_jax as mj
 from bench.scenes import SEVEN_SOURCES, Trials, draw, rmse_over_bound, solver
+from bench.speed.contender import peak_bytes
 from bench.speed.timing import Row, median_seconds, seconds
 from mesa_jax.model.geometries import parse_array
 
@@ -99,8 +98,4 @@ def _accuracy(case: Case) -> float:
 
 
 def _peak_bytes(_: Case) -> int:
-    """This process's peak resident memory. On Linux, `getrusage` would give the parent's if that is larger."""
-    status = Path("/proc/self/status")
-    if status.exists():
-        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak_bytes()

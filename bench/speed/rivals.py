@@ -12,6 +12,7 @@ import numpy as np
 import mesa_jax as mj
 from bench import reference
 from bench.scenes import Trials, draw, experiment, rmse_over_bound, solver
+from bench.speed.stacked_music import stacked_music
 from bench.speed.timing import Row, median_seconds
 from mesa_jax import solver as parts
 from mesa_jax.linalg.dense import cholesky, inverse
@@ -28,7 +29,7 @@ def compare(count: int) -> list[Row]:
     few, some = min(count, 12), min(count, 512)
     seven, coherent = experiment(2, 10, count), experiment(5, 20, count)
     uniform = draw(mj.ula(10), [-0.2, -0.1, 0.2], 10, 100, count)
-    paper = solver(seven.array, 7, options=mj.MesaOptions.paper())
+    paper, exact = (solver(seven.array, 7, options=mj.MesaOptions.paper(exact_projection=on)) for on in (False, True))
     rows = _race(
         "Experiment 2, 10 dB",
         seven,
@@ -36,7 +37,9 @@ def compare(count: int) -> list[Row]:
             "NumPy loop of Algorithm 1": (_looped(lambda *trial: reference.mesa(*trial).frequencies, seven), few),
             "NumPy loop of coarray root-MUSIC": (_looped(reference.coarray_root_music, seven), some),
             "plain vmap of Algorithm 1, with eigh": (jax.jit(jax.vmap(partial(_plain_mesa, seven))), few),
-            "paper mode": (lambda block: mj.map_trials(paper, block).frequencies, few),
+            "paper mode, exact projection": (lambda block: mj.map_trials(exact, block).frequencies, few),
+            "paper mode": (lambda block: mj.map_trials(paper, block).frequencies, some),
+            "stacked NumPy coarray MUSIC": (lambda block: stacked_music(block, seven.array.indices, 7), count),
         },
     )
     loop = _looped(lambda *trial: reference.mesa(*trial).frequencies, coherent)

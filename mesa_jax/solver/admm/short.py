@@ -53,7 +53,7 @@ _PENALTY = 4.0
 # Added to the diagonal of the matrix that a weight inverts, which an early iterate can leave near singular.
 _LOADING = 0.1
 # Tracking steps that stand in for the exact projection of the first matrix, and their damping.
-_SETTLING_STEPS, _SETTLING_DAMPING = 4, 0.2
+SETTLING_STEPS, _SETTLING_DAMPING = 4, 0.2
 # Keeps the factorisation of a matrix of low rank within single precision.
 _RIDGE = 1e-4
 # Refinement starts from at least these powers: scoring lowers a power in a step, but is led astray by a low one.
@@ -100,7 +100,7 @@ def _admm_step(surrogate: Surrogate, grid: tuple[int, ...], count: Array, iterat
     penalty = jnp.full_like(weight_trace, _PENALTY)
     # |Lambda|_F / (4 mu), for a multiplier of rank M whose trace the updates hold at M + tr W.
     damping = (len(grid) + weight_trace) / (4 * penalty * len(grid) ** 0.5)
-    steps, damping = jnp.where(count < 0, _SETTLING_STEPS, 1), jnp.where(count < 0, _SETTLING_DAMPING, damping)
+    steps, damping = jnp.where(count < 0, SETTLING_STEPS, 1), jnp.where(count < 0, _SETTLING_DAMPING, damping)
     factor = lax.fori_loop(0, steps, lambda _, f: track_projection(iterate.unprojected, f, damping), iterate.factor)
     projected = hermitian_product(factor, adjoint(factor))
     # Lambda / mu has been taken from the matrix that was projected, which therefore stands for both.

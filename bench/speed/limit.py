@@ -1,0 +1,50 @@
+"""How fast the default path could run if its arithmetic went at the speed of a large matrix product."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+
+import mesa_jax as mj
+from bench.scenes import experiment, random_scenes, solver
+from bench.speed.timing import Row, median_seconds
+from mesa_jax.solver.admm.short import SETTLING_STEPS
+
+_PRODUCT_SIZE = 2048
+
+
+def compare(count: int) -> list[Row]:
+    """The multiply-adds in a trial's products and inversions, and the share of the time that they would need."""
+    array, sources = mj.mra(6), 7
+    scenes = {"Experiment 2, 10 dB": experiment(2, 10, count), "random scenes": random_scenes(array, sources, count)}
+    solves = [partial(mj.map_trials, solver(array, sources), trials.covariances) for trials in scenes.values()]
+    square = jax.jit(lambda matrix: jnp.matmul(matrix, matrix, precision="highest"))
+    products = [partial(square, jnp.ones((_PRODUCT_SIZE,) * 2, dtype)) for dtype in (jnp.float32, jnp.float64)]
+    single_time, double_time, *times = median_seconds(products + solves, repeats=3)
+    rows = []
+    for scene, solve, time in zip(scenes, solves, times, strict=True):
+        info = solve().info
+        single = _admm(array.num_sensors + array.aperture, sources, float(info.iterations.mean()))
+        double = float(info.refinement_steps.mean()) * _newton_step(array.num_sensors, sources + 1)
+        least = (single * single_time + double * double_time) / _PRODUCT_SIZE**3
+        rows.append(
+            {
+                "scene": scene,
+                "single-precision multiply-adds": single,
+                "double-precision multiply-adds": double,
+                "limit (trials/s)": 1 / least,
+                "share of the limit (%)": 100 * least * count / time,
+            }
+        )
+    return rows
+
+
+def _admm(size: int, rank: int, iterations: float) -> float:
+    """A complex term is four multiply-adds, and two in a Hermitian product."""
+    tracking, projected = 4 * (size**2 * rank + 3 * size * rank**2 + 2 * rank**3), 2 * size**2 * rank
+    return (iterations + SETTLING_STEPS) * tracking + (iterations + 1) * projected
+
+
+def _newton_step(sensors: int, slots: int) -> float:
+    """The model and its whitening, the vectors, their two Gram matrices, and the curvature's inverse."""
+    return 16 * sensors**3 + 26 * sensors**2 * slots + 16 * sensors * slots**2 + (2 * slots + 1) ** 3
