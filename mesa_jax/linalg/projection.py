@@ -43,7 +43,10 @@ def _project_jvp(rank: int, primals: tuple[Array], tangents: tuple[Array]) -> tu
 
 
 def factor_projection(matrix: Array, rank: int) -> tuple[Array, Array]:
-    """F with `F F^H = project_psd_rank(matrix)`, and the largest eigenvalue of `matrix - F F^H`. No derivative."""
+    """F with `F F^H = project_psd_rank(matrix)`, and the largest eigenvalue of `matrix - F F^H`.
+
+    F's columns are orthogonal, the shortest first. The results carry no derivative.
+    """
     values, vectors = eigh(matrix)
     return vectors[:, -rank:] * jnp.sqrt(jnp.maximum(values[-rank:], 0))[None], jnp.maximum(values[-rank - 1], 0)
 

@@ -30,7 +30,10 @@ _LEAST_ROUNDINGS = 16
 
 
 class TrackedState(NamedTuple):
-    """`AdmmState`, folded; F; and a ceiling on the eigenvalues of `-Lambda`, which Q leaves behind."""
+    """`AdmmState`, folded; F; and a ceiling on the eigenvalues of `-Lambda`, which Q leaves behind.
+
+    An infinite ceiling says that tracking is not worth trying.
+    """
 
     projected: Array
     multiplier: Array
@@ -55,7 +58,7 @@ def tracked_step(
     matrix = to_project(stacked, state.multiplier, state.penalty)
 
     depth = jnp.sqrt(squared_norm(state.multiplier)) / state.penalty
-    factor, caught_up = _follow(matrix, state.factor, depth)
+    factor, caught_up = _follow(matrix, state.factor, depth, (wanted & jnp.isfinite(state.ceiling)).any())
     projected = folded_product(factor, adjoint(factor)).astype(matrix.dtype)
     # A small step cannot show that a larger eigenvalue has risen outside F. What is left outside is `-Lambda / mu`,
     # and by Weyl's inequality no eigenvalue of Lambda moves further than Lambda itself does.
@@ -63,26 +66,28 @@ def tracked_step(
     doubted = wanted & ~(caught_up & exceeds(factor, ceiling / state.penalty + _LEAST_GAP * depth))
     exactly = partial(_project_exactly, factor.shape[1])
     projected, factor, ceiling = update_where(
-        doubted, exactly, (matrix, state.penalty), (projected, factor, ceiling), schedule
+        doubted, exactly, (matrix, state.penalty, depth), (projected, factor, ceiling), schedule
     )
     after, info = with_projection(before, primal, stacked, projected)
     return TrackedState(*after, factor, ceiling), info
 
 
-def _follow(matrix: Array, start: Array, depth: Array) -> tuple[Array, Array]:
+def _follow(matrix: Array, start: Array, depth: Array, needed: Array) -> tuple[Array, Array]:
     """F after the tracking steps, and whether they have caught up with the projection of the folded `matrix`."""
     single, depth = afresh(unfolded(matrix.astype(jnp.float32))), depth.astype(jnp.float32)
 
-    def step(carry: tuple[Array, Array], share: Array) -> tuple[tuple[Array, Array], None]:
-        moved = track_projection(single, carry[0], share * depth)
-        return (moved, squared_norm(moved - carry[0])), None
+    def step(count: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        moved = track_projection(single, carry[0], jnp.float32(_DAMPINGS)[count] * depth)
+        return moved, squared_norm(moved - carry[0])
 
-    factor, last = lax.scan(step, (start, depth), jnp.float32(_DAMPINGS))[0]
+    factor, last = lax.fori_loop(0, needed * len(_DAMPINGS), step, (start, depth))
     move, rounding = squared_norm(factor - start), _LEAST_ROUNDINGS * jnp.finfo(jnp.float32).eps
     return factor, (last < _LAST_SHARE**2 * move) & (move > rounding**2 * squared_norm(factor))
 
 
-def _project_exactly(rank: int, trial: tuple[Array, Array], _: object) -> tuple[Array, Array, Array]:
-    matrix, penalty = trial
+def _project_exactly(rank: int, trial: tuple[Array, Array, Array], _: object) -> tuple[Array, Array, Array]:
+    matrix, penalty, depth = trial
     factor, left_behind = factor_projection(unfolded(matrix), rank)
-    return folded(matmul(factor, adjoint(factor))), factor.astype(jnp.complex64), penalty * left_behind
+    is_clear = squared_norm(factor[:, :1]) > left_behind + _LEAST_GAP * depth
+    ceiling = jnp.where(is_clear, penalty * left_behind, jnp.inf)
+    return folded(matmul(factor, adjoint(factor))), factor.astype(jnp.complex64), ceiling
