@@ -74,6 +74,6 @@ def _say_what_is_slow(studies: list[Study]) -> None:
             f"{max(minutes, 1):.0f} min of one core, less any already saved. --quick leaves them out."
         )
     if any(study.swept == "separation" and method.estimator == "mesa_paper" for study, method in slow):
-        say("On Experiment 4's close sources, mesa_paper can take up to ten times as long as that forecast.")
+        say("On Experiment 4's close sources, mesa_paper can take up to thirty times as long as that forecast.")
     if any(study.swept == "num_sources" for study in studies):
         say("Experiment 3 compiles each method for each of 12 source counts, which takes some minutes the first time.")

@@ -53,8 +53,8 @@ _FEWER = "needs fewer sources than sensors"
 
 CATALOGUE = {
     "mesa": Entry("MESA", mesa, options=MesaOptions(), needs_grid=False),
-    "mesa_paper": Entry("MESA (published)", mesa, rough_seconds=0.3, options=MesaOptions.paper()),
-    "mesa_1": Entry("MESA-1", mesa, rough_seconds=0.05, options=MesaOptions.paper(max_outer=1)),
+    "mesa_paper": Entry("MESA (published)", mesa, rough_seconds=0.03, options=MesaOptions.paper()),
+    "mesa_1": Entry("MESA-1", mesa, rough_seconds=0.005, options=MesaOptions.paper(max_outer=1)),
     "ss_music": Entry("SS-MUSIC", ss_music, consecutive_lags, _SMOOTHED),
     "wls": Entry("WLS", wls, _whole_coarray, "needs a coarray with no holes"),
     "mnomp": Entry("MNOMP", mnomp, _below_sensors, _FEWER),
