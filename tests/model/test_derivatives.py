@@ -1,0 +1,60 @@
+"""The general likelihood's derivatives, and the solver for their block structure, against plain forms."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import mesa_jax as mj
+from mesa_jax.linalg import arrow
+from mesa_jax.model.derivatives import derivative_rows, fisher_of, gradient_of, hessian_excess, whiten_model
+from mesa_jax.model.manifold import manifold_of
+from mesa_jax.model.point import Point, build, in_use, moved
+
+
+def test_the_gradient_and_hessian_of_every_kind_of_unknown_match_autodiff():
+    rng = np.random.default_rng(0)
+    array = mj.SensorArray(rng.uniform(-0.5, 0.5, (3, 3)), wavelengths=[1, 1.7], elevation=True, gains=[1, 2j, 0.5])
+    manifold, directions = manifold_of(array, float, diffuse=True), rng.normal(size=(2, 3, 1))
+    point = Point(
+        directions / np.linalg.norm(directions, axis=1, keepdims=True),
+        np.ones((2, 1), bool),
+        rng.uniform(1, 2, (2, 2)),
+        np.array([0.3, 0.5]),
+        diffuse=np.array([0.2, 0.1]),
+        diffuse_on=np.ones(1, bool),
+        pairs=np.array([[[0]], [[1]]], np.int32),
+        cross=rng.uniform(-0.5, 0.5, (2, 1, 2)),
+        sensors=0.1 * rng.normal(size=(6, 3, 1)),
+        widths=np.ones((6, 1)),
+    )
+    snapshots = rng.normal(size=(2, 3, 8)) + 1j * rng.normal(size=(2, 3, 8))
+    data = np.moveaxis(snapshots @ snapshots.conj().swapaxes(1, 2) / 8, 0, 2)
+
+    def second_band(change):
+        model = build(moved(point, jnp.stack([change, change], axis=1)), manifold).covariance[..., 1]
+        return (jnp.linalg.slogdet(model)[1] + jnp.trace(jnp.linalg.solve(model, data[..., 1]))).real
+
+    @jax.jit
+    def both(point):
+        model = whiten_model(point, manifold, data)
+        rows = derivative_rows(point, manifold, model.parts, model.root)
+        crossed, second = hessian_excess(point, manifold, model, rows)
+        zero = jnp.zeros(len(in_use(point)))
+        ours = model.nll, gradient_of(rows, model.residual), fisher_of(rows) + 2 * crossed + second
+        return ours, (second_band(zero), jax.grad(second_band)(zero), jax.hessian(second_band)(zero))
+
+    for ours, plain in zip(*both(point), strict=True):
+        np.testing.assert_allclose(ours[..., 1], plain, rtol=1e-8, atol=1e-10)
+
+
+def test_blocks_that_share_unknowns_are_solved_as_the_whole_system():
+    rng = np.random.default_rng(0)
+    roots, right = rng.normal(size=(3, 5, 8)), rng.normal(size=(5, 1, 3))
+    blocks, places = roots @ roots.swapaxes(1, 2), [[0, 1, *range(2 + 3 * band, 5 + 3 * band)] for band in range(3)]
+    whole, column = np.zeros((11, 11)), np.zeros(11)
+    for band, place in enumerate(places):
+        whole[np.ix_(place, place)] += blocks[band]
+        column[place] += right[:, 0, band]
+    system = jax.jit(arrow.factor, static_argnums=1)(np.moveaxis(blocks, 0, 2), 2)
+    np.testing.assert_allclose(jax.jit(arrow.solve)(system, right)[:, 0].T, np.linalg.solve(whole, column)[places])
+    np.testing.assert_allclose(jax.jit(arrow.own_diagonal)(system).T.ravel(), np.diag(np.linalg.inv(whole))[2:])
