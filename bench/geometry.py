@@ -1,7 +1,6 @@
 """Circles, planes, solids and lines off the grid: misses, error and speed. Run `python -m bench.geometry`."""
 
 import argparse
-import time
 
 import jax
 import numpy as np
@@ -10,6 +9,7 @@ from scipy.signal import find_peaks
 
 import mesa_jax as mj
 from bench.draws import sample_covariances, truth_as_estimate
+from bench.speed.timing import median_seconds
 from mesa_jax.model.space import unit_vectors
 
 jax.config.update("jax_enable_x64", True)
@@ -18,11 +18,12 @@ _RANDOM = np.random.default_rng(14)
 _PLANE, _SOLID = _RANDOM.uniform(-0.8, 0.8, (6, 2)), _RANDOM.uniform(-0.6, 0.6, (6, 3))
 # Each array, the ranges of its sources' azimuths and elevations, and the source counts.
 CASES = {
-    "`circular(6, 0.6)`": (mj.circular(6, 0.6), 180, (0, 0), (2, 4, 7)),
-    "Irregular plane": (mj.SensorArray(_PLANE), 180, (0, 0), (2, 4, 7)),
-    "Line off the grid": (mj.SensorArray([0, 0.37, 1.21, 2.58, 3.36, 5.23]), 70, (0, 0), (2, 4, 7)),
-    "Irregular plane, with elevation": (mj.SensorArray(_PLANE, elevation=True), 180, (10, 80), (2, 4, 7)),
-    "Solid, with elevation": (mj.SensorArray(_SOLID, elevation=True), 180, (-80, 80), (2, 4, 7)),
+    "`circular(5, 0.42)`": (mj.circular(5, 0.42), 180, (0, 0), (4,)),
+    "`circular(6, 0.6)`": (mj.circular(6, 0.6), 180, (0, 0), (2, 7)),
+    "Irregular plane": (mj.SensorArray(_PLANE), 180, (0, 0), (2, 7)),
+    "Line off the grid": (mj.SensorArray([0, 0.37, 1.21, 2.58, 3.36, 5.23]), 70, (0, 0), (2, 7)),
+    "Irregular plane, with elevation": (mj.SensorArray(_PLANE, elevation=True), 180, (10, 80), (2, 7)),
+    "Solid, with elevation": (mj.SensorArray(_SOLID, elevation=True), 180, (-80, 80), (2, 7)),
 }
 SNAPSHOTS, LEAST_GAP_DEG = 200, 10
 
@@ -52,9 +53,7 @@ def squared_errors(estimate: mj.Estimate, truth: np.ndarray) -> np.ndarray:
 
 def accuracy(trials: int, counts: list[int] | None) -> None:
     """Random scenes at 0 to 20 dB, against the optimum reached from the truth."""
-    print(
-        "| Array | Sources | Short of the optimum | RMSE (degrees) | The optimum's | Steps |\n|---|--:|--:|--:|--:|--:|"
-    )
+    print("| Array | Sources | Short | Elsewhere | RMSE | The optimum's |\n|---" + "|--:" * 5 + "|")
     for name, (array, reach, heights, default_counts) in CASES.items():
         for count in counts or default_counts:
             rng = np.random.default_rng(count)
@@ -68,10 +67,14 @@ def accuracy(trials: int, counts: list[int] | None) -> None:
             found = mj.mesa(covariances, array, count)
             start = truth_as_estimate(truth[:, 0], noise, truth[:, 1] if array.elevation else None)
             optimum = mj.refine(start, covariances, array)
-            short = np.mean(SNAPSHOTS * (found.nll - optimum.nll) > 0.1)
-            ours, best = (np.sqrt(squared_errors(estimate, truth).mean()) for estimate in (found, optimum))
-            steps = float(found.info.refinement_steps.mean())
-            print(f"| {name} | {count} | {short:.1%} | {ours:.2f} | {best:.2f} | {steps:.0f} |", flush=True)
+            excess = SNAPSHOTS * np.asarray(found.nll - optimum.nll)
+            # Where another optimum is better, the data themselves mislead, and no search can mend that.
+            short, elsewhere = excess > 0.1, excess < -1e-3
+            ours, best = (np.sqrt(squared_errors(one, truth)[~elsewhere].mean()) for one in (found, optimum))
+            print(
+                f"| {name} | {count} | {short.mean():.1%} | {elsewhere.mean():.1%} | {ours:.2f} | {best:.2f} |",
+                flush=True,
+            )
 
 
 def music_loop(covariances: np.ndarray, steering: np.ndarray, count: int) -> np.ndarray:
@@ -96,23 +99,15 @@ def speed(trials: int) -> None:
     def estimator(covariance: jax.Array) -> mj.Estimate:
         return mj.mesa(covariance, array, 2)
 
-    jobs = {
-        "mesa": lambda: mj.map_trials(estimator, covariances),
-        "a NumPy loop of MUSIC": lambda: music_loop(covariances, steering, 2),
-    }
-    seconds = {name: [] for name in jobs}
-    for _ in range(5):
-        for name, job in jobs.items():
-            start = time.perf_counter()
-            job()
-            seconds[name].append(time.perf_counter() - start)
-    for name, times in seconds.items():
-        print(f"{name}: {trials / min(times):,.0f} trials a second")
+    ours, rival = median_seconds(
+        [lambda: mj.map_trials(estimator, covariances), lambda: music_loop(covariances, steering, 2)]
+    )
+    print(f"mesa: {trials / ours:,.0f} trials a second; a NumPy loop of MUSIC: {trials / rival:,.0f}")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--trials", type=int, default=500)
+    parser.add_argument("--trials", type=int, default=256)
     parser.add_argument("--sources", type=int, nargs="*")
     parser.add_argument("--only", choices=["accuracy", "speed"])
     arguments = parser.parse_args()

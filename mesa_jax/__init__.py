@@ -1,4 +1,4 @@
-"""Maximum-likelihood direction finding for sparse linear arrays, batched and differentiable."""
+"""Maximum-likelihood direction finding for sensor arrays, batched and differentiable."""
 
 from mesa_jax.baselines.melt import melt
 from mesa_jax.baselines.mnomp import mnomp
@@ -34,7 +34,7 @@ from mesa_jax.recordings.load import Recording, load_recording
 from mesa_jax.solver.mesa import mesa, refine
 from mesa_jax.solver.options import MesaOptions
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Calibration",

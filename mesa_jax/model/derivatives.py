@@ -16,8 +16,9 @@ from jax import Array
 from mesa_jax.linalg.arranging import blocks, flattened, joined
 from mesa_jax.linalg.hermitian import folded_product, hermitian_product
 from mesa_jax.linalg.lanes import adjoint, diagonal, identity, matmul, scaled, stored, total, whiten
+from mesa_jax.linalg.sharding import varying_with
 from mesa_jax.model.manifold import Manifold, path_lengths, tangents
-from mesa_jax.model.point import GAIN, SHIFT, Parts, Point, build, groups_of, in_use, members, moved
+from mesa_jax.model.point import GAIN, SHIFT, Parts, Point, build, groups_of, in_use, members, moved, shifted
 
 # A pivot of R is at least its noise power, unless correlations have made it indefinite. This share of it tells which.
 _LEAST_PIVOT = 0.01
@@ -76,7 +77,10 @@ def pair_columns(vectors: Array, pairs: Array) -> tuple[Array, Array]:
 
 def steering_slopes(point: Point, manifold: Manifold, parts: Parts) -> list[Array]:
     """For each angle, the derivatives of the steering vectors."""
-    return [stored(2j * math.pi * path_lengths(manifold, way) * parts.steering) for way in tangents(point.directions)]
+    return [
+        stored(2j * math.pi * path_lengths(shifted(point, manifold), way) * parts.steering)
+        for way in tangents(point.directions)
+    ]
 
 
 def derivative_rows(point: Point, manifold: Manifold, parts: Parts, root: Array) -> Array:
@@ -115,7 +119,7 @@ def fisher_of(rows: Array) -> Array:
 def outward_slopes(point: Point, manifold: Manifold, model: Whitened) -> Array:
     """The slope of `nll` along each direction's own vector, which the sphere's bending turns into curvature."""
     pulled = matmul(adjoint(model.root), matmul(model.residual, matmul(model.root, model.parts.partners)))
-    slopes = path_lengths(manifold, point.directions) * (pulled.conj() * model.parts.steering).imag
+    slopes = path_lengths(shifted(point, manifold), point.directions) * (pulled.conj() * model.parts.steering).imag
     return 4 * math.pi * total(slopes)
 
 
@@ -135,7 +139,7 @@ def hessian_excess(
         value = -jnp.sum(build(changed, manifold).covariance * weight.conj()).real
         return value if penalty is None else value + penalty(changed).sum()
 
-    zero = jnp.zeros(in_use(point).shape, rows.dtype)
+    zero = varying_with(rows, jnp.zeros(in_use(point).shape, rows.dtype))  # or `grad` would sum over the devices
 
     def column(unit: Array) -> Array:
         return jax.jvp(jax.grad(linear), (zero,), (zero + unit[:, None],))[1]

@@ -191,14 +191,21 @@ def noise_ratios(point: Point) -> Array | None:
     return None if point.sensors is None or NOISE not in groups_of(point) else jnp.exp(point.sensors[-1])
 
 
+def shifted(point: Point, manifold: Manifold) -> Manifold:
+    """The manifold with the sensors where the point puts them."""
+    if point.sensors is None or SHIFT not in groups_of(point):
+        return manifold
+    shifts = point.sensors[2:-1].swapaxes(0, 1) * manifold.rates[None, None] / (2 * jnp.pi)
+    return replaced(manifold, cycles=manifold.cycles + shifts)
+
+
 def build(point: Point, manifold: Manifold) -> Parts:
     """The model's covariance, and the parts that its derivatives are made of."""
-    vectors, gains, ratios = steering(manifold, point.directions), fitted_gains(point), noise_ratios(point)
-    if point.sensors is not None and SHIFT in groups_of(point):
-        shifted = replaced(
-            manifold, gains=None, cycles=point.sensors[2:-1].swapaxes(0, 1) * manifold.rates[None, None] / (2 * jnp.pi)
-        )
-        vectors = vectors * steering(shifted, point.directions)
+    vectors, gains, ratios = (
+        steering(shifted(point, manifold), point.directions),
+        fitted_gains(point),
+        noise_ratios(point),
+    )
     vectors = where(point.used[None], vectors if gains is None else stored(gains)[:, None] * vectors, 0)
     vectors = stored(vectors)
     if point.cross is None:

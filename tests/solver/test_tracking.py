@@ -1,4 +1,4 @@
-"""`refine` returns the pytree that it was given, so it can be scanned, and chosen by a `cond`."""
+"""`refine` returns the pytree that `mesa` does, so it can be scanned, and chosen by a `cond`."""
 
 import dataclasses
 
@@ -15,8 +15,7 @@ STARTS = {
     "default": lambda r: mj.mesa(r, ARRAY, 2),
     "history": lambda r: mj.mesa(r, ARRAY, 2, options=mj.MesaOptions(history=True)),
     "paper": lambda r: mj.mesa(r, ARRAY, 2, options=mj.MesaOptions.paper(history=True)),
-    "ss_music": lambda r: mj.ss_music(r, ARRAY, 2),
-    "wls": lambda r: mj.wls(r, ARRAY, 2),
+    "wls, refined": lambda r: mj.refine(mj.wls(r, ARRAY, 2), r, ARRAY),
 }
 
 
@@ -45,3 +44,8 @@ def test_a_scan_follows_moving_sources_and_keeps_the_counts():
     assert (last.info.iterations, last.info.mm_steps) == (first.info.iterations, first.info.mm_steps)
     assert last.info.exchanges == 7 and last.info.refinement_steps > 0
     assert mj.Status(last.status) is mj.Status(np.asarray(last.status)) is mj.Status.CONVERGED
+
+
+def test_the_descent_from_another_methods_estimate_is_counted():
+    info = jax.eval_shape(lambda frame: mj.refine(mj.ss_music(frame, ARRAY, 2), frame, ARRAY), FRAMES[0]).info
+    assert info.refinement_steps.shape == info.exchanges.shape == info.newton_decrement.shape == ()

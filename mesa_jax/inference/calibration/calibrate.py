@@ -177,7 +177,7 @@ def _normalised(matrices: np.ndarray, owners: np.ndarray) -> Array:
 def _result(fitted: Responses, array: AnyArray, shifting: tuple[bool, ...], precision: Any) -> Calibration:
     levels, phases = fitted.values[:2]
     gains = np.exp(levels - levels.mean() + 1j * (phases - phases[0])).astype(precision)
-    shifts, real = fitted.values[2 : 2 + len(shifting)].T / (2 * np.pi), jnp.finfo(precision).dtype
+    shifts, real = np.asarray(fitted.values[2 : 2 + len(shifting)]).T / (2 * np.pi), jnp.finfo(precision).dtype
     if isinstance(array, LinearArray):
         if not shifting:
             return Calibration(array.indices, array.spacing, gains, array.position_offsets)

@@ -8,6 +8,7 @@ from jax import Array
 from mesa_jax.linalg import arrow
 from mesa_jax.linalg.arranging import joined
 from mesa_jax.linalg.lanes import diagonal, identity, matmul, select, stored, total
+from mesa_jax.linalg.sharding import varying_with
 from mesa_jax.model.derivatives import outward_slopes
 from mesa_jax.model.likelihood import noise_floor
 from mesa_jax.model.manifold import LINE, allowed
@@ -52,7 +53,7 @@ class Descent(NamedTuple):
 
 def begin_descent(point: Point) -> Descent:
     """A descent that has yet to evaluate its start."""
-    zero, zeros = jnp.zeros_like(point.noise[0]), laid_out(point, 0)
+    zero, zeros = jnp.zeros_like(point.noise[0]), varying_with(point.noise, laid_out(point, 0))
     support, steps = jnp.zeros_like(point.powers[:, :1]), jnp.zeros_like(zero, jnp.int32)
     return Descent(point, zero + jnp.inf, zero, zeros, zeros, zero + jnp.inf, support, zero + _FIRST_DAMPING, steps)
 

@@ -37,7 +37,7 @@ def patience(problem: Problem, best: Descent, score: Array, effort: Array, alias
     need = jnp.maximum(misfit / jnp.maximum(support, 1e-6), _NEED_OF_MISFIT * jnp.minimum(misfit / problem.bands, 1))
     need = jnp.maximum(need, jnp.where(_is_beyond_chance(problem, best.value), _NEED_BEYOND_CHANCE, 0))
     if problem.manifold.kind == LINE:
-        need *= jnp.where(_is_beyond_chance(problem, score), 1, _SEARCHED_ALREADY)
+        need *= jnp.where(_is_beyond_chance(problem, best.value), 1, _SEARCHED_ALREADY)
     if problem.precision is not None or problem.wall is not None:
         need *= _PRIOR_NEED
     least, most = _NEED_RANGE

@@ -7,7 +7,7 @@ import pytest
 import mesa_jax as mj
 from bench.imperfections import AUTO, MRA, THREE, Case, draw
 
-TRIALS = 48
+TRIALS = 96
 
 
 def solve(case, covariances=None):
@@ -43,7 +43,7 @@ def test_echoes_that_mislead_the_ideal_model_are_sought_again():
 def test_the_intervals_allow_for_sensor_errors_and_the_fit_passes():
     case = Case("", MRA, THREE, 15, 1000, gain_db=0.5, phase_error_deg=5)
     estimate, _, coverage = solve(case)
-    assert 0.85 < coverage
+    assert coverage > 0.85
     assert 0.3 < np.std(20 * np.log10(np.abs(estimate.gains))) < 0.6
     fit = mj.goodness_of_fit(estimate, draw(case, TRIALS)[0], MRA, 1000.0)
     assert np.mean(fit.p_value < 0.01) < 0.1 and np.median(fit.unexplained) < 0.01
