@@ -9,7 +9,7 @@ from mesa_jax.model.estimate import Status
 from mesa_jax.model.imperfections import IDEAL
 from mesa_jax.model.sensors import SensorArray
 from mesa_jax.recordings import ambiguity
-from mesa_jax.recordings.findings import Fields, bearings_deg, one_frame
+from mesa_jax.recordings.findings import Fields, bearings_deg, one_frame, sensor_errors
 
 _ADVICE = {
     Status.MAX_ITERATIONS: "The solver reached its iteration limit; the result is its last iterate.",
@@ -24,6 +24,9 @@ _ON_EDGE = "--sector holds {} on its edge, so the true angle may lie outside it.
 _CURE = "If you know where the sources are not, give --sector."
 # Looking for a source's twin scans every direction, so of a stack only about this many frames are examined.
 _FRAMES_EXAMINED = 8
+# In degrees. Phase errors this large can turn one source into several, so the data alone no longer settle them.
+_WILD_PHASES = 20
+_UNCALIBRATED = "The channels' phases are too far out to trust the count or the angles. Run mesa-jax calibrate."
 # In degrees. The solver may stop a source just short of a line's end.
 _AT_ENDFIRE = 0.01
 
@@ -49,6 +52,7 @@ def of_fit(fit: Fields, problem: Problem, is_grid: bool) -> list[str]:
         at_endfire = np.any(np.abs(np.abs(fit["angles_deg"]) - 90) < _AT_ENDFIRE, axis=-1)
         found += [(at_endfire, "A source is at endfire. Is --spacing too small?")]
     cautions = [_where(affected) + advice for affected, advice in found if affected.any()]
+    cautions += [_UNCALIBRATED] * (sensor_errors(fit, problem.array.gains)[1] > _WILD_PHASES)
     cautions += _of_sources(fit["doubtful"], _DOUBTFUL)
     cautions += _of_sources(fit["on_sector_edge"], _ON_EDGE)
     if isinstance(problem.array, SensorArray):
