@@ -184,13 +184,17 @@ def _scatter(fitted: Fitted, influence: Array) -> Array:
 
 
 def _widened(fitted: Fitted, variances: Array, pulls: Array) -> Array:
-    """Where the model is rejected: as much larger as its misfit is, or as the bands' own disagreement shows."""
+    """Where the model is rejected: as much larger as its misfit is, or as the bands' own disagreement shows.
+
+    A reflection pulls all bands the same way, so what is beyond chance does not average out between their groups.
+    """
     statistic, freedom, p_value = likelihood_ratio(fitted)
     wider, bands = variances * statistic / freedom, pulls.shape[1]
     if bands >= _BAND_GROUPS:
         groups = np.eye(_BAND_GROUPS, dtype=pulls.dtype)[np.arange(bands) * _BAND_GROUPS // bands]
         between = jnp.sum(matmul(pulls, jnp.asarray(groups)) ** 2, axis=1) * _BAND_GROUPS / (_BAND_GROUPS - 1)
         wider = jnp.maximum(wider, between * np.polyval(_STUDENT, 1 / (_BAND_GROUPS - 1)).item() ** 2)
+    wider *= 1 + (min(bands, _BAND_GROUPS) - 1) * (1 - freedom / statistic)
     return jnp.where(p_value < _REJECTED_BELOW, wider, variances)
 
 
