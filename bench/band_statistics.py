@@ -1,6 +1,6 @@
 """Whether the bands of a real signal are as independent, and as narrow, as their snapshot count says.
 
-Each trial goes from samples through `load_recording` to a plain NumPy likelihood of one source in white noise.
+Each trial goes from samples through `load_recording` to `mesa`, its standard errors and its test of fit.
 
 python -m bench.band_statistics [--trials 200] [--only TEXT]
 """
@@ -11,11 +11,13 @@ import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
+import jax
 import numpy as np
-from scipy import optimize, stats
-from scipy.special import polygamma
 
 import mesa_jax as mj
+from mesa_jax.batching.compiling import quick_jit
+
+jax.config.update("jax_enable_x64", True)
 
 SPEED, ANGLE_DEG = 343.0, 40.0
 
@@ -64,37 +66,31 @@ def record(scene: Scene, rng: np.random.Generator) -> np.ndarray:
     return np.fft.irfft(10 ** (scene.snr_db / 20) * source + noise)[:, :count]
 
 
-def fit(recording: mj.Recording, positions: np.ndarray) -> tuple[float, float]:
-    """The angle's error in standard errors, and the test statistic's distance from its mean in deviations."""
-    covariance, count, sensors = recording.covariance, recording.num_snapshots, len(positions)
-    total = np.einsum("bmm->b", covariance).real
+@quick_jit
+def analyse(covariances: jax.Array, hertz: jax.Array, counts: jax.Array, positions: jax.Array) -> tuple[jax.Array, ...]:
+    """For each trial, the angle's error in standard errors, and the p-value of the test of fit."""
 
-    def cost(angle: float) -> float:
-        """With the power along the steering vector free of sign, so that the statistic has no boundary."""
-        steering = np.exp(2j * np.pi * np.outer(recording.frequencies_hz, positions) * np.sin(angle) / SPEED)
-        along = np.einsum("bm,bmn,bn->b", steering.conj(), covariance, steering).real / sensors
-        return count * np.sum(np.log(along) + (sensors - 1) * np.log((total - along) / (sensors - 1)))
+    def one(covariance: jax.Array, frequencies: jax.Array, count: jax.Array) -> tuple[jax.Array, ...]:
+        array = mj.SensorArray(positions, wavelengths=SPEED / frequencies)
+        estimate = mj.mesa(covariance, array, 1, num_snapshots=count)
+        error = mj.standard_errors(estimate, covariance, array, count).angles_deg[0]
+        fit = mj.goodness_of_fit(estimate, covariance, array, count)
+        return (estimate.angles_deg[0] - ANGLE_DEG) / error, fit.p_value
 
-    truth, step = np.deg2rad(ANGLE_DEG), 1e-6
-    best = optimize.minimize_scalar(cost, bracket=(truth - 1e-5, truth + 1e-5), tol=1e-11)
-    curvature = (cost(best.x + step) - 2 * best.fun + cost(best.x - step)) / step**2
-    statistic = 2 * (best.fun - count * np.linalg.slogdet(covariance)[1].sum()) + 1
-    # The exact mean and variance for complex Wishart matrices: chi-squared is too rough when summed over bands.
-    rest, shapes = sensors - 1, count - np.arange(sensors)
-    mean = polygamma(0, count) + rest * (polygamma(0, rest * count) - np.log(rest)) - polygamma(0, shapes).sum()
-    variance = polygamma(1, shapes).sum() - polygamma(1, count) - rest**2 * polygamma(1, rest * count)
-    bands = len(covariance)
-    return (best.x - truth) * np.sqrt(curvature), (statistic / (2 * count) - bands * mean) / np.sqrt(bands * variance)
+    return jax.lax.map(lambda trial: one(*trial), (covariances, hertz, counts))
 
 
-def trials(scene: Scene, count: int, folder: Path) -> tuple[np.ndarray, np.ndarray, mj.Recording]:
-    """Both results of `fit` for each trial, and the last recording."""
-    rng, results = np.random.default_rng(0), []
+def trials(scene: Scene, count: int, folder: Path) -> tuple[np.ndarray, ...]:
+    """Covariances, frequencies and snapshot counts. All are thinned evenly to the fewest bands, to compile once."""
+    rng, recordings = np.random.default_rng(0), []
     for _ in range(count):
         np.save(folder / "trial.npy", record(scene, rng))
-        recording = mj.load_recording(folder / "trial.npy", sample_rate_hz=scene.rate, band_hz="auto")
-        results.append(fit(recording, np.arange(scene.sensors) * scene.spacing_m))
-    return *np.transpose(results), recording
+        recordings.append(mj.load_recording(folder / "trial.npy", sample_rate_hz=scene.rate, band_hz="auto"))
+    fewest, rows = min(len(recording.covariance) for recording in recordings), []
+    for recording in recordings:
+        kept = np.linspace(0, len(recording.covariance) - 1, fewest).round().astype(int)
+        rows.append((recording.covariance[kept], recording.frequencies_hz[kept], recording.num_snapshots))
+    return tuple(np.array(column) for column in zip(*rows, strict=True))
 
 
 def main() -> int:
@@ -102,16 +98,17 @@ def main() -> int:
     parser.add_argument("--trials", type=int, default=200)
     parser.add_argument("--only", default="", help="the scenes whose names hold this text")
     arguments = parser.parse_args()
-    print("| Scene | Bands x snapshots | 95% intervals cover | Fit fails at 5% | Statistic, in deviations |")
-    print("|---|---|---|---|---|")
+    print("| Scene | Bands x snapshots | 95% intervals cover | Fit fails at 5% |")
+    print("|---|---|---|---|")
     for name, scene in SCENES.items():
         if arguments.only not in name:
             continue
         with tempfile.TemporaryDirectory() as folder:
-            errors, misfits, last = trials(scene, arguments.trials, Path(folder))
+            covariances, hertz, counts = trials(scene, arguments.trials, Path(folder))
+        errors, p_values = analyse(covariances, hertz, counts, np.arange(scene.sensors) * scene.spacing_m)
         print(
-            f"| {name} | {len(last.covariance)} x {last.num_snapshots:.0f} | {np.mean(np.abs(errors) < 1.96):.1%} | "
-            f"{np.mean(misfits > stats.norm.isf(0.05)):.1%} | {misfits.mean():z.2f} +- {misfits.std():.2f} |",
+            f"| {name} | {hertz.shape[1]} x {counts.mean():.0f} | {np.mean(np.abs(errors) < 1.96):.1%} | "
+            f"{np.mean(p_values < 0.05):.1%} |",
             flush=True,
         )
     return 0

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from scipy import signal
+from scipy import optimize, signal
+from scipy.special import polygamma
 
 import mesa_jax as mj
-from bench import band_statistics
-from bench.band_statistics import Scene, fit, record
+from bench.band_statistics import ANGLE_DEG, SPEED, Scene, record
 from mesa_jax.recordings import reduction
 
 RATE = 16000
@@ -42,6 +42,29 @@ def hum(mains, amplitudes, seconds=2.0):
     return sum(amplitude * np.cos(order * phase + order**2) for order, amplitude in amplitudes.items())
 
 
+def fit(recording, positions):
+    """By a NumPy likelihood: the angle's error in standard errors, and the statistic's excess in deviations."""
+    covariance, count, sensors = recording.covariance, recording.num_snapshots, len(positions)
+    total = np.einsum("bmm->b", covariance).real
+
+    def cost(angle):
+        """With the power along the steering vector free of sign, so that the statistic has no boundary."""
+        steering = np.exp(2j * np.pi * np.outer(recording.frequencies_hz, positions) * np.sin(angle) / SPEED)
+        along = np.einsum("bm,bmn,bn->b", steering.conj(), covariance, steering).real / sensors
+        return count * np.sum(np.log(along) + (sensors - 1) * np.log((total - along) / (sensors - 1)))
+
+    truth, step = np.deg2rad(ANGLE_DEG), 1e-6
+    best = optimize.minimize_scalar(cost, bracket=(truth - 1e-5, truth + 1e-5), tol=1e-11)
+    curvature = (cost(best.x + step) - 2 * best.fun + cost(best.x - step)) / step**2
+    statistic = 2 * (best.fun - count * np.linalg.slogdet(covariance)[1].sum()) + 1
+    # The exact mean and variance for complex Wishart matrices: chi-squared is too rough when summed over bands.
+    rest, shapes = sensors - 1, count - np.arange(sensors)
+    mean = polygamma(0, count) + rest * (polygamma(0, rest * count) - np.log(rest)) - polygamma(0, shapes).sum()
+    variance = polygamma(1, shapes).sum() - polygamma(1, count) - rest**2 * polygamma(1, rest * count)
+    bands = len(covariance)
+    return (best.x - truth) * np.sqrt(curvature), (statistic / (2 * count) - bands * mean) / np.sqrt(bands * variance)
+
+
 def assert_is_the_one_source(recording, positions=POSITIONS):
     error, misfit = fit(recording, positions)
     assert abs(error) < 3.5 and abs(misfit) < 3.5
@@ -66,7 +89,12 @@ def noted(recording, words):
     ],
 )
 def test_the_fit_passes_at_its_rate_and_intervals_cover(tmp_path, scene):
-    errors, misfits, _ = band_statistics.trials(scene, 40, tmp_path)
+    rng, results = np.random.default_rng(0), []
+    for _ in range(40):
+        np.save(tmp_path / "trial.npy", record(scene, rng))
+        recording = mj.load_recording(tmp_path / "trial.npy", sample_rate_hz=scene.rate, band_hz="auto")
+        results.append(fit(recording, np.arange(scene.sensors) * scene.spacing_m))
+    errors, misfits = np.transpose(results)
     assert abs(errors.mean()) < 0.5 and 0.7 < errors.std() < 1.3
     assert abs(misfits.mean()) < 0.6 and 0.7 < misfits.std() < 1.3
 

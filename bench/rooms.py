@@ -1,0 +1,101 @@
+"""Talkers in pyroomacoustics' simulated rooms, for `bench.wideband`."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import signal
+
+RATE, SPEED = 16000, 343.0
+# Reflections of higher order than this arrive after a third of a second, and would take most of the time.
+_MOST_BOUNCES = 36
+
+
+def _circle(count: int, radius: float) -> np.ndarray:
+    turns = 2 * np.pi * np.arange(count) / count
+    return radius * np.column_stack([np.cos(turns), np.sin(turns)])
+
+
+class Microphones(NamedTuple):
+    """Places in the level plane, in metres, and the talkers' range of azimuths and of elevations, in degrees."""
+
+    positions: np.ndarray
+    azimuths: tuple[float, float] = (-180, 180)
+    elevations: tuple[float, float] = (0, 0)
+
+    @property
+    def elevation(self) -> bool:
+        """Whether elevation is to be estimated too."""
+        return self.elevations != (0, 0)
+
+    @property
+    def is_line(self) -> bool:
+        """Whether they all lie along y."""
+        return not self.positions[:, 0].any()
+
+
+ARRAYS = {
+    "square": Microphones(_circle(4, 0.032), elevations=(10, 45)),
+    "line": Microphones(np.column_stack([np.zeros(4), [-0.09, -0.04, 0.03, 0.09]]), azimuths=(-60, 60)),
+    "circle": Microphones(_circle(6, 0.05)),
+}
+
+
+def unit_vectors(azimuths_deg: np.ndarray, elevations_deg: np.ndarray) -> np.ndarray:
+    """`(K, 3)`."""
+    azimuths, elevations = np.deg2rad(azimuths_deg), np.deg2rad(elevations_deg)
+    level = np.cos(elevations)
+    return np.column_stack([level * np.cos(azimuths), level * np.sin(azimuths), np.sin(elevations)])
+
+
+def voice(rng: np.random.Generator, seconds: float) -> np.ndarray:
+    """Speech-like sound of unit power: voiced and hissed syllables of random pitch, formants and level, with pauses."""
+    pitch, tract, pieces = rng.uniform(95, 230), rng.uniform(0.9, 1.15), []
+    while sum(map(len, pieces)) < seconds * RATE:
+        length = int(rng.uniform(0.1, 0.3) * RATE)
+        sound = rng.standard_normal(length)
+        formants = rng.uniform([2500, 4500], [4500, 6500])
+        if voiced := rng.random() < 0.75:
+            cycles = np.cumsum(pitch * np.linspace(*rng.uniform(0.85, 1.2, 2), length)) / RATE
+            sound = np.diff(np.floor(cycles), prepend=0) + 0.02 * sound
+            formants = tract * rng.uniform([300, 900, 2300, 3300], [800, 2200, 3000, 4200])
+        peaks = (signal.lfilter(*signal.iirpeak(hz, 6, RATE), sound) / (1 + n) ** 1.5 for n, hz in enumerate(formants))
+        sound = sum(peaks) * signal.windows.tukey(length)
+        pieces.append(sound / sound.std() * 10 ** (rng.normal(0 if voiced else -12, 4) / 20))
+        pieces.append(np.zeros(int(rng.exponential(0.08) * RATE)))
+    sound = np.concatenate(pieces)[: int(seconds * RATE)]
+    return sound / sound.std()
+
+
+def record(
+    rng: np.random.Generator, microphones: Microphones, sounds: list[np.ndarray], reverberation_s: float, seconds: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """`(M, samples)` in a random room, and the talkers' unit vectors.
+
+    They stand 1 to 2 m away and at least 30 degrees apart, within 6 dB of each other. The microphones have errors of
+    0.5 dB, and noise 25 dB below a talker.
+    """
+    import pyroomacoustics as pra
+
+    size = rng.uniform([5.5, 5, 2.7], [8, 6.5, 3.3])
+    centre = np.append(size[:2] / 2 + rng.uniform(-0.4, 0.4, 2), rng.uniform(0.8, 1.2))
+    directions = _apart(rng, microphones, len(sounds))
+    sensors = len(microphones.positions)
+    samples = 10 ** (-25 / 20) * rng.standard_normal((sensors, int(seconds * RATE)))
+    absorption, bounces = pra.inverse_sabine(reverberation_s, size) if reverberation_s else (1.0, 0)
+    for direction, sound in zip(directions, sounds, strict=True):
+        room = pra.ShoeBox(size, fs=RATE, materials=pra.Material(absorption), max_order=min(bounces, _MOST_BOUNCES))
+        room.add_microphone_array((centre + np.pad(microphones.positions, ((0, 0), (0, 1)))).T)
+        room.add_source(centre + rng.uniform(1, 2) * direction, signal=sound)
+        room.simulate()
+        heard = room.mic_array.signals[:, : samples.shape[1]]
+        samples += heard / heard.std() * 10 ** (rng.uniform(-3, 3) / 20)
+    return samples * 10 ** (rng.normal(0, 0.5, (sensors, 1)) / 20), directions
+
+
+def _apart(rng: np.random.Generator, microphones: Microphones, count: int) -> np.ndarray:
+    while True:
+        directions = unit_vectors(
+            rng.uniform(*microphones.azimuths, count), rng.uniform(*microphones.elevations, count)
+        )
+        if (np.triu(directions @ directions.T, 1) < np.cos(np.deg2rad(30))).all():
+            return directions
