@@ -21,7 +21,7 @@ _SPLIT_OFFSET = 0.15
 # This share of a dropped source's power goes to the noise, so that the next model is not far too small anywhere.
 _SHARE_TO_NOISE = 0.3
 # The places of this many failed additions are avoided by the next.
-_REMEMBERED = 8
+_REMEMBERED = 14
 
 
 class Memory(NamedTuple):

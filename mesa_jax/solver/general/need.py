@@ -21,13 +21,17 @@ _SEARCHED_ALREADY = 0.25
 _PRIOR_NEED = 5
 # Exchanges that may fail in a row at unit effort: so many, or so many for each source if that is more.
 _PATIENCE, _PATIENCE_A_SOURCE = 12, 5
+# Coherent sources are as one snapshot, which has many more optima, so while they do not fit they get more patience.
+_ECHO_PATIENCE = 2
 # Steering vectors in different lobes are alike above this squared correlation, among so many chunks of directions.
 _ALIKE, _CHUNKS = 0.7, (2, 8)
 # Gains and phases that vary by more than this can pass a sum of echoes off as one source.
 _WIDE_ERRORS = 0.25
 
 
-def patience(problem: Problem, best: Descent, score: Array, effort: Array, aliased: Array) -> tuple[Array, Array]:
+def patience(
+    problem: Problem, best: Descent, score: Array, effort: Array, aliased: Array, as_echoes: Array
+) -> tuple[Array, Array]:
     """How many exchanges may fail in a row, and how many might at full need.
 
     The need is the most that any other solution could gain, over what giving up the weakest source would lose.
@@ -43,6 +47,7 @@ def patience(problem: Problem, best: Descent, score: Array, effort: Array, alias
     least, most = _NEED_RANGE
     share = jnp.minimum(jnp.log(jnp.maximum(need * effort / least, 1)) / jnp.log(most / least), 1)
     full = jnp.where(count > 0, effort * jnp.maximum(_PATIENCE_A_SOURCE * count, _PATIENCE), 0)
+    full *= jnp.where(as_echoes & _is_beyond_chance(problem, best.value), _ECHO_PATIENCE, 1)
     return full * share + jnp.where(aliased & (effort > 0), count, 0), full
 
 

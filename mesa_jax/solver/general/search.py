@@ -161,7 +161,7 @@ def _judge(plan: Plan, task: Task, state: Search, score: Array) -> Search:
     better = seeking & ((score < state.best_score - margin) | ~jnp.isfinite(state.best_score))
     best, best_score = select(better, (current, score), (state.best, state.best_score))
     failures = jnp.where(better, 0, state.failures + 1)
-    allowance, full = patience(problem, best, best_score, task.effort, task.aliased)
+    allowance, full = patience(problem, best, best_score, task.effort, task.aliased, task.as_echoes)
     going_on = seeking & plan.exchange & (failures < allowance) & (state.exchanges < _ROUNDS * full)
     state = state._replace(
         current=select(seeking, best, current),
