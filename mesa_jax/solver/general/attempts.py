@@ -15,7 +15,7 @@ from mesa_jax.batching.lanewise import lanewise
 from mesa_jax.linalg.lanes import select
 from mesa_jax.model.point import Point
 from mesa_jax.solver.general import moves
-from mesa_jax.solver.general.descent import begin_descent, has_finished, stepped, tolerance
+from mesa_jax.solver.general.descent import begin_descent, has_finished, negligible, stepped
 from mesa_jax.solver.general.need import has_aliases
 from mesa_jax.solver.general.problem import Problem
 from mesa_jax.solver.general.search import SEEK, SUSPENDED, Plan, Search, Task, begin_search, run_search
@@ -55,7 +55,7 @@ def _solve(plan: Plan, inputs: tuple[Task, Point]) -> Found:
     else:
         state = _with_second_attempt(plan, task, start, state)
     last = state.current
-    enough = tolerance(problem) ** 0.6 + _SETTLED_SHARE * (last.value - problem.least_value)
+    enough = negligible(problem) + _SETTLED_SHARE * (last.value - problem.least_value)
     converged = last.decrement <= enough + last.rounding**2
     point = select(has_finished(problem, last), stepped(problem, last), last.point) if plan.finish else last.point
     counts = state.steps, state.exchanges

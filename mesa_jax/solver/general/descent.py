@@ -131,6 +131,11 @@ def tolerance(problem: Problem) -> float:
     return problem.bands * (1e-15 if problem.covariance.dtype == jnp.complex128 else 1e-8)
 
 
+def negligible(problem: Problem) -> float:
+    """A change of the objective that matters to no result, though a descent can still resolve it."""
+    return tolerance(problem) ** 0.6
+
+
 def has_finished(problem: Problem, descent: Descent) -> Array:
     """Whether the step that `stepped` takes is the last."""
     return descent.decrement <= tolerance(problem) + descent.rounding**2

@@ -4,11 +4,10 @@ import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from mesa_jax.linalg.sharding import varying_with
-from mesa_jax.model.array import LinearArray, quiet_array
+from mesa_jax.model.array import LinearArray
 from mesa_jax.model.derivatives import whiten_model
 from mesa_jax.model.estimate import Estimate, Info, Status
 from mesa_jax.model.fields import (
@@ -22,20 +21,17 @@ from mesa_jax.model.fields import (
     vanished_sources,
 )
 from mesa_jax.model.imperfections import IDEAL, Model, plain
-from mesa_jax.model.lines import ON_GRID
-from mesa_jax.model.manifold import allowed, tangents
 from mesa_jax.model.point import Point, allowing
 from mesa_jax.model.prior import Prior
 from mesa_jax.model.sensors import AnyArray
-from mesa_jax.solver import problem as tuned
 from mesa_jax.solver.general.attempts import Found, fit_general
 from mesa_jax.solver.general.count import count_score, source_charge
-from mesa_jax.solver.general.descent import tolerance
+from mesa_jax.solver.general.descent import negligible
 from mesa_jax.solver.general.implicit import as_optimum
 from mesa_jax.solver.general.problem import Problem, pose
 from mesa_jax.solver.general.search import Plan
+from mesa_jax.solver.general.start import first_start, grid_for, no_sources
 from mesa_jax.solver.options import MesaOptions
-from mesa_jax.solver.tuned import fit_tuned
 
 # A start's powers are raised to this share of the mean sensor power, from which scoring can move them either way.
 LEAST_START = 1e-4
@@ -56,10 +52,9 @@ def estimate_general(
     """Find `count` sources, with no starting guess."""
     bands = screen_bands(covariance)
     problem = pose(bands.covariance, manifold_for(array, model, bands.scale.dtype, prior), count, prior, num_snapshots)
-    start, effort, info = _first_start(*lax.stop_gradient((problem, array)), count, options, prior, model)
-    found = fit_general(
-        problem, start, effort, Plan(exchange=count > 0, audit=model != IDEAL, schedule=options.schedule)
-    )
+    start, effort, info = first_start(*lax.stop_gradient((problem, array)), count, options, prior, model)
+    plan = Plan(exchange=count > 0, audit=model != IDEAL, schedule=options.schedule)
+    found = fit_general(problem, start, effort, plan)
     return _finish(found, problem, array, model, bands, count, info)
 
 
@@ -100,82 +95,19 @@ def score_counts(bands: Bands, array: AnyArray, most: int, model: Model, num_sna
         count, start, scores = carry
         # Under vmap this also runs for the trials that have ended.
         posed = dataclasses.replace(problem, num_sources=jnp.where(could_win(carry), count, -1))
-        if _grid_of(array, Prior(), most) is not None:
-            start = _first_start(posed, array, most, MesaOptions(), Prior(), model)[0]
+        if grid_for(array, Prior(), most) is not None:
+            start = first_start(posed, array, most, MesaOptions(), Prior(), model).point
         # A model with many sources too many always shows a need, and searching it would take most of the time.
         searched = count <= least(count, scores).argmin() + _SEARCHED_BEYOND
         effort = jnp.where(searched, 1.0 if problem.bands == 1 else _EFFORT_WITH_BANDS, 0)
         found = fit_general(posed, start, effort, Plan(finish=False))
         return count + 1, found.point, scores.at[count].set(count_score(problem, found.point, found.score))
 
-    first = varying_with(bands.covariance, (jnp.int32(0), _no_sources(problem, most, model), bounds))
+    first = varying_with(bands.covariance, (jnp.int32(0), no_sources(problem, most, model), bounds))
     count, _, scores = lax.while_loop(could_win, try_next, first)
     assert problem.num_snapshots is not None
     offset = problem.num_snapshots * (problem.least_value + array.num_sensors * jnp.log(bands.scale).sum())
     return least(count, scores).argmin().astype(jnp.int32), scores + offset
-
-
-def _no_sources(problem: Problem, most: int, model: Model) -> Point:
-    """Noise alone, with `most + 1` slots, since a move may add a source before it drops one."""
-    manifold, ones = problem.manifold, jnp.ones(problem.bands, problem.least_value.dtype)
-    ahead = jnp.zeros((most + 1, manifold.kind, 1), ones.dtype).at[:, 0].set(1)
-    start = allowing(
-        Point(ahead, jnp.zeros((most + 1, 1), bool), jnp.stack([ones] * (most + 1)), ones), model, manifold, most
-    )
-    if start.diffuse is None or problem.bands == 1:
-        return start
-    # Otherwise the first sources would be spent on a room's noise.
-    return start._replace(diffuse=ones / 2, diffuse_on=jnp.ones(1, bool), noise=ones / 2)
-
-
-def _first_start(
-    problem: Problem, array: AnyArray, most: int, options: MesaOptions, prior: Prior, model: Model
-) -> tuple[Point, Array, Info]:
-    """The tuned solver's answer on a line's grid, and no sources elsewhere; the effort still due; and ADMM's counts."""
-    manifold, effort = problem.manifold, jnp.asarray(options.effort)
-    start, info = _no_sources(problem, most, model), Info()
-    ones = start.noise
-    grid = _grid_of(array, prior, most)
-    if grid is not None:
-        line, channels = grid
-        covariance = problem.covariance[np.ix_(channels, channels)][..., 0]
-        count = jnp.maximum(problem.num_sources, 1)
-        fit = fit_tuned(tuned.pose(covariance, line, count, prior, problem.num_snapshots), options, most)
-        frequencies, powers, noise = fit.parameters
-        directions = jnp.pad(frequencies / line.spacing, (0, 1))[:, None, None]
-        if manifold.normal is not None:
-            across, along = manifold.normal[None], tangents(manifold.normal[None])[0]
-            sines = jnp.clip(directions, -1, 1)
-            directions = allowed(manifold, sines * along + jnp.sqrt(1 - sines**2) * across)
-            places = jnp.sum(manifold.cycles[channels] * along, axis=(1, 2)) - line.spacing * np.array(
-                line.indices, ones.dtype
-            )
-            solved = (model == IDEAL and len(channels) == array.num_sensors) & (jnp.ptp(places) < 10 * ON_GRID)
-            effort = jnp.where(solved, 0, effort)
-        used = jnp.arange(most + 1)[:, None] < problem.num_sources
-        powers = jnp.pad(jnp.maximum(powers, 0), (0, 1), constant_values=1)[:, None]
-        start = start._replace(
-            directions=directions, used=used, powers=powers, noise=jnp.where(used.any(), noise, ones)
-        )
-        info = Info(iterations=fit.info.iterations, mm_steps=fit.info.mm_steps, nll_history=fit.info.nll_history)
-    return start, effort, info
-
-
-def _grid_of(array: AnyArray, prior: Prior, count: int) -> tuple[LinearArray, np.ndarray] | None:
-    """The `LinearArray` on which ADMM can supply a start, and its channels."""
-    if count == 0:
-        return None
-    if isinstance(array, LinearArray):
-        return array, np.arange(array.num_sensors)
-    if (
-        array.line is None or prior.sector_deg is not None
-    ):  # a sector is in azimuths, which need not be the line's angles
-        return None
-    channels = np.array(array.line.channels)
-    line = quiet_array(
-        array.line.indices, array.line.spacing, None, None if array.gains is None else array.gains[channels]
-    )
-    return (line, channels) if count <= line.max_sources else None
 
 
 def _finish(
@@ -183,7 +115,7 @@ def _finish(
 ) -> Estimate:
     manifold = problem.manifold
     point, order = ascending(found.point, array, lax.stop_gradient(manifold), count)
-    idle = found.support[order] < 1e4 * tolerance(problem) ** 0.85
+    idle = found.support[order] < negligible(problem)
     degenerate = (vanished_sources(point, manifold) | idle).any() | merged_sources(point, manifold).any()
     point = as_optimum(point, problem)
     nll = whiten_model(point, manifold, problem.covariance).nll
@@ -198,6 +130,5 @@ def _finish(
         nll_history=None if history is None else history + array.num_sensors * jnp.log(bands.scale[0]),
     )
     estimate = to_estimate(point, array, manifold, model, bands, nll, status, info)
-    return (
-        estimate if model == IDEAL else dataclasses.replace(estimate, doubtful=found.doubtful[order, 0] & bands.valid)
-    )
+    doubtful = None if model == IDEAL else found.doubtful[order, 0] & bands.valid
+    return dataclasses.replace(estimate, doubtful=doubtful)

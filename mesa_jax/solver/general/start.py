@@ -1,0 +1,82 @@
+"""Where one trial's search begins: at the tuned solver's answer on a line's grid, and with no sources elsewhere."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mesa_jax.model.array import LinearArray, quiet_array
+from mesa_jax.model.estimate import Info
+from mesa_jax.model.imperfections import IDEAL, Model
+from mesa_jax.model.lines import ON_GRID
+from mesa_jax.model.manifold import allowed, tangents
+from mesa_jax.model.point import Point, allowing
+from mesa_jax.model.prior import Prior
+from mesa_jax.model.sensors import AnyArray
+from mesa_jax.solver import problem as tuned
+from mesa_jax.solver.general.problem import Problem
+from mesa_jax.solver.options import MesaOptions
+from mesa_jax.solver.tuned import fit_tuned
+
+
+class Start(NamedTuple):
+    """The point, the effort of search that is still due, and ADMM's counts."""
+
+    point: Point
+    effort: Array
+    info: Info
+
+
+def no_sources(problem: Problem, most: int, model: Model) -> Point:
+    """Noise alone, with `most + 1` slots, since a move may add a source before it drops one."""
+    manifold, ones = problem.manifold, jnp.ones(problem.bands, problem.least_value.dtype)
+    ahead = jnp.zeros((most + 1, manifold.kind, 1), ones.dtype).at[:, 0].set(1)
+    point = Point(ahead, jnp.zeros((most + 1, 1), bool), jnp.stack([ones] * (most + 1)), ones)
+    point = allowing(point, model, manifold, most)
+    if point.diffuse is None or problem.bands == 1:
+        return point
+    # Otherwise the first sources would be spent on a room's noise.
+    return point._replace(diffuse=ones / 2, diffuse_on=jnp.ones(1, bool), noise=ones / 2)
+
+
+def grid_for(array: AnyArray, prior: Prior, count: int) -> tuple[LinearArray, np.ndarray] | None:
+    """The `LinearArray` on which ADMM can supply a start, and its channels."""
+    if isinstance(array, LinearArray):
+        return (array, np.arange(array.num_sensors)) if count else None
+    # A sector is in azimuths, which need not be the line's angles.
+    if array.line is None or prior.sector_deg is not None:
+        return None
+    channels = np.array(array.line.channels)
+    gains = None if array.gains is None else array.gains[channels]
+    line = quiet_array(array.line.indices, array.line.spacing, None, gains)
+    return (line, channels) if 0 < count <= line.max_sources else None
+
+
+def first_start(
+    problem: Problem, array: AnyArray, most: int, options: MesaOptions, prior: Prior, model: Model
+) -> Start:
+    """The start for the problem's count, with slots for `most`."""
+    manifold, empty, effort = problem.manifold, no_sources(problem, most, model), jnp.asarray(options.effort)
+    if (grid := grid_for(array, prior, most)) is None:
+        return Start(empty, effort, Info())
+    line, channels = grid
+    covariance, count = problem.covariance[np.ix_(channels, channels)][..., 0], jnp.maximum(problem.num_sources, 1)
+    fit = fit_tuned(tuned.pose(covariance, line, count, prior, problem.num_snapshots), options, most)
+    frequencies, powers, noise = fit.parameters
+    directions = jnp.pad(frequencies / line.spacing, (0, 1))[:, None, None]
+    used = jnp.arange(most + 1)[:, None] < problem.num_sources
+    if manifold.normal is not None:
+        used &= manifold.normal.any()  # positions that were learned may have left the line on which they were built
+        across, along, sines = manifold.normal[None], tangents(manifold.normal[None])[0], jnp.clip(directions, -1, 1)
+        directions = allowed(manifold, sines * along + jnp.sqrt(1 - sines**2) * across)
+        nominal = line.spacing * np.array(line.indices, noise.dtype)
+        exact = jnp.ptp(jnp.sum(manifold.cycles[channels] * along, axis=(1, 2)) - nominal) < 10 * ON_GRID
+        effort = jnp.where(exact & (model == IDEAL and len(channels) == array.num_sensors), 0, effort)
+    point = empty._replace(
+        directions=jnp.where(used[:, None], directions, empty.directions),
+        used=used,
+        powers=jnp.where(used, jnp.pad(powers, (0, 1))[:, None], empty.powers),
+        noise=jnp.where(used.any(), noise, empty.noise),
+    )
+    return Start(point, effort, Info(fit.info.iterations, fit.info.mm_steps, nll_history=fit.info.nll_history))
