@@ -1,6 +1,6 @@
 """Wideband: five sources on four microphones, and speech in measured and simulated rooms beside pyroomacoustics.
 
-python -m bench.wideband [--only exact|measured|rooms] [--trials 200] [--rooms 3] [--arrays square line circle]
+python -m bench.wideband [--only exact|measured|rooms] [--trials 100] [--rooms 6] [--arrays square line circle]
 """
 
 import argparse
@@ -182,8 +182,8 @@ def compare(title: str, cases: Iterator[Case]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=["exact", "measured", "rooms"])
-    parser.add_argument("--trials", type=int, default=200)
-    parser.add_argument("--rooms", type=int, default=3, help="for each array and reverberation time")
+    parser.add_argument("--trials", type=int, default=100)
+    parser.add_argument("--rooms", type=int, default=6, help="for each array and reverberation time")
     parser.add_argument("--arrays", nargs="+", choices=list(ARRAYS), default=["square"])
     given = parser.parse_args()
     if given.only in (None, "exact"):
