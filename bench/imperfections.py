@@ -105,7 +105,7 @@ def timing(trials: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=256)
-    parser.add_argument("--counted", type=int, default=64, help="how many of the trials are also counted")
+    parser.add_argument("--counted", type=int, default=32, help="how many of the trials are also counted")
     parser.add_argument("--cases", type=int, nargs="*", default=range(len(CASES)), help="by number, from 0")
     parser.add_argument("--only", choices=["auto", "time"])
     arguments = parser.parse_args()

@@ -10,11 +10,12 @@ from mesa_jax.linalg.lanes import select, total, widen
 from mesa_jax.model.manifold import allowed, distances, turned
 from mesa_jax.model.point import Point, members, num_used
 from mesa_jax.solver.general.problem import Problem
-from mesa_jax.solver.general.scan import SAME_LOBE, Addition, best_addition
+from mesa_jax.solver.general.scan import SAME_LOBE, Addition, best_addition, highest
 
 # The moves of the tuned search, RENEW, which relocates a source and its nearest neighbour, and AFRESH, which starts
-# from a place not yet tried. GROW and SHRINK bring the number of sources back to the one wanted.
-STAY, GROW, SHRINK, _RELOCATE, _ADD, _TRANSFER, _SPLIT, _RESTART, _RENEW, _AFRESH = range(10)
+# from a place not yet tried. REPAIR moves a correlated pair to the best other two places.
+# GROW and SHRINK bring the number of sources back to the one wanted.
+STAY, GROW, SHRINK, _RELOCATE, _ADD, _TRANSFER, _SPLIT, _RESTART, _RENEW, _AFRESH, REPAIR = range(11)
 _SCHEDULE = (_ADD, _RELOCATE, _TRANSFER, _RENEW, _ADD, _RESTART, _SPLIT, _RENEW, _AFRESH)
 # The halves of a split source start this many beamwidths from it.
 _SPLIT_OFFSET = 0.15
@@ -65,18 +66,25 @@ def apply_move(
         return jnp.stack([move == one for one in moves]).any(0)
 
     weak = weakest(point, support, memory, jnp.where(move == _TRANSFER, turn // 2, turn))
-    host = select(is_any(SHRINK, _RELOCATE, _TRANSFER, _RENEW), without(problem, point, weak), point)
+    if point.pairs is not None:
+        pair = highest(point.pairs[0] >= 0)
+        first, second = (_at(side.swapaxes(0, 1), pair) > 0 for side in members(point.pairs, len(weak), support))
+        weak = select(move == REPAIR, first, weak)
+    host = select(is_any(SHRINK, _RELOCATE, _TRANSFER, _RENEW, REPAIR), without(problem, point, weak), point)
     gaps = distances(problem.manifold, point.directions, _at(point.directions, weak)[None])[:, 0]
-    host = select(move == _RENEW, without(problem, host, _ranked(gaps, host.used, turn // num_used(point))), host)
+    other = _ranked(gaps, host.used, turn // num_used(point))
+    other = other if point.pairs is None else select(move == REPAIR, second, other)
+    host = select(is_any(_RENEW, REPAIR), without(problem, host, other), host)
     strong = _ranked(-host.powers.sum(1, keepdims=True), host.used, jnp.where(move == _TRANSFER, turn % 2, turn))
     host = select(is_any(_RESTART, _AFRESH), _alone(host, strong & (move == _RESTART)[None, None]), uncorrelated(host))
 
     left = jnp.where(is_any(_RELOCATE, _RENEW)[None, None, None], _at(point.directions, weak)[None], jnp.nan)
     avoided = jnp.concatenate([left, jnp.where(is_any(_ADD, _AFRESH)[None, None, None], memory.tried, jnp.nan)])
-    adding, splitting = is_any(GROW, _RELOCATE, _ADD, _RESTART, _RENEW, _AFRESH), is_any(_TRANSFER, _SPLIT)
+    adding, splitting = is_any(GROW, _RELOCATE, _ADD, _RESTART, _RENEW, _AFRESH, REPAIR), is_any(_TRANSFER, _SPLIT)
     paired = None
     if point.pairs is not None:
         paired = is_any(GROW, _RESTART, _RENEW) & host.used.any((0, 1)) & (num_used(host) + 2 <= problem.num_sources)
+        paired |= move == REPAIR
     nothing = Addition(host.directions[:2], host.powers[:2])
     directions, powers = lax.cond(
         adding.any(), lambda: best_addition(problem, host, avoided, paired, point), lambda: nothing
@@ -87,7 +95,7 @@ def apply_move(
     slot, next_slot = (_ranked(jnp.zeros_like(support), ~host.used, 0 * turn + rank) for rank in range(2))
     grown = _with(host, slot, directions[0], powers[0])
     if paired is not None:
-        grown = select(paired, _with(grown, next_slot, directions[1], powers[1]), grown)
+        grown = select(paired, _correlated(_with(grown, next_slot, directions[1], powers[1]), slot, next_slot), grown)
     grown = select(splitting, _split(problem, host, strong, slot, turn), grown)
     tried = select(is_any(_ADD, _AFRESH), jnp.concatenate([directions[:1], memory.tried[:-1]]), memory.tried)
     memory = Memory(slot & is_any(_ADD, _SPLIT)[None, None], tried)
@@ -147,6 +155,13 @@ def _with(point: Point, slot: Array, direction: Array, powers: Array) -> Point:
     return point._replace(
         directions=directions, used=point.used | slot, powers=jnp.where(slot, powers[None], point.powers)
     )
+
+
+def _correlated(point: Point, first: Array, second: Array) -> Point:
+    """With these two sources as a pair, if there is a slot for one."""
+    assert point.pairs is not None
+    empty, pair = point.pairs[0] < 0, jnp.stack([first.argmax(0), second.argmax(0)]).astype(point.pairs.dtype)
+    return point._replace(pairs=jnp.where((highest(empty) & empty)[None], pair[:, None], point.pairs))
 
 
 def _split(problem: Problem, point: Point, source: Array, slot: Array, turn: Array) -> Point:

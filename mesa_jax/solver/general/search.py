@@ -162,7 +162,12 @@ def _judge(plan: Plan, task: Task, state: Search, score: Array) -> Search:
     best, best_score = select(better, (current, score), (state.best, state.best_score))
     failures = jnp.where(better, 0, state.failures + 1)
     allowance, full = patience(problem, best, best_score, task.effort, task.aliased, task.as_echoes)
-    going_on = seeking & plan.exchange & (failures < allowance) & (state.exchanges < _ROUNDS * full)
+    going_on = (
+        seeking
+        & plan.exchange
+        & (failures < allowance + _repairs(task, best.point))
+        & (state.exchanges < _ROUNDS * full)
+    )
     state = state._replace(
         current=select(seeking, best, current),
         best=best,
@@ -178,6 +183,12 @@ def _judge(plan: Plan, task: Task, state: Search, score: Array) -> Search:
     after = select((after.stage == _AUDIT) & ~task.as_echoes, after, resumed)
     after = select(going_on, state._replace(exchanges=state.exchanges + 1), after)
     return select(suspended, state._replace(stage=jnp.full_like(failures, SUSPENDED)), after)
+
+
+def _repairs(task: Task, point: Point) -> Array:
+    """Two echoes can fit within chance at two wrong places, so a pair is tried elsewhere once, whatever the need."""
+    has_pair = point.pairs is not None and (point.pairs >= 0).any((0, 1, 2))
+    return (~task.as_echoes & (task.effort > 0) & has_pair).astype(jnp.int32)
 
 
 def _audit(problem: Problem, state: Search, score: Array) -> Search:
@@ -200,7 +211,9 @@ def _move(plan: Plan, task: Task, state: Search, moving: Array) -> Search:
     if problem.precision is not None:  # a prior props up the support of a false source, but not so much its power
         support = point.powers.sum(1, keepdims=True)
     surplus = num_used(point) - state.wanted
-    move, turn = moves.scheduled(state.failures, state.wanted, task.as_echoes, task.aliased)
+    repairs = _repairs(task, point)
+    move, turn = moves.scheduled(state.failures - repairs, state.wanted, task.as_echoes, task.aliased)
+    move, turn = jnp.where(state.failures < repairs, moves.REPAIR, move), jnp.maximum(turn, 0)
     move = jnp.where(surplus == 0, move, jnp.where(surplus > 0, moves.SHRINK, moves.GROW))
     move, turn = jnp.where(moving, move, moves.STAY), jnp.where(surplus == 0, turn, 0)
 
