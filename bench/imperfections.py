@@ -110,7 +110,7 @@ def main() -> None:
     parser.add_argument("--only", choices=["auto", "time"])
     arguments = parser.parse_args()
     if arguments.only != "time":
-        print("| Scene | RMSE / bound | Coverage | Count | The same with no model | | |\n|---" + "|--:" * 6 + "|")
+        print("Scene, RMSE / bound, coverage and right counts; and the same with no model, unless --only auto")
         for case in (CASES[number] for number in arguments.cases):
             models = [AUTO] if arguments.only else [AUTO, None]
             cells = [cell for model in models for cell in measure(case, model, arguments.trials, arguments.counted)]

@@ -93,7 +93,8 @@ def test_no_source_is_lost_on_the_sphere(extent):
 def test_refine_takes_the_result_and_it_exports_for_cuda():
     array, covariance = mj.circular(5, 0.42, wavelengths=[1, 2], elevation=True), np.ones((3, 2, 5, 5), np.complex64)
     start = jax.eval_shape(lambda r: mj.mvdr(r, array, 2), covariance)
-    assert jax.eval_shape(mj.refine, start, covariance, array) == start
+    refined = jax.eval_shape(mj.refine, start, covariance, array)
+    assert vars(refined) | {"info": start.info} == vars(start)
     assert jax.export.export(jax.jit(lambda r: mj.music(r, array, 2)), platforms=["cuda"])(covariance).out_avals
 
 

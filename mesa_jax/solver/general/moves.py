@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from mesa_jax.linalg.lanes import select, total, widen
 from mesa_jax.model.manifold import allowed, distances, turned
-from mesa_jax.model.point import Point, members, num_used
+from mesa_jax.model.point import NOISE, Point, groups_of, members, num_used
 from mesa_jax.solver.general.problem import Problem
 from mesa_jax.solver.general.scan import SAME_LOBE, Addition, best_addition, highest
 
@@ -125,9 +125,10 @@ def without(problem: Problem, point: Point, slot: Array) -> Point:
 
 
 def _perfect(point: Point) -> Point:
-    """The point on a perfect array, with no pair."""
+    """The point with no gain or phase errors, and no pair. Unequal noise stays, since it misleads no search."""
     if point.sensors is not None and point.widths is not None:
-        point = point._replace(sensors=jnp.zeros_like(point.sensors), widths=jnp.zeros_like(point.widths))
+        kept = widen(np.array([name == NOISE for name in groups_of(point)]), point.widths, 1)
+        point = point._replace(sensors=point.sensors * kept[:, None], widths=point.widths * kept)
     return uncorrelated(point if point.pairs is None else point._replace(pairs=jnp.full_like(point.pairs, -1)))
 
 

@@ -40,10 +40,11 @@ def width_option(problem: Problem, optimum: Optimum) -> Option:
     rungs = joined(0 * ladder[:1], ladder) * typical[None]
 
     gain = evidence.max(0) - jnp.where(jnp.abs(rungs - point.widths[None]) <= 0.1 * rungs, evidence, 0).sum(0)
-    # What one kind of error leaves looks a little like the other kind, so only the likelier is taken on at once.
-    kinds = np.array([name == NOISE for name in groups_of(point)])
-    leading = jnp.where(widen(kinds[:, None] == kinds, gain[None], 2), gain[None], 0).max(1) >= gain.max(0)[None]
-    changing = (gain > HYSTERESIS) & (leading | (point.widths > 0))
+    # A noisy channel looks like a wrong gain at first, and wide gains would mislead the angles. So they wait for it.
+    is_noise = widen(np.array([name == NOISE for name in groups_of(point)]), gain, 1)
+    noise_gain = jnp.where(is_noise, gain, 0).max(0)
+    waiting = ~is_noise & (point.widths == 0) & (noise_gain > jnp.maximum(gain.max(0) / 2, HYSTERESIS))[None]
+    changing = (gain > HYSTERESIS) & ~waiting
     widths = jnp.where(changing, jnp.where(highest(evidence), rungs, 0).sum(0), point.widths)
     changed = point._replace(widths=widths, sensors=jnp.where(widths[:, None] > 0, point.sensors, 0))
     changed = select(((widths == 0) & (point.widths > 0)).any((0, 1)), uncorrelated(changed), changed)
