@@ -20,7 +20,8 @@ _CPU_OPTIONS: dict[str, Any] = {
     # The widest vectors run a fifth faster.
     "xla_cpu_prefer_vector_width": 512,
     # Kernels this small lose a fifth when they are spread over threads, or reordered so that they can be.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner" + _WHOLE_LOOPS,
+    # Hoisting from loops takes a tenth of the compile, and finds nothing worth it here.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,while-loop-invariant-code-motion" + _WHOLE_LOOPS,
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
     # Fewer copies of a loop's state.
     "xla_cpu_copy_insertion_use_region_analysis": True,

@@ -53,7 +53,7 @@ _PENALTY = 4.0
 # Added to the diagonal of the matrix that a weight inverts, which an early iterate can leave near singular.
 _LOADING = 0.1
 # Tracking steps that stand in for the exact projection of the first matrix, and their damping.
-SETTLING_STEPS, _SETTLING_DAMPING = 4, 0.2
+SETTLING_STEPS, _SETTLING_DAMPING = 5, 0.2
 # Keeps the factorisation of a matrix of low rank within single precision.
 _RIDGE = 1e-4
 # Refinement starts from at least these powers: scoring lowers a power in a step, but is led astray by a low one.
