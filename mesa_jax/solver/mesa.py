@@ -101,7 +101,8 @@ def refine(
     """Descend from any estimate to the nearest optimum of the exact likelihood. No sources are exchanged.
 
     For an estimate from `mesa` or `refine`, the result is the same pytree, so it can be the carry of a `lax.scan`.
-    Its `info` is the given one, with the `refinement_steps` and `newton_decrement` of this descent.
+    Its `info` is the given one, with the `refinement_steps` and `newton_decrement` of this descent, which an
+    estimate from paper mode has no place for.
     A trial whose estimate is not finite comes back as `INVALID_INPUT`. The model is the estimate's, unless another
     is given, and its imperfections are chosen again. Other arguments are as for `mesa`.
     """
@@ -121,6 +122,8 @@ def _carried_over(given: Info | None, descent: Info) -> Info:
     if given is None:  # an estimate that the caller put together
         return descent
     renewed = ["refinement_steps", "newton_decrement", *["exchanges"] * (given.exchanges is None)]
+    if given.mm_steps is not None and given.refinement_steps is None:  # paper mode, whose pytree has no place for them
+        renewed = []
     return dataclasses.replace(jax.tree.map(jnp.asarray, given), **{name: getattr(descent, name) for name in renewed})
 
 
@@ -140,7 +143,6 @@ def _mesa(
         problem = pose(screened.covariance, array, count, prior, num_snapshots)
         if options.published:
             fit = fit_published(*jax.lax.stop_gradient((screened.covariance, array)), count, options)
-            fit = fit._replace(info=_with_no_refinement(fit.info, screened.scale))
         else:
             fit = fit_tuned(problem, options, count)
         return _differentiable(fit, problem, array)
@@ -171,12 +173,6 @@ def _mesa_general(covariance: Array, array: AnyArray, *settings: Any) -> Estimat
 def _refine_general(start: Estimate, covariance: Array, array: AnyArray, *settings: Any) -> Estimate:
     trials = trial_axes(covariance, array)
     return over_trials(lambda one, matrix: refine_general(one, matrix, array, *settings), trials, start, covariance)
-
-
-def _with_no_refinement(info: Info, like: Array) -> Info:
-    """The fields that `refine` fills, so that paper mode returns the same pytree as it does."""
-    none = jnp.zeros_like(like, jnp.int32)
-    return dataclasses.replace(info, refinement_steps=none, exchanges=none, newton_decrement=jnp.zeros_like(like))
 
 
 def _differentiable(fit: Fit, problem: Problem, array: LinearArray) -> Fit:
