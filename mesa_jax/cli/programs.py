@@ -10,11 +10,13 @@ import numpy as np
 
 from mesa_jax.batching.mapping import default_block_size, map_trials
 from mesa_jax.cli import executables
+from mesa_jax.cli.cache import jax_settings
 from mesa_jax.cli.messages import say
 
 # More frames than this are worth a new trace, to be solved in blocks on every core.
 _MOST_FRAMES_AT_ONCE = 256
 _MOST_BYTES_AT_ONCE = 32 * 2**20
+_EMBEDDED = "jax_embedded_constants_max_bytes"
 
 
 def run_on_frames(
@@ -52,5 +54,7 @@ def _run(function: Callable[..., Any], name: str, arguments: tuple[Any, ...]) ->
     def program(*flat: Any) -> Any:
         return function(*jax.tree.unflatten(structure, flat))
 
-    lowered = jax.jit(program, keep_unused=True).lower(*leaves)
-    return jax.device_get(executables.compile_and_keep(lowered, path)(*leaves))
+    # Newer versions of JAX pass large constants as further arguments, which a kept program would not be given.
+    with jax_settings({_EMBEDDED: 2**30} if _EMBEDDED in jax.config.values else {}):
+        lowered = jax.jit(program, keep_unused=True).lower(*leaves)
+        return jax.device_get(executables.compile_and_keep(lowered, path)(*leaves))

@@ -48,7 +48,7 @@ def test_the_intervals_allow_for_sensor_errors_and_the_fit_passes():
     assert coverage > 0.85
     assert 0.3 < np.std(20 * np.log10(np.abs(estimate.gains))) < 0.6
     fit = mj.goodness_of_fit(estimate, draw(case, TRIALS)[0], MRA, 1000.0)
-    assert np.mean(fit.p_value < 0.01) < 0.1 and np.median(fit.unexplained) < 0.01
+    assert np.mean(fit.p_value < 0.01) < 0.1 and np.median(fit.unexplained) < 1000**-0.5  # the sampling error
 
 
 def test_a_noisy_channel_is_found_and_a_source_too_many_is_doubtful():
