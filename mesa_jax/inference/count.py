@@ -23,12 +23,10 @@ from mesa_jax.solver.general.choice.option import FEWEST_CHARGED
 from mesa_jax.solver.general.fit import is_tuned, score_counts
 from mesa_jax.solver.options import MesaOptions
 from mesa_jax.solver.problem import pose
+from mesa_jax.solver.search.rules import SEARCHED_BEYOND
 from mesa_jax.solver.tuned import fit_tuned
 
-# Every count is first fitted with no search, where a missed optimum tends to raise the best count. Counts up to this
-# many beyond that best one are then fitted again with the search.
-_SEARCHED_BEYOND = 2
-# Few baselines of a `SensorArray` repeat, so its limit is far above what is worth trying unasked.
+# Each further count costs more than all before it, so unasked they stop here on a large array; with bands, sooner.
 _MOST_BY_DEFAULT, _MOST_WITH_BANDS = 12, 8
 
 
@@ -73,11 +71,16 @@ def count_sources(
     model, most = checked_model(model, num_snapshots), array.max_sources
     if max_sources is not None:
         most = checked_num_sources(max_sources, array, "max_sources")
-    elif not isinstance(array, LinearArray):
-        most = min(most, _MOST_WITH_BANDS if band_axis(array) else _MOST_BY_DEFAULT)
+    elif not isinstance(array, LinearArray):  # few of its baselines repeat, so its limit is far above any use
+        most = most_worth_trying(array)
     if is_tuned(array, model):
         return _count(covariance, array, num_snapshots, most)
     return _count_general(covariance, array, num_snapshots, most, model)
+
+
+def most_worth_trying(array: AnyArray) -> int:
+    """The largest count to try unasked, where trying all would take too long."""
+    return min(array.max_sources, _MOST_WITH_BANDS if band_axis(array) else _MOST_BY_DEFAULT)
 
 
 @partial(quick_jit, static_argnums=(3,))
@@ -98,8 +101,8 @@ def _count(covariance: Array, array: LinearArray, num_snapshots: Any, most: int)
             return fit_tuned(problem, MesaOptions(effort=effort), most).nll
 
         def lower(stage: Array, values: Array) -> Array:
-            # A model with many sources too many always shows a need, and searching it would take most of the time.
-            wanted = (stage == 0) | (counts <= best_count(values) + _SEARCHED_BEYOND)
+            # Every count is first fitted with no search, where a missed optimum tends to raise the best count.
+            wanted = (stage == 0) | (counts <= best_count(values) + SEARCHED_BEYOND)
             found = jax.vmap(least_nll)(jnp.where(wanted, counts, 1), (wanted * stage).astype(real))
             return lax.cummin(values.at[1:].min(found))  # a larger model can always match a smaller one
 

@@ -65,10 +65,8 @@ def for_each_fit(
         present = laid_out(point, 1, angles=jnp.concatenate([heard] * manifold.angles), powers=powers, diffuse=diffuse)
         # Restoring the units and removing them again moves a noise power off its floor by a rounding.
         at_bound = point.noise < 1.01 * noise_floor(scale.dtype)
-        problem, model = (
-            pose(covariance, manifold, 0, Prior(), num_snapshots),
-            whiten_model(point, manifold, covariance),
-        )
+        problem = pose(covariance, manifold, 0, Prior(), num_snapshots)
+        model = whiten_model(point, manifold, covariance)
         return function(
             Fitted(problem, point, model, in_use(point) & (present > 0), at_bound, num_snapshots, scale, valid & finite)
         )

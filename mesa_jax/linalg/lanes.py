@@ -165,6 +165,11 @@ def pick(values: Array, place: Array) -> Array:
     )
 
 
+def marks_highest(scores: Array) -> Array:
+    """True at the first of the highest scores, in each lane."""
+    return widen(jnp.arange(len(scores)), scores, 1) == scores.argmax(0)[None]
+
+
 def stored(values: Array) -> Array:
     """The same values, computed once.
 

@@ -77,7 +77,7 @@ class Parts(NamedTuple):
 
 
 def groups_of(point: Point) -> tuple[str, ...]:
-    """The rows of `point.sensors`."""
+    """The rows of `point.sensors`, which their number tells: gain comes with phase, and shifts with all three."""
     count = 0 if point.sensors is None else len(point.sensors)
     return [(), (NOISE,), (GAIN, PHASE)][count] if count < 3 else (GAIN, PHASE, *[SHIFT] * (count - 3), NOISE)
 
@@ -201,11 +201,8 @@ def shifted(point: Point, manifold: Manifold) -> Manifold:
 
 def build(point: Point, manifold: Manifold) -> Parts:
     """The model's covariance, and the parts that its derivatives are made of."""
-    vectors, gains, ratios = (
-        steering(shifted(point, manifold), point.directions),
-        fitted_gains(point),
-        noise_ratios(point),
-    )
+    gains, ratios = fitted_gains(point), noise_ratios(point)
+    vectors = steering(shifted(point, manifold), point.directions)
     vectors = where(point.used[None], vectors if gains is None else stored(gains)[:, None] * vectors, 0)
     vectors = stored(vectors)
     if point.cross is None:

@@ -4,6 +4,10 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import jax.numpy as jnp
+from jax import Array
+
+from mesa_jax.linalg.lanes import total
 from mesa_jax.model.array import LinearArray
 from mesa_jax.model.checks import check_positive
 from mesa_jax.model.pytree import known, pytree
@@ -56,6 +60,12 @@ def is_sector(low: float, high: float) -> bool:
 def log_power_precision(prior: Prior, num_snapshots: Any) -> Any:
     """The weight w of the penalty `w/2 * sum((ln p - mean ln p)^2)` that is added to `nll`."""
     return 1 / (num_snapshots * (prior.power_spread_db * math.log(10) / 10) ** 2)
+
+
+def power_deviations(powers: Array, used: Array) -> Array:
+    """`ln p` less its mean over the slots in use, and zero in the others. Lanes are allowed."""
+    logs, count = jnp.log(jnp.where(used, powers, 1)), jnp.maximum(total(used.astype(powers.dtype)), 1)
+    return jnp.where(used, logs - (total(logs) / count)[None], 0)
 
 
 def check_prior(prior: Any, num_sources: int, num_snapshots: Any, array: AnyArray) -> None:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mesa_jax.inference.count import count_sources
+from mesa_jax.inference.count import count_sources, most_worth_trying
 from mesa_jax.inference.errors import standard_errors
 from mesa_jax.inference.goodness import goodness_of_fit
 from mesa_jax.inference.spectrum import spectrum
@@ -26,8 +26,6 @@ from mesa_jax.solver.options import MesaOptions
 
 # Up to this limit, which covers nested(4, 4), every count on a line's grid is tried in about a second.
 _FULL_COUNT_LIMIT = 20
-# Otherwise each further count costs more than all before it, so by default counting stops here; with bands, sooner.
-_LARGE_ARRAY_COUNT, _COUNT_WITH_BANDS = 12, 8
 # A number of bands keeps this many binary digits: eight sizes an octave, for the loss of a ninth at most.
 _BAND_DIGITS = 4
 # Unknowns for each sensor make a step cost `bands M^4`. They are affordable up to this.
@@ -63,7 +61,7 @@ def default_max_sources(array: AnyArray, num_snapshots: int) -> int:
     """The largest count worth trying. With fewer snapshots than sensors, large counts fit any data exactly."""
     most = array.max_sources
     if most > _FULL_COUNT_LIMIT or not isinstance(array, LinearArray):
-        most = min(most, _COUNT_WITH_BANDS if band_axis(array) else _LARGE_ARRAY_COUNT)
+        most = most_worth_trying(array)
     return most if num_snapshots >= array.num_sensors else min(most, array.num_sensors // 2)
 
 

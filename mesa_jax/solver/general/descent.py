@@ -15,18 +15,16 @@ from mesa_jax.model.manifold import LINE, allowed
 from mesa_jax.model.point import Point, centred, laid_out, layout_of, moved
 from mesa_jax.solver.general.objective import Expansion, expand, free_unknowns, pinned, power_floor, room_to_fall
 from mesa_jax.solver.general.problem import Problem, overlaps
+from mesa_jax.solver.newton.damping import FIRST_DAMPING, LONGEST_MOVE, backtracked
+from mesa_jax.solver.search.rules import loss_without
 
-# A direction moves at most this many beamwidths a step, which keeps it in its lobe, and a sensor's logarithm this far.
-_LONGEST_MOVE, _LONGEST_LOG_MOVE = 0.4, 1.0
+# A sensor's log gain, phase or log noise ratio moves at most this far a step.
+_LONGEST_LOG_MOVE = 1.0
 # A power keeps at least this share in one step; the likelihood is far from quadratic beyond that. One that changes
 # the whitened covariance by less than the second number may go at once.
 _LEAST_KEPT, _NEGLIGIBLE_CHANGE = 0.05, 0.1
 # The secant corrects the Fisher matrix once a step promises less than this for each band.
 _SECANT_RANGE = 1e-2
-# A step that raises the objective is shortened by this factor.
-_BACKTRACK = 0.3
-# Levenberg's damping at the start and after a failed step. It falls tenfold with each success.
-_FIRST_DAMPING = 1e-3
 
 
 class Descent(NamedTuple):
@@ -55,7 +53,7 @@ def begin_descent(point: Point) -> Descent:
     """A descent that has yet to evaluate its start."""
     zero, zeros = jnp.zeros_like(point.noise[0]), varying_with(point.noise, laid_out(point, 0))
     support, steps = jnp.zeros_like(point.powers[:, :1]), jnp.zeros_like(zero, jnp.int32)
-    return Descent(point, zero + jnp.inf, zero, zeros, zeros, zero + jnp.inf, support, zero + _FIRST_DAMPING, steps)
+    return Descent(point, zero + jnp.inf, zero, zeros, zeros, zero + jnp.inf, support, zero + FIRST_DAMPING, steps)
 
 
 def stepped(problem: Problem, descent: Descent) -> Point:
@@ -85,13 +83,8 @@ def descend(problem: Problem, descent: Descent) -> Descent:
         damping=jnp.where(usable, descent.damping / 10, 100 * descent.damping + 1e-6),
         steps=descent.steps + 1,
     )
-    rejected = descent._replace(
-        step=_BACKTRACK * descent.step,
-        decrement=_BACKTRACK * descent.decrement,
-        damping=jnp.clip(10 * descent.damping, _FIRST_DAMPING, 1.0),
-        steps=descent.steps + 1,
-    )
-    return select(jnp.isfinite(local.value) & (local.value <= descent.value + descent.rounding), accepted, rejected)
+    has_fallen = jnp.isfinite(local.value) & (local.value <= descent.value + descent.rounding)
+    return select(has_fallen, accepted, backtracked(descent))
 
 
 def _plan_step(problem: Problem, point: Point, local: Expansion, last: Descent) -> tuple[Array, ...]:
@@ -153,7 +146,7 @@ def _restraint(problem: Problem, point: Point, local: Expansion, room: Array) ->
     """
     at, manifold = layout_of(point), problem.manifold
     shared = jnp.abs(local.gradient[: at.shared].mean(1, keepdims=True))
-    angles = shared[at.angles] / (_LONGEST_MOVE * manifold.beamwidth[None]) + jnp.finfo(room.dtype).tiny ** 0.5
+    angles = shared[at.angles] / (LONGEST_MOVE * manifold.beamwidth[None]) + jnp.finfo(room.dtype).tiny ** 0.5
     if manifold.kind != LINE:
         bending = jnp.maximum(-outward_slopes(point, manifold, local.model).mean(1, keepdims=True), 0)
         angles += joined(*[bending] * manifold.angles)
@@ -176,16 +169,14 @@ def _secant_step(problem: Problem, system: arrow.Arrow, gradient: Array, free: A
 
 
 def _support(point: Point, variances: Array) -> Array:
-    """Without a source that is the share u of the power along its whitened direction, `nll` gains
-    `ln(1 - u) + u / (1 - u)`. Its power squared over that power's variance is u^2, the other unknowns being free."""
-    share = jnp.sqrt(jnp.clip(point.powers**2 / variances, 0, 0.9))
-    used = point.used.any(1, keepdims=True)
-    return jnp.where(used, jnp.sum(jnp.log1p(-share) + share / (1 - share), axis=1, keepdims=True), jnp.inf)
+    """What the objective would gain without each source, the other unknowns being free."""
+    losses = loss_without(jnp.maximum(point.powers**2 / variances, 0))
+    return jnp.where(point.used.any(1, keepdims=True), losses.sum(1, keepdims=True), jnp.inf)
 
 
 def _shortening(problem: Problem, point: Point, step: Array) -> Array:
     """The share of a step that keeps every direction within reach, and ends where two sources meet the wall."""
-    angles, reach = step[layout_of(point).angles, :1], _LONGEST_MOVE * problem.manifold.beamwidth[0]
+    angles, reach = step[layout_of(point).angles, :1], LONGEST_MOVE * problem.manifold.beamwidth[0]
     share = reach / jnp.maximum(jnp.abs(angles).max((0, 1)), reach)
     if problem.wall is None:
         return share

@@ -32,11 +32,10 @@ from mesa_jax.solver.general.problem import Problem, pose
 from mesa_jax.solver.general.search import Plan
 from mesa_jax.solver.general.start import first_start, grid_for, no_sources
 from mesa_jax.solver.options import MesaOptions
+from mesa_jax.solver.search.rules import SEARCHED_BEYOND
 
 # A start's powers are raised to this share of the mean sensor power, from which scoring can move them either way.
 LEAST_START = 1e-4
-# Counts up to this many beyond the best so far are searched; larger ones are only descended.
-_SEARCHED_BEYOND = 2
 # Bands leave few false optima, but a room always shows a need for the whole search, so their counts get this effort.
 _EFFORT_WITH_BANDS = 0.3
 
@@ -97,8 +96,7 @@ def score_counts(bands: Bands, array: AnyArray, most: int, model: Model, num_sna
         posed = dataclasses.replace(problem, num_sources=jnp.where(could_win(carry), count, -1))
         if grid_for(array, Prior(), most) is not None:
             start = first_start(posed, array, most, MesaOptions(), Prior(), model).point
-        # A model with many sources too many always shows a need, and searching it would take most of the time.
-        searched = count <= least(count, scores).argmin() + _SEARCHED_BEYOND
+        searched = count <= least(count, scores).argmin() + SEARCHED_BEYOND
         effort = jnp.where(searched, 1.0 if problem.bands == 1 else _EFFORT_WITH_BANDS, 0)
         found = fit_general(posed, start, effort, Plan(finish=False))
         return count + 1, found.point, scores.at[count].set(count_score(problem, found.point, found.score))

@@ -6,21 +6,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mesa_jax.linalg.lanes import select, total, widen
+from mesa_jax.linalg.lanes import marks_highest, select, total, widen
 from mesa_jax.model.manifold import allowed, distances, turned
 from mesa_jax.model.point import NOISE, Point, groups_of, members, num_used
 from mesa_jax.solver.general.problem import Problem
-from mesa_jax.solver.general.scan import SAME_LOBE, Addition, best_addition, highest
+from mesa_jax.solver.general.scan import Addition, best_addition
+from mesa_jax.solver.search.rules import SAME_LOBE, SHARE_TO_NOISE, SPLIT_OFFSET, in_turn, ranked
 
 # The moves of the tuned search, RENEW, which relocates a source and its nearest neighbour, and AFRESH, which starts
 # from a place not yet tried. REPAIR moves a correlated pair to the best other two places.
 # GROW and SHRINK bring the number of sources back to the one wanted.
 STAY, GROW, SHRINK, _RELOCATE, _ADD, _TRANSFER, _SPLIT, _RESTART, _RENEW, _AFRESH, REPAIR = range(11)
 _SCHEDULE = (_ADD, _RELOCATE, _TRANSFER, _RENEW, _ADD, _RESTART, _SPLIT, _RENEW, _AFRESH)
-# The halves of a split source start this many beamwidths from it.
-_SPLIT_OFFSET = 0.15
-# This share of a dropped source's power goes to the noise, so that the next model is not far too small anywhere.
-_SHARE_TO_NOISE = 0.3
 # The places of this many failed additions are avoided by the next.
 _REMEMBERED = 14
 
@@ -45,16 +42,13 @@ def scheduled(failures: Array, count: Array, as_echoes: Array, aliased: Array) -
     """
     restarts = as_echoes * (count + _REMEMBERED)
     stages = [failures < as_echoes * count, failures < restarts, failures < restarts + aliased * count]
-    rows = [(move, _SCHEDULE[:at].count(move), _SCHEDULE.count(move)) for at, move in enumerate(_SCHEDULE)]
-    later = jnp.maximum(failures - restarts - aliased * count, 0)
-    move, earlier, each_round = jnp.asarray(np.array(rows, np.int32))[later % len(rows)].T
-    turn = jnp.where(stages[-1], failures, earlier + each_round * (later // len(rows)))
-    return jnp.select(stages, [_RESTART, _AFRESH, _RELOCATE], move), turn
+    move, turn = in_turn(_SCHEDULE, jnp.maximum(failures - restarts - aliased * count, 0))
+    return jnp.select(stages, [_RESTART, _AFRESH, _RELOCATE], move), jnp.where(stages[-1], failures, turn)
 
 
 def weakest(point: Point, support: Array, memory: Memory, rank: Array) -> Array:
     """The slot with the `rank`-th least support, the newest counting as the best."""
-    return _ranked(jnp.where(memory.newest, jnp.finfo(support.dtype).max, support), point.used, rank)
+    return ranked(jnp.where(memory.newest, jnp.finfo(support.dtype).max, support), point.used, rank)
 
 
 def apply_move(
@@ -67,15 +61,15 @@ def apply_move(
 
     weak = weakest(point, support, memory, jnp.where(move == _TRANSFER, turn // 2, turn))
     if point.pairs is not None:
-        pair = highest(point.pairs[0] >= 0)
+        pair = marks_highest(point.pairs[0] >= 0)
         first, second = (_at(side.swapaxes(0, 1), pair) > 0 for side in members(point.pairs, len(weak), support))
         weak = select(move == REPAIR, first, weak)
     host = select(is_any(SHRINK, _RELOCATE, _TRANSFER, _RENEW, REPAIR), without(problem, point, weak), point)
     gaps = distances(problem.manifold, point.directions, _at(point.directions, weak)[None])[:, 0]
-    other = _ranked(gaps, host.used, turn // num_used(point))
+    other = ranked(gaps, host.used, turn // num_used(point))
     other = other if point.pairs is None else select(move == REPAIR, second, other)
     host = select(is_any(_RENEW, REPAIR), without(problem, host, other), host)
-    strong = _ranked(-host.powers.sum(1, keepdims=True), host.used, jnp.where(move == _TRANSFER, turn % 2, turn))
+    strong = ranked(-host.powers.sum(1, keepdims=True), host.used, jnp.where(move == _TRANSFER, turn % 2, turn))
     host = select(is_any(_RESTART, _AFRESH), _alone(host, strong & (move == _RESTART)[None, None]), uncorrelated(host))
 
     left = jnp.where(is_any(_RELOCATE, _RENEW)[None, None, None], _at(point.directions, weak)[None], jnp.nan)
@@ -92,7 +86,7 @@ def apply_move(
     if problem.precision is not None:
         count = total(host.used.astype(powers.dtype))[None]
         powers = jnp.where(count > 0, jnp.where(host.used, host.powers, 0).sum(0, keepdims=True) / count, powers)
-    slot, next_slot = (_ranked(jnp.zeros_like(support), ~host.used, 0 * turn + rank) for rank in range(2))
+    slot, next_slot = (ranked(jnp.zeros_like(support), ~host.used, 0 * turn + rank) for rank in range(2))
     grown = _with(host, slot, directions[0], powers[0])
     if paired is not None:
         grown = select(paired, _correlated(_with(grown, next_slot, directions[1], powers[1]), slot, next_slot), grown)
@@ -116,7 +110,7 @@ def without(problem: Problem, point: Point, slot: Array) -> Point:
     point = point._replace(
         used=used,
         powers=point.powers + jnp.where(heir, power[None], 0),
-        noise=point.noise + jnp.where(heir.any(0), 0, _SHARE_TO_NOISE * power),
+        noise=point.noise + jnp.where(heir.any(0), 0, SHARE_TO_NOISE * power),
     )
     if point.pairs is None:
         return point
@@ -162,13 +156,13 @@ def _correlated(point: Point, first: Array, second: Array) -> Point:
     """With these two sources as a pair, if there is a slot for one."""
     assert point.pairs is not None
     empty, pair = point.pairs[0] < 0, jnp.stack([first.argmax(0), second.argmax(0)]).astype(point.pairs.dtype)
-    return point._replace(pairs=jnp.where((highest(empty) & empty)[None], pair[:, None], point.pairs))
+    return point._replace(pairs=jnp.where((marks_highest(empty) & empty)[None], pair[:, None], point.pairs))
 
 
 def _split(problem: Problem, point: Point, source: Array, slot: Array, turn: Array) -> Point:
     """A source replaced by two of half its power, one on each side, along each angle in turn."""
     manifold, centre, half = problem.manifold, _at(point.directions, source)[None], _at(point.powers, source) / 2
-    offset = _SPLIT_OFFSET * manifold.beamwidth
+    offset = SPLIT_OFFSET * manifold.beamwidth
     offset = offset if problem.wall is None else jnp.maximum(offset, problem.wall[None] / 2)
     step = jnp.stack([jnp.where((turn % manifold.angles == axis)[None], offset, 0) for axis in range(manifold.angles)])
     for place, sign in ((source, -1), (slot, 1)):
@@ -179,11 +173,3 @@ def _split(problem: Problem, point: Point, source: Array, slot: Array, turn: Arr
 def _at(values: Array, slot: Array) -> Array:
     """The values in the one slot that is marked."""
     return jnp.where(slot if values.ndim == slot.ndim else slot[:, None], values, 0).sum(0)
-
-
-def _ranked(scores: Array, among: Array, rank: Array) -> Array:
-    """Marks the slot with the `rank`-th lowest score among those marked, counting round again past the last."""
-    slots = widen(jnp.arange(len(scores)), scores, 1)
-    before = (scores[:, None] < scores[None]) | ((scores[:, None] == scores[None]) & (slots[:, None] < slots[None]))
-    place = (before & among[:, None]).sum(0, dtype=rank.dtype)
-    return among & (place == (rank[None] % jnp.maximum(among.sum(0, dtype=rank.dtype), 1))[None])

@@ -9,6 +9,7 @@ from mesa_jax.model.manifold import LINE, SPHERE, Manifold, allowed, distances, 
 from mesa_jax.model.point import GAIN, groups_of
 from mesa_jax.solver.general.descent import Descent
 from mesa_jax.solver.general.problem import Problem
+from mesa_jax.solver.search.rules import PRIOR_NEED, share_of_patience
 
 # At unit effort, the search starts at the first need and has all its patience from the second.
 _NEED_RANGE = (0.15, 2.0)
@@ -17,8 +18,6 @@ _NEED_RANGE = (0.15, 2.0)
 _NEED_OF_MISFIT, _NEED_BEYOND_CHANCE, _CHANCE_DEVIATIONS = 0.5, 1.0, 4
 # On a line's grid the tuned solver has searched before, so a fit that is within chance shows this share of its need.
 _SEARCHED_ALREADY = 0.25
-# A prior that ties the sources together makes more local optima, and props up false sources against the test of need.
-_PRIOR_NEED = 5
 # Exchanges that may fail in a row at unit effort: so many, or so many for each source if that is more.
 _PATIENCE, _PATIENCE_A_SOURCE = 12, 5
 # Coherent sources are as one snapshot, which has many more optima, so while they do not fit they get more patience.
@@ -43,9 +42,8 @@ def patience(
     if problem.manifold.kind == LINE:
         need *= jnp.where(_is_beyond_chance(problem, best.value), 1, _SEARCHED_ALREADY)
     if problem.precision is not None or problem.wall is not None:
-        need *= _PRIOR_NEED
-    least, most = _NEED_RANGE
-    share = jnp.minimum(jnp.log(jnp.maximum(need * effort / least, 1)) / jnp.log(most / least), 1)
+        need *= PRIOR_NEED
+    share = share_of_patience(need * effort, *_NEED_RANGE)
     full = jnp.where(count > 0, effort * jnp.maximum(_PATIENCE_A_SOURCE * count, _PATIENCE), 0)
     full *= jnp.where(as_echoes & _is_beyond_chance(problem, best.value), _ECHO_PATIENCE, 1)
     return full * share + jnp.where(aliased & (effort > 0), count, 0), full

@@ -12,7 +12,7 @@ from mesa_jax.linalg.lanes import identity, squared_norm, total, whiten
 from mesa_jax.model.likelihood import noise_floor
 from mesa_jax.model.manifold import LINE, Manifold, tangents
 from mesa_jax.model.point import Point, for_each_sensor, laid_out, layout_of
-from mesa_jax.model.prior import Prior, log_power_precision
+from mesa_jax.model.prior import Prior, log_power_precision, power_deviations
 from mesa_jax.model.pytree import pytree
 
 # The least separation is a spring that starts this share further out, and is so stiff that no pull of the data can
@@ -84,7 +84,7 @@ def penalty(problem: Problem, point: Point) -> Array:
     if point.sensors is not None and point.widths is not None:
         value += total(prior_weights(problem, point.widths) * total(point.sensors**2, axis=1)) / (2 * problem.bands)
     if problem.precision is not None:
-        value += problem.precision[None] * total(_power_deviations(point) ** 2) / 2
+        value += problem.precision[None] * total(power_deviations(point.powers, point.used) ** 2) / 2
     if problem.stiffness is not None:
         value += problem.stiffness[None] * jnp.sum(jnp.maximum(overlaps(problem, point)[0], 0) ** 2, axis=(0, 1)) / 4
     return value
@@ -99,8 +99,9 @@ def penalty_slopes(problem: Problem, point: Point) -> tuple[Array, Array]:
         parts["sensors"] = weights * flattened(point.sensors)
     if problem.precision is not None:
         rates = jnp.where(point.used, 1 / point.powers, 0)
-        parts["powers"] = problem.precision[None, None] * _power_deviations(point) * rates
-        centring = identity(rates[:, None]) - 1 / _count(point)[None, None]
+        parts["powers"] = problem.precision[None, None] * power_deviations(point.powers, point.used) * rates
+        count = jnp.maximum(total(point.used.astype(rates.dtype)), 1)
+        centring = identity(rates[:, None]) - 1 / count[None, None]
         blocks.append((at.powers, problem.precision[None, None, None] * rates[:, None] * rates[None] * centring))
     if problem.stiffness is not None:
         depth, opening = overlaps(problem, point)
@@ -116,16 +117,6 @@ def penalty_slopes(problem: Problem, point: Point) -> tuple[Array, Array]:
         edges = [(place.start, len(diagonal) - place.stop)] * 2
         curvature += jnp.pad(block, edges + [(0, 0)] * (block.ndim - 2))
     return laid_out(point, 0, **parts), curvature
-
-
-def _count(point: Point) -> Array:
-    return jnp.maximum(total(point.used.astype(point.powers.dtype)), 1)
-
-
-def _power_deviations(point: Point) -> Array:
-    """`ln p` less its mean; zero in unused slots."""
-    logs = jnp.log(jnp.where(point.used, point.powers, 1))
-    return jnp.where(point.used, logs - (total(logs) / _count(point))[None], 0)
 
 
 def as_unit_vectors(directions: Array) -> tuple[Array, list[Array]]:

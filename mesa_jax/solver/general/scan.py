@@ -10,17 +10,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mesa_jax.linalg.lanes import abs2, adjoint, matmul, select, stored, total, widen
+from mesa_jax.linalg.lanes import abs2, adjoint, marks_highest, matmul, select, stored, total
 from mesa_jax.model.derivatives import whiten_model
 from mesa_jax.model.grid import grid_chunk, num_chunks
 from mesa_jax.model.manifold import allowed, distances, steering
 from mesa_jax.model.point import Point, fitted_gains
 from mesa_jax.solver.general.problem import Problem, as_unit_vectors
+from mesa_jax.solver.search.rules import LEAST_EXCESS, SAME_LOBE
 
-# In beamwidths: places this near share a lobe, and those nearer than the second lead to the same optimum.
-SAME_LOBE, _SAME_PLACE = 0.5, 0.15
-# A new source starts with at least this `r - 1`, so that it can pull its neighbours before it is judged.
-_LEAST_EXCESS = 0.2
+# Places within this many beamwidths lead to the same optimum.
+_SAME_PLACE = 0.15
 # The pairs of a larger grid would cost more than the descents that they save, so it is thinned to so many chunks.
 _MOST_PAIRED_CHUNKS = 8
 # Whitened vectors whose squared correlation is within this of 1 are one source, not two.
@@ -65,7 +64,7 @@ def best_addition(problem: Problem, point: Point, avoided: Array, paired: Array 
         vectors = stored(vectors * lax.rsqrt(s)[None])
         pulled = stored(matmul(model.residual, vectors))
         excess = stored(total(vectors.real * pulled.real + vectors.imag * pulled.imag))
-        return _Chunk(places, vectors, pulled, excess, jnp.maximum(excess, _LEAST_EXCESS / problem.bands) / s)
+        return _Chunk(places, vectors, pulled, excess, jnp.maximum(excess, LEAST_EXCESS / problem.bands) / s)
 
     nothing = Addition(point.directions[:2], point.powers[:2])
     if paired is None:
@@ -87,9 +86,8 @@ def _best_one(
         rise = chunk.excess if problem.bands == 1 else chunk.excess - jnp.log1p(chunk.excess)
         gain = jnp.where(chunk.excess > 0, rise, 1e-6 * chunk.excess)
         gain = gain.sum(1, keepdims=True)
-        is_open = ~(distances(problem.manifold, chunk.places, avoided) < SAME_LOBE).any(1) & _is_clear(
-            problem, point, chunk
-        )
+        is_avoided = (distances(problem.manifold, chunk.places, avoided) < SAME_LOBE).any(1)
+        is_open = ~is_avoided & _is_clear(problem, point, chunk)
         scores = jnp.where(is_open, gain, -1 / (2 + jnp.maximum(gain, 0)) - 1)
         found = scores.max((0, 1)), _addition([(chunk, scores)] * 2)
         return select((number < chunks[0]) & (found[0] > best[0]), found, best)
@@ -117,7 +115,7 @@ def _best_two(
         first = scores.max(1)
         found = (
             first.max((0, 1)),
-            _addition([(left, first), (right, jnp.where(highest(first)[:, None], scores, -jnp.inf).max(0))]),
+            _addition([(left, first), (right, jnp.where(marks_highest(first)[:, None], scores, -jnp.inf).max(0))]),
         )
         return select((row < chunks[0]) & (found[0] > best[0]), found, best)
 
@@ -125,14 +123,9 @@ def _best_two(
     return lax.fori_loop(0, count, next_chunks, (jnp.full_like(point.noise[0], -jnp.inf), nothing))[1]
 
 
-def highest(scores: Array) -> Array:
-    """Marks the first of the highest scores."""
-    return widen(jnp.arange(len(scores)), scores, 1) == scores.argmax(0)[None]
-
-
 def _addition(scored: list[tuple[_Chunk, Array]]) -> Addition:
-    places = [jnp.where(highest(scores)[:, None], chunk.places, 0).sum(0) for chunk, scores in scored]
-    powers = [jnp.where(highest(scores), chunk.powers, 0).sum(0) for chunk, scores in scored]
+    places = [jnp.where(marks_highest(scores)[:, None], chunk.places, 0).sum(0) for chunk, scores in scored]
+    powers = [jnp.where(marks_highest(scores), chunk.powers, 0).sum(0) for chunk, scores in scored]
     return Addition(jnp.stack(places), jnp.stack(powers))
 
 

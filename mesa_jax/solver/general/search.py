@@ -15,6 +15,7 @@ from mesa_jax.solver.general.count import count_score, source_charge
 from mesa_jax.solver.general.descent import Descent, begin_descent, descend, has_finished
 from mesa_jax.solver.general.need import may_be_echoes, patience
 from mesa_jax.solver.general.problem import Problem
+from mesa_jax.solver.search.rules import is_hopeless
 
 # A trial seeks the best optimum, then drops its weakest sources to see if they are missed, and then finishes the best.
 # One whose first optimum may have mistaken echoes for something else is suspended there.
@@ -30,8 +31,6 @@ _MOST_STEPS = 60
 _PASSING_STEPS = (3, 9)
 # While seeking, a descent ends when it promises less than this for each band, or less than this many nats.
 _SEEKING_FALL, _SEEKING_NATS = 1e-5, 0.05
-# A candidate is given up, from its third step, when this many times its predicted fall would not make it the best.
-_OPTIMISM = 10
 # Changes of model for one set of sources: enough for every pair and each group.
 _MOST_CHOICES = 14
 # Exchanges in all, over those that may fail in a row.
@@ -143,12 +142,11 @@ def _has_ended(task: Task, state: Search, descent: Descent) -> Array:
     enough = jnp.full_like(descent.value, _SEEKING_FALL * problem.bands)
     if problem.num_snapshots is not None:
         enough = jnp.minimum(enough, _SEEKING_NATS / problem.num_snapshots)
-    hopeless = (descent.value - _OPTIMISM * descent.decrement > state.best_score) & (descent.steps >= 3)
+    hopeless = is_hopeless(descent.value, descent.decrement, descent.steps, state.best_score)
     if has_choices(descent.point):  # a change of model could still rescue it
         hopeless &= task.as_echoes
-    seeking = (descent.decrement <= jnp.maximum(enough, descent.rounding)) | (
-        hopeless & complete & (state.stage == SEEK)
-    )
+    hopeless &= complete & (state.stage == SEEK)
+    seeking = hopeless | (descent.decrement <= jnp.maximum(enough, descent.rounding))
     most = jnp.where(complete | (state.stage == _FINISH), _MOST_STEPS, _PASSING_STEPS[problem.bands > 1])
     ended = jnp.where(state.stage < _FINISH, seeking, has_finished(problem, descent))
     return ended | (descent.steps >= most) | (state.stage >= DONE)

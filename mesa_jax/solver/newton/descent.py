@@ -9,21 +9,16 @@ from mesa_jax.linalg.arranging import joined
 from mesa_jax.linalg.lanes import diagonal, identity, invert, matmul, select, stored, total
 from mesa_jax.model.likelihood import noise_floor
 from mesa_jax.solver.limits import contact_normals, moved_frequencies
+from mesa_jax.solver.newton.damping import FIRST_DAMPING, LONGEST_MOVE, backtracked
 from mesa_jax.solver.newton.objective import Expansion, expand
 from mesa_jax.solver.problem import Problem, Sources
 
-# A frequency moves at most this many beamwidths a step, which keeps it in its lobe.
-_LONGEST_MOVE = 0.4
 # A power falls by at most this factor a step; the likelihood is far from quadratic beyond that.
 _DEEPEST_FALL = 20.0
 # A source at this share of the noise power has vanished, and is held there.
 _LEAST_POWER = 1e-8
 # The Hessian takes over from the Fisher matrix, in two stages, once a step promises less than this.
 _NEWTON_RANGE = 2.0
-# A step that raises the objective is shortened by this factor.
-_BACKTRACK = 0.3
-# Levenberg's damping at the start and after a failed step. It falls tenfold with each success.
-_FIRST_DAMPING = 1e-3
 
 
 class Descent(NamedTuple):
@@ -59,7 +54,7 @@ def begin_descent(sources: Sources) -> Descent:
         rounding=zero,
         significance=zeros,
         exactness=zero,
-        damping=zero + _FIRST_DAMPING,
+        damping=zero + FIRST_DAMPING,
         steps=jnp.zeros_like(sources.num_used),
     )
 
@@ -92,7 +87,6 @@ def descend(problem: Problem, descent: Descent) -> Descent:
     trial = trial._replace(frequencies=stored(trial.frequencies), powers=stored(trial.powers))
     local = expand(problem, trial, descent.exactness)
     step, decrement, significance, usable = _plan_step(problem, trial, local, descent.damping)
-    steps = descent.steps + 1
     # An indefinite curvature gives no step: the point is tried again with the Fisher matrix, or with more damping.
     raised = jnp.where(descent.exactness > 0, descent.damping, 100 * descent.damping + 1e-6)
     accepted = Descent(
@@ -104,20 +98,14 @@ def descend(problem: Problem, descent: Descent) -> Descent:
         significance=jnp.where(usable[None], significance, descent.significance),
         exactness=jnp.where(usable & (decrement < _NEWTON_RANGE), jnp.minimum(descent.exactness + 0.5, 1), 0),
         damping=jnp.where(usable, descent.damping / 10, raised),
-        steps=steps,
+        steps=descent.steps + 1,
     )
-    rejected = descent._replace(
-        step=_BACKTRACK * descent.step,
-        decrement=_BACKTRACK * descent.decrement,
-        damping=jnp.clip(10 * descent.damping, _FIRST_DAMPING, 1.0),
-        steps=steps,
-    )
-    return select(local.value <= descent.value + descent.rounding, accepted, rejected)
+    return select(local.value <= descent.value + descent.rounding, accepted, backtracked(descent))
 
 
 def _plan_step(problem: Problem, sources: Sources, local: Expansion, damping: Array) -> tuple[Array, ...]:
     """The step, the fall it predicts, each source's significance, and whether the curvature was definite."""
-    slots, reach = sources.powers.shape[0], _LONGEST_MOVE * problem.beamwidth
+    slots, reach = sources.powers.shape[0], LONGEST_MOVE * problem.beamwidth
     restraint = _restraint(sources, local, damping, reach)
     curvature = stiffened = local.curvature + identity(local.curvature) * restraint[None]
     if problem.limits is not None:

@@ -26,6 +26,7 @@ from mesa_jax.linalg.lanes import (
     widen,
 )
 from mesa_jax.linalg.phasors import unit_phasor
+from mesa_jax.model.prior import power_deviations
 from mesa_jax.solver.problem import Problem, Sources
 
 
@@ -106,12 +107,6 @@ def slopes(problem: Problem, sources: Sources) -> tuple[Array, Array, Array]:
     return plain.value, plain.gradient, whole.gradient
 
 
-def _power_deviations(sources: Sources) -> Array:
-    """`ln p` less its mean; zero in unused slots."""
-    logs = jnp.log(jnp.where(sources.in_use, sources.powers, 1))
-    return jnp.where(sources.in_use, logs - (total(logs) / sources.num_used.astype(logs.dtype))[None], 0)
-
-
 def _inner(left: Array, right: Array) -> Array:
     """`Re(left_k^H right_k)` for each column k."""
     return total(_real_product(left, right))
@@ -163,7 +158,7 @@ def _add_power_prior(expansion: Expansion, problem: Problem, sources: Sources, e
     def on_powers(values: Array) -> Array:
         return jnp.pad(values, [(slots, 1)] + [(0, 0)] * weight.ndim)
 
-    deviations = on_powers(_power_deviations(sources))
+    deviations = on_powers(power_deviations(sources.powers, sources.in_use))
     rate = on_powers(jnp.where(sources.in_use, 1 / sources.powers, 0))
     own = identity(expansion.curvature) * (1 - exactness[None] * deviations)[None]
     centring = own - (1 / sources.num_used.astype(rate.dtype))[None, None]

@@ -16,6 +16,7 @@ from mesa_jax.model.array import wrap
 from mesa_jax.solver.limits import is_allowed, made_feasible, nearest_alias
 from mesa_jax.solver.newton.objective import whiten_model
 from mesa_jax.solver.problem import Problem, Sources
+from mesa_jax.solver.search.rules import LEAST_EXCESS, SAME_LOBE, SHARE_TO_NOISE, SPLIT_OFFSET, in_turn, ranked
 
 # RELOCATE moves a weak source to the best other place, and TRANSFER moves it beside a strong one. ADD and SPLIT
 # make one source too many, and the weakest is dropped after a short descent. RESTART keeps one source, and the
@@ -27,12 +28,6 @@ _MOVES = (_RELOCATE, _ADD, _TRANSFER, _ADD, _SPLIT, _ADD, _RELOCATE, _RESTART, _
 _COMB_SHARE = 0.5
 # The best places for a new source, which ADD takes in turn.
 _CANDIDATES = 6
-# In beamwidths: sources closer than this share a lobe, and the halves of a split source start this far from it.
-_SAME_LOBE, _SPLIT_OFFSET = 0.5, 0.15
-# A new source starts with at least this `r - 1`, so that it can pull its neighbours before it is judged.
-_LEAST_EXCESS = 0.2
-# This share of a dropped source's power goes to the noise, so that the next model is not far too small anywhere.
-_SHARE_TO_NOISE = 0.3
 
 
 def exchange(problem: Problem, sources: Sources, significance: Array, failures: Array) -> Sources:
@@ -88,9 +83,8 @@ def leads_to_way_station(problem: Problem, sources: Sources, failures: Array) ->
 
 def _scheduled(failures: Array) -> tuple[Array, Array]:
     """The move to try next, and how many times that move has been tried already."""
-    table = np.array([(move, _MOVES[:at].count(move), _MOVES.count(move)) for at, move in enumerate(_MOVES)], np.int32)
-    move, earlier, each_round = jnp.asarray(table)[failures % len(_MOVES)].T
-    return jnp.where(failures < 0, _SHIFT, move), earlier + each_round * (jnp.maximum(failures, 0) // len(_MOVES))
+    move, turn = in_turn(_MOVES, failures)
+    return jnp.where(failures < 0, _SHIFT, move), turn
 
 
 def _best_addition(problem: Problem, sources: Sources, rank: Array, avoided: Array) -> tuple[Array, Array]:
@@ -106,10 +100,10 @@ def _best_addition(problem: Problem, sources: Sources, rank: Array, avoided: Arr
     s = jnp.maximum(spectra[:, 0], 16 * jnp.finfo(spectra.dtype).eps / sources.noise_power[None])
     is_peak, places, excess = find_peaks(stored(spectra[:, 1] / s))
     places = nearest_alias(problem, places / problem.step)
-    is_peak = is_peak & ~(jnp.abs(_offsets(problem, places, avoided[None])) < _SAME_LOBE * problem.beamwidth)
+    is_peak = is_peak & ~(jnp.abs(_offsets(problem, places, avoided[None])) < SAME_LOBE * problem.beamwidth)
     scores = excess / (1 + jnp.abs(excess)) + 2 * is_peak + 4 * is_allowed(problem, places, problem.beamwidth / 4)
     chosen = pick(highest(scores, _CANDIDATES), rank % _CANDIDATES)[None]
-    return gather(places, chosen)[0], gather(jnp.maximum(excess, _LEAST_EXCESS) / s, chosen)[0]
+    return gather(places, chosen)[0], gather(jnp.maximum(excess, LEAST_EXCESS) / s, chosen)[0]
 
 
 def _offsets(problem: Problem, frequencies: Array, origins: Array) -> Array:
@@ -124,7 +118,7 @@ def _add(sources: Sources, frequency: Array, power: Array) -> Sources:
 
 def _split(problem: Problem, sources: Sources, slot: Array) -> Sources:
     """A source replaced by two of half its power, one on each side."""
-    here, offset = sources.slots == slot[None], _SPLIT_OFFSET * problem.beamwidth
+    here, offset = sources.slots == slot[None], SPLIT_OFFSET * problem.beamwidth
     halved = sources._replace(
         frequencies=jnp.where(here, sources.frequencies - offset, sources.frequencies),
         powers=jnp.where(here, sources.powers / 2, sources.powers),
@@ -138,12 +132,12 @@ def _drop(problem: Problem, sources: Sources, slot: Array) -> Sources:
     offsets = _offsets(problem, pick(sources.frequencies, slot)[None], sources.frequencies)
     distances = jnp.where(sources.in_use & ~here, jnp.abs(offsets), jnp.inf)
     nearest = distances.min(0)
-    merges = nearest < _SAME_LOBE * problem.beamwidth
+    merges = nearest < SAME_LOBE * problem.beamwidth
     inherited = jnp.where(merges[None] & (distances == nearest[None]), power[None], 0)
     powers = sources.powers + inherited
     frequencies = sources.frequencies + offsets * inherited / powers
     frequencies, powers = (jnp.where(here, pick(values, last)[None], values) for values in (frequencies, powers))
-    return Sources(frequencies, powers, sources.noise_power + jnp.where(merges, 0, _SHARE_TO_NOISE * power), last)
+    return Sources(frequencies, powers, sources.noise_power + jnp.where(merges, 0, SHARE_TO_NOISE * power), last)
 
 
 def _shifted(problem: Problem, sources: Sources) -> Sources:
@@ -162,8 +156,5 @@ def _keep_only(sources: Sources, slot: Array) -> Sources:
 
 
 def _ranked(scores: Array, sources: Sources, rank: Array) -> Array:
-    """The slot in use with the `rank`-th lowest score, counting round again past the last."""
-    scores, slots = jnp.where(sources.in_use, scores, jnp.inf), sources.slots
-    below = (scores[:, None] < scores[None]) | ((scores[:, None] == scores[None]) & (slots[:, None] < slots[None]))
-    wanted = below.sum(0, dtype=rank.dtype) == (rank % jnp.maximum(sources.num_used, 1))[None]
-    return jnp.where(wanted & sources.in_use, slots, 0).max(0)
+    """The number of the slot in use with the `rank`-th lowest score."""
+    return jnp.where(ranked(scores, sources.in_use, rank), sources.slots, 0).max(0)

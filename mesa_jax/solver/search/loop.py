@@ -11,6 +11,7 @@ from mesa_jax.model.likelihood import noise_floor
 from mesa_jax.solver.newton.descent import Descent, begin_descent, descend, has_converged
 from mesa_jax.solver.problem import Problem, Sources
 from mesa_jax.solver.search.exchange import exchange, is_comb, leads_to_way_station
+from mesa_jax.solver.search.rules import PRIOR_NEED, is_hopeless, loss_without, share_of_patience
 
 # A block is regrouped once this share of its descents has ended, or after this many steps.
 _ENDED_SHARE, _STEPS_A_PASS = 0.5, 8
@@ -18,8 +19,6 @@ _ENDED_SHARE, _STEPS_A_PASS = 0.5, 8
 _MOST_STEPS = 150
 # A model with a source too many or too few is only a way station, and gets this many steps.
 _PASSING_STEPS = 4
-# A candidate is given up, from its third step, when this many times its predicted fall would not make it the best.
-_OPTIMISM = 10
 # At unit effort, the search starts at the first need and has all its patience from the second. On random scenes,
 # trials that have missed the optimum nearly all show a need above 1, and well-posed ones that have not, below 0.2.
 _NEED_RANGE = (0.2, 4.0)
@@ -31,8 +30,8 @@ _PATIENCE, _MOST_EXCHANGES = 8, 24
 # Given the snapshot count, the patience doubles as the misfit goes from the first to the second of these numbers of
 # standard deviations above what chance would leave.
 _SURPRISE_RANGE = (1.5, 3.0)
-# A prior that ties the sources together makes more local optima, and props up false sources against the test of need.
-_PRIOR_EFFORT, _PRIOR_NEED = 2, 5
+# A prior that ties the sources together makes more local optima, so it raises the effort by this factor.
+_PRIOR_EFFORT = 2
 
 
 class Search(NamedTuple):
@@ -102,7 +101,7 @@ def _to_beat(task: _Task, best: Descent) -> Array:
 
 
 def _has_ended(task: _Task, descent: Descent, best: Descent) -> Array:
-    hopeless = (descent.value - _OPTIMISM * descent.decrement > _to_beat(task, best)) & (descent.steps >= 3)
+    hopeless = is_hopeless(descent.value, descent.decrement, descent.steps, _to_beat(task, best))
     most_steps = jnp.where(descent.sources.num_used == task.problem.num_sources, _MOST_STEPS, _PASSING_STEPS)
     return (hopeless & (most_steps == _MOST_STEPS)) | has_converged(descent) | (descent.steps >= most_steps)
 
@@ -124,9 +123,8 @@ def _is_worth_another(task: _Task, best: Descent, failures: Array, exchanges: Ar
         return jnp.zeros_like(failures, bool)
     effort, need = task.effort, _need(task, best)
     if task.problem.ties_sources:
-        effort, need = _PRIOR_EFFORT * effort, _PRIOR_NEED * need
-    least, full = _NEED_RANGE
-    share = jnp.minimum(jnp.log(jnp.maximum(need * effort / least, 1)) / jnp.log(full / least), 1)
+        effort, need = _PRIOR_EFFORT * effort, PRIOR_NEED * need
+    share = share_of_patience(need * effort, *_NEED_RANGE)
     patience = _PATIENCE * effort * share * (1 + _surprise(task, best))
     return (failures < patience) & (exchanges < _MOST_EXCHANGES * effort)
 
@@ -145,13 +143,10 @@ def _surprise(task: _Task, best: Descent) -> Array:
 def _need(task: _Task, best: Descent) -> Array:
     """The most that any other solution could gain, over what giving up the least significant source would lose.
 
-    No model beats the unstructured covariance, which bounds the gain. Removing a source that makes up the share
-    u of the power along its own whitened direction loses `ln(1 - u) + u / (1 - u)`, and its significance is u^2.
-    The ratio needs no snapshot count.
+    No model beats the unstructured covariance, which bounds the gain. The ratio needs no snapshot count.
     """
     weakest = jnp.where(best.sources.in_use, best.significance, jnp.inf).min(0)
     if task.problem.precision is not None:
         weakest = weakest - task.problem.precision
-    share = jnp.sqrt(jnp.clip(weakest, 1e-5, 0.9))
-    misfit, loss = best.value - task.least_value, jnp.log1p(-share) + share / (1 - share)
+    misfit, loss = best.value - task.least_value, loss_without(jnp.maximum(weakest, 1e-5))
     return jnp.maximum(misfit / loss, _NEED_OF_MISFIT * jnp.minimum(misfit, 1))

@@ -11,13 +11,12 @@ from jax import Array
 
 from mesa_jax.linalg import arrow
 from mesa_jax.linalg.arranging import flattened
-from mesa_jax.linalg.lanes import identity, matmul, stored, total, widen
+from mesa_jax.linalg.lanes import identity, marks_highest, matmul, stored, total, widen
 from mesa_jax.model.derivatives import gradient_of, outer_rows, pair_columns
 from mesa_jax.model.point import layout_of, num_used
 from mesa_jax.solver.general.choice.option import ENTRY_CHARGE, FEWEST_CHARGED, HYSTERESIS, Optimum, Option, ridge
 from mesa_jax.solver.general.moves import uncorrelated
 from mesa_jax.solver.general.objective import pinned
-from mesa_jax.solver.general.scan import highest
 
 
 def term_options(optimum: Optimum) -> list[Option]:
@@ -67,8 +66,8 @@ def _added_pair(optimum: Optimum, system: arrow.Arrow, charge: Array) -> Option:
     whole = _two_by_two(rows.swapaxes(0, 1), rows.swapaxes(0, 1))
     scores = _quadratic(slope, whole * (1 + 100 * ridge(rows) * identity(whole)) - _two_by_two(left, right))
     scores = jnp.where((candidates[:, :, None] == point.pairs[:, None]).all(0).any(1), 0, scores)
-    pair, empty = jnp.where(highest(scores)[None], candidates, 0).sum(1, dtype=jnp.int32), point.pairs[0] < 0
-    grown = point._replace(pairs=jnp.where(highest(empty)[None], pair[:, None], point.pairs))
+    pair, empty = jnp.where(marks_highest(scores)[None], candidates, 0).sum(1, dtype=jnp.int32), point.pairs[0] < 0
+    grown = point._replace(pairs=jnp.where(marks_highest(empty)[None], pair[:, None], point.pairs))
     gain = jnp.where(empty.any((0, 1)), snapshots * scores.max((0, 1)) - charge, 0)
     return Option(grown, gain, charge * (~empty).sum((0, 1)).astype(charge.dtype))
 
@@ -80,7 +79,7 @@ def _dropped_pair(optimum: Optimum, system: arrow.Arrow, charge: Array) -> Optio
     units = jnp.broadcast_to(identity(local.curvature)[:, place], local.curvature[:, place].shape)
     wald = snapshots[None, None] * _quadratic(flattened(point.cross), _two_by_two(*arrow.inverse_forms(system, units)))
     gains = jnp.where(point.pairs[0] >= 0, HYSTERESIS * charge[None, None] - wald, 0)
-    shrunk = uncorrelated(point._replace(pairs=jnp.where(highest(gains)[None], -1, point.pairs)))
+    shrunk = uncorrelated(point._replace(pairs=jnp.where(marks_highest(gains)[None], -1, point.pairs)))
     return Option(shrunk, gains.max((0, 1)), jnp.zeros_like(charge))
 
 

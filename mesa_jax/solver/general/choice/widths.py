@@ -9,12 +9,22 @@ from jax import Array
 
 from mesa_jax.linalg import arrow
 from mesa_jax.linalg.arranging import joined
-from mesa_jax.linalg.lanes import diagonal, identity, invert, matmul, select, stored, total, whiten, widen
+from mesa_jax.linalg.lanes import (
+    diagonal,
+    identity,
+    invert,
+    marks_highest,
+    matmul,
+    select,
+    stored,
+    total,
+    whiten,
+    widen,
+)
 from mesa_jax.model.point import GAIN, NOISE, PHASE, Point, for_each_sensor, groups_of, layout_of
 from mesa_jax.solver.general.choice.option import ENTRY_CHARGE, HYSTERESIS, Optimum, Option
 from mesa_jax.solver.general.moves import uncorrelated
 from mesa_jax.solver.general.problem import Problem, prior_weights
-from mesa_jax.solver.general.scan import highest
 
 # Each group's typical width, in nepers or radians: 0.9 dB, 6 degrees and 1.7 dB. Its rungs are these times the ladder.
 _TYPICAL = {GAIN: 0.1, PHASE: 0.1, NOISE: 0.4}
@@ -45,7 +55,7 @@ def width_option(problem: Problem, optimum: Optimum) -> Option:
     noise_gain = jnp.where(is_noise, gain, 0).max(0)
     waiting = ~is_noise & (point.widths == 0) & (noise_gain > jnp.maximum(gain.max(0) / 2, HYSTERESIS))[None]
     changing = (gain > HYSTERESIS) & ~waiting
-    widths = jnp.where(changing, jnp.where(highest(evidence), rungs, 0).sum(0), point.widths)
+    widths = jnp.where(changing, jnp.where(marks_highest(evidence), rungs, 0).sum(0), point.widths)
     changed = point._replace(widths=widths, sensors=jnp.where(widths[:, None] > 0, point.sensors, 0))
     changed = select(((widths == 0) & (point.widths > 0)).any((0, 1)), uncorrelated(changed), changed)
 

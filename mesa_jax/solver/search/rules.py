@@ -1,0 +1,56 @@
+"""What the searches of both engines agree on: the sizes of moves, their order, and when to give up. Lane code."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mesa_jax.linalg.lanes import widen
+
+# In beamwidths: sources closer than this share a lobe, and the halves of a split source start this far from it.
+SAME_LOBE, SPLIT_OFFSET = 0.5, 0.15
+# A new source starts with at least this `r - 1`, so that it can pull its neighbours before it is judged.
+LEAST_EXCESS = 0.2
+# This share of a dropped source's power goes to the noise, so that the next model is not far too small anywhere.
+SHARE_TO_NOISE = 0.3
+# A prior that ties the sources together props up false ones against the test of need, which is raised by this factor.
+PRIOR_NEED = 5
+# A model with many sources too many always shows a need, and searching it would take most of a count's time. So only
+# counts up to this many beyond the best so far are searched.
+SEARCHED_BEYOND = 2
+# A candidate is given up, from its third step, when this many times its predicted fall would not make it the best.
+_OPTIMISM = 10
+
+
+def in_turn(moves: tuple[int, ...], failures: Array) -> tuple[Array, Array]:
+    """The move of a cycle that follows this many failures, and how often it has been tried already."""
+    table = np.array([(move, moves[:at].count(move), moves.count(move)) for at, move in enumerate(moves)], np.int32)
+    move, earlier, each_round = jnp.asarray(table)[failures % len(moves)].T
+    return move, earlier + each_round * (jnp.maximum(failures, 0) // len(moves))
+
+
+def ranked(scores: Array, among: Array, rank: Array) -> Array:
+    """Marks the slot with the `rank`-th lowest score among those marked, counting round again past the last."""
+    slots = widen(jnp.arange(len(scores)), scores, 1)
+    before = (scores[:, None] < scores[None]) | ((scores[:, None] == scores[None]) & (slots[:, None] < slots[None]))
+    place = (before & among[:, None]).sum(0, dtype=rank.dtype)
+    count = jnp.maximum(among.sum(0, dtype=rank.dtype), 1)
+    return among & (place == (jnp.broadcast_to(rank, count.shape) % count)[None])
+
+
+def loss_without(significance: Array) -> Array:
+    """What `nll` gains without a source, from its power squared over that power's variance.
+
+    That is u^2 for a source that is the share u of the power along its whitened direction.
+    """
+    share = jnp.sqrt(jnp.minimum(significance, 0.9))
+    return jnp.log1p(-share) + share / (1 - share)
+
+
+def share_of_patience(need: Array, least: float, full: float) -> Array:
+    """From 0 at the least need to 1 at the full, in proportion to its logarithm."""
+    return jnp.minimum(jnp.log(jnp.maximum(need / least, 1)) / jnp.log(full / least), 1)
+
+
+def is_hopeless(value: Array, decrement: Array, steps: Array, to_beat: Array) -> Array:
+    """Whether a candidate's descent can be given up."""
+    return (value - _OPTIMISM * decrement > to_beat) & (steps >= 3)
