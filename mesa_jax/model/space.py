@@ -6,6 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from mesa_jax.model.sphere import as_directions, towards
+
 # Sensors within this many wavelengths of a line or plane are on it: a mirror image differs by under a degree.
 FLAT_WAVELENGTHS = 1e-3
 # A component of a unit normal below this is taken for rounding when its side is chosen.
@@ -21,10 +23,9 @@ def in_space(positions: Any, xp: Any = jnp) -> Any:
 
 def unit_vectors(angles_deg: Array, elevations_deg: ArrayLike | None = None) -> Array:
     """`(..., 3)`: towards these azimuths and elevations."""
-    azimuth = jnp.deg2rad(angles_deg)
-    up = jnp.deg2rad(jnp.asarray(0 if elevations_deg is None else elevations_deg, azimuth.dtype))
-    up = jnp.broadcast_to(up, azimuth.shape)
-    return jnp.stack([jnp.cos(up) * jnp.cos(azimuth), jnp.cos(up) * jnp.sin(azimuth), jnp.sin(up)], axis=-1)
+    azimuths = jnp.asarray(angles_deg, jnp.result_type(angles_deg, float))
+    elevations = jnp.asarray(0 if elevations_deg is None else elevations_deg, azimuths.dtype)
+    return towards(as_directions(azimuths, jnp.broadcast_to(elevations, azimuths.shape), jnp), jnp)
 
 
 def mirror_normal(centred: Any, elevation: bool, xp: Any = jnp) -> Any:

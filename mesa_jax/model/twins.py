@@ -9,6 +9,7 @@ import numpy as np
 
 from mesa_jax.model.sensors import SensorArray
 from mesa_jax.model.space import in_space, mirror_normal
+from mesa_jax.model.sphere import mirrored
 
 # With this many grid points a radian for each wavelength of radius, every lobe has one above 0.85 of its peak.
 _POINTS_A_RADIAN, _LEAST_POINTS_A_RADIAN = 8, 20
@@ -91,8 +92,7 @@ class Beams:
 
     def _is_allowed(self, directions: np.ndarray) -> np.ndarray:
         """Of a direction and its exact mirror image only one counts: the half space is stated, not warned of."""
-        heights = directions @ self._normal
-        images = directions - 2 * heights[..., None] * self._normal
+        heights, images = directions @ self._normal, mirrored(directions, self._normal)
         return self._in_sector(directions) & ((heights >= 0) | ~self._in_sector(images))
 
     def _peaks(self, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

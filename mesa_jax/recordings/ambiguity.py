@@ -6,6 +6,7 @@ import numpy as np
 
 from mesa_jax.model.array import LinearArray, grid_step
 from mesa_jax.model.sensors import SensorArray
+from mesa_jax.model.sphere import directions_of, towards
 from mesa_jax.model.twins import Beams
 from mesa_jax.recordings.findings import Fields, band_evidence
 
@@ -32,7 +33,7 @@ class Pair(NamedTuple):
     @property
     def is_opposite(self) -> bool:
         """Whether they lie towards opposite ends of the array."""
-        return bool(np.linalg.norm(np.subtract(*_unit_vectors(np.array(self)))) >= _LONGEST_CHORD)
+        return bool(np.linalg.norm(np.subtract(*towards(np.array(self)))) >= _LONGEST_CHORD)
 
 
 def alike_directions(array: SensorArray, sector_deg: Sector) -> Pair | None:
@@ -46,7 +47,7 @@ def alike_directions(array: SensorArray, sector_deg: Sector) -> Pair | None:
     if not alike.size:
         return None
     best = alike[np.argmax(np.round(likeness[alike], 2) + 1e-3 * chords[alike])]
-    return Pair(_in_degrees(probes[best]), _in_degrees(twins[best]))
+    return _pair(probes[best], twins[best])
 
 
 def rivals(frame: Fields, array: SensorArray, sector_deg: Sector) -> dict[int, Pair]:
@@ -63,19 +64,19 @@ def rivals(frame: Fields, array: SensorArray, sector_deg: Sector) -> dict[int, P
         looks = [(sources[sources == k], evidence[:, k]) for k in sources if evidence[:, k].any()]
     found = {}
     for numbers, weights in looks if sources.size else []:
-        beams, directions = Beams(array, sector_deg, weights), _unit_vectors(angles[numbers])
+        beams, directions = Beams(array, sector_deg, weights), towards(angles[numbers])
         twins, likeness = beams.twins(directions)
         needed = _likeness_that_fits(beams, angles[numbers], spreads[numbers]) if errors else _ALIKE
         outside = np.linalg.norm(twins - directions, axis=1) > _REACH * np.deg2rad(spreads[numbers].max(1))
         for place in np.flatnonzero((likeness > needed) & outside):
-            found[int(numbers[place])] = Pair(_in_degrees(directions[place]), _in_degrees(twins[place]))
+            found[int(numbers[place])] = _pair(directions[place], twins[place])
     return found
 
 
 def _likeness_that_fits(beams: Beams, angles: np.ndarray, spreads: np.ndarray) -> np.ndarray:
     """A move of one standard error shows how much unlikeness the data can see."""
     moves = np.concatenate([np.eye(2), -np.eye(2)])[:, None] * spreads
-    seen = np.max(1 - beams.likeness(_unit_vectors(angles), _unit_vectors(angles + moves)), axis=0)
+    seen = np.max(1 - beams.likeness(towards(angles), towards(angles + moves)), axis=0)
     return np.clip(1 - _REACH**2 * seen, _ALIKE, 1 - _EXACT)
 
 
@@ -94,12 +95,5 @@ def fit_the_other_end(fit: Fields, array: LinearArray, sector_deg: Sector) -> np
     return (gaps < reach) & (reach < 0.5 / array.aperture)
 
 
-def _unit_vectors(degrees: np.ndarray) -> np.ndarray:
-    azimuths, elevations = np.moveaxis(np.deg2rad(degrees), -1, 0)
-    level = np.cos(elevations)
-    return np.stack([level * np.cos(azimuths), level * np.sin(azimuths), np.sin(elevations)], axis=-1)
-
-
-def _in_degrees(direction: Any) -> tuple[float, float]:
-    x, y, z = direction
-    return float(np.rad2deg(np.arctan2(y, x))), float(np.rad2deg(np.arctan2(z, np.hypot(x, y))))
+def _pair(first: np.ndarray, second: np.ndarray) -> Pair:
+    return Pair(*map(tuple, directions_of(np.stack([first, second])).tolist()))

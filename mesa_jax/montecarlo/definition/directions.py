@@ -11,18 +11,19 @@ from jax import Array, lax
 
 from mesa_jax.model.scene import Scene
 from mesa_jax.model.sensors import SensorArray
-from mesa_jax.model.wishart import draw_uniform
-from mesa_jax.montecarlo.definition.arrays import view_of
-from mesa_jax.montecarlo.definition.point import Point
-from mesa_jax.montecarlo.definition.scenes import DEFAULT_SECTOR_DEG, Scenes
-from mesa_jax.montecarlo.definition.sphere import (
+from mesa_jax.model.sphere import (
     angles_between,
     as_directions,
+    directions_of,
     mirrored,
     towards,
     with_partner,
     wrap_deg,
 )
+from mesa_jax.model.wishart import draw_uniform
+from mesa_jax.montecarlo.definition.arrays import view_of
+from mesa_jax.montecarlo.definition.point import Point
+from mesa_jax.montecarlo.definition.scenes import DEFAULT_SECTOR_DEG, Scenes
 
 # Nearer a plane's horizon, errors in elevation grow without limit and hide every other effect.
 _DEFAULT_ELEVATIONS_DEG = (30.0, 90.0)
@@ -144,8 +145,7 @@ class DirectionScenes(Scenes):
         heights = towards(directions) @ normal
         if heights.min() < -math.radians(_SAME_DEG):
             worst = directions[heights.argmin()]
-            x, y, z = mirrored(towards(worst), normal)
-            image = np.degrees([math.atan2(y, x), math.atan2(z, math.hypot(x, y))])
+            image = directions_of(mirrored(towards(worst), normal))
             other = "" if _facing(self.mirror) is None else ", or give mesa a prior whose sector_deg chooses the side"
             raise ValueError(
                 f"{self.placement}: a source would be at {self._name(worst)}, which this array cannot tell from "

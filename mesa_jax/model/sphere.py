@@ -16,9 +16,15 @@ def wrap_deg(angles: Any) -> Any:
 
 
 def towards(directions: Any, xp: Any = np) -> Any:
-    """`(..., 3)` unit vectors. `unit_vectors` does this in JAX alone, whose precision depends on its settings."""
+    """`(..., 3)` unit vectors."""
     azimuth, up = xp.radians(directions[..., 0]), xp.radians(directions[..., 1])
     return xp.stack([xp.cos(up) * xp.cos(azimuth), xp.cos(up) * xp.sin(azimuth), xp.sin(up)], axis=-1)
+
+
+def directions_of(vectors: np.ndarray) -> np.ndarray:
+    """The inverse of `towards`."""
+    x, y, z = np.moveaxis(vectors, -1, 0)
+    return np.degrees(as_directions(np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))))
 
 
 def angles_between(left: Any, right: Any, xp: Any = np) -> Any:
