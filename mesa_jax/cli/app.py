@@ -76,7 +76,7 @@ def _before_any_command(
         bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version and exit.")
     ] = False,
 ) -> None:
-    """Maximum-likelihood direction finding for sparse linear arrays.
+    """Maximum-likelihood direction finding for sensor arrays.
 
     Compiled programs are cached in your user cache folder. Set MESA_JAX_CACHE_DIR to another folder, or to 'off'.
     """

@@ -11,7 +11,8 @@ import typer
 
 from mesa_jax.cli.messages import say
 from mesa_jax.cli.study_table import format_results
-from mesa_jax.montecarlo.definition.study import MAX_TRIALS, Study
+from mesa_jax.montecarlo.definition.keys import MAX_TRIALS
+from mesa_jax.montecarlo.definition.study import Study
 from mesa_jax.montecarlo.definition.study_file import load_study
 from mesa_jax.montecarlo.results.blocks import MAX_BLOCK_SIZE
 from mesa_jax.montecarlo.running.pools import MAX_WORKERS, connect

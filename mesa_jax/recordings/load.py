@@ -74,7 +74,7 @@ def load_recording(
     bandwidth_hz: float | None = None,
     remove_dc: bool = False,
 ) -> Recording:
-    """Read `.npy`, `.npz`, `.mat`, SigMF, WAV, CSV or TSV, and reduce it to `Y Y^H / L` in pieces.
+    """Read `.npy`, `.npz`, `.mat`, SigMF, raw I/Q, WAV, CSV or TSV, and reduce it to `Y Y^H / L` in pieces.
 
     What is ambiguous raises `ValueError` and names the argument that settles it. Nothing is unpickled.
 
@@ -83,7 +83,7 @@ def load_recording(
         array: All of the file's channels. Its size finds the sensor axis. Without it, that is the shorter of two
             axes or the middle of three.
         channels: The channels to keep, counted from 0.
-        variable: The variable in a `.npz` or `.mat` file, if several fit.
+        variable: The variable in a `.npz` or `.mat` file, or the recording in a SigMF archive, if several fit.
         kind: "snapshots" or "covariance". By default a square Hermitian matrix is a covariance.
         sensor_axis: The axis of the sensors, if several fit.
         frame_axis: The axis of the frames in a stack. By default the first, or the last if the sensors are first.

@@ -4,91 +4,19 @@ import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import groupby
 from typing import Any
 
 from mesa_jax.model.array import LinearArray
-from mesa_jax.montecarlo.definition import values
-from mesa_jax.montecarlo.definition.arrays import array_record, build_array, read_positions, read_wavelengths
+from mesa_jax.montecarlo.definition.arrays import array_record, build_array
 from mesa_jax.montecarlo.definition.directions import DirectionScenes
 from mesa_jax.montecarlo.definition.imperfections import Imperfections
-from mesa_jax.montecarlo.definition.methods import SETTINGS, Method, as_method, check_distinct, pick
+from mesa_jax.montecarlo.definition.keys import IMPERFECTIONS, READERS, SWEEPABLE
+from mesa_jax.montecarlo.definition.methods import SETTINGS, Method, check_distinct, pick
 from mesa_jax.montecarlo.definition.point import Point
-from mesa_jax.montecarlo.definition.scenes import PLACEMENTS, Scenes, read_random, visible_edge
+from mesa_jax.montecarlo.definition.scenes import PLACEMENTS, Scenes, visible_edge
 
-# Trial numbers are folded into keys as 32-bit words.
-MAX_TRIALS = 10**9
-# Each is compiled, and has a curve in the figure.
-_MAX_METHODS = 200
-
-
-def _snr_db(key: str, value: Any) -> float:
-    return math.inf if isinstance(value, float) and value == math.inf else values.number(key, value, -300, 300)
-
-
-def _precision(key: str, value: Any) -> str:
-    if value not in ("double", "single"):
-        raise ValueError(f"{key} must be 'double' or 'single'; got {value!r}.")
-    return value
-
-
-# Standard deviations. Beyond these sizes nothing of the array is left.
-IMPERFECTIONS: values.Readers = {
-    "gain_error_db": partial(values.number, low=0, high=20),
-    "phase_error_deg": partial(values.number, low=0, high=180),
-    "noise_spread_db": partial(values.number, low=0, high=20),
-}
-_SWEEPABLE: values.Readers = {
-    "snr_db": _snr_db,
-    "num_snapshots": values.whole,
-    "num_sources": values.whole,
-    "separation": values.positive,
-    "separation_deg": values.positive,
-    "correlation": partial(values.number, low=0, high=1),
-    **IMPERFECTIONS,
-}
-
-
-def _sweep(key: str, value: Any) -> dict[str, tuple[float, ...]]:
-    sweep = values.table(key, value, _SWEEPABLE)
-    if len(sweep) != 1:
-        raise ValueError(f"sweep must hold one quantity, such as snr_db = [0, 10]; got {', '.join(sweep) or 'none'}.")
-    [(name, given)] = sweep.items()
-    swept = values.listed(f"sweep.{name}", given, _SWEEPABLE[name])
-    if len(set(swept)) < len(swept):
-        raise ValueError(f"sweep.{name} repeats a value, which would repeat its data. Raise num_trials instead.")
-    return {name: tuple(sorted(swept))}
-
-
-def _methods(key: str, value: Any) -> tuple[Method, ...]:
-    alone = isinstance(value, str | Method) or callable(value)
-    return values.listed(key, [value] if alone else value, lambda _, item: as_method(item), _MAX_METHODS)
-
-
-_READERS: values.Readers = {
-    **_SWEEPABLE,
-    "positions": read_positions,
-    "spacing": values.positive,
-    "wavelengths": read_wavelengths,
-    "elevation": values.flag,
-    "frequencies": partial(values.listed, read=partial(values.number, low=-0.5, high=0.5)),
-    "angles_deg": partial(values.listed, read=partial(values.number, low=-360, high=360)),
-    "elevations_deg": partial(values.one_or_many, read=partial(values.number, low=-90, high=90)),
-    "evenly_spaced": partial(values.interval, limit=1),
-    "random": read_random,
-    "powers": partial(values.one_or_many, read=values.positive),
-    "correlated_sources": partial(values.listed, read=partial(values.whole, low=0)),
-    "correlation_phase_deg": values.number,
-    "sweep": _sweep,
-    "methods": _methods,
-    **SETTINGS,
-    "coverage": values.flag,
-    "num_trials": partial(values.whole, high=MAX_TRIALS),
-    "seed": partial(values.whole, low=0, high=2**63 - 1),
-    "precision": _precision,
-    "title": values.text_or_none,
-}
 # These change what is run on the data, or how much of it, and not the data.
 _NOT_DATA = ("methods", *SETTINGS, "coverage", "num_trials", "title")
 
@@ -178,7 +106,7 @@ class Study:
         for field in dataclasses.fields(self)[1:]:
             value = getattr(self, field.name)
             if value is not None or field.default is not None:
-                object.__setattr__(self, field.name, _READERS[field.name](field.name, value))
+                object.__setattr__(self, field.name, READERS[field.name](field.name, value))
         array = build_array(self.array, self.positions, self.spacing, self.wavelengths, self.elevation)
         # The array now holds these, and `dataclasses.replace` must not apply them to it again.
         spacing = self.spacing if isinstance(array, LinearArray) and self.wavelengths is None else None
@@ -240,14 +168,14 @@ class Study:
         return getattr(self, name) is not None or name in (self.sweep or {})
 
     def _point(self, value: Any) -> Point:
-        given = {name: getattr(self, name) for name in _SWEEPABLE} | {self.swept: value}
+        given = {name: getattr(self, name) for name in SWEEPABLE} | {self.swept: value}
         separation = given["separation"] or given["separation_deg"] or 0.0
         count = given["num_sources"] or len(self.frequencies or self.angles_deg) + bool(separation)
         sizes = {name: given[name] or 0.0 for name in ("correlation", *IMPERFECTIONS)}
         return Point(value, given["snr_db"], given["num_snapshots"], count, separation, **sizes)
 
     def _check_keys_suit_array(self) -> None:
-        given = {name for name in _READERS if self._has(name)} | set(self.random or ())
+        given = {name for name in READERS if self._has(name)} | set(self.random or ())
         for name in ("frequencies", "evenly_spaced", "separation", "frequency_range", "min_separation"):
             if name in given and not isinstance(self.array, LinearArray):
                 raise ValueError(

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from mesa_jax.files import write_atomically
-from mesa_jax.montecarlo.definition.study import IMPERFECTIONS
+from mesa_jax.montecarlo.definition.keys import IMPERFECTIONS
 from mesa_jax.montecarlo.results import storage
 from mesa_jax.montecarlo.results.angles import with_angles
 from mesa_jax.montecarlo.results.blocks import groups

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 from mesa_jax.recordings.layout import Frames
-from mesa_jax.recordings.signals.spectra import Spectra
+from mesa_jax.recordings.signals.spectra import SHORTEST_WINDOW, Spectra, checked_length
 
 # Enough for a source's spectrum to be nearly flat within each.
 USUAL_BANDS = 128
@@ -21,7 +21,6 @@ _LONGEST_WINDOW = 2**18
 _LEAST_WINDOWS = 4
 # The covariances of all bins take at most 134 MB; with very many channels the window is shortened.
 _MOST_VALUES = 2**23
-_SHORTEST_WINDOW = 16
 # The turns of phase, across the array, between a band's edges. At the first, what a source spreads outside its
 # steering vector is 22 dB down. At the second it is 58 dB down, below the errors of any real array.
 _MOST_TURNS, _LEAST_TURNS = 1 / 8, 1 / 512
@@ -40,15 +39,14 @@ _CLEAREST = 0.9
 
 def usual_window(signals: Frames, rate: float) -> int:
     """The samples in a window that suits any but a very large array."""
-    if signals.shape[2] < _SHORTEST_WINDOW:
-        raise ValueError(f"A real signal needs at least {_SHORTEST_WINDOW} samples; found {signals.shape[2]}.")
+    checked_length(signals)
     return _fitting(signals, np.clip(_WINDOW_SECONDS * rate, *_USUAL_WINDOWS))
 
 
 def _fitting(signals: Frames, wanted: float, windows: int = _LEAST_WINDOWS) -> int:
     _, sensors, samples = signals.shape
     length = min(wanted, samples // windows, _LONGEST_WINDOW, 2 * _MOST_VALUES // sensors**2)
-    return max(_SHORTEST_WINDOW, 2 * (int(length) // 2))
+    return max(SHORTEST_WINDOW, 2 * (int(length) // 2))
 
 
 def window_between_harmonics(signals: Frames, rate: float) -> int:

@@ -12,6 +12,8 @@ from mesa_jax.recordings.reduction import pieces
 
 # A Hann window's main lobe reaches two bins. Nearer to 0 or to half the sample rate, a tone meets its mirror image.
 EDGE_BINS = 2
+# In samples: a shorter window has no bins clear of those edges.
+SHORTEST_WINDOW = 16
 # An eigenvalue below this share of the largest is rounding.
 _LEAST_EIGENVALUE = 1e-14
 
@@ -63,6 +65,13 @@ class Spectra:
 def above_rounding(eigenvalues: np.ndarray) -> np.ndarray:
     """Ascending eigenvalues, raised where a covariance is singular so that they can divide."""
     return np.maximum(eigenvalues, _LEAST_EIGENVALUE * eigenvalues[..., -1:] + np.finfo(float).tiny)
+
+
+def checked_length(signals: Frames) -> int:
+    """The samples in a frame, which must fill a window."""
+    if signals.shape[2] < SHORTEST_WINDOW:
+        raise ValueError(f"A real signal needs at least {SHORTEST_WINDOW} samples; found {signals.shape[2]}.")
+    return signals.shape[2]
 
 
 def hann(length: int) -> np.ndarray:

@@ -5,7 +5,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from mesa_jax.recordings.layout import Frames
 from mesa_jax.recordings.reduction import pieces
-from mesa_jax.recordings.signals.spectra import EDGE_BINS, hann
+from mesa_jax.recordings.signals.spectra import EDGE_BINS, checked_length, hann
 
 # About 20 ms of audio: far longer than sound takes to cross an array, which the narrowband model needs.
 _USUAL_WINDOW = 1024
@@ -15,13 +15,6 @@ _LEAST_CYCLES = 32
 _LEAST_WINDOWS = 8
 # The search uses long windows: an error in the frequency is the same relative error in sin(angle).
 _SEARCH_WINDOW = 8192
-_LEAST_SAMPLES = 16
-
-
-def _check_length(signals: Frames) -> int:
-    if signals.shape[2] < _LEAST_SAMPLES:
-        raise ValueError(f"A real signal needs at least {_LEAST_SAMPLES} samples; found {signals.shape[2]}.")
-    return signals.shape[2]
 
 
 def _windows(signals: Frames, length: int, hop: int) -> Frames:
@@ -39,7 +32,7 @@ def _windows(signals: Frames, length: int, hop: int) -> Frames:
 
 def strongest_frequency(signals: Frames, sample_rate_hz: float) -> float:
     """The peak of the spectrum summed over channels, placed between bins by a parabola through its logarithm."""
-    length = min(_SEARCH_WINDOW, _check_length(signals))
+    length = min(_SEARCH_WINDOW, checked_length(signals))
     windows, taper, power = _windows(signals, length, length), hann(length), np.zeros(length // 2 + 1)
     for piece in pieces(windows):
         values = np.nan_to_num(windows.read(*piece), posinf=0, neginf=0)
@@ -57,7 +50,7 @@ def window_length(signals: Frames, sample_rate_hz: float, frequency_hz: float) -
     """The samples in one window, for this frequency and a recording of this length."""
     if frequency_hz >= sample_rate_hz / 2:
         raise ValueError(f"`frequency_hz` must be below half the sample rate, {sample_rate_hz / 2:g} Hz.")
-    samples, cycles_a_sample = _check_length(signals), frequency_hz / sample_rate_hz
+    samples, cycles_a_sample = checked_length(signals), frequency_hz / sample_rate_hz
     shortest = np.ceil(EDGE_BINS / min(cycles_a_sample, 0.5 - cycles_a_sample))
     if shortest > samples:
         raise ValueError(
