@@ -23,6 +23,7 @@ def read(tmp_path):
     ("text", "values", "unit"),
     [
         ("0/1.5/4", LINE, None),
+        ("0//1.5//4//", LINE, None),
         ("0/1/2/3", [0, 1, 2, 3], None),
         ("0,1.5,4", LINE, None),
         ("0/1,5/4", LINE, None),
@@ -72,6 +73,9 @@ def test_encodings(read, encoding):
 def test_what_is_left_out_gets_a_warning(read):
     with pytest.warns(UserWarning, match="Column 2 of the positions is empty"):
         assert read("0,/1.5,/4,").values.tolist() == LINE
+    for text in ("y_mm/0//1.5/4", 'y_mm/0/""/1.5/4', "0/# left//1.5/4", "Array/y_mm//0/1.5/4"):
+        with pytest.warns(UserWarning, match="Line 3 of the positions is blank"):
+            assert read(text).values.tolist() == LINE
     with pytest.warns(UserWarning, match="Left out 'height'"):
         assert read("x,y,height/0,1,2/1.5,-2,0/4,0.5,1").values.tolist() == PLANE
 

@@ -191,8 +191,9 @@ def test_refusals_name_the_cause_and_line(saved, text, message):
         mj.load_recording(saved(text))
 
 
-def test_size_limit(saved, snapshots, monkeypatch):
-    monkeypatch.setattr(lines, "MAX_TEXT_BYTES", 1000)
+@pytest.mark.parametrize("limit", ["MAX_TEXT_BYTES", "MAX_LINES"])
+def test_size_limit(saved, snapshots, monkeypatch, limit):
+    monkeypatch.setattr(lines, limit, 3)
     with pytest.raises(ValueError, match="above the limit"):
         mj.load_recording(saved(table(snapshots)))
 

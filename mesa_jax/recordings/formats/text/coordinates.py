@@ -1,5 +1,7 @@
 """The table in a file of positions, which is too small for its numbers alone to show headings and separator."""
 
+import warnings
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -45,7 +47,21 @@ def read_coordinates(path: Path) -> tuple[Table, list[str]]:
         table = tabulated(rows, separator)
         _check_titles(table)
         heading = next((row for row in reversed(table.above) if filled_width(row) == table.values.shape[1]), None)
+    _warn_of_gaps(table, heading, lines)
     return table, _names(heading, table)
+
+
+def _warn_of_gaps(table: Table, heading: Row | None, lines: Lines) -> None:
+    """In a single column a lost value leaves only a blank line. Blank lines throughout are the file's spacing."""
+    numbers = [row.line for row in (heading, *table.rows) if row]
+    blanks = [
+        [line for line in range(above + 1, below) if line not in lines.text] for above, below in pairwise(numbers)
+    ]
+    if table.values.shape[1] == 1 and len(set(map(len, blanks))) > 1:
+        warnings.warn(
+            f"Line {max(blanks, key=len)[0]} of the positions is blank, and is no sensor. Is a value missing?",
+            stacklevel=4,
+        )
 
 
 def _under(heading: Row, rows: list[Row], separator: str) -> Table:

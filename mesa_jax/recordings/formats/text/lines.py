@@ -1,7 +1,6 @@
 """From a text file's bytes to rows of cells: the encoding, the line ends and the separator."""
 
 import csv
-import itertools
 import re
 from pathlib import Path
 from typing import NamedTuple
@@ -13,6 +12,8 @@ from mesa_jax.recordings.formats.text.cells import Form, parse_cell
 
 # Text is parsed cell by cell in memory, so this much already takes tens of seconds.
 MAX_TEXT_BYTES = 10**8
+# Each line is some hundreds of bytes in memory. Lines of four short numbers fill the largest file with fewer.
+MAX_LINES = 5 * 10**6
 # A line of samples can hold this many: four such lines already fill the largest file.
 MAX_LINE_CELLS = 10**6
 # A longer line is no snapshot of even the largest array, so it holds the samples of one channel.
@@ -28,6 +29,8 @@ _PLAIN = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {0x2212: ord(
 # A comment, but not a spreadsheet's #N/A or #DIV/0! in the first cell.
 _COMMENT = re.compile(r"\s*+(?:#(?!N/A|[A-Z/0]+[!?])|%|//)+\s*")
 _NOT_CONTENT = re.compile(r'\s*+(?:```.*|"?sep=.?"?|[\s,;|"]*+)')
+# A line that opens with one of these is neither of the above, which spares most lines both tests.
+_NUMBER_STARTS = frozenset("0123456789+-.(")
 # White space inside `1 + 2i` and `1 +2i`, which must not separate cells.
 _INNER_SPACE = re.compile(r"(?<=[\d.])\s++([+-])(?:\s+|(?=[\d.]++(?:[eE][+-]?\d+)?[ij]\b))")
 
@@ -50,11 +53,16 @@ class Lines(NamedTuple):
 def read_lines(path: Path) -> Lines:
     """Decode a file, whatever its encoding and its line ends."""
     check_size("Reading this text", path.stat().st_size, "Save it as .npy, which has no limit.", MAX_TEXT_BYTES)
-    text = _decoded(path.read_bytes())
+    text = _decoded(path.read_bytes()).replace("\r\n", "\n").replace("\r", "\n")
+    if (count := text.count("\n")) > MAX_LINES:
+        raise ValueError(f"It has {count:,} lines, above the limit of {MAX_LINES:,}. Save it as .npy, which has none.")
     text = text if text.isascii() else text.translate(_PLAIN)
-    numbered = enumerate(text.replace("\r\n", "\n").replace("\r", "\n").split("\n"), 1)
-    lines = {number: line for number, line in numbered if line and not _NOT_CONTENT.fullmatch(line)}
-    return Lines(lines, text.endswith(("\n", "\r")))
+    lines = {
+        number: line
+        for number, line in enumerate(text.split("\n"), 1)
+        if line and (line[0] in _NUMBER_STARTS or not _NOT_CONTENT.fullmatch(line))
+    }
+    return Lines(lines, text.endswith("\n"))
 
 
 def check_long_lines(lines: Lines, num_sensors: int | None) -> None:
@@ -84,7 +92,7 @@ def check_columns(lines: Lines, separator: str, num_sensors: int | None) -> None
 
 
 def _sample(lines: Lines) -> list[str]:
-    plain = list(itertools.filterfalse(_COMMENT.match, lines.text.values()))
+    plain = [line for line in lines.text.values() if line[0] in _NUMBER_STARTS or not _COMMENT.match(line)]
     return [line[:_SAMPLED_LENGTH] for line in plain[:: -max(1, len(plain) // _SAMPLED_LINES)]]
 
 
@@ -101,7 +109,7 @@ def split_rows(lines: Lines, separator: str) -> list[Row]:
     """Each line's cells, without the mark of a comment."""
     rows = []
     for number, line in lines.text.items():
-        comment = _COMMENT.match(line)
+        comment = None if line[0] in _NUMBER_STARTS else _COMMENT.match(line)
         try:
             cells = _split(line[comment.end() :] if comment else line, separator)
         except csv.Error as error:
@@ -142,7 +150,10 @@ def _split(line: str, separator: str) -> list[str]:
         line = " ".join(_INNER_SPACE.sub(r"\1", line).split())
     elif separator != "\t":
         line = line.replace("\t", " ")
-    cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    if '"' in line or not line:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    else:
+        cells = line.split(separator)
     return list(map(str.strip, _rejoined(cells, separator) if "(" in line else cells))
 
 

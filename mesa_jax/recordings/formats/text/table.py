@@ -1,7 +1,10 @@
 """From rows of cells to a rectangle of numbers and the headings above it."""
 
+import contextlib
+import gc
 import re
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -20,6 +23,8 @@ from mesa_jax.recordings.formats.text.lines import (
 _FORMS_EXPECTED = "Write numbers as 1.5, 1+2j, 1+2i or (1,2), without units or thousands separators."
 # Whether a row is data or headings shows in this many cells.
 _TELLING_CELLS = 1000
+# A table's width shows in about this many rows, spread through it.
+_TELLING_ROWS = 5000
 # Rows are parsed in groups of about this many cells, so that one odd cell slows few others.
 _GROUP_CELLS = 2**14
 _DIGIT = re.compile(r"\d")
@@ -59,14 +64,27 @@ def read_table(path: Path, num_sensors: int | None) -> Table:
     check_long_lines(lines, num_sensors)
     separator = choose_separator(lines)
     check_columns(lines, separator, num_sensors)
-    everything = split_rows(lines, separator)
-    rows = _from_first_numbers(everything, separator)
-    table = tabulated(everything, separator, rows[len(rows) > 1 and _is_numbered_header(*rows[:2])])
+    with _uncollected():
+        everything = split_rows(lines, separator)
+        rows = _from_first_numbers(everything, separator)
+        table = tabulated(everything, separator, rows[len(rows) > 1 and _is_numbered_header(*rows[:2])])
     last = table.forms[:, -1]
     if not lines.is_ended and last[-1] == Form.REAL and np.sum(last >= Form.COMPLEX) > len(last) / 2:
         place = table.place(-1, table.forms.shape[1] - 1)
         raise ValueError(f"{place} has no imaginary part and no line end: the file is truncated.")
     return table
+
+
+@contextlib.contextmanager
+def _uncollected() -> Iterator[None]:
+    """Rows hold no cycles, and the garbage collector would spend half of a long file's time in looking for them."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def tabulated(everything: list[Row], separator: str, first: Row | None = None, least_width: int = 0) -> Table:
@@ -106,7 +124,8 @@ def filled_width(row: Row) -> int:
 
 
 def _usual_width(rows: list[Row]) -> int:
-    counts = Counter(filled_width(row) for row in rows if any(map(_DIGIT.search, row.cells)))
+    sample = rows[:: len(rows) // _TELLING_ROWS | 1]
+    counts = Counter(filled_width(row) for row in sample if any(map(_DIGIT.search, row.cells)))
     return max(counts, key=lambda width: (counts[width] * width, width), default=1)
 
 
@@ -134,7 +153,7 @@ def _is_numbered_header(first: Row, second: Row) -> bool:
 
 def _parsed(rows: list[Row], width: int) -> tuple[np.ndarray, np.ndarray]:
     for row in rows:
-        if len(row.cells) < width or filled_width(row) > width:
+        if len(row.cells) < width or (len(row.cells) > width and filled_width(row) > width):
             cause = (
                 "Is it truncated, or not data?" if len(row.cells) < width else "Does a number contain the separator?"
             )
