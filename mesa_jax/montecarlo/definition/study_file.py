@@ -49,9 +49,13 @@ def _decode(content: bytes) -> str:
 
 def _decode_line(line: bytes) -> str:
     """UTF-8, or else this machine's code page, or else Western Europe's. A wrong guess can change no number."""
-    for encoding in ("utf-8", locale.getencoding()):
+    # In East Asia's pages a character's second byte can be that of a backslash, which TOML would take for an escape.
+    two_byte = ("cp932", "cp936", "cp950") if re.search(rb"[\x81-\xfe]\\", line) else ()
+    for encoding in ("utf-8", locale.getencoding(), *two_byte):
         with contextlib.suppress(UnicodeDecodeError, LookupError):
-            return line.decode(encoding)
+            text = line.decode(encoding)
+            if encoding == "utf-8" or not re.search(r"[^\0-\x7f]\\", text):
+                return text
     return line.decode("cp1252", errors="replace")
 
 

@@ -54,10 +54,21 @@ def test_no_break_spaces_and_a_comment_in_a_legacy_code_page_are_harmless(read):
     assert read(TEXT.replace('"Größe"', '"Run #2"  # at 20°').encode("cp1252")).title == "Run #2"
 
 
-@pytest.mark.parametrize(("local", "saved", "title"), [("utf-8", "cp1252", "Größe"), ("cp1253", "cp1253", "Γωνίες")])
+@pytest.mark.parametrize(
+    ("local", "saved", "title"),
+    [("utf-8", "cp1252", "Größe"), ("cp1253", "cp1253", "Γωνίες"), ("utf-8", "cp932", "性能の表")],
+)
 def test_a_legacy_code_page_is_the_machines_or_else_western_europes(read, monkeypatch, local, saved, title):
     monkeypatch.setattr("locale.getencoding", lambda: local)
     assert read(TEXT.replace("Größe", title).encode(saved)).title == title
+
+
+@pytest.mark.parametrize("local", ["utf-8", "cp1252"])
+@pytest.mark.parametrize(("saved", "title"), [("cp932", "ソース表"), ("cp950", "功能許可"), ("cp936", "性能乗")])
+def test_a_character_that_holds_a_backslash_is_no_escape(read, monkeypatch, local, saved, title):
+    monkeypatch.setattr("locale.getencoding", lambda: local)
+    assert b"\\" in title.encode(saved)
+    assert read(TEXT.replace("Größe", title).encode(saved)).data_record() == read(TEXT).data_record()
 
 
 @pytest.mark.parametrize("blank", ["", "  "])
