@@ -1,10 +1,16 @@
 """Settings and fixtures for every test."""
 
+import gc
+import json
 import os
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import pytest
+
+from mesa_jax.batching.compiling import compiler_options
+from mesa_jax.cli import main
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -15,6 +21,16 @@ if jax.__version_info__ < (0, 11):
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     os.environ["MESA_JAX_CACHE_DIR"] = "off"
+# Tracing makes millions of objects that last, and by default the collector takes two fifths of its time.
+gc.set_threshold(100_000, 20, 100)
+
+
+@pytest.fixture(scope="module")
+def unoptimised():
+    """The package's own programs compile in half the time, and run up to ten times slower: for few trials."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(compiler_options("cpu"), "xla_backend_optimization_level", 0)
+        yield
 
 
 @pytest.fixture(scope="session")
@@ -24,3 +40,34 @@ def data_folder():
     if not (folder / "recordings").is_dir():
         pytest.skip("the measured data are absent: set MESA_JAX_DATA to their folder")
     return folder
+
+
+class Outcome(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        assert self.status == 0, self.err
+        return json.loads(self.out, parse_constant=lambda word: pytest.fail(f"{word} is not JSON"))
+
+
+@pytest.fixture(scope="session")
+def shared_cache(tmp_path_factory):
+    """One folder for all of a run's workers."""
+    own = tmp_path_factory.getbasetemp()
+    shared = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
+    return os.environ.get("JAX_COMPILATION_CACHE_DIR") or str(shared / "programs")
+
+
+@pytest.fixture
+def command(shared_cache, tmp_path, monkeypatch, capsys):
+    """Run a command line in this process, in an empty folder. Tests share a cache, so each shape is compiled once."""
+    monkeypatch.setenv("MESA_JAX_CACHE_DIR", shared_cache)
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, *more):
+        return Outcome(main([*line.split(), *map(str, more)]), *capsys.readouterr())
+
+    return run

@@ -12,6 +12,7 @@ import pytest
 
 import mesa_jax as mj
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 ROOT = Path(__file__).parents[1]
 # A part imports only from the rows above its own, so two in one row do not know each other.
 ROWS = "files, linalg, model, batching, solver, baselines, inference, montecarlo recordings, plots, cli"

@@ -8,7 +8,7 @@ import pytest
 import mesa_jax as mj
 from mesa_jax import solver
 
-ARRAY = mj.mra(3)
+ARRAY, RING, BANDS = mj.mra(3), mj.circular(3, 0.3), mj.circular(3, 0.3, wavelengths=[1, 2], elevation=True)
 PRIOR = mj.Prior(sector_deg=(-60, 60), power_spread_db=1.0, min_separation_deg=3.0)
 COVARIANCE = np.asarray(mj.Scene([-0.2, 0.1], noise_power=0.1).covariance(ARRAY))
 
@@ -48,6 +48,13 @@ def inference(covariance):
     return [judge(estimate, covariance, ARRAY, 100) for judge in (mj.standard_errors, mj.goodness_of_fit)]
 
 
+def general(covariance):
+    settings = {"prior": PRIOR, "num_snapshots": 100}
+    estimate = mj.mesa(covariance, RING, 2, model=mj.Model.auto(), **settings)
+    judged = [judge(estimate, covariance, RING, 100) for judge in (mj.standard_errors, mj.goodness_of_fit)]
+    return mj.refine(estimate, covariance, RING, **settings), judged, mj.crb(scene_like(covariance), RING, 100)
+
+
 def simulation(covariance):
     key, scene, array = jax.random.key(0), scene_like(covariance), with_errors(covariance)
     return (
@@ -72,13 +79,15 @@ OTHERS = {
     "wls": lambda r: mj.wls(r, ARRAY, 2),
     "mnomp": lambda r: mj.mnomp(r, ARRAY, 2),
     "music": lambda r: mj.music(r, ARRAY, 2),
-    "bartlett": lambda r: mj.bartlett(r, mj.circular(3, 0.3), 2),
+    "bartlett": lambda r: mj.bartlett(r, RING, 2),
     "mvdr": lambda r: mj.mvdr(r[None], mj.circular(3, 0.3, wavelengths=[1], elevation=True), 1),
     "ram": lambda r: mj.ram(r, ARRAY, 2, noise_power=0.1, num_snapshots=100),
     "melt": lambda r: mj.melt(r, mj.ula(3), 2, noise_power=0.1),
     "count": lambda r: mj.count_sources(r, ARRAY, 100),
+    "general": general,
+    "general count": lambda r: mj.count_sources(jnp.stack([r, r]), BANDS, 100, model=mj.Model.auto()),
     "spectrum": lambda r: mj.spectrum(r, ARRAY),
-    "sky": lambda r: mj.spectrum(jnp.stack([r, r]), mj.circular(3, 0.3, wavelengths=[1, 2], elevation=True)),
+    "sky": lambda r: mj.spectrum(jnp.stack([r, r]), BANDS),
 }
 
 

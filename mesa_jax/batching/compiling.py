@@ -51,13 +51,13 @@ def quick_jit(function: Callable[..., Any], static_argnums: tuple[int, ...] = ()
     inner = jax.jit(function, static_argnums=static_argnums)
 
     @cache
-    def outermost(platform: str) -> Callable[..., Any]:
-        return jax.jit(function, static_argnums=static_argnums, compiler_options=compiler_options(platform))
+    def outermost(**options: Any) -> Callable[..., Any]:
+        return jax.jit(function, static_argnums=static_argnums, compiler_options=options)
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
         # Under another jit even constant arguments are staged, which shows in any operation on them.
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in [*jax.tree.leaves(arguments), jnp.negative(0)])
-        return (inner if traced else outermost(jax.default_backend()))(*arguments)
+        return (inner if traced else outermost(**compiler_options(jax.default_backend())))(*arguments)
 
     return call

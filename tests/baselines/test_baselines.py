@@ -12,6 +12,7 @@ import pytest
 import mesa_jax as mj
 from bench import reference
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 EXPERIMENT_2 = np.array([-0.43, -0.28, -0.21, -0.05, 0.1, 0.26, 0.42])
 # The root of the mean Cramer-Rao bound in Experiment 2 at 10 dB.
 EXPERIMENT_2_BOUND = 5.4e-4

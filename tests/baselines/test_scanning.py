@@ -7,6 +7,7 @@ from scipy.signal import find_peaks
 
 import mesa_jax as mj
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 RING = mj.circular(5, 0.42)
 TRIALS = 12
 

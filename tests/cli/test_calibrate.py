@@ -7,6 +7,7 @@ import pytest
 
 import mesa_jax as mj
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 PHASES = [0, 70, -130, 160, 25]
 CALIBRATE = "calibrate --array circular:5,0.42 --angles=-30,140 --out c.json"
 

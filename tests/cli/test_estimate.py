@@ -12,6 +12,7 @@ import mesa_jax as mj
 from examples import from_file
 from mesa_jax.recordings.calibration_file import save_calibration
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 ANGLES = [-20, 5, 30]
 INDICES = [0, 1, 6, 9, 11, 13]
 SIMULATE = "simulate --array mra:6 --angles=-20,5,30 --snr 10 --snapshots 200 --out"

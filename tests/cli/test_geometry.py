@@ -10,6 +10,7 @@ from scipy.io import wavfile
 
 import mesa_jax as mj
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 SOLVE = "--sources 2 --model ideal --sector=-180,180"
 CIRCLE = 0.42 * np.exp(2j * np.pi * np.arange(5) / 5)
 # The frequency at which a wavelength is a metre.

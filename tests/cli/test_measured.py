@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 FOUR, FIVE = "--array ula:4 --sources 1 --model ideal", "--array ula:5 --channels 0-3 --sources 1 --model ideal"
 
 

@@ -1,8 +1,11 @@
 """The example finds the sounds in the WAV file that it writes, and draws them."""
 
 import numpy as np
+import pytest
 
 from examples import wideband
+
+pytestmark = pytest.mark.usefixtures("unoptimised")
 
 
 def test_from_a_wav_file_to_a_plot(tmp_path):

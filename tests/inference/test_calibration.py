@@ -6,6 +6,7 @@ import pytest
 
 import mesa_jax as mj
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 ARRAY = mj.mra(6)
 GAINS = 10 ** (np.array([3, -2, 0, 5, -7, 1]) / 20) * np.exp(1j * np.deg2rad([0, 170, -120, 75, -179, 40]))
 OFFSETS = np.array([0.1, -0.08, 0.02, -0.15, 0.05, 0.06])

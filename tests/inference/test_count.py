@@ -7,6 +7,8 @@ import pytest
 import mesa_jax as mj
 from bench.scenes import draw
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 
 def test_counts_from_none_to_more_than_the_sensors_in_one_compilation():
     array, counts = mj.mra(4), [0, 1, 2, 3, 5]

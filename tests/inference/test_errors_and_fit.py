@@ -8,6 +8,7 @@ from scipy import stats
 import mesa_jax as mj
 from mesa_jax.model.estimate import Info
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 ARRAY = mj.mra(6)
 POSITIONS = np.array(ARRAY.indices)[:, None]
 # Frequencies, powers, noise power.

@@ -11,6 +11,7 @@ from mesa_jax.inference.sky import sizes_for
 from mesa_jax.model.estimate import Info
 from mesa_jax.plots.spectrum import plot_spectrum
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 ARRAY = mj.mra(6)
 SEVEN = np.array([-0.43, -0.28, -0.21, -0.05, 0.1, 0.26, 0.42])
 

@@ -8,6 +8,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 import mesa_jax as mj
 from mesa_jax.solver import unrolled_admm
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 ARRAY = mj.ula(3)
 COVARIANCES = np.broadcast_to(np.eye(3, dtype=complex), (2, 3, 3))
 MESH = jax.make_mesh((1,), ("trials",), axis_types=(AxisType.Explicit,))

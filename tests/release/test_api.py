@@ -12,6 +12,7 @@ import pytest
 import mesa_jax as mj
 from mesa_jax import solver
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 SIGNATURES = dict(
     line.removesuffix(")").split("(", 1)
     for line in (Path(__file__).parent / "data/signatures.txt").read_text().splitlines()

@@ -8,6 +8,7 @@ import pytest
 
 import mesa_jax as mj
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 ARRAY = mj.mra(4)
 TRACKS = np.array([[-20.0 + step, 30.0 - 2 * step] for step in range(5)])
 FRAMES = np.stack([mj.Scene.from_angles(angles, 10).covariance(ARRAY) for angles in TRACKS])

@@ -14,6 +14,8 @@ from mesa_jax.montecarlo.definition.catalogue import CATALOGUE
 from mesa_jax.montecarlo.results.errors import paired_in_space
 from mesa_jax.plots.study import plot_errors, plot_sources
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 
 def test_the_pairing_on_the_sphere_is_the_best_of_all():
     around, true_around, up, true_up = np.random.default_rng(0).uniform(-1, 1, (4, 50, 4)) * np.reshape(

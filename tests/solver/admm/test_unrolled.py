@@ -11,6 +11,7 @@ from examples import learn_penalties
 from mesa_jax.batching.compiling import quick_jit
 from mesa_jax.solver import project_psd_rank, unrolled_admm
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 ARRAY = mj.LinearArray([0, 1, 4, 6])
 PENALTIES = np.linspace(1, 3, 40).reshape(2, 20)
 VECTORS = np.exp(2j * np.pi * np.outer(ARRAY.indices, [-0.2, 0.15]))

@@ -9,6 +9,7 @@ import pytest
 import mesa_jax as mj
 from bench.draws import sample_covariances, truth_as_estimate
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 TRIALS = 40
 CIRCLE = mj.circular(5, 0.42)
 PLANE = np.array([[0, 0], [0.45, 0.1], [0.2, 0.62], [-0.4, 0.33], [-0.17, -0.5]])

@@ -14,6 +14,7 @@ import pytest
 import mesa_jax as mj
 from mesa_jax.batching.compiling import quick_jit
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 ARRAY = mj.mra(6)
 THREE = np.array([-0.2, -0.1, 0.2])
 SEVEN = np.array([-0.43, -0.28, -0.21, -0.05, 0.1, 0.26, 0.42])

@@ -7,6 +7,7 @@ import scipy.optimize
 import mesa_jax as mj
 from bench.scenes import draw, errors
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 PRIOR = mj.Prior(sector_deg=(-60, 60), power_spread_db=1.0, min_separation_deg=3.0)
 
 

@@ -6,6 +6,7 @@ import typer
 
 from mesa_jax.cli.app import _application
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 RUNNING = "--trials --methods --scheduler --block-size --workers"
 # For each command: the flags that it required, the others that take a value, and those that take none.
 FLAGS = {
