@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from mesa_jax.linalg import arrow
 from mesa_jax.linalg.arranging import joined
@@ -13,7 +13,14 @@ from mesa_jax.model.derivatives import outward_slopes
 from mesa_jax.model.likelihood import noise_floor
 from mesa_jax.model.manifold import LINE, allowed
 from mesa_jax.model.point import Point, centred, laid_out, layout_of, moved
-from mesa_jax.solver.general.objective import Expansion, expand, free_unknowns, pinned, power_floor, room_to_fall
+from mesa_jax.solver.general.objective import (
+    Expansion,
+    expand,
+    free_unknowns,
+    pinned,
+    power_floor,
+    room_to_fall,
+)
 from mesa_jax.solver.general.problem import Problem, overlaps
 from mesa_jax.solver.newton.damping import FIRST_DAMPING, LONGEST_MOVE, backtracked
 from mesa_jax.solver.search.rules import loss_without
@@ -23,6 +30,8 @@ _LONGEST_LOG_MOVE = 1.0
 # A power keeps at least this share in one step; the likelihood is far from quadratic beyond that. One that changes
 # the whitened covariance by less than the second number may go at once.
 _LEAST_KEPT, _NEGLIGIBLE_CHANGE = 0.05, 0.1
+# Solves for one step. Each holds more unknowns at their limits; merely clipping several could lead uphill.
+_MOST_SOLVES = 3
 # The secant corrects the Fisher matrix once a step promises less than this for each band.
 _SECANT_RANGE = 1e-2
 
@@ -96,20 +105,11 @@ def _plan_step(problem: Problem, point: Point, local: Expansion, last: Descent) 
         waiting = (last.steps == 0) & (point.pairs >= 0).any((0, 1, 2))
         free &= ~(waiting[None, None] & (laid_out(point, 0, angles=jnp.ones(())) > 0))
     scale, room = stored(diagonal(local.curvature)), room_to_fall(point)
-    restraint = (
-        _restraint(problem, point, local, room) + (last.damping + 16 * jnp.finfo(scale.dtype).eps)[None, None] * scale
-    )
-    curvature = arrow.holding(
-        pinned(point, local.curvature) + identity(local.curvature) * stored(restraint)[None], free
-    )
-    system = arrow.factor(curvature, at.shared)
-    step = _secant_step(problem, system, jnp.where(free, local.gradient, 0), free, last)
-
-    # What would fall too far stops short, and the rest move as is best given that.
-    variances = joined(jnp.ones_like(scale[: at.shared]), stored(arrow.own_diagonal(system)))
+    levenberg = (last.damping + 16 * jnp.finfo(scale.dtype).eps)[None, None] * scale
+    restraint = stored(_restraint(problem, point, local) + levenberg)
+    curvature = arrow.holding(pinned(point, local.curvature) + identity(local.curvature) * restraint[None], free)
     lowest = stored(-room * jnp.where(room**2 * scale < _NEGLIGIBLE_CHANGE**2, 1, 1 - _LEAST_KEPT))
-    push = stored(jnp.maximum(lowest - step, 0) / variances)
-    step = stored(jnp.maximum(step + arrow.solve(system, push[:, None])[:, 0], lowest))
+    step, variances = _bounded_step(problem, at.shared, curvature, local.gradient, free, lowest, last)
 
     decrement = jnp.abs(_dot(step, matmul(curvature, step[:, None])[:, 0])) / 2
     # A noise power on its way to zero promises ever less, but must arrive for its derivative to be held.
@@ -117,6 +117,29 @@ def _plan_step(problem: Problem, point: Point, local: Expansion, last: Descent) 
     decrement = jnp.where(waiting, jnp.maximum(decrement, problem.bands), decrement)
     support = _support(point, variances[at.powers])
     return step * _shortening(problem, point, step)[None, None], decrement, support, jnp.isfinite(decrement)
+
+
+def _bounded_step(
+    problem: Problem, shared: int, curvature: Array, gradient: Array, free: Array, lowest: Array, last: Descent
+) -> tuple[Array, Array]:
+    """The step, and the variances. What would fall below `lowest` is held there, and the rest are solved again."""
+
+    def solve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        number, step, variances = carry
+        held = free & (step <= lowest)
+        moves, rest = stored(jnp.where(held, lowest, 0)), free & ~held
+        system = arrow.factor(arrow.holding(curvature, rest), shared)
+        pressed = jnp.where(rest, gradient + matmul(curvature, moves[:, None])[:, 0], 0)
+        step = jnp.where(held, moves, _secant_step(problem, system, pressed, rest, last))
+        latest = joined(jnp.ones_like(step[:shared]), stored(arrow.own_diagonal(system)))
+        return number + 1, step, jnp.where(number == 0, latest, variances)
+
+    def unsettled(carry: tuple[Array, Array, Array]) -> Array:
+        return (carry[0] == 0) | ((carry[0] < _MOST_SOLVES) & (carry[1] < lowest).any())
+
+    unsolved = jnp.full_like(gradient, jnp.inf)
+    _, step, variances = lax.while_loop(unsettled, solve, (jnp.int32(0), unsolved, unsolved))
+    return stored(jnp.maximum(step, lowest)), variances
 
 
 def tolerance(problem: Problem) -> float:
@@ -138,7 +161,7 @@ def _dot(left: Array, right: Array) -> Array:
     return total(left * right).sum(0)
 
 
-def _restraint(problem: Problem, point: Point, local: Expansion, room: Array) -> Array:
+def _restraint(problem: Problem, point: Point, local: Expansion) -> Array:
     """What is added to the Fisher diagonal.
 
     Terms in proportion to the gradient keep each move within reach and each power positive, and vanish at an optimum.
@@ -146,7 +169,7 @@ def _restraint(problem: Problem, point: Point, local: Expansion, room: Array) ->
     """
     at, manifold = layout_of(point), problem.manifold
     shared = jnp.abs(local.gradient[: at.shared].mean(1, keepdims=True))
-    angles = shared[at.angles] / (LONGEST_MOVE * manifold.beamwidth[None]) + jnp.finfo(room.dtype).tiny ** 0.5
+    angles = shared[at.angles] / (LONGEST_MOVE * manifold.beamwidth[None]) + jnp.finfo(shared.dtype).tiny ** 0.5
     if manifold.kind != LINE:
         bending = jnp.maximum(-outward_slopes(point, manifold, local.model).mean(1, keepdims=True), 0)
         angles += joined(*[bending] * manifold.angles)

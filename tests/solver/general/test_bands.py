@@ -74,6 +74,12 @@ def test_a_source_may_be_absent_from_most_bands():
     assert (estimate.status == mj.Status.CONVERGED).all()
 
 
+def test_the_descent_converges_with_many_powers_at_their_floors():
+    powers = 100 * POWERS * (np.arange(16)[:, None] % 5 == np.arange(5))
+    estimate = fit(drawn(exact(powers)))
+    assert (estimate.status == mj.Status.CONVERGED).all() and np.max(estimate.info.newton_decrement) < 1e-9
+
+
 def test_diffuse_noise_is_measured_and_bends_no_angle():
     estimate = fit(np.stack([exact(POWERS, diffuse=1.0)] * TRIALS))
     np.testing.assert_allclose(estimate.angles_deg[0], ANGLES, atol=1e-2)
