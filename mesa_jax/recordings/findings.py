@@ -70,7 +70,12 @@ def all_noise(fit: Fields) -> np.ndarray:
 
 
 def diffuse_share(fit: Fields) -> float:
-    """The share of the noise that arrives from all directions."""
+    """The share of the noise that arrives from all directions; zero unless more bands have some than by chance."""
+    if fit["band_powers"] is not None and fit["diffuse_power"] is not None:
+        # White noise leaves it above zero in up to half of them, and at high frequencies the two look alike.
+        bands = fit["diffuse_power"].shape[-1]
+        if bands > 1 and _typical(np.sum(fit["diffuse_power"] > 0, axis=-1), 0) < bands / 2 + bands**0.5:
+            return 0.0
     return float(_typical(1 - fit["noise_power"] / all_noise(fit), 0))
 
 

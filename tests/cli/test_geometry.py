@@ -119,6 +119,7 @@ def test_a_real_signal_is_analysed_in_bands_and_keeps_the_released_keys(command)
     wavfile.write("a.wav", 16_000, (0.1 * signals).astype(np.float32))
     result = command("estimate a.wav --array ula:4 --spacing 4cm --sources 1 --json").json
     assert result["angles_deg"] == pytest.approx([40], abs=0.2) and np.shape(result["band_powers"]) == (128, 1)
+    assert result["findings"] == [] and result["status_name"] == "CONVERGED"
     assert 3000 < result["frequency_hz"] < 343 / 0.08 and result["frequency_hz"] in result["frequencies_hz"]
     assert result["spacing"] == pytest.approx(0.04 * result["frequency_hz"] / 343)
     assert result["frequencies"] == pytest.approx(result["spacing"] * np.sin(np.deg2rad(result["angles_deg"])))

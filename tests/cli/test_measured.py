@@ -40,7 +40,7 @@ def test_uneven_channels_hold_two_sources(estimate):
 
 def test_kinect(estimate):
     result = estimate("recordings/kinect/mic?.wav", "--positions=-113,36,76,113mm --sources 1").json
-    assert result["angles_deg"] == pytest.approx([15.2], abs=3)
+    assert result["angles_deg"] == pytest.approx([15.2], abs=3) and "diffuse" in str(result["findings"])
 
 
 def test_radar(estimate):

@@ -38,6 +38,9 @@ from mesa_jax.solver.search.rules import SEARCHED_BEYOND
 LEAST_START = 1e-4
 # Bands leave few false optima, but a room always shows a need for the whole search, so their counts get this effort.
 _EFFORT_WITH_BANDS = 0.3
+# From this many sensors, and so many for each source, the first optimum is the best but for sources near the noise. A
+# search would take minutes, so a count makes none.
+_MANY_SENSORS, _SENSORS_A_SOURCE = 32, 4
 
 
 def is_tuned(array: AnyArray, model: Model) -> bool:
@@ -97,6 +100,7 @@ def score_counts(bands: Bands, array: AnyArray, most: int, model: Model, num_sna
         if grid_for(array, Prior(), most) is not None:
             start = first_start(posed, array, most, MesaOptions(), Prior(), model).point
         searched = count <= least(count, scores).argmin() + SEARCHED_BEYOND
+        searched &= array.num_sensors < jnp.maximum(_MANY_SENSORS, _SENSORS_A_SOURCE * count)
         effort = jnp.where(searched, 1.0 if problem.bands == 1 else _EFFORT_WITH_BANDS, 0)
         found = fit_general(posed, start, effort, Plan(finish=False))
         return count + 1, found.point, scores.at[count].set(count_score(problem, found.point, found.score))
