@@ -6,9 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mesa_jax.linalg.lanes import abs2, identity, whiten
 from mesa_jax.model.array import LinearArray, quiet_array
 from mesa_jax.model.estimate import Info
 from mesa_jax.model.imperfections import IDEAL, Model
+from mesa_jax.model.likelihood import noise_floor
 from mesa_jax.model.lines import ON_GRID
 from mesa_jax.model.manifold import allowed, tangents
 from mesa_jax.model.point import Point, allowing
@@ -18,6 +20,11 @@ from mesa_jax.solver import problem as tuned
 from mesa_jax.solver.general.problem import Problem
 from mesa_jax.solver.options import MesaOptions
 from mesa_jax.solver.tuned import fit_tuned
+
+# A channel is loud where what the others cannot predict of it is this many times the median channel's.
+_LOUD = 4
+# The prior width of the log noise ratios while a channel is loud, until the choice of model has weighed them.
+_LOUD_WIDTH = 0.64
 
 
 class Start(NamedTuple):
@@ -34,10 +41,34 @@ def no_sources(problem: Problem, most: int, model: Model) -> Point:
     ahead = jnp.zeros((most + 1, manifold.kind, 1), ones.dtype).at[:, 0].set(1)
     point = Point(ahead, jnp.zeros((most + 1, 1), bool), jnp.stack([ones] * (most + 1)), ones)
     point = allowing(point, model, manifold, most)
+    if _allows_for_loud_channels(problem, model):
+        assert point.sensors is not None and point.widths is not None
+        excess, typical = _excess_noise(problem)
+        point = point._replace(
+            sensors=point.sensors.at[-1].set(jnp.log1p(excess / typical)),
+            widths=point.widths.at[-1].set(jnp.where(excess.any(), _LOUD_WIDTH, 0)),
+            noise=point.noise / (1 + excess / typical).mean(),
+        )
     if point.diffuse is None or problem.bands == 1:
         return point
     # Otherwise the first sources would be spent on a room's noise.
     return point._replace(diffuse=ones / 2, diffuse_on=jnp.ones(1, bool), noise=ones / 2)
+
+
+def _allows_for_loud_channels(problem: Problem, model: Model) -> bool:
+    return model.unequal_noise and problem.bands == 1
+
+
+def _excess_noise(problem: Problem) -> tuple[Array, Array]:
+    """`(M, 1)`: how far each loud channel's noise is above the median channel's; and that median.
+
+    A fit with equal noise would spend sources on a loud channel, and then take it for a wrong gain.
+    """
+    floor = noise_floor(problem.least_value.dtype)
+    root = whiten(problem.covariance + floor * identity(problem.covariance), floor)[0]
+    unpredicted = 1 / abs2(root).sum(0)
+    typical = jnp.median(unpredicted)
+    return jnp.where(unpredicted > _LOUD * typical, unpredicted - typical, 0), typical
 
 
 def grid_for(array: AnyArray, prior: Prior, count: int) -> tuple[LinearArray, np.ndarray] | None:
@@ -61,7 +92,10 @@ def first_start(
     if (grid := grid_for(array, prior, most)) is None:
         return Start(empty, effort, Info())
     line, channels = grid
-    covariance, count = problem.covariance[np.ix_(channels, channels)][..., 0], jnp.maximum(problem.num_sources, 1)
+    covariance, count = problem.covariance[..., 0], jnp.maximum(problem.num_sources, 1)
+    if _allows_for_loud_channels(problem, model):
+        covariance -= jnp.diag(_excess_noise(problem)[0][:, 0])
+    covariance = covariance[np.ix_(channels, channels)]
     fit = fit_tuned(tuned.pose(covariance, line, count, prior, problem.num_snapshots), options, most)
     frequencies, powers, noise = fit.parameters
     directions = jnp.pad(frequencies / line.spacing, (0, 1))[:, None, None]

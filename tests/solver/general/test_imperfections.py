@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import mesa_jax as mj
+from bench.draws import sample_covariances
 from bench.imperfections import AUTO, MRA, THREE, Case, draw
 
 TRIALS = 96
@@ -62,6 +63,14 @@ def test_a_noisy_channel_is_found_and_a_source_too_many_is_doubtful():
     assert (estimate.doubtful[1:].sum(1) == 1).all()
     kept = estimate.frequencies[1:][~estimate.doubtful[1:]].reshape(-1, 2)
     np.testing.assert_allclose(kept, np.broadcast_to(THREE[::2], kept.shape), atol=0.02)
+
+
+@pytest.mark.parametrize("channel", [0, 5])
+def test_a_very_loud_channel_misleads_no_trial(channel):
+    scene = mj.Scene(THREE, noise_power=1.0, sensor_noise=np.where(np.arange(6) == channel, 40, 0.5))
+    covariances = sample_covariances(np.random.default_rng(0), np.stack([scene.covariance(MRA)] * TRIALS), 500)
+    estimate = solve(Case("", MRA, THREE, 0, 500), covariances)[0]
+    assert np.abs(estimate.frequencies - np.array(THREE)).max() < 0.01
 
 
 def test_the_count_is_not_raised_by_errors_that_the_model_allows():
