@@ -26,6 +26,8 @@ from mesa_jax.model.space import in_space, mirror_normal
 LINE, CIRCLE, SPHERE = 1, 2, 3
 # A small array's lobes are wider than this, in radians, but its likelihood still changes within it.
 _WIDEST_BEAM = 1.0
+# Directions this many beamwidths apart are clear of each other's main lobe.
+RESOLVED = 0.75
 
 
 @pytree("period")
@@ -206,6 +208,13 @@ def differences(manifold: Manifold, left: Array, right: Array) -> Array:
 def distances(manifold: Manifold, left: Array, right: Array) -> Array:
     """The lengths of `differences`, in beamwidths."""
     return jnp.sqrt(total(differences(manifold, left, right) ** 2, axis=2)) / manifold.beamwidth[None, None]
+
+
+def seen_distances(manifold: Manifold, directions: Array) -> Array:
+    """`distances` among these directions, leaving out the component across a mirror, which no sensor measures."""
+    if manifold.normal is not None:
+        directions = directions - heights(manifold, directions)[:, None] * manifold.normal[None]
+    return distances(manifold, directions, directions)
 
 
 def to_degrees(directions: Array) -> tuple[Array, Array | None]:

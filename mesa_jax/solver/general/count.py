@@ -13,6 +13,7 @@ from mesa_jax.linalg.lanes import diagonal, identity, total, whiten
 from mesa_jax.model.chance import small_sample_excess
 from mesa_jax.model.derivatives import whiten_model
 from mesa_jax.model.grid import num_lobes
+from mesa_jax.model.manifold import RESOLVED, seen_distances
 from mesa_jax.model.point import Point, in_use, layout_of, num_used
 from mesa_jax.solver.general.choice.option import FEWEST_CHARGED
 from mesa_jax.solver.general.objective import at_floor
@@ -75,17 +76,20 @@ def _typical_misfit(problem: Problem, point: Point) -> tuple[Array, Array]:
 def _cut_due(problem: Problem, point: Point) -> Array:
     """The factor by which these sources must together have cut a room's misfit."""
     freedom = len(problem.covariance) ** 2 - 1
-    log_cuts = 1 / (_leads(point) * freedom / _LEAST_WORTH + 1 / math.log(_SURE_CUT))
+    log_cuts = 1 / (_leads(problem, point) * freedom / _LEAST_WORTH + 1 / math.log(_SURE_CUT))
     return jnp.exp(total(jnp.where(point.used[:, 0], log_cuts, 0)))
 
 
-def _leads(point: Point) -> Array:
+def _leads(problem: Problem, point: Point) -> Array:
     """`(K,)`: the share of the bands in which each source is the loudest, among those where any is heard.
 
     Independent sounds take turns in this. A reflection, or the lesser half of a split source, follows its talker.
+    But a room bends one talker another way in each band, so the lead counts for less within a greater one's lobe.
     """
     noise = point.noise if point.diffuse is None else point.noise + point.diffuse
     powers = jnp.concatenate([jnp.where(point.used, point.powers, 0), _FAINT * noise[None]])
     weights = (powers / powers.max(0)[None]) ** _SHARPNESS
     led = (weights / total(weights)[None])[:-1].sum(1)
-    return led / jnp.maximum(total(led), jnp.finfo(led.dtype).eps)[None]
+    gaps = seen_distances(problem.manifold, point.directions)[:, :, 0] / RESOLVED
+    clearance = jnp.where(led[None] > led[:, None], jnp.minimum(gaps, 1), 1).min(1)
+    return clearance * led / jnp.maximum(total(led), jnp.finfo(led.dtype).eps)[None]

@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from mesa_jax.linalg.lanes import abs2, adjoint, matmul
 from mesa_jax.model.grid import grid_chunk
-from mesa_jax.model.manifold import LINE, SPHERE, Manifold, allowed, distances, heights, steering
+from mesa_jax.model.manifold import LINE, RESOLVED, SPHERE, Manifold, allowed, seen_distances, steering
 from mesa_jax.model.point import GAIN, groups_of
 from mesa_jax.solver.general.descent import Descent
 from mesa_jax.solver.general.problem import Problem
@@ -77,7 +77,5 @@ def has_aliases(manifold: Manifold) -> Array:
     places = [grid_chunk(manifold, jnp.int32(chunk), jnp.full(1, chunks, jnp.int32)) for chunk in range(chunks)]
     directions = allowed(manifold, jnp.concatenate(places))
     vectors = steering(manifold, directions)[..., 0]
-    assert manifold.normal is not None
-    seen = directions - heights(manifold, directions)[:, None] * manifold.normal[None]
     alike = abs2(matmul(adjoint(vectors), vectors)) > _ALIKE * abs2(vectors[:, 0]).sum() ** 2
-    return (alike & (distances(manifold, seen, seen)[..., 0] > 0.75)).any()
+    return (alike & (seen_distances(manifold, directions)[..., 0] > RESOLVED)).any()
