@@ -1,5 +1,6 @@
-"""`calibrate`, and its file in `estimate`. Every case has five live channels and two angles, to share a program."""
+"""`calibrate`, and its file in `estimate`. The circle always has five live channels and two angles, to share a program."""
 
+import json
 from pathlib import Path
 
 import numpy as np
@@ -33,6 +34,16 @@ def test_a_calibrated_circle_finds_its_sources(command, files, names):
     assert status == 0 and [float(row.split()[2]) for row in out.splitlines()[1:]] == pytest.approx(PHASES, abs=1)
     line = "estimate scene.npy --array circular:5,0.42 --sources 2 --model ideal --calibration c.json --json"
     assert command(line).json["angles_deg"] == pytest.approx([-100, 20], abs=0.5)
+
+
+def test_a_line_gets_a_file_that_the_first_release_reads(command):
+    gains = np.exp(1j * np.deg2rad(PHASES[:3]))
+    signal, *noise = np.random.default_rng(0).normal(size=(4, 500, 2)) @ np.array([1, 1j])
+    np.save("a.npy", np.outer(gains * np.exp(0.5j * np.pi * np.array([0, 1, 3])), signal) + 0.1 * np.array(noise))
+    assert command("calibrate a.npy --array 0,1,3 --angles 30 --out c.json").status == 0
+    stored = json.loads(Path("c.json").read_text())
+    assert (stored["version"], stored["indices"], stored["spacing"]) == (1, [0, 1, 3], 0.5)
+    assert stored["phases_deg"] == pytest.approx(PHASES[:3], abs=1)
 
 
 def test_a_dead_channel_keeps_its_place(command, files):

@@ -33,6 +33,13 @@ def test_inputs(estimate, name, flags, angles):
     assert estimate(f"inputs/{name}", flags).json["angles_deg"] == pytest.approx(angles, abs=1)
 
 
+def test_one_of_two_recordings(estimate):
+    assert "first, second. Choose one with --variable" in estimate("inputs/two_recordings.sigmf", FOUR).err
+    for name, angle in (("first", 40), ("second", -15)):
+        result = estimate("inputs/two_recordings.sigmf", f"{FOUR} --variable {name}").json
+        assert result["angles_deg"] == pytest.approx([angle], abs=1)
+
+
 def test_uneven_channels_hold_two_sources(estimate):
     result = estimate("inputs/uneven_channels.npy", "--array mra:6 --sources 3").json
     assert np.compress(np.invert(result["doubtful"]), result["angles_deg"]) == pytest.approx([-15, 40], abs=0.3)
