@@ -1,4 +1,4 @@
-"""`calibrate`, and its file in `estimate`. The circle always has five live channels and two angles, to share a program."""
+"""`calibrate`, and its file in `estimate`. Each circle has five live channels and two angles, to share a program."""
 
 import json
 from pathlib import Path
