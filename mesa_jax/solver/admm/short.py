@@ -91,7 +91,8 @@ def track(problem: Problem, options: MesaOptions, rank: int) -> tuple[Sources, I
     sources = _read_sources(problem, iterate.factor[len(grid) :], noise_powers[-1], scale)
     steps = jnp.full_like(problem.num_sources, options.max_outer)
     history = _likelihoods(problem, jnp.moveaxis(models, 0, 2), scale) if options.history else None
-    return sources, Info(iterations=jnp.full_like(steps, iterations.sum()), mm_steps=steps, nll_history=history)
+    total = jnp.zeros_like(steps) + iterations.sum(dtype=steps.dtype)  # in a mesh, JAX 0.9 refuses this as `full_like`
+    return sources, Info(iterations=total, mm_steps=steps, nll_history=history)
 
 
 def _admm_step(surrogate: Surrogate, grid: tuple[int, ...], count: Array, iterate: _Iterate) -> _Iterate:
