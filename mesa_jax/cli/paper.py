@@ -30,8 +30,8 @@ def paper(
 ) -> None:
     """Repeat the experiments of the MESA paper and draw its figures.
 
-    Start with `mesa-jax paper 2 --quick`, which finds 7 sources with 6 sensors. All seven in full take from one
-    to a few hours of one core. Results are saved as they come, and the same command resumes.
+    Start with `mesa-jax paper 2 --quick`, which finds 7 sources with 6 sensors. All seven in full take about an
+    hour of one core. Results are saved as they come, and the same command resumes.
     """
     if quick and methods is not None:
         raise ValueError("--quick is a choice of methods, so give either it or --methods.")
@@ -74,6 +74,6 @@ def _say_what_is_slow(studies: list[Study]) -> None:
             f"{max(minutes, 1):.0f} min of one core, less any already saved. --quick leaves them out."
         )
     if any(study.swept == "separation" and method.estimator == "mesa_paper" for study, method in slow):
-        say("On Experiment 4's close sources, mesa_paper can take up to thirty times as long as that forecast.")
+        say("mesa_paper is slower on Experiment 4's close sources: allow half an hour more for all 3,000 trials.")
     if any(study.swept == "num_sources" for study in studies):
         say("Experiment 3 compiles each method for each of 12 source counts, which takes some minutes the first time.")

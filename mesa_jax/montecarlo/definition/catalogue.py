@@ -58,7 +58,7 @@ CATALOGUE = {
     "ss_music": Entry("SS-MUSIC", ss_music, consecutive_lags, _SMOOTHED),
     "wls": Entry("WLS", wls, _whole_coarray, "needs a coarray with no holes"),
     "mnomp": Entry("MNOMP", mnomp, _below_sensors, _FEWER),
-    "ram": Entry("RAM", ram, _below_sensors, _FEWER, rough_seconds=0.3),
+    "ram": Entry("RAM", ram, _below_sensors, _FEWER, rough_seconds=0.03),
     "melt": Entry("MELT", melt, _uniform, "needs a uniform array"),
     "ss_esprit": Entry("SS-ESPRIT", ss_esprit, consecutive_lags, _SMOOTHED),
     "music": Entry("MUSIC", music, _below_sensors, _FEWER, needs_grid=False),
