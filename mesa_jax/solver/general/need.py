@@ -58,6 +58,15 @@ def _is_beyond_chance(problem: Problem, value: Array) -> Array:
     )
 
 
+def is_priced_out(problem: Problem, best: Descent, best_score: Array, charge: Array) -> Array:
+    """Whether a rival's charges alone lose to a best that has one pair and fits within chance.
+
+    Against more pairs than one, such a rival may yet shed its imperfections and win.
+    """
+    has_one_pair = best.point.pairs is not None and (best.point.pairs[0] >= 0).sum((0, 1)) == 1
+    return has_one_pair & (problem.least_value + charge > best_score) & ~_is_beyond_chance(problem, best.value)
+
+
 def may_be_echoes(problem: Problem, best: Descent, score: Array, needy: Array) -> Array:
     """Whether correlated sources might explain the data better than the imperfections that were taken on one by one."""
     point = best.point

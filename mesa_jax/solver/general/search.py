@@ -13,7 +13,7 @@ from mesa_jax.solver.general import moves
 from mesa_jax.solver.general.choice.choose import Choice, choose, has_choices
 from mesa_jax.solver.general.count import count_score, source_charge
 from mesa_jax.solver.general.descent import Descent, begin_descent, descend, has_finished
-from mesa_jax.solver.general.need import may_be_echoes, patience
+from mesa_jax.solver.general.need import is_priced_out, may_be_echoes, patience
 from mesa_jax.solver.general.problem import Problem
 from mesa_jax.solver.search.rules import is_hopeless
 
@@ -116,7 +116,10 @@ def _advance(plan: Plan, task: Task, state: Search) -> Search:
             choosing.any(), lambda: select(choosing, choose(problem, current.point), unchanged), lambda: unchanged
         )
         score += choice.charge / problem.num_snapshots
-    changing = choice.changed & (state.choices < _MOST_CHOICES)
+    # A repair that has missed would otherwise take on every imperfection in turn.
+    is_repair = (state.stage == SEEK) & (state.failures == 0)
+    lost = is_repair & is_priced_out(problem, state.best, state.best_score, score - current.value)
+    changing = choice.changed & (state.choices < _MOST_CHOICES) & ~lost
     changed = state._replace(current=begin_descent(choice.point), choices=state.choices + 1)
     waiting = state._replace(stage=jnp.where(ended & (state.stage == _FINISH), DONE, state.stage))
     state = select(changing, changed, select(complete, _judge(plan, task, state, score), waiting))

@@ -43,6 +43,11 @@ def test_echoes_that_mislead_the_ideal_model_are_sought_again():
     assert np.mean(np.abs(estimate.frequencies - np.array(case.frequencies)).max(1) < 1e-3) > 2 / 3
 
 
+def test_a_pair_tried_in_the_wrong_place_is_soon_given_up():
+    estimate = solve(Case("", MRA, [-0.31, 0.04, 0.17], 10, 1000, (1, 2)))[0]
+    assert np.mean(estimate.info.refinement_steps > 80) < 0.2
+
+
 def test_the_intervals_allow_for_sensor_errors_and_the_fit_passes():
     case = Case("", MRA, THREE, 15, 1000, gain_db=0.5, phase_error_deg=5)
     estimate, _, coverage = solve(case)
