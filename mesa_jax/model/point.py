@@ -220,3 +220,10 @@ def build(point: Point, manifold: Manifold) -> Parts:
 def num_used(point: Point) -> Array:
     """How many sources there are, with no band axis."""
     return total(point.used[:, 0].astype(jnp.int32)).astype(jnp.int32)
+
+
+def num_pairs(point: Point) -> Array:
+    """How many pairs are correlated, with no band axis."""
+    if point.pairs is None:
+        return jnp.zeros_like(num_used(point))
+    return (point.pairs[0] >= 0).sum((0, 1), dtype=jnp.int32)

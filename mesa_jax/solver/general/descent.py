@@ -12,7 +12,7 @@ from mesa_jax.linalg.sharding import varying_with
 from mesa_jax.model.derivatives import outward_slopes
 from mesa_jax.model.likelihood import noise_floor
 from mesa_jax.model.manifold import LINE, allowed
-from mesa_jax.model.point import Point, centred, laid_out, layout_of, moved
+from mesa_jax.model.point import Point, centred, laid_out, layout_of, moved, num_pairs
 from mesa_jax.solver.general.objective import (
     Expansion,
     expand,
@@ -102,7 +102,7 @@ def _plan_step(problem: Problem, point: Point, local: Expansion, last: Descent) 
     # Correlations start from zero, and until they are fitted the angles' slopes point back to the uncorrelated optimum.
     waiting = jnp.zeros_like(last.steps, bool)
     if point.pairs is not None:
-        waiting = (last.steps == 0) & (point.pairs >= 0).any((0, 1, 2))
+        waiting = (last.steps == 0) & (num_pairs(point) > 0)
         free &= ~(waiting[None, None] & (laid_out(point, 0, angles=jnp.ones(())) > 0))
     scale, room = stored(diagonal(local.curvature)), room_to_fall(point)
     levenberg = (last.damping + 16 * jnp.finfo(scale.dtype).eps)[None, None] * scale

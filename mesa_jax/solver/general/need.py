@@ -6,7 +6,7 @@ from jax import Array, lax
 from mesa_jax.linalg.lanes import abs2, adjoint, matmul
 from mesa_jax.model.grid import grid_chunk
 from mesa_jax.model.manifold import LINE, RESOLVED, SPHERE, Manifold, allowed, seen_distances, steering
-from mesa_jax.model.point import GAIN, groups_of
+from mesa_jax.model.point import GAIN, groups_of, num_pairs
 from mesa_jax.solver.general.descent import Descent
 from mesa_jax.solver.general.problem import Problem
 from mesa_jax.solver.search.rules import PRIOR_NEED, share_of_patience
@@ -63,7 +63,7 @@ def is_priced_out(problem: Problem, best: Descent, best_score: Array, charge: Ar
 
     Against more pairs than one, such a rival may yet shed its imperfections and win.
     """
-    has_one_pair = best.point.pairs is not None and (best.point.pairs[0] >= 0).sum((0, 1)) == 1
+    has_one_pair = num_pairs(best.point) == 1
     return has_one_pair & (problem.least_value + charge > best_score) & ~_is_beyond_chance(problem, best.value)
 
 
@@ -74,7 +74,7 @@ def may_be_echoes(problem: Problem, best: Descent, score: Array, needy: Array) -
         return needy & False
     if point.widths is not None and GAIN in groups_of(point):
         errors = point.widths[:2].max((0, 1))
-        needy |= (errors > _WIDE_ERRORS) | ((errors > 0) & (point.pairs >= 0).any((0, 1, 2)))
+        needy |= (errors > _WIDE_ERRORS) | ((errors > 0) & (num_pairs(point) > 0))
     return needy & _is_beyond_chance(problem, score)
 
 

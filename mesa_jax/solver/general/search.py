@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from mesa_jax.batching.scheduling import block_width, while_regrouped
 from mesa_jax.linalg.lanes import select
-from mesa_jax.model.point import Point, num_used
+from mesa_jax.model.point import Point, num_pairs, num_used
 from mesa_jax.solver.general import moves
 from mesa_jax.solver.general.choice.choose import Choice, choose, has_choices
 from mesa_jax.solver.general.count import count_score, source_charge
@@ -188,8 +188,7 @@ def _judge(plan: Plan, task: Task, state: Search, score: Array) -> Search:
 
 def _repairs(task: Task, point: Point) -> Array:
     """Two echoes can fit within chance at two wrong places, so a pair is tried elsewhere once, whatever the need."""
-    has_pair = point.pairs is not None and (point.pairs >= 0).any((0, 1, 2))
-    return (~task.as_echoes & (task.effort > 0) & has_pair).astype(jnp.int32)
+    return (~task.as_echoes & (task.effort > 0) & (num_pairs(point) > 0)).astype(jnp.int32)
 
 
 def _audit(problem: Problem, state: Search, score: Array) -> Search:

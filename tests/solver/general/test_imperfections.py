@@ -9,6 +9,7 @@ from bench.draws import sample_covariances
 from bench.imperfections import AUTO, MRA, THREE, Case, draw
 
 TRIALS = 96
+ECHOES = Case("", MRA, [-0.31, 0.04, 0.17], 10, 1000, (1, 2))
 
 
 def solve(case, covariances=None):
@@ -36,7 +37,7 @@ def test_a_coherent_pair_reaches_its_bound(snapshots):
 
 
 def test_echoes_that_mislead_the_ideal_model_are_sought_again():
-    case = Case("", MRA, [-0.31, 0.04, 0.17], 10, 1000, (1, 2))
+    case = ECHOES
     assert solve(case)[1] < 1.3
     # Three echoes on six sensors are at the limit of what the data determine, and some trials are missed.
     estimate = solve(case._replace(group=(0, 1, 2), snr_db=20))[0]
@@ -44,7 +45,7 @@ def test_echoes_that_mislead_the_ideal_model_are_sought_again():
 
 
 def test_a_pair_tried_in_the_wrong_place_is_soon_given_up():
-    estimate = solve(Case("", MRA, [-0.31, 0.04, 0.17], 10, 1000, (1, 2)))[0]
+    estimate = solve(ECHOES)[0]
     assert np.mean(estimate.info.refinement_steps > 80) < 0.2
 
 
