@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 import mesa_jax as mj
-from mesa_jax.model.array import wrap
+from mesa_jax.arrays.linear import wrap
 
 ARRAY = mj.mra(6)
 KNOWN_ANGLES_DEG = np.array([-50.0, -25.0, 0.0, 25.0, 50.0])

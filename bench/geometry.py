@@ -10,7 +10,7 @@ from scipy.signal import find_peaks
 import mesa_jax as mj
 from bench.draws import sample_covariances, truth_as_estimate
 from bench.speed.timing import median_seconds
-from mesa_jax.model.space import unit_vectors
+from mesa_jax.arrays.space import unit_vectors
 
 jax.config.update("jax_enable_x64", True)
 

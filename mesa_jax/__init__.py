@@ -1,5 +1,8 @@
 """Maximum-likelihood direction finding for sensor arrays, batched and differentiable."""
 
+from mesa_jax.arrays.geometries import circular, coprime, mra, nested, rectangular, ula
+from mesa_jax.arrays.linear import LinearArray
+from mesa_jax.arrays.sensors import SensorArray
 from mesa_jax.baselines.melt import melt
 from mesa_jax.baselines.mnomp import mnomp
 from mesa_jax.baselines.ram import ram
@@ -8,22 +11,15 @@ from mesa_jax.baselines.ss_esprit import ss_esprit
 from mesa_jax.baselines.ss_music import ss_music
 from mesa_jax.baselines.wls import wls
 from mesa_jax.batching.mapping import map_trials
+from mesa_jax.estimates.estimate import Estimate, Status
+from mesa_jax.estimates.model import Model
 from mesa_jax.inference.calibration.calibrate import calibrate
 from mesa_jax.inference.calibration.result import Calibration
 from mesa_jax.inference.count import SourceCount, count_sources
 from mesa_jax.inference.errors import StandardErrors, standard_errors
 from mesa_jax.inference.goodness import GoodnessOfFit, goodness_of_fit
 from mesa_jax.inference.spectrum import Spectrum, spectrum
-from mesa_jax.model.array import LinearArray
-from mesa_jax.model.bounds import crb
-from mesa_jax.model.estimate import Estimate, Status
-from mesa_jax.model.geometries import circular, coprime, mra, nested, rectangular, ula
-from mesa_jax.model.imperfections import Model
-from mesa_jax.model.prior import Prior
-from mesa_jax.model.scene import Scene
-from mesa_jax.model.sensors import SensorArray
-from mesa_jax.model.simulation import sample_covariance, simulate
-from mesa_jax.model.wishart import simulate_covariance
+from mesa_jax.likelihood.prior import Prior
 from mesa_jax.montecarlo.definition.methods import Method
 from mesa_jax.montecarlo.definition.study import Study
 from mesa_jax.montecarlo.definition.study_file import load_study
@@ -31,6 +27,10 @@ from mesa_jax.montecarlo.results.reading import StudyResults, load_results
 from mesa_jax.montecarlo.running.run import run_study
 from mesa_jax.recordings.calibration_file import load_calibration, save_calibration
 from mesa_jax.recordings.load import Recording, load_recording
+from mesa_jax.simulation.bounds import crb
+from mesa_jax.simulation.scene import Scene
+from mesa_jax.simulation.snapshots import sample_covariance, simulate
+from mesa_jax.simulation.wishart import simulate_covariance
 from mesa_jax.solver.mesa import mesa, refine
 from mesa_jax.solver.options import MesaOptions
 

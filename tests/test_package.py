@@ -15,7 +15,8 @@ import mesa_jax as mj
 pytestmark = pytest.mark.usefixtures("unoptimised")
 ROOT = Path(__file__).parents[1]
 # A part imports only from the rows above its own, so two in one row do not know each other.
-ROWS = "files, linalg, model, batching, solver, baselines, inference, montecarlo recordings, plots, cli"
+ROWS = """files pytree, scalars, linalg, batching, arrays, likelihood, estimates, simulation, solver, baselines,
+    inference, tracking, montecarlo recordings, plots, analysis, cli"""
 LAYERS = {part: number for number, row in enumerate(ROWS.split(",")) for part in row.split()}
 SOURCES = [*sorted(ROOT.glob("mesa_jax/*/**/*.py")), *ROOT.glob("mesa_jax/[!_]*.py")]
 PAGES = [

@@ -11,9 +11,9 @@ from bench.scenes import Trials, experiment, fit_from_truth, random_scenes, rmse
 from bench.speed.timing import Row, median_seconds
 from mesa_jax.batching.lanewise import lanewise
 from mesa_jax.batching.scheduling import block_width, map_blocks
-from mesa_jax.model.estimate import Info
-from mesa_jax.model.frame import Fit, Screened, estimate_each
-from mesa_jax.model.likelihood import Parameters
+from mesa_jax.estimates.estimate import Info
+from mesa_jax.estimates.frame import Fit, Screened, estimate_each
+from mesa_jax.likelihood.ideal import Parameters
 from mesa_jax.solver.admm.short import track
 from mesa_jax.solver.problem import LANES, Sources, pose
 

@@ -15,7 +15,7 @@ import mesa_jax as mj
 from bench.scenes import SEVEN_SOURCES, Trials, draw, rmse_over_bound, solver
 from bench.speed.contender import peak_bytes
 from bench.speed.timing import Row, median_seconds, seconds
-from mesa_jax.model.geometries import parse_array
+from mesa_jax.arrays.geometries import parse_array
 
 # Trials are drawn and scored in sets of this size, whatever the batch.
 _SET = 256

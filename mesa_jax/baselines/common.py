@@ -7,16 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mesa_jax.arrays.linear import LinearArray, from_origin
+from mesa_jax.arrays.sensors import AnyArray
+from mesa_jax.estimates.estimate import Estimate
+from mesa_jax.estimates.frame import Fit, Screened, finish, over_trials, screen
+from mesa_jax.likelihood.ideal import Parameters
 from mesa_jax.linalg.dense import whitener
 from mesa_jax.linalg.lanes import abs2, adjoint, identity, matmul
 from mesa_jax.linalg.sharding import varying_with
 from mesa_jax.linalg.subspace import solve_normal_equations
-from mesa_jax.model.array import LinearArray, from_origin
-from mesa_jax.model.estimate import Estimate
-from mesa_jax.model.frame import Fit, Screened, finish, over_trials, screen
-from mesa_jax.model.likelihood import Parameters
-from mesa_jax.model.pytree import known
-from mesa_jax.model.sensors import AnyArray
+from mesa_jax.pytree import known
 
 # One plain fit of the powers, then two weighted by the last model; a third changes them by under their error.
 _POWER_FITS = 3

@@ -7,17 +7,17 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from mesa_jax.arrays.linear import LinearArray, grid_of, grid_step
 from mesa_jax.baselines.common import estimate_given, per_trial
 from mesa_jax.batching.compiling import quick_jit
+from mesa_jax.estimates.checks import check_grid, checked_covariance, checked_num_sources
+from mesa_jax.estimates.estimate import Estimate, Info
+from mesa_jax.estimates.frame import Fit
+from mesa_jax.likelihood.ideal import Parameters, noise_floor
 from mesa_jax.linalg.dense import whitener
 from mesa_jax.linalg.lanes import abs2, adjoint, identity, matmul
 from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.linalg.sharding import varying_with
-from mesa_jax.model.array import LinearArray, grid_of, grid_step
-from mesa_jax.model.checks import check_grid, checked_covariance, checked_num_sources
-from mesa_jax.model.estimate import Estimate, Info
-from mesa_jax.model.frame import Fit
-from mesa_jax.model.likelihood import Parameters, noise_floor
 from mesa_jax.solver.nominal import noise_gain, visible_limit, without_gains
 
 # Distinct sources settle in about 15 iterations; vanishing ones take several times as many.

@@ -13,11 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mesa_jax.linalg.lanes import abs2
-from mesa_jax.linalg.sharding import varying_with
-from mesa_jax.model.array import phasor
-from mesa_jax.model.grid import span
-from mesa_jax.model.manifold import (
+from mesa_jax.arrays.grid import span
+from mesa_jax.arrays.linear import phasor
+from mesa_jax.arrays.manifold import (
     CIRCLE,
     LINE,
     SPHERE,
@@ -28,6 +26,8 @@ from mesa_jax.model.manifold import (
     sector_offsets,
     turned,
 )
+from mesa_jax.linalg.lanes import abs2
+from mesa_jax.linalg.sharding import varying_with
 
 Cost = Callable[[Array], Array]
 

@@ -7,20 +7,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from mesa_jax.arrays.linear import LinearArray, grid_of
 from mesa_jax.baselines.atomic_norm import carry_over, pose, step
 from mesa_jax.baselines.common import check_fewer_sources_than_sensors, estimate_given, per_trial, with_powers
 from mesa_jax.batching.compiling import quick_jit
 from mesa_jax.batching.scheduling import each_lane
+from mesa_jax.estimates.checks import check_grid, checked_covariance, checked_num_sources
+from mesa_jax.estimates.estimate import Estimate
+from mesa_jax.estimates.frame import Fit
+from mesa_jax.likelihood.ideal import Parameters
 from mesa_jax.linalg.dense import eigh
 from mesa_jax.linalg.lanes import abs2
 from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.linalg.subspace import least_squares_powers, music_frequencies, square_root
 from mesa_jax.linalg.toeplitz import toeplitz
-from mesa_jax.model.array import LinearArray, grid_of
-from mesa_jax.model.checks import check_grid, checked_covariance, checked_num_sources
-from mesa_jax.model.estimate import Estimate
-from mesa_jax.model.frame import Fit
-from mesa_jax.model.likelihood import Parameters
 from mesa_jax.solver.admm.iteration import balance_penalty, init
 from mesa_jax.solver.admm.reweighting import Progress, begin, run_passes, work_done
 from mesa_jax.solver.nominal import filled_steering, from_grid, noise_gain, visible_limit, without_gains

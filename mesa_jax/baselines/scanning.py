@@ -13,22 +13,23 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from mesa_jax.arrays.manifold import Manifold, manifold_of, steering
+from mesa_jax.arrays.sensors import AnyArray
 from mesa_jax.baselines.common import check_fewer_sources_than_sensors, matched_powers
 from mesa_jax.baselines.peaks import deepest_minima
 from mesa_jax.batching.compiling import quick_jit
+from mesa_jax.estimates.checks import check_array, checked_covariance, checked_num_sources, trial_axes
+from mesa_jax.estimates.estimate import Estimate, Info, Status
+from mesa_jax.estimates.fields import Bands, ascending, merged_sources, screen_bands, to_estimate, vanished_sources
+from mesa_jax.estimates.frame import over_trials
+from mesa_jax.estimates.model import IDEAL
+from mesa_jax.likelihood.derivatives import whiten_model
+from mesa_jax.likelihood.ideal import noise_floor
+from mesa_jax.likelihood.point import Point
 from mesa_jax.linalg.dense import eigh
 from mesa_jax.linalg.lanes import abs2
 from mesa_jax.linalg.promotion import standard_promotion
-from mesa_jax.model.checks import check_array, checked_covariance, checked_num_sources, trial_axes, whole_number
-from mesa_jax.model.derivatives import whiten_model
-from mesa_jax.model.estimate import Estimate, Info, Status
-from mesa_jax.model.fields import Bands, ascending, merged_sources, screen_bands, to_estimate, vanished_sources
-from mesa_jax.model.frame import over_trials
-from mesa_jax.model.imperfections import IDEAL
-from mesa_jax.model.likelihood import noise_floor
-from mesa_jax.model.manifold import Manifold, manifold_of, steering
-from mesa_jax.model.point import Point
-from mesa_jax.model.sensors import AnyArray
+from mesa_jax.scalars import whole_number
 
 # Eigenvalues closer than this many roundings of the largest are equal.
 _ROUNDINGS = 16

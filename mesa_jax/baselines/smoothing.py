@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
+from mesa_jax.arrays.linear import LinearArray, grid_of, grid_step
 from mesa_jax.linalg.dense import eigh
 from mesa_jax.linalg.toeplitz import average_lags, toeplitz
-from mesa_jax.model.array import LinearArray, grid_of, grid_step
 from mesa_jax.solver.nominal import without_gains
 
 

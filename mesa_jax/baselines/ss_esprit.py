@@ -5,15 +5,15 @@ from functools import partial
 from jax import Array
 from jax.typing import ArrayLike
 
+from mesa_jax.arrays.linear import LinearArray
 from mesa_jax.baselines.common import with_powers
 from mesa_jax.baselines.smoothing import check_consecutive_lags, smoothed_subspace
 from mesa_jax.batching.compiling import quick_jit
+from mesa_jax.estimates.checks import check_grid, checked_covariance, checked_num_sources
+from mesa_jax.estimates.estimate import Estimate, Info
+from mesa_jax.estimates.frame import Fit, Screened, estimate_each
 from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.linalg.subspace import esprit
-from mesa_jax.model.array import LinearArray
-from mesa_jax.model.checks import check_grid, checked_covariance, checked_num_sources
-from mesa_jax.model.estimate import Estimate, Info
-from mesa_jax.model.frame import Fit, Screened, estimate_each
 from mesa_jax.solver.nominal import from_grid
 
 

@@ -8,9 +8,13 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from mesa_jax.arrays.linear import LinearArray, grid_of, phasor
 from mesa_jax.baselines.common import with_powers
 from mesa_jax.baselines.smoothing import consecutive_lags, smoothed_subspace
 from mesa_jax.batching.compiling import quick_jit
+from mesa_jax.estimates.checks import check_grid, checked_covariance, checked_num_sources
+from mesa_jax.estimates.estimate import Estimate, Info
+from mesa_jax.estimates.frame import Fit, Screened, estimate_each
 from mesa_jax.linalg.dense import eigh, whitener
 from mesa_jax.linalg.lanes import abs2, adjoint, identity, matmul
 from mesa_jax.linalg.promotion import standard_promotion
@@ -18,10 +22,6 @@ from mesa_jax.linalg.roots import polynomial_roots
 from mesa_jax.linalg.subspace import esprit, with_eigenvalues
 from mesa_jax.linalg.toeplitz import embed
 from mesa_jax.linalg.weighted_toeplitz import fit_lags, lag_whitener, limit_condition
-from mesa_jax.model.array import LinearArray, grid_of, phasor
-from mesa_jax.model.checks import check_grid, checked_covariance, checked_num_sources
-from mesa_jax.model.estimate import Estimate, Info
-from mesa_jax.model.frame import Fit, Screened, estimate_each
 from mesa_jax.solver.nominal import from_grid, without_gains
 
 # The method's own count. Nearly every trial has settled by then.

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mesa_jax.batching.compiling import compiler_options
-from mesa_jax.model.checks import whole_number
+from mesa_jax.scalars import whole_number
 
 # The most trials a block, and the most bytes of input, of which an estimator's working memory is a multiple.
 # On a CPU, 2,048 trials are enough to hide the wait for a block's last slow ones. An accelerator needs more to be busy.

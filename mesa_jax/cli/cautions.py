@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from mesa_jax.arrays.linear import LinearArray
+from mesa_jax.arrays.sensors import SensorArray
 from mesa_jax.cli.remarks import fits_poorly, listed
 from mesa_jax.cli.solving import Problem
-from mesa_jax.model.array import LinearArray
-from mesa_jax.model.estimate import Status
-from mesa_jax.model.imperfections import IDEAL
-from mesa_jax.model.sensors import SensorArray
+from mesa_jax.estimates.estimate import Status
+from mesa_jax.estimates.model import IDEAL
 from mesa_jax.recordings import ambiguity
 from mesa_jax.recordings.findings import Fields, bearings_deg, one_frame, sensor_errors
 

@@ -11,14 +11,14 @@ from mesa_jax.cli import cautions, options, reading, remarks, report, solving
 from mesa_jax.cli.geometry import Geometry, from_flags
 from mesa_jax.cli.messages import naming_flags, say
 from mesa_jax.cli.options import flag, parse_channels, parse_numbers, switch
-from mesa_jax.model.checks import whole_number
-from mesa_jax.model.imperfections import IDEAL
-from mesa_jax.model.prior import Prior
+from mesa_jax.estimates.model import IDEAL
+from mesa_jax.likelihood.prior import Prior
 from mesa_jax.recordings import findings
 from mesa_jax.recordings.analysis import commonest_count
 from mesa_jax.recordings.calibration_file import load_calibration
 from mesa_jax.recordings.findings import Fields
 from mesa_jax.recordings.writing import check_target
+from mesa_jax.scalars import whole_number
 from mesa_jax.solver.options import MesaOptions
 
 _PLOT_FORMATS = (".png", ".pdf", ".svg")

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mesa_jax.model.array import check_sensor_count
-from mesa_jax.model.checks import check_positive
-from mesa_jax.model.geometries import Layout, Length, parse_layout, parse_length, split_unit
-from mesa_jax.model.sensors import AnyArray
-from mesa_jax.model.space import in_space
+from mesa_jax.arrays.geometries import Layout, Length, parse_layout, parse_length, split_unit
+from mesa_jax.arrays.linear import check_sensor_count
+from mesa_jax.arrays.sensors import AnyArray
+from mesa_jax.arrays.space import in_space
+from mesa_jax.scalars import check_positive
 
 # In air at 20 degrees Celsius, and in a vacuum.
 _SOUND, _LIGHT = 343.0, 299_792_458.0

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mesa_jax.arrays.geometries import Layout
+from mesa_jax.arrays.sensors import AnyArray
 from mesa_jax.cli.geometry import Geometry, warn_of_contradiction, warn_of_order
 from mesa_jax.cli.messages import is_refusal, with_flags
 from mesa_jax.cli.options import parse_numbers
 from mesa_jax.inference.calibration.result import Calibration
-from mesa_jax.model.geometries import Layout
-from mesa_jax.model.sensors import AnyArray
 from mesa_jax.recordings.analysis import with_round_bands
 from mesa_jax.recordings.load import Recording, load_recording
 

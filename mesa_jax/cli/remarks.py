@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from mesa_jax.arrays.linear import LinearArray
+from mesa_jax.arrays.sensors import AnyArray, band_axis
 from mesa_jax.cli.solving import Problem
-from mesa_jax.model.array import LinearArray
-from mesa_jax.model.sensors import AnyArray, band_axis
 from mesa_jax.recordings import findings
 from mesa_jax.recordings.findings import Fields
 

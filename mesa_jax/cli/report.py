@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mesa_jax.model.estimate import Status
+from mesa_jax.estimates.estimate import Status
 from mesa_jax.recordings.findings import Fields, one_frame, snrs_db
 
 _MARKS = {"doubtful": "doubtful", "on_sector_edge": "on the sector's edge"}

@@ -13,10 +13,10 @@ from mesa_jax.cli import options
 from mesa_jax.cli.geometry import Geometry, from_flags
 from mesa_jax.cli.messages import naming_flags, say
 from mesa_jax.cli.options import flag, parse_numbers, switch
-from mesa_jax.model import simulation
-from mesa_jax.model.checks import check_positive, whole_number
-from mesa_jax.model.scene import Scene
 from mesa_jax.recordings.writing import WRITABLE, check_target, check_writable_size, save_snapshots
+from mesa_jax.scalars import check_positive, whole_number
+from mesa_jax.simulation import snapshots as simulation
+from mesa_jax.simulation.scene import Scene
 
 # Beyond this, signal and noise differ by more than double precision holds.
 _LARGEST_SNR_DB = 300

@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mesa_jax.arrays.linear import LinearArray
+from mesa_jax.arrays.sensors import AnyArray
 from mesa_jax.cli.programs import run_on_frames
+from mesa_jax.estimates.checks import check_solvable, checked_num_sources, trial_axes
+from mesa_jax.estimates.estimate import Estimate, Status
+from mesa_jax.estimates.model import IDEAL, Model
 from mesa_jax.inference.errors import StandardErrors
 from mesa_jax.inference.spectrum import Spectrum, spectrum
-from mesa_jax.model.array import LinearArray
-from mesa_jax.model.checks import check_solvable, checked_num_sources, trial_axes
-from mesa_jax.model.estimate import Estimate, Status
-from mesa_jax.model.imperfections import IDEAL, Model
-from mesa_jax.model.prior import Prior, check_prior
-from mesa_jax.model.sensors import AnyArray
+from mesa_jax.likelihood.prior import Prior, check_prior
 from mesa_jax.recordings import analysis
 from mesa_jax.recordings.findings import Fields, on_sector_edge, one_frame
 from mesa_jax.solver.general.fit import is_tuned

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mesa_jax.likelihood.derivatives import as_matrices, as_row
 from mesa_jax.linalg.dense import whitener
 from mesa_jax.linalg.lanes import abs2, adjoint, identity, matmul
 from mesa_jax.linalg.sharding import varying_with
-from mesa_jax.model.derivatives import as_matrices, as_row
 
 # Added to the normalised covariance: the grid cannot fit anything weaker, and single precision cannot invert it.
 _LOADING = 1e-4

@@ -10,15 +10,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from mesa_jax.arrays.linear import LinearArray
+from mesa_jax.arrays.sensors import AnyArray, band_axis
 from mesa_jax.batching.compiling import quick_jit
+from mesa_jax.estimates.checks import checked_covariance, checked_model, checked_num_sources, trial_axes
+from mesa_jax.estimates.fields import screen_bands
+from mesa_jax.estimates.frame import over_trials, screen
+from mesa_jax.estimates.model import Model
+from mesa_jax.likelihood.prior import Prior
 from mesa_jax.linalg.promotion import standard_promotion
-from mesa_jax.model.array import LinearArray
-from mesa_jax.model.checks import check_positive, checked_covariance, checked_model, checked_num_sources, trial_axes
-from mesa_jax.model.fields import screen_bands
-from mesa_jax.model.frame import over_trials, screen
-from mesa_jax.model.imperfections import Model
-from mesa_jax.model.prior import Prior
-from mesa_jax.model.sensors import AnyArray, band_axis
+from mesa_jax.scalars import check_positive
 from mesa_jax.solver.general.choice.option import FEWEST_CHARGED
 from mesa_jax.solver.general.fit import is_tuned, score_counts
 from mesa_jax.solver.options import MesaOptions

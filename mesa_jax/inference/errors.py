@@ -11,13 +11,15 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from mesa_jax.arrays.linear import LinearArray
+from mesa_jax.arrays.manifold import heights, tangents
+from mesa_jax.arrays.sensors import AnyArray, band_axis
 from mesa_jax.batching.compiling import quick_jit
+from mesa_jax.estimates.estimate import Estimate
+from mesa_jax.estimates.fields import merged_sources, vanished_sources
+from mesa_jax.estimates.model import IDEAL, plain
 from mesa_jax.inference.fitted import Fitted, checked_inputs, for_each_fit, likelihood_ratio
-from mesa_jax.linalg import arrow
-from mesa_jax.linalg.lanes import identity, matmul, total
-from mesa_jax.linalg.promotion import standard_promotion
-from mesa_jax.model.array import LinearArray
-from mesa_jax.model.derivatives import (
+from mesa_jax.likelihood.derivatives import (
     as_matrices,
     derivative_rows,
     fisher_of,
@@ -25,14 +27,12 @@ from mesa_jax.model.derivatives import (
     hessian_excess,
     whiten_model,
 )
-from mesa_jax.model.estimate import Estimate
-from mesa_jax.model.fields import merged_sources, vanished_sources
-from mesa_jax.model.imperfections import IDEAL, plain
-from mesa_jax.model.information import Basis, orthonormal
-from mesa_jax.model.manifold import heights, tangents
-from mesa_jax.model.point import PHASE, for_each_sensor, groups_of, laid_out, layout_of
-from mesa_jax.model.pytree import Triple
-from mesa_jax.model.sensors import AnyArray, band_axis
+from mesa_jax.likelihood.information import Basis, orthonormal
+from mesa_jax.likelihood.point import PHASE, for_each_sensor, groups_of, laid_out, layout_of
+from mesa_jax.linalg import arrow
+from mesa_jax.linalg.lanes import identity, matmul, total
+from mesa_jax.linalg.promotion import standard_promotion
+from mesa_jax.pytree import Triple
 from mesa_jax.solver.general.problem import penalty, prior_weights
 
 # A parameter has no error once the directions that the data cannot see move it by this share of their length.

@@ -7,18 +7,19 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaincc
 
+from mesa_jax.arrays.sensors import AnyArray
+from mesa_jax.estimates.checks import check_estimate, checked_covariance, trial_axes
+from mesa_jax.estimates.estimate import Estimate
+from mesa_jax.estimates.fields import from_estimate, manifold_for, parameters_of, screen_bands, vanished_sources
+from mesa_jax.estimates.frame import has_vanished, over_trials
+from mesa_jax.estimates.model import plain
+from mesa_jax.likelihood.chance import small_sample_excess
+from mesa_jax.likelihood.derivatives import Whitened, whiten_model
+from mesa_jax.likelihood.ideal import noise_floor
+from mesa_jax.likelihood.point import Point, in_use, laid_out, layout_of
+from mesa_jax.likelihood.prior import Prior
 from mesa_jax.linalg.lanes import identity, whiten
-from mesa_jax.model.chance import small_sample_excess
-from mesa_jax.model.checks import check_estimate, check_positive, checked_covariance, trial_axes
-from mesa_jax.model.derivatives import Whitened, whiten_model
-from mesa_jax.model.estimate import Estimate
-from mesa_jax.model.fields import from_estimate, manifold_for, parameters_of, screen_bands, vanished_sources
-from mesa_jax.model.frame import has_vanished, over_trials
-from mesa_jax.model.imperfections import plain
-from mesa_jax.model.likelihood import noise_floor
-from mesa_jax.model.point import Point, in_use, laid_out, layout_of
-from mesa_jax.model.prior import Prior
-from mesa_jax.model.sensors import AnyArray
+from mesa_jax.scalars import check_positive
 from mesa_jax.solver.general.problem import Problem, penalty, pose
 
 Result = TypeVar("Result")

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from mesa_jax.arrays.sensors import AnyArray
 from mesa_jax.batching.compiling import quick_jit
+from mesa_jax.estimates.estimate import Estimate
 from mesa_jax.inference.fitted import Fitted, checked_inputs, for_each_fit, likelihood_ratio
 from mesa_jax.linalg.lanes import squared_norm
 from mesa_jax.linalg.promotion import standard_promotion
-from mesa_jax.model.estimate import Estimate
-from mesa_jax.model.pytree import Triple
-from mesa_jax.model.sensors import AnyArray
+from mesa_jax.pytree import Triple
 
 
 @jax.tree_util.register_dataclass

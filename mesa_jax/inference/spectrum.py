@@ -8,15 +8,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from mesa_jax.arrays.linear import LinearArray, as_real, from_origin, grid_step, highest_frequency, wrap
+from mesa_jax.arrays.sensors import AnyArray
+from mesa_jax.estimates.checks import checked_covariance
+from mesa_jax.estimates.frame import over_trials, screen
 from mesa_jax.inference.cells import Schedule, fit_cells
 from mesa_jax.inference.sky import default_axes, powers_towards, sizes_for
 from mesa_jax.linalg.lanes import abs2, matmul
 from mesa_jax.linalg.promotion import standard_promotion
-from mesa_jax.model.array import LinearArray, as_real, from_origin, grid_step, highest_frequency, wrap
-from mesa_jax.model.checks import checked_covariance
-from mesa_jax.model.frame import over_trials, screen
-from mesa_jax.model.pytree import Triple, known
-from mesa_jax.model.sensors import AnyArray
+from mesa_jax.pytree import Triple, known
 
 # Cells in a beamwidth (1/N): a source between two cells is then fitted to about -40 dB.
 _CELLS_PER_BEAMWIDTH = 8

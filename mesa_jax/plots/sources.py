@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
 from numpy.typing import ArrayLike
 
+from mesa_jax.estimates.estimate import Estimate
 from mesa_jax.inference.errors import StandardErrors
-from mesa_jax.model.estimate import Estimate
 from mesa_jax.plots.style import line_style
 
 COLOUR = line_style(1)["color"]

@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
+from mesa_jax.estimates.estimate import Estimate
 from mesa_jax.inference.errors import StandardErrors
 from mesa_jax.inference.spectrum import Spectrum
-from mesa_jax.model.estimate import Estimate
 from mesa_jax.plots.sources import RANGE_DB, Sources, decibels, direction_text, sources_of
 from mesa_jax.plots.style import line_style, new_figure, paper_style, plain_text
 from mesa_jax.plots.views import draw_curve, draw_map, draw_polar, is_half

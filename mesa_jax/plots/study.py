@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from mesa_jax.model.sphere import wrap_deg
+from mesa_jax.arrays.sphere import wrap_deg
 from mesa_jax.montecarlo.definition.catalogue import CATALOGUE
 from mesa_jax.montecarlo.results.angles import to_angles_deg
 from mesa_jax.montecarlo.results.errors import CONFIDENCE

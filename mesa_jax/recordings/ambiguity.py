@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mesa_jax.model.array import LinearArray, grid_step
-from mesa_jax.model.sensors import SensorArray
-from mesa_jax.model.sphere import directions_of, towards
-from mesa_jax.model.twins import Beams
+from mesa_jax.arrays.linear import LinearArray, grid_step
+from mesa_jax.arrays.sensors import SensorArray
+from mesa_jax.arrays.sphere import directions_of, towards
+from mesa_jax.arrays.twins import Beams
 from mesa_jax.recordings.findings import Fields, band_evidence
 
 Sector = tuple[float, float] | None

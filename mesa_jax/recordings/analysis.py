@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mesa_jax.arrays.linear import LinearArray
+from mesa_jax.arrays.sensors import AnyArray, band_axis
+from mesa_jax.estimates.estimate import Estimate, Info, Status
+from mesa_jax.estimates.frame import screen
+from mesa_jax.estimates.model import Model
 from mesa_jax.inference.count import count_sources, most_worth_trying
 from mesa_jax.inference.errors import standard_errors
 from mesa_jax.inference.goodness import goodness_of_fit
 from mesa_jax.inference.spectrum import spectrum
-from mesa_jax.model.array import LinearArray
-from mesa_jax.model.estimate import Estimate, Info, Status
-from mesa_jax.model.frame import screen
-from mesa_jax.model.imperfections import Model
-from mesa_jax.model.prior import Prior
-from mesa_jax.model.sensors import AnyArray, band_axis
+from mesa_jax.likelihood.prior import Prior
 from mesa_jax.recordings.load import Recording
 from mesa_jax.recordings.signals.usefulness import strongest_of_neighbours
 from mesa_jax.solver.general.fit import estimate_general, is_tuned

@@ -6,13 +6,13 @@ from typing import Protocol
 
 import numpy as np
 
-from mesa_jax.model.checks import whole_number
 from mesa_jax.recordings import layout, reduction
 from mesa_jax.recordings.formats.choice import Paths, Request, listed_paths, open_recording
 from mesa_jax.recordings.formats.pairs import POLAR, RECTANGULAR
 from mesa_jax.recordings.formats.stored import naming
 from mesa_jax.recordings.screening import screen_values
 from mesa_jax.recordings.signals.choice import Tuning, reduce_samples
+from mesa_jax.scalars import whole_number
 
 
 class Sensors(Protocol):

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mesa_jax.model.frame import ROUNDING_ALLOWED
+from mesa_jax.estimates.frame import ROUNDING_ALLOWED
 from mesa_jax.recordings.reduction import SNAPSHOTS_TO_JUDGE, Reduced, dead_channels
 
 # No receiver's own noise is 80 dB below its signal while another's is within 40 dB.

@@ -9,25 +9,25 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from mesa_jax.arrays.linear import LinearArray
+from mesa_jax.arrays.sensors import AnyArray
 from mesa_jax.batching.compiling import quick_jit
-from mesa_jax.linalg.promotion import standard_promotion
-from mesa_jax.model.array import LinearArray
-from mesa_jax.model.checks import (
+from mesa_jax.estimates.checks import (
     check_estimate,
     check_grid,
-    check_positive,
     checked_covariance,
     checked_model,
     checked_num_sources,
     trial_axes,
 )
-from mesa_jax.model.estimate import Estimate, Info
-from mesa_jax.model.fields import parameters_of
-from mesa_jax.model.frame import Fit, Screened, estimate_each, finish, over_trials, screen
-from mesa_jax.model.imperfections import IDEAL, Model
-from mesa_jax.model.likelihood import Parameters, floored_nll
-from mesa_jax.model.prior import Prior, check_prior
-from mesa_jax.model.sensors import AnyArray
+from mesa_jax.estimates.estimate import Estimate, Info
+from mesa_jax.estimates.fields import parameters_of
+from mesa_jax.estimates.frame import Fit, Screened, estimate_each, finish, over_trials, screen
+from mesa_jax.estimates.model import IDEAL, Model
+from mesa_jax.likelihood.ideal import Parameters, floored_nll
+from mesa_jax.likelihood.prior import Prior, check_prior
+from mesa_jax.linalg.promotion import standard_promotion
+from mesa_jax.scalars import check_positive
 from mesa_jax.solver.admm.published import fit_published
 from mesa_jax.solver.general.fit import LEAST_START, estimate_general, is_tuned, refine_general
 from mesa_jax.solver.newton.implicit import as_optimum

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from mesa_jax.batching.scheduling import SCHEDULES
-from mesa_jax.model.checks import check_positive, whole_number
-from mesa_jax.model.pytree import known, pytree
+from mesa_jax.pytree import known, pytree
+from mesa_jax.scalars import check_positive, whole_number
 
 # The search's length grows in proportion, and it has stopped finding anything long before this.
 MAX_EFFORT = 1000

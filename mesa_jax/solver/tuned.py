@@ -7,10 +7,10 @@ import jax.numpy as jnp
 
 from mesa_jax.batching.lanewise import lanewise
 from mesa_jax.batching.scheduling import block_width, map_blocks
+from mesa_jax.estimates.estimate import Info
+from mesa_jax.estimates.frame import Fit
+from mesa_jax.likelihood.ideal import Parameters
 from mesa_jax.linalg.lanes import select
-from mesa_jax.model.estimate import Info
-from mesa_jax.model.frame import Fit
-from mesa_jax.model.likelihood import Parameters
 from mesa_jax.solver.admm.short import track
 from mesa_jax.solver.limits import made_feasible, nearest_alias
 from mesa_jax.solver.newton.descent import has_converged, has_idle_source, stepped

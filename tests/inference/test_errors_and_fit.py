@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import mesa_jax as mj
-from mesa_jax.model.estimate import Info
+from mesa_jax.estimates.estimate import Info
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 ARRAY = mj.mra(6)

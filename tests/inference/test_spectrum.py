@@ -7,8 +7,8 @@ from scipy.ndimage import maximum_filter
 from scipy.signal import find_peaks
 
 import mesa_jax as mj
+from mesa_jax.estimates.estimate import Info
 from mesa_jax.inference.sky import sizes_for
-from mesa_jax.model.estimate import Info
 from mesa_jax.plots.spectrum import plot_spectrum
 
 pytestmark = pytest.mark.usefixtures("unoptimised")

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import mesa_jax as mj
-from mesa_jax.model.estimate import Info
+from mesa_jax.estimates.estimate import Info
 from mesa_jax.plots.spectrum import plot_spectrum
 
 AZIMUTHS, ELEVATIONS = np.linspace(-180, 180, 73), np.linspace(0, 90, 10)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import mesa_jax as mj
-from mesa_jax.model.estimate import Info
+from mesa_jax.estimates.estimate import Info
 from mesa_jax.plots.study import plot_errors, plot_likelihood, plot_sources
 
 LABEL = r"_from $5 to $\oops"

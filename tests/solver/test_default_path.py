@@ -11,7 +11,7 @@ import scipy.optimize
 
 import mesa_jax as mj
 from bench.scenes import SEVEN_SOURCES, draw, errors, experiment, random_scenes, rmse_over_bound
-from mesa_jax.model.likelihood import Parameters, nll
+from mesa_jax.likelihood.ideal import Parameters, nll
 from mesa_jax.solver.newton.objective import expand
 from mesa_jax.solver.problem import Sources, pose
 

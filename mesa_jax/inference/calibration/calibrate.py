@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mesa_jax.arrays.linear import LinearArray
+from mesa_jax.arrays.manifold import Manifold, manifold_of
+from mesa_jax.arrays.sensors import AnyArray, SensorArray, band_axis
+from mesa_jax.arrays.space import unit_vectors
+from mesa_jax.estimates.checks import check_array, checked_covariance
+from mesa_jax.estimates.frame import screen
 from mesa_jax.inference.calibration.fit import Responses, fit_responses
 from mesa_jax.inference.calibration.result import Calibration
 from mesa_jax.linalg.promotion import standard_promotion
-from mesa_jax.model.array import LinearArray
-from mesa_jax.model.checks import check_array, checked_covariance
-from mesa_jax.model.frame import screen
-from mesa_jax.model.manifold import Manifold, manifold_of
-from mesa_jax.model.pytree import known, replaced
-from mesa_jax.model.sensors import AnyArray, SensorArray, band_axis
-from mesa_jax.model.space import unit_vectors
+from mesa_jax.pytree import known, replaced
 
 # Standard errors in radians of phase, or in nepers of gain. The first (6 degrees) already costs a sparse array
 # accuracy; at the second (20 degrees) a calibration is no better than none.

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mesa_jax.arrays.manifold import Manifold, steering
 from mesa_jax.batching.compiling import quick_jit
+from mesa_jax.likelihood.point import Point, centred, layout_of
+from mesa_jax.likelihood.prior import Prior
 from mesa_jax.linalg import arrow
 from mesa_jax.linalg.dense import eigh
 from mesa_jax.linalg.lanes import abs2, adjoint, identity, matmul, squared_norm
-from mesa_jax.model.manifold import Manifold, steering
-from mesa_jax.model.point import Point, centred, layout_of
-from mesa_jax.model.prior import Prior
 from mesa_jax.solver.general.descent import begin_descent, descend, has_finished
 from mesa_jax.solver.general.objective import expand, free_unknowns, pinned
 from mesa_jax.solver.general.problem import Problem, pose

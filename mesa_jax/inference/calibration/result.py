@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mesa_jax.arrays.linear import LinearArray, quiet_array
+from mesa_jax.arrays.sensors import AnyArray, SensorArray, band_axis
+from mesa_jax.arrays.space import in_space
+from mesa_jax.estimates.checks import check_array
 from mesa_jax.linalg.promotion import standard_promotion
-from mesa_jax.model.array import LinearArray, quiet_array
-from mesa_jax.model.checks import check_array, whole_number
-from mesa_jax.model.pytree import pytree
-from mesa_jax.model.sensors import AnyArray, SensorArray, band_axis
-from mesa_jax.model.space import in_space
+from mesa_jax.pytree import pytree
+from mesa_jax.scalars import whole_number
 
 # The spacing in wavelengths follows the carrier, which is measured anew for each recording.
 _SPACING_TOLERANCE = 0.01

@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from mesa_jax.arrays.geometries import Layout, parse_array, parse_layout
+from mesa_jax.arrays.linear import LinearArray
+from mesa_jax.arrays.manifold import manifold_of
+from mesa_jax.arrays.sensors import MAX_BANDS, MAX_POSITIONS, AnyArray, SensorArray
+from mesa_jax.estimates.checks import check_solvable
 from mesa_jax.linalg.promotion import standard_promotion
-from mesa_jax.model.array import LinearArray
-from mesa_jax.model.checks import check_solvable
-from mesa_jax.model.geometries import Layout, parse_array, parse_layout
-from mesa_jax.model.manifold import manifold_of
-from mesa_jax.model.sensors import MAX_BANDS, MAX_POSITIONS, AnyArray, SensorArray
 from mesa_jax.montecarlo.definition import values
 
 # A circle's positions differ in their last bits between machines, which must not make it another study's array.

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from mesa_jax.arrays.linear import LinearArray, grid_of
+from mesa_jax.arrays.sensors import AnyArray
 from mesa_jax.baselines.melt import melt
 from mesa_jax.baselines.mnomp import mnomp
 from mesa_jax.baselines.ram import ram
@@ -11,8 +13,6 @@ from mesa_jax.baselines.smoothing import consecutive_lags
 from mesa_jax.baselines.ss_esprit import ss_esprit
 from mesa_jax.baselines.ss_music import ss_music
 from mesa_jax.baselines.wls import wls
-from mesa_jax.model.array import LinearArray, grid_of
-from mesa_jax.model.sensors import AnyArray
 from mesa_jax.solver.mesa import mesa
 from mesa_jax.solver.options import MesaOptions
 

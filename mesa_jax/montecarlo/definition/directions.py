@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mesa_jax.model.scene import Scene
-from mesa_jax.model.sensors import SensorArray
-from mesa_jax.model.sphere import (
+from mesa_jax.arrays.sensors import SensorArray
+from mesa_jax.arrays.sphere import (
     angles_between,
     as_directions,
     directions_of,
@@ -20,10 +19,11 @@ from mesa_jax.model.sphere import (
     with_partner,
     wrap_deg,
 )
-from mesa_jax.model.wishart import draw_uniform
 from mesa_jax.montecarlo.definition.arrays import view_of
 from mesa_jax.montecarlo.definition.point import Point
 from mesa_jax.montecarlo.definition.scenes import DEFAULT_SECTOR_DEG, Scenes
+from mesa_jax.simulation.scene import Scene
+from mesa_jax.simulation.wishart import draw_uniform
 
 # Nearer a plane's horizon, errors in elevation grow without limit and hide every other effect.
 _DEFAULT_ELEVATIONS_DEG = (30.0, 90.0)

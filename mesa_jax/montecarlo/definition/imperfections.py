@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mesa_jax.model.array import phasor
-from mesa_jax.model.pytree import replaced
-from mesa_jax.model.scene import Scene
-from mesa_jax.model.sensors import AnyArray
-from mesa_jax.model.wishart import draw_uniform
+from mesa_jax.arrays.linear import phasor
+from mesa_jax.arrays.sensors import AnyArray
 from mesa_jax.montecarlo.definition.point import Point
+from mesa_jax.pytree import replaced
+from mesa_jax.simulation.scene import Scene
+from mesa_jax.simulation.wishart import draw_uniform
 
 # Folded into the scene's key, so that a trial has the same sources and snapshots with and without imperfections.
 _STREAM = 2**30

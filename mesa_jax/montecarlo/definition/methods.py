@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from mesa_jax.model.array import LinearArray
-from mesa_jax.model.imperfections import IDEAL, Model, plain
-from mesa_jax.model.prior import Prior, check_prior
-from mesa_jax.model.sensors import AnyArray
+from mesa_jax.arrays.linear import LinearArray
+from mesa_jax.arrays.sensors import AnyArray
+from mesa_jax.estimates.model import IDEAL, Model, plain
+from mesa_jax.likelihood.prior import Prior, check_prior
 from mesa_jax.montecarlo.definition import values
 from mesa_jax.montecarlo.definition.catalogue import CATALOGUE, FAST_SECONDS, Entry
 from mesa_jax.montecarlo.definition.fingerprint import fingerprint

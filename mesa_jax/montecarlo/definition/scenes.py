@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mesa_jax.model.array import LinearArray, grid_step
-from mesa_jax.model.scene import Scene
-from mesa_jax.model.wishart import draw_uniform
+from mesa_jax.arrays.linear import LinearArray, grid_step
 from mesa_jax.montecarlo.definition import values
 from mesa_jax.montecarlo.definition.imperfections import Imperfections
 from mesa_jax.montecarlo.definition.point import Point
+from mesa_jax.simulation.scene import Scene
+from mesa_jax.simulation.wishart import draw_uniform
 
 PLACEMENTS = ("frequencies", "angles_deg", "evenly_spaced", "random")
 # Nearer endfire, angle errors grow without limit and hide every other effect.

@@ -8,7 +8,7 @@ from functools import cached_property
 from itertools import groupby
 from typing import Any
 
-from mesa_jax.model.array import LinearArray
+from mesa_jax.arrays.linear import LinearArray
 from mesa_jax.montecarlo.definition.arrays import array_record, build_array
 from mesa_jax.montecarlo.definition.directions import DirectionScenes
 from mesa_jax.montecarlo.definition.imperfections import Imperfections

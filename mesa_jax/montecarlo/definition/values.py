@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mesa_jax.model.prior import is_sector
+from mesa_jax.likelihood.prior import is_sector
 
 Item = TypeVar("Item")
 # For each key, the function that checks and converts its value.

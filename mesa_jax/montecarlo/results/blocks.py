@@ -9,8 +9,8 @@ changes no stored number.
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from mesa_jax.model.array import LinearArray
-from mesa_jax.model.sensors import AnyArray
+from mesa_jax.arrays.linear import LinearArray
+from mesa_jax.arrays.sensors import AnyArray
 from mesa_jax.montecarlo.definition.methods import Method
 from mesa_jax.montecarlo.definition.study import Study
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mesa_jax.model.sphere import angles_between, as_directions, mirrored, towards, wrap_deg
+from mesa_jax.arrays.sphere import angles_between, as_directions, mirrored, towards, wrap_deg
 from mesa_jax.montecarlo.results.angles import to_angles_deg
 
 Arrays = dict[str, np.ndarray]

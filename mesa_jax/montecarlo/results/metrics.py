@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from mesa_jax.model.estimate import Status
+from mesa_jax.estimates.estimate import Status
 from mesa_jax.montecarlo.results.errors import CONFIDENCE, InSpace, OnGrid
 
 FIELDS = ("status", "seconds_per_trial", "compile_seconds")

@@ -19,8 +19,8 @@ from typing import Any
 
 import numpy as np
 
+from mesa_jax.arrays.sensors import SensorArray
 from mesa_jax.files import LOCK_NAME, UNFINISHED_SUFFIX, locked, write_atomically, write_json
-from mesa_jax.model.sensors import SensorArray
 from mesa_jax.montecarlo.definition.arrays import view_of
 from mesa_jax.montecarlo.definition.methods import Method
 from mesa_jax.montecarlo.definition.study import Study

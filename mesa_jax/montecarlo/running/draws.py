@@ -11,16 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mesa_jax.model.array import LinearArray
-from mesa_jax.model.bounds import crb
-from mesa_jax.model.likelihood import Parameters, gaussian_nll, nll
-from mesa_jax.model.pytree import replaced
-from mesa_jax.model.scene import Scene
-from mesa_jax.model.sensors import AnyArray, band_axis
-from mesa_jax.model.wishart import draw_covariance
+from mesa_jax.arrays.linear import LinearArray
+from mesa_jax.arrays.sensors import AnyArray, band_axis
+from mesa_jax.likelihood.ideal import Parameters, gaussian_nll, nll
 from mesa_jax.montecarlo.definition.imperfections import with_imperfections
 from mesa_jax.montecarlo.definition.point import Point
 from mesa_jax.montecarlo.definition.scenes import Scenes
+from mesa_jax.pytree import replaced
+from mesa_jax.simulation.bounds import crb
+from mesa_jax.simulation.scene import Scene
+from mesa_jax.simulation.wishart import draw_covariance
 
 
 class Draw(NamedTuple):

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mesa_jax.arrays.linear import LinearArray, wrap
+from mesa_jax.arrays.sensors import AnyArray
+from mesa_jax.estimates.estimate import Estimate, Info, Status
 from mesa_jax.inference.errors import standard_errors
-from mesa_jax.model.array import LinearArray, wrap
-from mesa_jax.model.estimate import Estimate, Info, Status
-from mesa_jax.model.sensors import AnyArray
 from mesa_jax.montecarlo.definition.methods import Method
 from mesa_jax.montecarlo.running.draws import Draw
 from mesa_jax.solver.mesa import refine

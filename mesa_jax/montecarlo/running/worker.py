@@ -17,9 +17,9 @@ import numpy as np
 from jax import Array, lax
 
 import mesa_jax
+from mesa_jax.arrays.linear import LinearArray
 from mesa_jax.batching.compiling import compiler_options
 from mesa_jax.linalg.promotion import standard_promotion
-from mesa_jax.model.array import LinearArray
 from mesa_jax.montecarlo.definition.arrays import array_record
 from mesa_jax.montecarlo.definition.point import Point
 from mesa_jax.montecarlo.definition.scenes import Scenes

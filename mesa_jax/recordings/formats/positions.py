@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mesa_jax.model.array import MAX_SENSORS
+from mesa_jax.arrays.linear import MAX_SENSORS
 from mesa_jax.recordings.formats.stored import listed, naming
 from mesa_jax.recordings.formats.text.axes import AXES, UNITS, axis_named, heading_unit, is_other_measure, stated_units
 from mesa_jax.recordings.formats.text.cells import Form

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mesa_jax.model.checks import check_positive
 from mesa_jax.recordings import reduction
 from mesa_jax.recordings.formats.stored import Stored
 from mesa_jax.recordings.layout import Frames
@@ -17,6 +16,7 @@ from mesa_jax.recordings.screening import REAL_SNAPSHOTS
 from mesa_jax.recordings.signals import carriers, dc, tones
 from mesa_jax.recordings.signals.bands import split_into_bands
 from mesa_jax.recordings.signals.spectra import EDGE_BINS
+from mesa_jax.scalars import check_positive
 
 _REMOVED = "Removed the DC offset: the mean of each channel."
 

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mesa_jax.arrays.linear import LinearArray, grid_of
 from mesa_jax.batching.scheduling import each_lane
+from mesa_jax.estimates.frame import Fit
+from mesa_jax.likelihood.ideal import Parameters
 from mesa_jax.linalg.dense import eigh
 from mesa_jax.linalg.lanes import abs2, adjoint, matmul
 from mesa_jax.linalg.subspace import with_eigenvalues
 from mesa_jax.linalg.toeplitz import restrict
-from mesa_jax.model.array import LinearArray, grid_of
-from mesa_jax.model.frame import Fit
-from mesa_jax.model.likelihood import Parameters
 from mesa_jax.solver.admm.iteration import StepInfo, balance_penalty, has_converged, init, majorize, step
 from mesa_jax.solver.admm.reweighting import Progress, begin, run_passes, work_done
 from mesa_jax.solver.admm.tracked import begin_tracking, tracked_step

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mesa_jax.estimates.estimate import Info
 from mesa_jax.linalg.arranging import paired
 from mesa_jax.linalg.hermitian import hermitian_product
 from mesa_jax.linalg.lanes import (
@@ -31,7 +32,6 @@ from mesa_jax.linalg.lanes import (
 from mesa_jax.linalg.projection import track_projection
 from mesa_jax.linalg.scan import find_peaks, highest, scan
 from mesa_jax.linalg.toeplitz import average_lags, pick_rows, spread_rows, sum_diagonals
-from mesa_jax.model.estimate import Info
 from mesa_jax.solver.admm.iteration import majorize
 from mesa_jax.solver.admm.updates import (
     Primal,

@@ -8,18 +8,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from mesa_jax.arrays.linear import LinearArray, grid_of
 from mesa_jax.batching.compiling import quick_jit
+from mesa_jax.estimates.checks import check_grid, checked_covariance, checked_num_sources
+from mesa_jax.estimates.frame import over_trials, screen
+from mesa_jax.likelihood.ideal import gaussian_nll, noise_floor
 from mesa_jax.linalg.dense import cholesky, inverse
 from mesa_jax.linalg.lanes import identity
 from mesa_jax.linalg.projection import project_psd_rank
 from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.linalg.sharding import varying_with
 from mesa_jax.linalg.toeplitz import restrict
-from mesa_jax.model.array import LinearArray, grid_of
-from mesa_jax.model.checks import check_grid, checked_covariance, checked_num_sources
-from mesa_jax.model.frame import over_trials, screen
-from mesa_jax.model.likelihood import gaussian_nll, noise_floor
-from mesa_jax.model.pytree import known
+from mesa_jax.pytree import known
 from mesa_jax.solver.admm.iteration import AdmmState, StepInfo, init, majorize, step
 from mesa_jax.solver.admm.updates import update_noise
 from mesa_jax.solver.nominal import decompose, gains_log_det, noise_gain, without_gains

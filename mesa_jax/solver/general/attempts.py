@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mesa_jax.batching.lanewise import lanewise
+from mesa_jax.likelihood.point import Point
 from mesa_jax.linalg.lanes import select
-from mesa_jax.model.point import Point
 from mesa_jax.solver.general import moves
 from mesa_jax.solver.general.descent import begin_descent, has_finished, negligible, stepped
 from mesa_jax.solver.general.need import has_aliases

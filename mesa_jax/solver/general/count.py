@@ -9,12 +9,12 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
+from mesa_jax.arrays.grid import num_lobes
+from mesa_jax.arrays.manifold import RESOLVED, seen_distances
+from mesa_jax.likelihood.chance import small_sample_excess
+from mesa_jax.likelihood.derivatives import whiten_model
+from mesa_jax.likelihood.point import Point, in_use, layout_of, num_used
 from mesa_jax.linalg.lanes import diagonal, identity, total, whiten
-from mesa_jax.model.chance import small_sample_excess
-from mesa_jax.model.derivatives import whiten_model
-from mesa_jax.model.grid import num_lobes
-from mesa_jax.model.manifold import RESOLVED, seen_distances
-from mesa_jax.model.point import Point, in_use, layout_of, num_used
 from mesa_jax.solver.general.choice.option import FEWEST_CHARGED
 from mesa_jax.solver.general.objective import at_floor
 from mesa_jax.solver.general.problem import Problem

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mesa_jax.arrays.manifold import LINE, allowed
+from mesa_jax.likelihood.derivatives import outward_slopes
+from mesa_jax.likelihood.ideal import noise_floor
+from mesa_jax.likelihood.point import Point, centred, laid_out, layout_of, moved, num_pairs
 from mesa_jax.linalg import arrow
 from mesa_jax.linalg.arranging import joined
 from mesa_jax.linalg.lanes import diagonal, identity, matmul, select, stored, total
 from mesa_jax.linalg.sharding import varying_with
-from mesa_jax.model.derivatives import outward_slopes
-from mesa_jax.model.likelihood import noise_floor
-from mesa_jax.model.manifold import LINE, allowed
-from mesa_jax.model.point import Point, centred, laid_out, layout_of, moved, num_pairs
 from mesa_jax.solver.general.objective import (
     Expansion,
     expand,

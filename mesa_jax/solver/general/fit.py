@@ -6,11 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mesa_jax.linalg.sharding import varying_with
-from mesa_jax.model.array import LinearArray
-from mesa_jax.model.derivatives import whiten_model
-from mesa_jax.model.estimate import Estimate, Info, Status
-from mesa_jax.model.fields import (
+from mesa_jax.arrays.linear import LinearArray
+from mesa_jax.arrays.sensors import AnyArray
+from mesa_jax.estimates.estimate import Estimate, Info, Status
+from mesa_jax.estimates.fields import (
     Bands,
     ascending,
     from_estimate,
@@ -20,10 +19,11 @@ from mesa_jax.model.fields import (
     to_estimate,
     vanished_sources,
 )
-from mesa_jax.model.imperfections import IDEAL, Model, plain
-from mesa_jax.model.point import Point, allowing
-from mesa_jax.model.prior import Prior
-from mesa_jax.model.sensors import AnyArray
+from mesa_jax.estimates.model import IDEAL, Model, allowing, plain
+from mesa_jax.likelihood.derivatives import whiten_model
+from mesa_jax.likelihood.point import Point
+from mesa_jax.likelihood.prior import Prior
+from mesa_jax.linalg.sharding import varying_with
 from mesa_jax.solver.general.attempts import Found, fit_general
 from mesa_jax.solver.general.count import count_score, source_charge
 from mesa_jax.solver.general.descent import negligible

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mesa_jax.arrays.grid import grid_chunk
+from mesa_jax.arrays.manifold import LINE, RESOLVED, SPHERE, Manifold, allowed, seen_distances, steering
+from mesa_jax.likelihood.point import GAIN, groups_of, num_pairs
 from mesa_jax.linalg.lanes import abs2, adjoint, matmul
-from mesa_jax.model.grid import grid_chunk
-from mesa_jax.model.manifold import LINE, RESOLVED, SPHERE, Manifold, allowed, seen_distances, steering
-from mesa_jax.model.point import GAIN, groups_of, num_pairs
 from mesa_jax.solver.general.descent import Descent
 from mesa_jax.solver.general.problem import Problem
 from mesa_jax.solver.search.rules import PRIOR_NEED, share_of_patience

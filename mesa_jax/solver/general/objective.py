@@ -7,11 +7,11 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from mesa_jax.arrays.manifold import sector_offsets
+from mesa_jax.likelihood.derivatives import Whitened, derivative_rows, fisher_of, gradient_of, whiten_model
+from mesa_jax.likelihood.ideal import noise_floor
+from mesa_jax.likelihood.point import Point, in_use, laid_out, layout_of
 from mesa_jax.linalg.lanes import diagonal, stored, widen
-from mesa_jax.model.derivatives import Whitened, derivative_rows, fisher_of, gradient_of, whiten_model
-from mesa_jax.model.likelihood import noise_floor
-from mesa_jax.model.manifold import sector_offsets
-from mesa_jax.model.point import Point, in_use, laid_out, layout_of
 from mesa_jax.solver.general.problem import Problem, penalty, penalty_slopes
 
 # Well above the information that one snapshot gives on a logarithm.

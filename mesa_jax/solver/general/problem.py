@@ -7,13 +7,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mesa_jax.arrays.manifold import LINE, Manifold, tangents
+from mesa_jax.likelihood.ideal import noise_floor
+from mesa_jax.likelihood.point import Point, for_each_sensor, laid_out, layout_of
+from mesa_jax.likelihood.prior import Prior, log_power_precision, power_deviations
 from mesa_jax.linalg.arranging import flattened
 from mesa_jax.linalg.lanes import identity, squared_norm, total, whiten
-from mesa_jax.model.likelihood import noise_floor
-from mesa_jax.model.manifold import LINE, Manifold, tangents
-from mesa_jax.model.point import Point, for_each_sensor, laid_out, layout_of
-from mesa_jax.model.prior import Prior, log_power_precision, power_deviations
-from mesa_jax.model.pytree import pytree
+from mesa_jax.pytree import pytree
 
 # The least separation is a spring that starts this share further out, and is so stiff that no pull of the data can
 # compress it by as much.

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mesa_jax.arrays.grid import grid_chunk, num_chunks
+from mesa_jax.arrays.manifold import allowed, distances, steering
+from mesa_jax.likelihood.derivatives import whiten_model
+from mesa_jax.likelihood.point import Point, fitted_gains
 from mesa_jax.linalg.lanes import abs2, adjoint, marks_highest, matmul, select, stored, total
-from mesa_jax.model.derivatives import whiten_model
-from mesa_jax.model.grid import grid_chunk, num_chunks
-from mesa_jax.model.manifold import allowed, distances, steering
-from mesa_jax.model.point import Point, fitted_gains
 from mesa_jax.solver.general.problem import Problem, as_unit_vectors
 from mesa_jax.solver.search.rules import LEAST_EXCESS, SAME_LOBE
 

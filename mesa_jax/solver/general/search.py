@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mesa_jax.batching.scheduling import block_width, while_regrouped
+from mesa_jax.likelihood.point import Point, num_pairs, num_used
 from mesa_jax.linalg.lanes import select
-from mesa_jax.model.point import Point, num_pairs, num_used
 from mesa_jax.solver.general import moves
 from mesa_jax.solver.general.choice.choose import Choice, choose, has_choices
 from mesa_jax.solver.general.count import count_score, source_charge

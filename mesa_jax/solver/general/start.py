@@ -6,16 +6,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mesa_jax.arrays.linear import LinearArray, quiet_array
+from mesa_jax.arrays.lines import ON_GRID
+from mesa_jax.arrays.manifold import allowed, tangents
+from mesa_jax.arrays.sensors import AnyArray
+from mesa_jax.estimates.estimate import Info
+from mesa_jax.estimates.model import IDEAL, Model, allowing
+from mesa_jax.likelihood.ideal import noise_floor
+from mesa_jax.likelihood.point import Point
+from mesa_jax.likelihood.prior import Prior
 from mesa_jax.linalg.lanes import abs2, identity, whiten
-from mesa_jax.model.array import LinearArray, quiet_array
-from mesa_jax.model.estimate import Info
-from mesa_jax.model.imperfections import IDEAL, Model
-from mesa_jax.model.likelihood import noise_floor
-from mesa_jax.model.lines import ON_GRID
-from mesa_jax.model.manifold import allowed, tangents
-from mesa_jax.model.point import Point, allowing
-from mesa_jax.model.prior import Prior
-from mesa_jax.model.sensors import AnyArray
 from mesa_jax.solver import problem as tuned
 from mesa_jax.solver.general.problem import Problem
 from mesa_jax.solver.options import MesaOptions

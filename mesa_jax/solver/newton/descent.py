@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from mesa_jax.likelihood.ideal import noise_floor
 from mesa_jax.linalg.arranging import joined
 from mesa_jax.linalg.lanes import diagonal, identity, invert, matmul, select, stored, total
-from mesa_jax.model.likelihood import noise_floor
 from mesa_jax.solver.limits import contact_normals, moved_frequencies
 from mesa_jax.solver.newton.damping import FIRST_DAMPING, LONGEST_MOVE, backtracked
 from mesa_jax.solver.newton.objective import Expansion, expand

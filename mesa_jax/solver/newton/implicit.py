@@ -22,11 +22,11 @@ from jax.custom_derivatives import SymbolicZero
 
 from mesa_jax.batching.lanewise import lanewise
 from mesa_jax.batching.scheduling import block_width, map_blocks
+from mesa_jax.estimates.frame import has_vanished
+from mesa_jax.likelihood.ideal import Parameters, noise_floor
 from mesa_jax.linalg.dense import as_inverse
 from mesa_jax.linalg.lanes import identity, invert, matmul, total
 from mesa_jax.linalg.promotion import standard_promotion
-from mesa_jax.model.frame import has_vanished
-from mesa_jax.model.likelihood import Parameters, noise_floor
 from mesa_jax.solver.limits import angle_rates, contacts
 from mesa_jax.solver.newton.objective import Expansion, expand, slopes
 from mesa_jax.solver.problem import LANES, Problem, Sources

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mesa_jax.likelihood.prior import power_deviations
 from mesa_jax.linalg.arranging import blocks, flattened, joined
 from mesa_jax.linalg.hermitian import folded_product, hermitian_product
 from mesa_jax.linalg.lanes import (
@@ -26,7 +27,6 @@ from mesa_jax.linalg.lanes import (
     widen,
 )
 from mesa_jax.linalg.phasors import unit_phasor
-from mesa_jax.model.prior import power_deviations
 from mesa_jax.solver.problem import Problem, Sources
 
 

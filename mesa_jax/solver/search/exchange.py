@@ -6,13 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mesa_jax.arrays.linear import wrap
 from mesa_jax.linalg.arranging import paired
 from mesa_jax.linalg.hermitian import hermitian_product
 from mesa_jax.linalg.lanes import abs2, adjoint, gather, matmul, pick, select, stored, total, widen
 from mesa_jax.linalg.phasors import unit_phasor
 from mesa_jax.linalg.scan import find_peaks, highest, scan
 from mesa_jax.linalg.toeplitz import sum_lags
-from mesa_jax.model.array import wrap
 from mesa_jax.solver.limits import is_allowed, made_feasible, nearest_alias
 from mesa_jax.solver.newton.objective import whiten_model
 from mesa_jax.solver.problem import Problem, Sources

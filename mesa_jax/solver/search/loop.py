@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mesa_jax.batching.scheduling import while_regrouped
+from mesa_jax.likelihood.ideal import noise_floor
 from mesa_jax.linalg.lanes import identity, select, whiten
-from mesa_jax.model.likelihood import noise_floor
 from mesa_jax.solver.newton.descent import Descent, begin_descent, descend, has_converged
 from mesa_jax.solver.problem import Problem, Sources
 from mesa_jax.solver.search.exchange import exchange, is_comb, leads_to_way_station

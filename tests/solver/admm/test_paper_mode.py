@@ -8,8 +8,8 @@ import mesa_jax as mj
 from bench import reference
 from mesa_jax import solver
 from mesa_jax.batching.compiling import quick_jit
+from mesa_jax.estimates.frame import estimate_each
 from mesa_jax.linalg.hermitian import unfolded
-from mesa_jax.model.frame import estimate_each
 from mesa_jax.solver.admm.published import fit_published
 from mesa_jax.solver.admm.tracked import begin_tracking, tracked_step
 from mesa_jax.solver.admm.updates import update_primal

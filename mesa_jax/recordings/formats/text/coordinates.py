@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mesa_jax.model.array import MAX_SENSORS
+from mesa_jax.arrays.linear import MAX_SENSORS
 from mesa_jax.recordings.formats.stored import check_file, check_size, listed
 from mesa_jax.recordings.formats.text.axes import AXES, axis_named, heading_unit
 from mesa_jax.recordings.formats.text.cells import Form, parse_cell

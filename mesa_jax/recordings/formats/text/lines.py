@@ -5,8 +5,8 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
+from mesa_jax.arrays.linear import MAX_SENSORS
 from mesa_jax.files import marked_encoding
-from mesa_jax.model.array import MAX_SENSORS
 from mesa_jax.recordings.formats.stored import check_size
 from mesa_jax.recordings.formats.text.cells import Form, parse_cell
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from mesa_jax.likelihood.point import Point
 from mesa_jax.linalg.lanes import diagonal, identity, select, stored
-from mesa_jax.model.point import Point
 from mesa_jax.solver.general.choice.option import Optimum, ridge
 from mesa_jax.solver.general.choice.terms import term_options
 from mesa_jax.solver.general.choice.widths import width_option

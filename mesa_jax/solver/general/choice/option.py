@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from mesa_jax.model.point import Point
+from mesa_jax.likelihood.point import Point
 from mesa_jax.solver.general.objective import Expansion
 
 # Bayesian charges are limits for many snapshots, so L counts as at least this.

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mesa_jax.likelihood.derivatives import gradient_of, outer_rows, pair_columns
+from mesa_jax.likelihood.point import layout_of, num_used
 from mesa_jax.linalg import arrow
 from mesa_jax.linalg.arranging import flattened
 from mesa_jax.linalg.lanes import identity, marks_highest, matmul, stored, total, widen
-from mesa_jax.model.derivatives import gradient_of, outer_rows, pair_columns
-from mesa_jax.model.point import layout_of, num_used
 from mesa_jax.solver.general.choice.option import ENTRY_CHARGE, FEWEST_CHARGED, HYSTERESIS, Optimum, Option, ridge
 from mesa_jax.solver.general.moves import uncorrelated
 from mesa_jax.solver.general.objective import pinned

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mesa_jax.likelihood.point import GAIN, NOISE, PHASE, Point, for_each_sensor, groups_of, layout_of
 from mesa_jax.linalg import arrow
 from mesa_jax.linalg.arranging import joined
 from mesa_jax.linalg.lanes import (
@@ -21,7 +22,6 @@ from mesa_jax.linalg.lanes import (
     whiten,
     widen,
 )
-from mesa_jax.model.point import GAIN, NOISE, PHASE, Point, for_each_sensor, groups_of, layout_of
 from mesa_jax.solver.general.choice.option import ENTRY_CHARGE, HYSTERESIS, Optimum, Option
 from mesa_jax.solver.general.moves import uncorrelated
 from mesa_jax.solver.general.problem import Problem, prior_weights

@@ -5,9 +5,9 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
+from mesa_jax.arrays.manifold import CIRCLE, LINE, SPHERE, Manifold, vectors_from
 from mesa_jax.linalg.lanes import widen
 from mesa_jax.linalg.phasors import unit_phasor
-from mesa_jax.model.manifold import CIRCLE, LINE, SPHERE, Manifold, vectors_from
 
 # Grid points a beamwidth along each angle. On the sphere the highest point of a lobe is then within 10% of its peak.
 _OVERSAMPLING = {LINE: 8, CIRCLE: 8, SPHERE: 5}

@@ -10,17 +10,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from mesa_jax.arrays.manifold import Manifold, steering, turned
 from mesa_jax.linalg.arranging import flattened, joined
 from mesa_jax.linalg.hermitian import hermitian_product
 from mesa_jax.linalg.lanes import adjoint, identity, matmul, scaled, stored, total, where, widen
 from mesa_jax.linalg.phasors import unit_phasor
-from mesa_jax.model.imperfections import Model
-from mesa_jax.model.manifold import Manifold, steering, turned
-from mesa_jax.model.pytree import replaced
+from mesa_jax.pytree import replaced
 
 GAIN, PHASE, SHIFT, NOISE = "gain", "phase", "shift", "noise"
-# Every pair among five echoes. Each slot adds two unknowns to every step, in use or not.
-_MOST_PAIRS = 10
 
 
 class Point(NamedTuple):
@@ -88,19 +85,6 @@ def layout_of(point: Point) -> Layout:
     sensors, cross = (0 if leaf is None else leaf.shape[0] * leaf.shape[1] for leaf in (point.sensors, point.cross))
     sizes = [slots * max(components - 1, 1), sensors, slots, cross, 1, int(point.diffuse is not None)]
     return Layout(*(slice(sum(sizes[:at]), sum(sizes[: at + 1])) for at in range(len(sizes))))
-
-
-def allowing(point: Point, model: Model, manifold: Manifold, num_sources: int) -> Point:
-    """An ideal point of one trial, with room for the model's imperfections and none of them in use."""
-    real, bands, sensors = point.noise.dtype, len(point.noise), len(manifold.cycles)
-    if manifold.coherence is not None:
-        point = point._replace(diffuse=jnp.zeros_like(point.noise), diffuse_on=jnp.zeros(1, bool))
-    # With bands a pair has two unknowns in each. Talkers do not earn them, and surplus sources take minutes to pair.
-    if model.correlation and bands == 1 and (slots := min(num_sources * (num_sources - 1) // 2, _MOST_PAIRS)):
-        point = point._replace(pairs=jnp.full((2, slots, 1), -1, jnp.int32), cross=jnp.zeros((2, slots, bands), real))
-    if groups := 2 * model.sensor_errors + model.unequal_noise:
-        point = point._replace(sensors=jnp.zeros((groups, sensors, 1), real), widths=jnp.zeros((groups, 1), real))
-    return point
 
 
 def laid_out(point: Point, fill: float, **parts: Array | None) -> Array:

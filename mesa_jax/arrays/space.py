@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from mesa_jax.model.sphere import as_directions, towards
+from mesa_jax.arrays.sphere import as_directions, towards
 
 # Sensors within this many wavelengths of a line or plane are on it: a mirror image differs by under a degree.
 FLAT_WAVELENGTHS = 1e-3

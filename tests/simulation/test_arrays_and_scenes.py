@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import mesa_jax as mj
-from mesa_jax.model.geometries import parse_array
-from mesa_jax.model.likelihood import Parameters, nll
+from mesa_jax.arrays.geometries import parse_array
+from mesa_jax.likelihood.ideal import Parameters, nll
 
 COHERENT = np.array([[1, 1j, 0], [-1j, 1, 0], [0, 0, 1]])
 

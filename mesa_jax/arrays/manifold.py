@@ -15,13 +15,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from mesa_jax.arrays.linear import LinearArray, grid_step, highest_frequency, positions_from
+from mesa_jax.arrays.sensors import AnyArray
+from mesa_jax.arrays.space import in_space, mirror_normal
 from mesa_jax.linalg.arranging import joined
 from mesa_jax.linalg.lanes import stored, total
 from mesa_jax.linalg.phasors import unit_phasor
-from mesa_jax.model.array import LinearArray, grid_step, highest_frequency, positions_from
-from mesa_jax.model.pytree import pytree
-from mesa_jax.model.sensors import AnyArray
-from mesa_jax.model.space import in_space, mirror_normal
+from mesa_jax.pytree import pytree
 
 LINE, CIRCLE, SPHERE = 1, 2, 3
 # A small array's lobes are wider than this, in radians, but its likelihood still changes within it.

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from mesa_jax.arrays.linear import LinearArray, from_origin
 from mesa_jax.linalg.dense import whitener
 from mesa_jax.linalg.lanes import adjoint, matmul
-from mesa_jax.model.array import LinearArray, from_origin
 
 
 class Parameters(NamedTuple):

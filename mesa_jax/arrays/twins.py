@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mesa_jax.model.sensors import SensorArray
-from mesa_jax.model.space import in_space, mirror_normal
-from mesa_jax.model.sphere import mirrored
+from mesa_jax.arrays.sensors import SensorArray
+from mesa_jax.arrays.space import in_space, mirror_normal
+from mesa_jax.arrays.sphere import mirrored
 
 # With this many grid points a radian for each wavelength of radius, every lobe has one above 0.85 of its peak.
 _POINTS_A_RADIAN, _LEAST_POINTS_A_RADIAN = 8, 20

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mesa_jax as mj
-from mesa_jax.model.geometries import parse_array, parse_layout
+from mesa_jax.arrays.geometries import parse_array, parse_layout
 
 
 @pytest.mark.parametrize(

@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from mesa_jax.arrays.linear import LinearArray, as_real, per_sensor, phasor
+from mesa_jax.arrays.lines import Line, find_line
+from mesa_jax.arrays.space import FLAT_WAVELENGTHS, in_space, mirror_normal, unit_vectors
 from mesa_jax.linalg.lanes import matmul
 from mesa_jax.linalg.promotion import standard_promotion
-from mesa_jax.model.array import LinearArray, as_real, per_sensor, phasor
-from mesa_jax.model.lines import Line, find_line
-from mesa_jax.model.pytree import known, pytree
-from mesa_jax.model.space import FLAT_WAVELENGTHS, in_space, mirror_normal, unit_vectors
+from mesa_jax.pytree import known, pytree
 
 MAX_POSITIONS, MAX_BANDS = 512, 4096
 # In wavelengths. The search's grid grows with the aperture, and with its square if elevation is wanted.

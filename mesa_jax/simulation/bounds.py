@@ -9,22 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mesa_jax.arrays.linear import LinearArray, phasor
+from mesa_jax.arrays.manifold import Manifold, manifold_of
+from mesa_jax.arrays.sensors import AnyArray
+from mesa_jax.arrays.space import unit_vectors
+from mesa_jax.estimates.checks import check_array
+from mesa_jax.likelihood.derivatives import derivative_rows, steering_slopes
+from mesa_jax.likelihood.information import orthonormal
+from mesa_jax.likelihood.point import Point, build, laid_out, layout_of
 from mesa_jax.linalg.arranging import flattened
 from mesa_jax.linalg.dense import cholesky
 from mesa_jax.linalg.lanes import abs2, adjoint, matmul
 from mesa_jax.linalg.orthogonal import orthogonalise
 from mesa_jax.linalg.promotion import standard_promotion
-from mesa_jax.model.array import LinearArray, phasor
-from mesa_jax.model.checks import check_array, check_positive
-from mesa_jax.model.derivatives import derivative_rows, steering_slopes
-from mesa_jax.model.information import orthonormal
-from mesa_jax.model.manifold import Manifold, manifold_of
-from mesa_jax.model.point import Point, build, laid_out, layout_of
-from mesa_jax.model.pytree import known, replaced
-from mesa_jax.model.scene import Scene, check_scene
-from mesa_jax.model.sensors import AnyArray
-from mesa_jax.model.simulation import amplitude
-from mesa_jax.model.space import unit_vectors
+from mesa_jax.pytree import known, replaced
+from mesa_jax.scalars import check_positive
+from mesa_jax.simulation.scene import Scene, check_scene
+from mesa_jax.simulation.snapshots import amplitude
 
 SourceCovariance = Literal["scene", "uncorrelated", "unknown"]
 Pairs = tuple[tuple[int, int], ...]

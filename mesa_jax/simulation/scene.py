@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mesa_jax.arrays.linear import LinearArray, as_real
+from mesa_jax.arrays.sensors import AnyArray, band_axis
+from mesa_jax.estimates.checks import check_array
 from mesa_jax.linalg.lanes import adjoint, matmul
 from mesa_jax.linalg.promotion import standard_promotion
-from mesa_jax.model.array import LinearArray, as_real
-from mesa_jax.model.checks import check_array, check_positive
-from mesa_jax.model.pytree import known, pytree, replaced
-from mesa_jax.model.sensors import AnyArray, band_axis
+from mesa_jax.pytree import known, pytree, replaced
+from mesa_jax.scalars import check_positive
 
 # Passes a coherent correlation matrix that was rounded to single precision.
 _CORRELATION_TOLERANCE = 1e-5

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mesa_jax.arrays.linear import LinearArray, grid_step, wrap
+from mesa_jax.estimates.estimate import Estimate, Info, Status
+from mesa_jax.likelihood.ideal import Parameters, floored_nll, noise_floor
 from mesa_jax.linalg.lanes import abs2, adjoint, identity, whiten
-from mesa_jax.model.array import LinearArray, grid_step, wrap
-from mesa_jax.model.estimate import Estimate, Info, Status
-from mesa_jax.model.likelihood import Parameters, floored_nll, noise_floor
 
 Result = TypeVar("Result")
 

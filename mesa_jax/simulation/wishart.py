@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from mesa_jax.arrays.linear import phasor
+from mesa_jax.arrays.sensors import AnyArray
 from mesa_jax.linalg.dense import cholesky
 from mesa_jax.linalg.lanes import adjoint, matmul
 from mesa_jax.linalg.promotion import standard_promotion
-from mesa_jax.model.array import phasor
-from mesa_jax.model.checks import whole_number
-from mesa_jax.model.pytree import known
-from mesa_jax.model.scene import Scene, check_scene, noise_of, over_bands, steering_of
-from mesa_jax.model.sensors import AnyArray
+from mesa_jax.pytree import known
+from mesa_jax.scalars import whole_number
+from mesa_jax.simulation.scene import Scene, check_scene, noise_of, over_bands, steering_of
 
 # A try is accepted with probability above 0.95, so all of these fail less than once in 1e10 draws.
 _GAMMA_TRIES = 8

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import mesa_jax as mj
+from mesa_jax.arrays.manifold import manifold_of
+from mesa_jax.likelihood.derivatives import derivative_rows, fisher_of, gradient_of, hessian_excess, whiten_model
+from mesa_jax.likelihood.point import Point, build, in_use, moved
 from mesa_jax.linalg import arrow
-from mesa_jax.model.derivatives import derivative_rows, fisher_of, gradient_of, hessian_excess, whiten_model
-from mesa_jax.model.manifold import manifold_of
-from mesa_jax.model.point import Point, build, in_use, moved
 
 
 def test_the_gradient_and_hessian_of_every_kind_of_unknown_match_autodiff():

@@ -2,12 +2,17 @@
 
 from dataclasses import dataclass
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mesa_jax.model.pytree import pytree
+from mesa_jax.arrays.manifold import Manifold
+from mesa_jax.likelihood.point import Point
+from mesa_jax.pytree import pytree
 
 _PARTS = ("correlation", "unequal_noise", "sensor_errors", "diffuse_noise")
+# Every pair among five echoes. Each slot adds two unknowns to every step, in use or not.
+_MOST_PAIRS = 10
 
 
 @pytree(*_PARTS)
@@ -64,3 +69,16 @@ class FittedModel(Model):
 def plain(model: Model | None) -> Model:
     """The flags alone; ideal for None."""
     return IDEAL if model is None else Model(**{name: getattr(model, name) for name in _PARTS})
+
+
+def allowing(point: Point, model: Model, manifold: Manifold, num_sources: int) -> Point:
+    """An ideal point of one trial, with room for the model's imperfections and none of them in use."""
+    real, bands, sensors = point.noise.dtype, len(point.noise), len(manifold.cycles)
+    if manifold.coherence is not None:
+        point = point._replace(diffuse=jnp.zeros_like(point.noise), diffuse_on=jnp.zeros(1, bool))
+    # With bands a pair has two unknowns in each. Talkers do not earn them, and surplus sources take minutes to pair.
+    if model.correlation and bands == 1 and (slots := min(num_sources * (num_sources - 1) // 2, _MOST_PAIRS)):
+        point = point._replace(pairs=jnp.full((2, slots, 1), -1, jnp.int32), cross=jnp.zeros((2, slots, bands), real))
+    if groups := 2 * model.sensor_errors + model.unequal_noise:
+        point = point._replace(sensors=jnp.zeros((groups, sensors, 1), real), widths=jnp.zeros((groups, 1), real))
+    return point

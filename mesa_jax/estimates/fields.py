@@ -7,17 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mesa_jax.model.array import LinearArray, phasor, wrap
-from mesa_jax.model.estimate import Estimate, Info, Status
-from mesa_jax.model.frame import MERGED_BEAMWIDTHS, has_vanished, screen
-from mesa_jax.model.imperfections import IDEAL, FittedModel, Model, plain
-from mesa_jax.model.likelihood import noise_floor
-from mesa_jax.model.manifold import Manifold, distances, manifold_of, to_degrees
-from mesa_jax.model.point import Point, allowing, fitted_gains, members, noise_ratios, source_covariance
-from mesa_jax.model.prior import Prior
-from mesa_jax.model.pytree import replaced
-from mesa_jax.model.sensors import AnyArray, band_axis
-from mesa_jax.model.space import unit_vectors
+from mesa_jax.arrays.linear import LinearArray, phasor, wrap
+from mesa_jax.arrays.manifold import Manifold, distances, manifold_of, to_degrees
+from mesa_jax.arrays.sensors import AnyArray, band_axis
+from mesa_jax.arrays.space import unit_vectors
+from mesa_jax.estimates.estimate import Estimate, Info, Status
+from mesa_jax.estimates.frame import MERGED_BEAMWIDTHS, has_vanished, screen
+from mesa_jax.estimates.model import IDEAL, FittedModel, Model, allowing, plain
+from mesa_jax.likelihood.ideal import noise_floor
+from mesa_jax.likelihood.point import Point, fitted_gains, members, noise_ratios, source_covariance
+from mesa_jax.likelihood.prior import Prior
+from mesa_jax.pytree import replaced
 
 
 class Bands(NamedTuple):

@@ -1,40 +1,16 @@
 """Refusals of mistakes that show in shapes and static values."""
 
-import operator
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from mesa_jax.model.array import LinearArray
-from mesa_jax.model.estimate import Estimate
-from mesa_jax.model.imperfections import IDEAL, Model, plain
-from mesa_jax.model.lines import MAX_GRID_POINTS
-from mesa_jax.model.pytree import known
-from mesa_jax.model.sensors import AnyArray, band_axis
-
-
-def whole_number(name: str, value: Any, least: int) -> int:
-    """`value` as a static integer of at least `least`."""
-    if known(value) is None:
-        raise ValueError(f"{name} sets a size, so it must be static: close over it or list it in static_argnames.")
-    try:
-        number = operator.index(value)
-    except TypeError:
-        number = None
-    if number is None or isinstance(value, bool) or number < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}; got {value!r}.")
-    return number
-
-
-def check_positive(name: str, value: Any, *, or_zero: bool = False) -> None:
-    """Refuse a scalar that is not finite and positive. A traced value passes."""
-    number = known(value)
-    if number is None:
-        return
-    real = number.ndim == 0 and number.dtype.kind in "iuf"
-    if not (real and 0 <= number < float("inf") and (or_zero or number > 0)):
-        raise ValueError(f"{name} must be a {'non-negative' if or_zero else 'positive'} number; got {value!r}.")
+from mesa_jax.arrays.linear import LinearArray
+from mesa_jax.arrays.lines import MAX_GRID_POINTS
+from mesa_jax.arrays.sensors import AnyArray, band_axis
+from mesa_jax.estimates.estimate import Estimate
+from mesa_jax.estimates.model import IDEAL, Model, plain
+from mesa_jax.scalars import whole_number
 
 
 def check_array(array: Any) -> None:

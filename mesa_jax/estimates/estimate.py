@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import jax
 from jax import Array
 
-from mesa_jax.model.imperfections import FittedModel
+from mesa_jax.estimates.model import FittedModel
 
 
 class Status(enum.IntEnum):

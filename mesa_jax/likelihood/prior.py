@@ -7,11 +7,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from mesa_jax.arrays.linear import LinearArray
+from mesa_jax.arrays.sensors import AnyArray
 from mesa_jax.linalg.lanes import total
-from mesa_jax.model.array import LinearArray
-from mesa_jax.model.checks import check_positive
-from mesa_jax.model.pytree import known, pytree
-from mesa_jax.model.sensors import AnyArray
+from mesa_jax.pytree import known, pytree
+from mesa_jax.scalars import check_positive
 
 
 @pytree()

@@ -13,12 +13,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from mesa_jax.arrays.manifold import Manifold, path_lengths, tangents
+from mesa_jax.likelihood.point import GAIN, SHIFT, Parts, Point, build, groups_of, in_use, members, moved, shifted
 from mesa_jax.linalg.arranging import blocks, flattened, joined
 from mesa_jax.linalg.hermitian import folded_product, hermitian_product
 from mesa_jax.linalg.lanes import adjoint, diagonal, identity, matmul, scaled, stored, total, whiten
 from mesa_jax.linalg.sharding import varying_with
-from mesa_jax.model.manifold import Manifold, path_lengths, tangents
-from mesa_jax.model.point import GAIN, SHIFT, Parts, Point, build, groups_of, in_use, members, moved, shifted
 
 # A pivot of R is at least its noise power, unless correlations have made it indefinite. This share of it tells which.
 _LEAST_PIVOT = 0.01

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mesa_jax.arrays.linear import LinearArray, check_sensor_count
+from mesa_jax.arrays.sensors import AnyArray, SensorArray
 from mesa_jax.linalg.promotion import standard_promotion
-from mesa_jax.model.array import LinearArray, check_sensor_count
-from mesa_jax.model.checks import check_positive, whole_number
-from mesa_jax.model.pytree import known
-from mesa_jax.model.sensors import AnyArray, SensorArray
+from mesa_jax.pytree import known
+from mesa_jax.scalars import check_positive, whole_number
 
 _METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001}
 # The sizes at which a Wichmann ruler is not the longest hole-free array, or not the one the literature uses.

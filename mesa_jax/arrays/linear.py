@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from mesa_jax.linalg.promotion import standard_promotion
-from mesa_jax.model.pytree import known, pytree, replaced
+from mesa_jax.pytree import known, pytree, replaced
 
 # Far above any real array, and few enough that listing a coarray takes seconds.
 MAX_SENSORS = 4096

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mesa_jax.model.space import mirror_normal
+from mesa_jax.arrays.space import mirror_normal
 
 # The ADMM matrices are N x N and a trial's time grows as N^2 or faster, so a mistyped index must not start one.
 MAX_GRID_POINTS = 512

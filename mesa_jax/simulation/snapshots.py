@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from mesa_jax.arrays.sensors import AnyArray
+from mesa_jax.estimates.checks import as_complex
 from mesa_jax.linalg.dense import cholesky
 from mesa_jax.linalg.lanes import matmul
 from mesa_jax.linalg.promotion import standard_promotion
-from mesa_jax.model.checks import as_complex, whole_number
-from mesa_jax.model.scene import Scene, check_scene, noise_of, over_bands, steering_of
-from mesa_jax.model.sensors import AnyArray
+from mesa_jax.scalars import whole_number
+from mesa_jax.simulation.scene import Scene, check_scene, noise_of, over_bands, steering_of
 
 
 @standard_promotion

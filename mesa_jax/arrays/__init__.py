@@ -1,0 +1,1 @@
+"""Arrays, their one response, and directions with their ambiguities."""

@@ -1,0 +1,1 @@
+"""The model's unknowns, its covariance, derivatives, information and priors."""

@@ -1,1 +1,0 @@
-"""Arrays, scenes, simulation, the likelihood, bounds and the result type."""

@@ -1,0 +1,29 @@
+"""Refusals of numbers that are out of range."""
+
+import operator
+from typing import Any
+
+from mesa_jax.pytree import known
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    """`value` as a static integer of at least `least`."""
+    if known(value) is None:
+        raise ValueError(f"{name} sets a size, so it must be static: close over it or list it in static_argnames.")
+    try:
+        number = operator.index(value)
+    except TypeError:
+        number = None
+    if number is None or isinstance(value, bool) or number < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}; got {value!r}.")
+    return number
+
+
+def check_positive(name: str, value: Any, *, or_zero: bool = False) -> None:
+    """Refuse a scalar that is not finite and positive. A traced value passes."""
+    number = known(value)
+    if number is None:
+        return
+    real = number.ndim == 0 and number.dtype.kind in "iuf"
+    if not (real and 0 <= number < float("inf") and (or_zero or number > 0)):
+        raise ValueError(f"{name} must be a {'non-negative' if or_zero else 'positive'} number; got {value!r}.")

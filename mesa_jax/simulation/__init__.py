@@ -1,0 +1,1 @@
+"""Scenes, their snapshots and their bounds."""
