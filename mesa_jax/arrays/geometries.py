@@ -133,7 +133,7 @@ class Length(NamedTuple):
     in_metres: bool
 
 
-class Layout(NamedTuple):
+class Placement(NamedTuple):
     """Sensors at `pattern` times `size`, before any wavelength is known.
 
     Attributes:
@@ -176,7 +176,7 @@ def parse_length(text: str) -> Length | None:
     return Length(float(number) * (unit or 1), unit is not None)
 
 
-def parse_layout(text: str) -> Layout:
+def parse_layout(text: str) -> Placement:
     """The sensors that a text of `parse_array` describes. Its size may be in metres: `circular:6,46mm`."""
     name, _, listed = text.strip().lower().rpartition(":")
     name, parts = name.strip(), re.sub(r" (?=[cm])", "", " ".join(listed.strip("[]() ").split()))
@@ -187,15 +187,15 @@ def parse_layout(text: str) -> Layout:
     match name, [int(word) for word in words] if readable else []:
         case "", [_, _, *_] as indices:
             check_sensor_count(len(indices))
-            return Layout(np.array(indices))
+            return Placement(np.array(indices))
         case ("ula" | "mra", [_] as sizes) | ("nested" | "coprime", [_, _] as sizes):
             with warnings.catch_warnings():  # Those of ambiguity wait for `build`.
                 warnings.simplefilter("ignore", UserWarning)
-                return Layout(np.array(_LINES[name](*sizes).indices))
+                return Placement(np.array(_LINES[name](*sizes).indices))
         case "circular", [count] if is_sized:
-            return Layout(_unit_circle(count), size)
+            return Placement(_unit_circle(count), size)
         case "rectangular", [along_x, along_y]:
-            return Layout(_unit_grid(along_x, along_y), size)
+            return Placement(_unit_grid(along_x, along_y), size)
     raise ValueError(
         f"Cannot read the array {text!r}. Give two or more whole-number indices such as 0,1,6,9,11,13, or a name such "
         "as ula:10, mra:6, nested:4,4, coprime:3,5, rectangular:4,3 or, with its radius, circular:5,0.42."

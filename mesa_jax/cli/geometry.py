@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mesa_jax.arrays.geometries import Layout, Length, parse_layout, parse_length, split_unit
+from mesa_jax.arrays.geometries import Length, Placement, parse_layout, parse_length, split_unit
 from mesa_jax.arrays.linear import check_sensor_count
 from mesa_jax.arrays.sensors import AnyArray
 from mesa_jax.arrays.space import in_space
@@ -29,7 +29,7 @@ _POSITIONS_FORM = (
 class Geometry(NamedTuple):
     """All of a file's channels, at `layout.pattern` times `size`. `flag` is the option that describes them."""
 
-    layout: Layout
+    layout: Placement
     size: Length
     speed: float | None
     elevation: bool
@@ -37,7 +37,7 @@ class Geometry(NamedTuple):
 
     def array(self, wavelengths: Any, channels: Sequence[int] | None = None) -> AnyArray:
         """The sensors on these channels, or on all. The wavelengths are in the unit of `size`."""
-        layout = self.layout if channels is None else Layout(self.layout.pattern[list(channels)])
+        layout = self.layout if channels is None else Placement(self.layout.pattern[list(channels)])
         return layout.build(self.size.value, wavelengths, self.elevation)
 
     def wavelengths(self, frequencies_hz: Any) -> tuple[Any, list[str]]:
@@ -102,7 +102,7 @@ def from_flags(
     return Geometry(layout, Length(size.value, size.in_metres or speed is not None), speed, elevation, flag)
 
 
-def _parse_positions(text: str) -> Layout:
+def _parse_positions(text: str) -> Placement:
     if os.path.isfile(text) or re.search(r"[/\\]|\.[a-zA-Z]{3,}$", text):
         from mesa_jax.recordings.formats.positions import read_positions
 
@@ -120,10 +120,10 @@ def _parse_positions(text: str) -> Layout:
     check_sensor_count(len(values))
     if not np.isfinite(values).all():
         raise ValueError("--positions must be finite.")
-    return Layout(np.asarray(values, float), Length(unit_m or 1.0, unit_m is not None))
+    return Placement(np.asarray(values, float), Length(unit_m or 1.0, unit_m is not None))
 
 
-def _stored_layout(files: Sequence[os.PathLike[str]], variable: str | None) -> Layout:
+def _stored_layout(files: Sequence[os.PathLike[str]], variable: str | None) -> Placement:
     from mesa_jax.recordings.formats.choice import stored_positions
 
     positions = stored_positions(files, variable) if files else None
@@ -131,7 +131,7 @@ def _stored_layout(files: Sequence[os.PathLike[str]], variable: str | None) -> L
         raise ValueError(
             "Describe the sensors with --array, such as --array ula:4 or --array circular:5,0.42, or with --positions."
         )
-    return Layout(positions, Length(1.0, True))
+    return Placement(positions, Length(1.0, True))
 
 
 def warn_of_contradiction(

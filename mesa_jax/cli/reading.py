@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mesa_jax.arrays.geometries import Layout
+from mesa_jax.arrays.geometries import Placement
 from mesa_jax.arrays.sensors import AnyArray
 from mesa_jax.cli.geometry import Geometry, warn_of_contradiction, warn_of_order
 from mesa_jax.cli.messages import is_refusal, with_flags
@@ -73,7 +73,7 @@ def holds_in_bands(calibration: Calibration | None) -> bool:
 
 def _calibrated(geometry: Geometry, wavelengths: Any, channels: list[int], calibration: Calibration) -> AnyArray:
     if calibration.indices is None:  # made for positions, even if at one frequency these are a line's grid
-        geometry = geometry._replace(layout=Layout(geometry.layout.pattern.astype(float)))
+        geometry = geometry._replace(layout=Placement(geometry.layout.pattern.astype(float)))
     with warnings.catch_warnings():  # Those of ambiguity are for the channels that are used.
         warnings.simplefilter("ignore", UserWarning)
         whole = geometry.array(wavelengths)

@@ -13,7 +13,7 @@ from mesa_jax.recordings.formats.stored import PIECE_VALUES, Stored
 _HERMITIAN_TOLERANCE = 1e-3
 
 
-class Layout(NamedTuple):
+class AxisRoles(NamedTuple):
     """The role of each axis. The sample axis counts snapshots, or a covariance's columns."""
 
     kind: str
@@ -39,7 +39,7 @@ class Frames:
 
 def find_layout(
     stored: Stored, num_sensors: int | None, kind: str | None, sensor_axis: int | None, frame_axis: int | None
-) -> Layout:
+) -> AxisRoles:
     """Settle the axes from the sizes and from what the caller said, or refuse and name what would settle them."""
     if math.prod(stored.shape) == 0:
         raise ValueError(f"The recording is empty: found {stored}.")
@@ -72,7 +72,7 @@ def find_layout(
     others = [axis for axis in free if axis != sensor_axis]
     if len(others) == 2:  # NumPy users stack frames in front; sensors in front are MATLAB's pages.
         frame_axis = others.pop(1 if sensor_axis == 0 else 0)
-    return Layout("snapshots", frame_axis, sensor_axis, others[0] if others else None)
+    return AxisRoles("snapshots", frame_axis, sensor_axis, others[0] if others else None)
 
 
 def _axis(name: str, axis: int | None, stored: Stored) -> int | None:
@@ -82,10 +82,10 @@ def _axis(name: str, axis: int | None, stored: Stored) -> int | None:
     return None if axis is None else int(axis) % count
 
 
-def _covariance_layout(stored: Stored, fitting: list[int]) -> Layout | None:
+def _covariance_layout(stored: Stored, fitting: list[int]) -> AxisRoles | None:
     for rows, columns in ((1, 2), (0, 1), (0, 2)):
         if rows in fitting and columns in fitting and stored.shape[rows] == stored.shape[columns] > 1:
-            layout = Layout("covariance", 3 - rows - columns if len(stored.shape) == 3 else None, rows, columns)
+            layout = AxisRoles("covariance", 3 - rows - columns if len(stored.shape) == 3 else None, rows, columns)
             if _is_hermitian(arranged(stored, layout)):
                 return layout
     return None
@@ -135,7 +135,7 @@ def _mismatch(stored: Stored, num_sensors: int | None, sensor_axis: int | None) 
     return " ".join([f"The array has {num_sensors} sensors, but {found}.", fix, *stored.notes])
 
 
-def arranged(stored: Stored, layout: Layout) -> Frames:
+def arranged(stored: Stored, layout: AxisRoles) -> Frames:
     """The stored array with its axes in the order frames, sensors, samples."""
     axes = (layout.frame_axis, layout.sensor_axis, layout.sample_axis)
     frames, sensors, samples = (1 if axis is None else stored.shape[axis] for axis in axes)
@@ -149,7 +149,7 @@ def arranged(stored: Stored, layout: Layout) -> Frames:
     return Frames((frames, sensors, samples), read, sensors)
 
 
-def describe(stored: Stored, layout: Layout) -> str:
+def describe(stored: Stored, layout: AxisRoles) -> str:
     """What was assumed, in a sentence."""
     if layout.kind == "covariance":
         stack = "a covariance" if layout.frame_axis is None else f"covariances, with frames on axis {layout.frame_axis}"

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mesa_jax.recordings import layout, reduction
 from mesa_jax.recordings.formats.choice import Paths, Request, listed_paths, open_recording
+from mesa_jax.recordings.formats.memory import is_in_memory, open_memory
 from mesa_jax.recordings.formats.pairs import POLAR, RECTANGULAR
 from mesa_jax.recordings.formats.stored import naming
 from mesa_jax.recordings.screening import screen_values
@@ -55,7 +57,7 @@ class Recording:
 
 
 def load_recording(
-    path: Paths,
+    path: Paths | ArrayLike,
     array: Sensors | None = None,
     *,
     channels: Iterable[int] | None = None,
@@ -79,7 +81,8 @@ def load_recording(
     What is ambiguous raises `ValueError` and names the argument that settles it. Nothing is unpickled.
 
     Args:
-        path: The file, or several whose channels follow each other in the order given.
+        path: The file, or several whose channels follow each other in the order given. Or the values
+            themselves, as a NumPy or JAX array.
         array: All of the file's channels. Its size finds the sensor axis. Without it, that is the shorter of two
             axes or the middle of three.
         channels: The channels to keep, counted from 0.
@@ -115,10 +118,10 @@ def load_recording(
     if num_snapshots is not None:
         whole_number("`num_snapshots`", num_snapshots, 1)
     tuning = Tuning(frequency_hz, sample_rate_hz, band_hz, offset_hz, bandwidth_hz, remove_dc)
-    num_sensors, paths = _num_sensors(array), listed_paths(path)
+    num_sensors, paths = _num_sensors(array), [] if is_in_memory(path) else listed_paths(cast(Paths, path))
     is_signal = sample_rate_hz is not None and bandwidth_hz is None
     request = Request(num_sensors, variable, sensor_axis, columns, column_order, is_signal)
-    with naming(*paths), open_recording(paths, request) as stored:
+    with naming(*paths), open_recording(paths, request) if paths else open_memory(path, columns) as stored:
         found = layout.find_layout(stored, num_sensors, kind, sensor_axis, frame_axis)
         frames = layout.arranged(stored, found)
         chosen = _checked_channels(channels, frames.shape[1])

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mesa_jax.arrays.geometries import Layout, parse_array, parse_layout
+from mesa_jax.arrays.geometries import Placement, parse_array, parse_layout
 from mesa_jax.arrays.linear import LinearArray
 from mesa_jax.arrays.manifold import manifold_of
 from mesa_jax.arrays.sensors import MAX_BANDS, MAX_POSITIONS, AnyArray, SensorArray
@@ -60,7 +60,7 @@ def _described(given: Any, positions: Any, spacing: float | None, wavelengths: A
         indices = _indices(given)
         if wavelengths is None and not elevation:
             return LinearArray(indices, step)
-        layout = Layout(np.array(indices))
+        layout = Placement(np.array(indices))
     elif wavelengths is None:
         return parse_array(given, step, elevation=elevation)
     return layout.build(layout.size.value if layout.size else step, lengths, elevation)

@@ -125,7 +125,9 @@ def listed(items: Sequence[object], separator: str = ", ") -> str:
 
 
 def naming(*names: object) -> contextlib.AbstractContextManager[None]:
-    """Open any refusal with the name of the file, or of the first of several."""
+    """Open any refusal with the name of the file, or of the first of several. Samples in memory have none."""
+    if not names:
+        return contextlib.nullcontext()
     return _reworded(f"{names[0]} and {len(names) - 1:,} more: " if len(names) > 1 else f"{names[0]}: ", "")
 
 
