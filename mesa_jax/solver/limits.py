@@ -7,34 +7,34 @@ import jax.numpy as jnp
 from jax import Array
 
 from mesa_jax.linalg.lanes import total
-from mesa_jax.solver.problem import Problem, Sources
+from mesa_jax.solver.problem import GridProblem, Sources
 
 
-def to_angles(problem: Problem, frequencies: Array) -> Array:
+def to_angles(problem: GridProblem, frequencies: Array) -> Array:
     """Angles in radians."""
     return jnp.arcsin(jnp.clip(frequencies / problem.spacing, -1, 1))
 
 
-def angle_rates(problem: Problem, frequencies: Array) -> Array:
+def angle_rates(problem: GridProblem, frequencies: Array) -> Array:
     """The derivative of `to_angles`."""
     squared = (problem.spacing - frequencies) * (problem.spacing + frequencies)
     return 1 / jnp.sqrt(jnp.maximum(squared, jnp.finfo(frequencies.dtype).eps))
 
 
-def nearest_alias(problem: Problem, frequencies: Array) -> Array:
+def nearest_alias(problem: GridProblem, frequencies: Array) -> Array:
     """Of the frequencies that the grid cannot tell apart, the one nearest the middle of the allowed range."""
     middle = 0 if problem.limits is None else (problem.limits[:1] + problem.limits[1:]) / 2
     return frequencies - jnp.round(problem.step * (frequencies - middle)) / problem.step
 
 
-def is_allowed(problem: Problem, frequencies: Array, margin: float) -> Array:
+def is_allowed(problem: GridProblem, frequencies: Array, margin: float) -> Array:
     """Whether frequencies are within the limits, or no further than `margin` outside."""
     if problem.limits is None:
         return jnp.ones(frequencies.shape, bool)
     return (frequencies >= problem.limits[:1] - margin) & (frequencies <= problem.limits[1:] + margin)
 
 
-def made_feasible(problem: Problem, sources: Sources) -> Sources:
+def made_feasible(problem: GridProblem, sources: Sources) -> Sources:
     """Sources in any order and at any frequency, moved as little as the limits allow."""
     if problem.separation is not None:
         order = jnp.argsort(jnp.where(sources.in_use, sources.frequencies, jnp.inf), axis=0)
@@ -43,7 +43,7 @@ def made_feasible(problem: Problem, sources: Sources) -> Sources:
     return sources._replace(frequencies=moved_frequencies(problem, sources, jnp.zeros_like(sources.frequencies)))
 
 
-def moved_frequencies(problem: Problem, sources: Sources, change: Array) -> Array:
+def moved_frequencies(problem: GridProblem, sources: Sources, change: Array) -> Array:
     """The frequencies after a change, projected onto the limits."""
     if problem.limits is None:
         return sources.frequencies + change
@@ -70,7 +70,7 @@ def _ascending(values: Array, sources: Sources) -> Array:
     return jnp.where(ordered, least, -jnp.inf).max(0)
 
 
-def contacts(problem: Problem, sources: Sources) -> tuple[Array, Array, Array]:
+def contacts(problem: GridProblem, sources: Sources) -> tuple[Array, Array, Array]:
     """Which sources are at the lower limit, at the upper limit, and at the least separation from the next."""
     assert problem.limits is not None
     frequencies, slack = sources.frequencies, 16 * jnp.finfo(sources.frequencies.dtype).eps
@@ -84,7 +84,7 @@ def contacts(problem: Problem, sources: Sources) -> tuple[Array, Array, Array]:
     return at_low, at_high, tied
 
 
-def contact_normals(problem: Problem, sources: Sources, gradient: Array) -> Array:
+def contact_normals(problem: GridProblem, sources: Sources, gradient: Array) -> Array:
     """A row for each limit that may be holding the frequencies, pointing into the allowed set; other rows are 0."""
     at_low, at_high, tied = contacts(problem, sources)
     chained = tied | jnp.roll(tied, 1, 0)

@@ -32,7 +32,7 @@ from mesa_jax.solver.admm.published import fit_published
 from mesa_jax.solver.general.fit import LEAST_START, estimate_general, is_tuned, refine_general
 from mesa_jax.solver.newton.implicit import as_optimum
 from mesa_jax.solver.options import MesaOptions
-from mesa_jax.solver.problem import Problem, pose
+from mesa_jax.solver.problem import GridProblem, pose
 from mesa_jax.solver.tuned import fit_from, fit_tuned
 
 
@@ -175,7 +175,7 @@ def _refine_general(start: Estimate, covariance: Array, array: AnyArray, *settin
     return over_trials(lambda one, matrix: refine_general(one, matrix, array, *settings), trials, start, covariance)
 
 
-def _differentiable(fit: Fit, problem: Problem, array: LinearArray) -> Fit:
+def _differentiable(fit: Fit, problem: GridProblem, array: LinearArray) -> Fit:
     value = floored_nll(fit.parameters, problem.covariance, array) if fit.nll is None else fit.nll
     parameters, value = as_optimum(*jax.lax.stop_gradient((fit.parameters, value)), problem)
     return fit._replace(parameters=parameters, nll=value)

@@ -19,7 +19,7 @@ LANES = 16
 
 @pytree("grid", "step", "spacing")
 @dataclass(frozen=True)
-class Problem:
+class GridProblem:
     """A normalised covariance, the array and the prior.
 
     Attributes:
@@ -77,11 +77,11 @@ class Sources(NamedTuple):
         return self.slots < self.num_used[None]
 
 
-def pose(covariance: Array, array: LinearArray, num_sources: Any, prior: Prior, num_snapshots: Any) -> Problem:
+def pose(covariance: Array, array: LinearArray, num_sources: Any, prior: Prior, num_snapshots: Any) -> GridProblem:
     """Gather one trial's data in the covariance's precision."""
     real = covariance.real.dtype
     positions = positions_from((min(array.indices) + max(array.indices)) / 2, array, real)
-    return Problem(
+    return GridProblem(
         grid=grid_of(array),
         step=grid_step(array),
         spacing=array.spacing,

@@ -15,30 +15,30 @@ from mesa_jax.solver.admm.short import track
 from mesa_jax.solver.limits import made_feasible, nearest_alias
 from mesa_jax.solver.newton.descent import has_converged, has_idle_source, stepped
 from mesa_jax.solver.options import MesaOptions
-from mesa_jax.solver.problem import LANES, Problem, Sources
-from mesa_jax.solver.search.loop import Search, search
+from mesa_jax.solver.problem import LANES, GridProblem, Sources
+from mesa_jax.solver.search.loop import ExchangeState, search
 
 
-def fit_tuned(problem: Problem, options: MesaOptions, most_sources: int) -> Fit:
+def fit_tuned(problem: GridProblem, options: MesaOptions, most_sources: int) -> Fit:
     """Solve one problem. The parameters have `most_sources` entries, of which `problem.num_sources` are in use."""
     count, history = problem.num_sources, jnp.zeros(options.max_outer, problem.wavenumbers.dtype)
     info = Info(iterations=count, mm_steps=count, nll_history=history if options.history else None)
     return lanewise(partial(_solve, most_sources), (problem, options), like=_blank_fit(problem, info, most_sources))
 
 
-def fit_from(problem: Problem, start: Parameters) -> Fit:
+def fit_from(problem: GridProblem, start: Parameters) -> Fit:
     """Descend from a start to the nearest optimum."""
     return lanewise(_descend, (problem, start), like=_blank_fit(problem, Info(), start.powers.size))
 
 
-def _blank_fit(problem: Problem, info: Info, count: int) -> Fit:
+def _blank_fit(problem: GridProblem, info: Info, count: int) -> Fit:
     """The shapes and dtypes of `_finish_search`'s result for one trial."""
     value, values = (jnp.zeros(shape, problem.wavenumbers.dtype) for shape in ((), count))
     info = dataclasses.replace(info, refinement_steps=jnp.int32(0), exchanges=jnp.int32(0), newton_decrement=value)
     return Fit(Parameters(values, values, value), value > 0, info, None if problem.ties_sources else value, value > 0)
 
 
-def _solve(most_sources: int, inputs: tuple[Problem, MesaOptions]) -> Fit:
+def _solve(most_sources: int, inputs: tuple[GridProblem, MesaOptions]) -> Fit:
     problem, options = inputs
     width = block_width(problem.num_sources.size, LANES, options.schedule)
     start, info = map_blocks(lambda block: track(block[0], block[1], most_sources), inputs, width)
@@ -46,14 +46,14 @@ def _solve(most_sources: int, inputs: tuple[Problem, MesaOptions]) -> Fit:
     return _finish_search(problem, result, info, most_sources)
 
 
-def _descend(inputs: tuple[Problem, Parameters]) -> Fit:
+def _descend(inputs: tuple[GridProblem, Parameters]) -> Fit:
     problem, start = inputs
     sources = made_feasible(problem, Sources(*start, problem.num_sources))
     result = search(problem, sources, None, block_width(problem.num_sources.size, LANES))
     return _finish_search(problem, result, Info(), len(start.powers))
 
 
-def _finish_search(problem: Problem, result: Search, info: Info, count: int) -> Fit:
+def _finish_search(problem: GridProblem, result: ExchangeState, info: Info, count: int) -> Fit:
     best = result.best
     frequencies, powers, noise_power, _ = select(has_converged(best), stepped(problem, best), best.sources)
     if problem.limits is None:

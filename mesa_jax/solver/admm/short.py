@@ -46,7 +46,7 @@ from mesa_jax.solver.admm.updates import (
 from mesa_jax.solver.limits import is_allowed, made_feasible, nearest_alias
 from mesa_jax.solver.nominal import without_gains
 from mesa_jax.solver.options import MesaOptions
-from mesa_jax.solver.problem import Problem, Sources
+from mesa_jax.solver.problem import GridProblem, Sources
 
 # For a unit mean diagonal. Below about 1 the tracked iteration can cycle; far above, it barely moves.
 _PENALTY = 4.0
@@ -68,7 +68,7 @@ class _Iterate(NamedTuple):
     z: Array
 
 
-def track(problem: Problem, options: MesaOptions, rank: int) -> tuple[Sources, Info]:
+def track(problem: GridProblem, options: MesaOptions, rank: int) -> tuple[Sources, Info]:
     """Run the short ADMM and read off its sources, in `rank + 1` slots."""
     (covariance, scale), grid = _on_nominal_grid(problem), problem.grid
     # An early weight is rough, and not worth following far: each MM step gets half the iterations of the next.
@@ -111,14 +111,14 @@ def _admm_step(surrogate: Surrogate, grid: tuple[int, ...], count: Array, iterat
     return _Iterate(factor, afresh(unprojected), primal.z)
 
 
-def _on_nominal_grid(problem: Problem) -> tuple[Array, Array]:
+def _on_nominal_grid(problem: GridProblem) -> tuple[Array, Array]:
     """The covariance in single precision, with the gains divided out and a unit mean diagonal; and its scale."""
     covariance = without_gains(problem.covariance, problem.gains)
     scale = jnp.ones_like(covariance[0, 0].real) if problem.gains is None else diagonal(covariance).real.mean(0)
     return scaled(1 / scale, covariance).astype(jnp.complex64), scale
 
 
-def _first_iterate(covariance: Array, data: Array, problem: Problem, rank: int) -> _Iterate:
+def _first_iterate(covariance: Array, data: Array, problem: GridProblem, rank: int) -> _Iterate:
     """The paper's first Q with its Toeplitz block filled from the coarray, and chirps to begin tracking it from.
 
     A chirp has energy at every frequency, so no source is missed. Columns beyond the source count stay zero.
@@ -132,7 +132,7 @@ def _first_iterate(covariance: Array, data: Array, problem: Problem, rank: int) 
     return _Iterate(where(used, widen(chirps, stacked, 2), jnp.zeros_like(stacked[:, :rank])), stacked, z)
 
 
-def _read_sources(problem: Problem, factor: Array, noise_power: Array, scale: Array) -> Sources:
+def _read_sources(problem: GridProblem, factor: Array, noise_power: Array, scale: Array) -> Sources:
     """The peaks of the MUSIC spectrum of `T = factor factor^H`, with powers from its periodogram."""
     size, rank = factor.shape[:2]
     gram = hermitian_product(adjoint(factor), factor)
@@ -146,7 +146,7 @@ def _read_sources(problem: Problem, factor: Array, noise_power: Array, scale: Ar
     return made_feasible(problem, Sources(gather(places, chosen), powers, noise_power, problem.num_sources))
 
 
-def _likelihoods(problem: Problem, models: Array, scale: Array) -> Array:
+def _likelihoods(problem: GridProblem, models: Array, scale: Array) -> Array:
     """The likelihood of each MM step's model; the steps are the first lane axis of `models`."""
     models = models.astype(problem.covariance.dtype) * scale[None, None, None]
     if problem.gains is not None:

@@ -13,7 +13,7 @@ _BACKTRACK = 0.3
 
 
 def backtracked(descent: Any) -> Any:
-    """Either engine's `Descent` after its step has failed."""
+    """Either engine's descent after its step has failed."""
     return descent._replace(
         step=_BACKTRACK * descent.step,
         decrement=_BACKTRACK * descent.decrement,

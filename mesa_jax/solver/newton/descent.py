@@ -10,8 +10,8 @@ from mesa_jax.linalg.arranging import joined
 from mesa_jax.linalg.lanes import diagonal, identity, invert, matmul, select, stored, total
 from mesa_jax.solver.limits import contact_normals, moved_frequencies
 from mesa_jax.solver.newton.damping import FIRST_DAMPING, LONGEST_MOVE, backtracked
-from mesa_jax.solver.newton.objective import Expansion, expand
-from mesa_jax.solver.problem import Problem, Sources
+from mesa_jax.solver.newton.objective import Quadratic, expand
+from mesa_jax.solver.problem import GridProblem, Sources
 
 # A power falls by at most this factor a step; the likelihood is far from quadratic beyond that.
 _DEEPEST_FALL = 20.0
@@ -21,7 +21,7 @@ _LEAST_POWER = 1e-8
 _NEWTON_RANGE = 2.0
 
 
-class Descent(NamedTuple):
+class NewtonDescent(NamedTuple):
     """The best point so far, and the step to try from it.
 
     Attributes:
@@ -43,10 +43,10 @@ class Descent(NamedTuple):
     steps: Array
 
 
-def begin_descent(sources: Sources) -> Descent:
+def begin_descent(sources: Sources) -> NewtonDescent:
     """A descent that has yet to evaluate its start."""
     zero, zeros = jnp.zeros_like(sources.noise_power), jnp.zeros_like(sources.powers)
-    return Descent(
+    return NewtonDescent(
         sources=sources,
         value=zero + jnp.inf,
         step=jnp.concatenate([zeros, zeros, zero[None]]),
@@ -59,12 +59,12 @@ def begin_descent(sources: Sources) -> Descent:
     )
 
 
-def has_converged(descent: Descent) -> Array:
+def has_converged(descent: NewtonDescent) -> Array:
     """Whether the next step, which `stepped` takes, leaves an error near the precision's limit."""
     return descent.decrement <= _tolerance(descent.value) + descent.rounding**2
 
 
-def has_idle_source(descent: Descent) -> Array:
+def has_idle_source(descent: NewtonDescent) -> Array:
     """Whether a source could be removed at a cost too small to tell from the stopping tolerance."""
     return (descent.sources.in_use & (descent.significance < 100 * _tolerance(descent.value))).any(0)
 
@@ -73,7 +73,7 @@ def _tolerance(like: Array) -> float:
     return 1e-11 if like.dtype == jnp.float64 else 1e-7
 
 
-def stepped(problem: Problem, descent: Descent) -> Sources:
+def stepped(problem: GridProblem, descent: NewtonDescent) -> Sources:
     """The point that the step leads to, within all limits."""
     sources, slots = descent.sources, descent.sources.powers.shape[0]
     noise_power = jnp.maximum(sources.noise_power + descent.step[-1], noise_floor(descent.step.dtype))
@@ -81,7 +81,7 @@ def stepped(problem: Problem, descent: Descent) -> Sources:
     return Sources(moved_frequencies(problem, sources, descent.step[:slots]), powers, noise_power, sources.num_used)
 
 
-def descend(problem: Problem, descent: Descent) -> Descent:
+def descend(problem: GridProblem, descent: NewtonDescent) -> NewtonDescent:
     """Try the step. Keep it and plan the next if the objective fell; shorten it if not."""
     trial = stepped(problem, descent)
     trial = trial._replace(frequencies=stored(trial.frequencies), powers=stored(trial.powers))
@@ -89,7 +89,7 @@ def descend(problem: Problem, descent: Descent) -> Descent:
     step, decrement, significance, usable = _plan_step(problem, trial, local, descent.damping)
     # An indefinite curvature gives no step: the point is tried again with the Fisher matrix, or with more damping.
     raised = jnp.where(descent.exactness > 0, descent.damping, 100 * descent.damping + 1e-6)
-    accepted = Descent(
+    accepted = NewtonDescent(
         sources=trial,
         value=local.value,
         step=jnp.where(usable[None], step, 0),
@@ -103,7 +103,7 @@ def descend(problem: Problem, descent: Descent) -> Descent:
     return select(local.value <= descent.value + descent.rounding, accepted, backtracked(descent))
 
 
-def _plan_step(problem: Problem, sources: Sources, local: Expansion, damping: Array) -> tuple[Array, ...]:
+def _plan_step(problem: GridProblem, sources: Sources, local: Quadratic, damping: Array) -> tuple[Array, ...]:
     """The step, the fall it predicts, each source's significance, and whether the curvature was definite."""
     slots, reach = sources.powers.shape[0], LONGEST_MOVE * problem.beamwidth
     restraint = _restraint(sources, local, damping, reach)
@@ -126,7 +126,7 @@ def _plan_step(problem: Problem, sources: Sources, local: Expansion, damping: Ar
     return step, decrement, significance, definite & jnp.isfinite(decrement)
 
 
-def _restraint(sources: Sources, local: Expansion, damping: Array, reach: float) -> Array:
+def _restraint(sources: Sources, local: Quadratic, damping: Array, reach: float) -> Array:
     """What is added to the curvature's diagonal.
 
     Terms in proportion to the gradient keep each move within reach and each power positive. They vanish at an
@@ -150,7 +150,7 @@ def _bounded_step(sources: Sources, inverse: Array, gradient: Array) -> Array:
     return stored(joined(step[:slots], changes, step[-1:]))
 
 
-def _springs(problem: Problem, sources: Sources, local: Expansion, restraint: Array) -> Array:
+def _springs(problem: GridProblem, sources: Sources, local: Quadratic, restraint: Array) -> Array:
     """The normals of the limits in contact, scaled to the curvature along them.
 
     Made very stiff, they hold a step on those limits. A limit that the step would leave gives way a little,

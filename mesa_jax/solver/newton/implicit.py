@@ -28,12 +28,12 @@ from mesa_jax.linalg.dense import as_inverse
 from mesa_jax.linalg.lanes import identity, invert, matmul, total
 from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.solver.limits import angle_rates, contacts
-from mesa_jax.solver.newton.objective import Expansion, expand, slopes
-from mesa_jax.solver.problem import LANES, Problem, Sources
+from mesa_jax.solver.newton.objective import Quadratic, expand, slopes
+from mesa_jax.solver.problem import LANES, GridProblem, Sources
 
 
 @jax.custom_jvp
-def as_optimum(parameters: Parameters, nll: Array, problem: Problem) -> tuple[Parameters, Array]:
+def as_optimum(parameters: Parameters, nll: Array, problem: GridProblem) -> tuple[Parameters, Array]:
     """The parameters and their likelihood unchanged, with the derivatives they have as this problem's optimum."""
     return parameters, nll
 
@@ -46,7 +46,7 @@ def _as_optimum_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tupl
     powers, noise_power = jnp.maximum(optimum.powers, floor**2), jnp.maximum(optimum.noise_power, floor)
     sources = Sources(optimum.frequencies, powers, noise_power, problem.num_sources)
 
-    def with_data(data: Problem) -> tuple[Array, Array, Array]:
+    def with_data(data: GridProblem) -> tuple[Array, Array, Array]:
         return slopes(data, sources)
 
     (_, nll_slope, _), (nll_change, _, imbalance) = _jvp_of_perturbed(with_data, problem, tangents[2])
@@ -69,10 +69,10 @@ def _jvp_of_perturbed(function: Callable[[Any], Any], tree: Any, tangents: Any) 
 
 
 @jax.custom_jvp
-def _response(point: tuple[Problem, Sources]) -> Array:
+def _response(point: tuple[GridProblem, Sources]) -> Array:
     """`_inverse_hessian` in lanes, for speed. Only higher derivatives go through its plain form."""
 
-    def in_blocks(points: tuple[Problem, Sources]) -> Array:
+    def in_blocks(points: tuple[GridProblem, Sources]) -> Array:
         return map_blocks(_inverse_hessian, points, block_width(points[1].num_used.size, LANES))
 
     powers = point[1].powers
@@ -85,7 +85,7 @@ def _response_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Array, Arr
     return jax.jvp(_inverse_hessian, primals, tangents)
 
 
-def _inverse_hessian(point: tuple[Problem, Sources]) -> Array:
+def _inverse_hessian(point: tuple[GridProblem, Sources]) -> Array:
     """The inverse of H on the free directions, and zero on the others. Lanes are allowed."""
     problem, sources = point
     local = expand(problem, sources, jnp.ones_like(sources.noise_power))
@@ -103,7 +103,7 @@ def _inverse_hessian(point: tuple[Problem, Sources]) -> Array:
     return within(basis.swapaxes(0, 1), result)
 
 
-def _free_directions(problem: Problem, sources: Sources, local: Expansion) -> tuple[Array, Array]:
+def _free_directions(problem: GridProblem, sources: Sources, local: Quadratic) -> tuple[Array, Array]:
     """Columns that span the directions no limit holds (the rest are zero), and the curvature those paths add."""
     count, lanes = sources.powers.shape[0], [(0, 0)] * sources.num_used.ndim
     present = ~has_vanished(sources.powers, sources.noise_power, problem.gains)

@@ -27,10 +27,10 @@ from mesa_jax.linalg.lanes import (
     widen,
 )
 from mesa_jax.linalg.phasors import unit_phasor
-from mesa_jax.solver.problem import Problem, Sources
+from mesa_jax.solver.problem import GridProblem, Sources
 
 
-class Whitened(NamedTuple):
+class GridWhitening(NamedTuple):
     """The model at one point: A, V with `V R V^H = I`, the residual `E = V Rhat V^H - I`, and the likelihood."""
 
     steering: Array
@@ -39,7 +39,7 @@ class Whitened(NamedTuple):
     nll: Array
 
 
-class Expansion(NamedTuple):
+class Quadratic(NamedTuple):
     """The objective to second order. `scale` is the Fisher diagonal, and `rounding` the error in `value`."""
 
     value: Array
@@ -49,7 +49,7 @@ class Expansion(NamedTuple):
     rounding: Array
 
 
-def whiten_model(problem: Problem, sources: Sources) -> Whitened:
+def whiten_model(problem: GridProblem, sources: Sources) -> GridWhitening:
     """Factor the model covariance and measure the data against it."""
     steering = unit_phasor(problem.wavenumbers[:, None] * sources.frequencies[None])
     if problem.gains is not None:
@@ -60,10 +60,10 @@ def whiten_model(problem: Problem, sources: Sources) -> Whitened:
     root, log_det = whiten(signal + scaled(sources.noise_power, eye), sources.noise_power)
     root = stored(root)
     data = hermitian_product(matmul(root, problem.covariance), adjoint(root))
-    return Whitened(steering, root, stored(data - eye), log_det + total(diagonal(data).real))
+    return GridWhitening(steering, root, stored(data - eye), log_det + total(diagonal(data).real))
 
 
-def expand(problem: Problem, sources: Sources, exactness: Array) -> Expansion:
+def expand(problem: GridProblem, sources: Sources, exactness: Array) -> Quadratic:
     """The objective, its gradient, and a curvature between Fisher's (`exactness` 0) and the Hessian (1).
 
     With `R_i = V (dR/di) V^H`: the gradient is `-tr(R_i E)`, the Fisher matrix `tr(R_i R_j)`, and the Hessian
@@ -95,11 +95,11 @@ def expand(problem: Problem, sources: Sources, exactness: Array) -> Expansion:
     lengths, overlaps = stored(size * _inner(vectors, vectors)), size * total(vectors.conj() * a)
     scale = _unknowns(2 * (lengths * 2 * size * lengths[1:] + (overlaps**2).real), noise_scale)
     rounding = jnp.finfo(p.dtype).eps * (total(diagonal(noise).real) + 8 * jnp.abs(model.nll))
-    expansion = Expansion(model.nll, gradient, curvature, scale, rounding)
+    expansion = Quadratic(model.nll, gradient, curvature, scale, rounding)
     return expansion if problem.precision is None else _add_power_prior(expansion, problem, sources, exactness)
 
 
-def slopes(problem: Problem, sources: Sources) -> tuple[Array, Array, Array]:
+def slopes(problem: GridProblem, sources: Sources) -> tuple[Array, Array, Array]:
     """The likelihood, its gradient, and the gradient of the whole objective."""
     one = jnp.ones_like(sources.noise_power)
     plain = expand(dataclasses.replace(problem, precision=None), sources, one)
@@ -116,7 +116,7 @@ def _real_product(left: Array, right: Array) -> Array:
     return left.real * right.real + left.imag * right.imag
 
 
-def _whitened_derivatives(problem: Problem, model: Whitened) -> Array:
+def _whitened_derivatives(problem: GridProblem, model: GridWhitening) -> Array:
     """`V da/df`, `V a` and `V d2a/df2` for every slot: `(sensors, 3, slots)`."""
     k, order = problem.wavenumbers[:, None], widen(np.array([[1, 0, 2]]), problem.wavenumbers, 1)
     factors = lax.complex(jnp.where(order == 2, -(k**2), order == 0), jnp.where(order == 1, k, 0))
@@ -150,7 +150,7 @@ def _source_curvature(vectors: Array, weighted: Array, size: Array, own: Array) 
     return terms + terms.swapaxes(0, 1)
 
 
-def _add_power_prior(expansion: Expansion, problem: Problem, sources: Sources, exactness: Array) -> Expansion:
+def _add_power_prior(expansion: Quadratic, problem: GridProblem, sources: Sources, exactness: Array) -> Quadratic:
     """Add `precision / 2 * sum((ln p - mean ln p)^2)`."""
     assert problem.precision is not None
     slots, weight = sources.powers.shape[0], problem.precision

@@ -15,7 +15,7 @@ from mesa_jax.linalg.scan import find_peaks, highest, scan
 from mesa_jax.linalg.toeplitz import sum_lags
 from mesa_jax.solver.limits import is_allowed, made_feasible, nearest_alias
 from mesa_jax.solver.newton.objective import whiten_model
-from mesa_jax.solver.problem import Problem, Sources
+from mesa_jax.solver.problem import GridProblem, Sources
 from mesa_jax.solver.search.rules import LEAST_EXCESS, SAME_LOBE, SHARE_TO_NOISE, SPLIT_OFFSET, in_turn, ranked
 
 # RELOCATE moves a weak source to the best other place, and TRANSFER moves it beside a strong one. ADD and SPLIT
@@ -30,7 +30,7 @@ _COMB_SHARE = 0.5
 _CANDIDATES = 6
 
 
-def exchange(problem: Problem, sources: Sources, significance: Array, failures: Array) -> Sources:
+def exchange(problem: GridProblem, sources: Sources, significance: Array, failures: Array) -> Sources:
     """The start of the next descent, after this many moves from the same sources have failed.
 
     Sources that are one too many, or too few, are part-way through a move, which is continued. A comb starts from
@@ -59,7 +59,7 @@ def exchange(problem: Problem, sources: Sources, significance: Array, failures: 
     return made_feasible(problem, select(surplus > 0, host, grown))
 
 
-def is_comb(problem: Problem, sources: Sources) -> Array:
+def is_comb(problem: GridProblem, sources: Sources) -> Array:
     """Whether the sources are evenly spread, at a spacing that only a missing lag could place."""
     count, holes = problem.num_sources, _holes(problem)
     if not holes.size:
@@ -70,12 +70,12 @@ def is_comb(problem: Problem, sources: Sources) -> Array:
     return is_even & (widen(holes, count, 0) == count[None]).any(0)
 
 
-def _holes(problem: Problem) -> np.ndarray:
+def _holes(problem: GridProblem) -> np.ndarray:
     """The lags up to the span that no pair of sensors has."""
     return np.setdiff1d(np.arange(max(problem.grid)), np.subtract.outer(problem.grid, problem.grid)).astype(np.int32)
 
 
-def leads_to_way_station(problem: Problem, sources: Sources, failures: Array) -> Array:
+def leads_to_way_station(problem: GridProblem, sources: Sources, failures: Array) -> Array:
     """Whether `exchange` will leave a source too many or too few."""
     surplus, move = sources.num_used - problem.num_sources, _scheduled(failures)[0]
     return jnp.where(surplus == 0, (move == _ADD) | (move == _SPLIT) | (move == _RESTART), surplus < -1)
@@ -87,7 +87,7 @@ def _scheduled(failures: Array) -> tuple[Array, Array]:
     return jnp.where(failures < 0, _SHIFT, move), turn
 
 
-def _best_addition(problem: Problem, sources: Sources, rank: Array, avoided: Array) -> tuple[Array, Array]:
+def _best_addition(problem: GridProblem, sources: Sources, rank: Array, avoided: Array) -> tuple[Array, Array]:
     """The frequency and power of the new source that would lower the likelihood most (`rank` 0), or next most.
 
     With `s = a^H R^-1 a` and `r = a^H R^-1 Rhat R^-1 a / s`, a source at a has the best power `(r - 1) / s`,
@@ -106,7 +106,7 @@ def _best_addition(problem: Problem, sources: Sources, rank: Array, avoided: Arr
     return gather(places, chosen)[0], gather(jnp.maximum(excess, LEAST_EXCESS) / s, chosen)[0]
 
 
-def _offsets(problem: Problem, frequencies: Array, origins: Array) -> Array:
+def _offsets(problem: GridProblem, frequencies: Array, origins: Array) -> Array:
     return wrap(problem.step * (frequencies - origins)) / problem.step
 
 
@@ -116,7 +116,7 @@ def _add(sources: Sources, frequency: Array, power: Array) -> Sources:
     return Sources(frequencies, jnp.where(free, power[None], sources.powers), sources.noise_power, sources.num_used + 1)
 
 
-def _split(problem: Problem, sources: Sources, slot: Array) -> Sources:
+def _split(problem: GridProblem, sources: Sources, slot: Array) -> Sources:
     """A source replaced by two of half its power, one on each side."""
     here, offset = sources.slots == slot[None], SPLIT_OFFSET * problem.beamwidth
     halved = sources._replace(
@@ -126,7 +126,7 @@ def _split(problem: Problem, sources: Sources, slot: Array) -> Sources:
     return _add(halved, pick(sources.frequencies, slot) + offset, pick(sources.powers, slot) / 2)
 
 
-def _drop(problem: Problem, sources: Sources, slot: Array) -> Sources:
+def _drop(problem: GridProblem, sources: Sources, slot: Array) -> Sources:
     """One source fewer. It merges with the nearest source in its lobe, if there is one."""
     here, power, last = sources.slots == slot[None], pick(sources.powers, slot), sources.num_used - 1
     offsets = _offsets(problem, pick(sources.frequencies, slot)[None], sources.frequencies)
@@ -140,7 +140,7 @@ def _drop(problem: Problem, sources: Sources, slot: Array) -> Sources:
     return Sources(frequencies, powers, sources.noise_power + jnp.where(merges, 0, SHARE_TO_NOISE * power), last)
 
 
-def _shifted(problem: Problem, sources: Sources) -> Sources:
+def _shifted(problem: GridProblem, sources: Sources) -> Sources:
     """Every source moved half way to the next one round the circle."""
     ahead = problem.step * (sources.frequencies[:, None] - sources.frequencies[None])
     others = sources.in_use[:, None] & (sources.slots[:, None] != sources.slots[None])

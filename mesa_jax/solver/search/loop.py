@@ -8,8 +8,8 @@ from jax import Array, lax
 from mesa_jax.batching.scheduling import while_regrouped
 from mesa_jax.likelihood.ideal import noise_floor
 from mesa_jax.linalg.lanes import identity, select, whiten
-from mesa_jax.solver.newton.descent import Descent, begin_descent, descend, has_converged
-from mesa_jax.solver.problem import Problem, Sources
+from mesa_jax.solver.newton.descent import NewtonDescent, begin_descent, descend, has_converged
+from mesa_jax.solver.problem import GridProblem, Sources
 from mesa_jax.solver.search.exchange import exchange, is_comb, leads_to_way_station
 from mesa_jax.solver.search.rules import PRIOR_NEED, is_hopeless, loss_without, share_of_patience
 
@@ -34,12 +34,12 @@ _SURPRISE_RANGE = (1.5, 3.0)
 _PRIOR_EFFORT = 2
 
 
-class Search(NamedTuple):
+class ExchangeState(NamedTuple):
     """The descent under way, the best one that has ended, the exchanges since it was found, and totals."""
 
-    current: Descent
+    current: NewtonDescent
     ended: Array
-    best: Descent
+    best: NewtonDescent
     failures: Array
     exchanges: Array
     steps: Array
@@ -47,34 +47,34 @@ class Search(NamedTuple):
 
 
 class _Task(NamedTuple):
-    problem: Problem
+    problem: GridProblem
     effort: Array | None
     least_value: Array
 
 
-def search(problem: Problem, start: Sources, effort: Array | None, width: int) -> Search:
+def search(problem: GridProblem, start: Sources, effort: Array | None, width: int) -> ExchangeState:
     """Refine the start, then exchange sources while the trial shows a need. With no `effort`, only refine."""
     floor = noise_floor(start.powers.dtype)
     unstructured = whiten(problem.covariance + floor * identity(problem.covariance), floor)[1] + len(problem.grid)
     descent, none = begin_descent(start), jnp.zeros_like(start.num_used)
-    state = Search(descent, none > 0, descent, none, none, none, none > 0)
+    state = ExchangeState(descent, none > 0, descent, none, none, none, none > 0)
     task = _Task(problem, effort, unstructured)
     return while_regrouped(lambda state: ~state.done, _advance, task, state, width, kind=_kind)
 
 
-def _kind(task: _Task, state: Search) -> Array:
+def _kind(task: _Task, state: ExchangeState) -> Array:
     """What a lane does next. Lanes of one kind all need a move or none, and then about as many steps."""
     return jnp.where(state.ended, 1 + leads_to_way_station(task.problem, state.current.sources, state.failures), 0)
 
 
-def _advance(task: _Task, state: Search) -> Search:
+def _advance(task: _Task, state: ExchangeState) -> ExchangeState:
     """Make the next move where a descent has ended, and descend."""
     least_ended = state.done.sum() + _ENDED_SHARE * (~state.done).sum()
 
-    def under_way(carry: tuple[Array, Descent, Array]) -> Array:
+    def under_way(carry: tuple[Array, NewtonDescent, Array]) -> Array:
         return (carry[0] < _STEPS_A_PASS) & (carry[2].sum() < least_ended)
 
-    def one_step(carry: tuple[Array, Descent, Array]) -> tuple[Array, Descent, Array]:
+    def one_step(carry: tuple[Array, NewtonDescent, Array]) -> tuple[Array, NewtonDescent, Array]:
         count, descent, ended = carry
         descent = select(ended, descent, descend(task.problem, descent))
         return count + 1, descent, ended | _has_ended(task, descent, state.best)
@@ -84,7 +84,7 @@ def _advance(task: _Task, state: Search) -> Search:
     return _judge(task, state._replace(current=current, ended=ended))
 
 
-def _moved(problem: Problem, state: Search) -> Descent:
+def _moved(problem: GridProblem, state: ExchangeState) -> NewtonDescent:
     """The next descent where one has ended: from the best optimum, or on from a way station."""
 
     def moved() -> Sources:
@@ -95,18 +95,18 @@ def _moved(problem: Problem, state: Search) -> Descent:
     return select(state.ended, begin_descent(proposal), state.current)
 
 
-def _to_beat(task: _Task, best: Descent) -> Array:
+def _to_beat(task: _Task, best: NewtonDescent) -> Array:
     """The objective below which an optimum counts as better, and not as the same one reached again."""
     return best.value - jnp.clip(1e-3 * (best.value - task.least_value), 1e-10, 1e-4) - 4 * best.rounding
 
 
-def _has_ended(task: _Task, descent: Descent, best: Descent) -> Array:
+def _has_ended(task: _Task, descent: NewtonDescent, best: NewtonDescent) -> Array:
     hopeless = is_hopeless(descent.value, descent.decrement, descent.steps, _to_beat(task, best))
     most_steps = jnp.where(descent.sources.num_used == task.problem.num_sources, _MOST_STEPS, _PASSING_STEPS)
     return (hopeless & (most_steps == _MOST_STEPS)) | has_converged(descent) | (descent.steps >= most_steps)
 
 
-def _judge(task: _Task, state: Search) -> Search:
+def _judge(task: _Task, state: ExchangeState) -> ExchangeState:
     """Where a descent has ended, keep it if it is the best so far, and decide whether to go on."""
     current, ended = state.current, state.ended
     complete = ended & (current.sources.num_used == task.problem.num_sources)
@@ -115,10 +115,10 @@ def _judge(task: _Task, state: Search) -> Search:
     failures = jnp.where(better, -is_comb(task.problem, best.sources).astype(jnp.int32), state.failures + complete)
     going_on = complete & _is_worth_another(task, best, failures, state.exchanges)
     steps = state.steps + jnp.where(ended, current.steps, 0)
-    return Search(current, ended, best, failures, state.exchanges + going_on, steps, complete & ~going_on)
+    return ExchangeState(current, ended, best, failures, state.exchanges + going_on, steps, complete & ~going_on)
 
 
-def _is_worth_another(task: _Task, best: Descent, failures: Array, exchanges: Array) -> Array:
+def _is_worth_another(task: _Task, best: NewtonDescent, failures: Array, exchanges: Array) -> Array:
     if task.effort is None:
         return jnp.zeros_like(failures, bool)
     effort, need = task.effort, _need(task, best)
@@ -129,7 +129,7 @@ def _is_worth_another(task: _Task, best: Descent, failures: Array, exchanges: Ar
     return (failures < patience) & (exchanges < _MOST_EXCHANGES * effort)
 
 
-def _surprise(task: _Task, best: Descent) -> Array:
+def _surprise(task: _Task, best: NewtonDescent) -> Array:
     """From 0 for a misfit that chance explains, or with no snapshot count, to 1 for one that it does not.
 
     At the right optimum, twice the misfit of all snapshots is about chi-squared.
@@ -140,7 +140,7 @@ def _surprise(task: _Task, best: Descent) -> Array:
     return jnp.clip((deviations - low) / (high - low), 0, 1)
 
 
-def _need(task: _Task, best: Descent) -> Array:
+def _need(task: _Task, best: NewtonDescent) -> Array:
     """The most that any other solution could gain, over what giving up the least significant source would lose.
 
     No model beats the unstructured covariance, which bounds the gain. The ratio needs no snapshot count.
