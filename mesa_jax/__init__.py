@@ -28,6 +28,7 @@ from mesa_jax.montecarlo.running.run import run_study
 from mesa_jax.recordings.calibration_file import load_calibration, save_calibration
 from mesa_jax.recordings.load import Recording, load_recording
 from mesa_jax.simulation.bounds import crb
+from mesa_jax.simulation.robust import robust_covariance
 from mesa_jax.simulation.scene import Scene
 from mesa_jax.simulation.snapshots import sample_covariance, simulate
 from mesa_jax.simulation.wishart import simulate_covariance
@@ -76,6 +77,7 @@ __all__ = [
     "ram",
     "rectangular",
     "refine",
+    "robust_covariance",
     "run_study",
     "sample_covariance",
     "save_calibration",
