@@ -1,4 +1,4 @@
-"""Programs written against release 0.1.0 keep working. Additions pass."""
+"""Programs written against releases 0.1.0 and 0.2.0 keep working. Additions pass."""
 
 import dataclasses
 import inspect
@@ -13,35 +13,39 @@ import mesa_jax as mj
 from mesa_jax import solver
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
-SIGNATURES = dict(
-    line.removesuffix(")").split("(", 1)
-    for line in (Path(__file__).parent / "data/signatures.txt").read_text().splitlines()
-)
+DATA = Path(__file__).parent / "data"
+RELEASED = [
+    tuple(line.removesuffix(")").split("(", 1))
+    for folder in (DATA, DATA / "0.2.0")
+    for line in (folder / "signatures.txt").read_text().splitlines()
+]
+SIGNATURES = dict(RELEASED)
 ATTRIBUTES = {
     mj.LinearArray: "indices spacing position_offsets gains num_sensors aperture coarray max_sources",
-    mj.Scene: "frequencies powers noise_power correlation num_sources",
-    mj.Calibration: "indices spacing gains position_offsets gains_db phases_deg",
-    mj.Method: "estimator label refine prior effort history jit key name title",
+    mj.Scene: "frequencies powers noise_power correlation num_sources sensor_noise angles_deg elevations_deg",
+    mj.Calibration: "indices spacing gains position_offsets gains_db phases_deg positions wavelengths",
+    mj.Method: "estimator label refine prior effort history jit key name title model coverage",
+    mj.SensorArray: "positions wavelengths elevation gains num_sensors max_sources half_space",
     mj.StudyResults: "summary",
 }
-RECORDS = [mj.Estimate, mj.MesaOptions, mj.Prior, mj.Recording, mj.SourceCount, mj.Study]
+RECORDS = [mj.Estimate, mj.MesaOptions, mj.Model, mj.Prior, mj.Recording, mj.SourceCount, mj.Study]
 ARRAY = mj.ula(4)
 STACK = np.stack([np.eye(4, dtype=complex)] * 3)
 
 
-def released_signature(name):
-    return inspect.signature(eval(f"lambda {SIGNATURES[name]}: None"))
+def parameters(arguments):
+    return inspect.signature(eval(f"lambda {arguments}: None")).parameters
 
 
 def shapes(result, names):
     return [getattr(getattr(result, name), "shape", None) for name in names.split()]
 
 
-@pytest.mark.parametrize("name", SIGNATURES)
-def test_every_released_call_binds_as_it_did(name):
+@pytest.mark.parametrize(("name", "arguments"), RELEASED, ids=[name for name, _ in RELEASED])
+def test_every_released_call_binds_as_it_did(name, arguments):
     now = inspect.signature(pkgutil.resolve_name(name)).parameters
     now = {key: parameter for key, parameter in now.items() if key != "self"}
-    then = released_signature(name).parameters
+    then = parameters(arguments)
     for place, (key, old) in enumerate(then.items()):
         assert now[key].kind in (old.kind, old.POSITIONAL_OR_KEYWORD)
         assert old.kind is old.KEYWORD_ONLY or list(now)[place] == key
@@ -65,7 +69,7 @@ def test_attributes(kind):
 
 @pytest.mark.parametrize("kind", RECORDS, ids=lambda kind: kind.__name__)
 def test_records_keep_their_arguments_as_fields(kind):
-    arguments = released_signature(f"mesa_jax:{kind.__name__}").parameters
+    arguments = parameters(SIGNATURES[f"mesa_jax:{kind.__name__}"])
     assert arguments.keys() <= {field.name for field in dataclasses.fields(kind)}
 
 
@@ -88,6 +92,14 @@ def test_the_shapes_of_an_estimate(options, expected):
     assert shapes(estimate.info, info) == expected
 
 
+def test_the_shapes_of_an_estimate_with_bands_elevation_and_a_model():
+    ring, stack = mj.circular(4, 0.4, wavelengths=[1, 2, 3, 4, 5], elevation=True), np.stack([STACK] * 5, axis=1)
+    estimate = jax.eval_shape(lambda stack: mj.mesa(stack, ring, 2, num_snapshots=50, model=mj.Model.auto()), stack)
+    assert shapes(estimate, "frequencies angles_deg elevations_deg powers doubtful") == [None] + [(3, 2)] * 4
+    assert shapes(estimate, "band_powers band_noise_powers diffuse_power") == [(3, 5, 2), (3, 5), (3, 5)]
+    assert shapes(estimate, "noise_powers gains") == [(3, 4)] * 2 and isinstance(estimate.model, mj.Model)
+
+
 @pytest.mark.parametrize(
     ("function", "shape"),
     [
@@ -99,7 +111,7 @@ def test_the_shapes_of_an_estimate(options, expected):
 )
 def test_results_unpack_as_three_tuples(function, shape):
     result = jax.eval_shape(function, STACK)
-    names = released_signature(f"mesa_jax:{type(result).__name__}").parameters
+    names = list(parameters(SIGNATURES[f"mesa_jax:{type(result).__name__}"]))[:3]
     first, second, third = result
     assert isinstance(result, tuple) and len(result) == 3 and result[-1] is third and third.shape == shape
     assert all(getattr(result, name) is part for name, part in zip(names, (first, second, third), strict=True))

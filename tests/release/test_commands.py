@@ -1,4 +1,4 @@
-"""Scripts written against the commands of release 0.1.0 keep working. Additions pass."""
+"""Scripts written against the commands of releases 0.1.0 and 0.2.0 keep working. Additions pass."""
 
 import numpy as np
 import pytest
@@ -8,24 +8,36 @@ from mesa_jax.cli.app import _application
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 RUNNING = "--trials --methods --scheduler --block-size --workers"
+READING = (
+    "--array --positions --spacing --channels --variable --kind --sensor-axis --frame-axis --columns --column-order "
+    "--phase-sign --band --frequency --speed --sample-rate --offset --bandwidth"
+)
 # For each command: the flags that it required, the others that take a value, and those that take none.
 FLAGS = {
     "estimate": (
-        "--array",
-        "--sources --spacing --channels --plot --plot-frame --variable --kind --sensor-axis --frame-axis --snapshots "
-        "--columns --column-order --phase-sign --frequency --speed --sample-rate --calibration --sector "
-        "--power-spread --min-separation --effort --max-sources --precision",
-        "--json --overwrite",
+        "",
+        f"{READING} --sources --model --plot --plot-frame --snapshots --calibration --sector --power-spread "
+        "--min-separation --effort --max-sources --precision",
+        "--json --overwrite --elevation --bearings --remove-dc",
     ),
-    "simulate": ("--array --angles --out", "--snr --snapshots --spacing --powers --frames --seed", "--overwrite"),
+    "simulate": (
+        "--angles --out",
+        "--array --positions --spacing --elevations --snr --snapshots --powers --frames --frequency --speed --seed",
+        "--overwrite",
+    ),
+    "calibrate": ("--angles --out", f"{READING} --elevations", "--overwrite --remove-dc"),
     "study": ("--out", RUNNING, ""),
     "paper": ("", f"--out {RUNNING}", "--quick"),
 }
 # The type and shape of each JSON key, for three sources on six sensors. A stack's frames come before these shapes.
 OF_EACH_FRAME = {
     (float, (3,)): "frequencies angles_deg powers standard_errors.frequencies standard_errors.angles_deg "
-    "standard_errors.powers",
-    (float, ()): "noise_power nll goodness_of_fit.statistic goodness_of_fit.p_value info.newton_decrement",
+    "standard_errors.powers bearings_deg",
+    (bool, (3,)): "doubtful on_sector_edge",
+    (float, (6,)): "noise_powers gains.real gains.imag",
+    (float, (3, 3)): "correlation.real correlation.imag",
+    (float, ()): "noise_power nll goodness_of_fit.statistic goodness_of_fit.p_value info.newton_decrement "
+    "diffuse_power goodness_of_fit.unexplained",
     (int, ()): "status goodness_of_fit.degrees_of_freedom info.exchanges info.iterations info.mm_steps "
     "info.refinement_steps",
     (str, ()): "status_name",
@@ -34,7 +46,7 @@ OF_THE_FILE = {
     (int, ()): "num_sources num_snapshots num_dropped",
     (int, (6,)): "channels indices",
     (float, ()): "spacing",
-    (str, ()): "kind convention",
+    (str, ()): "kind convention model half_space",
 }
 OF_A_COUNT = {(int, ()): "source_count.num_sources source_count.max_sources", (float, (14,)): "source_count.scores"}
 
@@ -59,10 +71,14 @@ def test_flags(name):
 @pytest.mark.parametrize("frames", [(), (3,)])
 def test_json(command, frames):
     command("simulate --array mra:6 --angles=-20,5,30 --out a.npy", *(f"--frames={count}" for count in frames))
-    result = command("estimate a.npy --array mra:6 --json", *["--sources=3"] * len(frames)).json
+    result = command("estimate a.npy --array mra:6 --json --bearings", *["--sources=3"] * len(frames)).json
     assert_keys(result, OF_EACH_FRAME, frames)
     assert_keys(result, OF_THE_FILE | {(str, (len(result["notes"]),)): "notes"})
     assert (result["dead_channels"], result["frequency_hz"]) == ([], None)
+    assert [result[key] for key in ("elevations_deg", "band_powers", "band_noise_powers", "frequencies_hz")] == [
+        None
+    ] * 4
+    assert isinstance(result["findings"], list)
     if frames:
         assert result["source_count"] is None
     else:

@@ -1,10 +1,13 @@
-"""Files written by release 0.1.0 open whole, and its study resumes and extends."""
+"""Files written by releases 0.1.0 and 0.2.0 open whole, and their studies resume and extend."""
 
 import csv
 import dataclasses
+import runpy
 import shutil
+import sys
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -67,3 +70,51 @@ def test_the_study_resumes_and_extends_with_its_stored_trials_unchanged(tmp_path
     np.testing.assert_allclose(*(longer.trials(key, 10)["true_nll"] for key in longer.methods), rtol=1e-10)
     assert longer.column(SECTOR, "rmse")[1] < 1.5 * longer.column(SECTOR, "bound")[1]
     assert len(stored) == 4 and all(path.read_bytes() == content for path, content in stored.items())
+
+
+def test_the_calibration_of_positions():
+    ring = mj.circular(4, 0.4)
+    array = mj.load_calibration(DATA / "0.2.0/calibration.json").apply(ring)
+    np.testing.assert_allclose(array.gains, np.array([1, 1.1, 0.9, 1.05]) * np.exp([0, 0.2j, -0.3j, 0.1j]))
+    offsets = [[0, 0.02], [-0.01, 0], [0.01, -0.01], [0, -0.01]]
+    np.testing.assert_allclose(array.positions - ring.positions, offsets, atol=1e-12)
+
+
+@pytest.mark.usefixtures("unoptimised")
+@pytest.mark.parametrize("kind", ["line", "sphere", "bands"])
+def test_a_study_of_each_kind_opens_whole_and_a_new_method_gets_its_data(kind, tmp_path):
+    folder = shutil.copytree(DATA / "0.2.0" / kind, tmp_path / kind)
+    study = mj.load_study(DATA / f"0.2.0/{kind}.toml")
+    assert_summary(mj.run_study(study, folder), DATA / "0.2.0" / kind / "summary.csv", compared=lambda *_: True)
+
+    def still(covariance, array, num_sources):
+        return jnp.zeros((2, 2) if kind == "sphere" else 2)
+
+    mj.run_study(dataclasses.replace(study, methods=still, num_trials=6), folder, block_size=8)
+    results = mj.load_results(folder)
+    stored, drawn = (results.trials(key, results.values[1]) for key in results.methods)
+    for name in (name for name in stored if name.startswith(("true_", "crb", "sample_"))):
+        np.testing.assert_allclose(drawn[name][:4], stored[name], rtol=1e-3 if kind == "bands" else 1e-8)
+
+
+@pytest.mark.parametrize("release", [".", "0.2.0"])
+def test_methods_that_are_functions_resume_unless_they_were_changed(release, tmp_path):
+    folder = shutil.copytree(DATA / release / "own", tmp_path / "own")
+    make = runpy.run_path(str(DATA / "own_methods.py"))["study"]
+    # A user's bytecode is that of the Python which stored it.
+    keys = ["ours", "theirs"][: 1 + (sys.version_info[:2] == (3, 11))]
+    for _ in ("as that release stored them", "as today's does"):
+        for key, change in [
+            ("ours", {"effort": 3}),
+            ("theirs", {"scale": 2e-3}),
+            ("theirs", {"function": lambda covariance, array, num_sources, scale: scale * covariance[0, :2].imag}),
+        ]:
+            with pytest.raises(ValueError, match=f"different method called '{key}'"):
+                mj.run_study(make(**change).with_methods([key]), folder)
+        assert [row["trials"] for row in mj.run_study(make().with_methods(keys), folder).summary] == [8] * len(keys)
+
+
+def test_the_auto_model_is_stored_as_it_was():
+    stored = {"name": "mesa", "model": ["correlation", "unequal_noise", "sensor_errors", "diffuse_noise"]}
+    method = mj.Method("mesa", model="auto")
+    assert method.brought_up_to_date(stored) == method.definition()

@@ -16,6 +16,7 @@ from mesa_jax.likelihood.prior import Prior, check_prior
 from mesa_jax.montecarlo.definition import values
 from mesa_jax.montecarlo.definition.catalogue import CATALOGUE, FAST_SECONDS, Entry
 from mesa_jax.montecarlo.definition.fingerprint import fingerprint
+from mesa_jax.montecarlo.definition.released import released_fingerprints
 from mesa_jax.solver.options import MAX_EFFORT
 
 _REFINE = "+refine"
@@ -152,8 +153,16 @@ class Method:
             given = {name: getattr(self.prior, name) for name in _PRIOR_READERS}
             settings["prior"] = {name: np.asarray(value).tolist() for name, value in given.items()}
         if callable(self.estimator):
-            settings["code"] = fingerprint(self.estimator)
+            settings["source"] = fingerprint(self.estimator)
         return {name: value for name, value in settings.items() if value is not None}
+
+    def brought_up_to_date(self, stored: dict[str, Any]) -> dict[str, Any]:
+        """A stored `definition`, in today's form if it is an earlier release's of this same function."""
+        if "code" not in stored or not callable(self.estimator):
+            return stored
+        same = stored["code"] in released_fingerprints(self.estimator)
+        rest = {name: value for name, value in stored.items() if name != "code"}
+        return rest | {"source": fingerprint(self.estimator) if same else stored["code"]}
 
     def obstacle(self, array: AnyArray, num_sources: int) -> str | None:
         """Why it cannot be run for this many sources, if it cannot. An impossible prior is refused."""

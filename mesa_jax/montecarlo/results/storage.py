@@ -164,7 +164,7 @@ def _check_folder(folder: Path, study: Study) -> dict[str, Any] | None:
         raise ValueError(f"{folder} holds a different study: {change}. Choose another folder.")
     for method in study.all_methods:
         stored = read_method(folder, method.key)
-        change = _first_change(stored["definition"], method.definition()) if stored else None
+        change = _first_change(method.brought_up_to_date(stored["definition"]), method.definition()) if stored else None
         if change and stored_spans(folder, method.key):
             raise ValueError(
                 f"{folder} holds a different method called {method.key!r}: {change}. Give the new one another "

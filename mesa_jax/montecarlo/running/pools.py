@@ -1,8 +1,9 @@
 """Where blocks run: threads over this machine's cores and devices, or the workers of a Dask cluster."""
 
 from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError, Executor, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,9 +19,9 @@ _CONNECT_SECONDS = 10.0
 
 
 class Pool(NamedTuple):
-    """An executor, a description of the machine behind it, and how many blocks it can run at once just now."""
+    """A way to start work, a description of the machine behind it, and how many blocks it can run at once just now."""
 
-    executor: Executor
+    submit: Callable[..., Future[Any]]
     machine: dict[str, Any]
     num_workers: Callable[[], int]
 
@@ -31,7 +32,7 @@ def local_pool(num_workers: int | None) -> Iterator[Pool]:
     count = int(num_workers or count_workers(jax.local_devices()))
     executor = ThreadPoolExecutor(count, thread_name_prefix="mesa-jax-study")
     try:
-        yield Pool(executor, describe_machine(), lambda: count)
+        yield Pool(executor.submit, describe_machine(), lambda: count)
     finally:
         executor.shutdown(wait=False, cancel_futures=True)
 
@@ -40,13 +41,27 @@ def local_pool(num_workers: int | None) -> Iterator[Pool]:
 def cluster_pool(client: Any) -> Iterator[Pool]:
     """The client's workers, once there is one. Dask gives a lost worker's blocks to the others."""
     from distributed import KilledWorker
+    from distributed.protocol.pickle import dumps
 
-    executor = client.get_executor(pure=False)
+    executor, ours = client.get_executor(pure=False), mesa_jax.__version__
+
+    # This is sent by value, so that a worker of any release can run it, even one that joins in mid-run.
+    def checked(task: bytes | None = None) -> Any:
+        import pickle
+
+        from mesa_jax import __version__ as theirs
+
+        if theirs != ours:
+            raise ValueError(f"A worker has mesa-jax {theirs}, not {ours}. Install one version on all of them.")
+        return task and pickle.loads(task)()
+
+    def submit(function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+        return executor.submit(checked, dumps(partial(function, *arguments)))
+
     try:
-        machine = executor.submit(describe_machine).result()
-        if (theirs := machine["versions"]["mesa-jax"]) != mesa_jax.__version__:
-            raise ValueError(f"The workers have mesa-jax {theirs}, not {mesa_jax.__version__}. Install one version.")
-        yield Pool(executor, machine | {"cluster": "dask"}, lambda: max(1, sum(client.nthreads().values())))
+        client.run(checked)
+        machine = submit(describe_machine).result()
+        yield Pool(submit, machine | {"cluster": "dask"}, lambda: max(1, sum(client.nthreads().values())))
     except KilledWorker as error:
         raise OSError("Several workers died on one block. If they ran out of memory, lower the block size.") from error
     except (CancelledError, OSError) as error:

@@ -140,7 +140,7 @@ def _as_they_end(
     while True:
         workers = pool.num_workers()
         for block in islice(blocks, max(0, _BLOCKS_PER_WORKER * workers - len(running))):
-            running[pool.executor.submit(run_block, excerpt(study, block), block)] = block
+            running[pool.submit(run_block, excerpt(study, block), block)] = block
         if not running:
             return
         progress.show(running.values(), workers)

@@ -2,8 +2,11 @@
 
 import csv
 import errno
+import hashlib
 import json
+import linecache
 import os
+import runpy
 import shutil
 import signal
 import subprocess
@@ -11,6 +14,7 @@ import sys
 import time
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 import pytest
 
@@ -132,6 +136,34 @@ def test_an_estimator_with_another_bound_value_is_another_method():
     first, second = (lambda c, a, k: c[0, :k].real), (lambda c, a, k: c[1, :k].real)
     assert definition(first) == definition(lambda c, a, k: c[0, :k].real) != definition(second)
     assert definition(partial(mj.ram, noise_power=1)) != definition(partial(mj.ram, noise_power=2))
+
+
+def test_our_functions_count_by_name_and_settings():
+    def definition(function, **settings):
+        return mj.Method(partial(function, **settings), label="own").definition()["source"]
+
+    options = [mj.MesaOptions(), mj.MesaOptions(effort=2), mj.MesaOptions.paper(), mj.MesaOptions.paper(max_outer=1)]
+    all_of = [definition(mj.mesa, options=each) for each in options]
+    all_of += [definition(mj.mesa, model=mj.Model.auto()), definition(mj.mesa, model=mj.Model()), definition(mj.wls)]
+    assert len(set(all_of)) == len(all_of)
+    assert definition(jax.jit(mj.wls)) == hashlib.sha256(b"'wls'\0").hexdigest()[:16]
+
+
+def test_a_users_function_counts_by_its_source(tmp_path):
+    def loaded(name, text):
+        (tmp_path / name).write_text(text)
+        return mj.Method(runpy.run_path(str(tmp_path / name))["own"])
+
+    first = loaded("a.py", "def own(c, a, k):\n    return c[0, :k].real + 1\n")
+    tidied = loaded("b.py", '\n\ndef own(c, a, k):\n    "Why."\n    return (c[0, :k].real  # how\n        + 1)\n')
+    edited = loaded("c.py", "def own(c, a, k):\n    return c[0, :k].real - 1\n")
+    assert first.definition() == tidied.definition() != edited.definition()
+    # A file that was edited after it was imported does not describe the function that runs.
+    (tmp_path / "a.py").write_text((tmp_path / "c.py").read_text())
+    linecache.clearcache()
+    assert first.definition() != edited.definition()
+    unfiled = [mj.Method(eval(f"lambda c, a, k: c[0, :k].real {sign} 1")).definition() for sign in "++-"]
+    assert unfiled[0] == unfiled[1] != unfiled[2]
 
 
 def test_an_estimator_that_counts_its_calls_resumes_after_it_was_interrupted(make_study, tmp_path):

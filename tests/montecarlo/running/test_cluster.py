@@ -61,6 +61,15 @@ def test_a_cluster_gives_the_local_result_though_a_worker_dies(cluster, make_stu
     assert main(["study", str(file), f"--out={out}", "--trials=100", f"--scheduler={cluster.scheduler_address}"]) == 0
     assert numbers(mj.load_results(out)) == numbers(mj.run_study(make_study(methods="ss_esprit")))
 
+    with connect(cluster.scheduler_address) as client:
+        client.wait_for_workers(2)
+        ours = mj.__version__
+        for odd in client.nthreads():
+            client.run(lambda: setattr(mj, "__version__", ours))
+            client.run(lambda: setattr(mj, "__version__", "0.0.9"), workers=[odd])
+            with pytest.raises(ValueError, match=r"A worker has mesa-jax 0\.0\.9"):
+                mj.run_study(study, client=client)
+
 
 def test_an_unreachable_scheduler_is_named():
     with socket.socket() as reserved:  # bound and not listening: closed, and no one else can take it
