@@ -1,5 +1,7 @@
 """Maximum-likelihood direction finding for sensor arrays, batched and differentiable."""
 
+from mesa_jax.analysis.analyse import analyse
+from mesa_jax.analysis.result import Analysis
 from mesa_jax.arrays.geometries import circular, coprime, mra, nested, rectangular, ula
 from mesa_jax.arrays.linear import LinearArray
 from mesa_jax.arrays.sensors import SensorArray
@@ -38,6 +40,7 @@ from mesa_jax.solver.options import MesaOptions
 __version__ = "0.2.0"
 
 __all__ = [
+    "Analysis",
     "Calibration",
     "Estimate",
     "GoodnessOfFit",
@@ -55,6 +58,7 @@ __all__ = [
     "Status",
     "Study",
     "StudyResults",
+    "analyse",
     "bartlett",
     "calibrate",
     "circular",

@@ -1,23 +1,28 @@
 """The frame around every subcommand: arguments in, an exit status out."""
 
+import contextlib
 import gc
 import importlib
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Annotated
 
 import typer
+from jax.experimental.compilation_cache import compilation_cache
 
 from mesa_jax import __version__
-from mesa_jax.cli.cache import command_settings
+from mesa_jax.analysis import cache
+from mesa_jax.analysis.settings import jax_settings
 from mesa_jax.cli.messages import describe, describe_fault, is_refusal, say, show_warning, tolerant_console
 
 _COMMANDS = ("estimate", "simulate", "calibrate", "study", "paper")
 _FAULT = 1
 _BAD_INPUT = 2
 _INTERRUPTED = 130
+# Anything quicker than this is compiled again about as fast as it is read back.
+_WORTH_KEEPING_SECONDS = 0.1
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -81,3 +86,20 @@ def _before_any_command(
     Compiled programs are cached in your user cache folder. Set MESA_JAX_CACHE_DIR to another folder, or to 'off'.
     """
     context.with_resource(command_settings())
+
+
+@contextlib.contextmanager
+def command_settings() -> Iterator[None]:
+    """Double precision and JAX's compilation cache, on every thread, until the command ends."""
+    with cache.in_use() as folder:
+        settings: dict[str, object] = {
+            "jax_enable_x64": True,
+            "jax_compilation_cache_dir": None if folder is None else str(folder),
+            "jax_persistent_cache_min_compile_time_secs": _WORTH_KEEPING_SECONDS,
+        }
+        compilation_cache.reset_cache()
+        try:
+            with jax_settings(settings):
+                yield
+        finally:
+            compilation_cache.reset_cache()

@@ -9,12 +9,14 @@ from typing import Annotated, Any
 import numpy as np
 from typer import Argument
 
-from mesa_jax.cli import options, reading
-from mesa_jax.cli.geometry import Geometry, from_flags
-from mesa_jax.cli.messages import naming_flags, say
+from mesa_jax.analysis import progress, reading
+from mesa_jax.analysis.describing import described
+from mesa_jax.analysis.geometry import Geometry
+from mesa_jax.analysis.remarks import listed
+from mesa_jax.cli import options
+from mesa_jax.cli.messages import naming_flags, say, with_flags
 from mesa_jax.cli.options import flag, parse_channels, parse_numbers, switch
-from mesa_jax.cli.remarks import listed
-from mesa_jax.cli.report import aligned
+from mesa_jax.estimates.table import aligned
 from mesa_jax.inference.calibration.calibrate import calibrate as fit_calibration
 from mesa_jax.inference.calibration.result import Calibration
 from mesa_jax.recordings.calibration_file import save_calibration
@@ -58,23 +60,26 @@ def calibrate(
     Each recording holds one source at a known angle. Where each channel has a file of its own, list all of the first
     angle's files, then all of the second's.
     """
-    with naming_flags():
+    with naming_flags(), progress.showing():
+        progress.doing("reading")
         check_target(out, overwrite, (".json",))
         azimuths = parse_numbers("--angles", angles, "-30,0,40")
         heights = None if elevations is None else _one_each(parse_numbers("--elevations", elevations, "0,20"), azimuths)
         groups = _grouped(files, len(azimuths))
-        geometry = from_flags(array, positions, spacing, speed, False, groups[0], variable)
+        geometry = described(array, positions, spacing, speed, False, groups[0], variable)
         how: dict[str, Any] = {
             "channels": None if channels is None else parse_channels(channels),
+            "band_hz": None if band is None else parse_numbers("--band", band, "300,7000"),
             **{"variable": variable, "kind": kind, "sensor_axis": sensor_axis, "frame_axis": frame_axis},
             **{"columns": columns, "column_order": column_order, "phase_sign": phase_sign, "remove_dc": remove_dc},
             **{"frequency_hz": frequency, "sample_rate_hz": sample_rate},
             **{"offset_hz": offset, "bandwidth_hz": bandwidth},
         }
-        recordings = _made_alike([reading.read(group, geometry, band, in_bands=True, **how) for group in groups])
+        recordings = _made_alike([reading.read(group, geometry, in_bands=True, **how) for group in groups])
         observed = [reading.observe(recording, geometry, None) for recording in recordings]
         covariances, arrays = _for_each_angle(observed, len(azimuths))
-        say("\n".join(dict.fromkeys(note for one in observed for note in one.notes)))
+        say("\n".join(dict.fromkeys(with_flags(note) for one in observed for note in one.recording.notes)))
+        progress.doing("fitting the gains")
         fitted = fit_calibration(covariances, arrays, azimuths, elevations_deg=heights)
         whole = _for_all_channels(fitted, geometry, observed[0])
         save_calibration(out, whole, overwrite=overwrite)

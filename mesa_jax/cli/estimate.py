@@ -1,28 +1,21 @@
 """`mesa-jax estimate`: from a file to angles."""
 
-import warnings
+import json
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
-import numpy as np
 from typer import Argument
 
-from mesa_jax.cli import cautions, options, reading, remarks, report, solving
-from mesa_jax.cli.geometry import Geometry, from_flags
-from mesa_jax.cli.messages import naming_flags, say
+from mesa_jax.analysis import progress
+from mesa_jax.analysis.analyse import analyse
+from mesa_jax.analysis.result import Analysis, check_frame
+from mesa_jax.cli import options
+from mesa_jax.cli.messages import naming_flags, say, with_flags
 from mesa_jax.cli.options import flag, parse_channels, parse_numbers, switch
-from mesa_jax.estimates.model import IDEAL
-from mesa_jax.likelihood.prior import Prior
-from mesa_jax.recordings import findings
-from mesa_jax.recordings.analysis import commonest_count
-from mesa_jax.recordings.calibration_file import load_calibration
-from mesa_jax.recordings.findings import Fields
+from mesa_jax.recordings.load import Recording
 from mesa_jax.recordings.writing import check_target
-from mesa_jax.scalars import whole_number
-from mesa_jax.solver.options import MesaOptions
 
 _PLOT_FORMATS = (".png", ".pdf", ".svg")
-_PRECISIONS = {"double": np.complex128, "single": np.complex64}
 
 
 def estimate(
@@ -74,20 +67,32 @@ def estimate(
     Angles are in degrees, from +x towards +y. A line lies along y, so its angles are from broadside, positive towards
     the sensors of higher index. A real signal is analysed over all its bands if the array is given in lengths.
     """
+
+    def announce(recording: Recording) -> None:
+        check_frame("--plot-frame", plot_frame, recording)
+        say("\n".join(map(with_flags, recording.notes)))
+
     with naming_flags():
-        _check_flags(sources, max_sources, precision, model)
-        search = MesaOptions(effort=effort)
-        edges = None if sector is None else parse_numbers("--sector", sector, "-60,60")
-        prior = Prior(sector_deg=edges, power_spread_db=power_spread, min_separation_deg=min_separation)
         if plot is not None:
             check_target(plot, overwrite, _PLOT_FORMATS)
-        geometry = from_flags(array, positions, spacing, speed, elevation, files, variable)
-        measured = None if calibration is None else load_calibration(calibration)
-        recording = reading.read(
+        analysis = analyse(
             files,
-            geometry,
-            band,
-            in_bands=reading.holds_in_bands(measured),
+            array,
+            num_sources=sources,
+            max_sources=max_sources,
+            positions=positions,
+            spacing=spacing,
+            speed=speed,
+            elevation=elevation,
+            bearings=bearings,
+            calibration=calibration,
+            model=model,
+            sector_deg=None if sector is None else parse_numbers("--sector", sector, "-60,60"),
+            power_spread_db=power_spread,
+            min_separation_deg=min_separation,
+            effort=effort,
+            precision=precision,
+            on_read=announce,
             channels=None if channels is None else parse_channels(channels),
             variable=variable,
             kind=kind,
@@ -99,105 +104,22 @@ def estimate(
             frequency_hz=frequency,
             sample_rate_hz=sample_rate,
             phase_sign=phase_sign,
+            band_hz=None if band is None else parse_numbers("--band", band, "300,7000"),
             offset_hz=offset,
             bandwidth_hz=bandwidth,
             remove_dc=remove_dc,
         )
-        observed = reading.observe(recording, geometry, measured)
-        allowed, limits = solving.chosen_model(model, observed.array, recording.num_snapshots)
-        observed.notes.extend(limits)
-        covariance: np.ndarray = observed.covariance.astype(_PRECISIONS[precision])
-        problem = solving.Problem(covariance, recording.num_snapshots, observed.array, allowed, prior)
-        _check_frame(problem, plot_frame)
-        solving.check(problem, sources, max_sources)
-        say("\n".join(observed.notes))
-        _warn(cautions.of_array(problem, bearings))
-        counted = None if sources else solving.count(problem, max_sources)
-        found = solving.fit(problem, commonest_count(counted["num_sources"]) if counted else sources or 0, search)
-
-    found |= {"bearings_deg": findings.bearings_deg(found["angles_deg"])} if bearings else {}
-    _present(found, counted, problem, observed, geometry, as_json)
+    print(_as_json(analysis) if as_json else with_flags(str(analysis)))
     if plot is not None:
-        style = {"bearings": bearings, "frequencies_hz": observed.recording.frequencies_hz}
-        solving.draw(problem, found, plot_frame, _title(files), plot, **style)
+        with progress.showing():
+            progress.doing("drawing")
+            from mesa_jax.plots.style import save_figure
+
+            save_figure(analysis.plot(plot_frame), plot)
         say(f"Wrote {plot}")
 
 
-def _warn(messages: list[str]) -> None:
-    for message in messages:
-        warnings.warn(message, stacklevel=1)
-
-
-def _title(files: list[Path]) -> str:
-    return files[0].name if len(files) == 1 else f"{files[0].name} to {files[-1].name}"
-
-
-def _check_flags(sources: int | None, max_sources: int | None, precision: str, model: str | None) -> None:
-    for name, value in (("--sources", sources), ("--max-sources", max_sources)):
-        if value is not None:
-            whole_number(name, value, 1)
-    if sources is not None and max_sources is not None:
-        raise ValueError("--max-sources limits counting, which --sources turns off. Give one of them.")
-    if precision not in _PRECISIONS:
-        raise ValueError(f"--precision must be double or single; got {precision!r}.")
-    if model not in (None, "auto", "ideal"):
-        raise ValueError(f"--model must be auto or ideal; got {model!r}.")
-
-
-def _check_frame(problem: solving.Problem, frame: int) -> None:
-    (count,) = problem.frames or (1,)
-    if not 0 <= frame < count:
-        raise ValueError(f"--plot-frame must be from 0 to {count - 1}; got {frame}.")
-
-
-def _present(
-    found: Fields,
-    counted: Fields | None,
-    problem: solving.Problem,
-    observed: reading.Observed,
-    geometry: Geometry,
-    as_json: bool,
-) -> None:
-    is_grid, bearings = geometry.layout.indices is not None, "bearings_deg" in found
-    _warn(cautions.of_fit(found, problem, is_grid))
-    found, grid = _at_one_frequency(found, observed, geometry)
-    lines = remarks.imperfections(found, problem.array, observed.channels)
-    convention = remarks.convention(problem.array, is_grid, bearings, problem.prior.sector_deg is not None)
-    if as_json:
-        context = {"source_count": counted, "findings": lines, "convention": convention}
-        print(report.as_json(found | grid | _context(found, problem, observed) | context))
-    else:
-        angle = "bearing" if bearings else "angle" if is_grid else "azimuth"
-        footing = [*lines, remarks.verdict(found, problem), convention]
-        print(report.as_table(found, remarks.heading(problem, found, counted), footing, angle))
-
-
-def _at_one_frequency(found: Fields, observed: reading.Observed, geometry: Geometry) -> tuple[Fields, Fields]:
-    """The keys that need a grid or one frequency. Of bands, they take the one that says most about the directions."""
-    indices, bands = geometry.layout.indices, observed.recording.frequencies_hz
-    spacing, frequency_hz = geometry.size.value / observed.wavelengths, observed.recording.frequency_hz
-    if bands is not None:
-        aliased = (spacing > 0.5) & (indices is not None)
-        band = findings.most_telling_band(found, bands, len(observed.channels), aliased)
-        spacing, frequency_hz = spacing[band], bands[band]
-    if indices is None:
-        return found, {"indices": None, "spacing": None, "frequency_hz": frequency_hz}
-    grid = {"indices": [indices[channel] for channel in observed.channels], "spacing": spacing}
-    found = findings.on_grid(found, spacing) if found["frequencies"] is None else found
-    return found, grid | {"frequency_hz": frequency_hz}
-
-
-def _context(found: Fields, problem: solving.Problem, observed: reading.Observed) -> dict[str, Any]:
-    recording = observed.recording
-    return {
-        "model": "ideal" if problem.model == IDEAL else "auto",
-        "num_sources": found["powers"].shape[-1],
-        "num_snapshots": recording.num_snapshots,
-        "num_dropped": recording.num_dropped,
-        "kind": recording.kind,
-        "channels": observed.channels,
-        "dead_channels": recording.dead_channels,
-        "frequencies_hz": recording.frequencies_hz,
-        "half_space": getattr(problem.array, "half_space", "x >= 0"),
-        "notes": observed.notes,
-    }
+def _as_json(analysis: Analysis) -> str:
+    record = analysis.to_dict()
+    worded = {"notes": list(map(with_flags, record["notes"])), "convention": with_flags(record["convention"])}
+    return json.dumps(record | worded, allow_nan=False)

@@ -122,5 +122,9 @@ def with_flags(message: str) -> str:
 
 
 def _flag(match: re.Match[str]) -> str:
-    name = _FLAGS.get(match[1], "--" + match[1].replace("_", "-"))
-    return f"{name} {match[2]}" if match[2] else name
+    if match[1] == "calibrate":
+        return "mesa-jax calibrate"
+    name, value = _FLAGS.get(match[1], "--" + match[1].replace("_", "-")), (match[2] or "").strip('"')
+    if ";" in value:  # which would end a shell's command
+        return f'"{name}={value}"'
+    return f"{name}{'=' if value[0] == '-' else ' '}{value}" if value else name

@@ -9,8 +9,9 @@ import jax
 import numpy as np
 from typer import Option
 
+from mesa_jax.analysis.describing import described
+from mesa_jax.analysis.geometry import Geometry
 from mesa_jax.cli import options
-from mesa_jax.cli.geometry import Geometry, from_flags
 from mesa_jax.cli.messages import naming_flags, say
 from mesa_jax.cli.options import flag, parse_numbers, switch
 from mesa_jax.recordings.writing import WRITABLE, check_target, check_writable_size, save_snapshots
@@ -41,7 +42,7 @@ def simulate(
     """Simulate uncorrelated sources in white noise, and save the snapshots."""
     with naming_flags():
         check_target(out, overwrite, WRITABLE)
-        geometry = from_flags(array, positions, spacing, speed, elevations is not None)
+        geometry = described(array, positions, spacing, speed, elevations is not None)
         if frequency is not None:
             check_positive("--frequency", frequency)
         elif geometry.size.in_metres:

@@ -2,11 +2,13 @@
 
 import enum
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 from jax import Array
 
 from mesa_jax.estimates.model import FittedModel
+from mesa_jax.estimates.table import estimate_table
 
 
 class Status(enum.IntEnum):
@@ -95,3 +97,10 @@ class Estimate:
     diffuse_power: Array | None = None
     doubtful: Array | None = None
     model: FittedModel | None = None
+
+    def __str__(self) -> str:
+        return estimate_table(self, {status.value: status.name for status in Status})
+
+    def _repr_pretty_(self, printer: Any, _cycle: bool) -> None:
+        """What a notebook shows."""
+        printer.text(str(self))

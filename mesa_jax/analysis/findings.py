@@ -3,10 +3,9 @@
 import warnings
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-Fields = dict[str, Any]
+from mesa_jax.analysis.fields import Fields, own_counts, some_frames
 
 # Twice the usual noise power. Healthy channels of one make are closer than this.
 _NOISY_DB = 3
@@ -21,16 +20,20 @@ class Group(NamedTuple):
     correlation: float
 
 
-def one_frame(fit: Fields, frame: int) -> Fields:
-    """One frame of a stack's results."""
-    return jax.tree.map(lambda leaf: leaf[frame], fit)
-
-
 def _typical(values: np.ndarray, axes: int) -> np.ndarray:
     """The median over the valid frames, for values with this many axes of their own."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
         return np.nanmedian(values, axis=0) if np.ndim(values) > axes else np.asarray(values)
+
+
+def frames_alike(fit: Fields) -> Fields:
+    """Of a stack, the frames with the commonest count above one: among unlike counts, sources' numbers do not match."""
+    counts = own_counts(fit)
+    if not np.ndim(counts) or counts.max() < 2:
+        return fit
+    commonest = int(np.bincount(counts[counts > 1]).argmax())
+    return some_frames(fit, counts == commonest, commonest)
 
 
 def correlated_groups(fit: Fields) -> list[Group]:
@@ -56,9 +59,10 @@ def noise_levels_db(fit: Fields) -> tuple[np.ndarray, np.ndarray]:
 
 def sensor_errors(fit: Fields, own_gains: Any) -> tuple[float, float]:
     """The standard deviations over the sensors, in dB and in degrees, of the gains found over the array's own."""
-    if fit["gains"] is None:
+    heard = own_counts(fit) > 0  # Noise alone says nothing of the gains.
+    if fit["gains"] is None or not heard.any():
         return 0.0, 0.0
-    errors = fit["gains"] / (1 if own_gains is None else np.asarray(own_gains))
+    errors = fit["gains"][heard] / (1 if own_gains is None else np.asarray(own_gains))
     decibels, degrees = 20 * np.log10(np.abs(errors)), np.angle(errors, deg=True)
     return float(_typical(decibels.std(-1, ddof=1), 0)), float(_typical(degrees.std(-1, ddof=1), 0))
 

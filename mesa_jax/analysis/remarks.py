@@ -1,15 +1,16 @@
-"""What `mesa-jax estimate` says about a fit in words: its data and conventions, what it found, and how well it fits."""
+"""What is said about a fit in words: its data and conventions, what it found, and how well it fits."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
+from mesa_jax.analysis import findings
+from mesa_jax.analysis.fields import Fields, own_counts
+from mesa_jax.analysis.job import Job
 from mesa_jax.arrays.linear import LinearArray
 from mesa_jax.arrays.sensors import AnyArray, band_axis
-from mesa_jax.cli.solving import Problem
-from mesa_jax.recordings import findings
-from mesa_jax.recordings.findings import Fields
+from mesa_jax.estimates.estimate import Status
 
 # A right model is rejected in one recording of a thousand.
 _REJECTED_BELOW = 1e-3
@@ -24,24 +25,22 @@ _UNEVEN_DB = 1
 _LEAST_DB, _LEAST_DEGREES, _LEAST_SHARE = 0.005, 0.05, 0.01
 
 
-def heading(problem: Problem, fit: Fields, counted: Fields | None) -> str:
+def heading(job: Job, fit: Fields) -> str:
     """How many sources, from how much data."""
 
     def several(count: Any, noun: str) -> str:
         low, high = round(np.min(count)), round(np.max(count))
         return f"{low if low == high else f'{low} to {high}'} {noun}{'s' * int(high != 1)}"
 
-    sources = fit["powers"].shape[-1]
-    data = "a covariance" if problem.num_snapshots is None else several(problem.num_snapshots, "snapshot")
-    data = "".join(f"{several(bands, 'band')} of " for bands in band_axis(problem.array)) + data
-    frames = "".join(f" in each of {several(count, 'frame')}" for count in problem.frames)
-    text = f"{several(sources, 'source')} from {problem.array.num_sensors} sensors and {data}{frames}."
+    counted, valid = fit.get("source_count"), fit["status"] != Status.INVALID_INPUT
+    sources = fit["powers"].shape[-1] if counted is None else own_counts(fit)[valid]
+    data = "a covariance" if job.num_snapshots is None else several(job.num_snapshots, "snapshot")
+    data = "".join(f"{several(bands, 'band')} of " for bands in band_axis(job.array)) + data
+    frames = "".join(f" in each of {several(count, 'frame')}" for count in job.frames)
+    text = f"{several(sources, 'source')} from {job.array.num_sensors} sensors and {data}{frames}."
     if counted is None:
         return text
-    text += f"\nThe sources were counted, trying 0 to {counted['max_sources']}, since --sources was left out."
-    if frames:
-        text += f" That is the count in {np.sum(counted['num_sources'] == sources)} of the frames; all use it."
-    return text
+    return f"{text}\nThe sources were counted, trying 0 to {counted['max_sources']}, since `num_sources` was left out."
 
 
 def convention(array: AnyArray, is_grid: bool, bearings: bool, has_sector: bool) -> str:
@@ -56,7 +55,7 @@ def convention(array: AnyArray, is_grid: bool, bearings: bool, has_sector: bool)
     text += "; elevations from the xy plane towards +z." if array.elevation else ". Elevations are taken as 0."
     if array.half_space is None:
         return text
-    side = f"in --sector, and if both are, where {array.half_space}" if has_sector else f"where {array.half_space}"
+    side = f"in `sector_deg`, and if both are, where {array.half_space}" if has_sector else f"where {array.half_space}"
     return f"{text}\nThis array cannot tell a direction from its mirror image, so sources are reported {side}."
 
 
@@ -68,10 +67,12 @@ def listed(noun: str, numbers: Iterable[Any]) -> str:
 
 def imperfections(fit: Fields, array: AnyArray, channels: Sequence[int]) -> list[str]:
     """A line for each departure from the ideal model that the data asked for."""
-    lines = []
-    for sources, correlation in findings.correlated_groups(fit):
+    lines, alike = [], findings.frames_alike(fit)
+    for sources, correlation in findings.correlated_groups(alike):
         relation = "echoes of each other" if correlation >= _ECHO else "partly correlated"
         lines += [f"{listed('source', np.add(sources, 1))} are {relation} (correlation {correlation:.2f})."]
+    if np.any(own_counts(fit)[fit["status"] != Status.INVALID_INPUT] != alike["powers"].shape[-1]):
+        lines = [f"if it has {alike['powers'].shape[-1]} sources, {line}" for line in lines]
     levels, noisy = findings.noise_levels_db(fit)
     if noisy.size:
         named = f"{listed('channel', np.take(channels, noisy))} {'are' if noisy.size > 1 else 'is'} noisy"
@@ -89,21 +90,21 @@ def imperfections(fit: Fields, array: AnyArray, channels: Sequence[int]) -> list
     return [f"In a typical frame, {line}" if np.ndim(fit["status"]) else line[0].upper() + line[1:] for line in lines]
 
 
-def fits_poorly(fit: Fields, problem: Problem) -> np.ndarray:
+def fits_poorly(fit: Fields, job: Job) -> np.ndarray:
     """Whether the misfit is beyond chance and also large.
 
     Without the channels' errors in the model, one band's standard errors cannot allow for a misfit, so any counts.
     """
     test = fit["goodness_of_fit"]
-    least = _POOR_SHARE_WITH_BANDS if band_axis(problem.array) else _POOR_SHARE * problem.model.sensor_errors
+    least = _POOR_SHARE_WITH_BANDS if band_axis(job.array) else _POOR_SHARE * job.model.sensor_errors
     return np.asarray((test["p_value"] < _REJECTED_BELOW) & (test["unexplained"] >= least))
 
 
-def verdict(fit: Fields, problem: Problem) -> str:
+def verdict(fit: Fields, job: Job) -> str:
     """The result of the test of fit."""
-    p_values, poor = np.asarray(fit["goodness_of_fit"]["p_value"]), fits_poorly(fit, problem)
+    p_values, poor = np.asarray(fit["goodness_of_fit"]["p_value"]), fits_poorly(fit, job)
     if fit["standard_errors"] is None:
-        return "No standard errors or test of fit: give --snapshots, the count behind the covariance."
+        return "No standard errors or test of fit: give `num_snapshots`, the count behind the covariance."
     if np.isnan(p_values).all():
         return "No test of fit: it needs noise, and at least as many snapshots as sensors."
     if p_values.ndim:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mesa_jax as mj
-from mesa_jax.recordings.ambiguity import alike_directions, rivals
+from mesa_jax.analysis.ambiguity import alike_directions, rivals
 
 RING = np.asarray(mj.circular(6, 0.45).positions)
 SOUND = 343 / np.linspace(100, 7900, 128)

@@ -1,15 +1,16 @@
-"""Reasons not to take the result of `mesa-jax estimate` at face value."""
+"""Reasons not to take the answer at face value."""
 
 import numpy as np
 
+from mesa_jax.analysis import ambiguity
+from mesa_jax.analysis.fields import Fields, one_frame, own_counts
+from mesa_jax.analysis.findings import bearings_deg, sensor_errors
+from mesa_jax.analysis.job import Job
+from mesa_jax.analysis.remarks import fits_poorly, listed
 from mesa_jax.arrays.linear import LinearArray
 from mesa_jax.arrays.sensors import SensorArray
-from mesa_jax.cli.remarks import fits_poorly, listed
-from mesa_jax.cli.solving import Problem
 from mesa_jax.estimates.estimate import Status
 from mesa_jax.estimates.model import IDEAL
-from mesa_jax.recordings import ambiguity
-from mesa_jax.recordings.findings import Fields, bearings_deg, one_frame, sensor_errors
 
 _ADVICE = {
     Status.MAX_ITERATIONS: "The solver reached its iteration limit; the result is its last iterate.",
@@ -19,22 +20,22 @@ _ADVICE = {
 _POOR_FIT = "The model does not explain the data, so angles may be off by more than their errors. Look for "
 _IDEAL_CAUSES = "too few sources, correlated sources or echoes, or an array that needs calibration."
 _CAUSES = "too few sources, a wrong array or channel order, a source that is near or moving, or a need for calibration."
-_DOUBTFUL = "Doubtful: the data are explained as well without {}. Try fewer --sources."
-_ON_EDGE = "--sector holds {} on its edge, so the true angle may lie outside it."
-_CURE = "If you know where the sources are not, give --sector."
+_DOUBTFUL = "Doubtful: the data are explained as well without {}. Try a lower `num_sources`."
+_ON_EDGE = "`sector_deg` holds {} on its edge, so the true angle may lie outside it."
+_CURE = "If you know where the sources are not, give `sector_deg`."
 # Looking for a source's twin scans every direction, so of a stack only about this many frames are examined.
 _FRAMES_EXAMINED = 8
 # In degrees. Phase errors this large can turn one source into several, so the data alone no longer settle them.
 _WILD_PHASES = 20
-_UNCALIBRATED = "The channels' phases are too far out to trust the count or the angles. Run mesa-jax calibrate."
+_UNCALIBRATED = "The channels' phases are too far out to trust the count or the angles. Run `calibrate`."
 # In degrees. The solver may stop a source just short of a line's end.
 _AT_ENDFIRE = 0.01
 
 
-def of_array(problem: Problem, bearings: bool) -> list[str]:
+def of_array(job: Job, bearings: bool) -> list[str]:
     """A `LinearArray` warns of its own aliases when it is built."""
-    array = problem.array
-    if isinstance(array, LinearArray) or not (pair := ambiguity.alike_directions(array, problem.prior.sector_deg)):
+    array = job.array
+    if isinstance(array, LinearArray) or not (pair := ambiguity.alike_directions(array, job.prior.sector_deg)):
         return []
     first, second = (_named(direction, array, bearings) for direction in pair)
     shape = "in a plane" if array.elevation else "on a line"
@@ -44,20 +45,20 @@ def of_array(problem: Problem, bearings: bool) -> list[str]:
     ]
 
 
-def of_fit(fit: Fields, problem: Problem, is_grid: bool) -> list[str]:
+def of_fit(fit: Fields, job: Job, is_grid: bool) -> list[str]:
     """Those that concern the fit as a whole, and then those of single sources."""
     found = [(np.asarray(fit["status"] == status), advice) for status, advice in _ADVICE.items()]
-    found += [(fits_poorly(fit, problem), _POOR_FIT + (_IDEAL_CAUSES if problem.model == IDEAL else _CAUSES))]
+    found += [(fits_poorly(fit, job), _POOR_FIT + (_IDEAL_CAUSES if job.model == IDEAL else _CAUSES))]
     if is_grid:
         at_endfire = np.any(np.abs(np.abs(fit["angles_deg"]) - 90) < _AT_ENDFIRE, axis=-1)
-        found += [(at_endfire, "A source is at endfire. Is --spacing too small?")]
+        found += [(at_endfire, "A source is at endfire. Is `spacing` too small?")]
     cautions = [_where(affected) + advice for affected, advice in found if affected.any()]
-    cautions += [_UNCALIBRATED] * (sensor_errors(fit, problem.array.gains)[1] > _WILD_PHASES)
+    cautions += [_UNCALIBRATED] * (sensor_errors(fit, job.array.gains)[1] > _WILD_PHASES)
     cautions += _of_sources(fit["doubtful"], _DOUBTFUL)
     cautions += _of_sources(fit["on_sector_edge"], _ON_EDGE)
-    if isinstance(problem.array, SensorArray):
-        return cautions + _of_twins(fit, problem, problem.array)
-    flips = ambiguity.fit_the_other_end(fit, problem.array, problem.prior.sector_deg)
+    if isinstance(job.array, SensorArray):
+        return cautions + _of_twins(fit, job, job.array)
+    flips = ambiguity.fit_the_other_end(fit, job.array, job.prior.sector_deg)
     return cautions + _of_sources(flips, f"The other end of the line fits {{}} as well: the sign may be wrong. {_CURE}")
 
 
@@ -72,12 +73,14 @@ def _of_sources(affected: np.ndarray | None, text: str) -> list[str]:
     return [_where(np.asarray(affected.any(-1))) + text.format(named)]
 
 
-def _of_twins(fit: Fields, problem: Problem, array: SensorArray) -> list[str]:
+def _of_twins(fit: Fields, job: Job, array: SensorArray) -> list[str]:
     frames = {"": fit}
-    for count in problem.frames:
-        frames = {f"In frame {n}, for one: ": one_frame(fit, n) for n in range(0, count, -(-count // _FRAMES_EXAMINED))}
+    if job.frames:
+        heard = np.flatnonzero(own_counts(fit))
+        examined = heard[:: max(1, -(-len(heard) // _FRAMES_EXAMINED))]
+        frames = {f"In frame {number}, for one: ": one_frame(fit, number) for number in examined}
     for where, frame in frames.items():
-        if rivals := ambiguity.rivals(frame, array, problem.prior.sector_deg):
+        if rivals := ambiguity.rivals(frame, array, job.prior.sector_deg):
             twins = (
                 f"Source {source + 1} fits as well at {_named(pair.second, array, 'bearings_deg' in fit)}"
                 + ", at the other end of the array" * pair.is_opposite

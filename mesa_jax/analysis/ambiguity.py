@@ -4,11 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mesa_jax.analysis.fields import Fields
+from mesa_jax.analysis.findings import band_evidence
 from mesa_jax.arrays.linear import LinearArray, grid_step
 from mesa_jax.arrays.sensors import SensorArray
 from mesa_jax.arrays.sphere import directions_of, towards
 from mesa_jax.arrays.twins import Beams
-from mesa_jax.recordings.findings import Fields, band_evidence
 
 Sector = tuple[float, float] | None
 

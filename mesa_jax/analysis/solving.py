@@ -1,6 +1,7 @@
-"""All that is computed for one frame of a recording, as functions that compile whole and return plain dicts."""
+"""Everything that counts and fits, behind `solve`."""
 
 import dataclasses
+import warnings
 from collections import Counter
 from typing import Any
 
@@ -8,6 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mesa_jax.analysis.fields import Fields
+from mesa_jax.analysis.findings import on_sector_edge
+from mesa_jax.analysis.frames import run_on_frames
+from mesa_jax.analysis.job import Job
 from mesa_jax.arrays.linear import LinearArray
 from mesa_jax.arrays.sensors import AnyArray, band_axis
 from mesa_jax.estimates.estimate import Estimate, Info, Status
@@ -16,8 +21,7 @@ from mesa_jax.estimates.model import Model
 from mesa_jax.inference.count import count_sources, most_worth_trying
 from mesa_jax.inference.errors import standard_errors
 from mesa_jax.inference.goodness import goodness_of_fit
-from mesa_jax.inference.spectrum import spectrum
-from mesa_jax.likelihood.prior import Prior
+from mesa_jax.likelihood.prior import Prior, check_prior
 from mesa_jax.recordings.load import Recording
 from mesa_jax.recordings.signals.usefulness import strongest_of_neighbours
 from mesa_jax.solver.general.fit import estimate_general, is_tuned
@@ -30,6 +34,46 @@ _FULL_COUNT_LIMIT = 20
 _BAND_DIGITS = 4
 # Unknowns for each sensor make a step cost `bands M^4`. They are affordable up to this.
 _MOST_WORK = 48**4
+
+
+def solve(job: Job, num_sources: int | None, max_sources: int | None, options: MesaOptions) -> Fields:
+    """The fields that `fields.py` describes, for this many sources, or else for as many as are counted."""
+    if num_sources is not None:
+        return fit(job, num_sources, options)
+    counted = count(job, max_sources)
+    return fit(job, commonest_count(counted["num_sources"]), options) | {"source_count": counted}
+
+
+def count(job: Job, max_sources: int | None) -> Fields:
+    """Each frame's count and scores, and the largest count tried."""
+    snapshots, array = int(np.median(job.known_snapshots)), job.array
+    most = default_max_sources(array, snapshots) if max_sources is None else max_sources
+    counted = _run(job, count_frame, max_sources=most)
+    if snapshots < array.num_sensors:
+        warnings.warn(
+            "With fewer snapshots than sensors the count is rough. Give `num_sources` if you know it.", stacklevel=1
+        )
+    if commonest_count(counted["num_sources"]) == most < array.max_sources:
+        warnings.warn(f"The count is {most}, the largest tried. `max_sources` raises that.", stacklevel=1)
+    return counted | {"max_sources": most}
+
+
+def fit(job: Job, num_sources: int, options: MesaOptions) -> Fields:
+    """The estimate's fields, with its errors and test of fit where the snapshot count is known."""
+    check_prior(job.prior, num_sources, job.num_snapshots, job.array)  # A counted number may not fit it.
+    found = _run(job, fit_frame, options, job.prior, num_sources=num_sources)
+    if np.all(found["status"] == Status.INVALID_INPUT):
+        raise ValueError("The data give no valid covariance: it is indefinite, or beyond the range of this precision.")
+    if job.num_snapshots is None:  # The test of fit is NaN already, as for one snapshot.
+        found["standard_errors"] = None
+    return found | {"on_sector_edge": on_sector_edge(found["angles_deg"], job.prior.sector_deg)}
+
+
+def _run(job: Job, function: Any, *shared: Any, **static: int) -> Any:
+    """The function's result for each frame."""
+    growth = 1 if is_tuned(job.array, job.model) else job.array.num_sensors
+    shared = (job.array, job.model, *shared)
+    return run_on_frames(function, job.covariance, job.known_snapshots, *shared, growth=growth, **static)
 
 
 def with_round_bands(recording: Recording) -> Recording:
@@ -114,8 +158,3 @@ def _noise_alone(covariance: Array) -> Estimate:
     power, none = jnp.where(valid, scale, jnp.nan), jnp.zeros(0, scale.dtype)
     status = jnp.where(valid, Status.CONVERGED, Status.INVALID_INPUT).astype(jnp.int32)
     return Estimate(none, none, none, power, len(covariance) * (jnp.log(power) + 1), status, Info())
-
-
-def spectrum_of_frame(covariance: Array, _num_snapshots: Array, array: LinearArray) -> dict[str, Any]:
-    """The fields of `spectrum`."""
-    return spectrum(covariance, array)._asdict()

@@ -1,4 +1,4 @@
-"""The folder in which compiled programs are kept between commands."""
+"""The folder in which compiled programs are kept between runs."""
 
 import contextlib
 import os
@@ -10,21 +10,24 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import jax
-from jax.experimental.compilation_cache import compilation_cache
 
-# Anything quicker than this is compiled again about as fast as it is read back.
-_WORTH_KEEPING_SECONDS = 0.1
+from mesa_jax.analysis.settings import shared
+
 # Room for some hundreds of programs.
 _MOST_BYTES = 500 * 10**6
 # Only files with these names are ever deleted: our programs, whole or left unfinished, and JAX's entries.
 _PROGRAM = re.compile(r"\.?[0-9a-f]{64}\.program(\.\d+\.unfinished)?")
 _JAX_ENTRY = re.compile(r".+-[0-9a-f]{64}-cache")
+_ADDRESS = re.compile(r"[a-zA-Z][\w+.-]+://")
 
 
 def cache_folder() -> Path | None:
     """The cache folder, created if need be, or None if it is turned off or cannot be used."""
-    chosen = os.environ.get("MESA_JAX_CACHE_DIR") or os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    chosen = os.environ.get("MESA_JAX_CACHE_DIR") or _jax_folder()
     if (chosen or "").lower() == "off" or not jax.config.values["jax_enable_compilation_cache"]:
+        return None
+    if chosen and _ADDRESS.match(chosen):
+        warnings.warn(f"MESA_JAX_CACHE_DIR must be a local folder, not {chosen}, so nothing is cached.", stacklevel=1)
         return None
     try:
         folder = Path(chosen).expanduser() if chosen else _user_caches() / "mesa-jax"
@@ -43,6 +46,12 @@ def cache_folder() -> Path | None:
     return folder if private else None
 
 
+def _jax_folder() -> str | None:
+    """JAX's own cache, unless it is at an address such as gs://bucket."""
+    chosen = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    return None if chosen and _ADDRESS.match(chosen) else chosen
+
+
 def _user_caches() -> Path:
     if chosen := os.environ.get("LOCALAPPDATA" if os.name == "nt" else "XDG_CACHE_HOME"):
         return Path(chosen)
@@ -55,18 +64,12 @@ def _is_private(status: os.stat_result) -> bool:
     return status.st_uid == os.getuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
 
-@contextlib.contextmanager
-def command_settings() -> Iterator[None]:
-    """Double precision and the compilation cache, on every thread, until the command ends."""
+@shared
+def in_use() -> Iterator[Path | None]:
+    """The cache folder, if there is one. It is trimmed when its last user ends."""
     folder = cache_folder()
-    settings: dict[str, object] = {
-        "jax_enable_x64": True,
-        "jax_compilation_cache_dir": None if folder is None else str(folder),
-        "jax_persistent_cache_min_compile_time_secs": _WORTH_KEEPING_SECONDS,
-    }
     try:
-        with jax_settings(settings):
-            yield
+        yield folder
     finally:
         if folder is not None:
             _trim(folder)
@@ -75,7 +78,7 @@ def command_settings() -> Iterator[None]:
 def _trim(folder: Path) -> None:
     """Delete the programs used longest ago, until the rest are within the cap."""
     # JAX's own folder holds the entries of the user's other work too, and JAX has a setting to cap it.
-    borrowed = not os.environ.get("MESA_JAX_CACHE_DIR") and os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    borrowed = not os.environ.get("MESA_JAX_CACHE_DIR") and _jax_folder()
     entries = []
     for path in folder.glob("*"):
         if _PROGRAM.fullmatch(path.name) or (_JAX_ENTRY.fullmatch(path.name) and not borrowed):
@@ -95,20 +98,3 @@ def _last_use(path: Path) -> int:
     if status.st_atime_ns > status.st_mtime_ns:  # Linux notes a read only if it is the first since a change.
         os.utime(path, ns=(status.st_atime_ns, status.st_atime_ns))
     return max(status.st_atime_ns, status.st_mtime_ns)
-
-
-@contextlib.contextmanager
-def jax_settings(settings: dict[str, object]) -> Iterator[None]:
-    """Change JAX's settings for a while."""
-    before = {name: getattr(jax.config, name) for name in settings}
-    _apply(settings)
-    try:
-        yield
-    finally:
-        _apply(before)
-
-
-def _apply(settings: dict[str, object]) -> None:
-    for name, value in settings.items():
-        jax.config.update(name, value)
-    compilation_cache.reset_cache()

@@ -1,0 +1,114 @@
+"""From a recording and a geometry to covariances and the array that goes with them."""
+
+import dataclasses
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mesa_jax.analysis.geometry import Geometry, warn_of_contradiction, warn_of_order
+from mesa_jax.analysis.solving import with_round_bands
+from mesa_jax.arrays.geometries import Placement
+from mesa_jax.arrays.sensors import AnyArray
+from mesa_jax.inference.calibration.result import Calibration
+from mesa_jax.recordings.load import Recording, load_recording
+
+
+class Observed(NamedTuple):
+    """A recording, with the covariances and the array of its live channels. `wavelengths` is in the array's unit."""
+
+    recording: Recording
+    channels: list[int]
+    covariance: np.ndarray
+    array: AnyArray
+    wavelengths: Any
+    geometry: Geometry
+
+    @property
+    def is_grid(self) -> bool:
+        """Whether the sensors were described as points of a line's grid."""
+        return self.geometry.layout.indices is not None
+
+    def noting(self, *notes: str) -> "Observed":
+        """A copy whose recording has these notes too."""
+        joined = tuple(dict.fromkeys((*self.recording.notes, *notes)))
+        return self._replace(recording=dataclasses.replace(self.recording, notes=joined))
+
+
+def read(source: Any, geometry: Geometry, *, in_bands: bool, **how: Any) -> Recording:
+    """The recording in files, in samples or as it is given, checked against the geometry."""
+    recording = (
+        _given(source, geometry, how) if isinstance(source, Recording) else _load(source, geometry, in_bands, how)
+    )
+    warn_of_order(geometry, recording.channels)
+    warn_of_contradiction(geometry, recording.channels, recording.positions_m, recording.frequency_hz)
+    return recording
+
+
+def _load(source: Any, geometry: Geometry, in_bands: bool, how: dict[str, Any]) -> Recording:
+    """In bands if that is allowed, the geometry has a wavelength for each, and no one frequency is asked for."""
+    has_wavelengths = geometry.size.in_metres or geometry.has_own_bands
+    if how.get("band_hz") is None:
+        how["band_hz"] = "auto" if in_bands and has_wavelengths and how.get("frequency_hz") is None else None
+    elif not has_wavelengths:
+        example = '`spacing="0.04m"`' if geometry.given is None else "metres with `speed`"
+        raise ValueError(f"`band_hz` needs the array in lengths, such as {example}: each band has a wavelength.")
+    try:
+        return load_recording(source, geometry.layout, **how)
+    except ValueError as error:
+        # The error stays the same one, so that its traceback still tells a refusal from a fault.
+        error.args = (str(error).replace("`array`", geometry.origin),)
+        raise
+
+
+def _given(recording: Recording, geometry: Geometry, how: dict[str, Any]) -> Recording:
+    if named := [name for name, value in how.items() if value is not None]:
+        raise ValueError(f"`{named[0]}` says how to read, and a Recording is read already. Give it to load_recording.")
+    sensors, channels = geometry.layout.num_sensors, recording.channels
+    if sensors <= max(channels):
+        raise ValueError(
+            f"The array has {sensors} sensors, but the recording has channel {max(channels)} (counted from 0). "
+            f"{geometry.origin} describes all of the file's channels, those that were left out too."
+        )
+    if sensors > len(channels) == max(channels) + 1:
+        warnings.warn(
+            f"The array has {sensors} sensors and the recording {len(channels)} channels: its first are used.",
+            stacklevel=1,
+        )
+    return recording
+
+
+def observe(recording: Recording, geometry: Geometry, calibration: Calibration | None) -> Observed:
+    """Leave out dead channels: the model gives each sensor the same signal, so a silent one would bias every angle."""
+    recording = recording if geometry.has_own_bands else with_round_bands(recording)
+    places = [place for place, channel in enumerate(recording.channels) if channel not in recording.dead_channels]
+    if len(places) < 2:
+        raise ValueError("Fewer than two channels are alive, so no direction can be found.")
+    channels = [recording.channels[place] for place in places]
+    bands = recording.frequencies_hz
+    wavelengths, conversion = geometry.wavelengths(recording.frequency_hz if bands is None else bands)
+    notes = [f"Took the array from {geometry.origin}."] * (geometry.origin[0] != "`") + conversion
+    if calibration is None:
+        array = geometry.array(wavelengths, channels)
+    else:
+        array = _calibrated(geometry, wavelengths, channels, calibration)
+        notes += [] if holds_in_bands(calibration) else ["The calibration holds at one frequency only."]
+    notes += [f"Left out dead channel {channel}." for channel in recording.dead_channels]
+    covariance = recording.covariance[..., places, :][..., places]
+    return Observed(recording, channels, covariance, array, wavelengths, geometry).noting(*notes)
+
+
+def holds_in_bands(calibration: Calibration | None) -> bool:
+    """Whether the calibration, if there is one, allows more than one frequency."""
+    return calibration is None or (calibration.wavelengths is not None and calibration.wavelengths.ndim > 0)
+
+
+def _calibrated(geometry: Geometry, wavelengths: Any, channels: list[int], calibration: Calibration) -> AnyArray:
+    if (
+        calibration.indices is None and geometry.layout.indices is not None
+    ):  # made for positions, even if at one frequency these are a line's grid
+        geometry = geometry._replace(layout=Placement(geometry.layout.pattern.astype(float)), given=None)
+    with warnings.catch_warnings():  # Those of ambiguity are for the channels that are used.
+        warnings.simplefilter("ignore", UserWarning)
+        whole = geometry.array(wavelengths)
+    return calibration.apply(whole, channels=channels)

@@ -1,0 +1,92 @@
+"""What `analyse` returns."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from mesa_jax.analysis import cache, fields, report
+from mesa_jax.analysis.job import Job
+from mesa_jax.analysis.reading import Observed
+from mesa_jax.analysis.settings import double_precision
+from mesa_jax.arrays.sensors import AnyArray
+from mesa_jax.estimates.estimate import Estimate
+from mesa_jax.inference.errors import StandardErrors
+from mesa_jax.inference.goodness import GoodnessOfFit
+from mesa_jax.recordings.load import Recording
+from mesa_jax.scalars import whole_number
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Analysis:
+    """The answer for a recording, in NumPy arrays. It prints as the table of `mesa-jax estimate`.
+
+    A stack's results have a leading axis of frames. If its sources were counted, each frame's own come first, and NaN
+    fills the row.
+
+    Attributes:
+        warnings: Every reason that was found not to take the answer at face value.
+    """
+
+    warnings: tuple[str, ...]
+    _job: Job
+    _observed: Observed
+    _found: fields.Fields
+    _title: str
+
+    @property
+    def estimate(self) -> Estimate:
+        """The sources and the noise."""
+        return fields.as_estimate(self._found, self._job.model)
+
+    @property
+    def errors(self) -> StandardErrors | None:
+        """The estimate's standard errors; None for a covariance whose snapshot count is unknown."""
+        return fields.as_errors(self._found)
+
+    @property
+    def fit(self) -> GoodnessOfFit:
+        """The test of whether the estimate explains the data."""
+        return GoodnessOfFit(**self._found["goodness_of_fit"])
+
+    @property
+    def recording(self) -> Recording:
+        """What was read. Its notes hold every assumption, those about the array included."""
+        return self._observed.recording
+
+    @property
+    def array(self) -> AnyArray:
+        """The array that was solved: the live channels, at the recording's wavelengths, with any calibration."""
+        return jax.device_get(self._job.array)
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """The covariance that goes with `array`."""
+        return self._job.covariance
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `mesa-jax estimate --json` prints, as plain lists, numbers and text."""
+        return report.as_record(self._found, self._job, self._observed)
+
+    def plot(self, frame: int = 0) -> "Figure":
+        """The spectrum with the estimates and their intervals; of a stack, this frame's."""
+        from mesa_jax.analysis.drawing import draw
+
+        check_frame("`frame`", frame, self.recording)
+        style = {"bearings": "bearings_deg" in self._found, "frequencies_hz": self.recording.frequencies_hz}
+        with double_precision(), cache.in_use():
+            return draw(self._job, self._found, frame, self._title, **style)
+
+    def __repr__(self) -> str:
+        return report.as_table(self._found, self._job, self._observed)
+
+
+def check_frame(name: str, frame: int, recording: Recording) -> None:
+    """Refuse a frame that the recording does not have."""
+    (count,) = recording.covariance.shape[: -2 if recording.frequencies_hz is None else -3] or (1,)
+    if whole_number(name, frame, 0) >= count:
+        raise ValueError(f"{name} must be from 0 to {count - 1}; got {frame}.")

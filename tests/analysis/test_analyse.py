@@ -1,0 +1,150 @@
+"""`analyse` gives the command's answer. The tests share the command's programs, since each new one is a compilation."""
+
+import dataclasses
+import json
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import mesa_jax as mj
+from mesa_jax.analysis import solving
+
+pytestmark = pytest.mark.usefixtures("unoptimised", "command")
+ANGLES, INDICES = [-20, 5, 30], [0, 1, 6, 9, 11, 13]
+IDEAL = {"num_sources": 3, "model": "ideal"}
+
+
+def draw(indices=INDICES):
+    draws = np.random.default_rng(0).normal(size=(3 + len(indices), 200, 2)) @ np.array([1, 1j])
+    return np.exp(1j * np.pi * np.outer(indices, np.sin(np.deg2rad(ANGLES)))) @ draws[:3] + 0.3 * draws[3:]
+
+
+def test_the_answer_is_the_commands(command):
+    np.save("a.npy", draw())
+    analysis, line = mj.analyse("a.npy", "mra:6", **IDEAL), "estimate a.npy --array mra:6 --sources 3 --model ideal"
+    assert json.loads(json.dumps(analysis.to_dict())) == command(line, "--json").json
+    assert f"{analysis}\n" == command(line).out and analysis.warnings == ()
+    assert np.all(np.abs(analysis.estimate.angles_deg - ANGLES) < 4 * analysis.errors.angles_deg)
+    assert analysis.fit.p_value > 0.01 and analysis.recording.num_snapshots == 200
+    assert analysis.plot().axes[0].get_title() == "a.npy"
+    with pytest.raises(ValueError, match="`frame` must be from 0 to 0"):
+        analysis.plot(1)
+
+
+@pytest.mark.parametrize("source", [np.asarray, jnp.asarray, np.transpose, mj.load_recording])
+@pytest.mark.parametrize(
+    "array",
+    [
+        {"array": mj.mra(6)},
+        {"array": "mra:6", "spacing": 0.5, "prior": mj.Prior(), "options": mj.MesaOptions(effort=3), "effort": 1},
+    ],
+)
+def test_any_source_and_any_array(source, array):
+    assert mj.analyse(source(draw()), **array, **IDEAL).estimate.angles_deg == pytest.approx(ANGLES, abs=0.2)
+
+
+def test_double_precision_with_the_settings_left_as_they_were():
+    expected = mj.analyse(draw(), "mra:6", **IDEAL).estimate.angles_deg
+    with jax.enable_x64(False), jax.numpy_dtype_promotion("strict"):
+        before = dict(jax.config.values)
+        angles = mj.analyse(draw(), mj.mra(6), **IDEAL).estimate.angles_deg
+        assert dict(jax.config.values) == before
+    assert angles.dtype == np.float64 and np.array_equal(angles, expected) and jax.config.jax_enable_x64
+
+
+def test_warnings_name_arguments_and_come_from_the_callers_line():
+    values = draw([*INDICES, 20]) * (np.arange(7) < 6)[:, None]
+    with pytest.warns(UserWarning, match="Dead|order") as caught:
+        analysis = mj.analyse(values, mj.LinearArray([*INDICES, 20]), channels=[6, *range(6)], **IDEAL)
+    assert analysis.warnings == tuple(str(one.message) for one in caught) and caught[0].filename == __file__
+    assert "The order of `channels`" in analysis.warnings[1] and "--" not in str(analysis.warnings)
+    assert analysis.array.indices == tuple(INDICES) and analysis.covariance.shape == (6, 6)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        assert len(mj.analyse(values, mj.LinearArray([*INDICES, 20]), **IDEAL).warnings) == 1
+
+
+class Read(Exception):
+    """Carries the job, so that nothing is compiled."""
+
+
+def job_of(monkeypatch, *arguments, **keywords):
+    def stop(job, *_):
+        raise Read(job)
+
+    monkeypatch.setattr(solving, "solve", stop)
+    with pytest.raises(Read) as caught:
+        mj.analyse(*arguments, **keywords)
+    return caught.value.args[0]
+
+
+def test_an_array_object_keeps_its_gains_and_takes_bands_from_a_speed(monkeypatch):
+    sound, gains = np.random.default_rng(0).normal(size=(16_000, 1 + 5)), np.arange(1, 6) + 0j
+    sound, circle = sound[:, :1] + 0.3 * sound[:, 1:], mj.circular(5, 0.04, gains=gains)
+    job = job_of(monkeypatch, sound, circle, speed=343, sample_rate_hz=8000, channels=[0, 1, 2, 4])
+    assert job.array.wavelengths.shape == job.covariance.shape[:1] and job.array.gains.tolist() == [1, 2, 3, 5]
+    recording = mj.load_recording(sound, sample_rate_hz=8000, band_hz="auto")
+    banded = mj.circular(5, 0.04, wavelengths=343 / recording.frequencies_hz)
+    np.testing.assert_array_equal(job_of(monkeypatch, recording, banded).array.wavelengths, banded.wavelengths)
+    with pytest.raises(ValueError, match="bands, and the array has 1 wavelength"):
+        mj.analyse(recording, circle)
+    with pytest.warns(UserWarning, match="If they are metres, give `speed`"):
+        job_of(monkeypatch, sound, mj.circular(5, 0.4), sample_rate_hz=8000, frequency_hz=1000)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "cause"),
+    [
+        ({"array": None}, "Describe the sensors with `array`"),
+        ({"array": INDICES}, "Coordinates go in `positions`"),
+        ({"array": "mra:5"}, "has channel 5"),
+        ({"array": mj.mra(6), "spacing": 0.4}, "its own lengths"),
+        ({"array": None, "positions": np.ones((2, 6))}, "of shape"),
+        ({"channels": [0, 1]}, "a Recording is read already"),
+        ({"prior": (-60, 60)}, "must be a Prior"),
+        ({"num_sources": 2, "max_sources": 3}, "`max_sources` limits counting"),
+    ],
+)
+def test_bad_arguments(keywords, cause):
+    with pytest.raises(ValueError, match=cause):
+        mj.analyse(mj.load_recording(draw()), **{"array": "mra:6"} | keywords)
+
+
+def padded(job, *_):
+    """What `solve` gives for frames with 2, 0, 3 and 2 sources, and an invalid one."""
+    counts = np.array([2, 0, 3, 2, -1])
+    used, ones = np.arange(3)[None] < counts[:, None], np.where(counts < 0, np.nan, 1.0)
+    angles, powers = np.where(used, np.array([ANGLES], float), np.nan), np.where(used, 1.0, np.nan)
+    frequencies = np.sin(np.deg2rad(angles)) / 2 if isinstance(job.array, mj.LinearArray) else None
+    correlation = np.where(used[:, None] & used[..., None], np.array([[1, 0.9, 0], [0.9, 1, 0], [0, 0, 1j]]), np.nan)
+    return {field.name: None for field in dataclasses.fields(mj.Estimate)} | {
+        **{"angles_deg": angles, "frequencies": frequencies, "powers": powers, "correlation": correlation},
+        **{"noise_power": 0.1 * ones, "nll": ones, "status": np.where(counts < 0, 3, 0), "info": {}},
+        "gains": np.exp(0.1j * np.outer(counts == 3, [1, -1] * 3) + 0.1j * np.outer(counts == 2, [1, -1] * 3)),
+        **{"doubtful": used & (np.arange(3) == 2), "on_sector_edge": used & False},
+        "standard_errors": {"frequencies": frequencies, "angles_deg": powers / 10, "powers": powers / 10},
+        "goodness_of_fit": dict.fromkeys(["statistic", "degrees_of_freedom", "p_value", "unexplained"], ones / 2),
+        "source_count": {"num_sources": counts, "scores": np.zeros((5, 5)), "max_sources": 4},
+        "model_state": {"sensors": np.zeros((5, 3, 6, 1))},
+    }
+
+
+@pytest.mark.parametrize("array", ["mra:6", "circular:6,0.4"])
+def test_each_frame_of_a_stack_shows_its_own_count(monkeypatch, array):
+    monkeypatch.setattr(solving, "solve", padded)
+    with pytest.warns(UserWarning, match="In 1 of 5 frames: (Doubtful|The data are not finite)"):
+        analysis = mj.analyse(np.stack([draw()] * 5), array)
+    text, record = str(analysis), analysis.to_dict()
+    rows = [line.split()[:2] for line in text.split("\n\n")[1].splitlines()[1:]]
+    assert ["".join(row) for row in rows] == ["01", "02", "1-", "21", "22", "23", "31", "32", "4-"]
+    assert text.startswith("0 to 3 sources") and "if it has 2 sources, sources 1 and 2 are echoes" in text
+    assert "6.3 degrees in phase" in text and "nan" not in text
+    assert record["num_sources"] == 3 and record["source_count"]["num_sources"] == [2, 0, 3, 2, -1]
+    assert record["angles_deg"][0] == [-20, 5, None] and record["correlation"]["imag"][0][2] == [None] * 3
+    assert "model_state" not in record and analysis.estimate.model.sensors.shape == (5, 3, 6, 1)
+    for frame, count in ((0, 2), (1, 0)):
+        marks = [line for line in analysis.plot(frame).axes[0].lines if line.get_label() == "Estimates"]
+        assert sum(len(line.get_xdata()) for line in marks) == count
