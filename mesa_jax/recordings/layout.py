@@ -129,7 +129,7 @@ def _mismatch(stored: Stored, num_sensors: int | None, sensor_axis: int | None) 
         found = f"axis {sensor_axis} of the {stored} has length {stored.shape[sensor_axis]}"
     else:
         found = f"the file's channel count is {stored.shape[sensor_axis]}"
-    fix = "`array` describes all of the file's channels; `channels` then picks some of them."
+    fix = "`array` describes all of the file's channels, or just those in `channels`."
     if not stored.is_complex and stored.shape[-1] == 2 * (num_sensors or 0):
         fix = "If they are real and imaginary parts in turn, give `columns=real-imag`."
     return " ".join([f"The array has {num_sensors} sensors, but {found}.", fix, *stored.notes])

@@ -2,27 +2,15 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Protocol, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mesa_jax.recordings import layout, reduction
-from mesa_jax.recordings.formats.choice import Paths, Request, listed_paths, open_recording
-from mesa_jax.recordings.formats.memory import is_in_memory, open_memory
-from mesa_jax.recordings.formats.pairs import POLAR, RECTANGULAR
-from mesa_jax.recordings.formats.stored import naming
+from mesa_jax.recordings import reduction
+from mesa_jax.recordings.formats.choice import Paths, Request
+from mesa_jax.recordings.opening import Selection, Sensors, opened
 from mesa_jax.recordings.screening import screen_values
 from mesa_jax.recordings.signals.choice import Tuning, reduce_samples
-from mesa_jax.scalars import whole_number
-
-
-class Sensors(Protocol):
-    """Any kind of array. Reading a file needs only its size."""
-
-    @property
-    def num_sensors(self) -> int:
-        """The number of channels."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +30,7 @@ class Recording:
         notes: What was assumed, a sentence each.
         frequencies_hz: The centre of each band, ascending; None without bands.
         positions_m: `(sensors, 3)`, for `channels`, if the file gives its array's geometry.
+        sensors: The place in the array of each of `channels`. They are the same if it describes all of the file's.
     """
 
     covariance: np.ndarray
@@ -54,6 +43,7 @@ class Recording:
     notes: tuple[str, ...]
     frequencies_hz: np.ndarray | None = None
     positions_m: np.ndarray | None = None
+    sensors: tuple[int, ...] | None = None
 
 
 def load_recording(
@@ -75,18 +65,25 @@ def load_recording(
     offset_hz: float | None = None,
     bandwidth_hz: float | None = None,
     remove_dc: bool = False,
+    robust: bool = False,
+    start: int | str | None = None,
+    duration: int | str | None = None,
+    format: str | None = None,
+    num_channels: int | None = None,
+    positions_m: ArrayLike | None = None,
+    speed_m_s: float = 343.0,
 ) -> Recording:
-    """Read `.npy`, `.npz`, `.mat`, SigMF, raw I/Q, WAV, CSV or TSV, and reduce it to `Y Y^H / L` in pieces.
+    """Read NumPy, MATLAB, HDF5, SigMF, WAV, FLAC, raw samples, CSV or TSV, and reduce it to `Y Y^H / L` in pieces.
 
     What is ambiguous raises `ValueError` and names the argument that settles it. Nothing is unpickled.
 
     Args:
         path: The file, or several whose channels follow each other in the order given. Or the values
             themselves, as a NumPy or JAX array.
-        array: All of the file's channels. Its size finds the sensor axis. Without it, that is the shorter of two
-            axes or the middle of three.
+        array: All of the file's channels, or just those in `channels`. Its size finds the sensor axis. Without it,
+            that is the shorter of two axes or the middle of three.
         channels: The channels to keep, counted from 0.
-        variable: The variable in a `.npz` or `.mat` file, or the recording in a SigMF archive, if several fit.
+        variable: The variable in a `.npz`, `.mat` or HDF5 file, or the recording in a SigMF archive, if several fit.
         kind: "snapshots" or "covariance". By default a square Hermitian matrix is a covariance.
         sensor_axis: The axis of the sensors, if several fit.
         frame_axis: The axis of the frames in a stack. By default the first, or the last if the sensors are first.
@@ -102,6 +99,13 @@ def load_recording(
         offset_hz: In complex samples, the carrier to keep, counted from the centre frequency. By default 0.
         bandwidth_hz: The width to keep around it. The sample rate must be known.
         remove_dc: Subtract each channel's mean from complex samples. A real signal never keeps its mean.
+        robust: Give less weight to snapshots that stand out, as `robust_covariance` does.
+        start: Where to begin: a time such as "12s", or a number of samples. In a stack it counts frames.
+        duration: How much to read from there, in the same way.
+        format: The type of raw samples, such as "s16le" or "cf32", whatever the file's extension.
+        num_channels: The channels that a raw file interleaves, if `array` does not describe them all.
+        positions_m: Where the array's sensors are, in metres. For a real signal, this bounds the delay between them.
+        speed_m_s: The speed of the waves, for `positions_m`.
 
     Example:
         >>> import tempfile
@@ -111,67 +115,33 @@ def load_recording(
         >>> recording.covariance.shape, recording.notes
         ((4, 4), ('Read 100 x 4 complex values as snapshots x sensors.',))
     """
-    _check_choice("kind", kind, (None, "snapshots", "covariance"))
-    _check_choice("columns", columns, (None, *RECTANGULAR, *POLAR))
-    _check_choice("column_order", column_order, (None, "file", "name"))
-    _check_choice("phase_sign", phase_sign, (1, -1))
-    if num_snapshots is not None:
-        whole_number("`num_snapshots`", num_snapshots, 1)
-    tuning = Tuning(frequency_hz, sample_rate_hz, band_hz, offset_hz, bandwidth_hz, remove_dc)
-    num_sensors, paths = _num_sensors(array), [] if is_in_memory(path) else listed_paths(cast(Paths, path))
-    is_signal = sample_rate_hz is not None and bandwidth_hz is None
-    request = Request(num_sensors, variable, sensor_axis, columns, column_order, is_signal)
-    with naming(*paths), open_recording(paths, request) if paths else open_memory(path, columns) as stored:
-        found = layout.find_layout(stored, num_sensors, kind, sensor_axis, frame_axis)
-        frames = layout.arranged(stored, found)
-        chosen = _checked_channels(channels, frames.shape[1])
-        reduction.check_covariance_size(reduction.with_channels(frames, chosen))
-        reduced, frequency_hz, frequencies_hz, steps = reduce_samples(frames, stored, found.kind, chosen, tuning)
-        notes = [*stored.notes, layout.describe(stored, found), *steps]
-        dead = screen_values(reduced, chosen)
-    covariance = reduced.covariance[0] if found.frame_axis is None else reduced.covariance
+    if hasattr(path, "read"):
+        raise ValueError("A recording is read several times, so give its path or its values, and not an open file.")
+    tuning = Tuning(frequency_hz, sample_rate_hz, band_hz, offset_hz, bandwidth_hz, remove_dc, robust)
+    request = Request(None, variable, sensor_axis, columns, column_order, format, num_channels)
+    which = Selection(channels, kind, frame_axis, start, duration, phase_sign, num_snapshots, positions_m, speed_m_s)
+    with opened(path, array, request, which, tuning) as found:
+        reduction.check_covariance_size(found.samples)
+        analysed = reduce_samples(found.frames, found.stored, found.kind, found.channels, tuning, found.positions_s)
+        reduced, notes = analysed.reduced, [*found.notes, *analysed.notes]
+        dead = screen_values(reduced, found.channels)
+    covariance = reduced.covariance if found.is_stack else reduced.covariance[0]
     if phase_sign == -1:
         covariance = covariance.conj()
         notes.append("Conjugated the data, whose phase sign is -1.")
-    count = num_snapshots or _common(reduced.counts)
-    positions = None if stored.positions_m is None else stored.positions_m[list(chosen)]
     return Recording(
         covariance,
-        count,
+        num_snapshots or _common(reduced.counts),
         found.kind,
-        chosen,
+        found.channels,
         dead,
         reduced.dropped,
-        frequency_hz,
+        analysed.frequency_hz,
         tuple(notes),
-        frequencies_hz,
-        positions,
+        analysed.frequencies_hz,
+        found.stored_positions_m,
+        found.sensors,
     )
-
-
-def _check_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
-    if value not in choices:
-        listed = ", ".join(str(choice) for choice in choices if choice is not None)
-        raise ValueError(f"`{name}` must be one of {listed}; got {value!r}.")
-
-
-def _num_sensors(array: Sensors | None) -> int | None:
-    if array is not None and not hasattr(array, "num_sensors"):
-        raise ValueError(
-            f"array must be a LinearArray or a SensorArray, such as LinearArray([0, 1, 4]); got {type(array).__name__}."
-        )
-    return None if array is None else array.num_sensors
-
-
-def _checked_channels(channels: Iterable[int] | None, count: int) -> tuple[int, ...]:
-    chosen = tuple(range(count) if channels is None else (whole_number("Each of `channels`", c, 0) for c in channels))
-    if len(chosen) < 2:
-        raise ValueError(f"Finding a direction takes at least two channels; got {len(chosen)}.")
-    if max(chosen) >= count:
-        raise ValueError(f"There is no channel {max(chosen)}: `channels` counts the file's from 0 to {count - 1}.")
-    if len(set(chosen)) < len(chosen):
-        raise ValueError(f"`channels` lists a channel twice: {list(chosen)}.")
-    return chosen
 
 
 def _common(counts: np.ndarray | None) -> int | float | np.ndarray | None:

@@ -49,6 +49,12 @@ def pieces(frames: Frames) -> Iterator[tuple[slice, slice]]:
             yield slice(first, min(first + together, count)), slice(start, min(start + samples, length))
 
 
+def held(values: np.ndarray) -> Frames:
+    """`(frames, sensors, samples)` that are in memory."""
+    count, sensors, length = values.shape
+    return Frames((count, sensors, length), lambda which, part: values[which, :, part], sensors)
+
+
 def with_channels(frames: Frames, channels: Sequence[int]) -> Frames:
     """These channels alone, in this order."""
     if list(channels) == list(range(frames.shape[1])):

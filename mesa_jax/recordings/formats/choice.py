@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mesa_jax.recordings.formats.channels import MAX_FILES, as_channels, side_by_side, without_excluded
+from mesa_jax.recordings.formats.encoding import Encoding, named_encoding
 from mesa_jax.recordings.formats.matlab import open_matlab
 from mesa_jax.recordings.formats.npy import open_numpy
 from mesa_jax.recordings.formats.pairs import paired
@@ -19,18 +20,26 @@ from mesa_jax.recordings.formats.sigmf import SIGMF_SUFFIXES, open_sigmf
 from mesa_jax.recordings.formats.stored import Stored, check_file, hinting, naming
 from mesa_jax.recordings.formats.text import read_text
 from mesa_jax.recordings.formats.variables import choose_variable
-from mesa_jax.recordings.formats.wav import read_wav
+from mesa_jax.recordings.formats.wav import SOUND_SUFFIXES, read_wav
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
 _TEXT = (".csv", ".tsv", ".txt")
-_FORMATS = (".npy", ".npz", ".mat", ".wav", *SIGMF_SUFFIXES, *_TEXT)
+_FORMATS = (".npy", ".npz", ".mat", *SOUND_SUFFIXES, *SIGMF_SUFFIXES, *_TEXT)
 _RAW = ".cf32 (float32), .cs16 (int16), .cs8 (int8) or .cu8 (uint8)"
 _WAY_OUT = {
     (".pkl", ".pickle", ".pt", ".pth"): "Pickles are never loaded, because that can run code; save it with np.save.",
     (".xlsx", ".xls", ".ods"): "Export the sheet as CSV.",
     (".gz", ".xz", ".bz2", ".zip"): "Unpack it first.",
-    (".bin", ".raw", ".iq", ".dat", ""): "If these are raw samples, rename the file to say which type they have.",
+    (
+        ".bin",
+        ".raw",
+        ".iq",
+        ".dat",
+        ".pcm",
+        "",
+    ): "If these are raw samples, give their type, as in `format=s16le`, or rename the file.",
+    (".mp3", ".m4a", ".aac", ".ogg", ".opus"): "Lossy sound does not keep the channels' phases; record WAV or FLAC.",
 }
 
 
@@ -38,7 +47,8 @@ class Request(NamedTuple):
     """What the caller knows of the files. The fields that `load_recording` has too mean what they do there.
 
     Attributes:
-        num_sensors: The channels of all the files together, or None if no array is given.
+        num_sensors: The channels of all the files together, or None if that is not known.
+        may_hold_more: Whether they may have more channels than that.
         is_signal: Whether real columns of text are sampled signals.
     """
 
@@ -47,7 +57,15 @@ class Request(NamedTuple):
     sensor_axis: int | None = None
     columns: str | None = None
     column_order: str | None = None
+    format: str | None = None
+    num_channels: int | None = None
     is_signal: bool = False
+    may_hold_more: bool = False
+
+    @property
+    def encoding(self) -> Encoding | None:
+        """The one that `format` names."""
+        return None if self.format is None else named_encoding(self.format)
 
 
 def listed_paths(path: Paths) -> list[str]:
@@ -65,7 +83,7 @@ def open_recording(paths: Sequence[str], request: Request) -> Iterator[Stored]:
     with contextlib.ExitStack() as stack:
         if len(paths) == 1:
             arrays = stack.enter_context(_open_arrays(Path(paths[0]), request))
-            stored = choose_variable(arrays, request.variable, request.num_sensors)
+            stored = choose_variable(arrays, request.variable, request.num_sensors, request.may_hold_more)
         else:
             _check_distinct(paths)
             stored = side_by_side([_open_part(path, request, stack) for path in paths], paths)
@@ -78,9 +96,9 @@ def stored_positions(path: Paths, variable: str | None) -> np.ndarray | None:
     paths = listed_paths(path)
     with naming(*paths), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        if not all(_checked_suffix(Path(name)) in SIGMF_SUFFIXES for name in paths):
+        if not all(_suffix(Path(name)) in SIGMF_SUFFIXES for name in paths):
             return None
-        with open_recording(paths, Request(None, variable, None, None, None, False)) as stored:
+        with open_recording(paths, Request(variable=variable)) as stored:
             return stored.positions_m
 
 
@@ -102,7 +120,13 @@ def _check_distinct(paths: Sequence[str]) -> None:
 def _open_arrays(path: Path, request: Request) -> Iterator[list[Stored]]:
     """The numeric arrays in a file, with real columns paired if that is asked."""
     columns = request.columns
-    suffix = _checked_suffix(path)
+    suffix = _suffix(path)
+    if request.format is not None:
+        suffix = ""
+    else:
+        _check_suffix(suffix)
+    if request.num_channels is not None and suffix not in ("", *RAW_TYPES):
+        raise ValueError("`num_channels` is for raw samples, and this format says how many it has. Leave it out.")
     if suffix in _TEXT:
         yield [read_text(path, columns, request.column_order, request.is_signal, request.num_sensors)]
         return
@@ -118,18 +142,21 @@ def _open_arrays(path: Path, request: Request) -> Iterator[list[Stored]]:
 def _open_binary(path: Path, suffix: str, request: Request) -> contextlib.AbstractContextManager[list[Stored]]:
     if suffix in SIGMF_SUFFIXES:
         return open_sigmf(path, request.variable)
-    if suffix in RAW_TYPES:
-        return contextlib.nullcontext([read_raw(path, request.num_sensors)])
-    if suffix == ".wav":
+    if suffix in ("", *RAW_TYPES):
+        encoding = request.encoding or named_encoding(RAW_TYPES[suffix])
+        return contextlib.nullcontext([read_raw(path, encoding, request.num_channels or request.num_sensors)])
+    if suffix in SOUND_SUFFIXES:
         return contextlib.nullcontext([read_wav(path)])
     return open_matlab(path) if suffix == ".mat" else open_numpy(path)
 
 
-def _checked_suffix(path: Path) -> str:
+def _suffix(path: Path) -> str:
     check_file(path)
-    suffix = path.suffix.lower()
+    return path.suffix.lower()
+
+
+def _check_suffix(suffix: str) -> None:
     if suffix not in (*_FORMATS, *RAW_TYPES):
         way_out = [advice for suffixes, advice in _WAY_OUT.items() if suffix in suffixes]
         formats = f"{', '.join(_FORMATS)}, and raw I/Q as {_RAW}"
         raise ValueError(" ".join([f"Cannot read the extension {suffix!r}; the formats are {formats}.", *way_out]))
-    return suffix

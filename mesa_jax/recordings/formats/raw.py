@@ -1,4 +1,4 @@
-"""Samples with no header, as radios write them. A SigMF dataset is such a file too."""
+"""Samples with no header, as radios and recorders write them. A SigMF dataset is such a file too."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -6,55 +6,66 @@ from typing import IO
 
 import numpy as np
 
+from mesa_jax.recordings.formats.encoding import Encoding
 from mesa_jax.recordings.formats.stored import Index, Stored
 
 # The type of I and of Q, under the names that SoapySDR, UHD, GNU Radio, SigMF, URH and PortaPack give it.
 _NAMES = {
-    "<f4": (".cf32", ".fc32", ".32fc", ".cfile", ".complex"),
-    "<f8": (".cf64", ".fc64"),
-    "<i4": (".cs32", ".sc32", ".ci32"),
-    "<i2": (".cs16", ".sc16", ".ci16", ".16sc", ".c16", ".complex32s"),
-    "<u2": (".cu16", ".complex32u"),
-    "i1": (".cs8", ".sc8", ".ci8", ".c8", ".complex16s"),
-    "u1": (".cu8", ".uc8", ".complex16u"),
+    "cf32": (".cf32", ".fc32", ".32fc", ".cfile", ".complex"),
+    "cf64": (".cf64", ".fc64"),
+    "cs32": (".cs32", ".sc32", ".ci32"),
+    "cs16": (".cs16", ".sc16", ".ci16", ".16sc", ".c16", ".complex32s"),
+    "cu16": (".cu16", ".complex32u"),
+    "cs8": (".cs8", ".sc8", ".ci8", ".c8", ".complex16s"),
+    "cu8": (".cu8", ".uc8", ".complex16u"),
 }
-RAW_TYPES = {suffix: np.dtype(part) for part, suffixes in _NAMES.items() for suffix in suffixes}
-_OTHER_FORMATS = {b"RIFF": ".wav", b"RF64": ".wav", b"\x93NUMPY": ".npy", b"MATLAB": ".mat"}
+RAW_TYPES = {suffix: name for name, suffixes in _NAMES.items() for suffix in suffixes}
+_OTHER_FORMATS = {
+    (b"RIFF", b"RF64", b"BW64"): ".wav",
+    (b"fLaC",): ".flac",
+    (b"\x93NUMPY",): ".npy",
+    (b"MATLAB",): ".mat",
+    (b"\x89HDF",): ".h5",
+}
 
 
-def read_raw(path: Path, channels: int | None) -> Stored:
-    """Little-endian I and Q in turn, with one sample of each channel before the next of any."""
-    part, size = RAW_TYPES[path.suffix.lower()], path.stat().st_size
-    _check_headerless(path)
+def read_raw(path: Path, encoding: Encoding, channels: int | None) -> Stored:
+    """One sample of each channel comes before the next of any."""
+    with path.open("rb") as file:
+        check_headerless(file.read(8))
+    channels, size = known_channels(channels), path.stat().st_size
+    count, spare = divmod(size, encoding.stride * channels)
+    if spare:
+        cause = "It is truncated" + (", or has another number of channels: give `num_channels`" * (channels > 1))
+        raise ValueError(f"Its {size:,} bytes are not whole samples of {channels} channel(s) of {encoding}. {cause}.")
+    arrangement = "one channel a file" if channels == 1 else f"{channels} interleaved channels"
+    stored = interleaved(lambda: path.open("rb"), 0, (count, channels), encoding)
+    return stored.noting(f"Took raw {encoding} as {arrangement}.")
+
+
+def known_channels(channels: int | None) -> int:
+    """The count, which raw samples cannot do without."""
     if channels is None:
         raise ValueError(
-            "Raw I/Q does not say how many channels it interleaves. Give `array`, or one file for each channel."
+            "Raw data does not say how many channels it interleaves. Give `array` for all of them, or `num_channels`, "
+            "or one file for each channel."
         )
-    count, spare = divmod(size, 2 * part.itemsize * channels)
-    if spare:
-        cause = "It is truncated" + (", or `array` has the wrong number of sensors" if channels > 1 else "")
-        raise ValueError(f"Its {size:,} bytes are not whole samples of {channels} channel(s) of {part} I/Q. {cause}.")
-    # An RTL-SDR's zero lies halfway between 127 and 128.
-    zero = np.iinfo(part).max / 2 if part.kind == "u" else 0
-    read = interleaved(lambda: path.open("rb"), 0, (count, channels), part, True, zero)
-    arrangement = "one channel a file" if channels == 1 else f"{channels} interleaved channels, one for each sensor"
-    return Stored((count, channels), True, read, sensor_axis=1, notes=(f"Took raw {part} I/Q as {arrangement}.",))
+    return channels
 
 
-def _check_headerless(path: Path) -> None:
-    with path.open("rb") as file:
-        start = file.read(8)
-    for signature, suffix in _OTHER_FORMATS.items():
-        if start.startswith(signature):
-            raise ValueError(f"This is not raw I/Q: it has the header of a {suffix} file. Give it that extension.")
+def check_headerless(start: bytes) -> None:
+    """Refuse what begins as another format does."""
+    for signatures, suffix in _OTHER_FORMATS.items():
+        if start.startswith(signatures):
+            raise ValueError(
+                f"These are not raw samples: they have the header of a {suffix} file. Give it that extension, and no "
+                "`format`."
+            )
 
 
-def interleaved(
-    opener: Callable[[], IO[bytes]], start: int, shape: tuple[int, int], part: np.dtype, is_complex: bool, zero: float
-) -> Callable[[Index], np.ndarray]:
-    """A reader of the `(samples, channels)` that begin at byte `start`. Integers have `zero` at 0, full scale at 1."""
-    stride = shape[1] * part.itemsize * (1 + is_complex)
-    exact = np.promote_types(part, np.float32)
+def interleaved(opener: Callable[[], IO[bytes]], start: int, shape: tuple[int, int], encoding: Encoding) -> Stored:
+    """The `(samples, channels)` that begin at byte `start`."""
+    stride = shape[1] * encoding.stride
 
     def read(index: Index) -> np.ndarray:
         samples = range(shape[0])[index[0]]
@@ -63,11 +74,6 @@ def interleaved(
             content = file.read(len(samples) * stride)
         if len(content) < len(samples) * stride:
             raise ValueError("The file is truncated: it ended while its samples were being read.")
-        values = np.frombuffer(content, part).astype(exact)
-        if part.kind != "f":
-            values -= zero
-            values /= 2.0 ** (8 * part.itemsize - 1)
-        values = values.view(np.promote_types(exact, np.complex64)) if is_complex else values
-        return values.reshape(-1, shape[1])[:, index[1]]
+        return encoding.decode(content, shape[1])[:, index[1]]
 
-    return read
+    return Stored(shape, encoding.is_complex, read, sensor_axis=1)

@@ -2,7 +2,10 @@
 
 import os
 import re
+import struct
 from typing import IO, Literal, NamedTuple
+
+from mesa_jax.recordings.formats.encoding import Encoding
 
 _WRAP = 2**32
 # A recorder that writes to a pipe cannot know the length, and puts a size within this of 2 or 4 GiB in its place.
@@ -15,6 +18,15 @@ _TAIL = 2**16
 _MOST_CHUNKS = 1000
 _CHUNK_NAME = re.compile(rb"[A-Za-z_][\w \-]{3}")
 _TAG_NAME = re.compile(rb"LIST|id3 |ID3 |cue |bext|iXML|smpl|PEAK")
+_INTEGERS, _FLOATS, _EXTENSIBLE = 1, 3, 0xFFFE
+
+
+class Pcm(NamedTuple):
+    """What the header says of samples that are not compressed."""
+
+    encoding: Encoding
+    channels: int
+    rate: int
 
 
 class Extent(NamedTuple):
@@ -25,6 +37,7 @@ class Extent(NamedTuple):
         size: How many there are.
         stated: How many the header says.
         order: Their byte order.
+        pcm: What they hold, unless they are compressed.
         fault: What is wrong with the size in the header, or nothing.
     """
 
@@ -32,12 +45,13 @@ class Extent(NamedTuple):
     size: int
     stated: int
     order: Literal["little", "big"]
+    pcm: Pcm | None = None
     fault: str = ""
 
 
 def find_samples(file: IO[bytes]) -> Extent | None:
     """The extent of the samples, or None if this is not a RIFF, RIFX or RF64 file with a chunk of them."""
-    stated = _stated(file)
+    stated = stated_extent(file)
     if stated is None:
         return None
     present = file.seek(0, os.SEEK_END) - stated.start
@@ -56,21 +70,43 @@ def _chunk(file: IO[bytes], place: int, order: Literal["little", "big"]) -> tupl
     return file.read(4), int.from_bytes(file.read(4), order)
 
 
-def _stated(file: IO[bytes]) -> Extent | None:
+def is_wave(signature: bytes) -> bool:
+    """Whether these first twelve bytes open a WAV file of any kind."""
+    return signature[:4] in (b"RIFF", b"RIFX", b"RF64", b"BW64") and signature[8:] == b"WAVE"
+
+
+def stated_extent(file: IO[bytes]) -> Extent | None:
+    """The extent by the header alone."""
     signature = file.read(12)
-    if signature[:4] not in (b"RIFF", b"RIFX", b"RF64", b"BW64") or signature[8:] != b"WAVE":
+    if not is_wave(signature):
         return None
     order: Literal["little", "big"] = "big" if signature.startswith(b"RIFX") else "little"
-    place, long_size = len(signature), None
+    place, long_size, pcm = len(signature), None, None
     for _ in range(_MOST_CHUNKS):
         name, size = _chunk(file, place, order)
         if name == b"data":
             size = size if long_size is None else long_size
-            return Extent(place + 8, size, size, order)
+            return Extent(place + 8, size, size, order, pcm)
         if name == b"ds64":
             long_size = int.from_bytes(file.read(16)[8:], order)
+        if name == b"fmt ":
+            pcm = _pcm(file.read(min(size, 28)).ljust(28, b"\0"), ">" if order == "big" else "<")
         place += 8 + size + size % 2
     return None
+
+
+def _pcm(chunk: bytes, order: str) -> Pcm | None:
+    """A sample's size comes from the block alignment, since the count of bits may leave out its padding."""
+    tag, channels, rate, block, bits, extended = struct.unpack(f"{order}HHI4xHH8xI", chunk)
+    tag, (size, spare) = extended if tag == _EXTENSIBLE else tag, divmod(block, channels or 1)
+    if spare or not (channels and rate and 0 < bits <= 8 * size):
+        return None
+    if tag == _FLOATS and bits == 8 * size in (32, 64):
+        return Pcm(Encoding("f", size, bits, order), channels, rate)
+    if tag != _INTEGERS or size > 4:
+        return None
+    encoding = Encoding("i", size, 8 * -(-bits // 8), order) if size > 1 else Encoding("u", 1, 8, zero=128)
+    return Pcm(encoding, channels, rate)
 
 
 def _is_end(file: IO[bytes], extent: Extent, present: int) -> bool:

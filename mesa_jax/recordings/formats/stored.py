@@ -15,6 +15,8 @@ import numpy as np
 MAX_LOADED_BYTES = 10**9
 # Values in one piece: 16 MB as complex128, large enough that the cost of starting a read does not show.
 PIECE_VALUES = 2**20
+# The length of a stream, whose end shows only when it comes.
+ENDLESS = 2**60
 
 Index = tuple[slice, ...]
 
@@ -58,6 +60,11 @@ class Stored:
     is_joined: bool = False
     hint: str = ""
     notes: tuple[str, ...] = ()
+
+    @property
+    def is_endless(self) -> bool:
+        """Whether it is a stream, which can be read only once and in order."""
+        return ENDLESS in self.shape
 
     def changed(self, **fields: Any) -> "Stored":
         """A copy with these fields replaced."""

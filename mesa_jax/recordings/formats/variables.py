@@ -5,7 +5,9 @@ import math
 from mesa_jax.recordings.formats.stored import Stored, listed
 
 
-def choose_variable(arrays: list[Stored], variable: str | None, num_sensors: int | None) -> Stored:
+def choose_variable(
+    arrays: list[Stored], variable: str | None, num_sensors: int | None, may_hold_more: bool = False
+) -> Stored:
     """The variable that is named, or else the only one that fits. Complex ones come before real ones."""
     if not arrays:
         raise ValueError("The file holds no numeric array.")
@@ -21,6 +23,7 @@ def choose_variable(arrays: list[Stored], variable: str | None, num_sensors: int
     plural = [stored for stored in arrays if math.prod(stored.shape) > 1]
     preferred = [stored for stored in plural if stored.is_complex] or plural
     fitting = [stored for stored in preferred if num_sensors is None or num_sensors in stored.shape]
+    fitting = fitting or preferred * may_hold_more
     if len(fitting) > 1:
         raise ValueError(f"Several variables fit: {listed(fitting)}. Choose one with `variable`.")
     if not fitting:

@@ -3,6 +3,8 @@
 Long windows give fine bins, which keep leakage close and let hum be cut out. A band is the sum of a run of them.
 """
 
+from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,10 +12,18 @@ import numpy as np
 from mesa_jax.recordings.layout import Frames
 from mesa_jax.recordings.reduction import Reduced, check_covariance_size, dead_channels, with_channels
 from mesa_jax.recordings.screening import check_finite
-from mesa_jax.recordings.signals import hum, resolution, usefulness
-from mesa_jax.recordings.signals.delay import measure_delay, probe_delay
+from mesa_jax.recordings.signals import hum, resolution, robust, usefulness
+from mesa_jax.recordings.signals.delay import crossing_time, measure_delay, probe_delay
 from mesa_jax.recordings.signals.independence import effective_snapshots
-from mesa_jax.recordings.signals.spectra import EDGE_BINS, Spectra, measure_spectra, one_frame
+from mesa_jax.recordings.signals.spectra import (
+    EDGE_BINS,
+    Spectra,
+    hann,
+    measure_spectra,
+    one_frame,
+    stretches,
+    transform,
+)
 
 # The solver's time is linear in the bands. Beyond this many, the strongest of each few neighbours is kept.
 MAX_BANDS = 256
@@ -53,9 +63,18 @@ class _Survey(NamedTuple):
     notes: list[str]
 
 
-def split_into_bands(signals: Frames, rate: float, band_hz: tuple[float, float], channels: tuple[int, ...]) -> Bands:
+def split_into_bands(
+    signals: Frames,
+    rate: float,
+    band_hz: tuple[float, float],
+    channels: tuple[int, ...],
+    positions_s: np.ndarray | None,
+    is_robust: bool,
+) -> Bands:
     """The useful bands between two frequencies. All frames of a stack get the same bands."""
-    survey = _in_long_enough_windows(signals, rate, band_hz, channels)
+    longest = None if positions_s is None else round(crossing_time(positions_s) * rate)
+    survey = _in_long_enough_windows(signals, rate, band_hz, channels, longest)
+    survey = survey._replace(delay=_bounded(survey.delay, longest))
     spectra, heard, step = survey.spectra, survey.heard, rate / survey.spectra.length
     least = survey.least_width
     for _ in range(_WIDENINGS + 1):
@@ -66,6 +85,8 @@ def split_into_bands(signals: Frames, rate: float, band_hz: tuple[float, float],
         if least == width:
             break
     resolution.warn_if_too_wide(members.shape[1], survey.delay or 0, spectra.length)
+    if is_robust:
+        covariance, counts = _made_robust(signals, spectra.length, members, covariance, counts)
     dropped = round(counts.sum() * spectra.num_dropped / spectra.num_windows)
     reduced = Reduced(covariance, counts, dropped, spectra.missing, survey.level, is_real=False)
     used = (
@@ -76,8 +97,12 @@ def split_into_bands(signals: Frames, rate: float, band_hz: tuple[float, float],
     return Bands(reduced, centres * step, [*survey.notes, *chosen, used])
 
 
+def _bounded(delay: int | None, bound: int | None) -> int | None:
+    return delay if delay is None or bound is None else min(delay, bound)
+
+
 def _in_long_enough_windows(
-    signals: Frames, rate: float, band_hz: tuple[float, float], channels: tuple[int, ...]
+    signals: Frames, rate: float, band_hz: tuple[float, float], channels: tuple[int, ...], bound: int | None
 ) -> _Survey:
     """The survey in the usual windows, or in longer ones if hum or the delay across the array calls for them."""
     usual = _survey(signals, resolution.usual_window(signals, rate), rate, band_hz, channels)
@@ -85,10 +110,10 @@ def _in_long_enough_windows(
         return usual
     if usual.is_crowded and (length := resolution.window_between_harmonics(signals, rate)) > usual.spectra.length:
         usual = _survey(signals, length, rate, band_hz, channels)
-    delay, longest = usual.delay, resolution.window_for(signals, None)
+    delay, longest = usual.delay, resolution.window_for(signals, bound)
     if delay is None and longest >= 2 * usual.spectra.length:
         delay = probe_delay(with_channels(signals, usual.live.tolist()), longest)
-    length = resolution.window_for(signals, delay or 0)
+    length = resolution.window_for(signals, _bounded(delay, bound) or 0)
     return _survey(signals, length, rate, band_hz, channels) if length >= 2 * usual.spectra.length else usual
 
 
@@ -182,3 +207,18 @@ def _each_frame(
         covariances.append(own.pooled(members))
         counts.append(effective_snapshots(with_channels(frame, live.tolist()), own.of_channels(live), members))
     return np.stack(covariances), np.round(counts, 2)
+
+
+def _made_robust(
+    signals: Frames, length: int, members: np.ndarray, covariance: np.ndarray, counts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each bin of each window is a snapshot, at the scale at which their mean is the band's covariance."""
+    taper = hann(length) * np.sqrt(2 * members.shape[1] / (length * np.sum(hann(length) ** 2)))
+
+    def blocks(frame: Frames) -> Iterator[tuple[slice, np.ndarray]]:
+        for stretch in stretches(frame, length):
+            values = transform(stretch, taper)[members].transpose(0, 2, 1, 3)
+            yield slice(None), values.reshape(*values.shape[:2], -1)
+
+    each = [robust.reweighted(partial(blocks, one_frame(signals, n)), own) for n, own in enumerate(covariance)]
+    return np.stack([own for own, _ in each]), np.round(counts * [np.median(worth) or 1 for _, worth in each], 2)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from mesa_jax.recordings.layout import Frames
-from mesa_jax.recordings.reduction import Reduced, reduce_snapshots
+from mesa_jax.recordings.reduction import Reduced
 from mesa_jax.recordings.signals.independence import steady_snapshots
 from mesa_jax.recordings.signals.spectra import EDGE_BINS, hann, short_time_fft
 
@@ -37,8 +37,8 @@ def choose_bins(samples: int, rate: float, offset_hz: float, bandwidth_hz: float
     return length, bins[np.abs(bins * rate / length - offset_hz) <= bandwidth_hz / 2]
 
 
-def reduce_carrier(samples: Frames, length: int, bins: np.ndarray) -> Reduced:
-    """The covariance of what lies in these bins, at its own power, with the effective number of snapshots."""
+def carrier_snapshots(samples: Frames, length: int, bins: np.ndarray) -> Frames:
+    """What lies in these bins of each window, at its own power."""
     (frames, sensors, total), hop, width = samples.shape, length // 2, len(bins)
     taper = hann(length) * np.sqrt(width / length / np.sum(hann(length) ** 2))
 
@@ -51,8 +51,13 @@ def reduce_carrier(samples: Frames, length: int, bins: np.ndarray) -> Reduced:
     windows = (total - length) // hop + 1
     # A piece holds about one whole window at least, or a long one would be transformed again and again.
     cost = math.ceil(samples.cost * min(length, _LONGEST_WINDOW // samples.cost) / width)
-    reduced = reduce_snapshots(Frames((frames, sensors, windows * width), read, cost))
+    return Frames((frames, sensors, windows * width), read, cost)
+
+
+def with_effective_counts(reduced: Reduced, snapshots: Frames, bins: np.ndarray) -> Reduced:
+    """The windows overlap, and their bins are correlated."""
     assert reduced.counts is not None
+    frames, width, windows = snapshots.shape[0], len(bins), snapshots.shape[2] // len(bins)
     used, places = np.unique(reduced.counts // width, return_inverse=True)
     counts = np.array([round(steady_snapshots(bins[None], number)) for number in used])[places]
     dropped = frames * round(steady_snapshots(bins[None], windows)) - counts.sum()

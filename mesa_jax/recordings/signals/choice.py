@@ -13,7 +13,7 @@ from mesa_jax.recordings import reduction
 from mesa_jax.recordings.formats.stored import Stored
 from mesa_jax.recordings.layout import Frames
 from mesa_jax.recordings.screening import REAL_SNAPSHOTS
-from mesa_jax.recordings.signals import carriers, dc, tones
+from mesa_jax.recordings.signals import carriers, dc, robust, tones
 from mesa_jax.recordings.signals.bands import split_into_bands
 from mesa_jax.recordings.signals.spectra import EDGE_BINS
 from mesa_jax.scalars import check_positive
@@ -23,21 +23,22 @@ _REMOVED = "Removed the DC offset: the mean of each channel."
 
 @dataclass(frozen=True)
 class Tuning:
-    """The arguments of `load_recording` that say which part of the spectrum to analyse."""
+    """The arguments of `load_recording` that say which part of the spectrum to analyse, and how."""
 
-    frequency_hz: float | None
-    sample_rate_hz: float | None
-    band_hz: Sequence[float] | str | None
-    offset_hz: float | None
-    bandwidth_hz: float | None
-    remove_dc: bool
+    frequency_hz: float | None = None
+    sample_rate_hz: float | None = None
+    band_hz: Sequence[float] | str | None = None
+    offset_hz: float | None = None
+    bandwidth_hz: float | None = None
+    remove_dc: bool = False
+    robust: bool = False
 
     def __post_init__(self) -> None:
         for name in ("frequency_hz", "sample_rate_hz", "bandwidth_hz"):
             if getattr(self, name) is not None:
                 check_positive(f"`{name}`", getattr(self, name))
         if self.band_hz is not None:
-            _edges(self.band_hz)
+            band_edges(self.band_hz)
         if self.offset_hz is not None:
             if not isinstance(self.offset_hz, Real) or not math.isfinite(self.offset_hz):
                 raise ValueError(f"`offset_hz` must be a finite number of hertz; got {self.offset_hz!r}.")
@@ -46,22 +47,45 @@ class Tuning:
 
 
 class Analysed(NamedTuple):
-    """The covariances, the frequency or the bands' frequencies at which they hold, and how they were made."""
+    """The covariances, the frequency or the bands' frequencies at which they hold, and how they were made.
+
+    `snapshots` are those behind the covariances, where they are narrowband.
+    """
 
     reduced: reduction.Reduced
     frequency_hz: float | None
     frequencies_hz: np.ndarray | None
     notes: list[str]
+    snapshots: Frames | None = None
 
 
-def reduce_samples(frames: Frames, stored: Stored, kind: str, channels: tuple[int, ...], tuning: Tuning) -> Analysed:
+def reduce_samples(
+    frames: Frames,
+    stored: Stored,
+    kind: str,
+    channels: tuple[int, ...],
+    tuning: Tuning,
+    positions_s: np.ndarray | None = None,
+) -> Analysed:
     """Take the way that suits what the file holds, and refuse an argument that belongs to another."""
+    found = _by_kind(frames, stored, kind, channels, tuning, positions_s)
+    if not tuning.robust:
+        return found
+    reduced = found.reduced if found.snapshots is None else robust.made_robust(found.snapshots, found.reduced)
+    return found._replace(reduced=reduced, notes=[*found.notes, robust.NOTE])
+
+
+def _by_kind(
+    frames: Frames, stored: Stored, kind: str, channels: tuple[int, ...], tuning: Tuning, positions_s: np.ndarray | None
+) -> Analysed:
     if kind == "snapshots" and not stored.is_complex:
-        return _from_real_signals(reduction.with_channels(frames, channels), stored, channels, tuning)
+        return _from_real_signals(reduction.with_channels(frames, channels), stored, channels, tuning, positions_s)
     if tuning.band_hz is not None and not isinstance(tuning.band_hz, str):
         raise ValueError("`band_hz` is for real signals. For complex samples give `offset_hz` and `bandwidth_hz`.")
     if kind == "snapshots":
         return _from_complex_samples(reduction.with_channels(frames, channels), stored, channels, tuning)
+    if tuning.robust:
+        raise ValueError("`robust` weighs each snapshot, and this file holds only their covariance.")
     if tuning.remove_dc or tuning.bandwidth_hz is not None:
         raise ValueError("`remove_dc`, `offset_hz` and `bandwidth_hz` need samples, and this file holds a covariance.")
     return Analysed(reduction.take_covariances(frames, channels), tuning.frequency_hz or stored.carrier_hz, None, [])
@@ -73,11 +97,12 @@ def _from_complex_samples(samples: Frames, stored: Stored, channels: tuple[int, 
         reduced = reduction.reduce_snapshots(samples)
         if not tuning.remove_dc:
             dc.warn_of_dc(reduced, channels)
-            return Analysed(reduced, centre, None, [])
+            return Analysed(reduced, centre, None, [], samples)
         assert reduced.mean is not None
         if np.isfinite(reduced.mean).any():
-            reduced = dc.one_snapshot_fewer(reduction.reduce_snapshots(dc.without_mean(samples, reduced.mean)))
-        return Analysed(reduced, centre, None, [_REMOVED])
+            samples = dc.without_mean(samples, reduced.mean)
+            reduced = dc.one_snapshot_fewer(reduction.reduce_snapshots(samples))
+        return Analysed(reduced, centre, None, [_REMOVED], samples)
     rate, offset = tuning.sample_rate_hz or stored.sample_rate_hz, tuning.offset_hz or 0.0
     if rate is None:
         raise ValueError("`offset_hz` and `bandwidth_hz` need `sample_rate_hz`, because the file does not give one.")
@@ -94,10 +119,13 @@ def _from_complex_samples(samples: Frames, stored: Stored, channels: tuple[int, 
         f"Took {len(bins) * rate / length:.4g} Hz around the offset {offset:g} Hz, in windows of {length} samples at "
         f"{rate:g} Hz." + (f" That is the carrier {centre + offset:.9g} Hz." if centre else "")
     )
-    return Analysed(carriers.reduce_carrier(samples, length, bins), centre + offset if centre else None, None, notes)
+    snapshots = carriers.carrier_snapshots(samples, length, bins)
+    reduced = carriers.with_effective_counts(reduction.reduce_snapshots(snapshots), snapshots, bins)
+    return Analysed(reduced, centre + offset if centre else None, None, notes, snapshots)
 
 
-def _edges(band_hz: Sequence[float] | str) -> tuple[float, float]:
+def band_edges(band_hz: Sequence[float] | str) -> tuple[float, float]:
+    """The lowest and the highest frequency; for "auto", 0 and infinity."""
     if isinstance(band_hz, str) and band_hz == "auto":
         return 0.0, math.inf
     edges = np.asarray(band_hz)
@@ -106,7 +134,9 @@ def _edges(band_hz: Sequence[float] | str) -> tuple[float, float]:
     return float(edges[0]), float(edges[1])
 
 
-def _from_real_signals(signals: Frames, stored: Stored, channels: tuple[int, ...], tuning: Tuning) -> Analysed:
+def _from_real_signals(
+    signals: Frames, stored: Stored, channels: tuple[int, ...], tuning: Tuning, positions_s: np.ndarray | None
+) -> Analysed:
     if tuning.bandwidth_hz is not None:
         raise ValueError(
             "`offset_hz` and `bandwidth_hz` are for complex samples, and these are real. Give `band_hz` or "
@@ -119,13 +149,14 @@ def _from_real_signals(signals: Frames, stored: Stored, channels: tuple[int, ...
         warnings.warn(
             f"The samples are real but tuned to {stored.carrier_hz:g} Hz, so the frequency analysed may not be the "
             "wave's. Give the spacing in wavelengths.",
-            stacklevel=4,
+            stacklevel=5,
         )
     if tuning.band_hz is None:
         return _at_one_frequency(signals, rate, tuning.frequency_hz)
     if tuning.frequency_hz is not None:
         raise ValueError("`frequency_hz` asks for one frequency and `band_hz` for many. Give one of them.")
-    reduced, frequencies, notes = split_into_bands(signals, rate, _edges(tuning.band_hz), channels)
+    edges = band_edges(tuning.band_hz)
+    reduced, frequencies, notes = split_into_bands(signals, rate, edges, channels, positions_s, tuning.robust)
     return Analysed(reduced, None, frequencies, notes)
 
 
@@ -137,4 +168,4 @@ def _at_one_frequency(signals: Frames, rate: float, frequency_hz: float | None) 
         f"Took the STFT bin at {frequency:.5g} Hz{'' if frequency_hz else ', the strongest,'} from "
         f"{snapshots.shape[2]} windows of {length} samples at {rate:g} Hz."
     )
-    return Analysed(reduction.reduce_snapshots(snapshots), frequency, None, [note])
+    return Analysed(reduction.reduce_snapshots(snapshots), frequency, None, [note], snapshots)

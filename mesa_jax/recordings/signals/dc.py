@@ -39,7 +39,7 @@ def warn_of_dc(reduced: Reduced, channels: Sequence[int]) -> None:
         f"The channels have a DC offset, {100 * power.sum() / np.einsum('fmm->', covariance).real:.3g}% of their power "
         f"and largest in channel {channels[live[np.argmax(power)]]}, which will be taken for sources. Remove it with "
         "`remove_dc`, unless it is a source at exactly the centre frequency.",
-        stacklevel=5,
+        stacklevel=6,
     )
 
 

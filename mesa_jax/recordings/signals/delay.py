@@ -1,6 +1,7 @@
 """The time that sound takes to cross the array, from the channels' cross-correlations.
 
-Measuring it needs no geometry, and a source near broadside keeps wide bands even on a large array.
+Measuring it needs no geometry, and a source near broadside keeps wide bands even on a large array. A room's
+echoes can pass for a long delay, so where the geometry is known, it is a bound.
 """
 
 import numpy as np
@@ -21,6 +22,11 @@ _LOUDEST, _LEAKAGE = 0.99, 1e-4
 _LEAST_BINS = 32
 # Very long windows are costly, so a look through them takes only this many channels and windows' lengths.
 _PROBED = 4
+
+
+def crossing_time(positions_s: np.ndarray) -> float:
+    """The longest that a wave can take from one sensor to another. The positions are divided by its speed."""
+    return max(float(np.linalg.norm(positions_s - one, axis=1).max()) for one in positions_s)
 
 
 def probe_delay(signals: Frames, length: int) -> int | None:

@@ -64,10 +64,15 @@ def least_width(sensors: int, num_windows: float) -> int:
     return int(np.ceil(2 * _SNAPSHOTS_A_SENSOR * sensors / num_windows))
 
 
+def widest(length: int, delay: int) -> int:
+    """The most bins in a band that has one wavelength across the array."""
+    return int(_MOST_TURNS * length / max(delay, 1))
+
+
 def band_width(spectra: Spectra, bins: np.ndarray, delay: int, least: int) -> int:
     """The bins in a band: narrower where the delay is long and the sources stand far above the noise."""
     turns_a_bin = max(delay, 1) / spectra.length
-    width = max(least, min(len(bins) // USUAL_BANDS - 1, int(_MOST_TURNS / turns_a_bin)))
+    width = max(least, min(len(bins) // USUAL_BANDS - 1, widest(spectra.length, delay)))
     values = spectra.eigenvalues(runs(bins, width, spectra.power))
     clarity = values[:, -1] / values[:, 0]
     # A spread of x times the noise adds x squared to the statistic, for each snapshot.
@@ -83,13 +88,13 @@ def widened(width: int, sensors: int, count: float) -> int:
     return int(width * shortfall) if shortfall > 2 else width
 
 
-def warn_if_too_wide(width: int, delay: int, length: int) -> None:
+def warn_if_too_wide(width: int, delay: int, length: int, what: str = "The recording") -> None:
     """Warn if enough snapshots could be had only from bands that spread a source widely."""
     if delay > 1 and width * delay / length > 2 * _MOST_TURNS:
         warnings.warn(
-            f"The recording is short against the {delay} samples that sound takes to cross the array, so its bands are "
+            f"{what} is short against the {delay} samples that sound takes to cross the array, so its bands are "
             "too wide to have one wavelength each. Expect the fit to fail and the count to be too high.",
-            stacklevel=6,
+            stacklevel=7,
         )
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from mesa_jax.recordings.formats.encoding import Encoding
 from mesa_jax.recordings.formats.raw import interleaved
 from mesa_jax.recordings.formats.sigmf import spatial
 from mesa_jax.recordings.formats.sigmf.members import DATA, Finder, Member, read_metadata, with_suffix
@@ -73,10 +74,13 @@ def _samples(data: Member, fields: dict[str, Any], header: int, trailer: int) ->
             f"The file is truncated, or its metadata are wrong: {data.name} does not hold whole samples of "
             f"{channels} channel(s) of {fields['core:datatype']}."
         )
-    part, is_complex = np.dtype(datatype["component_dtype"]), datatype["is_complex"]
-    zero = 2 ** (8 * part.itemsize - 1) if part.kind == "u" else 0
-    read = interleaved(data.open, header, (count, channels), part, is_complex, zero)
-    return Stored((count, channels), is_complex, read, sensor_axis=1)
+    part = np.dtype(datatype["component_dtype"])
+    bits, order = 8 * part.itemsize, ">" if part.byteorder == ">" else "<"
+    # The sigmf package reads unsigned samples with this zero, so a file that it wrote or checked means this one.
+    zero = 2 ** (bits - 1) if part.kind == "u" else 0
+    encoding = Encoding(part.kind, part.itemsize, bits, order, datatype["is_complex"], zero)
+    stored = interleaved(data.open, header, (count, channels), encoding)
+    return stored.noting(f"The samples are {encoding}.") if zero else stored
 
 
 def _check_whole(data: Member, sha512: object, missing: int) -> None:
