@@ -61,7 +61,8 @@ def analyse(
     Args:
         recording: A path, several whose channels follow each other, a `Recording`, or a NumPy or JAX array of samples
             or covariances.
-        array: All of the file's channels: an array, or text such as "circular:6,46mm". By default the file's own.
+        array: All of the file's channels, or just those that are read: an array, or text such as "circular:6,46mm".
+            By default the file's own.
         num_sources: Left out, the sources are counted.
         max_sources: The largest count to try.
         positions: In place of `array`: numbers as for `SensorArray`, text such as "-113,36,76mm", or a CSV file.

@@ -116,8 +116,9 @@ def _stored_layout(source: Any, variable: str | None) -> Placement:
     positions = None
     if isinstance(source, Recording):
         if source.positions_m is not None:  # The channels that were not read are never used.
-            positions = np.zeros((max(source.channels) + 1, 3))
-            positions[list(source.channels)] = source.positions_m
+            places = list(source.sensors or source.channels)
+            positions = np.zeros((max(places) + 1, 3))
+            positions[places] = source.positions_m
     elif source is not None and not is_in_memory(source):
         positions = stored_positions(source, variable)
     if positions is None:

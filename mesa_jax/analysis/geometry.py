@@ -10,6 +10,7 @@ from mesa_jax.arrays.geometries import Length, Placement
 from mesa_jax.arrays.linear import LinearArray
 from mesa_jax.arrays.sensors import AnyArray, SensorArray, band_axis
 from mesa_jax.arrays.space import in_space
+from mesa_jax.recordings.load import Recording
 
 # In air at 20 degrees Celsius, and in a vacuum.
 _SOUND, _LIGHT = 343.0, 299_792_458.0
@@ -20,7 +21,7 @@ _SAME_PLACE = 0.02
 
 
 class Geometry(NamedTuple):
-    """All of a file's channels, at `layout.pattern` times `size`.
+    """The described sensors, at `layout.pattern` times `size`.
 
     `origin` says in a message where they were described. `given` is the caller's own array, if they came as one.
     """
@@ -32,10 +33,10 @@ class Geometry(NamedTuple):
     origin: str
     given: AnyArray | None = None
 
-    def array(self, wavelengths: Any, channels: Sequence[int] | None = None) -> AnyArray:
-        """The sensors on these channels, or on all. The wavelengths are in the unit of `size`."""
+    def array(self, wavelengths: Any, sensors: Sequence[int] | None = None) -> AnyArray:
+        """These sensors, or all. The wavelengths are in the unit of `size`."""
         every, given = list(range(self.layout.num_sensors)), self.given
-        kept = every if channels is None else list(channels)
+        kept = every if sensors is None else list(sensors)
         is_unchanged = (
             kept == every and not self.size.in_metres and self.elevation == getattr(given, "elevation", False)
         )
@@ -101,13 +102,12 @@ class Geometry(NamedTuple):
         return speed, f" ({medium}; `speed` changes this)"
 
 
-def warn_of_contradiction(
-    geometry: Geometry, channels: Sequence[int], positions_m: np.ndarray | None, frequency_hz: float | None
-) -> None:
+def warn_of_contradiction(geometry: Geometry, recording: Recording) -> None:
     """Compare the given array with the file's own, wherever its origin is, and in shape alone if no length is known."""
+    channels, positions_m, frequency_hz = recording.channels, recording.positions_m, recording.frequency_hz
     if positions_m is None or not geometry.layout.pattern.any():
         return
-    given = geometry.size.value * in_space(geometry.layout.pattern[list(channels)], np)
+    given = geometry.size.value * in_space(geometry.layout.pattern[list(recording.sensors or channels)], np)
     given, stored = given - given.mean(0), positions_m - positions_m.mean(0)
     if not geometry.size.in_metres:
         is_radio = frequency_hz is not None and frequency_hz >= _LOWEST_RADIO_HZ

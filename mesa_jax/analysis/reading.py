@@ -15,10 +15,14 @@ from mesa_jax.recordings.load import Recording, load_recording
 
 
 class Observed(NamedTuple):
-    """A recording, with the covariances and the array of its live channels. `wavelengths` is in the array's unit."""
+    """A recording, with the covariances and the array of its live channels.
+
+    `sensors` are those channels' places in the geometry, and `wavelengths` is in the array's unit.
+    """
 
     recording: Recording
     channels: list[int]
+    sensors: list[int]
     covariance: np.ndarray
     array: AnyArray
     wavelengths: Any
@@ -40,8 +44,8 @@ def read(source: Any, geometry: Geometry, *, in_bands: bool, **how: Any) -> Reco
     recording = (
         _given(source, geometry, how) if isinstance(source, Recording) else _load(source, geometry, in_bands, how)
     )
-    warn_of_order(geometry, recording.channels)
-    warn_of_contradiction(geometry, recording.channels, recording.positions_m, recording.frequency_hz)
+    warn_of_order(geometry, recording.sensors or recording.channels)
+    warn_of_contradiction(geometry, recording)
     return recording
 
 
@@ -64,18 +68,20 @@ def _load(source: Any, geometry: Geometry, in_bands: bool, how: dict[str, Any]) 
 def _given(recording: Recording, geometry: Geometry, how: dict[str, Any]) -> Recording:
     if named := [name for name, value in how.items() if value is not None]:
         raise ValueError(f"`{named[0]}` says how to read, and a Recording is read already. Give it to load_recording.")
-    sensors, channels = geometry.layout.num_sensors, recording.channels
-    if sensors <= max(channels):
+    size, channels = geometry.layout.num_sensors, recording.channels
+    if size == len(channels) and (size <= max(channels) or recording.sensors == tuple(range(size))):
+        return dataclasses.replace(recording, sensors=tuple(range(size)))
+    if size <= max(channels):
         raise ValueError(
-            f"The array has {sensors} sensors, but the recording has channel {max(channels)} (counted from 0). "
-            f"{geometry.origin} describes all of the file's channels, those that were left out too."
+            f"The array has {size} sensors, but the recording has channel {max(channels)} (counted from 0). "
+            f"{geometry.origin} describes all of the file's channels, or just the recording's {len(channels)}."
         )
-    if sensors > len(channels) == max(channels) + 1:
+    if size > len(channels) == max(channels) + 1:
         warnings.warn(
-            f"The array has {sensors} sensors and the recording {len(channels)} channels: its first are used.",
+            f"The array has {size} sensors and the recording {len(channels)} channels: its first are used.",
             stacklevel=1,
         )
-    return recording
+    return dataclasses.replace(recording, sensors=channels)
 
 
 def observe(recording: Recording, geometry: Geometry, calibration: Calibration | None) -> Observed:
@@ -85,17 +91,18 @@ def observe(recording: Recording, geometry: Geometry, calibration: Calibration |
     if len(places) < 2:
         raise ValueError("Fewer than two channels are alive, so no direction can be found.")
     channels = [recording.channels[place] for place in places]
+    sensors = [(recording.sensors or recording.channels)[place] for place in places]
     bands = recording.frequencies_hz
     wavelengths, conversion = geometry.wavelengths(recording.frequency_hz if bands is None else bands)
     notes = [f"Took the array from {geometry.origin}."] * (geometry.origin[0] != "`") + conversion
     if calibration is None:
-        array = geometry.array(wavelengths, channels)
+        array = geometry.array(wavelengths, sensors)
     else:
-        array = _calibrated(geometry, wavelengths, channels, calibration)
+        array = _calibrated(geometry, wavelengths, sensors, calibration)
         notes += [] if holds_in_bands(calibration) else ["The calibration holds at one frequency only."]
     notes += [f"Left out dead channel {channel}." for channel in recording.dead_channels]
     covariance = recording.covariance[..., places, :][..., places]
-    return Observed(recording, channels, covariance, array, wavelengths, geometry).noting(*notes)
+    return Observed(recording, channels, sensors, covariance, array, wavelengths, geometry).noting(*notes)
 
 
 def holds_in_bands(calibration: Calibration | None) -> bool:
@@ -103,7 +110,7 @@ def holds_in_bands(calibration: Calibration | None) -> bool:
     return calibration is None or (calibration.wavelengths is not None and calibration.wavelengths.ndim > 0)
 
 
-def _calibrated(geometry: Geometry, wavelengths: Any, channels: list[int], calibration: Calibration) -> AnyArray:
+def _calibrated(geometry: Geometry, wavelengths: Any, sensors: list[int], calibration: Calibration) -> AnyArray:
     if (
         calibration.indices is None and geometry.layout.indices is not None
     ):  # made for positions, even if at one frequency these are a line's grid
@@ -111,4 +118,4 @@ def _calibrated(geometry: Geometry, wavelengths: Any, channels: list[int], calib
     with warnings.catch_warnings():  # Those of ambiguity are for the channels that are used.
         warnings.simplefilter("ignore", UserWarning)
         whole = geometry.array(wavelengths)
-    return calibration.apply(whole, channels=channels)
+    return calibration.apply(whole, channels=sensors)

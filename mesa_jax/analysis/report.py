@@ -50,7 +50,7 @@ def _at_one_frequency(found: Fields, observed: Observed) -> tuple[Fields, Fields
         spacing, frequency_hz = spacing[band], bands[band]
     if indices is None:
         return found, {"indices": None, "spacing": None, "frequency_hz": frequency_hz}
-    grid = {"indices": [indices[channel] for channel in observed.channels], "spacing": spacing}
+    grid = {"indices": [indices[sensor] for sensor in observed.sensors], "spacing": spacing}
     found = findings.on_grid(found, spacing) if found["frequencies"] is None else found
     return found, grid | {"frequency_hz": frequency_hz}
 

@@ -139,8 +139,8 @@ def _for_each_angle(observed: list[reading.Observed], angles: int) -> tuple[Any,
 def _for_all_channels(fitted: Calibration, geometry: Geometry, observed: reading.Observed) -> Calibration:
     """A calibration belongs to all of a file's channels, so those that were left out get a gain of 1."""
     gains = np.ones(geometry.layout.num_sensors, complex)
-    gains[observed.channels] = fitted.gains
-    if others := sorted(set(range(len(gains))) - set(observed.channels)):
+    gains[observed.sensors] = fitted.gains
+    if others := sorted(set(range(len(gains))) - set(observed.sensors)):
         warnings.warn(f"Not calibrated: {listed('channel', others)}. Leave that out when estimating.", stacklevel=1)
     indices = geometry.layout.indices
     if fitted.indices is not None and indices and len(set(indices)) == len(indices):

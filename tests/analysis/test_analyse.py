@@ -67,6 +67,19 @@ def test_warnings_name_arguments_and_come_from_the_callers_line():
         assert len(mj.analyse(values, mj.LinearArray([*INDICES, 20]), **IDEAL).warnings) == 1
 
 
+@pytest.mark.parametrize("channels", [[0, 1, 2, 3, 4, 5], [5, 4, 3, 2, 1, 0], [7, 2, 3, 4, 5, 6]])
+def test_an_array_of_just_the_channels_that_are_read(channels):
+    values = draw(range(8))
+    values[channels] = draw()
+    for source, how in (
+        (values, {"channels": channels}),
+        (mj.load_recording(values, mj.mra(6), channels=channels), {}),
+    ):
+        record = mj.analyse(source, "mra:6", **how, **IDEAL).to_dict()
+        assert (record["channels"], record["indices"]) == (channels, INDICES)
+        assert record["angles_deg"] == pytest.approx(ANGLES, abs=0.2)
+
+
 class Read(Exception):
     """Carries the job, so that nothing is compiled."""
 
