@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
 import numpy as np
 
 from mesa_jax.analysis import cache, cautions, reading, solving
@@ -118,6 +119,7 @@ def analyse(
             doing("checking the result")
             _warn(cautions.of_fit(found, job, observed.is_grid))
     names = dict.fromkeys(map(os.path.basename, paths[:1] + paths[-1:]))
+    job = job._replace(array=jax.device_get(job.array))  # JAX's 64-bit arrays are of no use if the caller has them off.
     return Analysis(tuple(heard), job, observed, found, " to ".join(names))
 
 

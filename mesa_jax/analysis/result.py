@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
 from mesa_jax.analysis import cache, fields, report
@@ -61,7 +60,7 @@ class Analysis:
     @property
     def array(self) -> AnyArray:
         """The array that was solved: the live channels, at the recording's wavelengths, with any calibration."""
-        return jax.device_get(self._job.array)
+        return self._job.array
 
     @property
     def covariance(self) -> np.ndarray:

@@ -145,12 +145,13 @@ def padded(job, *_):
     }
 
 
-@pytest.mark.parametrize("array", ["mra:6", "circular:6,0.4"])
+@pytest.mark.parametrize("array", ["mra:6", "circular:6,0.4", mj.circular(6, 0.4)])
 def test_each_frame_of_a_stack_shows_its_own_count(monkeypatch, array):
     monkeypatch.setattr(solving, "solve", padded)
     with pytest.warns(UserWarning, match="In 1 of 5 frames: (Doubtful|The data are not finite)"):
         analysis = mj.analyse(np.stack([draw()] * 5), array)
-    text, record = str(analysis), analysis.to_dict()
+    with jax.enable_x64(False):
+        text, record = str(analysis), analysis.to_dict()
     rows = [line.split()[:2] for line in text.split("\n\n")[1].splitlines()[1:]]
     assert ["".join(row) for row in rows] == ["01", "02", "1-", "21", "22", "23", "31", "32", "4-"]
     assert text.startswith("0 to 3 sources") and "if it has 2 sources, sources 1 and 2 are echoes" in text
