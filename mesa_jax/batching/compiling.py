@@ -58,6 +58,15 @@ def quick_jit(function: Callable[..., Any], static_argnums: tuple[int, ...] = ()
     def call(*arguments: Any) -> Any:
         # Under another jit even constant arguments are staged, which shows in any operation on them.
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in [*jax.tree.leaves(arguments), jnp.negative(0)])
-        return (inner if traced else outermost(**compiler_options(jax.default_backend())))(*arguments)
+        return (inner if traced else outermost(**compiler_options(_platform_of(arguments))))(*arguments)
 
     return call
+
+
+def _platform_of(arguments: Any) -> str:
+    """Where `jit` will run: on the device of any argument that is tied to one, and otherwise on the default device."""
+    for leaf in jax.tree.leaves(arguments):
+        if isinstance(leaf, jax.Array) and leaf.committed:
+            return next(iter(leaf.devices())).platform
+    chosen = jax.config.values["jax_default_device"] or jax.default_backend()
+    return chosen if isinstance(chosen, str) else chosen.platform

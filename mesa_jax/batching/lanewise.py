@@ -1,7 +1,7 @@
 """Lane code (see `lanes`) as a function of one trial, whose `vmap` puts the trials in the lanes.
 
 `jax.custom_batching.custom_vmap` would trace the code for one trial, and again for every `vmap` around it. The
-primitive here is told its result's shapes, so the code is traced once, when the number of lanes is known.
+primitive here is told its result's shapes, so the code is traced once, when the lanes and the platform are known.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,6 +15,7 @@ from jax.interpreters import batching, mlir
 
 from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.linalg.sharding import varying_with
+from mesa_jax.linalg.target import targeting
 
 Result = TypeVar("Result")
 
@@ -72,7 +73,16 @@ def _merge_into_lanes(leaves: Sequence[Array], axes: Sequence[Any], **parameters
     return [jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], count, size), -1, 0) for leaf in results], [0] * len(results)
 
 
+def _lowering(*, cpu: bool) -> Any:
+    def evaluate(*lanes: Array, **parameters: Any) -> list[Array]:
+        with targeting(cpu=cpu):
+            return _evaluate(*lanes, **parameters)
+
+    return mlir.lower_fun(evaluate, multiple_results=True)
+
+
 _on_lanes.def_impl(_evaluate)
 _on_lanes.def_abstract_eval(_result_types)
-mlir.register_lowering(_on_lanes, mlir.lower_fun(_evaluate, multiple_results=True))
+mlir.register_lowering(_on_lanes, _lowering(cpu=True), platform="cpu")
+mlir.register_lowering(_on_lanes, _lowering(cpu=False))
 batching.primitive_batchers[_on_lanes] = _merge_into_lanes

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from mesa_jax.linalg.lanes import select
 from mesa_jax.linalg.sharding import varying_with
+from mesa_jax.linalg.target import for_cpu
 
 State = TypeVar("State")
 Rows = dict[str, Array]
@@ -22,10 +23,14 @@ _WIDE_BLOCKS = (128, 2048)
 _NARROWING = 8
 
 
+def is_narrow(schedule: str) -> bool:
+    """Whether this is the CPU's schedule."""
+    return for_cpu() if schedule == "auto" else schedule == "cpu"
+
+
 def block_width(lanes: int, on_cpu: int, schedule: str = "auto") -> int:
     """The most lanes to advance at once: few enough for a CPU's cache, and all of them on an accelerator."""
-    narrow = jax.default_backend() == "cpu" if schedule == "auto" else schedule == "cpu"
-    return min(lanes, on_cpu) if narrow else lanes
+    return min(lanes, on_cpu) if is_narrow(schedule) else lanes
 
 
 def map_blocks(function: Callable[[Any], State], tree: Any, width: int) -> State:

@@ -101,7 +101,7 @@ def whiten(matrix: Array, least_pivot: ArrayLike) -> tuple[Array, Array]:
 
     # Elimination in place: column k, once cleared, stores column k of the unit triangular inverse.
     def eliminate(k: Array, work: Array) -> Array:
-        row, column = _cross(work, k)
+        row, column = row_and_column(work, k)
         pivot = lax.dynamic_index_in_dim(row, k, keepdims=False, allow_negative_indices=False).real
         ratio = where(rows > k, column, 0) * (1 / jnp.maximum(pivot, least_pivot))[None]
         return where((rows == k)[None] & (rows > k)[:, None], -ratio[:, None], work - ratio[:, None] * row[None])
@@ -118,7 +118,7 @@ def invert(matrix: Array) -> tuple[Array, Array]:
     rows = widen(jnp.arange(size), matrix, 2)
 
     def sweep(k: Array, work: Array) -> Array:
-        here, (row, column) = rows == k, _cross(work, k)
+        here, (row, column) = rows == k, row_and_column(work, k)
         pivot = lax.dynamic_index_in_dim(row, k, allow_negative_indices=False).real
         row = where(here, 1, row) * (1 / jnp.where(pivot > 0, pivot, jnp.nan))
         return where(here[:, None] | here[None], 0, work) - where(here, -1, column)[:, None] * row[None]
@@ -133,7 +133,7 @@ def invert(matrix: Array) -> tuple[Array, Array]:
     return result, jnp.isfinite(result[-1, -1].real)
 
 
-def _cross(matrix: Array, k: Array) -> tuple[Array, ...]:
+def row_and_column(matrix: Array, k: Array) -> tuple[Array, ...]:
     """Row k and column k."""
     return tuple(lax.dynamic_index_in_dim(matrix, k, axis, False, allow_negative_indices=False) for axis in (0, 1))
 

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from mesa_jax.linalg.dense import eigh
-from mesa_jax.linalg.hermitian import hermitian_product
+from mesa_jax.linalg.hermitian import hermitian_product, unfolded
 from mesa_jax.linalg.lanes import adjoint, identity, invert, matmul, scaled, stored
+from mesa_jax.linalg.leading import leading_eigh
 from mesa_jax.linalg.promotion import standard_promotion
 
 
@@ -43,12 +44,15 @@ def _project_jvp(rank: int, primals: tuple[Array], tangents: tuple[Array]) -> tu
 
 
 def factor_projection(matrix: Array, rank: int) -> tuple[Array, Array]:
-    """F with `F F^H = project_psd_rank(matrix)`, and the largest eigenvalue of `matrix - F F^H`.
+    """F with `F F^H = project_psd_rank(unfolded(matrix))`, and the largest eigenvalue that it leaves behind.
 
-    F's columns are orthogonal, the shortest first. The results carry no derivative.
+    F's columns are orthogonal, the shortest last. The results carry no derivative. Lanes are allowed.
     """
-    values, vectors = eigh(matrix)
-    return vectors[:, -rank:] * jnp.sqrt(jnp.maximum(values[-rank:], 0))[None], jnp.maximum(values[-rank - 1], 0)
+    if matrix.ndim > 2:
+        values, vectors = leading_eigh(matrix, rank)
+    else:
+        values, vectors = (part[..., ::-1] for part in eigh(unfolded(matrix)))
+    return stored(vectors[:, :rank] * jnp.sqrt(jnp.maximum(values[:rank], 0))[None]), jnp.maximum(values[rank], 0)
 
 
 def exceeds(factor: Array, level: Array) -> Array:

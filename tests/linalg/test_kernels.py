@@ -12,7 +12,7 @@ from mesa_jax.batching import scheduling
 from mesa_jax.batching.lanewise import lanewise
 from mesa_jax.linalg import arranging, dense, hermitian, lanes, toeplitz
 from mesa_jax.linalg.phasors import unit_phasor
-from mesa_jax.linalg.projection import track_projection
+from mesa_jax.linalg.projection import factor_projection, track_projection
 from mesa_jax.linalg.scan import find_peaks, highest, scan
 
 
@@ -138,6 +138,24 @@ def test_tracking_converges_to_the_exact_projection():
     matrix = (basis * [4, 3, 0.5, 0, -1, -2]) @ basis.conj().T
     factor = jax.lax.fori_loop(0, 100, lambda _, factor: track_projection(matrix, factor, 1.0), gaussian(6, 2))
     np.testing.assert_allclose(factor @ factor.conj().T, (basis[:, :2] * [4, 3]) @ basis[:, :2].conj().T, atol=1e-9)
+
+
+@pytest.mark.parametrize(("size", "dtype", "tolerance"), [(20, np.float64, 1e-10), (7, np.float32, 2e-5)])
+def test_the_projection_in_lanes_is_lapacks(size, dtype, tolerance):
+    """Random spectra, ties kept and dropped, a narrow gap, too few positive eigenvalues, and matrices that split."""
+    tops = [[3, 2, 1, 0.5], [2, 2, 2, 0], [3, 2, 1, 0.9], [1, 0, 0, 0], [1, -1, -1, -1], [-1] * 4, [0] * 4]
+    spectra = np.array([[*top, *np.linspace(top[-1], 4 * top[-1] - 4 * any(top), size - 4)] for top in tops])
+    spectra[:, 4:] = np.minimum(spectra[:, 4:], spectra[:, 3:4])
+    bases = np.linalg.qr(gaussian(40, 1, size, size))[0]
+    bases[0], bases[1] = np.eye(size), np.eye(size)[::-1]
+
+    def folded(values):
+        return hermitian.folded((bases * values[:, None]) @ bases.conj().swapaxes(2, 3)).reshape(-1, size, size)
+
+    factor, left_behind = in_lanes(partial(factor_projection, rank=3), folded(spectra).astype(dtype))
+    expected = folded(np.maximum(spectra, 0) * (np.arange(size) < 3))
+    np.testing.assert_allclose(hermitian.folded(factor @ factor.conj().swapaxes(1, 2)), expected, atol=10 * tolerance)
+    np.testing.assert_allclose(left_behind, np.tile(np.maximum(spectra[:, 3], 0), 40), atol=1e-4)
 
 
 @pytest.mark.parametrize("width", [4, 64])

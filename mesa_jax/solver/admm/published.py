@@ -15,8 +15,8 @@ from mesa_jax.linalg.lanes import abs2, adjoint, matmul
 from mesa_jax.linalg.subspace import with_eigenvalues
 from mesa_jax.linalg.toeplitz import restrict
 from mesa_jax.solver.admm.iteration import StepInfo, balance_penalty, has_converged, init, majorize, step
-from mesa_jax.solver.admm.reweighting import Progress, begin, run_passes, work_done
-from mesa_jax.solver.admm.tracked import begin_tracking, tracked_step
+from mesa_jax.solver.admm.reweighting import Progress, Stage, begin, run_passes, work_done
+from mesa_jax.solver.admm.tracked import begin_tracking, restarted_if_sensitive, tracked_step
 from mesa_jax.solver.admm.updates import Surrogate, update_noise
 from mesa_jax.solver.nominal import decompose, gains_log_det, noise_gain, without_gains
 from mesa_jax.solver.options import MesaOptions
@@ -64,8 +64,8 @@ def fit_published(covariance: Array, array: LinearArray, num_sources: int, optio
         end = run_passes(iterate, mm_step, limits, first, options.schedule)
     else:
         first = first._replace(state=begin_tracking(first.state, num_sources))
-        iterate = partial(_tracked_iteration, grid, options.schedule)
-        end = run_passes(iterate, mm_step, limits, first, options.schedule, LANES)
+        iterate, mm_step = partial(_tracked_iteration, grid, options.schedule), partial(_tracked_mm_step, mm_step)
+        end = run_passes(iterate, mm_step, (limits, first), first, options.schedule, LANES)
     frequencies, powers = decompose(end.info.primal.t, array, num_sources)
     shift = len(grid) * jnp.log(unit) + gains_log_det(array, unit)
     info = work_done(end, end.record.history + shift if options.history else None)
@@ -90,8 +90,14 @@ def _exact_iteration(grid: tuple[int, ...], num_sources: int, limits: _Limits, t
     return _tested(limits, trial, *step(trial.state, trial.problem, grid, num_sources))
 
 
-def _tracked_iteration(grid: tuple[int, ...], schedule: str, limits: _Limits, lanes: Progress) -> Progress:
-    return _tested(limits, lanes, *tracked_step(lanes.state, lanes.problem, grid, ~lanes.finished, schedule))
+def _tracked_iteration(
+    grid: tuple[int, ...], schedule: str, given: tuple[_Limits, Progress], lanes: Progress
+) -> Progress:
+    return _tested(given[0], lanes, *tracked_step(lanes.state, lanes.problem, grid, ~lanes.finished, schedule))
+
+
+def _tracked_mm_step(mm_step: Stage, given: tuple[_Limits, Progress], trial: Progress) -> Progress:
+    return restarted_if_sensitive(given[1], mm_step(given[0], trial))
 
 
 def _tested(limits: _Limits, trial: Progress, state: Any, info: StepInfo) -> Progress:

@@ -10,11 +10,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mesa_jax.batching.scheduling import update_where
+from mesa_jax.batching.scheduling import is_narrow, update_where
 from mesa_jax.linalg.hermitian import folded, folded_product, unfolded
-from mesa_jax.linalg.lanes import adjoint, afresh, matmul, squared_norm, stored
+from mesa_jax.linalg.lanes import adjoint, afresh, select, squared_norm, stored
 from mesa_jax.linalg.projection import exceeds, factor_projection, track_projection
 from mesa_jax.solver.admm.iteration import AdmmState, StepInfo, with_projection
+from mesa_jax.solver.admm.reweighting import Progress
 from mesa_jax.solver.admm.updates import Surrogate, stack_primal, to_project, to_update, update_primal
 
 # The damping of each tracking step, over `|Lambda|_F / mu`, which bounds how far the other eigenvalues reach below
@@ -27,12 +28,16 @@ _LAST_SHARE = 0.3
 _LEAST_GAP = 0.2
 # A move of fewer roundings than this is not resolved, as when the tolerances ask for more than single precision has.
 _LEAST_ROUNDINGS = 16
+# On a CPU, a whole block is projected exactly in about the time that LAPACK takes over one or two of its matrices.
+# That needs enough lanes to fill a vector register, and matrices small enough to stay in the cache.
+_LEAST_LANES, _LARGEST_IN_LANES = 4, 40
 
 
 class TrackedState(NamedTuple):
     """`AdmmState`, folded; F; and a ceiling on the eigenvalues of `-Lambda`, which Q leaves behind.
 
-    An infinite ceiling says that tracking is not worth trying.
+    An infinite ceiling says that tracking is not worth trying, and an infinite `least_gap` that it never will be.
+    `was_tracking` tells whether the ceiling was finite at the end of the last MM step.
     """
 
     projected: Array
@@ -40,12 +45,28 @@ class TrackedState(NamedTuple):
     penalty: Array
     factor: Array
     ceiling: Array
+    least_gap: Array
+    was_tracking: Array
 
 
 def begin_tracking(state: AdmmState, rank: int) -> TrackedState:
     """One trial's state, before a first projection that will be exact."""
     factor, ceiling = jnp.zeros_like(state.projected[:, :rank], jnp.complex64), jnp.full_like(state.penalty, jnp.inf)
-    return TrackedState(folded(state.projected), folded(state.multiplier), state.penalty, factor, ceiling)
+    admm = folded(state.projected), folded(state.multiplier), state.penalty
+    return TrackedState(*admm, factor, ceiling, jnp.full_like(ceiling, _LEAST_GAP), jnp.bool_(False))
+
+
+def restarted_if_sensitive(first: Progress, trial: Progress) -> Progress:
+    """One trial after an MM step. If its gap has closed since the step before, it begins again with no tracking.
+
+    From there on, ADMM would magnify the small lag of the tracked steps to the size of the estimate's error.
+    """
+    is_tracking = jnp.isfinite(trial.state.ceiling)
+    return select(
+        trial.state.was_tracking & ~is_tracking & ~trial.finished,
+        first._replace(state=first.state._replace(least_gap=jnp.full_like(first.state.least_gap, jnp.inf))),
+        trial._replace(state=trial.state._replace(was_tracking=is_tracking)),
+    )
 
 
 def tracked_step(
@@ -63,13 +84,17 @@ def tracked_step(
     # A small step cannot show that a larger eigenvalue has risen outside F. What is left outside is `-Lambda / mu`,
     # and by Weyl's inequality no eigenvalue of Lambda moves further than Lambda itself does.
     ceiling = state.ceiling + state.penalty * jnp.sqrt(squared_norm(projected - stacked))
-    doubted = wanted & ~(caught_up & exceeds(factor, ceiling / state.penalty + _LEAST_GAP * depth))
+    gap = state.least_gap * depth
+    doubted = wanted & ~(caught_up & exceeds(factor, ceiling / state.penalty + gap))
     exactly = partial(_project_exactly, factor.shape[1])
-    projected, factor, ceiling = update_where(
-        doubted, exactly, (matrix, state.penalty, depth), (projected, factor, ceiling), schedule
-    )
+    trial, tracked = (matrix, state.penalty, gap), (projected, factor, ceiling)
+    if is_narrow(schedule) and wanted.size >= _LEAST_LANES and len(matrix) <= _LARGEST_IN_LANES:
+        settled = lax.cond(doubted.any(), lambda: select(doubted, exactly(trial, tracked), tracked), lambda: tracked)
+    else:
+        settled = update_where(doubted, exactly, trial, tracked, schedule)
+    projected, factor, ceiling = settled
     after, info = with_projection(before, primal, stacked, projected)
-    return TrackedState(*after, factor, ceiling), info
+    return TrackedState(*after, factor, ceiling, state.least_gap, state.was_tracking), info
 
 
 def _follow(matrix: Array, start: Array, depth: Array, needed: Array) -> tuple[Array, Array]:
@@ -86,8 +111,8 @@ def _follow(matrix: Array, start: Array, depth: Array, needed: Array) -> tuple[A
 
 
 def _project_exactly(rank: int, trial: tuple[Array, Array, Array], _: object) -> tuple[Array, Array, Array]:
-    matrix, penalty, depth = trial
-    factor, left_behind = factor_projection(unfolded(matrix), rank)
-    is_clear = squared_norm(factor[:, :1]) > left_behind + _LEAST_GAP * depth
+    matrix, penalty, gap = trial
+    factor, left_behind = factor_projection(matrix, rank)
+    is_clear = squared_norm(factor[:, -1:]) > left_behind + gap
     ceiling = jnp.where(is_clear, penalty * left_behind, jnp.inf)
-    return folded(matmul(factor, adjoint(factor))), factor.astype(jnp.complex64), ceiling
+    return folded_product(factor, adjoint(factor)), factor.astype(jnp.complex64), ceiling

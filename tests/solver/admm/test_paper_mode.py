@@ -6,6 +6,7 @@ import pytest
 
 import mesa_jax as mj
 from bench import reference
+from bench.scenes import draw
 from mesa_jax import solver
 from mesa_jax.batching.compiling import quick_jit
 from mesa_jax.estimates.frame import estimate_each
@@ -95,6 +96,14 @@ def test_the_tracked_projection_ends_where_the_exact_one_does(solve, noise_power
     np.testing.assert_allclose(tracked.frequencies, exact.frequencies, atol=0.1 * bound, rtol=0)
     assert tracked.info.iterations.sum() == pytest.approx(exact.info.iterations.sum(), rel=0.2)
     assert not np.array_equal(tracked.frequencies, exact.frequencies)
+
+
+def test_a_trial_whose_gap_closes_begins_again_and_follows_the_exact_iteration(solve):
+    """Two coherent sources at 30 dB are tracked in the first MM steps only."""
+    covariances = draw(ULA, [-0.2, -0.15, 0.2], 30, 100, TRIALS, pair=(0, 1, 1j)).covariances
+    tracked, exact = solve(covariances, max_inner=150), solve(covariances, max_inner=150, exact_projection=True)
+    np.testing.assert_array_equal(tracked.info.iterations, exact.info.iterations)
+    np.testing.assert_allclose(tracked.frequencies, exact.frequencies, atol=1e-9, rtol=0)
 
 
 def test_an_eigenvalue_that_rises_outside_the_tracked_factor_is_found():
