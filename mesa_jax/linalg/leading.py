@@ -4,7 +4,7 @@ The method is LAPACK's for a few eigenvalues: Householder's reduction to a real 
 inverse iteration. LAPACK takes one matrix at a time, and at these sizes spends most of that time between its loops.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -45,16 +45,16 @@ def leading_eigh(matrix: Array, count: int) -> tuple[Array, Array]:
 
 def _tridiagonalise(matrix: Array) -> tuple[Array, Array, list[_Reflector]]:
     """The diagonals of the real `H^H matrix H`, and each stage's reflectors, whose product is H."""
-    stages, diagonals, besides = [], [], []
+    stages: list[Any] = []
     while len(matrix):
         columns = len(matrix) if len(matrix) <= _LAST_STAGE else len(matrix) // 3 + 1
-        matrix, (diagonal, beside, reflectors) = lax.scan(_clear_column, matrix, jnp.arange(columns))
-        matrix = matrix[columns:, columns:]
-        stages, diagonals, besides = [*stages, reflectors], [*diagonals, diagonal], [*besides, beside]
-    return joined(*diagonals), joined(*besides), stages
+        matrix, stage = lax.scan(_clear_column, matrix, jnp.arange(columns))
+        matrix, stages = matrix[columns:, columns:], [*stages, stage]
+    diagonals, besides, reflectors = zip(*stages, strict=True)
+    return joined(*diagonals), joined(*besides), list(reflectors)
 
 
-def _clear_column(matrix: Array, k: Array) -> tuple[Array, tuple[Array, Array, _Reflector]]:
+def _clear_column(matrix: Array, k: Array) -> tuple[Array, Any]:
     """The matrix reflected so that column k is real and ends below the diagonal; those two entries; the reflector."""
     rows, (row, column) = widen(jnp.arange(len(matrix)), matrix, 2), row_and_column(matrix, k)
     below = stored(where(rows > k, lax.complex(column + row, column - row) / 2, 0))
@@ -93,8 +93,8 @@ def _bisect(diagonal: Array, beside: Array, count: int) -> Array:
             above = above + (pivot >= 0)
         return afresh(shifts + jnp.where(above > ranks, move, -move)), None
 
-    moves = (0.5 ** np.arange(1, steps + 1)).astype(diagonal.dtype)
-    return lax.scan(halve, jnp.zeros_like(diagonal[:count]), moves)[0] + 3 * moves[-1]
+    moves = jnp.asarray(0.5 ** np.arange(1, steps + 1), diagonal.dtype)
+    return lax.scan(halve, jnp.zeros_like(diagonal[:count]), moves)[0] + 3 * 0.5**steps
 
 
 def _inverse_iteration(diagonal: Array, beside: Array, shifts: Array) -> Array:
