@@ -143,3 +143,36 @@ def _average_lags(matrix: np.ndarray, lags: np.ndarray) -> np.ndarray:
 
 def _toeplitz(t: np.ndarray, lags: np.ndarray) -> np.ndarray:
     return np.concatenate([t, t[:0:-1].conj()])[lags]
+
+
+def esprit(covariance: np.ndarray, num_sources: int) -> np.ndarray:
+    """Ascending frequencies by least-squares ESPRIT, for a uniform line in order."""
+    signal = np.linalg.eigh(covariance)[1][:, -num_sources:]
+    shift = np.linalg.lstsq(signal[:-1], signal[1:])[0]
+    return np.sort(np.angle(np.linalg.eigvals(shift)) / (2 * np.pi))
+
+
+def grid_powers(covariance: np.ndarray, steering: np.ndarray, method: str, updates: int) -> np.ndarray:
+    """Each steering vector's power by "sbl" or "spice", for a covariance of full rank with a mean diagonal near 1."""
+    powers, noise = np.full(steering.shape[1], 1e-3 / steering.shape[1]), 1.0
+    for _ in range(updates):
+        inverse = np.linalg.inv((steering * powers) @ steering.conj().T + noise * np.eye(len(covariance)))
+        pull = inverse @ covariance @ inverse
+        price, exponent = (inverse, 1) if method == "sbl" else (np.linalg.inv(covariance), 0.5)
+        seen, expected = (np.sum(steering.conj() * (form @ steering), axis=0).real for form in (pull, price))
+        powers = powers * (seen / expected) ** exponent
+        noise *= (np.trace(pull).real / np.trace(price).real) ** exponent
+    return powers
+
+
+def convex_spa(covariance: np.ndarray, indices: Sequence[int]) -> float:
+    """The least `tr(R^-1 S) + tr(S^-1 R)` over the sensors' parts of Toeplitz `T >= 0`, by CVXPY's Clarabel."""
+    import cvxpy
+
+    size, sensors = max(indices) + 1, len(indices)
+    full, bound = cvxpy.Variable((size, size), hermitian=True), cvxpy.Variable((sensors, sensors), hermitian=True)
+    # In coordinates that whiten S, the solver keeps its digits.
+    seen = np.linalg.inv(np.linalg.cholesky(covariance)) @ np.eye(size)[list(indices)]
+    model, eye = seen @ full @ seen.conj().T, np.eye(sensors)
+    rules = [full >> 0, full[1:, 1:] == full[:-1, :-1], cvxpy.bmat([[bound, eye], [eye, model]]) >> 0]
+    return cvxpy.Problem(cvxpy.Minimize(cvxpy.real(cvxpy.trace(bound + model))), rules).solve("CLARABEL")

@@ -5,10 +5,15 @@ from mesa_jax.analysis.result import Analysis
 from mesa_jax.arrays.geometries import circular, coprime, mra, nested, rectangular, ula
 from mesa_jax.arrays.linear import LinearArray
 from mesa_jax.arrays.sensors import SensorArray
+from mesa_jax.baselines.esprit import esprit
 from mesa_jax.baselines.melt import melt
 from mesa_jax.baselines.mnomp import mnomp
 from mesa_jax.baselines.ram import ram
+from mesa_jax.baselines.root_music import root_music
+from mesa_jax.baselines.sbl import sbl
 from mesa_jax.baselines.scanning import bartlett, music, mvdr
+from mesa_jax.baselines.spa import spa
+from mesa_jax.baselines.spice import spice
 from mesa_jax.baselines.ss_esprit import ss_esprit
 from mesa_jax.baselines.ss_music import ss_music
 from mesa_jax.baselines.wls import wls
@@ -65,6 +70,7 @@ __all__ = [
     "coprime",
     "count_sources",
     "crb",
+    "esprit",
     "goodness_of_fit",
     "load_calibration",
     "load_recording",
@@ -82,12 +88,16 @@ __all__ = [
     "rectangular",
     "refine",
     "robust_covariance",
+    "root_music",
     "run_study",
     "sample_covariance",
     "save_calibration",
+    "sbl",
     "simulate",
     "simulate_covariance",
+    "spa",
     "spectrum",
+    "spice",
     "ss_esprit",
     "ss_music",
     "standard_errors",

@@ -1,6 +1,7 @@
 """What the comparison methods share: their refusals, a known noise power, and powers for given frequencies."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,14 +10,16 @@ from jax import Array, lax
 
 from mesa_jax.arrays.linear import LinearArray, from_origin
 from mesa_jax.arrays.sensors import AnyArray
-from mesa_jax.estimates.estimate import Estimate
-from mesa_jax.estimates.frame import Fit, Screened, finish, over_trials, screen
+from mesa_jax.batching.compiling import quick_jit
+from mesa_jax.estimates.estimate import Estimate, Info
+from mesa_jax.estimates.frame import Fit, Screened, estimate_each, finish, over_trials, screen
 from mesa_jax.likelihood.ideal import Parameters
 from mesa_jax.linalg.dense import whitener
 from mesa_jax.linalg.lanes import abs2, adjoint, identity, matmul
 from mesa_jax.linalg.sharding import varying_with
 from mesa_jax.linalg.subspace import solve_normal_equations
 from mesa_jax.pytree import known
+from mesa_jax.solver.nominal import from_grid, visible_limit
 
 # One plain fit of the powers, then two weighted by the last model; a third changes them by under their error.
 _POWER_FITS = 3
@@ -64,6 +67,23 @@ def estimate_given(
         return finish(method(unit, noise, *rest), Screened(unit, scale, valid), array)
 
     return over_trials(one, covariance.shape[:-2], covariance, noise_power, *others)
+
+
+@partial(quick_jit, static_argnums=(0, 1, 4))
+def estimate_from_subspace(
+    subspace: Callable[[Array, LinearArray, int], Array],
+    roots: Callable[[Array, float], Array],
+    covariance: Array,
+    array: LinearArray,
+    num_sources: int,
+) -> Estimate:
+    """The estimate whose frequencies are `roots(subspace(covariance, array, num_sources), visible limit)`."""
+
+    def fit(screened: Screened) -> Fit:
+        found = roots(subspace(screened.covariance, array, num_sources), visible_limit(array))
+        return Fit(with_powers(from_grid(found, array), screened.covariance, array), True, Info())
+
+    return estimate_each(fit, covariance, array)
 
 
 def with_powers(frequencies: Array, covariance: Array, array: LinearArray) -> Parameters:

@@ -118,7 +118,7 @@ def _estimate(covariance: Array, array: AnyArray, count: int, method: _Method) -
         lacking = (method is _MUSIC) & (weights[:, -min(count, array.num_sensors)] > 0).all()
         status = jnp.where(found.converged, Status.CONVERGED, Status.MAX_ITERATIONS)
         status = jnp.where(found.ambiguous | lacking, Status.DEGENERATE, status)
-        return _as_estimate(found.directions, status, bands, array, manifold)
+        return estimate_towards(found.directions, status, bands, array, manifold)
 
     return over_trials(one, trial_axes(covariance, array), covariance)
 
@@ -129,7 +129,7 @@ def _cost(method: _Method, manifold: Manifold, vectors: Array, weights: Array, d
     return method.cost(jnp.sum(abs2(beams) * weights[:, :, None], axis=1).T / gain)
 
 
-def _as_estimate(directions: Array, status: Array, bands: Bands, array: AnyArray, manifold: Manifold) -> Estimate:
+def estimate_towards(directions: Array, status: Array, bands: Bands, array: AnyArray, manifold: Manifold) -> Estimate:
     """The estimate for these directions, with the powers and the noise that match each band."""
     match = partial(matched_powers, refit_without_negative=True)
     fitted = jax.vmap(match, in_axes=2, out_axes=1)(steering(manifold, directions), bands.covariance)

@@ -1,20 +1,14 @@
 """SS-MUSIC: root-MUSIC on the spatially smoothed coarray."""
 
-from functools import partial
-
-from jax import Array
 from jax.typing import ArrayLike
 
 from mesa_jax.arrays.linear import LinearArray
-from mesa_jax.baselines.common import with_powers
+from mesa_jax.baselines.common import estimate_from_subspace
 from mesa_jax.baselines.smoothing import check_consecutive_lags, smoothed_subspace
-from mesa_jax.batching.compiling import quick_jit
 from mesa_jax.estimates.checks import check_grid, checked_covariance, checked_num_sources
-from mesa_jax.estimates.estimate import Estimate, Info
-from mesa_jax.estimates.frame import Fit, Screened, estimate_each
+from mesa_jax.estimates.estimate import Estimate
 from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.linalg.subspace import music_frequencies
-from mesa_jax.solver.nominal import from_grid, visible_limit
 
 
 @standard_promotion
@@ -33,14 +27,4 @@ def ss_music(covariance: ArrayLike, array: LinearArray, num_sources: int) -> Est
     check_grid("SS-MUSIC", array)
     matrices, count = checked_covariance(covariance, array), checked_num_sources(num_sources, array)
     check_consecutive_lags("SS-MUSIC", count, array)
-    return _estimate(matrices, array, count)
-
-
-@partial(quick_jit, static_argnums=(2,))
-def _estimate(covariance: Array, array: LinearArray, num_sources: int) -> Estimate:
-    def fit(screened: Screened) -> Fit:
-        signal = smoothed_subspace(screened.covariance, array, num_sources)
-        frequencies = from_grid(music_frequencies(signal, visible_limit(array)), array)
-        return Fit(with_powers(frequencies, screened.covariance, array), True, Info())
-
-    return estimate_each(fit, covariance, array)
+    return estimate_from_subspace(smoothed_subspace, music_frequencies, matrices, array, count)

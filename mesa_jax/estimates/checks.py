@@ -28,7 +28,7 @@ def check_grid(method: str, array: Any) -> None:
     if not isinstance(array, LinearArray):
         raise ValueError(
             f"{method} needs a LinearArray, whose sensors are on a grid. "
-            "A SensorArray is taken by mesa, music, bartlett and mvdr."
+            "A SensorArray is taken by mesa, music, bartlett, mvdr, spice and sbl."
         )
 
 

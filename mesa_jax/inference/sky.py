@@ -13,11 +13,11 @@ from mesa_jax.arrays.grid import CHUNK, grid_chunk
 from mesa_jax.arrays.manifold import Manifold, allowed, heights, manifold_of, steering
 from mesa_jax.arrays.sensors import SensorArray
 from mesa_jax.arrays.space import in_space, mirror_normal, unit_vectors
+from mesa_jax.baselines.cells import Schedule, fit_cells
 from mesa_jax.batching.compiling import quick_jit
 from mesa_jax.estimates.checks import trial_axes
 from mesa_jax.estimates.fields import screen_bands
 from mesa_jax.estimates.frame import over_trials
-from mesa_jax.inference.cells import Schedule, fit_cells
 from mesa_jax.linalg.lanes import abs2, matmul
 from mesa_jax.pytree import known, replaced
 

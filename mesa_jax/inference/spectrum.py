@@ -10,9 +10,9 @@ from jax.typing import ArrayLike, DTypeLike
 
 from mesa_jax.arrays.linear import LinearArray, as_real, from_origin, grid_step, highest_frequency, wrap
 from mesa_jax.arrays.sensors import AnyArray
+from mesa_jax.baselines.cells import Schedule, fit_cells
 from mesa_jax.estimates.checks import checked_covariance
 from mesa_jax.estimates.frame import over_trials, screen
-from mesa_jax.inference.cells import Schedule, fit_cells
 from mesa_jax.inference.sky import default_axes, powers_towards, sizes_for
 from mesa_jax.linalg.lanes import abs2, matmul
 from mesa_jax.linalg.promotion import standard_promotion

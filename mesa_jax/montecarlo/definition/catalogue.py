@@ -3,15 +3,21 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from mesa_jax.arrays.linear import LinearArray, grid_of
+from mesa_jax.arrays.linear import LinearArray
 from mesa_jax.arrays.sensors import AnyArray
+from mesa_jax.baselines.esprit import esprit
 from mesa_jax.baselines.melt import melt
 from mesa_jax.baselines.mnomp import mnomp
 from mesa_jax.baselines.ram import ram
+from mesa_jax.baselines.root_music import root_music
+from mesa_jax.baselines.sbl import sbl
 from mesa_jax.baselines.scanning import bartlett, music, mvdr
 from mesa_jax.baselines.smoothing import consecutive_lags
+from mesa_jax.baselines.spa import spa
+from mesa_jax.baselines.spice import spice
 from mesa_jax.baselines.ss_esprit import ss_esprit
 from mesa_jax.baselines.ss_music import ss_music
+from mesa_jax.baselines.uniform import is_uniform
 from mesa_jax.baselines.wls import wls
 from mesa_jax.solver.mesa import mesa
 from mesa_jax.solver.options import MesaOptions
@@ -45,10 +51,11 @@ def _below_sensors(array: AnyArray) -> int:
 
 
 def _uniform(array: LinearArray) -> int:
-    return array.max_sources if max(grid_of(array)) < array.num_sensors else 0
+    return array.max_sources if is_uniform(array) else 0
 
 
 _SMOOTHED = "needs a hole-free lag for each source"
+_UNIFORM = "needs a uniform array"
 _FEWER = "needs fewer sources than sensors"
 
 CATALOGUE = {
@@ -59,9 +66,14 @@ CATALOGUE = {
     "wls": Entry("WLS", wls, _whole_coarray, "needs a coarray with no holes"),
     "mnomp": Entry("MNOMP", mnomp, _below_sensors, _FEWER),
     "ram": Entry("RAM", ram, _below_sensors, _FEWER, rough_seconds=0.03),
-    "melt": Entry("MELT", melt, _uniform, "needs a uniform array"),
+    "melt": Entry("MELT", melt, _uniform, _UNIFORM),
     "ss_esprit": Entry("SS-ESPRIT", ss_esprit, consecutive_lags, _SMOOTHED),
     "music": Entry("MUSIC", music, _below_sensors, _FEWER, needs_grid=False),
     "bartlett": Entry("Bartlett", bartlett, needs_grid=False),
     "mvdr": Entry("MVDR", mvdr, needs_grid=False),
+    "spice": Entry("SPICE", spice, rough_seconds=0.002, needs_grid=False),
+    "sbl": Entry("SBL", sbl, rough_seconds=0.002, needs_grid=False),
+    "spa": Entry("SPA", spa, rough_seconds=0.003),
+    "root_music": Entry("Root-MUSIC", root_music, _uniform, _UNIFORM),
+    "esprit": Entry("ESPRIT", esprit, _uniform, _UNIFORM),
 }

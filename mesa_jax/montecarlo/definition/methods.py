@@ -137,7 +137,7 @@ class Method:
 
     @property
     def is_slow(self) -> bool:
-        """Whether it runs ADMM to convergence."""
+        """Whether it iterates for so long that its blocks should be small."""
         return self.rough_seconds > FAST_SECONDS
 
     @property

@@ -1,4 +1,4 @@
-"""A power for each cell of a grid, in each band, by the fixed point of sparse Bayesian learning."""
+"""A power for each cell of a grid, in each band, by the fixed point of sparse Bayesian learning or of SPICE."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,7 +15,8 @@ from mesa_jax.linalg.sharding import varying_with
 # Added to the normalised covariance: the grid cannot fit anything weaker, and single precision cannot invert it.
 _LOADING = 1e-4
 # Up to this many sensors, a table of each cell's `a a^H` is small, and several times faster to read in many bands.
-_MOST_SENSORS_TABLED = 8
+# With one band a batch's trials share it, and it pays for more.
+_MOST_SENSORS_TABLED, _MOST_TABLED_IN_ONE_BAND = 8, 16
 
 
 class Schedule(NamedTuple):
@@ -30,21 +31,27 @@ class Schedule(NamedTuple):
     penalty: float = 0.0
 
 
-def fit_cells(covariance: Array, steering: Array, coherence: Array | None, schedule: Schedule) -> tuple[Array, Array]:
+def fit_cells(
+    covariance: Array, steering: Array, coherence: Array | None, schedule: Schedule, weight: Array | None = None
+) -> tuple[Array, Array]:
     """`(bands, cells)` powers, and each band's white noise power. Given its coherence, diffuse noise is fitted too.
 
-    Every argument has the bands first. Each covariance and each steering vector has a mean power of 1.
+    Every argument has the bands first. Each covariance and each steering vector has a mean power of 1. The powers lower
+    `tr(R^-1 covariance) + ln det R` or, given a weight W, `tr(R^-1 covariance) + tr(W R)`.
     """
     bands, sensors, cells = steering.shape
     eye = jnp.broadcast_to(identity(covariance[0]), covariance.shape)
     noises = jnp.stack([eye] if coherence is None else [eye, coherence], axis=1).astype(covariance.dtype)
-    tabled = bands > 1 and sensors <= _MOST_SENSORS_TABLED
+    tabled = sensors <= (_MOST_SENSORS_TABLED if bands > 1 else _MOST_TABLED_IN_ONE_BAND)
     atoms = jax.vmap(lambda a: as_row(a[:, None] * a[None].conj()))(steering) if tabled else steering
     update_bands = jax.vmap(lambda *band: _update(_from_table if tabled else _from_vectors, *band))
-    loaded = covariance + _LOADING * eye
+    loaded, prices = covariance + _LOADING * eye, None
+    if weight is not None:
+        of_cells = (steering.conj() * jax.vmap(matmul)(weight, steering)).real.sum(1)
+        loaded, prices = covariance, (of_cells, jax.vmap(_traces)(noises, weight))
 
     def update(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        powers, noise_powers, occupancy = update_bands(loaded, atoms, noises, *state)
+        powers, noise_powers, occupancy = update_bands(loaded, atoms, noises, prices, *state)
         if schedule.penalty:
             # It grows from zero, so that each source has gathered before its cells are judged.
             shared, penalty = occupancy.mean(0), schedule.penalty * ((number + 1) / schedule.iterations) ** 2
@@ -58,7 +65,13 @@ def fit_cells(covariance: Array, steering: Array, coherence: Array | None, sched
 
 
 def _update(
-    measure: Callable[..., tuple[Array, ...]], loaded: Array, atoms: Array, noises: Array, powers: Array, levels: Array
+    measure: Callable[..., tuple[Array, ...]],
+    loaded: Array,
+    atoms: Array,
+    noises: Array,
+    prices: tuple[Array, Array] | None,
+    powers: Array,
+    levels: Array,
 ) -> tuple[Array, Array, Array]:
     """One band's next powers and noise powers, and its cells' occupancy."""
 
@@ -67,9 +80,16 @@ def _update(
         return root, matmul(matmul(root, loaded), adjoint(root))
 
     seen, expected, inverse, pull = measure(atoms, powers, whiten)
-    noise_seen, noise_expected = (jnp.sum(noises * form.conj()[None], axis=(1, 2)).real for form in (pull, inverse))
-    levels = jnp.maximum(levels * noise_seen / noise_expected, _LOADING)
-    return powers * jnp.maximum(seen, 0) / expected, levels, powers * expected
+    seen, noise_seen = jnp.maximum(seen, 0), _traces(noises, pull)
+    if prices is None:
+        growth, noise_growth = seen / expected, noise_seen / _traces(noises, inverse)
+    else:
+        growth, noise_growth = jnp.sqrt(seen / prices[0]), jnp.sqrt(noise_seen / prices[1])
+    return powers * growth, jnp.maximum(levels * noise_growth, _LOADING), powers * expected
+
+
+def _traces(matrices: Array, form: Array) -> Array:
+    return jnp.sum(matrices * form.conj()[None], axis=(1, 2)).real
 
 
 def _forms(root: Array, whitened: Array) -> tuple[Array, Array]:

@@ -1,0 +1,133 @@
+"""SPICE, SBL, SPA, root-MUSIC, ESPRIT, MDL and AIC, against exact covariances and plain versions."""
+
+from functools import cache
+
+import jax
+import numpy as np
+import pytest
+from scipy.optimize import minimize
+
+import mesa_jax as mj
+from bench import reference
+from bench.draws import sample_covariances
+from mesa_jax.baselines.eigenvalue_counts import count_by_eigenvalues
+from mesa_jax.baselines.spa import fit_toeplitz
+
+pytestmark = pytest.mark.usefixtures("unoptimised")
+ORDER = np.array([3, 0, 4, 1, 2])
+UNIFORM = mj.LinearArray(ORDER + 7, gains=np.exp(1j * np.arange(5)))
+# More sources than sensors, with one across the ends of the grid.
+SPARSE, MANY = mj.mra(4), np.array([-0.4999, -0.31, -0.07, 0.13, 0.32])
+# Each with its tolerance, which for a grid is half a cell.
+SCENES = {
+    "root_music": (UNIFORM, np.array([-0.2, 0.1]), 1e-8),
+    "esprit": (UNIFORM, np.array([-0.2, 0.1]), 1e-8),
+    "spa": (mj.LinearArray([0, 1, 4, 9]), np.array([-0.3, 0.02, 0.21]), 1e-6),
+    "spice": (SPARSE, MANY, 2e-3),
+    "sbl": (SPARSE, MANY, 2e-3),
+}
+EXACT, TINY, BROKEN, SINGULAR, SAMPLED = 0, 1, 2, 3, slice(4, None)
+
+
+@cache
+def solved(name):
+    array, frequencies, _ = SCENES[name]
+    exact, noiseless = (np.asarray(mj.Scene(frequencies, noise_power=noise).covariance(array)) for noise in (0.1, 0))
+    sampled = sample_covariances(np.random.default_rng(0), np.stack([exact] * 3), 500)
+    covariances = np.concatenate([[exact, 1e-12 * exact, np.nan * exact, noiseless], sampled])
+    return covariances, jax.tree.map(np.asarray, getattr(mj, name)(covariances, array, len(frequencies)))
+
+
+def apart(found, wanted):
+    """From each wanted frequency to the nearest found, round the circle."""
+    return np.abs((found[:, None] - wanted[None] + 0.5) % 1 - 0.5).min(0).max()
+
+
+@pytest.mark.parametrize("name", SCENES)
+def test_exact_covariances_give_the_sources_at_any_scale(name):
+    (_, frequencies, tolerance), estimate = SCENES[name], solved(name)[1]
+    assert apart(estimate.frequencies[EXACT], frequencies) < tolerance
+    assert apart(estimate.frequencies[SINGULAR], frequencies) < max(tolerance, 1e-4)
+    assert apart(estimate.frequencies[TINY], estimate.frequencies[EXACT]) < 1e-8
+    np.testing.assert_allclose(estimate.powers[EXACT], 1, rtol=0.02)
+    assert estimate.status.tolist() == [0, 0, mj.Status.INVALID_INPUT, 0, 0, 0, 0]
+
+
+@pytest.mark.parametrize("name", ["root_music", "esprit"])
+def test_the_classics_match_numpy(name):
+    covariances, estimate = solved(name)
+    gains, places = np.asarray(UNIFORM.gains), np.argsort(ORDER)
+    for covariance, found in zip(covariances[SAMPLED], estimate.frequencies[SAMPLED], strict=True):
+        plain = (covariance / np.outer(gains, gains.conj()))[np.ix_(places, places)]
+        np.testing.assert_allclose(found, getattr(reference, name)(plain, 2), atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["spice", "sbl"])
+def test_the_grid_methods_lie_on_the_peaks_of_a_numpy_loop(name):
+    covariances, estimate = solved(name)
+    grid = np.arange(1000) / 1000
+    steering = np.exp(2j * np.pi * np.outer(SPARSE.indices, grid))
+    for covariance, found in zip(covariances[SAMPLED], estimate.frequencies[SAMPLED], strict=True):
+        powers = reference.grid_powers(covariance / np.diag(covariance).real.mean(), steering, name, 250)
+        peaks = np.where((powers > np.roll(powers, 1)) & (powers > np.roll(powers, -1)), powers, 0)
+        assert apart(found, grid[np.argsort(peaks)[-len(MANY) :]]) < 1.5e-3
+
+
+@pytest.mark.parametrize(
+    ("name", "array", "elevations"),
+    [
+        ("spice", mj.circular(6, 0.5, elevation=True), [20, 55]),
+        ("sbl", mj.circular(5, 0.4, wavelengths=[1, 1.3]), None),
+    ],
+)
+def test_the_grid_methods_take_any_array(name, array, elevations):
+    covariance = mj.Scene.from_angles([-120, 179.9], snr_db=10, elevations_deg=elevations).covariance(array)
+    estimate = getattr(mj, name)(covariance, array, 2)
+    np.testing.assert_allclose(np.sort(estimate.angles_deg % 360), [179.9, 240], atol=0.3)
+    assert elevations is None or np.sort(estimate.elevations_deg) == pytest.approx(
+        elevations, abs=0.7
+    )  # a fifth of a cell
+
+
+def test_spa_reaches_the_least_misfit_that_scipy_finds_over_sources_anywhere():
+    indices, covariance = np.array(SPARSE.indices), solved("spice")[0][-1] / 5
+    inverse = np.linalg.inv(covariance)
+
+    def misfit(model):
+        return np.trace(np.linalg.solve(model, covariance) + inverse @ model).real
+
+    def of_sources(values):
+        steering = np.exp(2j * np.pi * np.outer(indices, values[:7])) * values[7:14]
+        return misfit(steering @ steering.conj().T + values[14] ** 2 * np.eye(4))
+
+    least = minimize(of_sources, np.r_[MANY, -0.2, 0.2, np.full(5, 0.4), 0.05, 0.05, 0.1]).fun
+    lags = np.asarray(jax.jit(fit_toeplitz, static_argnums=1)(covariance, SPARSE.indices)[0])
+    assert misfit(np.r_[lags, lags[:0:-1].conj()][np.subtract.outer(indices, indices)]) == pytest.approx(
+        least, abs=1e-5
+    )
+
+
+@pytest.mark.parametrize(("criterion", "charge"), [("mdl", np.log(30) / 2), ("aic", 1)])
+def test_the_counts_match_the_formula(criterion, charge):
+    exact = np.broadcast_to(np.diag([4, 2, 1, 1, 1.0]), (200, 5, 5))
+    covariances = sample_covariances(np.random.default_rng(0), exact, 30)
+    values = np.linalg.eigvalsh(covariances)
+    spreads = [np.log(values[:, : 5 - k].mean(1)) - np.log(values[:, : 5 - k]).mean(1) for k in range(5)]
+    expected = np.argmin([30 * (5 - k) * spread + charge * k * (10 - k) for k, spread in enumerate(spreads)], axis=0)
+    covariances[0], expected[0] = np.nan, -1
+    counts = jax.jit(count_by_eigenvalues, static_argnums=2)(covariances, 30, criterion)
+    assert counts.tolist() == expected.tolist() and len(set(expected)) > 2
+
+
+@pytest.mark.parametrize(
+    ("name", "array", "count", "message"),
+    [
+        ("root_music", SPARSE, 2, "needs a uniform array"),
+        ("esprit", mj.ula(4), 4, "fewer sources than sensors"),
+        ("spa", mj.circular(4, 0.4), 1, "needs a LinearArray"),
+        ("sbl", mj.circular(64, 25, elevation=True), 1, "too many"),
+    ],
+)
+def test_what_a_method_cannot_do_is_refused(name, array, count, message):
+    with pytest.raises(ValueError, match=message):
+        getattr(mj, name)(np.eye(array.num_sensors), array, count)
