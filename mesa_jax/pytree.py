@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from typing import Any, Self, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 Class = TypeVar("Class", bound=type)
@@ -35,11 +36,23 @@ def pytree(*static: str) -> Callable[[Class], Class]:
     return register
 
 
+def _is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
 def known(value: Any) -> np.ndarray | None:
     """`value` as a NumPy array, or None while any of it is traced and so cannot be checked."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
-        return None
-    return np.asarray(value)
+    return None if _is_traced(value) else np.asarray(value)
+
+
+def numpy_for(tree: Any) -> Any:
+    """`jax.numpy` if any leaf is traced, and otherwise NumPy, which compiles nothing."""
+    return jnp if _is_traced(tree) else np
+
+
+def fixed(values: Node) -> Node:
+    """`stop_gradient`, which leaves known values as they are."""
+    return jax.lax.stop_gradient(values) if _is_traced(values) else values
 
 
 def replaced(node: Node, **fields: Any) -> Node:

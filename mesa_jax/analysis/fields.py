@@ -22,11 +22,32 @@ _OF_SOURCES = (
     *("frequencies", "angles_deg", "elevations_deg", "bearings_deg", "powers", "band_powers", "correlation"),
     *("standard_errors", "doubtful", "on_sector_edge"),
 )
+_OF_BANDS = ("band_noise_powers", "diffuse_power")
 
 
 def own_counts(found: Fields) -> np.ndarray:
     """The number of sources in each frame; 0 in an invalid one."""
     return np.sum(~np.isnan(found["powers"]), axis=-1)
+
+
+def trimmed(found: Fields, counts: np.ndarray, bands: int | None = None) -> Fields:
+    """A program's fields without the slots that no frame uses, nor the bands that were only filled in."""
+    largest = max(int(counts.max()), 0)
+    own = np.arange(largest) < counts[..., None]
+
+    def of_sources(leaf: np.ndarray) -> np.ndarray:
+        mask = own if leaf.ndim == own.ndim else own[..., None, :]
+        return np.where(mask, leaf[..., :largest], False if leaf.dtype == bool else np.nan)
+
+    found = found | {name: jax.tree.map(of_sources, found[name]) for name in found.keys() & _OF_SOURCES}
+    if found["correlation"] is not None:
+        found["correlation"] = np.where(own[..., None], found["correlation"][..., :largest, :], np.nan)
+    if bands is not None:
+        found |= jax.tree.map(lambda leaf: leaf[..., :bands], {name: found[name] for name in _OF_BANDS})
+        found["band_powers"] = found["band_powers"][..., :bands, :]
+    if largest < 2 and found["model_state"] is not None:
+        found["model_state"] |= {"pairs": None, "cross": None}
+    return found
 
 
 def some_frames(found: Fields, which: Any, count: int | None = None) -> Fields:

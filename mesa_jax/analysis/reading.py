@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mesa_jax.analysis.geometry import Geometry, warn_of_contradiction, warn_of_order
-from mesa_jax.analysis.solving import with_round_bands
 from mesa_jax.arrays.geometries import Placement
 from mesa_jax.arrays.sensors import AnyArray
 from mesa_jax.inference.calibration.result import Calibration
@@ -86,7 +85,6 @@ def _given(recording: Recording, geometry: Geometry, how: dict[str, Any]) -> Rec
 
 def observe(recording: Recording, geometry: Geometry, calibration: Calibration | None) -> Observed:
     """Leave out dead channels: the model gives each sensor the same signal, so a silent one would bias every angle."""
-    recording = recording if geometry.has_own_bands else with_round_bands(recording)
     places = [place for place, channel in enumerate(recording.channels) if channel not in recording.dead_channels]
     if len(places) < 2:
         raise ValueError("Fewer than two channels are alive, so no direction can be found.")

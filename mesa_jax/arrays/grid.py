@@ -17,10 +17,11 @@ CHUNK, _MOST_CHUNKS = 64, 18_000
 
 def span(manifold: Manifold) -> tuple[Array, Array]:
     """The middle and the width of the sines or azimuths to scan."""
-    if manifold.sector is not None:
-        return manifold.sector[0], 2 * manifold.sector[1]
-    zero = jnp.zeros_like(manifold.beamwidth)
-    return zero, zero + (manifold.period or 2 * math.pi)
+    if manifold.sector is None:
+        zero = jnp.zeros_like(manifold.beamwidth)
+        return zero, zero + 2 * math.pi
+    middle, width = manifold.sector[0], 2 * manifold.sector[1]
+    return middle, width if manifold.period is None else jnp.where(manifold.period > 0, manifold.period, width)
 
 
 def num_lobes(manifold: Manifold) -> Array:

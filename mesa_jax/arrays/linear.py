@@ -13,8 +13,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from mesa_jax.arrays.manifold import LINE, Manifold, from_places, sines_between, steering_from_origin
 from mesa_jax.linalg.promotion import standard_promotion
-from mesa_jax.pytree import known, pytree, replaced
+from mesa_jax.pytree import known, numpy_for, pytree, replaced
 
 # Far above any real array, and few enough that listing a coarray takes seconds.
 MAX_SENSORS = 4096
@@ -102,8 +103,24 @@ class LinearArray:
     def steering(self, frequencies: ArrayLike) -> Array:
         """The `(sensors, sources)` matrix `gains * exp(2j pi (indices + position_offsets / spacing) f)`."""
         frequencies = jnp.atleast_1d(as_real(frequencies))
-        vectors = phasor(jnp.outer(positions_from(0, self, frequencies.dtype), frequencies))
-        return vectors if self.gains is None else self.gains.astype(vectors.dtype)[:, None] * vectors
+        return steering_from_origin(self._manifold(frequencies.dtype), frequencies.reshape(-1, 1) / self.spacing)
+
+    def _manifold(self, real: DTypeLike, diffuse: bool = False) -> Manifold:
+        step, limit, one = grid_step(self), highest_frequency(self) / self.spacing, np.ones(1, real)
+        middle = min(self.indices) + (self.aperture // (2 * step)) * step  # on the grid, so the steering is periodic
+        periodic = self.position_offsets is None and self.spacing * step >= 0.5
+        return from_places(
+            self.spacing * positions_from(middle, self, real)[:, None, None],
+            self.spacing * middle * one[None],
+            one,
+            self.gains,
+            components=LINE,
+            diffuse=diffuse,
+            banded=False,
+            spacing=self.spacing * one,
+            period=periodic / (self.spacing * step) * one,
+            sector=sines_between(-limit, limit, real),
+        )
 
     @standard_promotion
     def to_frequencies(self, angles_deg: ArrayLike) -> Array:
@@ -113,9 +130,13 @@ class LinearArray:
     @standard_promotion
     def to_angles_deg(self, frequencies: ArrayLike) -> Array:
         """Angles from broadside. At and beyond endfire the angle is +-90 and its derivative is zero."""
-        sines = as_real(frequencies) / self.spacing
-        beyond = jnp.abs(sines) >= 1
-        return jnp.where(beyond, 90 * jnp.sign(sines), jnp.rad2deg(jnp.arcsin(jnp.where(beyond, 0, sines))))
+        return from_broadside(as_real(frequencies) / self.spacing)
+
+
+def from_broadside(sines: Array) -> Array:
+    """The angles in degrees that have these sines, held at endfire."""
+    beyond = jnp.abs(sines) >= 1
+    return jnp.where(beyond, 90 * jnp.sign(sines), jnp.rad2deg(jnp.arcsin(jnp.where(beyond, 0, sines))))
 
 
 def grid_step(array: LinearArray) -> int:
@@ -136,10 +157,11 @@ def highest_frequency(array: LinearArray) -> float:
 
 def positions_from(origin: float, array: LinearArray, dtype: DTypeLike) -> Array:
     """Each sensor's position in grid steps from the index `origin`, its offset included."""
-    positions = jnp.asarray([index - origin for index in array.indices], dtype)
+    xp = numpy_for(array.position_offsets)
+    positions = xp.asarray([index - origin for index in array.indices], dtype)
     if array.position_offsets is None:
         return positions
-    return positions + array.position_offsets.astype(dtype) / array.spacing
+    return positions + xp.asarray(array.position_offsets, dtype) / array.spacing
 
 
 def quiet_array(indices: Iterable[int], spacing: float, position_offsets: Any, gains: Any) -> LinearArray:

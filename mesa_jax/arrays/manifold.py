@@ -1,4 +1,6 @@
-"""Either kind of array as the general engine sees it: a set of directions, with steering vectors over it.
+"""The one response: any kind of array as a set of directions, with steering vectors over it.
+
+Each class of array makes its own `Manifold`, and whatever takes a manifold serves them all.
 
 A direction is a vector. On a *line* (a `LinearArray`) it holds the sine of the angle alone, so that it can pass round
 through endfire as a frequency does. On the *circle* and the *sphere* it is a unit vector, so no angle wraps and the
@@ -11,17 +13,16 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from mesa_jax.arrays.linear import LinearArray, grid_step, highest_frequency, positions_from
-from mesa_jax.arrays.sensors import AnyArray
-from mesa_jax.arrays.space import in_space, mirror_normal
 from mesa_jax.linalg.arranging import joined
 from mesa_jax.linalg.lanes import stored, total
 from mesa_jax.linalg.phasors import unit_phasor
-from mesa_jax.pytree import pytree
+from mesa_jax.pytree import fixed, numpy_for, pytree, replaced
 
 LINE, CIRCLE, SPHERE = 1, 2, 3
 # A small array's lobes are wider than this, in radians, but its likelihood still changes within it.
@@ -30,32 +31,38 @@ _WIDEST_BEAM = 1.0
 RESOLVED = 0.75
 
 
-@pytree("period")
+@pytree("banded")
 @dataclass(frozen=True)
 class Manifold:
     """An array and the directions allowed.
 
     Attributes:
-        period: On a line, the change of sine after which the steering repeats, if directions run round it.
+        banded: Whether the user's covariances have an axis of bands.
         cycles: `(M, components, bands)`: positions in wavelengths from the array's centre.
         centre: `(components, bands)`: that centre, in wavelengths from the user's origin.
         rates: `(bands,)`: the shortest wavelength over each band's.
         gains: `(M, 1)`, or None.
-        coherence: `(M, M, bands)` of diffuse noise, or None.
+        beamwidth: `(1,)`: the shortest wavelength over the aperture.
+        spacing: `(1,)`: on a line, the grid step in wavelengths.
+        period: `(1,)`: on a line, the change of sine after which the steering repeats, or 0 if directions end.
         normal: `(components, 1)` from `mirror_normal`; None on a line.
         sector: `(2, 1)`: the middle and the half width of the allowed sines or azimuths, or None.
-        beamwidth: `(1,)`: the shortest wavelength over the aperture.
+        coherence: `(M, M, bands)` of diffuse noise, or None.
+        heard: `(bands,)`: False for a band that only fills a compiled size, and counts for nothing; or None.
     """
 
-    period: float | None
+    banded: bool
     cycles: Array
     centre: Array
     rates: Array
     gains: Array | None
-    coherence: Array | None
-    normal: Array | None
-    sector: Array | None
     beamwidth: Array
+    spacing: Array | None = None
+    period: Array | None = None
+    normal: Array | None = None
+    sector: Array | None = None
+    coherence: Array | None = None
+    heard: Array | None = None
 
     @property
     def kind(self) -> int:
@@ -68,52 +75,67 @@ class Manifold:
         return 2 if self.kind == SPHERE else 1
 
 
-def manifold_of(
-    array: AnyArray, real: DTypeLike, *, sector_deg: Any = None, bounded: bool = False, diffuse: bool = False
+def from_places(
+    places: Any, centre: Any, rates: Any, gains: Any, *, components: int, diffuse: bool, **fields: Any
 ) -> Manifold:
-    """The manifold in this precision. `bounded` keeps a line's directions from passing through endfire."""
-    edges = None if sector_deg is None else jnp.deg2rad(jnp.stack([jnp.asarray(edge, real) for edge in sector_deg]))
-    period = normal = sector = None
-    if isinstance(array, LinearArray):
-        # A centre on the grid keeps the steering periodic.
-        step, low = grid_step(array), min(array.indices)
-        middle = low + (array.aperture // (2 * step)) * step
-        places = (array.spacing * positions_from(middle, array, real))[:, None, None]
-        cycles, centre, rates = places, jnp.full((1, 1), array.spacing * middle, real), jnp.ones(1, real)
-        if edges is None and not bounded and array.position_offsets is None and array.spacing * step >= 0.5:
-            period = 1 / (array.spacing * step)
-        else:
-            ends = jnp.asarray([-1, 1], real) * highest_frequency(array) / array.spacing
-            ends = (ends if edges is None else jnp.sin(edges)) * (1 - 4 * float(jnp.finfo(real).eps))
-            sector = jnp.stack([ends[0] + ends[1], ends[1] - ends[0]])[:, None] / 2
-    else:
-        positions, kind = in_space(array.positions.astype(real)), SPHERE if array.elevation else CIRCLE
-        middle, rates = lax.stop_gradient(positions.mean(0)), 1 / jnp.atleast_1d(array.wavelengths.astype(real))
-        places = (positions - middle[None])[:, :, None] * rates[None, None]
-        cycles, centre = places[:, :kind], middle[:kind, None] * rates[None]
-        shortest = lax.stop_gradient((positions - middle[None]) * rates.max())
-        normal = mirror_normal(shortest, array.elevation)[:kind, None]
-        if edges is not None:
-            width = jnp.where(edges[1] > edges[0], 0, 2 * math.pi) + edges[1] - edges[0]
-            sector = jnp.stack([edges[0] + width / 2, width / 2])[:, None]
-    aperture = 2 * jnp.sqrt(jnp.max(jnp.sum(lax.stop_gradient(cycles) ** 2, axis=1)))
+    """The manifold of point sensors at `(M, axes, bands)` places, in wavelengths from their centre."""
+    xp, cycles = numpy_for(places), places[:, :components]
+    aperture = 2 * xp.sqrt((fixed(cycles) ** 2).sum(1).max())
     return Manifold(
-        period=period,
         cycles=cycles,
-        centre=centre,
+        centre=centre[:components],
         rates=rates / rates.max(),
-        gains=None if array.gains is None else array.gains.astype(jnp.result_type(real, 1j))[:, None],
+        gains=None if gains is None else numpy_for(gains).asarray(gains, np.result_type(places.dtype, 1j))[:, None],
+        beamwidth=1 / xp.maximum(aperture, 1 / _WIDEST_BEAM)[None],
         coherence=_diffuse_coherence(places) if diffuse else None,
-        normal=normal,
-        sector=lax.stop_gradient(sector),
-        beamwidth=jnp.minimum(1 / aperture, _WIDEST_BEAM)[None],
+        **fields,
     )
 
 
-def _diffuse_coherence(places: Array) -> Array:
+def _diffuse_coherence(places: Any) -> Any:
     """`sinc(2 distance)`, the coherence of waves that arrive from all directions alike."""
-    squared = jnp.sum((places[:, None] - places[None]) ** 2, axis=2)
-    return jnp.where(squared > 0, jnp.sinc(2 * jnp.sqrt(jnp.where(squared > 0, squared, 1))), 1)
+    xp, squared = numpy_for(places), ((places[:, None] - places[None]) ** 2).sum(2)
+    return xp.where(squared > 0, xp.sinc(2 * xp.sqrt(xp.where(squared > 0, squared, 1))), 1)
+
+
+def manifold_of(
+    array: Any, real: DTypeLike, *, sector_deg: Any = None, bounded: bool = False, diffuse: bool = False
+) -> Manifold:
+    """An array's manifold in this precision. `bounded` keeps a line's directions from passing through endfire.
+
+    Whatever is not traced is worked out in NumPy, so outside `jit` nothing is compiled.
+    """
+    real = jax.dtypes.canonicalize_dtype(real)
+    manifold, xp = array._manifold(real, diffuse), numpy_for(sector_deg)
+    if sector_deg is None:
+        if manifold.kind == LINE and bounded:
+            return replaced(manifold, period=0 * manifold.period)
+        if manifold.kind == LINE and manifold.period[0]:
+            return replaced(manifold, sector=np.array([[0], [np.inf]], real))
+        return manifold
+    low, high = (xp.deg2rad(fixed(xp.asarray(edge, real))) for edge in sector_deg)
+    if manifold.kind == LINE:
+        return replaced(manifold, sector=sines_between(xp.sin(low), xp.sin(high), real), period=0 * manifold.period)
+    width = xp.where(high > low, high, high + 2 * math.pi) - low
+    return replaced(manifold, sector=xp.stack([low + width / 2, width / 2])[:, None])
+
+
+def sines_between(low: Any, high: Any, real: DTypeLike) -> Array:
+    """A line's `sector`, which stops just short of endfire."""
+    ends = numpy_for((low, high)).asarray([[high + low], [high - low]], real)
+    return ends * (1 - 4 * float(jnp.finfo(real).eps)) / 2
+
+
+def num_heard(manifold: Manifold) -> Any:
+    """How many bands count."""
+    return manifold.cycles.shape[2] if manifold.heard is None else manifold.heard.sum(0, dtype=manifold.cycles.dtype)
+
+
+def if_heard(manifold: Manifold, values: Array) -> Array:
+    """Values that end in the band axis and any lanes, with zeros in the bands that count for nothing."""
+    if manifold.heard is None:
+        return values
+    return values * lax.expand_dims(manifold.heard, range(values.ndim - manifold.heard.ndim))
 
 
 def path_lengths(manifold: Manifold, vectors: Array) -> Array:
@@ -125,6 +147,13 @@ def steering(manifold: Manifold, directions: Array) -> Array:
     """`(M, K, bands)`, with the array's own gains."""
     vectors = stored(unit_phasor(2 * math.pi * path_lengths(manifold, directions)))
     return vectors if manifold.gains is None else manifold.gains[:, None] * vectors
+
+
+@jax.jit
+def steering_from_origin(manifold: Manifold, directions: Array) -> Array:
+    """`([bands,] M, K)` for `(K, components)` directions, with phases counted from the user's origin."""
+    vectors = steering(replaced(manifold, cycles=manifold.cycles + manifold.centre[None]), directions[..., None])
+    return jnp.moveaxis(vectors, 2, 0) if manifold.banded else vectors[..., 0]
 
 
 def tangents(directions: Array) -> list[Array]:
@@ -202,7 +231,10 @@ def allowed(manifold: Manifold, directions: Array) -> Array:
 def differences(manifold: Manifold, left: Array, right: Array) -> Array:
     """`(left, right, components)`: the vector from each direction on the right to each on the left."""
     vectors = left[:, None] - right[None]
-    return vectors if manifold.period is None else vectors - manifold.period * jnp.round(vectors / manifold.period)
+    if manifold.period is None:
+        return vectors
+    period = manifold.period[None, None, None]
+    return vectors - period * jnp.round(vectors / jnp.where(period > 0, period, 1))
 
 
 def distances(manifold: Manifold, left: Array, right: Array) -> Array:

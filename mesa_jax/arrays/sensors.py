@@ -7,14 +7,14 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
-from mesa_jax.arrays.linear import LinearArray, as_real, per_sensor, phasor
+from mesa_jax.arrays.linear import LinearArray, as_real, per_sensor
 from mesa_jax.arrays.lines import Line, find_line
+from mesa_jax.arrays.manifold import CIRCLE, SPHERE, Manifold, from_places, steering_from_origin
 from mesa_jax.arrays.space import FLAT_WAVELENGTHS, in_space, mirror_normal, unit_vectors
-from mesa_jax.linalg.lanes import matmul
 from mesa_jax.linalg.promotion import standard_promotion
-from mesa_jax.pytree import known, pytree
+from mesa_jax.pytree import fixed, known, numpy_for, pytree, replaced
 
 MAX_POSITIONS, MAX_BANDS = 512, 4096
 # In wavelengths. The search's grid grows with the aperture, and with its square if elevation is wanted.
@@ -110,12 +110,23 @@ class SensorArray:
     def steering(self, angles_deg: ArrayLike, elevations_deg: ArrayLike | None = None) -> Array:
         """The `(sensors, sources)` matrix for these directions, gains included; with bands, one for each."""
         towards = unit_vectors(jnp.atleast_1d(as_real(angles_deg)), elevations_deg)
-        paths = matmul(in_space(self.positions.astype(towards.dtype)), towards.T)
-        lengths = self.wavelengths.astype(towards.dtype)
-        vectors = phasor(paths[None] / lengths[:, None, None] if lengths.ndim else paths / lengths)
-        if self.gains is None:
-            return vectors
-        return jnp.broadcast_to(self.gains.astype(vectors.dtype)[:, None], vectors.shape) * vectors
+        return steering_from_origin(replaced(self, elevation=True)._manifold(towards.dtype), towards)
+
+    def _manifold(self, real: DTypeLike, diffuse: bool = False) -> Manifold:
+        xp, kind = numpy_for((self.positions, self.wavelengths)), SPHERE if self.elevation else CIRCLE
+        positions = in_space(xp.asarray(self.positions, real), xp)
+        middle, rates = fixed(positions.mean(0)), 1 / xp.atleast_1d(xp.asarray(self.wavelengths, real))
+        centred = positions - middle[None]
+        return from_places(
+            centred[:, :, None] * rates[None, None],
+            middle[:, None] * rates[None],
+            rates,
+            self.gains,
+            components=kind,
+            diffuse=diffuse,
+            banded=self.wavelengths.ndim > 0,
+            normal=mirror_normal(fixed(centred * rates.max()), self.elevation, xp)[:kind, None].astype(real),
+        )
 
 
 AnyArray = LinearArray | SensorArray

@@ -99,7 +99,7 @@ def _estimate(
         ).sum(0)
         directions, enough = _heaviest_peaks(powers, cells, neighbours, manifold, count)
         status = jnp.where(enough, Status.CONVERGED, Status.DEGENERATE)
-        estimate = estimate_towards(directions, status, bands, array, manifold)
+        estimate = estimate_towards(directions, status, bands, manifold)
         return dataclasses.replace(estimate, info=Info(iterations=jnp.int32(method.iterations)))
 
     return over_trials(one, trial_axes(covariance, array), covariance)

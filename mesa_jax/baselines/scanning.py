@@ -118,7 +118,7 @@ def _estimate(covariance: Array, array: AnyArray, count: int, method: _Method) -
         lacking = (method is _MUSIC) & (weights[:, -min(count, array.num_sensors)] > 0).all()
         status = jnp.where(found.converged, Status.CONVERGED, Status.MAX_ITERATIONS)
         status = jnp.where(found.ambiguous | lacking, Status.DEGENERATE, status)
-        return estimate_towards(found.directions, status, bands, array, manifold)
+        return estimate_towards(found.directions, status, bands, manifold)
 
     return over_trials(one, trial_axes(covariance, array), covariance)
 
@@ -129,13 +129,13 @@ def _cost(method: _Method, manifold: Manifold, vectors: Array, weights: Array, d
     return method.cost(jnp.sum(abs2(beams) * weights[:, :, None], axis=1).T / gain)
 
 
-def estimate_towards(directions: Array, status: Array, bands: Bands, array: AnyArray, manifold: Manifold) -> Estimate:
+def estimate_towards(directions: Array, status: Array, bands: Bands, manifold: Manifold) -> Estimate:
     """The estimate for these directions, with the powers and the noise that match each band."""
     match = partial(matched_powers, refit_without_negative=True)
     fitted = jax.vmap(match, in_axes=2, out_axes=1)(steering(manifold, directions), bands.covariance)
     count, noise = len(directions), jnp.maximum(fitted[-1], noise_floor(fitted.dtype))
-    point = ascending(Point(directions, jnp.ones((count, 1), bool), fitted[:-1], noise), array, manifold, count)[0]
+    point = ascending(Point(directions, jnp.ones((count, 1), bool), fitted[:-1], noise), manifold, count)[0]
     nll = whiten_model(point, manifold, bands.covariance).nll
     degenerate = vanished_sources(point, manifold).any() | merged_sources(point, manifold).any()
     status = jnp.where(degenerate | ~jnp.isfinite(nll).all(), Status.DEGENERATE, status)
-    return to_estimate(point, array, manifold, IDEAL, bands, nll, status, Info())
+    return to_estimate(point, manifold, IDEAL, bands, nll, status, Info())

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mesa_jax.arrays.linear import LinearArray, phasor, wrap
-from mesa_jax.arrays.manifold import Manifold, distances, manifold_of, to_degrees
-from mesa_jax.arrays.sensors import AnyArray, band_axis
+from mesa_jax.arrays.linear import LinearArray, from_broadside, phasor, wrap
+from mesa_jax.arrays.manifold import SPHERE, Manifold, differences, distances, if_heard, manifold_of, to_degrees
+from mesa_jax.arrays.sensors import AnyArray
 from mesa_jax.arrays.space import unit_vectors
 from mesa_jax.estimates.estimate import Estimate, Info, Status
 from mesa_jax.estimates.frame import MERGED_BEAMWIDTHS, has_vanished, screen
@@ -27,11 +27,16 @@ class Bands(NamedTuple):
     scale: Array
     valid: Array
 
+    @property
+    def log_det(self) -> Array:
+        """What the scales add to `nll`."""
+        return len(self.covariance) * jnp.log(jnp.where(self.scale > 0, self.scale, 1)).sum()
 
-def screen_bands(covariance: Array) -> Bands:
-    """`screen` for one trial, which may have a band axis in front."""
+
+def screen_bands(covariance: Array, heard: Array | None = None) -> Bands:
+    """`screen` for one trial, which may have a band axis in front. A band that is not `heard` gets no scale."""
     unit, scale, valid = jax.vmap(screen)(covariance.reshape(-1, *covariance.shape[-2:]))
-    return Bands(jnp.moveaxis(unit, 0, -1), scale, valid.all())
+    return Bands(jnp.moveaxis(unit, 0, -1), scale if heard is None else scale * heard, valid.all())
 
 
 def manifold_for(array: AnyArray, model: Model, real: Any, prior: Prior | None = None) -> Manifold:
@@ -51,7 +56,7 @@ def parameters_of(estimate: Estimate) -> Estimate:
 
 def vanished_sources(point: Point, manifold: Manifold) -> Array:
     """`(K, 1)`: which sources are too weak to change the likelihood in any band."""
-    vanished = has_vanished(point.powers, point.noise, manifold.gains).all(1, keepdims=True)
+    vanished = has_vanished(if_heard(manifold, point.powers), point.noise, manifold.gains).all(1, keepdims=True)
     if point.pairs is None:
         return vanished
     return vanished & ~(sum(members(point.pairs, len(vanished), point.powers)).sum(1) > 0)  # type: ignore[union-attr]
@@ -60,23 +65,23 @@ def vanished_sources(point: Point, manifold: Manifold) -> Array:
 def merged_sources(point: Point, manifold: Manifold) -> Array:
     """`(K, K)`: for each two different sources, whether they are so close that they act as one."""
     close = distances(manifold, point.directions, point.directions)[..., 0] < MERGED_BEAMWIDTHS
-    return close & ~jnp.eye(len(close), dtype=bool)
+    return close & ~jnp.eye(len(close), dtype=bool) & point.used & point.used.T
 
 
-def from_estimate(estimate: Estimate, array: AnyArray, manifold: Manifold, scale: Array) -> tuple[Point, Array]:
+def from_estimate(estimate: Estimate, manifold: Manifold, scale: Array) -> tuple[Point, Array]:
     """An estimate as a point for covariances divided by `scale`, and whether it was finite. If not, it is harmless."""
     real, bands = scale.dtype, len(scale)
 
     def read(values: Any) -> Array:
         return jnp.asarray(values, real)
 
-    if not isinstance(array, LinearArray):
-        elevations = estimate.elevations_deg if array.elevation else None
+    if manifold.spacing is None:
+        elevations = estimate.elevations_deg if manifold.kind == SPHERE else None
         directions = unit_vectors(read(estimate.angles_deg), elevations)[:, : manifold.kind]
-    elif estimate.frequencies is None or array.spacing > 0.5:  # only the angle says which alias was fitted
+    elif estimate.frequencies is None or manifold.spacing[0] > 0.5:  # only the angle says which alias was fitted
         directions = jnp.sin(jnp.deg2rad(read(estimate.angles_deg)))[:, None]
     else:
-        directions = read(estimate.frequencies)[:, None] / array.spacing
+        directions = read(estimate.frequencies)[:, None] / manifold.spacing[0]
     shares = scale / scale.sum()  # for an estimate that does not say how the bands share its powers
     powers = (
         read(estimate.powers)[:, None] * shares[None] if estimate.band_powers is None else read(estimate.band_powers).T
@@ -109,21 +114,20 @@ def _mean_ratio(point: Point) -> Array | float:
     return 1.0 if ratios is None else ratios.mean(0)
 
 
-def _frequencies(point: Point, array: LinearArray, manifold: Manifold) -> Array:
-    """`spacing * sin(angle)`, and of a frequency's aliases the one nearest broadside."""
-    sines = point.directions[:, 0, 0]
-    if manifold.period is not None:
-        sines = manifold.period * wrap(sines / manifold.period)
-    return array.spacing * sines
+def _angles(point: Point, manifold: Manifold) -> tuple[Array | None, Array, Array | None]:
+    """Frequencies, azimuths and elevations. On a line, of a direction's aliases the one nearest broadside is taken."""
+    if manifold.spacing is None or manifold.period is None:
+        azimuths, elevations = jax.tree.map(lambda leaf: leaf[:, 0], to_degrees(point.directions))
+        return None, azimuths, elevations
+    sines = differences(manifold, point.directions, jnp.zeros_like(point.directions[:1]))[:, 0, 0, 0]
+    sines = jnp.where(2 * sines >= manifold.period, sines - manifold.period, sines)
+    return wrap(manifold.spacing * sines), from_broadside(sines), None
 
 
-def ascending(point: Point, array: AnyArray, manifold: Manifold, count: int) -> tuple[Point, Array]:
-    """The sources in use in the order of an `Estimate`, and the slots that they came from."""
-    if isinstance(array, LinearArray):
-        keys = wrap(_frequencies(point, array, manifold))
-    else:
-        keys = to_degrees(point.directions)[0][:, 0]
-    order = jnp.argsort(jnp.where(point.used[:, 0], keys, jnp.inf))
+def ascending(point: Point, manifold: Manifold, count: int) -> tuple[Point, Array]:
+    """The first `count` slots once the sources in use are in an `Estimate`'s order, and where they came from."""
+    frequencies, azimuths, _ = _angles(point, manifold)
+    order = jnp.argsort(jnp.where(point.used[:, 0], azimuths if frequencies is None else frequencies, jnp.inf))
     if point.pairs is not None and point.cross is not None:
         pairs = jnp.where(point.pairs < 0, -1, jnp.argsort(order)[point.pairs]).astype(jnp.int32)
         swapped = pairs[:1] > pairs[1:]
@@ -134,23 +138,18 @@ def ascending(point: Point, array: AnyArray, manifold: Manifold, count: int) -> 
 
 
 def to_estimate(
-    point: Point, array: AnyArray, manifold: Manifold, model: Model, bands: Bands, nll: Array, status: Array, info: Info
+    point: Point, manifold: Manifold, model: Model, bands: Bands, nll: Array, status: Array, info: Info
 ) -> Estimate:
     """An `ascending` point as an estimate in the input's units, and NaN if the input was invalid."""
-    scale, banded = bands.scale, bool(band_axis(array))
+    scale, banded = bands.scale, manifold.banded
     powers, noise = point.powers * scale[None], point.noise * scale * _mean_ratio(point)
-    frequencies = elevations = None
-    if isinstance(array, LinearArray):
-        unwrapped = _frequencies(point, array, manifold)
-        frequencies, angles = wrap(unwrapped), array.to_angles_deg(unwrapped)
-    else:
-        angles, elevations = jax.tree.map(lambda leaf: leaf[:, 0], to_degrees(point.directions))
+    frequencies, angles, elevations = _angles(point, manifold)
     estimate = Estimate(
         frequencies=frequencies,  # type: ignore[arg-type]
         angles_deg=angles,
         powers=powers.sum(1),
         noise_power=noise.sum(),
-        nll=jnp.sum(nll + array.num_sensors * jnp.log(scale)),
+        nll=jnp.sum(nll) + bands.log_det,
         status=jnp.where(bands.valid, status, Status.INVALID_INPUT).astype(jnp.int32),
         info=Info(),
         elevations_deg=elevations,

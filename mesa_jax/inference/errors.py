@@ -11,13 +11,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from mesa_jax.arrays.linear import LinearArray
-from mesa_jax.arrays.manifold import heights, tangents
-from mesa_jax.arrays.sensors import AnyArray, band_axis
+from mesa_jax.arrays.manifold import heights, num_heard, tangents
+from mesa_jax.arrays.sensors import AnyArray
 from mesa_jax.batching.compiling import quick_jit
 from mesa_jax.estimates.estimate import Estimate
 from mesa_jax.estimates.fields import merged_sources, vanished_sources
-from mesa_jax.estimates.model import IDEAL, plain
+from mesa_jax.estimates.model import IDEAL, Model, plain
 from mesa_jax.inference.fitted import Fitted, checked_inputs, for_each_fit, likelihood_ratio
 from mesa_jax.likelihood.derivatives import (
     as_matrices,
@@ -89,21 +88,22 @@ def standard_errors(estimate: Estimate, covariance: ArrayLike, array: AnyArray, 
 
 @quick_jit
 def _errors(estimate: Estimate, covariance: Array, array: AnyArray, num_snapshots: Array) -> StandardErrors:
-    widened = plain(estimate.model) != IDEAL or bool(band_axis(array))
-
-    def one(fitted: Fitted) -> StandardErrors:
-        lifted = _clear_of_mirror(fitted)
-        errors = jnp.where(fitted.valid, jnp.sqrt(_variances(lifted, fitted if widened else None)), jnp.nan)
-        *angles, powers = jnp.split(errors, fitted.problem.manifold.angles + 1)
-        powers = powers * fitted.scale.sum()
-        if isinstance(array, LinearArray):
-            cosines = jnp.sqrt(jnp.maximum(1 - fitted.point.directions[:, 0, 0] ** 2, 0))
-            degrees = jnp.where(cosines == 0, jnp.inf, jnp.rad2deg(angles[0] / cosines))
-            return StandardErrors(array.spacing * angles[0], degrees, powers)
-        azimuths, *elevations = _in_degrees(lifted, angles)
-        return StandardErrors(None, azimuths, powers, *elevations)  # type: ignore[arg-type]
-
+    one = partial(errors_of, model=plain(estimate.model))
     return for_each_fit(one, estimate, covariance, array, num_snapshots)
+
+
+def errors_of(fitted: Fitted, model: Model) -> StandardErrors:
+    """The errors of one trial."""
+    manifold, lifted = fitted.problem.manifold, _clear_of_mirror(fitted)
+    variances = _variances(lifted, fitted if model != IDEAL or manifold.banded else None)
+    *angles, powers = jnp.split(jnp.where(fitted.valid, jnp.sqrt(variances), jnp.nan), manifold.angles + 1)
+    powers = powers * fitted.scale.sum()
+    if manifold.spacing is not None:
+        cosines = jnp.sqrt(jnp.maximum(1 - fitted.point.directions[:, 0, 0] ** 2, 0))
+        degrees = jnp.where(cosines == 0, jnp.inf, jnp.rad2deg(angles[0] / cosines))
+        return StandardErrors(manifold.spacing * angles[0], degrees, powers)
+    azimuths, *elevations = _in_degrees(lifted, angles)
+    return StandardErrors(None, azimuths, powers, *elevations)  # type: ignore[arg-type]
 
 
 def _clear_of_mirror(fitted: Fitted) -> Fitted:
@@ -167,10 +167,12 @@ def _response(fitted: Fitted, basis: Basis, wanted: Array) -> Array:
     point, manifold, shared = fitted.point, fitted.problem.manifold, layout_of(fitted.point).shared
     crossed, second = hessian_excess(point, manifold, fitted.model, basis.rows, partial(penalty, fitted.problem))
     hessian = fisher_of(basis.rows) + 2 * crossed + matmul(basis.back.swapaxes(0, 1), matmul(second, basis.back))
-    system = arrow.factor(arrow.holding(hessian, basis.independent), shared)
+    system = arrow.factor(arrow.holding(arrow.split(hessian, shared), basis.independent))
     proper = system.definite
     if manifold.normal is not None:
-        proper &= ~manifold.normal.any() | (jnp.abs(heights(manifold, point.directions)) > _NEAR_MIRROR).all()
+        proper &= (
+            ~manifold.normal.any() | ((jnp.abs(heights(manifold, point.directions)) > _NEAR_MIRROR) | ~point.used).all()
+        )
     plain = wanted.at[:shared].set(wanted[:shared].sum(2, keepdims=True))
     return jnp.where(proper, arrow.solve(system, wanted), plain)
 
@@ -189,12 +191,13 @@ def _widened(fitted: Fitted, variances: Array, pulls: Array) -> Array:
     A reflection pulls all bands the same way, so what is beyond chance does not average out between their groups.
     """
     statistic, freedom, p_value = likelihood_ratio(fitted)
-    wider, bands = variances * statistic / freedom, pulls.shape[1]
-    if bands >= _BAND_GROUPS:
-        groups = np.eye(_BAND_GROUPS, dtype=pulls.dtype)[np.arange(bands) * _BAND_GROUPS // bands]
-        between = jnp.sum(matmul(pulls, jnp.asarray(groups)) ** 2, axis=1) * _BAND_GROUPS / (_BAND_GROUPS - 1)
-        wider = jnp.maximum(wider, between * np.polyval(_STUDENT, 1 / (_BAND_GROUPS - 1)).item() ** 2)
-    wider *= 1 + (min(bands, _BAND_GROUPS) - 1) * (1 - freedom / statistic)
+    wider, bands = variances * statistic / freedom, num_heard(fitted.problem.manifold)
+    if pulls.shape[1] >= _BAND_GROUPS:
+        groups = (jnp.arange(pulls.shape[1]) * _BAND_GROUPS // bands)[:, None] == jnp.arange(_BAND_GROUPS)[None]
+        between = jnp.sum(matmul(pulls, groups.astype(pulls.dtype)) ** 2, axis=1) * _BAND_GROUPS / (_BAND_GROUPS - 1)
+        between *= np.polyval(_STUDENT, 1 / (_BAND_GROUPS - 1)).item() ** 2
+        wider = jnp.where(bands >= _BAND_GROUPS, jnp.maximum(wider, between), wider)
+    wider *= 1 + (jnp.minimum(bands, _BAND_GROUPS) - 1) * (1 - freedom / statistic)
     return jnp.where(p_value < _REJECTED_BELOW, wider, variances)
 
 

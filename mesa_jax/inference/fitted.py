@@ -1,5 +1,6 @@
 """An estimate and its data in the coordinates where the fitted covariance is the identity, and how well they agree."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -7,10 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaincc
 
+from mesa_jax.arrays.manifold import if_heard, num_heard
 from mesa_jax.arrays.sensors import AnyArray
 from mesa_jax.estimates.checks import check_estimate, checked_covariance, trial_axes
 from mesa_jax.estimates.estimate import Estimate
-from mesa_jax.estimates.fields import from_estimate, manifold_for, parameters_of, screen_bands, vanished_sources
+from mesa_jax.estimates.fields import Bands, from_estimate, manifold_for, parameters_of, screen_bands, vanished_sources
 from mesa_jax.estimates.frame import has_vanished, over_trials
 from mesa_jax.estimates.model import plain
 from mesa_jax.likelihood.chance import small_sample_excess
@@ -51,6 +53,21 @@ def checked_inputs(
     return parameters_of(estimate), covariance, array, jnp.asarray(num_snapshots, jnp.finfo(covariance.dtype).dtype)
 
 
+def as_fitted(problem: Problem, point: Point, bands: Bands) -> Fitted:
+    """A point and the data that it was fitted to. A prior on the sources narrows no error, so it is left out."""
+    problem = dataclasses.replace(problem, wall=None, stiffness=None, precision=None)
+    assert problem.num_snapshots is not None
+    manifold, audible = problem.manifold, ~vanished_sources(point, problem.manifold)
+    powers = audible if problem.bands == 1 else ~has_vanished(point.powers, point.noise, manifold.gains)
+    diffuse = None if point.diffuse is None else point.diffuse[None] > 0
+    present = laid_out(point, 1, angles=jnp.concatenate([audible] * manifold.angles), powers=powers, diffuse=diffuse)
+    present = in_use(point, manifold.heard) & (present > 0)
+    # Restoring the units and removing them again moves a noise power off its floor by a rounding.
+    at_bound = point.noise < 1.01 * noise_floor(bands.scale.dtype)
+    model = whiten_model(point, manifold, problem.covariance)
+    return Fitted(problem, point, model, present, at_bound, problem.num_snapshots, bands.scale, bands.valid)
+
+
 def for_each_fit(
     function: Callable[[Fitted], Result], estimate: Estimate, covariance: Array, array: AnyArray, num_snapshots: Array
 ) -> Result:
@@ -58,19 +75,10 @@ def for_each_fit(
     manifold = manifold_for(array, plain(estimate.model), num_snapshots.dtype)
 
     def one(estimate: Estimate, covariance: Array) -> Result:
-        covariance, scale, valid = screen_bands(covariance)
-        point, finite = from_estimate(estimate, array, manifold, scale)
-        heard = ~vanished_sources(point, manifold)
-        powers = heard if len(scale) == 1 else ~has_vanished(point.powers, point.noise, manifold.gains)
-        diffuse = None if point.diffuse is None else point.diffuse[None] > 0
-        present = laid_out(point, 1, angles=jnp.concatenate([heard] * manifold.angles), powers=powers, diffuse=diffuse)
-        # Restoring the units and removing them again moves a noise power off its floor by a rounding.
-        at_bound = point.noise < 1.01 * noise_floor(scale.dtype)
-        problem = pose(covariance, manifold, 0, Prior(), num_snapshots)
-        model = whiten_model(point, manifold, covariance)
-        return function(
-            Fitted(problem, point, model, in_use(point) & (present > 0), at_bound, num_snapshots, scale, valid & finite)
-        )
+        bands = screen_bands(covariance)
+        point, finite = from_estimate(estimate, manifold, bands.scale)
+        problem = pose(bands.covariance, manifold, Prior(), num_snapshots)
+        return function(as_fitted(problem, point, bands._replace(valid=bands.valid & finite)))
 
     return over_trials(one, trial_axes(covariance, array), estimate, covariance)
 
@@ -82,7 +90,7 @@ def likelihood_ratio(fitted: Fitted) -> tuple[Array, Array, Array]:
     """
     point, at, snapshots = fitted.point, layout_of(fitted.point), fitted.num_snapshots
     whitened = fitted.model.residual + identity(fitted.model.residual)
-    sensors, bands = whitened.shape[1:]
+    sensors, bands = len(whitened), num_heard(fitted.problem.manifold)
     spent = fitted.present[at.angles, 0].sum() + fitted.present[at.shared :].sum()
     spent += 0 if point.widths is None else (point.widths > 0).sum()
     freedom = (bands * sensors**2 - spent).astype(jnp.int32)
@@ -92,6 +100,7 @@ def likelihood_ratio(fitted: Fitted) -> tuple[Array, Array, Array]:
     excess_mean, excess_variance = small_sample_excess(sensors, snapshots)
     mean, variance = freedom + bands * excess_mean, 2 * freedom + bands * excess_variance
     p_value = gammaincc(mean**2 / variance, ratio * mean / variance)
-    noise_free = (fitted.noise_at_bound & ~(jnp.diagonal(root).real ** -2 > _NOISE_FREE_PIVOT).all(1)).all()
+    has_noise = ~fitted.noise_at_bound | (jnp.diagonal(root).real ** -2 > _NOISE_FREE_PIVOT).all(1)
+    noise_free = ~if_heard(fitted.problem.manifold, has_noise).any()
     testable = fitted.valid & (snapshots >= sensors) & ~noise_free & (freedom > 0)
     return jnp.where(testable, ratio * freedom / mean, jnp.nan), freedom, jnp.where(testable, p_value, jnp.nan)

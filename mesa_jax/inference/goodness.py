@@ -12,7 +12,7 @@ from mesa_jax.arrays.sensors import AnyArray
 from mesa_jax.batching.compiling import quick_jit
 from mesa_jax.estimates.estimate import Estimate
 from mesa_jax.inference.fitted import Fitted, checked_inputs, for_each_fit, likelihood_ratio
-from mesa_jax.linalg.lanes import squared_norm
+from mesa_jax.likelihood.derivatives import share_left
 from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.pytree import Triple
 
@@ -55,13 +55,14 @@ def goodness_of_fit(estimate: Estimate, covariance: ArrayLike, array: AnyArray, 
     return _test(*checked_inputs(estimate, covariance, array, num_snapshots))
 
 
+def fit_of(fitted: Fitted) -> GoodnessOfFit:
+    """The test for one trial."""
+    statistic, freedom, p_value = likelihood_ratio(fitted)
+    left = share_left(fitted.problem.covariance, fitted.model.parts, fitted.problem.manifold)
+    beyond_chance = jnp.maximum(1 - freedom / statistic, 0)
+    return GoodnessOfFit(statistic, freedom, p_value, jnp.sqrt(left * beyond_chance))
+
+
 @quick_jit
 def _test(*inputs: Any) -> GoodnessOfFit:
-    def one(fitted: Fitted) -> GoodnessOfFit:
-        statistic, freedom, p_value = likelihood_ratio(fitted)
-        data = fitted.problem.covariance
-        left = jnp.mean(squared_norm(data - fitted.model.parts.covariance) / squared_norm(data))
-        beyond_chance = jnp.maximum(1 - freedom / statistic, 0)
-        return GoodnessOfFit(statistic, freedom, p_value, jnp.sqrt(left * beyond_chance))
-
-    return for_each_fit(one, *inputs)
+    return for_each_fit(fit_of, *inputs)

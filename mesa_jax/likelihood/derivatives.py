@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mesa_jax.arrays.manifold import Manifold, path_lengths, tangents
+from mesa_jax.arrays.manifold import Manifold, if_heard, num_heard, path_lengths, tangents
 from mesa_jax.likelihood.point import GAIN, SHIFT, Parts, Point, build, groups_of, in_use, members, moved, shifted
 from mesa_jax.linalg.arranging import blocks, flattened, joined
 from mesa_jax.linalg.hermitian import folded_product, hermitian_product
-from mesa_jax.linalg.lanes import adjoint, diagonal, identity, matmul, scaled, stored, total, whiten
+from mesa_jax.linalg.lanes import adjoint, diagonal, identity, matmul, scaled, squared_norm, stored, total, whiten
 from mesa_jax.linalg.sharding import varying_with
 
 # A pivot of R is at least its noise power, unless correlations have made it indefinite. This share of it tells which.
@@ -44,7 +44,13 @@ def whiten_model(point: Point, manifold: Manifold, covariance: Array) -> Whitene
     nll = log_det + total(diagonal(data).real)
     if point.cross is not None:
         nll = jnp.where(diagonal(root).real.max(0) ** 2 * least < 0.99, nll, jnp.inf)
-    return Whitened(parts, root, stored(data - identity(data)), nll)
+    return Whitened(parts, root, stored(if_heard(manifold, data - identity(data))), if_heard(manifold, nll))
+
+
+def share_left(covariance: Array, parts: Parts, manifold: Manifold) -> Array:
+    """The squared share of the covariance that the model leaves, in the Frobenius norm, as a mean over the bands."""
+    shares = squared_norm(covariance - parts.covariance) / squared_norm(covariance)
+    return if_heard(manifold, shares).sum(0) / num_heard(manifold)
 
 
 def as_row(matrix: Array) -> Array:
@@ -84,7 +90,8 @@ def steering_slopes(point: Point, manifold: Manifold, parts: Parts) -> list[Arra
 
 
 def derivative_rows(point: Point, manifold: Manifold, parts: Parts, root: Array) -> Array:
-    """`R_i` as a row for each unknown of the point's layout. Those of unused sources and pairs are zero."""
+    """`R_i` as a row for each unknown of the point's layout. Those of unused sources, pairs and bands are zero."""
+    root = if_heard(manifold, root)
     plain = [parts.steering, *steering_slopes(point, manifold, parts)] + [parts.partners] * (point.cross is not None)
     a, *whitened = jnp.split(stored(matmul(root, stored(blocks([plain])))), len(plain), axis=1)
     partners = a * point.powers[None] if point.cross is None else whitened.pop()

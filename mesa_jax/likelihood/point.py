@@ -8,6 +8,7 @@ is a vector: first the unknowns that the bands share (angles, then `sensors`), a
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from mesa_jax.arrays.manifold import Manifold, steering, turned
@@ -103,13 +104,16 @@ def for_each_sensor(point: Point, values: Array) -> Array:
     return flattened(jnp.broadcast_to(values[:, None], (*point.sensors.shape[:2], *values.shape[1:])))
 
 
-def in_use(point: Point) -> Array:
-    """Which unknowns belong to the model as it stands, in each band."""
+def in_use(point: Point, heard: Array | None = None) -> Array:
+    """Which unknowns belong to the model as it stands, in each band. One that is not `heard` has none of its own."""
     angles = joined(*[point.used] * max(point.directions.shape[1] - 1, 1))
     sensors = None if point.widths is None else for_each_sensor(point, point.widths > 0)
     cross = None if point.pairs is None else flattened(point.pairs >= 0)
     diffuse = None if point.diffuse_on is None else point.diffuse_on[None]
-    return laid_out(point, 1, angles=angles, sensors=sensors, powers=point.used, diffuse=diffuse, cross=cross) > 0
+    used = laid_out(point, 1, angles=angles, sensors=sensors, powers=point.used, diffuse=diffuse, cross=cross) > 0
+    if heard is None:
+        return used
+    return used & (heard[None] | widen(np.arange(len(used)) < layout_of(point).shared, used, 1))
 
 
 def moved(point: Point, change: Array, shared: Array | None = None) -> Point:
@@ -204,6 +208,13 @@ def build(point: Point, manifold: Manifold) -> Parts:
 def num_used(point: Point) -> Array:
     """How many sources there are, with no band axis."""
     return total(point.used[:, 0].astype(jnp.int32)).astype(jnp.int32)
+
+
+def error_width(point: Point) -> Array:
+    """The wider of the priors on the gains and the phases, with no band axis."""
+    if point.widths is None or GAIN not in groups_of(point):
+        return jnp.zeros_like(point.noise[0])
+    return point.widths[:2].max((0, 1))
 
 
 def num_pairs(point: Point) -> Array:

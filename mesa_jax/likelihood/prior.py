@@ -9,7 +9,7 @@ from jax import Array
 
 from mesa_jax.arrays.linear import LinearArray
 from mesa_jax.arrays.sensors import AnyArray
-from mesa_jax.linalg.lanes import total
+from mesa_jax.linalg.lanes import identity, total
 from mesa_jax.pytree import known, pytree
 from mesa_jax.scalars import check_positive
 
@@ -66,6 +66,28 @@ def power_deviations(powers: Array, used: Array) -> Array:
     """`ln p` less its mean over the slots in use, and zero in the others. Lanes are allowed."""
     logs, count = jnp.log(jnp.where(used, powers, 1)), jnp.maximum(total(used.astype(powers.dtype)), 1)
     return jnp.where(used, logs - (total(logs) / count)[None], 0)
+
+
+def spread_penalty(weight: Array, powers: Array, used: Array) -> Array:
+    """`weight/2 * sum((ln p - mean ln p)^2)`."""
+    return weight * total(power_deviations(powers, used) ** 2) / 2
+
+
+def spread_slopes(weight: Array, powers: Array, used: Array, exactness: Array | None = None) -> tuple[Array, Array]:
+    """That penalty's gradient in the powers, and a curvature from Gauss-Newton's (`exactness` 0) to the Hessian (1)."""
+    deviations, rates = power_deviations(powers, used), jnp.where(used, 1 / powers, 0)
+    own = identity(rates[:, None]) * (1 if exactness is None else (1 - exactness[None] * deviations)[None])
+    centring = own - 1 / jnp.maximum(total(used.astype(rates.dtype)), 1)[None, None]
+    return weight[None] * deviations * rates, weight[None, None] * rates[:, None] * rates[None] * centring
+
+
+def checked_prior(prior: Prior | None, num_sources: int, num_snapshots: Any, array: AnyArray) -> Prior:
+    """The prior, or an empty one for None, after `check_prior`."""
+    if num_snapshots is not None:
+        check_positive("num_snapshots", num_snapshots)
+    prior = Prior() if prior is None else prior
+    check_prior(prior, num_sources, num_snapshots, array)
+    return prior
 
 
 def check_prior(prior: Any, num_sources: int, num_snapshots: Any, array: AnyArray) -> None:

@@ -25,13 +25,12 @@ from mesa_jax.estimates.fields import parameters_of
 from mesa_jax.estimates.frame import Fit, Screened, estimate_each, finish, over_trials, screen
 from mesa_jax.estimates.model import IDEAL, Model
 from mesa_jax.likelihood.ideal import Parameters, floored_nll
-from mesa_jax.likelihood.prior import Prior, check_prior
+from mesa_jax.likelihood.prior import Prior, checked_prior
 from mesa_jax.linalg.promotion import standard_promotion
-from mesa_jax.scalars import check_positive
 from mesa_jax.solver.admm.published import fit_published
 from mesa_jax.solver.general.fit import LEAST_START, estimate_general, is_tuned, refine_general
 from mesa_jax.solver.newton.implicit import as_optimum
-from mesa_jax.solver.options import MesaOptions
+from mesa_jax.solver.options import MesaOptions, checked_options
 from mesa_jax.solver.problem import GridProblem, pose
 from mesa_jax.solver.tuned import fit_from, fit_tuned
 
@@ -70,10 +69,8 @@ def mesa(
     """
     covariance = checked_covariance(covariance, array)
     count = checked_num_sources(num_sources, array)
-    options = MesaOptions() if options is None else options
-    if not isinstance(options, MesaOptions):
-        raise ValueError(f"options must be a MesaOptions, such as MesaOptions(effort=2); got {type(options).__name__}.")
-    prior = _checked_prior(prior, count, num_snapshots, array)
+    options = checked_options(options)
+    prior = checked_prior(prior, count, num_snapshots, array)
     if options.published and jax.tree.leaves(prior):
         raise ValueError("Paper mode takes no prior. Leave out one of them, or pass the prior to refine afterwards.")
     model = checked_model(model, num_snapshots)
@@ -108,7 +105,7 @@ def refine(
     """
     covariance = checked_covariance(covariance, array)
     check_estimate(estimate, covariance, array)
-    prior = _checked_prior(prior, checked_num_sources(jnp.shape(estimate.powers)[-1], array), num_snapshots, array)
+    prior = checked_prior(prior, checked_num_sources(jnp.shape(estimate.powers)[-1], array), num_snapshots, array)
     model = checked_model(estimate.model if model is None else model, num_snapshots)
     if is_tuned(array, model) and estimate.frequencies is not None:
         start = Parameters(*map(jnp.asarray, (estimate.frequencies, estimate.powers, estimate.noise_power)))
@@ -125,14 +122,6 @@ def _carried_over(given: Info | None, descent: Info) -> Info:
     if given.mm_steps is not None and given.refinement_steps is None:  # paper mode, whose pytree has no place for them
         renewed = []
     return dataclasses.replace(jax.tree.map(jnp.asarray, given), **{name: getattr(descent, name) for name in renewed})
-
-
-def _checked_prior(prior: Prior | None, num_sources: int, num_snapshots: Any, array: AnyArray) -> Prior:
-    if num_snapshots is not None:
-        check_positive("num_snapshots", num_snapshots)
-    prior = Prior() if prior is None else prior
-    check_prior(prior, num_sources, num_snapshots, array)
-    return prior
 
 
 @partial(quick_jit, static_argnums=(2,))

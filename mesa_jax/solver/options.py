@@ -69,3 +69,10 @@ class MesaOptions:
     def paper(cls, **changes: Any) -> "MesaOptions":
         """Algorithm 1 with the paper's start and stopping rules. `max_outer=1` gives MESA-1."""
         return cls(**{"max_outer": 20, "max_inner": 1000, "published": True, **changes})
+
+
+def checked_options(options: Any) -> MesaOptions:
+    """The options, or the defaults for None."""
+    if not isinstance(options, MesaOptions | None):
+        raise ValueError(f"options must be a MesaOptions, such as MesaOptions(effort=2); got {type(options).__name__}.")
+    return MesaOptions() if options is None else options

@@ -13,7 +13,7 @@ import pytest
 
 import mesa_jax as mj
 from mesa_jax.analysis import cache, executables, store
-from mesa_jax.analysis.frames import run_on_frames
+from mesa_jax.analysis.frames import in_blocks, one_by_one
 from mesa_jax.arrays.geometries import Length
 
 
@@ -43,7 +43,8 @@ def test_a_program_is_traced_once_and_again_if_damaged(tmp_path, monkeypatch):
 
     def run(scale, power=1, spacing=0.5):
         store._held.clear()
-        return run_on_frames(job, scale * np.eye(2, dtype=complex), 3, mj.ula(2, spacing), power=power)["value"]
+        arguments = scale * np.eye(2, dtype=complex), 3, mj.ula(2, spacing)
+        return store.program(job, "job", *arguments, power=power)(*arguments)["value"]
 
     monkeypatch.setenv("MESA_JAX_CACHE_DIR", str(tmp_path))
     with cache.in_use():
@@ -61,7 +62,8 @@ def test_each_frame_gets_its_own_result(frames):
 
     numbers = np.arange(frames)
     stack = numbers[:, None, None] * np.ones((1, 2, 2), complex)
-    np.testing.assert_array_equal(run_on_frames(job, stack, numbers), numbers**2)
+    for run in (in_blocks, one_by_one):
+        np.testing.assert_array_equal(run(job, (stack, numbers)), numbers**2)
 
 
 def test_the_cache_drops_what_was_used_longest_ago(tmp_path, monkeypatch):

@@ -45,7 +45,7 @@ def fit_responses(
     covariance: Array, manifold: Manifold, directions: Array, used: Array, shifting: tuple[bool, ...]
 ) -> Responses:
     """The best fit from either start. `shifting` says along which components, if any, the sensors may have moved."""
-    problem = pose(covariance + _LOADING * identity(covariance), manifold, 0, Prior(), 1.0)
+    problem = pose(covariance + _LOADING * identity(covariance), manifold, Prior(), 1.0)
     problem, noise = dataclasses.replace(problem, directions_known=True), jnp.full(problem.bands, 0.1)
     widths = _WIDTH * jnp.array([1.0, 1.0, *shifting, *[0.0] * bool(shifting)])[:, None]
     blank = Point(directions, used, jnp.ones(used.shape) / used.sum(0)[None], noise, widths=widths)
@@ -85,8 +85,8 @@ def _assess(problem: Problem, point: Point) -> Responses:
     assert point.sensors is not None
     local, at, shape = expand(problem, point), layout_of(point), point.sensors.shape[:2]
     free = free_unknowns(problem, point, local.gradient)
-    ridge = identity(local.curvature) * local.curvature * _RIDGE
-    inverse = arrow.factor(arrow.holding(pinned(point, local.curvature) + ridge, free), at.shared).shared_inverse
+    curvature = arrow.loaded(pinned(point, local.curvature), arrow.diagonal_of(local.curvature) * _RIDGE)
+    inverse = arrow.factor(arrow.holding(curvature, free)).shared_inverse
     centring = jnp.kron(jnp.eye(shape[0]), jnp.eye(shape[1]) - 1 / shape[1])
     variances = jnp.diagonal(matmul(matmul(centring, inverse[at.sensors, at.sensors, 0]), centring))
     freedom = problem.bands * shape[1] ** 2 - free[at.shared :].sum() - free[at.sensors, 0].sum()

@@ -10,9 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from mesa_jax.arrays.grid import num_lobes
-from mesa_jax.arrays.manifold import RESOLVED, seen_distances
+from mesa_jax.arrays.manifold import RESOLVED, if_heard, num_heard, seen_distances
 from mesa_jax.likelihood.chance import small_sample_excess
-from mesa_jax.likelihood.derivatives import whiten_model
 from mesa_jax.likelihood.point import Point, in_use, layout_of, num_used
 from mesa_jax.linalg.lanes import diagonal, identity, total, whiten
 from mesa_jax.solver.general.choice.option import FEWEST_CHARGED
@@ -39,35 +38,44 @@ _FAINT = 0.1
 def source_charge(problem: Problem) -> Array:
     """In nats: `(1/2) ln L` for a power and `ln L` an angle, as in Bayesian criteria, and the log of the lobes."""
     assert problem.num_snapshots is not None
-    log_snapshots, others = jnp.log(jnp.maximum(problem.num_snapshots, FEWEST_CHARGED)), problem.bands - 1
+    log_snapshots, others = jnp.log(jnp.maximum(problem.num_snapshots, FEWEST_CHARGED)), num_heard(problem.manifold) - 1
     charge = (0.5 + problem.manifold.angles) * log_snapshots + jnp.log(num_lobes(problem.manifold)[0])
     return charge + _FALSE_MEAN * others + _FALSE_DEVIATIONS * others**0.5
 
 
-def count_score(problem: Problem, point: Point, score: Array) -> Array:
+def count_score(problem: Problem, point: Point, residual: Array, score: Array) -> Array:
     """The score of a fitted point, from its objective with the charges for its imperfections. The lowest is best."""
     assert problem.num_snapshots is not None
     misfit = problem.num_snapshots * (score - problem.least_value)
     if problem.bands > 1:
-        typical, roominess = _typical_misfit(problem, point)
+        typical, roominess = _typical_misfit(problem, point, residual)
         misfit = jnp.where(roominess > 0, misfit + roominess * (typical * _cut_due(problem, point) - misfit), misfit)
     return misfit + num_used(point).astype(score.dtype) * source_charge(problem)
 
 
-def _typical_misfit(problem: Problem, point: Point) -> tuple[Array, Array]:
+def scores_of(problem: Problem, merits: Array, offset: Array) -> Array:
+    """For one trial, each count's score. One above those tried gets the last one's fit, which it could match."""
+    assert problem.num_snapshots is not None
+    counts = jnp.arange(len(merits), dtype=merits.dtype)
+    last = jnp.where(jnp.isfinite(merits), counts, 0).argmax()
+    filled = jnp.where(counts > last, merits[last] + (counts - last) * source_charge(problem), merits)
+    return filled + problem.num_snapshots * (problem.least_value + offset)
+
+
+def _typical_misfit(problem: Problem, point: Point, residual: Array) -> tuple[Array, Array]:
     """The misfit in nats if every band had the geometric mean, and from 0 to 1 how clearly that is beyond chance.
 
     Its logarithm is the likelihood with a dispersion for each band, so a few bands that fit badly decide nothing.
     """
     assert problem.num_snapshots is not None
-    snapshots, sensors, bands = problem.num_snapshots, len(problem.covariance), problem.bands
-    residual = whiten_model(point, problem.manifold, problem.covariance).residual
+    snapshots, sensors, bands = problem.num_snapshots, len(problem.covariance), num_heard(problem.manifold)
     log_det = whiten(residual + identity(residual), jnp.finfo(snapshots.dtype).eps)[1]
     misfits = snapshots[None] * (total(diagonal(residual).real) - log_det)
 
-    spent = total((in_use(point) & ~at_floor(point))[layout_of(point).shared :].astype(snapshots.dtype)).mean(0)
+    fitted = (in_use(point, problem.manifold.heard) & ~at_floor(point))[layout_of(point).shared :]
+    spent = total(fitted.astype(snapshots.dtype)).sum(0) / bands
     chance = (jnp.maximum(sensors**2 - spent, 1) + small_sample_excess(sensors, snapshots)[0]) / 2
-    typical = jnp.exp(jnp.log(jnp.maximum(misfits, chance[None] / 2)).mean(0))
+    typical = jnp.exp(if_heard(problem.manifold, jnp.log(jnp.maximum(misfits, chance[None] / 2))).sum(0) / bands)
     excess = typical / (chance + _CHANCE_DEVIATIONS * jnp.sqrt(chance / bands)) - 1
     measurable = snapshots >= sensors  # a singular covariance has no finite misfit
     return bands * typical, jnp.where(measurable, jnp.clip(excess / _ROOM_EXCESS, 0, 1), 0)
@@ -89,7 +97,7 @@ def _leads(problem: Problem, point: Point) -> Array:
     noise = point.noise if point.diffuse is None else point.noise + point.diffuse
     powers = jnp.concatenate([jnp.where(point.used, point.powers, 0), _FAINT * noise[None]])
     weights = (powers / powers.max(0)[None]) ** _SHARPNESS
-    led = (weights / total(weights)[None])[:-1].sum(1)
+    led = if_heard(problem.manifold, weights / total(weights)[None])[:-1].sum(1)
     gaps = seen_distances(problem.manifold, point.directions)[:, :, 0] / RESOLVED
     clearance = jnp.where(led[None] > led[:, None], jnp.minimum(gaps, 1), 1).min(1)
     return clearance * led / jnp.maximum(total(led), jnp.finfo(led.dtype).eps)[None]

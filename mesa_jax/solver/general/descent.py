@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mesa_jax.arrays.manifold import LINE, allowed
+from mesa_jax.arrays.manifold import LINE, allowed, if_heard
 from mesa_jax.likelihood.derivatives import outward_slopes
 from mesa_jax.likelihood.ideal import noise_floor
 from mesa_jax.likelihood.point import Point, centred, laid_out, layout_of, moved, num_pairs
 from mesa_jax.linalg import arrow
 from mesa_jax.linalg.arranging import joined
-from mesa_jax.linalg.lanes import diagonal, identity, matmul, select, stored, total
+from mesa_jax.linalg.lanes import select, stored, total
 from mesa_jax.linalg.sharding import varying_with
 from mesa_jax.solver.general.objective import (
     Expansion,
@@ -79,7 +79,11 @@ def stepped(problem: Problem, descent: Descent) -> Point:
 def descend(problem: Problem, descent: Descent) -> Descent:
     """Try the step. Keep it and plan the next if the objective fell; shorten it if not."""
     trial = stepped(problem, descent)
-    local = expand(problem, trial)
+    return after_trial(problem, descent, trial, expand(problem, trial))[0]
+
+
+def after_trial(problem: Problem, descent: Descent, trial: Point, local: Expansion) -> tuple[Descent, Array]:
+    """The descent once its step has been evaluated, and whether the step was kept."""
     step, decrement, support, usable = _plan_step(problem, trial, local, descent)
     accepted = Descent(
         point=trial,
@@ -93,7 +97,7 @@ def descend(problem: Problem, descent: Descent) -> Descent:
         steps=descent.steps + 1,
     )
     has_fallen = jnp.isfinite(local.value) & (local.value <= descent.value + descent.rounding)
-    return select(has_fallen, accepted, backtracked(descent))
+    return select(has_fallen, accepted, backtracked(descent)), has_fallen
 
 
 def _plan_step(problem: Problem, point: Point, local: Expansion, last: Descent) -> tuple[Array, ...]:
@@ -104,41 +108,40 @@ def _plan_step(problem: Problem, point: Point, local: Expansion, last: Descent) 
     if point.pairs is not None:
         waiting = (last.steps == 0) & (num_pairs(point) > 0)
         free &= ~(waiting[None, None] & (laid_out(point, 0, angles=jnp.ones(())) > 0))
-    scale, room = stored(diagonal(local.curvature)), room_to_fall(point)
+    scale, room = stored(arrow.diagonal_of(local.curvature)), room_to_fall(point)
     levenberg = (last.damping + 16 * jnp.finfo(scale.dtype).eps)[None, None] * scale
     restraint = stored(_restraint(problem, point, local) + levenberg)
-    curvature = arrow.holding(pinned(point, local.curvature) + identity(local.curvature) * restraint[None], free)
+    curvature = arrow.loaded(pinned(point, local.curvature), restraint)
     lowest = stored(-room * jnp.where(room**2 * scale < _NEGLIGIBLE_CHANGE**2, 1, 1 - _LEAST_KEPT))
-    step, variances = _bounded_step(problem, at.shared, curvature, local.gradient, free, lowest, last)
+    step, variances = _bounded_step(problem, curvature, local.gradient, free, lowest, last)
 
-    decrement = jnp.abs(_dot(step, matmul(curvature, step[:, None])[:, 0])) / 2
+    decrement = jnp.abs(_dot(step, arrow.times(curvature, step))) / 2
     # A noise power on its way to zero promises ever less, but must arrive for its derivative to be held.
     decrement += jnp.where((step[at.noise] < -room[at.noise] / 2).any((0, 1)), 10 * tolerance(problem), 0)
     decrement = jnp.where(waiting, jnp.maximum(decrement, problem.bands), decrement)
-    support = _support(point, variances[at.powers])
+    support = _support(problem, point, variances[: len(point.used)])
     return step * _shortening(problem, point, step)[None, None], decrement, support, jnp.isfinite(decrement)
 
 
 def _bounded_step(
-    problem: Problem, shared: int, curvature: Array, gradient: Array, free: Array, lowest: Array, last: Descent
+    problem: Problem, curvature: arrow.Blocks, gradient: Array, free: Array, lowest: Array, last: Descent
 ) -> tuple[Array, Array]:
-    """The step, and the variances. What would fall below `lowest` is held there, and the rest are solved again."""
+    """The step, and each band's own variances. What would fall below `lowest` is held there while the rest move."""
 
     def solve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         number, step, variances = carry
         held = free & (step <= lowest)
         moves, rest = stored(jnp.where(held, lowest, 0)), free & ~held
-        system = arrow.factor(arrow.holding(curvature, rest), shared)
-        pressed = jnp.where(rest, gradient + matmul(curvature, moves[:, None])[:, 0], 0)
+        system = arrow.factor(arrow.holding(curvature, rest))
+        pressed = jnp.where(rest, gradient + arrow.times(curvature, moves), 0)
         step = jnp.where(held, moves, _secant_step(problem, system, pressed, rest, last))
-        latest = joined(jnp.ones_like(step[:shared]), stored(arrow.own_diagonal(system)))
-        return number + 1, step, jnp.where(number == 0, latest, variances)
+        return number + 1, step, jnp.where(number == 0, arrow.own_diagonal(system), variances)
 
     def unsettled(carry: tuple[Array, Array, Array]) -> Array:
         return (carry[0] == 0) | ((carry[0] < _MOST_SOLVES) & (carry[1] < lowest).any())
 
     unsolved = jnp.full_like(gradient, jnp.inf)
-    _, step, variances = lax.while_loop(unsettled, solve, (jnp.int32(0), unsolved, unsolved))
+    _, step, variances = lax.while_loop(unsettled, solve, (jnp.int32(0), unsolved, unsolved[len(curvature.shared) :]))
     return stored(jnp.maximum(step, lowest)), variances
 
 
@@ -191,9 +194,9 @@ def _secant_step(problem: Problem, system: arrow.Arrow, gradient: Array, free: A
     return stored(-step - (along - rate * _dot(change, step))[None, None] * move)
 
 
-def _support(point: Point, variances: Array) -> Array:
+def _support(problem: Problem, point: Point, variances: Array) -> Array:
     """What the objective would gain without each source, the other unknowns being free."""
-    losses = loss_without(jnp.maximum(point.powers**2 / variances, 0))
+    losses = loss_without(jnp.maximum(if_heard(problem.manifold, point.powers**2 / variances), 0))
     return jnp.where(point.used.any(1, keepdims=True), losses.sum(1, keepdims=True), jnp.inf)
 
 

@@ -33,11 +33,10 @@ def _as_optimum_jvp(primals: tuple[Point, Problem], tangents: tuple[Any, Any]) -
     imbalance = jax.jvp(lambda data: expand(data, point).gradient, (problem,), (tangents[1],))[1]
     local = expand(problem, point)
     crossed, second = hessian_excess(point, problem.manifold, local.model, local.rows, partial(penalty, problem))
-    hessian = fisher_of(local.rows) + 2 * crossed + second
+    hessian = arrow.split(fisher_of(local.rows) + 2 * crossed + second, layout_of(point).shared)
     free = _free(*lax.stop_gradient((problem, point, local.gradient)))
-    shared = layout_of(point).shared
-    free &= arrow.factor(arrow.holding(lax.stop_gradient(hessian), free), shared).definite
-    system = arrow.factor(arrow.holding(hessian, free), shared)
+    free &= arrow.factor(arrow.holding(lax.stop_gradient(hessian), free)).definite
+    system = arrow.factor(arrow.holding(hessian, free))
     move = -arrow.solve(system, jnp.where(free, imbalance, 0)[:, None])[:, 0]
     return point, jax.jvp(lambda change: moved(point, change, change[:, :1]), (jnp.zeros_like(move),), (move,))[1]
 

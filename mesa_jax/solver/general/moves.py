@@ -52,9 +52,9 @@ def weakest(point: Point, support: Array, memory: Memory, rank: Array) -> Array:
 
 
 def apply_move(
-    problem: Problem, point: Point, support: Array, memory: Memory, move: Array, turn: Array
+    problem: Problem, point: Point, support: Array, memory: Memory, move: Array, turn: Array, room: Array
 ) -> tuple[Point, Memory]:
-    """The start of the next descent."""
+    """The start of the next descent. Sources are added in correlated pairs while there is `room` for two."""
 
     def is_any(*moves: int) -> Array:
         return jnp.stack([move == one for one in moves]).any(0)
@@ -77,7 +77,7 @@ def apply_move(
     adding, splitting = is_any(GROW, _RELOCATE, _ADD, _RESTART, _RENEW, _AFRESH, REPAIR), is_any(_TRANSFER, _SPLIT)
     paired = None
     if point.pairs is not None:
-        paired = is_any(GROW, _RESTART, _RENEW) & host.used.any((0, 1)) & (num_used(host) + 2 <= problem.num_sources)
+        paired = is_any(GROW, _RESTART, _RENEW) & (num_used(host) + 2 <= room)
         paired |= move == REPAIR
     nothing = Addition(host.directions[:2], host.powers[:2])
     directions, powers = lax.cond(

@@ -8,18 +8,19 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from mesa_jax.arrays.manifold import sector_offsets
-from mesa_jax.likelihood.derivatives import Whitened, derivative_rows, fisher_of, gradient_of, whiten_model
+from mesa_jax.likelihood.derivatives import Whitened, derivative_rows, gradient_of, whiten_model
 from mesa_jax.likelihood.ideal import noise_floor
 from mesa_jax.likelihood.point import Point, in_use, laid_out, layout_of
+from mesa_jax.linalg import arrow
 from mesa_jax.linalg.lanes import diagonal, stored, widen
-from mesa_jax.solver.general.problem import Problem, penalty, penalty_slopes
+from mesa_jax.solver.general.problem import Problem, penalty, with_penalty
 
 # Well above the information that one snapshot gives on a logarithm.
 _PIN = 10.0
 
 
 class Expansion(NamedTuple):
-    """The objective, summed over bands; each band's gradient and Fisher matrix with the priors'; and their makings.
+    """The objective, summed over bands; its gradient and Fisher matrix with the priors'; and their makings.
 
     `rounding` is the error in `value`.
     """
@@ -27,7 +28,7 @@ class Expansion(NamedTuple):
     value: Array
     rounding: Array
     gradient: Array
-    curvature: Array
+    curvature: arrow.Blocks
     model: Whitened
     rows: Array
 
@@ -36,26 +37,26 @@ def expand(problem: Problem, point: Point) -> Expansion:
     """Evaluate the objective and its derivatives."""
     model = whiten_model(point, problem.manifold, problem.covariance)
     rows = derivative_rows(point, problem.manifold, model.parts, model.root)
-    gradient, curvature = gradient_of(rows, model.residual), fisher_of(rows)
-    inverse_size = jnp.sqrt(len(model.root) * diagonal(curvature)[layout_of(point).noise.start])
+    at = layout_of(point)
+    fisher = arrow.gram(rows, at.shared)
+    inverse_size = jnp.sqrt(len(model.root) * diagonal(fisher.own)[at.noise.start - at.shared])
     rounding = jnp.finfo(rows.dtype).eps * jnp.sum(inverse_size + 8 * jnp.abs(model.nll), axis=0)
-    if point.sensors is not None or problem.precision is not None or problem.wall is not None:
-        slope, bend = penalty_slopes(problem, point)
-        gradient, curvature = gradient + slope, curvature + bend
+    gradient, curvature = with_penalty(problem, point, gradient_of(rows, model.residual), fisher)
     value = jnp.sum(model.nll + penalty(problem, point), axis=0)
-    return Expansion(value, rounding, stored(gradient), stored(curvature), model, rows)
+    return Expansion(value, rounding, stored(gradient), curvature, model, rows)
 
 
-def pinned(point: Point, curvature: Array) -> Array:
+def pinned(point: Point, curvature: arrow.Blocks) -> arrow.Blocks:
     """The curvature, made to resist a change common to all sensors.
 
     No data show one, and `centred` rules it out. Left free, it would make every power look as uncertain as a gain.
     """
     if point.sensors is None:
         return curvature
-    groups = np.full(len(curvature), -1)
+    groups = np.full(len(curvature.shared), -1)
     groups[layout_of(point).sensors] = np.repeat(np.arange(len(point.sensors)), point.sensors.shape[1])
-    return curvature + widen((groups[:, None] == groups) & (groups >= 0), curvature, 2) * _PIN
+    together = widen((groups[:, None] == groups) & (groups >= 0), curvature.shared, 2)
+    return curvature._replace(shared=curvature.shared + together * (_PIN * len(point.noise)))
 
 
 def power_floor(dtype: DTypeLike) -> float:
@@ -85,4 +86,4 @@ def free_unknowns(problem: Problem, point: Point, gradient: Array) -> Array:
         held = held.at[:slots].set(at_edge & (offsets * gradient[:slots].sum(1, keepdims=True) <= 0))
     if problem.directions_known:
         held = held.at[layout_of(point).angles].set(True)
-    return in_use(point) & ~held
+    return in_use(point, problem.manifold.heard) & ~held

@@ -7,10 +7,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mesa_jax.arrays.manifold import LINE, Manifold, tangents
+from mesa_jax.arrays.manifold import LINE, Manifold, if_heard, num_heard, tangents
 from mesa_jax.likelihood.ideal import noise_floor
-from mesa_jax.likelihood.point import Point, for_each_sensor, laid_out, layout_of
-from mesa_jax.likelihood.prior import Prior, log_power_precision, power_deviations
+from mesa_jax.likelihood.point import Point, for_each_sensor, laid_out
+from mesa_jax.likelihood.prior import Prior, log_power_precision, spread_penalty, spread_slopes
+from mesa_jax.linalg import arrow
 from mesa_jax.linalg.arranging import flattened
 from mesa_jax.linalg.lanes import identity, squared_norm, total, whiten
 from mesa_jax.pytree import pytree
@@ -20,6 +21,8 @@ from mesa_jax.pytree import pytree
 _WALL_MARGIN = 1e-3
 # A group that is held at zero is still given this prior width, at which the choice of model examines it.
 _PROBING_WIDTH = 0.1
+# Chance leaves a misfit within this many standard deviations of its mean.
+_CHANCE_DEVIATIONS = 4
 
 
 @pytree("directions_known")
@@ -29,7 +32,6 @@ class Problem:
 
     Attributes:
         covariance: `(M, M, bands)`, each with a unit mean diagonal.
-        num_sources: Traced, so that one compilation serves every count up to the number of slots.
         num_snapshots: In each band, or None.
         least_value: The `nll` of unstructured covariances, which no model beats.
         wall, stiffness: The distance between unit vectors at which the least separation begins to push, and how hard.
@@ -39,7 +41,6 @@ class Problem:
 
     manifold: Manifold
     covariance: Array
-    num_sources: Array
     num_snapshots: Array | None
     least_value: Array
     wall: Array | None
@@ -49,11 +50,11 @@ class Problem:
 
     @property
     def bands(self) -> int:
-        """How many bands there are."""
+        """How many bands there is room for."""
         return self.covariance.shape[2]
 
 
-def pose(covariance: Array, manifold: Manifold, num_sources: Any, prior: Prior, num_snapshots: Any) -> Problem:
+def pose(covariance: Array, manifold: Manifold, prior: Prior, num_snapshots: Any) -> Problem:
     """Gather one trial's data in the precision of its `(M, M, bands)` covariances."""
     real, fixed = covariance.real.dtype, lax.stop_gradient(covariance)
     root, log_det = whiten(fixed + noise_floor(real) * identity(fixed), noise_floor(real))
@@ -67,9 +68,22 @@ def pose(covariance: Array, manifold: Manifold, num_sources: Any, prior: Prior, 
     if prior.power_spread_db is not None:
         precision = jnp.asarray(log_power_precision(prior, num_snapshots), real)
     snapshots = None if num_snapshots is None else jnp.asarray(num_snapshots, real)
-    least_value = jnp.sum(log_det + len(fixed))
-    count = jnp.asarray(num_sources, jnp.int32)
-    return Problem(manifold, covariance, count, snapshots, least_value, wall, stiffness, precision)
+    least_value = jnp.sum(if_heard(manifold, log_det + len(fixed)))
+    return Problem(manifold, covariance, snapshots, least_value, wall, stiffness, precision)
+
+
+def beyond_chance(problem: Problem, value: Array) -> Array:
+    """By how many nats an objective is higher than sampling could leave it; zero with no snapshot count."""
+    if problem.num_snapshots is None:
+        return jnp.zeros_like(value)
+    freedom = num_heard(problem.manifold) * len(problem.covariance) ** 2
+    limit = (freedom + _CHANCE_DEVIATIONS * (2 * freedom) ** 0.5) / 2
+    return jnp.maximum(problem.num_snapshots * (value - problem.least_value) - limit, 0)
+
+
+def is_beyond_chance(problem: Problem, value: Array) -> Array:
+    """Whether it is so at all."""
+    return beyond_chance(problem, value) > 0
 
 
 def prior_weights(problem: Problem, widths: Array) -> Array:
@@ -84,39 +98,38 @@ def penalty(problem: Problem, point: Point) -> Array:
     if point.sensors is not None and point.widths is not None:
         value += total(prior_weights(problem, point.widths) * total(point.sensors**2, axis=1)) / (2 * problem.bands)
     if problem.precision is not None:
-        value += problem.precision[None] * total(power_deviations(point.powers, point.used) ** 2) / 2
+        value += if_heard(problem.manifold, spread_penalty(problem.precision[None], point.powers, point.used))
     if problem.stiffness is not None:
         value += problem.stiffness[None] * jnp.sum(jnp.maximum(overlaps(problem, point)[0], 0) ** 2, axis=(0, 1)) / 4
     return value
 
 
-def penalty_slopes(problem: Problem, point: Point) -> tuple[Array, Array]:
-    """The gradient of `penalty`, and its Gauss-Newton curvature."""
-    at, parts, blocks = layout_of(point), {}, []
-    weights = None
+def with_penalty(problem: Problem, point: Point, gradient: Array, blocks: arrow.Blocks) -> tuple[Array, arrow.Blocks]:
+    """The likelihood's gradient and curvature, with the gradient of `penalty` and its Gauss-Newton curvature."""
+    slopes = {}
     if point.sensors is not None and point.widths is not None:
         weights = for_each_sensor(point, prior_weights(problem, point.widths)) / problem.bands
-        parts["sensors"] = weights * flattened(point.sensors)
+        slopes["sensors"] = weights * flattened(point.sensors)
+        blocks = arrow.loaded(blocks, laid_out(point, 0, sensors=weights))
     if problem.precision is not None:
-        rates = jnp.where(point.used, 1 / point.powers, 0)
-        parts["powers"] = problem.precision[None, None] * power_deviations(point.powers, point.used) * rates
-        count = jnp.maximum(total(point.used.astype(rates.dtype)), 1)
-        centring = identity(rates[:, None]) - 1 / count[None, None]
-        blocks.append((at.powers, problem.precision[None, None, None] * rates[:, None] * rates[None] * centring))
+        weight = if_heard(problem.manifold, jnp.broadcast_to(problem.precision[None], point.noise.shape))
+        slopes["powers"], bend = spread_slopes(weight, point.powers, point.used)
+        blocks = blocks._replace(own=_in_corner(blocks.own, bend))
     if problem.stiffness is not None:
         depth, opening = overlaps(problem, point)
         pushing = jnp.where((depth > 0)[None], opening, 0)
-        parts["angles"] = -problem.stiffness[None, None] * flattened(jnp.sum(pushing * depth[None], axis=2))
+        slopes["angles"] = -problem.stiffness[None, None] * flattened(jnp.sum(pushing * depth[None], axis=2))
         own = jnp.sum(pushing[:, None] * pushing[None], axis=3, keepdims=True) * identity(depth)[None, None]
         springs = (own + pushing[:, None] * pushing.swapaxes(1, 2)[None]).swapaxes(1, 2)
-        size = at.angles.stop
-        blocks.append((at.angles, problem.stiffness[None, None, None] * springs.reshape(size, size, *depth.shape[2:])))
-    diagonal = laid_out(point, 0, sensors=weights)
-    curvature = identity(diagonal[:, None]) * diagonal[None]
-    for place, block in blocks:
-        edges = [(place.start, len(diagonal) - place.stop)] * 2
-        curvature += jnp.pad(block, edges + [(0, 0)] * (block.ndim - 2))
-    return laid_out(point, 0, **parts), curvature
+        springs = springs.reshape(*[len(slopes["angles"])] * 2, *depth.shape[2:])
+        bend = problem.bands * problem.stiffness[None, None, None] * springs
+        blocks = blocks._replace(shared=_in_corner(blocks.shared, bend))
+    return (gradient + laid_out(point, 0, **slopes) if slopes else gradient), blocks
+
+
+def _in_corner(matrix: Array, block: Array) -> Array:
+    """The matrix with a smaller one added to its first rows and columns."""
+    return matrix + jnp.pad(block, [(0, len(matrix) - len(block))] * 2 + [(0, 0)] * (block.ndim - 2))
 
 
 def as_unit_vectors(directions: Array) -> tuple[Array, list[Array]]:

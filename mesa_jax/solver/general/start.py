@@ -1,4 +1,4 @@
-"""Where one trial's search begins: at the tuned solver's answer on a line's grid, and with no sources elsewhere."""
+"""Where one trial's search begins: with no sources, or for a given count on a line's grid, at the tuned solver's."""
 
 from typing import NamedTuple
 
@@ -28,10 +28,11 @@ _LOUD_WIDTH = 0.64
 
 
 class Start(NamedTuple):
-    """The point, the effort of search that is still due, and ADMM's counts."""
+    """The point, the effort of search that is still due, whether the tuned solver has searched, and its counts."""
 
     point: Point
     effort: Array
+    searched: Array
     info: Info
 
 
@@ -85,21 +86,21 @@ def grid_for(array: AnyArray, prior: Prior, count: int) -> tuple[LinearArray, np
 
 
 def first_start(
-    problem: Problem, array: AnyArray, most: int, options: MesaOptions, prior: Prior, model: Model
+    problem: Problem, array: AnyArray, count: int, options: MesaOptions, prior: Prior, model: Model
 ) -> Start:
-    """The start for the problem's count, with slots for `most`."""
-    manifold, empty, effort = problem.manifold, no_sources(problem, most, model), jnp.asarray(options.effort)
-    if (grid := grid_for(array, prior, most)) is None:
-        return Start(empty, effort, Info())
+    """The start for this many sources."""
+    manifold, empty, effort = problem.manifold, no_sources(problem, count, model), jnp.asarray(options.effort)
+    if (grid := grid_for(array, prior, count)) is None:
+        return Start(empty, effort, jnp.zeros((), bool), Info())
     line, channels = grid
-    covariance, count = problem.covariance[..., 0], jnp.maximum(problem.num_sources, 1)
+    covariance = problem.covariance[..., 0]
     if _allows_for_loud_channels(problem, model):
         covariance -= jnp.diag(_excess_noise(problem)[0][:, 0])
     covariance = covariance[np.ix_(channels, channels)]
-    fit = fit_tuned(tuned.pose(covariance, line, count, prior, problem.num_snapshots), options, most)
+    fit = fit_tuned(tuned.pose(covariance, line, count, prior, problem.num_snapshots), options, count)
     frequencies, powers, noise = fit.parameters
     directions = jnp.pad(frequencies / line.spacing, (0, 1))[:, None, None]
-    used = jnp.arange(most + 1)[:, None] < problem.num_sources
+    used = jnp.arange(count + 1)[:, None] < count
     if manifold.normal is not None:
         used &= manifold.normal.any()  # positions that were learned may have left the line on which they were built
         across, along, sines = manifold.normal[None], tangents(manifold.normal[None])[0], jnp.clip(directions, -1, 1)
@@ -113,4 +114,9 @@ def first_start(
         powers=jnp.where(used, jnp.pad(powers, (0, 1))[:, None], empty.powers),
         noise=jnp.where(used.any(), noise, empty.noise),
     )
-    return Start(point, effort, Info(fit.info.iterations, fit.info.mm_steps, nll_history=fit.info.nll_history))
+    return Start(
+        point,
+        effort,
+        jnp.asarray(manifold.normal is None),
+        Info(fit.info.iterations, fit.info.mm_steps, nll_history=fit.info.nll_history),
+    )

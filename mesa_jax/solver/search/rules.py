@@ -14,11 +14,10 @@ LEAST_EXCESS = 0.2
 SHARE_TO_NOISE = 0.3
 # A prior that ties the sources together props up false ones against the test of need, which is raised by this factor.
 PRIOR_NEED = 5
-# A model with many sources too many always shows a need, and searching it would take most of a count's time. So only
-# counts up to this many beyond the best so far are searched.
+# Once the data are explained, counts up to this many beyond the best so far are tried.
 SEARCHED_BEYOND = 2
 # A candidate is given up, from its third step, when this many times its predicted fall would not make it the best.
-_OPTIMISM = 10
+OPTIMISM = 10
 
 
 def in_turn(moves: tuple[int, ...], failures: Array) -> tuple[Array, Array]:
@@ -51,6 +50,11 @@ def share_of_patience(need: Array, least: float, full: float) -> Array:
     return jnp.minimum(jnp.log(jnp.maximum(need / least, 1)) / jnp.log(full / least), 1)
 
 
+def better_by(misfit: Array, rounding: Array, bands: int = 1) -> Array:
+    """How far below another an optimum must be to count as better, and not as the same one reached again."""
+    return jnp.clip(1e-3 * misfit, 1e-10, 1e-4 * bands) + 4 * rounding
+
+
 def is_hopeless(value: Array, decrement: Array, steps: Array, to_beat: Array) -> Array:
     """Whether a candidate's descent can be given up."""
-    return (value - _OPTIMISM * decrement > to_beat) & (steps >= 3)
+    return (value - OPTIMISM * decrement > to_beat) & (steps >= 3)

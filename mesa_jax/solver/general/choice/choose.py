@@ -6,19 +6,23 @@ import jax.numpy as jnp
 from jax import Array
 
 from mesa_jax.likelihood.point import Point
-from mesa_jax.linalg.lanes import diagonal, identity, select, stored
+from mesa_jax.linalg import arrow
+from mesa_jax.linalg.lanes import select, stored
 from mesa_jax.solver.general.choice.option import Optimum, ridge
 from mesa_jax.solver.general.choice.terms import term_options
 from mesa_jax.solver.general.choice.widths import width_option
-from mesa_jax.solver.general.objective import expand, free_unknowns
-from mesa_jax.solver.general.problem import Problem
+from mesa_jax.solver.general.objective import Expansion, free_unknowns
+from mesa_jax.solver.general.problem import Problem, beyond_chance
+
+# In one band, where no model fits, every term gains more than chance. A new one must also take this share of the rest.
+_SHARE_OF_MISFIT = 0.05
 
 
 class Choice(NamedTuple):
-    """The point with the best change of model, whether there was one, and the charge for the model as it was."""
+    """The point with the best change of model, its gain (zero for none), and the charge for the model as it was."""
 
     point: Point
-    changed: Array
+    gain: Array
     charge: Array
 
 
@@ -27,15 +31,15 @@ def has_choices(point: Point) -> bool:
     return any(part is not None for part in (point.pairs, point.diffuse, point.sensors))
 
 
-def choose(problem: Problem, point: Point) -> Choice:
+def choose(problem: Problem, point: Point, local: Expansion) -> Choice:
     """Weigh every change by what it takes from `L nll` against what it is charged."""
     assert problem.num_snapshots is not None
-    local = expand(problem, point)
-    loading = ridge(local.rows) * diagonal(local.curvature) + jnp.finfo(local.rows.dtype).tiny ** 0.5
-    local = local._replace(curvature=stored(local.curvature + identity(local.curvature) * stored(loading)[None]))
-    optimum = Optimum(point, local, free_unknowns(problem, point, local.gradient), problem.num_snapshots)
-    options = term_options(optimum) + ([] if point.sensors is None else [width_option(problem, optimum)])
+    loading = ridge(local.rows) * arrow.diagonal_of(local.curvature) + jnp.finfo(local.rows.dtype).tiny ** 0.5
+    local = local._replace(curvature=arrow.loaded(local.curvature, stored(loading)))
+    hurdle = _SHARE_OF_MISFIT * (problem.bands == 1) * beyond_chance(problem, local.value)
+    optimum = Optimum(point, local, free_unknowns(problem, point, local.gradient), problem.num_snapshots, hurdle)
+    options = term_options(problem, optimum) + ([] if point.sensors is None else [width_option(problem, optimum)])
     best, gain = point, jnp.zeros_like(local.value)
     for option in options:
         best, gain = select(option.gain > gain, (option.point, option.gain), (best, gain))
-    return Choice(best, gain > 0, sum((option.charge for option in options), jnp.zeros_like(gain)))
+    return Choice(best, gain, sum((option.charge for option in options), jnp.zeros_like(gain)))

@@ -17,12 +17,14 @@ HYSTERESIS = 0.5
 
 
 class Optimum(NamedTuple):
-    """A point, the expansion there, its free unknowns, and the snapshot count."""
+    """A point, the expansion there, its free unknowns, the snapshot count, and what a new term must gain
+    beyond its charge."""
 
     point: Point
     local: Expansion
     free: Array
     snapshots: Array
+    hurdle: Array
 
 
 class Option(NamedTuple):

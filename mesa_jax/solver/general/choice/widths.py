@@ -35,11 +35,11 @@ _DISCOUNT = ENTRY_CHARGE
 
 def width_option(problem: Problem, optimum: Optimum) -> Option:
     """Each group's best width, given the others as they are."""
-    point, local, free, snapshots = optimum
+    point, local, free, snapshots, hurdle = optimum
     assert point.sensors is not None and point.widths is not None
     at, weights = layout_of(point), prior_weights(problem, point.widths)
     examined = free.at[at.sensors].set(True)
-    _, coupling, complement = arrow.eliminate(arrow.holding(local.curvature, examined), at.shared)
+    _, coupling, complement = arrow.eliminate(arrow.holding(local.curvature, examined))
     slope, free = arrow.reduced_right(coupling, jnp.where(examined, local.gradient, 0)[:, None]), free[: at.shared, :1]
     typical = widen(np.array([_TYPICAL[name] for name in groups_of(point)], weights.dtype), weights, 1)
     ladder = widen(_LADDER.astype(weights.dtype), weights[None], 1)
@@ -50,6 +50,7 @@ def width_option(problem: Problem, optimum: Optimum) -> Option:
     rungs = joined(0 * ladder[:1], ladder) * typical[None]
 
     gain = evidence.max(0) - jnp.where(jnp.abs(rungs - point.widths[None]) <= 0.1 * rungs, evidence, 0).sum(0)
+    gain -= jnp.where(point.widths == 0, hurdle[None, None], 0)
     # A noisy channel looks like a wrong gain at first, and wide gains would mislead the angles. So they wait for it.
     is_noise = widen(np.array([name == NOISE for name in groups_of(point)]), gain, 1)
     noise_gain = jnp.where(is_noise, gain, 0).max(0)
@@ -60,7 +61,7 @@ def width_option(problem: Problem, optimum: Optimum) -> Option:
     changed = select(((widths == 0) & (point.widths > 0)).any((0, 1)), uncorrelated(changed), changed)
 
     # Laplace's term is half of `ln det(posterior precision / prior precision)`, with the angles taken out first.
-    pivots = diagonal(whiten(arrow.holding(complement, free), jnp.finfo(weights.dtype).tiny)[0])[at.sensors] ** -2
+    pivots = diagonal(whiten(arrow.only(complement, free), jnp.finfo(weights.dtype).tiny)[0])[at.sensors] ** -2
     laplace = jnp.where(free[at.sensors], jnp.log(jnp.maximum(pivots / for_each_sensor(point, weights), 1)), 0)
     charge = jnp.where(point.widths > 0, _charge(point.widths / typical), 0).sum((0, 1)) + laplace.sum((0, 1)) / 2
     charge -= _DISCOUNT * jnp.maximum(is_on.sum((0, 1)) - 1, 0)
@@ -81,7 +82,7 @@ def _marginals(point: Point, complement: Array, slope: Array, free: Array, weigh
     (groups, sensors), first = point.sensors.shape[:2], layout_of(point).sensors.start
     owners = np.pad(np.repeat(np.arange(groups), sensors), (first, 0), constant_values=-1)
     among = free[:, None] | widen(owners[:, None] == np.arange(groups), free[:, None], 2)
-    inverse = invert(arrow.holding(complement[:, :, None], among))[0]
+    inverse = invert(arrow.only(complement[:, :, None], among))[0]
     fall = stored(matmul(inverse, jnp.where(among[:, None], slope[:, :, None], 0)))
     places = [slice(first + group * sensors, first + (group + 1) * sensors) for group in range(groups)]
     covariance = joined(*(inverse[place, place, group][None] for group, place in enumerate(places)))

@@ -1,0 +1,83 @@
+"""The search of one frame as three programs, whose shapes depend on the numbers of sensors and little else.
+
+Positions, wavelengths, the counts to try, the effort and the prior's numbers all reach them as values.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mesa_jax.analysis.fields import Fields
+from mesa_jax.arrays.manifold import Manifold
+from mesa_jax.estimates.estimate import Info
+from mesa_jax.estimates.fields import Bands, screen_bands
+from mesa_jax.estimates.model import Model
+from mesa_jax.inference.count import counted
+from mesa_jax.inference.errors import errors_of
+from mesa_jax.inference.fitted import as_fitted
+from mesa_jax.inference.goodness import fit_of
+from mesa_jax.likelihood.point import Point
+from mesa_jax.likelihood.prior import Prior
+from mesa_jax.solver.general.fit import finish, task_for
+from mesa_jax.solver.general.problem import pose
+from mesa_jax.solver.general.search import advance, search
+from mesa_jax.solver.general.start import no_sources
+from mesa_jax.solver.general.state import DONE, Found, Plan, Search, Task, begin_search, outcome
+
+_PLAN = Plan(weigh=True)
+
+
+class Request(NamedTuple):
+    """What all the frames share. The prior's sector is in the manifold."""
+
+    manifold: Manifold
+    model: Model
+    prior: Prior
+    fewest: Any
+    most: Any
+    effort: Any
+
+
+def begin(covariance: Array, num_snapshots: Array, request: Request, *, room: int) -> tuple[Task, Bands, Search]:
+    """A search with room for this many sources."""
+    task, bands, start = _posed(covariance, num_snapshots, request, room)
+    return task, bands, begin_search(_PLAN, task, start)
+
+
+def go_on(task: Task, state: Search, steps: Array) -> Search:
+    """The search once it is done, or has taken this many steps in all."""
+    return lax.while_loop(lambda now: (now.stage < DONE) & (now.steps < steps), partial(advance, _PLAN, task), state)
+
+
+def conclude(task: Task, bands: Bands, state: Search, model: Model) -> Fields:
+    """The fields that `fields.py` describes, for every slot."""
+    return _described(outcome(_PLAN, task, state), task, bands, model)
+
+
+def whole(covariance: Array, num_snapshots: Array, request: Request, *, room: int) -> Fields:
+    """All three, for `vmap`."""
+    task, bands, start = _posed(covariance, num_snapshots, request, room)
+    return _described(search(_PLAN, task, start), task, bands, request.model)
+
+
+def _posed(covariance: Array, num_snapshots: Array, request: Request, room: int) -> tuple[Task, Bands, Point]:
+    bands = screen_bands(covariance, request.manifold.heard)
+    problem = pose(bands.covariance, request.manifold, request.prior, num_snapshots)
+    task = task_for(problem, request.fewest, request.most, request.effort)
+    return task, bands, no_sources(problem, room, request.model)
+
+
+def _described(found: Found, task: Task, bands: Bands, model: Model) -> Fields:
+    room, none = len(found.doubtful) - 1, jnp.zeros((), jnp.int32)
+    estimate, point = finish(found, task.problem, model, bands, room, Info(iterations=none, mm_steps=none))
+    fitted, count = as_fitted(task.problem, point, bands), counted(found, task.problem, bands, room)
+    state = estimate.model and {name: leaf for name, leaf in vars(estimate.model).items() if name not in vars(model)}
+    return {name: value for name, value in vars(estimate).items() if name != "model"} | {
+        "info": {name: value for name, value in vars(estimate.info).items() if value is not None},
+        "standard_errors": errors_of(fitted, model)._asdict(),
+        "goodness_of_fit": fit_of(fitted)._asdict(),
+        "source_count": vars(count),
+        "model_state": state,
+    }

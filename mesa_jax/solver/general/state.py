@@ -1,0 +1,140 @@
+"""What a search is asked, where it stands, and what it has found."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from mesa_jax.likelihood.point import Point, num_used
+from mesa_jax.linalg.lanes import select
+from mesa_jax.solver.general.choice.choose import has_choices
+from mesa_jax.solver.general.descent import Descent, begin_descent, has_finished, negligible, stepped
+from mesa_jax.solver.general.moves import Memory, no_memory
+from mesa_jax.solver.general.problem import Problem
+from mesa_jax.solver.general.records import empty_table, merits_of
+
+# `stages.py` says what each is, and which follows which.
+RISE, FALL, SEEK, ECHO, OFFER, FINISH, DONE = range(7)
+# Steps in one descent. Only a flat valley, as between merging sources, takes so many.
+MOST_STEPS = 60
+# A model that fits poorly converges slowly. Once a step promises this share of the misfit, it is a small part of a
+# standard error.
+_SETTLED_SHARE = 1e-5
+
+
+class Plan(NamedTuple):
+    """Which parts to compile: adding sources, weighing one count against another, and the last descent."""
+
+    exchange: bool = True
+    weigh: bool = False
+    finish: bool = True
+    schedule: str = "auto"
+
+
+class Task(NamedTuple):
+    """A problem, and how to search it. All are values, so one program serves every count that the slots can hold.
+
+    Attributes:
+        fewest, most: The counts to choose from. They are equal if the count is given.
+        effort: As in `MesaOptions`.
+        aliased: Whether the array has lobes so alike that every source should be tried in another.
+        searched: Whether the start is the tuned solver's answer.
+    """
+
+    problem: Problem
+    fewest: Array
+    most: Array
+    effort: Array
+    aliased: Array
+    searched: Array
+
+    @property
+    def is_counting(self) -> Array:
+        """Whether the count is open."""
+        return self.fewest < self.most
+
+
+class Search(NamedTuple):
+    """The descent under way, the best points that descents have ended at, and what decides the next.
+
+    Attributes:
+        table: A record for each count, and one for the search for echoes; or a single one, if no counts are weighed.
+        plainest: For each row, the least that a point with no pairs and no sensor errors has `left`; or None.
+        to_beat: The objective that the descent must get below to matter.
+        mark: The best merit when the search last turned from counts to exchanges or back.
+        wanted: The number of sources now sought.
+        failures: Exchanges that have failed in a row, and -1 until the stage has a point to start them from.
+        echoed, refused: Whether echoes have been sought; whether this stage has met unearned imperfections.
+    """
+
+    current: Descent
+    table: Array
+    plainest: Array | None
+    to_beat: Array
+    mark: Array
+    doubtful: Array
+    memory: Memory
+    stage: Array
+    wanted: Array
+    failures: Array
+    echoed: Array
+    refused: Array
+    choices: Array
+    exchanges: Array
+    turns: Array
+    steps: Array
+
+
+class Found(NamedTuple):
+    """The best point and how it was reached, with the `count_score` of each count that was tried."""
+
+    point: Point
+    merits: Array
+    support: Array
+    doubtful: Array
+    decrement: Array
+    converged: Array
+    steps: Array
+    exchanges: Array
+
+
+def num_rows(plan: Plan, start: Point) -> int:
+    """The height of the table."""
+    return len(start.used) + 1 + (start.pairs is not None and plan.exchange) if plan.weigh else 1
+
+
+def begin_search(plan: Plan, task: Task, start: Point) -> Search:
+    """A search from a start with any number of sources, or none."""
+    descent, none, memory = begin_descent(start), jnp.zeros_like(task.most), no_memory(start)
+    if start.diffuse is None:  # white noise alone needs no fitting before a source is added
+        fitted = ~start.used.any((0, 1)) & (task.fewest > 0)
+        descent = descent._replace(steps=MOST_STEPS * fitted.astype(none.dtype))
+    table = empty_table(start, num_rows(plan, start))
+    return Search(
+        current=descent,
+        table=table,
+        plainest=merits_of(table) if has_choices(start) and task.problem.bands == 1 else None,
+        to_beat=descent.value,
+        mark=descent.value,
+        doubtful=memory.newest,
+        memory=memory,
+        stage=jnp.where(task.is_counting, none + RISE, SEEK),
+        wanted=jnp.clip(num_used(start), task.fewest, task.most),
+        failures=none - 1,
+        echoed=none > 0,
+        refused=none > 0,
+        choices=none,
+        exchanges=none,
+        turns=none,
+        steps=none,
+    )
+
+
+def outcome(plan: Plan, task: Task, state: Search) -> Found:
+    """What a search that is done has found."""
+    problem, last = task.problem, state.current
+    enough = negligible(problem) + _SETTLED_SHARE * (last.value - problem.least_value)
+    converged = last.decrement <= enough + last.rounding**2
+    point = select(has_finished(problem, last), stepped(problem, last), last.point) if plan.finish else last.point
+    merits, counts = merits_of(state.table), (state.steps, state.exchanges)
+    return Found(point, merits, last.support, state.doubtful, last.decrement, converged, *counts)
