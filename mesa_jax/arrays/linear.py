@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from mesa_jax.arrays.manifold import LINE, Manifold, from_places, sines_between, steering_from_origin
+from mesa_jax.arrays.coupling import checked_coupling
+from mesa_jax.arrays.manifold import LINE, Manifold, from_places, known_errors, sines_between, steering_from_origin
 from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.pytree import known, numpy_for, pytree, replaced
 
@@ -49,6 +50,7 @@ class LinearArray:
         spacing: The grid step in wavelengths.
         position_offsets: Small departures from the grid in wavelengths, one a sensor. Differentiable.
         gains: Complex gains on the signals (not on the noise), one a sensor. Differentiable.
+        coupling: An `(M, M)` matrix that mixes the signals after the gains. Differentiable.
 
     Example:
         >>> LinearArray([0, 1, 6, 9, 11, 13]).max_sources
@@ -59,10 +61,17 @@ class LinearArray:
     spacing: float
     position_offsets: Array | None
     gains: Array | None
+    coupling: Array | None = None
 
     @standard_promotion
     def __init__(
-        self, indices: Iterable[int], spacing: float = 0.5, *, position_offsets: Any = None, gains: Any = None
+        self,
+        indices: Iterable[int],
+        spacing: float = 0.5,
+        *,
+        position_offsets: Any = None,
+        gains: Any = None,
+        coupling: Any = None,
     ) -> None:
         whole = _checked_indices(indices)
         self.__dict__.update(
@@ -70,6 +79,7 @@ class LinearArray:
             spacing=_checked_spacing(spacing),
             position_offsets=per_sensor("position_offsets", position_offsets, len(whole)),
             gains=per_sensor("gains", gains, len(whole)),
+            coupling=checked_coupling(coupling, len(whole)),
         )
         if self.position_offsets is not None and jnp.iscomplexobj(self.position_offsets):
             raise ValueError("position_offsets must be real numbers of wavelengths; phase errors go in gains.")
@@ -95,13 +105,13 @@ class LinearArray:
         """The most sources that can be asked for: the number of positive lags."""
         return len(self.coarray) - 1
 
-    def with_errors(self, *, position_offsets: Any = None, gains: Any = None) -> "LinearArray":
-        """The same grid with these offsets and gains in place of its own."""
-        return quiet_array(self.indices, self.spacing, position_offsets, gains)
+    def with_errors(self, *, position_offsets: Any = None, gains: Any = None, coupling: Any = None) -> "LinearArray":
+        """The same grid with these offsets, gains and coupling in place of its own."""
+        return quiet_array(self.indices, self.spacing, position_offsets, gains, coupling)
 
     @standard_promotion
     def steering(self, frequencies: ArrayLike) -> Array:
-        """The `(sensors, sources)` matrix `gains * exp(2j pi (indices + position_offsets / spacing) f)`."""
+        """The `(sensors, sources)` matrix `coupling gains exp(2j pi (indices + position_offsets / spacing) f)`."""
         frequencies = jnp.atleast_1d(as_real(frequencies))
         return steering_from_origin(self._manifold(frequencies.dtype), frequencies.reshape(-1, 1) / self.spacing)
 
@@ -113,13 +123,13 @@ class LinearArray:
             self.spacing * positions_from(middle, self, real)[:, None, None],
             self.spacing * middle * one[None],
             one,
-            self.gains,
             components=LINE,
             diffuse=diffuse,
             banded=False,
             spacing=self.spacing * one,
             period=periodic / (self.spacing * step) * one,
             sector=sines_between(-limit, limit, real),
+            **known_errors(self, real),
         )
 
     @standard_promotion
@@ -164,11 +174,13 @@ def positions_from(origin: float, array: LinearArray, dtype: DTypeLike) -> Array
     return positions + xp.asarray(array.position_offsets, dtype) / array.spacing
 
 
-def quiet_array(indices: Iterable[int], spacing: float, position_offsets: Any, gains: Any) -> LinearArray:
+def quiet_array(
+    indices: Iterable[int], spacing: float, position_offsets: Any, gains: Any, coupling: Any = None
+) -> LinearArray:
     """A checked array, without the warnings that the user had when they built theirs."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
-        return LinearArray(indices, spacing, position_offsets=position_offsets, gains=gains)
+        return LinearArray(indices, spacing, position_offsets=position_offsets, gains=gains, coupling=coupling)
 
 
 def from_origin(array: LinearArray) -> LinearArray:

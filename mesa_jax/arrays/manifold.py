@@ -20,7 +20,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from mesa_jax.linalg.arranging import joined
-from mesa_jax.linalg.lanes import stored, total
+from mesa_jax.linalg.lanes import matmul, stored, total
 from mesa_jax.linalg.phasors import unit_phasor
 from mesa_jax.pytree import fixed, numpy_for, pytree, replaced
 
@@ -48,6 +48,7 @@ class Manifold:
         normal: `(components, 1)` from `mirror_normal`; None on a line.
         sector: `(2, 1)`: the middle and the half width of the allowed sines or azimuths, or None.
         coherence: `(M, M, bands)` of diffuse noise, or None.
+        coupling: `(M, M, bands)`, or None.
         heard: `(bands,)`: False for a band that only fills a compiled size, and counts for nothing; or None.
     """
 
@@ -62,6 +63,7 @@ class Manifold:
     normal: Array | None = None
     sector: Array | None = None
     coherence: Array | None = None
+    coupling: Array | None = None
     heard: Array | None = None
 
     @property
@@ -75,9 +77,17 @@ class Manifold:
         return 2 if self.kind == SPHERE else 1
 
 
-def from_places(
-    places: Any, centre: Any, rates: Any, gains: Any, *, components: int, diffuse: bool, **fields: Any
-) -> Manifold:
+def known_errors(array: Any, real: DTypeLike) -> dict[str, Any]:
+    """An array's gains and coupling, as a manifold holds them."""
+    xp, dtype, sensors = numpy_for((array.gains, array.coupling)), np.result_type(real, 1j), array.num_sensors
+    gains, coupling = (None if part is None else xp.asarray(part, dtype) for part in (array.gains, array.coupling))
+    return {
+        "gains": None if gains is None else gains[:, None],
+        "coupling": None if coupling is None else xp.moveaxis(coupling.reshape(-1, sensors, sensors), 0, 2),
+    }
+
+
+def from_places(places: Any, centre: Any, rates: Any, *, components: int, diffuse: bool, **fields: Any) -> Manifold:
     """The manifold of point sensors at `(M, axes, bands)` places, in wavelengths from their centre."""
     xp, cycles = numpy_for(places), places[:, :components]
     aperture = 2 * xp.sqrt((fixed(cycles) ** 2).sum(1).max())
@@ -85,7 +95,6 @@ def from_places(
         cycles=cycles,
         centre=centre[:components],
         rates=rates / rates.max(),
-        gains=None if gains is None else numpy_for(gains).asarray(gains, np.result_type(places.dtype, 1j))[:, None],
         beamwidth=1 / xp.maximum(aperture, 1 / _WIDEST_BEAM)[None],
         coherence=_diffuse_coherence(places) if diffuse else None,
         **fields,
@@ -143,8 +152,18 @@ def path_lengths(manifold: Manifold, vectors: Array) -> Array:
     return total(manifold.cycles[:, None] * vectors[None], axis=2)
 
 
+def coupled(coupling: Array | None, vectors: Array) -> Array:
+    """`C vectors`."""
+    return vectors if coupling is None else stored(matmul(coupling, stored(vectors)))
+
+
 def steering(manifold: Manifold, directions: Array) -> Array:
-    """`(M, K, bands)`, with the array's own gains."""
+    """`(M, K, bands)`, with the array's own gains and coupling."""
+    return coupled(manifold.coupling, bare_steering(manifold, directions))
+
+
+def bare_steering(manifold: Manifold, directions: Array) -> Array:
+    """`steering` before the coupling."""
     vectors = stored(unit_phasor(2 * math.pi * path_lengths(manifold, directions)))
     return vectors if manifold.gains is None else manifold.gains[:, None] * vectors
 

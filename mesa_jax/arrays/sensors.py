@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from mesa_jax.arrays.coupling import checked_coupling
 from mesa_jax.arrays.linear import LinearArray, as_real, per_sensor
 from mesa_jax.arrays.lines import Line, find_line
-from mesa_jax.arrays.manifold import CIRCLE, SPHERE, Manifold, from_places, steering_from_origin
+from mesa_jax.arrays.manifold import CIRCLE, SPHERE, Manifold, from_places, known_errors, steering_from_origin
 from mesa_jax.arrays.space import FLAT_WAVELENGTHS, in_space, mirror_normal, unit_vectors
 from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.pytree import fixed, known, numpy_for, pytree, replaced
@@ -35,6 +36,7 @@ class SensorArray:
         wavelengths: One number, or a vector of them, which makes a covariance `(..., bands, M, M)`. Differentiable.
         elevation: Whether to estimate elevations too. Otherwise they are taken as 0.
         gains: Complex gains on the signals (not on the noise), one a sensor. Differentiable.
+        coupling: A `([bands,] M, M)` matrix that mixes the signals after the gains. Differentiable.
 
     Example:
         >>> SensorArray([-0.113, 0.036, 0.076, 0.113], wavelengths=343 / 1000).half_space
@@ -46,8 +48,17 @@ class SensorArray:
     elevation: bool
     gains: Array | None
     line: Line | None
+    coupling: Array | None = None
 
-    def __init__(self, positions: Any, *, wavelengths: Any = 1.0, elevation: bool = False, gains: Any = None) -> None:
+    def __init__(
+        self,
+        positions: Any,
+        *,
+        wavelengths: Any = 1.0,
+        elevation: bool = False,
+        gains: Any = None,
+        coupling: Any = None,
+    ) -> None:
         if not isinstance(elevation, bool | np.bool_):
             raise ValueError(f"elevation says whether to estimate it: pass True or False; got {elevation!r}.")
         places, lengths = _checked_positions(positions), _checked_wavelengths(wavelengths)
@@ -64,6 +75,7 @@ class SensorArray:
             elevation=bool(elevation),
             gains=per_sensor("gains", gains, len(places)),
             line=line,
+            coupling=checked_coupling(coupling, len(places), lengths.shape),
         )
 
     @property
@@ -96,19 +108,21 @@ class SensorArray:
         return " + ".join(f"{value:g} {axis}" for value, axis in terms).replace("+ -", "- ") + " >= 0"
 
     @standard_promotion
-    def with_errors(self, *, position_offsets: Any = None, gains: Any = None) -> "SensorArray":
-        """The array moved by these offsets, in the shape and unit of `positions`, and with these gains for its own."""
+    def with_errors(self, *, position_offsets: Any = None, gains: Any = None, coupling: Any = None) -> "SensorArray":
+        """The array moved by these offsets, shaped as `positions`, and with these gains and coupling for its own."""
         if position_offsets is not None and np.shape(position_offsets) != self.positions.shape:
             raise ValueError(
                 f"position_offsets must have the positions' shape {self.positions.shape}; "
                 f"got {np.shape(position_offsets)}."
             )
         positions = self.positions if position_offsets is None else self.positions + jnp.asarray(position_offsets)
-        return SensorArray(positions, wavelengths=self.wavelengths, elevation=self.elevation, gains=gains)
+        return SensorArray(
+            positions, wavelengths=self.wavelengths, elevation=self.elevation, gains=gains, coupling=coupling
+        )
 
     @standard_promotion
     def steering(self, angles_deg: ArrayLike, elevations_deg: ArrayLike | None = None) -> Array:
-        """The `(sensors, sources)` matrix for these directions, gains included; with bands, one for each."""
+        """The `(sensors, sources)` matrix for these directions, errors included; with bands, one for each."""
         towards = unit_vectors(jnp.atleast_1d(as_real(angles_deg)), elevations_deg)
         return steering_from_origin(replaced(self, elevation=True)._manifold(towards.dtype), towards)
 
@@ -121,11 +135,11 @@ class SensorArray:
             centred[:, :, None] * rates[None, None],
             middle[:, None] * rates[None],
             rates,
-            self.gains,
             components=kind,
             diffuse=diffuse,
             banded=self.wavelengths.ndim > 0,
             normal=mirror_normal(fixed(centred * rates.max()), self.elevation, xp)[:kind, None].astype(real),
+            **known_errors(self, real),
         )
 
 

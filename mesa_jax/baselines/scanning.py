@@ -124,9 +124,9 @@ def _estimate(covariance: Array, array: AnyArray, count: int, method: _Method) -
 
 
 def _cost(method: _Method, manifold: Manifold, vectors: Array, weights: Array, directions: Array) -> Array:
-    gain = len(manifold.cycles) if manifold.gains is None else abs2(manifold.gains).sum()
-    beams = jnp.einsum("bmi,mkb->bik", vectors.conj(), steering(manifold, directions), precision=lax.Precision.HIGHEST)
-    return method.cost(jnp.sum(abs2(beams) * weights[:, :, None], axis=1).T / gain)
+    towards = steering(manifold, directions)
+    beams = jnp.einsum("bmi,mkb->bik", vectors.conj(), towards, precision=lax.Precision.HIGHEST)
+    return method.cost(jnp.sum(abs2(beams) * weights[:, :, None], axis=1).T / abs2(towards).sum(0))
 
 
 def estimate_towards(directions: Array, status: Array, bands: Bands, manifold: Manifold) -> Estimate:

@@ -30,6 +30,10 @@ def check_grid(method: str, array: Any) -> None:
             f"{method} needs a LinearArray, whose sensors are on a grid. "
             "A SensorArray is taken by mesa, music, bartlett, mvdr, spice and sbl."
         )
+    if array.coupling is not None:
+        raise ValueError(
+            f"{method} cannot allow for coupling. Pass it the array without, and `C^-1 covariance C^-H`; or use mesa."
+        )
 
 
 def check_solvable(array: Any) -> None:

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mesa_jax.arrays.manifold import Manifold, if_heard, num_heard, path_lengths, tangents
+from mesa_jax.arrays.manifold import Manifold, coupled, if_heard, num_heard, path_lengths, tangents
 from mesa_jax.likelihood.point import GAIN, SHIFT, Parts, Point, build, groups_of, in_use, members, moved, shifted
 from mesa_jax.linalg.arranging import blocks, flattened, joined
 from mesa_jax.linalg.hermitian import folded_product, hermitian_product
@@ -84,9 +84,14 @@ def pair_columns(vectors: Array, pairs: Array) -> tuple[Array, Array]:
 def steering_slopes(point: Point, manifold: Manifold, parts: Parts) -> list[Array]:
     """For each angle, the derivatives of the steering vectors."""
     return [
-        stored(2j * math.pi * path_lengths(shifted(point, manifold), way) * parts.steering)
+        coupled(parts.coupling, stored(2j * math.pi * path_lengths(shifted(point, manifold), way) * parts.bare))
         for way in tangents(point.directions)
     ]
+
+
+def through(root: Array, coupling: Array | None) -> Array:
+    """`V C`, which whitens what comes before the coupling."""
+    return root if coupling is None else stored(matmul(root, coupling))
 
 
 def derivative_rows(point: Point, manifold: Manifold, parts: Parts, root: Array) -> Array:
@@ -97,11 +102,11 @@ def derivative_rows(point: Point, manifold: Manifold, parts: Parts, root: Array)
     partners = a * point.powers[None] if point.cross is None else whitened.pop()
     columns = [(slope, partners) for slope in whitened]
     if GAIN in groups_of(point):
-        heard = stored(matmul(partners, adjoint(parts.steering)))
-        columns += [(root, heard), (1j * root, heard)]
+        inner, heard = through(root, parts.coupling), stored(matmul(partners, adjoint(parts.bare)))
+        columns += [(inner, heard), (1j * inner, heard)]
     for component in range(groups_of(point).count(SHIFT)):
         along = point.directions[:, component] * manifold.rates[None]
-        columns.append((1j * root, matmul(partners * along[None], adjoint(parts.steering))))
+        columns.append((1j * inner, matmul(partners * along[None], adjoint(parts.bare))))
     weighted = root if parts.ratios is None else root * parts.ratios[None]
     if parts.ratios is not None:
         columns.append((root, scaled(point.noise / 2, weighted)))
@@ -125,8 +130,9 @@ def fisher_of(rows: Array) -> Array:
 
 def outward_slopes(point: Point, manifold: Manifold, model: Whitened) -> Array:
     """The slope of `nll` along each direction's own vector, which the sphere's bending turns into curvature."""
-    pulled = matmul(adjoint(model.root), matmul(model.residual, matmul(model.root, model.parts.partners)))
-    slopes = path_lengths(shifted(point, manifold), point.directions) * (pulled.conj() * model.parts.steering).imag
+    inner = through(model.root, model.parts.coupling)
+    pulled = matmul(adjoint(inner), matmul(model.residual, matmul(model.root, model.parts.partners)))
+    slopes = path_lengths(shifted(point, manifold), point.directions) * (pulled.conj() * model.parts.bare).imag
     return 4 * math.pi * total(slopes)
 
 

@@ -1,4 +1,4 @@
-"""The general model at one point: `R_b = G A_b P_b A_b^H G^H + diag(noise_b) + diffuse_b D_b` for each band b.
+"""The general model at one point: `R_b = C G A_b P_b A_b^H G^H C^H + diag(noise_b) + diffuse_b D_b` in band b.
 
 Every leaf ends in a band axis, of length 1 where the bands agree, and may have lanes after it. A change of the point
 is a vector: first the unknowns that the bands share (angles, then `sensors`), and then each band's own (powers,
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mesa_jax.arrays.manifold import Manifold, steering, turned
+from mesa_jax.arrays.manifold import Manifold, bare_steering, coupled, turned
 from mesa_jax.linalg.arranging import flattened, joined
 from mesa_jax.linalg.hermitian import hermitian_product
 from mesa_jax.linalg.lanes import adjoint, identity, matmul, scaled, stored, total, where, widen
@@ -66,12 +66,14 @@ class Layout(NamedTuple):
 
 
 class Parts(NamedTuple):
-    """`G A`, `G A P`, each sensor's noise ratio (or None), and R."""
+    """`C G A`, `C G A P`, each sensor's noise ratio (or None), R, `G A`, and C (or None)."""
 
     steering: Array
     partners: Array
     ratios: Array | None
     covariance: Array
+    bare: Array
+    coupling: Array | None
 
 
 def groups_of(point: Point) -> tuple[str, ...]:
@@ -190,9 +192,10 @@ def shifted(point: Point, manifold: Manifold) -> Manifold:
 def build(point: Point, manifold: Manifold) -> Parts:
     """The model's covariance, and the parts that its derivatives are made of."""
     gains, ratios = fitted_gains(point), noise_ratios(point)
-    vectors = steering(shifted(point, manifold), point.directions)
+    vectors = bare_steering(shifted(point, manifold), point.directions)
     vectors = where(point.used[None], vectors if gains is None else stored(gains)[:, None] * vectors, 0)
-    vectors = stored(vectors)
+    bare, coupling = stored(vectors), manifold.coupling
+    vectors = coupled(coupling, bare)
     if point.cross is None:
         partners = vectors * point.powers[None]
     else:
@@ -202,7 +205,7 @@ def build(point: Point, manifold: Manifold) -> Parts:
     noise = scaled(point.noise, identity(signal) if ratios is None else identity(signal) * ratios[None])
     if point.diffuse is not None and manifold.coherence is not None:
         noise = noise + scaled(point.diffuse, manifold.coherence)
-    return Parts(vectors, partners, ratios, signal + noise)
+    return Parts(vectors, partners, ratios, signal + noise, bare, coupling)
 
 
 def num_used(point: Point) -> Array:

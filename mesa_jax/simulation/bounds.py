@@ -125,7 +125,10 @@ def _normalised_model(scene: Scene, array: AnyArray, pairs: Pairs) -> tuple[Poin
         directions = unit_vectors(scene.angles_deg, scene.elevations_deg)[:, : manifold.kind]
     if scene.sensor_noise is not None:
         levels = lax.rsqrt(jnp.maximum(scene.sensor_noise, jnp.finfo(real).eps))[:, None]
-        manifold = replaced(manifold, gains=levels if manifold.gains is None else levels * manifold.gains)
+        if manifold.coupling is None:
+            manifold = replaced(manifold, gains=levels if manifold.gains is None else levels * manifold.gains)
+        else:
+            manifold = replaced(manifold, coupling=levels[:, None] * manifold.coupling)
     bands, count = manifold.cycles.shape[-1], scene.num_sources
     powers, noise = jnp.broadcast_to(scene.powers, (bands, count)).T, jnp.broadcast_to(scene.noise_power, (bands,))
     gain = 1 if manifold.gains is None else abs2(manifold.gains).max()

@@ -156,13 +156,14 @@ def over_bands(function: Callable[..., Any], scene: Scene, array: AnyArray, *key
     if isinstance(array, LinearArray) or not (bands := band_axis(array)):
         return function(*keys, scene, array)
 
-    def one(powers: Array, noise_power: Array, wavelength: Array, *own: Array) -> Any:
+    def one(powers: Array, noise_power: Array, wavelength: Array, coupling: Array | None, *own: Array) -> Any:
         band = replaced(scene, powers=powers, noise_power=noise_power)
-        return function(*own, band, replaced(array, wavelengths=wavelength))
+        return function(*own, band, replaced(array, wavelengths=wavelength, coupling=coupling))
 
     powers = jnp.broadcast_to(scene.powers, (*bands, scene.num_sources))
     noise = jnp.broadcast_to(scene.noise_power, bands)
-    return jax.vmap(one)(powers, noise, array.wavelengths, *(jax.random.split(key, bands[0]) for key in keys))
+    coupling = None if array.coupling is None else jnp.broadcast_to(array.coupling, bands + array.coupling.shape[-2:])
+    return jax.vmap(one)(powers, noise, array.wavelengths, coupling, *(jax.random.split(key, bands[0]) for key in keys))
 
 
 def check_scene(scene: Any, array: Any) -> None:

@@ -91,7 +91,7 @@ def array_record(array: AnyArray) -> dict[str, Any]:
     else:
         lengths = {name: _rounded(getattr(array, name)) for name in ("positions", "wavelengths")}
         record = {**lengths, "elevation": array.elevation}
-    for name in ("position_offsets", "gains"):
+    for name in ("position_offsets", "gains", "coupling"):
         if getattr(array, name, None) is not None:
             record[name] = [str(value) for value in np.asarray(getattr(array, name))]
     return record

@@ -38,7 +38,7 @@ LEAST_START = 1e-4
 
 def is_tuned(array: AnyArray, model: Model) -> bool:
     """Whether this is the paper's case, which has a solver of its own."""
-    return isinstance(array, LinearArray) and model == IDEAL
+    return isinstance(array, LinearArray) and array.coupling is None and model == IDEAL
 
 
 def task_for(problem: Problem, fewest: Any, most: Any, effort: Any, searched: Any = False) -> Task:

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mesa_jax.arrays.grid import grid_chunk, num_chunks
-from mesa_jax.arrays.manifold import allowed, distances, steering
-from mesa_jax.likelihood.derivatives import whiten_model
+from mesa_jax.arrays.manifold import allowed, bare_steering, distances
+from mesa_jax.likelihood.derivatives import through, whiten_model
 from mesa_jax.likelihood.point import Point, fitted_gains
 from mesa_jax.linalg.lanes import abs2, adjoint, marks_highest, matmul, select, stored, total
 from mesa_jax.solver.general.problem import Problem, as_unit_vectors
@@ -55,11 +55,12 @@ def best_addition(problem: Problem, point: Point, avoided: Array, paired: Array 
     if paired is not None:
         point = point._replace(powers=jnp.where(paired[None, None], _PROJECTING * point.noise[None], point.powers))
     model = whiten_model(point, manifold, problem.covariance)
-    root = model.root if gains is None else stored(model.root * gains[None])
+    root = through(model.root, model.parts.coupling)
+    root = root if gains is None else stored(root * gains[None])
 
     def examine(chunk: Array, chunks: Array) -> _Chunk:
         places = stored(allowed(manifold, grid_chunk(manifold, chunk, chunks)))
-        vectors = stored(matmul(root, steering(manifold, places)))
+        vectors = stored(matmul(root, bare_steering(manifold, places)))
         s = total(abs2(vectors))
         vectors = stored(vectors * lax.rsqrt(s)[None])
         pulled = stored(matmul(model.residual, vectors))

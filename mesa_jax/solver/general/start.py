@@ -15,7 +15,7 @@ from mesa_jax.estimates.model import IDEAL, Model, allowing
 from mesa_jax.likelihood.ideal import noise_floor
 from mesa_jax.likelihood.point import Point
 from mesa_jax.likelihood.prior import Prior
-from mesa_jax.linalg.lanes import abs2, identity, whiten
+from mesa_jax.linalg.lanes import abs2, adjoint, identity, invert, matmul, whiten
 from mesa_jax.solver import problem as tuned
 from mesa_jax.solver.general.problem import Problem
 from mesa_jax.solver.options import MesaOptions
@@ -96,9 +96,16 @@ def first_start(
     covariance = problem.covariance[..., 0]
     if _allows_for_loud_channels(problem, model):
         covariance -= jnp.diag(_excess_noise(problem)[0][:, 0])
+    if manifold.coupling is not None:  # Undone, it colours the noise, so the tuned answer is only a start.
+        coupling = manifold.coupling[..., 0]
+        inverse = matmul(invert(matmul(adjoint(coupling), coupling))[0], adjoint(coupling))
+        covariance = matmul(matmul(inverse, covariance), adjoint(inverse))
+        scale = jnp.diagonal(covariance).real.mean()
+        covariance /= scale
     covariance = covariance[np.ix_(channels, channels)]
     fit = fit_tuned(tuned.pose(covariance, line, count, prior, problem.num_snapshots), options, count)
     frequencies, powers, noise = fit.parameters
+    powers, is_exact = powers if manifold.coupling is None else scale * powers, manifold.coupling is None
     directions = jnp.pad(frequencies / line.spacing, (0, 1))[:, None, None]
     used = jnp.arange(count + 1)[:, None] < count
     if manifold.normal is not None:
@@ -107,7 +114,7 @@ def first_start(
         directions = allowed(manifold, sines * along + jnp.sqrt(1 - sines**2) * across)
         nominal = line.spacing * np.array(line.indices, noise.dtype)
         exact = jnp.ptp(jnp.sum(manifold.cycles[channels] * along, axis=(1, 2)) - nominal) < 10 * ON_GRID
-        effort = jnp.where(exact & (model == IDEAL and len(channels) == array.num_sensors), 0, effort)
+        effort = jnp.where(exact & (is_exact and model == IDEAL and len(channels) == array.num_sensors), 0, effort)
     point = empty._replace(
         directions=jnp.where(used[:, None], directions, empty.directions),
         used=used,
@@ -117,6 +124,6 @@ def first_start(
     return Start(
         point,
         effort,
-        jnp.asarray(manifold.normal is None),
+        jnp.asarray(is_exact and manifold.normal is None),
         Info(fit.info.iterations, fit.info.mm_steps, nll_history=fit.info.nll_history),
     )
