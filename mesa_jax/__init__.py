@@ -23,6 +23,7 @@ from mesa_jax.estimates.model import Model
 from mesa_jax.inference.calibration.calibrate import calibrate
 from mesa_jax.inference.calibration.result import Calibration
 from mesa_jax.inference.count import SourceCount, count_sources
+from mesa_jax.inference.emitters import Emitters, emitters
 from mesa_jax.inference.errors import StandardErrors, standard_errors
 from mesa_jax.inference.goodness import GoodnessOfFit, goodness_of_fit
 from mesa_jax.inference.spectrum import Spectrum, spectrum
@@ -47,6 +48,7 @@ __version__ = "0.2.0"
 __all__ = [
     "Analysis",
     "Calibration",
+    "Emitters",
     "Estimate",
     "GoodnessOfFit",
     "LinearArray",
@@ -70,6 +72,7 @@ __all__ = [
     "coprime",
     "count_sources",
     "crb",
+    "emitters",
     "esprit",
     "goodness_of_fit",
     "load_calibration",

@@ -20,6 +20,7 @@ from mesa_jax.analysis.settings import double_precision
 from mesa_jax.arrays.sensors import AnyArray
 from mesa_jax.estimates.model import IDEAL, Model, plain
 from mesa_jax.inference.calibration.result import Calibration
+from mesa_jax.inference.emitters import checked_range
 from mesa_jax.likelihood.prior import Prior
 from mesa_jax.recordings.calibration_file import load_calibration
 from mesa_jax.recordings.formats.choice import listed_paths
@@ -37,6 +38,7 @@ def analyse(
     *,
     num_sources: int | None = None,
     max_sources: int | None = None,
+    dynamic_range_db: float | None = None,
     positions: Any = None,
     spacing: float | str | None = None,
     speed: float | None = None,
@@ -66,6 +68,7 @@ def analyse(
             By default the file's own.
         num_sources: Left out, the sources are counted.
         max_sources: The largest count to try.
+        dynamic_range_db: As in `emitters`.
         positions: In place of `array`: numbers as for `SensorArray`, text such as "-113,36,76mm", or a CSV file.
         spacing: The step of a grid that is given as text: 0.5 by default, or such as "40mm".
         speed: In metres a second. With it, lengths with no unit are metres, those of an array object too.
@@ -85,6 +88,7 @@ def analyse(
         how: Any keyword of `load_recording`, such as `sample_rate_hz` or `channels`.
     """
     _check_choices(num_sources, max_sources, precision, model)
+    dynamic_range_db = checked_range(dynamic_range_db)
     parts = {"sector_deg": sector_deg, "power_spread_db": power_spread_db, "min_separation_deg": min_separation_deg}
     prior, options = (
         _amended("prior", Prior, prior, parts),
@@ -114,7 +118,7 @@ def analyse(
             on_read(observed.recording)
         with _noting_warnings(heard):
             doing("fitting" if num_sources else "counting")
-            found = solving.solve(job, num_sources, max_sources, options)
+            found = solving.solve(job, num_sources, max_sources, options, dynamic_range_db)
             found |= {"bearings_deg": bearings_deg(found["angles_deg"])} if bearings else {}
             doing("checking the result")
             _warn(cautions.of_fit(found, job, observed.is_grid))

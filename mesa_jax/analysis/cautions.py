@@ -17,17 +17,16 @@ _ADVICE = {
     Status.DEGENERATE: "A source vanished or two merged, so there are probably fewer sources than were fitted.",
     Status.INVALID_INPUT: "The data are not finite, all zeros or not a covariance, so there is no result.",
 }
-_POOR_FIT = "The model does not explain the data, so angles may be off by more than their errors. Look for "
-_IDEAL_CAUSES = "too few sources, correlated sources or echoes, or an array that needs calibration."
-_CAUSES = "too few sources, a wrong array or channel order, a source that is near or moving, or a need for calibration."
-_DOUBTFUL = "Doubtful: the data are explained as well without {}. Try a lower `num_sources`."
+_POOR_FIT = "The model does not explain the data, so angles may be off by more than their errors."
+_DOUBTFUL = "Doubtful: the data are explained as well without {}."
+_AT_LIMIT = "The count is {}, the largest tried. `max_sources` raises that."
 _ON_EDGE = "`sector_deg` holds {} on its edge, so the true angle may lie outside it."
 _CURE = "If you know where the sources are not, give `sector_deg`."
 # Looking for a source's twin scans every direction, so of a stack only about this many frames are examined.
 _FRAMES_EXAMINED = 8
 # In degrees. Phase errors this large can turn one source into several, so the data alone no longer settle them.
 _WILD_PHASES = 20
-_UNCALIBRATED = "The channels' phases are too far out to trust the count or the angles. Run `calibrate`."
+_UNCALIBRATED = "The channels' phases are too far out to trust the count or the angles."
 # In degrees. The solver may stop a source just short of a line's end.
 _AT_ENDFIRE = 0.01
 
@@ -45,21 +44,60 @@ def of_array(job: Job, bearings: bool) -> list[str]:
     ]
 
 
-def of_fit(fit: Fields, job: Job, is_grid: bool) -> list[str]:
-    """Those that concern the fit as a whole, and then those of single sources."""
+def of_fit(fit: Fields, job: Job, is_grid: bool, is_explained: bool = False) -> list[str]:
+    """Those of the fit as a whole, the likeliest cause first and with one next step; then those of single sources."""
+    poor, is_wild = fits_poorly(fit, job), sensor_errors(fit, job.array.gains)[1] > _WILD_PHASES
     found = [(np.asarray(fit["status"] == status), advice) for status, advice in _ADVICE.items()]
-    found += [(fits_poorly(fit, job), _POOR_FIT + (_IDEAL_CAUSES if job.model == IDEAL else _CAUSES))]
+    cautions = [_UNCALIBRATED] * is_wild + _of_sources(fit["doubtful"], _DOUBTFUL)
+    cautions += [_where(poor) + _POOR_FIT] * bool(poor.any())
+    if cautions and not is_explained:
+        cautions[0] += " " + _next_step(fit, job, is_wild, bool(poor.any()))
+    elif _is_at_limit(fit, job):
+        cautions += [_AT_LIMIT.format(fit["source_count"]["max_sources"])]
     if is_grid:
         at_endfire = np.any(np.abs(np.abs(fit["angles_deg"]) - 90) < _AT_ENDFIRE, axis=-1)
         found += [(at_endfire, "A source is at endfire. Is `spacing` too small?")]
-    cautions = [_where(affected) + advice for affected, advice in found if affected.any()]
-    cautions += [_UNCALIBRATED] * (sensor_errors(fit, job.array.gains)[1] > _WILD_PHASES)
-    cautions += _of_sources(fit["doubtful"], _DOUBTFUL)
+    cautions += _of_ideal(fit) + [_where(affected) + advice for affected, advice in found if affected.any()]
     cautions += _of_sources(fit["on_sector_edge"], _ON_EDGE)
     if isinstance(job.array, SensorArray):
         return cautions + _of_twins(fit, job, job.array)
     flips = ambiguity.fit_the_other_end(fit, job.array, job.prior.sector_deg)
     return cautions + _of_sources(flips, f"The other end of the line fits {{}} as well: the sign may be wrong. {_CURE}")
+
+
+def _next_step(fit: Fields, job: Job, is_wild: bool, is_poor: bool) -> str:
+    has_surplus = np.any(fit["doubtful"]) or np.any(fit["status"] == Status.DEGENERATE)
+    if is_wild:
+        return "Run `calibrate`."
+    if fit.get("source_count") is None and has_surplus:
+        return "Try a lower `num_sources`."
+    if not is_poor:
+        return "Only more snapshots or a prior, such as `sector_deg`, can settle it."
+    if job.model == IDEAL:
+        return 'Look for too few sources, echoes or channel errors: `model="auto"` allows for the last two.'
+    if fit.get("source_count") is None:
+        return "The likeliest cause is too few sources: leave `num_sources` out to count them."
+    if _is_at_limit(fit, job):
+        return _AT_LIMIT.format(fit["source_count"]["max_sources"])
+    return "Check the array's positions and channel order; if they are right, it needs calibration."
+
+
+def _is_at_limit(fit: Fields, job: Job) -> bool:
+    counted = fit.get("source_count")
+    return counted is not None and np.median(counted["num_sources"]) == counted["max_sources"] < job.array.max_sources
+
+
+def _of_ideal(fit: Fields) -> list[str]:
+    if (ideal := fit.get("ideal")) is None:
+        return []
+    angles = bearings_deg(ideal["angles_deg"]) if "bearings_deg" in fit else ideal["angles_deg"]
+    places = [f"{angle:z.1f}" for angle in angles]
+    if ideal["elevations_deg"] is not None:
+        places = [f"{place} (elevation {up:z.1f})" for place, up in zip(places, ideal["elevations_deg"], strict=True)]
+    return [
+        f"No model fits, and they disagree. With no imperfections the answer is {', '.join(places)} degrees, which "
+        f"leaves {100 * ideal['unexplained']:.2g}% of the covariance unexplained."
+    ]
 
 
 def _where(affected: np.ndarray) -> str:

@@ -23,4 +23,6 @@ def draw(job: Job, found: Fields, frame: int, title: str, **style: Any) -> Figur
         curve: Spectrum = store.program(spectrum, "spectrum", covariance, job.array)(covariance, job.array)
     else:  # Its grid follows from the positions, so they cannot be traced.
         curve = spectrum(covariance, job.array)
-    return plot_spectrum(curve, as_estimate(found, job.model), as_errors(found), title=title, **style)
+    return plot_spectrum(
+        curve, as_estimate(found, job.model), as_errors(found), title=title, labels=found["emitters"], **style
+    )

@@ -1,7 +1,8 @@
 """What `solve` found, as a dict of NumPy arrays: its frames, and the library's own results made from it.
 
-The keys are `Estimate`'s fields, `standard_errors`, `goodness_of_fit` and `on_sector_edge`; `source_count` if the
-sources were counted; and `model_state`, the arrays of a `FittedModel`. A stack has a leading axis of frames, and room
+The keys are `Estimate`'s fields, `standard_errors`, `goodness_of_fit`, `on_sector_edge`, `num_emitters` and `emitters`;
+`source_count` if the sources were counted; `ideal` if the ideal model gives another answer; and
+ `model_state`, the arrays of a `FittedModel`. A stack has a leading axis of frames, and room
 for the largest count of any frame. Each frame's own sources come first, and after them NaN, or False for a mark.
 """
 
@@ -20,7 +21,7 @@ Fields = dict[str, Any]
 # Their last axis is the sources.
 _OF_SOURCES = (
     *("frequencies", "angles_deg", "elevations_deg", "bearings_deg", "powers", "band_powers", "correlation"),
-    *("standard_errors", "doubtful", "on_sector_edge"),
+    *("standard_errors", "doubtful", "on_sector_edge", "emitters"),
 )
 _OF_BANDS = ("band_noise_powers", "diffuse_power")
 
@@ -37,7 +38,7 @@ def trimmed(found: Fields, counts: np.ndarray, bands: int | None = None) -> Fiel
 
     def of_sources(leaf: np.ndarray) -> np.ndarray:
         mask = own if leaf.ndim == own.ndim else own[..., None, :]
-        return np.where(mask, leaf[..., :largest], False if leaf.dtype == bool else np.nan)
+        return np.where(mask, leaf[..., :largest], {"b": False, "i": -1}.get(leaf.dtype.kind, np.nan))
 
     found = found | {name: jax.tree.map(of_sources, found[name]) for name in found.keys() & _OF_SOURCES}
     if found["correlation"] is not None:
@@ -52,7 +53,7 @@ def trimmed(found: Fields, counts: np.ndarray, bands: int | None = None) -> Fiel
 
 def some_frames(found: Fields, which: Any, count: int | None = None) -> Fields:
     """The frames at this index of a stack, with the first `count` sources or with all."""
-    chosen = jax.tree.map(lambda leaf: leaf[which], found | {"source_count": None, "model_state": None})
+    chosen = jax.tree.map(lambda leaf: leaf[which], found | {"source_count": None, "model_state": None, "ideal": None})
     for name in chosen.keys() & _OF_SOURCES:
         chosen[name] = jax.tree.map(lambda leaf: leaf[..., :count], chosen[name])
     if chosen["correlation"] is not None:

@@ -6,11 +6,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mesa_jax.analysis.fields import Fields, own_counts, some_frames
+from mesa_jax.arrays.sensors import AnyArray
+from mesa_jax.arrays.sphere import angles_between, as_directions, towards
+from mesa_jax.inference.emitters import strongest_paths
+from mesa_jax.inference.fitted import REJECTED_BELOW
 
 # Twice the usual noise power. Healthy channels of one make are closer than this.
 _NOISY_DB = 3
 # In degrees. The solver holds a source on a sector's edge to rounding, even in single precision.
 _ON_EDGE = 0.02
+# In dB or degrees: an error that is more than rounding.
+_LEAST_ERROR = 1e-3
+_QUANTILE = 1.96
 
 
 class Group(NamedTuple):
@@ -65,6 +72,32 @@ def sensor_errors(fit: Fields, own_gains: Any) -> tuple[float, float]:
     errors = fit["gains"][heard] / (1 if own_gains is None else np.asarray(own_gains))
     decibels, degrees = 20 * np.log10(np.abs(errors)), np.angle(errors, deg=True)
     return float(_typical(decibels.std(-1, ddof=1), 0)), float(_typical(degrees.std(-1, ddof=1), 0))
+
+
+def is_misfit(fit: Fields) -> np.ndarray:
+    """Whether the misfit is beyond chance."""
+    return np.asarray(fit["goodness_of_fit"]["p_value"] < REJECTED_BELOW)
+
+
+def has_moved_sources(fit: Fields, array: AnyArray) -> bool:
+    """Whether the fit has an imperfection that can move a source: a pair, or errors of the sensors."""
+    return bool(correlated_groups(fit)) or any(size > _LEAST_ERROR for size in sensor_errors(fit, array.gains))
+
+
+def in_order(frame: Fields) -> list[int]:
+    """The sources of each emitter in turn, and then the minor ones; in each, the strongest first."""
+    labels = frame["emitters"]
+    return np.lexsort((-frame["powers"], np.where(labels < 0, len(labels), labels))).tolist()
+
+
+def disagrees(frame: Fields, other: Fields) -> bool:
+    """Whether an emitter is further from all of the other fit's sources than its 95% interval reaches."""
+    own, others = (towards(as_directions(fit["angles_deg"], fit["elevations_deg"])) for fit in (frame, other))
+    errors = frame["standard_errors"]
+    reach = _QUANTILE * np.hypot(errors["angles_deg"], errors.get("elevations_deg", 0))
+    return bool(
+        np.any((angles_between(own, others).min(1) > reach) & strongest_paths(frame["emitters"], frame["powers"]))
+    )
 
 
 def all_noise(fit: Fields) -> np.ndarray:

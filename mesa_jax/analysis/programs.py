@@ -15,6 +15,7 @@ from mesa_jax.estimates.estimate import Info
 from mesa_jax.estimates.fields import Bands, screen_bands
 from mesa_jax.estimates.model import Model
 from mesa_jax.inference.count import counted
+from mesa_jax.inference.emitters import emitters_of
 from mesa_jax.inference.errors import errors_of
 from mesa_jax.inference.fitted import as_fitted
 from mesa_jax.inference.goodness import fit_of
@@ -38,6 +39,8 @@ class Request(NamedTuple):
     fewest: Any
     most: Any
     effort: Any
+    dynamic_range_db: Any
+    is_plain: Any = False
 
 
 def begin(covariance: Array, num_snapshots: Array, request: Request, *, room: int) -> tuple[Task, Bands, Search]:
@@ -51,33 +54,36 @@ def go_on(task: Task, state: Search, steps: Array) -> Search:
     return lax.while_loop(lambda now: (now.stage < DONE) & (now.steps < steps), partial(advance, _PLAN, task), state)
 
 
-def conclude(task: Task, bands: Bands, state: Search, model: Model) -> Fields:
+def conclude(task: Task, bands: Bands, state: Search, model: Model, dynamic_range_db: Array) -> Fields:
     """The fields that `fields.py` describes, for every slot."""
-    return _described(outcome(_PLAN, task, state), task, bands, model)
+    return _described(outcome(_PLAN, task, state), task, bands, model, dynamic_range_db)
 
 
 def whole(covariance: Array, num_snapshots: Array, request: Request, *, room: int) -> Fields:
     """All three, for `vmap`."""
     task, bands, start = _posed(covariance, num_snapshots, request, room)
-    return _described(search(_PLAN, task, start), task, bands, request.model)
+    return _described(search(_PLAN, task, start), task, bands, request.model, request.dynamic_range_db)
 
 
 def _posed(covariance: Array, num_snapshots: Array, request: Request, room: int) -> tuple[Task, Bands, Point]:
     bands = screen_bands(covariance, request.manifold.heard)
-    problem = pose(bands.covariance, request.manifold, request.prior, num_snapshots)
-    task = task_for(problem, request.fewest, request.most, request.effort)
+    problem = pose(bands.covariance, request.manifold, request.prior, num_snapshots, bands.scale)
+    task = task_for(problem, request.fewest, request.most, request.effort)._replace(is_plain=request.is_plain)
     return task, bands, no_sources(problem, room, request.model)
 
 
-def _described(found: Found, task: Task, bands: Bands, model: Model) -> Fields:
+def _described(found: Found, task: Task, bands: Bands, model: Model, dynamic_range_db: Array) -> Fields:
     room, none = len(found.doubtful) - 1, jnp.zeros((), jnp.int32)
     estimate, point = finish(found, task.problem, model, bands, room, Info(iterations=none, mm_steps=none))
     fitted, count = as_fitted(task.problem, point, bands), counted(found, task.problem, bands, room)
+    heard = emitters_of(fitted, dynamic_range_db)
     state = estimate.model and {name: leaf for name, leaf in vars(estimate.model).items() if name not in vars(model)}
     return {name: value for name, value in vars(estimate).items() if name != "model"} | {
         "info": {name: value for name, value in vars(estimate.info).items() if value is not None},
         "standard_errors": errors_of(fitted, model)._asdict(),
         "goodness_of_fit": fit_of(fitted)._asdict(),
+        "num_emitters": heard.num_emitters,
+        "emitters": heard.labels,
         "source_count": vars(count),
         "model_state": state,
     }

@@ -11,9 +11,8 @@ from mesa_jax.analysis.job import Job
 from mesa_jax.arrays.linear import LinearArray
 from mesa_jax.arrays.sensors import AnyArray, band_axis
 from mesa_jax.estimates.estimate import Status
+from mesa_jax.inference.fitted import REJECTED_BELOW
 
-# A right model is rejected in one recording of a thousand.
-_REJECTED_BELOW = 1e-3
 # The share left unexplained. Coupling of -20 dB or sensors 0.03 wavelengths out of place leave 2 to 5%, and a missed
 # source 10 dB below the rest 5 to 8%. With bands, a room leaves 9 to 13%, and a missed talker 14 to 25%.
 _POOR_SHARE, _POOR_SHARE_WITH_BANDS = 0.05, 0.17
@@ -38,6 +37,7 @@ def heading(job: Job, fit: Fields) -> str:
     data = "".join(f"{several(bands, 'band')} of " for bands in band_axis(job.array)) + data
     frames = "".join(f" in each of {several(count, 'frame')}" for count in job.frames)
     text = f"{several(sources, 'source')} from {job.array.num_sensors} sensors and {data}{frames}."
+    text += f" That is {several(fit['num_emitters'][valid], 'emitter')}."
     if counted is None:
         return text
     return f"{text}\nThe sources were counted, trying 0 to {counted['max_sources']}, since `num_sources` was left out."
@@ -97,7 +97,7 @@ def fits_poorly(fit: Fields, job: Job) -> np.ndarray:
     """
     test = fit["goodness_of_fit"]
     least = _POOR_SHARE_WITH_BANDS if band_axis(job.array) else _POOR_SHARE * job.model.sensor_errors
-    return np.asarray((test["p_value"] < _REJECTED_BELOW) & (test["unexplained"] >= least))
+    return np.asarray((test["p_value"] < REJECTED_BELOW) & (test["unexplained"] >= least))
 
 
 def verdict(fit: Fields, job: Job) -> str:
@@ -110,7 +110,7 @@ def verdict(fit: Fields, job: Job) -> str:
     if p_values.ndim:
         return f"Test of fit: failed in {np.sum(poor)} of {np.sum(~np.isnan(p_values))} frames."
     shown = "p < 1e-12" if p_values < 1e-12 else f"p = {p_values:.2g}"
-    if p_values >= _REJECTED_BELOW:
+    if p_values >= REJECTED_BELOW:
         return f"Test of fit: passed ({shown})."
     left = f"{shown}, with {100 * fit['goodness_of_fit']['unexplained']:.2g}% of the covariance unexplained"
     if poor:

@@ -12,6 +12,7 @@ from mesa_jax.analysis.reading import Observed
 from mesa_jax.estimates.estimate import Status
 from mesa_jax.estimates.model import IDEAL
 from mesa_jax.estimates.table import aligned, cell
+from mesa_jax.inference.emitters import strongest_paths
 
 _MARKS = {"doubtful": "doubtful", "on_sector_edge": "on the sector's edge"}
 
@@ -73,7 +74,7 @@ def _plain(value: Any) -> Any:
 
 
 def as_table(found: Fields, job: Job, observed: Observed) -> str:
-    """A row for each source, and for a stack the same for each frame, between a heading and the remarks."""
+    """A row for each source, by emitter, and for a stack the same for each frame, between a heading and the remarks."""
     fit = _at_one_frequency(found, observed)[0]
     angle = "bearing" if "bearings_deg" in fit else "angle" if observed.is_grid else "azimuth"
     stacked = np.ndim(fit["status"]) == 1
@@ -110,12 +111,15 @@ def _columns(frame: Fields, angle: str) -> list[tuple[str, Any, str]]:
 
 
 def _source_rows(frame: Fields, angle: str) -> list[list[str]]:
-    columns = _columns(frame, angle)
+    columns, labels = _columns(frame, angle), frame["emitters"]
+    main = strongest_paths(labels, frame["powers"])
+
+    def remarks_on(source: int) -> str:
+        role = "minor" if labels[source] < 0 else "  path of " * int(~main[source]) + f"emitter {labels[source] + 1}"
+        marks = [mark for name, mark in _MARKS.items() if frame[name] is not None and frame[name][source]]
+        return ", ".join([role, *marks])
+
     return [
-        [
-            str(source + 1),
-            *(cell(values[source], form) for _, values, form in columns),
-            ", ".join(mark for name, mark in _MARKS.items() if frame[name] is not None and frame[name][source]),
-        ]
-        for source in range(len(frame["powers"]))
+        [str(source + 1), *(cell(values[source], form) for _, values, form in columns), remarks_on(source)]
+        for source in findings.in_order(frame)
     ]

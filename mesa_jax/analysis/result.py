@@ -11,6 +11,7 @@ from mesa_jax.analysis.reading import Observed
 from mesa_jax.analysis.settings import double_precision
 from mesa_jax.arrays.sensors import AnyArray
 from mesa_jax.estimates.estimate import Estimate
+from mesa_jax.inference.emitters import Emitters
 from mesa_jax.inference.errors import StandardErrors
 from mesa_jax.inference.goodness import GoodnessOfFit
 from mesa_jax.recordings.load import Recording
@@ -51,6 +52,11 @@ class Analysis:
     def fit(self) -> GoodnessOfFit:
         """The test of whether the estimate explains the data."""
         return GoodnessOfFit(**self._found["goodness_of_fit"])
+
+    @property
+    def emitters(self) -> Emitters:
+        """How many emitters there are, and to which each source belongs."""
+        return Emitters(self._found["num_emitters"], self._found["emitters"])
 
     @property
     def recording(self) -> Recording:

@@ -2,14 +2,14 @@
 
 import warnings
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from mesa_jax.analysis import fields, programs, progress, store
 from mesa_jax.analysis.fields import Fields
-from mesa_jax.analysis.findings import on_sector_edge
+from mesa_jax.analysis.findings import disagrees, has_moved_sources, is_misfit, on_sector_edge
 from mesa_jax.analysis.frames import in_blocks, one_by_one
 from mesa_jax.analysis.job import Job
 from mesa_jax.arrays.manifold import Manifold
@@ -25,8 +25,9 @@ from mesa_jax.solver.options import MesaOptions
 
 # Up to this limit, which covers nested(4, 4), every count on a line's grid is tried.
 _FULL_COUNT_LIMIT = 20
-# Bands are filled up to a power of two, and on up to this many sensors to the 128 that a recording has at most unasked.
-_FEW_SENSORS, _USUAL_BANDS = 8, 128
+# Bands are filled up to 9 times a power of two, since a recording has 128 and a few for its tones. On few sensors,
+# where they cost little, they are filled up to at least that.
+_BAND_UNIT, _FEW_SENSORS, _USUAL_BANDS = 9, 8, 144
 # Unknowns for each sensor make a step cost `bands M^4`. They are affordable up to this.
 _MOST_WORK = 48**4
 # A taller stack in one band repays a program of its own, which solves many frames at once.
@@ -35,11 +36,24 @@ _MOST_FRAMES_ALONE = 512
 _WORK_BETWEEN_REPORTS = 2 * 10**6
 
 
-def solve(job: Job, num_sources: int | None, max_sources: int | None, options: MesaOptions) -> Fields:
+class _Asked(NamedTuple):
+    """The fields of `programs.Request` that are not the job's."""
+
+    fewest: int
+    most: int
+    effort: float
+    dynamic_range_db: float
+    is_plain: bool = False
+
+
+def solve(
+    job: Job, num_sources: int | None, max_sources: int | None, options: MesaOptions, dynamic_range_db: float
+) -> Fields:
     """The fields that `fields.py` describes, for this many sources, or else for as many as each frame has."""
     snapshots, array = int(np.median(job.known_snapshots)), job.array
     most = num_sources or max_sources or default_max_sources(array, snapshots)
-    found = _search(job, num_sources or 0, most, options.effort)
+    asked = _Asked(num_sources or 0, most, options.effort, dynamic_range_db)
+    found = _search(job, asked)
     if np.all(found["status"] == Status.INVALID_INPUT):
         raise ValueError("The data give no valid covariance: it is indefinite, or beyond the range of this precision.")
     counted = found.pop("source_count")
@@ -49,14 +63,13 @@ def solve(job: Job, num_sources: int | None, max_sources: int | None, options: M
     if job.num_snapshots is None:  # The test of fit is NaN already, as for one snapshot.
         found["standard_errors"] = None
     found["on_sector_edge"] = on_sector_edge(found["angles_deg"], job.prior.sector_deg)
+    found["ideal"] = _second_opinion(job, asked, found)
     if num_sources is not None:
         return found
     if snapshots < array.num_sensors:
         warnings.warn(
             "With fewer snapshots than sensors the count is rough. Give `num_sources` if you know it.", stacklevel=1
         )
-    if np.median(counted["num_sources"]) == most < array.max_sources:
-        warnings.warn(f"The count is {most}, the largest tried. `max_sources` raises that.", stacklevel=1)
     return found | {"source_count": counted | {"scores": counted["scores"][..., : most + 1], "max_sources": most}}
 
 
@@ -73,17 +86,28 @@ def default_max_sources(array: AnyArray, num_snapshots: int) -> int:
     return most if num_snapshots >= array.num_sensors else min(most, array.num_sensors // 2)
 
 
-def _search(job: Job, fewest: int, most: int, effort: float) -> Fields:
+def _second_opinion(job: Job, asked: _Asked, found: Fields) -> Fields | None:
+    """Where imperfections were taken on and still do not fit, the ideal model's directions, if they are others."""
+    if job.frames or band_axis(job.array) or not is_misfit(found) or not has_moved_sources(found, job.array):
+        return None
+    count = max(int(found["num_emitters"]), 1)
+    plain = _search(job, asked._replace(fewest=count, most=count, is_plain=True))
+    plain = fields.trimmed(plain, plain["source_count"]["num_sources"])
+    kept = {name: plain[name] for name in ("angles_deg", "elevations_deg")}
+    return kept | {"unexplained": plain["goodness_of_fit"]["unexplained"]} if disagrees(found, plain) else None
+
+
+def _search(job: Job, asked: _Asked) -> Fields:
     real, sensors = job.covariance.real.dtype, job.array.num_sensors
     manifold = manifold_for(job.array, job.model, real, job.prior)
     if job.model.diffuse_noise and manifold.coherence is None:  # the program then serves every spacing
         manifold = replaced(manifold, coherence=np.zeros((sensors, sensors, 1), real))
     covariance, manifold = _with_filled_bands(job.covariance, manifold)
-    request = programs.Request(manifold, job.model, replaced(job.prior, sector_deg=None), fewest, most, effort)
+    request = programs.Request(manifold, job.model, replaced(job.prior, sector_deg=None), *asked)
     frames = covariance, np.asarray(job.known_snapshots, real)
     if manifold.heard is None and np.prod(job.frames) > _MOST_FRAMES_ALONE:
-        return in_blocks(programs.whole, frames, request, room=most)
-    room = max(most, _usual_room(sensors, manifold))
+        return in_blocks(programs.whole, frames, request, room=asked.most)
+    room = max(asked.most, _usual_room(sensors, manifold))
     if not job.frames:
         return _search_frame(request, room, True, *frames)
     return one_by_one(partial(_search_frame, request, room, False), frames)
@@ -102,7 +126,9 @@ def _with_filled_bands(covariance: np.ndarray, manifold: Manifold) -> tuple[np.n
     sensors, _, bands = manifold.cycles.shape
     if bands == 1:
         return covariance, manifold
-    numbers = np.arange(max(1 << (bands - 1).bit_length(), _USUAL_BANDS * (sensors <= _FEW_SENSORS)))
+    numbers = np.arange(
+        max(_BAND_UNIT << ((bands - 1) // _BAND_UNIT).bit_length(), _USUAL_BANDS * (sensors <= _FEW_SENSORS))
+    )
     chosen = np.minimum(numbers, bands - 1)
     filled = jax.tree.map(lambda leaf: leaf[..., chosen] if leaf.shape[-1] == bands else leaf, manifold)
     return covariance[..., chosen, :, :], replaced(filled, heard=numbers < bands)
@@ -118,7 +144,7 @@ def _search_frame(request: programs.Request, room: int, is_shown: bool, *frame: 
         elif is_shown:
             progress.doing(f"fitting {state.wanted} source{'s' * int(state.wanted != 1)}")
         state = go_on(task, state, state.steps + stride)
-    return _run(programs.conclude, task, bands, state, request.model)
+    return _run(programs.conclude, task, bands, state, request.model, request.dynamic_range_db)
 
 
 def _run(function: Any, *arguments: Any, **static: Any) -> Any:

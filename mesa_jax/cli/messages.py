@@ -21,6 +21,7 @@ _FLAGS = {
     "num_snapshots": "--snapshots",
     "num_sources": "--sources",
     "max_sources": "--max-sources",
+    "dynamic_range_db": "--dynamic-range",
     "sector_deg": "--sector",
     "power_spread_db": "--power-spread",
     "min_separation_deg": "--min-separation",

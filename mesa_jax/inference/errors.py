@@ -17,7 +17,7 @@ from mesa_jax.batching.compiling import quick_jit
 from mesa_jax.estimates.estimate import Estimate
 from mesa_jax.estimates.fields import merged_sources, vanished_sources
 from mesa_jax.estimates.model import IDEAL, Model, plain
-from mesa_jax.inference.fitted import Fitted, checked_inputs, for_each_fit, likelihood_ratio
+from mesa_jax.inference.fitted import REJECTED_BELOW, Fitted, checked_inputs, for_each_fit, likelihood_ratio
 from mesa_jax.likelihood.derivatives import (
     as_matrices,
     derivative_rows,
@@ -40,8 +40,6 @@ _UNSEEN_SHARE = 1e-3
 _QUANTILE = 1.96
 # Student's 95% quantile over the normal one, as a polynomial in 1 / degrees of freedom; within 1% from 1 up.
 _STUDENT = (1.5, 1.3, 1.44, 1.21, 1.0)
-# A model that fails the test of fit at this level has its errors widened by the misfit.
-_REJECTED_BELOW = 1e-3
 # The scatter between bands is taken between this many groups, since a room treats neighbouring bands alike.
 _BAND_GROUPS = 8
 # In radians from an array's mirror plane: a source is examined no nearer than the first, and within the second the
@@ -198,7 +196,7 @@ def _widened(fitted: Fitted, variances: Array, pulls: Array) -> Array:
         between *= np.polyval(_STUDENT, 1 / (_BAND_GROUPS - 1)).item() ** 2
         wider = jnp.where(bands >= _BAND_GROUPS, jnp.maximum(wider, between), wider)
     wider *= 1 + (jnp.minimum(bands, _BAND_GROUPS) - 1) * (1 - freedom / statistic)
-    return jnp.where(p_value < _REJECTED_BELOW, wider, variances)
+    return jnp.where(p_value < REJECTED_BELOW, wider, variances)
 
 
 def _left_open(fitted: Fitted, basis: Basis, response: Array, weights: Array) -> Array:

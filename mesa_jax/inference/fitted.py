@@ -26,6 +26,8 @@ from mesa_jax.solver.general.problem import Problem, penalty, pose
 
 Result = TypeVar("Result")
 
+# A right model fails the test of fit in one trial of a thousand.
+REJECTED_BELOW = 1e-3
 # With the noise at its floor, whitened data below this level in some direction hold no noise to test against.
 _NOISE_FREE_PIVOT = 0.1
 

@@ -8,6 +8,7 @@ from matplotlib.patheffects import withStroke
 from numpy.typing import ArrayLike
 
 from mesa_jax.estimates.estimate import Estimate
+from mesa_jax.inference.emitters import strongest_paths
 from mesa_jax.inference.errors import StandardErrors
 from mesa_jax.plots.style import line_style
 
@@ -27,6 +28,7 @@ class Sources(NamedTuple):
     levels: np.ndarray
     doubtful: np.ndarray
     reach: np.ndarray | None
+    labels: np.ndarray | None
 
     @property
     def unbounded(self) -> np.ndarray:
@@ -39,7 +41,7 @@ def decibels(powers: ArrayLike) -> np.ndarray:
     return 10 * np.log10(np.maximum(np.asarray(powers, float), np.finfo(float).tiny))
 
 
-def sources_of(estimate: Estimate | None, errors: StandardErrors | None) -> Sources:
+def sources_of(estimate: Estimate | None, errors: StandardErrors | None, labels: ArrayLike | None = None) -> Sources:
     """What is drawn of one trial's estimate, which may be missing."""
     count = 0 if estimate is None else np.size(estimate.powers)
 
@@ -50,14 +52,24 @@ def sources_of(estimate: Estimate | None, errors: StandardErrors | None) -> Sour
     angles = "angles_deg", "elevations_deg"
     reach = None if errors is None else _HALF_INTERVAL * np.stack([read(errors, name) for name in angles])
     azimuths, elevations = (read(estimate, name) for name in angles)
-    return Sources(azimuths, elevations, decibels(read(estimate, "powers")), read(estimate, "doubtful") > 0, reach)
+    if labels is not None and np.shape(labels) != (count,):
+        raise ValueError(f"labels must hold one number for each of {count} sources; got shape {np.shape(labels)}.")
+    levels, doubtful = decibels(read(estimate, "powers")), read(estimate, "doubtful") > 0
+    return Sources(azimuths, elevations, levels, doubtful, reach, None if labels is None else np.asarray(labels))
 
 
 def mark(axes: Axes, sources: Sources, x: np.ndarray, y: np.ndarray) -> None:
     """A marker for each source at these places; none at NaN."""
     style: dict[str, Any] = {"linestyle": "none", "markerfacecolor": "w", "clip_on": False, "zorder": 4}
-    kinds = [
-        (~sources.doubtful, "Estimates", "o", COLOUR),
+    kinds = [(~sources.doubtful, "Estimates", "o", COLOUR)]
+    if (labels := sources.labels) is not None:
+        main, sure = strongest_paths(labels, sources.levels), ~sources.doubtful
+        kinds = [
+            (sure & main, "Emitters", "o", COLOUR),
+            (sure & ~main & (labels >= 0), "Other paths", "D", line_style(2)["color"]),
+            (sure & (labels < 0), "Minor", ".", "0.4"),
+        ]
+    kinds += [
         (sources.doubtful, "Doubtful", "v", "0.3"),
         (sources.unbounded, "No interval", "x", "k"),
     ]

@@ -30,6 +30,7 @@ def plot_spectrum(
     title: str | None = None,
     bearings: bool = False,
     frequencies_hz: ArrayLike | None = None,
+    labels: ArrayLike | None = None,
 ) -> Figure:
     """Draw one trial's spectrum in dB, with each estimated source, its 95% interval and whether it is doubtful.
 
@@ -43,11 +44,12 @@ def plot_spectrum(
         title: Shown as written.
         bearings: Label directions as compass bearings: clockwise from +x, from 0 to 360.
         frequencies_hz: Each band's frequency. Without them, the bands are numbered.
+        labels: From `emitters`. Emitters, their other paths and minor sources then get markers of their own.
     """
     _check(spectrum, estimate, errors)
     if spectrum.elevations_deg is not None and np.size(spectrum.elevations_deg) == 1:
         spectrum = spectrum._replace(powers=spectrum.powers[0], elevations_deg=None)
-    sources, (draw, width, height) = sources_of(estimate, errors), _view_of(spectrum)
+    sources, (draw, width, height) = sources_of(estimate, errors, labels), _view_of(spectrum)
     banded = len(sources.levels) > 0 and getattr(estimate, "band_powers", None) is not None
     heights = [height, _BANDS_HEIGHT][: 1 + banded]
     with paper_style():

@@ -141,6 +141,7 @@ def padded(job, *_):
         "standard_errors": {"frequencies": frequencies, "angles_deg": powers / 10, "powers": powers / 10},
         "goodness_of_fit": dict.fromkeys(["statistic", "degrees_of_freedom", "p_value", "unexplained"], ones / 2),
         "source_count": {"num_sources": counts, "scores": np.zeros((5, 5)), "max_sources": 4},
+        **{"num_emitters": np.array([1, 0, 2, 1, -1]), "emitters": np.where(used, np.array([[0, 0, 1]]), -1)},
         "model_state": {"sensors": np.zeros((5, 3, 6, 1))},
     }
 
@@ -160,5 +161,5 @@ def test_each_frame_of_a_stack_shows_its_own_count(monkeypatch, array):
     assert record["angles_deg"][0] == [-20, 5, None] and record["correlation"]["imag"][0][2] == [None] * 3
     assert "model_state" not in record and analysis.estimate.model.sensors.shape == (5, 3, 6, 1)
     for frame, count in ((0, 2), (1, 0)):
-        marks = [line for line in analysis.plot(frame).axes[0].lines if line.get_label() == "Estimates"]
+        marks = [line for line in analysis.plot(frame).axes[0].lines if line.get_label() == "Emitters"]
         assert sum(len(line.get_xdata()) for line in marks) == count

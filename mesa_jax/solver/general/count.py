@@ -29,6 +29,8 @@ _CHANCE_DEVIATIONS, _ROOM_EXCESS = 2, 0.25
 _LEAST_WORTH = 0.65
 # A source that cuts the misfit by this factor counts though it never leads: no one reflection is so much of a room.
 _SURE_CUT = 4
+# A source with this share of all the power is no reflection.
+_MOST_OF_THE_POWER = 0.5
 # Powers are compared at this exponent, so that one 3 dB above the rest has nearly all of a band's lead.
 _SHARPNESS = 4
 # No source leads in a band where all are below this share of the noise.
@@ -85,7 +87,10 @@ def _cut_due(problem: Problem, point: Point) -> Array:
     """The factor by which these sources must together have cut a room's misfit."""
     freedom = len(problem.covariance) ** 2 - 1
     log_cuts = 1 / (_leads(problem, point) * freedom / _LEAST_WORTH + 1 / math.log(_SURE_CUT))
-    return jnp.exp(total(jnp.where(point.used[:, 0], log_cuts, 0)))
+    owing = point.used[:, 0]
+    if problem.loudness is not None:  # a tone cuts the misfit of one band alone
+        owing &= jnp.sum(point.powers * problem.loudness[None], axis=1) < _MOST_OF_THE_POWER
+    return jnp.exp(total(jnp.where(owing, log_cuts, 0)))
 
 
 def _leads(problem: Problem, point: Point) -> Array:

@@ -46,7 +46,7 @@ def task_for(problem: Problem, fewest: Any, most: Any, effort: Any, searched: An
     aliased = jnp.zeros((), bool) if effort is None else has_aliases(problem.manifold)
     counts = (jnp.asarray(count, jnp.int32) for count in (fewest, most))
     effort = jnp.asarray(0 if effort is None else effort, problem.least_value.dtype)
-    return Task(problem, *counts, effort, aliased, jnp.asarray(searched))  # type: ignore[call-arg]
+    return Task(problem, *counts, effort, aliased, jnp.asarray(searched), aliased & False)  # type: ignore[call-arg]
 
 
 def estimate_general(
@@ -54,7 +54,9 @@ def estimate_general(
 ) -> Estimate:
     """Find `count` sources, with no starting guess."""
     bands = screen_bands(covariance)
-    problem = pose(bands.covariance, manifold_for(array, model, bands.scale.dtype, prior), prior, num_snapshots)
+    problem = pose(
+        bands.covariance, manifold_for(array, model, bands.scale.dtype, prior), prior, num_snapshots, bands.scale
+    )
     start = first_start(*lax.stop_gradient((problem, array)), count, options, prior, model)
     plan = Plan(weigh=model != IDEAL, schedule=options.schedule)
     found = search(plan, task_for(problem, count, count, start.effort, start.searched), start.point)
@@ -77,7 +79,7 @@ def refine_general(
         noise=jnp.maximum(start.noise, LEAST_START),
         cross=None if start.cross is None else jnp.zeros_like(start.cross),
     )
-    problem = pose(bands.covariance, manifold, prior, num_snapshots)
+    problem = pose(bands.covariance, manifold, prior, num_snapshots, bands.scale)
     found = search(Plan(exchange=False, weigh=model != IDEAL), task_for(problem, count, count, None), start)
     return finish(found, problem, model, bands._replace(valid=bands.valid & finite), count, Info())[0]
 

@@ -36,6 +36,7 @@ class Problem:
         least_value: The `nll` of unstructured covariances, which no model beats.
         wall, stiffness: The distance between unit vectors at which the least separation begins to push, and how hard.
         precision: The weight of the penalty on the spread of `ln p` in each band, or None.
+        loudness: With bands, each one's share of the power, if that is known.
         directions_known: Whether the directions are held, as in calibration.
     """
 
@@ -46,6 +47,7 @@ class Problem:
     wall: Array | None
     stiffness: Array | None
     precision: Array | None
+    loudness: Array | None = None
     directions_known: bool = False
 
     @property
@@ -54,8 +56,10 @@ class Problem:
         return self.covariance.shape[2]
 
 
-def pose(covariance: Array, manifold: Manifold, prior: Prior, num_snapshots: Any) -> Problem:
-    """Gather one trial's data in the precision of its `(M, M, bands)` covariances."""
+def pose(
+    covariance: Array, manifold: Manifold, prior: Prior, num_snapshots: Any, scale: Array | None = None
+) -> Problem:
+    """Gather one trial's data in the precision of its `(M, M, bands)` covariances, which `scale` had divided."""
     real, fixed = covariance.real.dtype, lax.stop_gradient(covariance)
     root, log_det = whiten(fixed + noise_floor(real) * identity(fixed), noise_floor(real))
     wall = stiffness = precision = None
@@ -69,7 +73,8 @@ def pose(covariance: Array, manifold: Manifold, prior: Prior, num_snapshots: Any
         precision = jnp.asarray(log_power_precision(prior, num_snapshots), real)
     snapshots = None if num_snapshots is None else jnp.asarray(num_snapshots, real)
     least_value = jnp.sum(if_heard(manifold, log_det + len(fixed)))
-    return Problem(manifold, covariance, snapshots, least_value, wall, stiffness, precision)
+    loudness = None if scale is None or len(scale) == 1 else scale / scale.sum()
+    return Problem(manifold, covariance, snapshots, least_value, wall, stiffness, precision, loudness)
 
 
 def beyond_chance(problem: Problem, value: Array) -> Array:

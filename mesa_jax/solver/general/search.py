@@ -155,7 +155,7 @@ def _is_worth_changing(task: Task, state: Search, record: Record, gain: Array) -
     behind = task.problem.num_snapshots * (record.score - state.to_beat)
     behind = jnp.where(state.stage == FALL, record.merit - leader(task, state.table)[1], behind)
     hoped = jnp.where(state.refused, 0, OPTIMISM * gain)
-    return (gain > 0) & (hoped > behind) & (state.choices < _MOST_CHOICES) & (state.stage != RISE)
+    return ~task.is_plain & (gain > 0) & (hoped > behind) & (state.choices < _MOST_CHOICES) & (state.stage != RISE)
 
 
 def _move(plan: Plan, task: Task, state: Search, moving: Array) -> Search:

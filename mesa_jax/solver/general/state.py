@@ -39,6 +39,7 @@ class Task(NamedTuple):
         effort: As in `MesaOptions`.
         aliased: Whether the array has lobes so alike that every source should be tried in another.
         searched: Whether the start is the tuned solver's answer.
+        is_plain: Whether to take on no imperfection, though the model allows them.
     """
 
     problem: Problem
@@ -47,6 +48,7 @@ class Task(NamedTuple):
     effort: Array
     aliased: Array
     searched: Array
+    is_plain: Array
 
     @property
     def is_counting(self) -> Array:
@@ -121,7 +123,7 @@ def begin_search(plan: Plan, task: Task, start: Point) -> Search:
         stage=jnp.where(task.is_counting, none + RISE, SEEK),
         wanted=jnp.clip(num_used(start), task.fewest, task.most),
         failures=none - 1,
-        echoed=none > 0,
+        echoed=task.is_plain,
         refused=none > 0,
         choices=none,
         exchanges=none,

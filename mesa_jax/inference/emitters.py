@@ -1,0 +1,166 @@
+"""From sources, which are directions of arrival, to emitters, which are what a user counts."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from mesa_jax.arrays.manifold import if_heard, num_heard
+from mesa_jax.arrays.sensors import AnyArray
+from mesa_jax.batching.compiling import quick_jit
+from mesa_jax.estimates.estimate import Estimate
+from mesa_jax.inference.fitted import REJECTED_BELOW, Fitted, checked_inputs, for_each_fit
+from mesa_jax.inference.goodness import fit_of
+from mesa_jax.likelihood.point import fitted_gains, layout_of, source_covariance
+from mesa_jax.linalg.dense import eigh
+from mesa_jax.linalg.lanes import abs2, adjoint, matmul
+from mesa_jax.linalg.promotion import standard_promotion
+from mesa_jax.scalars import check_positive
+
+# Sources that share this much of their power are paths of one signal.
+_COHERENT = 0.6
+# An array's errors, and scattering near it, make nothing above this share of the strongest emitter's power.
+_FAINT = 0.1
+# A model with more unknowns than this share of the covariance's numbers could fit almost anything.
+_FEW_UNKNOWNS = 2 / 3
+# A source stands clear of a misfit that is this many times weaker.
+_CLEAR = 10
+# Noise alone makes sources whose SNR in a beam is below this over the root of the snapshots.
+_BY_CHANCE = 3
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Emitters:
+    """The result of `emitters`, with the estimate's trial axes.
+
+    Attributes:
+        num_emitters: Their number, or -1 for an invalid trial.
+        labels: `(..., K)`: 0 for the strongest emitter's paths, then 1 and so on; -1 for a minor source.
+    """
+
+    num_emitters: Array
+    labels: Array
+
+
+@standard_promotion
+def emitters(
+    estimate: Estimate, covariance: ArrayLike, array: AnyArray, num_snapshots: Any, *, dynamic_range_db: Any = None
+) -> Emitters:
+    """Join an estimate's coherent paths into emitters, and mark the faint sources that the array could have made.
+
+    An emitter within 10 dB of the strongest counts. A fainter one must be above the sensor errors that were found, and
+    its model must have few unknowns and either fit within chance or leave a misfit 10 dB below it. The n-th emitter
+    also needs the covariance's n-th eigenvalue to pass that test, and is otherwise a path of a stronger one. With
+    fewer snapshots than sensors nothing is joined. With bands, a source is judged in the band that favours it most.
+
+    Args:
+        estimate, covariance, array, num_snapshots: As for `standard_errors`.
+        dynamic_range_db: In place of that test, an emitter is minor if it is this far below the strongest.
+
+    Example:
+        >>> import mesa_jax as mj
+        >>> array = mj.mra(6)
+        >>> covariance = mj.Scene.from_angles([-20, 5, 30], 30, powers=[0.01, 1, 0.5]).covariance(array)
+        >>> estimate = mj.mesa(covariance, array, 3)
+        >>> emitters(estimate, covariance, array, 200).labels.tolist()
+        [2, 0, 1]
+        >>> emitters(estimate, covariance, array, 200, dynamic_range_db=15).labels.tolist()
+        [-1, 0, 1]
+    """
+    inputs = checked_inputs(estimate, covariance, array, num_snapshots)
+    return _emitters(checked_range(dynamic_range_db), *lax.stop_gradient(inputs))
+
+
+def checked_range(dynamic_range_db: Any) -> Any:
+    """The range as a number, NaN for none, so that one program serves both."""
+    if dynamic_range_db is None:
+        return float("nan")
+    check_positive("dynamic_range_db", dynamic_range_db)
+    return 1.0 * dynamic_range_db
+
+
+@quick_jit
+def _emitters(dynamic_range_db: Array, *inputs: Any) -> Emitters:
+    return for_each_fit(partial(emitters_of, dynamic_range_db=dynamic_range_db), *inputs)
+
+
+def emitters_of(fitted: Fitted, dynamic_range_db: Any = None) -> Emitters:
+    """The emitters of one trial."""
+    labels = labels_of(fitted, dynamic_range_db)
+    return Emitters(jnp.where(fitted.valid, labels.max(initial=-1) + 1, -1), labels)
+
+
+def labels_of(fitted: Fitted, dynamic_range_db: Any = None) -> Array:
+    """One trial's labels; -1 also in an empty slot."""
+    point, manifold, parts = fitted.point, fitted.problem.manifold, fitted.model.parts
+    sensors, is_resolved = len(parts.covariance), fitted.num_snapshots >= len(parts.covariance)
+    if not len(point.used):
+        return jnp.zeros(0, jnp.int32)
+    # From here on a row is a group of coherent sources, the strongest first.
+    heard = if_heard(manifold, point.powers * abs2(parts.steering).sum(0))
+    groups = _coherent_groups(fitted, is_resolved)
+    groups = groups[jnp.argsort(-jnp.sum(groups * jnp.sum(heard * fitted.scale[None], axis=1)[None], axis=1))]
+    powers = jnp.sum(groups[:, :, None] * heard[None], axis=1)
+    noise = parts.covariance - matmul(parts.partners, adjoint(parts.steering))
+    noise_power, tiny = jnp.trace(noise).real / sensors, jnp.finfo(powers.dtype).tiny
+    levels = (powers / jnp.maximum(powers.max(0), tiny)[None]).max(1)
+
+    least = _least_levels(fitted, levels, jnp.where(is_resolved, 0, (noise_power / jnp.maximum(powers[0], tiny)).min()))
+    chosen = 10 ** (-jnp.asarray(jnp.nan if dynamic_range_db is None else dynamic_range_db, levels.dtype) / 10)
+    is_heard = (powers > _BY_CHANCE * lax.rsqrt(fitted.num_snapshots) * noise_power[None]).any(1)
+    is_clear = jnp.cumsum(~is_heard | (levels < least)) == 0  # and so is every stronger one
+    is_major = groups.any(1) & jnp.where(jnp.isnan(chosen), is_clear | (levels >= _FAINT), levels >= chosen)
+
+    values = jax.vmap(lambda band: eigh(band)[0][::-1], in_axes=2, out_axes=1)(fitted.problem.covariance - noise)
+    ranks = if_heard(manifold, jnp.maximum(values, 0) / jnp.maximum(values[:1], tiny)).max(1)
+    is_own = ranks[jnp.minimum(jnp.arange(len(levels)), sensors - 1)] >= jnp.fmin(least, chosen)
+    is_emitter = is_major & (is_own | ~is_resolved | (jnp.arange(len(levels)) == 0))
+    numbers = jnp.cumsum(is_emitter, dtype=jnp.int32) - 1
+    hosts = jnp.where(is_emitter[None], _likeness(fitted, groups), -1).argmax(1)
+    labels = jnp.where(is_emitter, numbers, jnp.where(is_major, numbers[hosts], -1))
+    return jnp.where(groups & fitted.valid, labels[:, None], -1).max(0)
+
+
+def strongest_paths(labels: Any, powers: Any) -> Any:
+    """Which of one trial's sources are their emitter's strongest path."""
+    return (labels >= 0) & ~((labels[:, None] == labels[None]) & (powers[:, None] < powers[None])).any(1)
+
+
+def _coherent_groups(fitted: Fitted, is_resolved: Array) -> Array:
+    """`(K, K)`: each group's members, in the row of its first; other rows are empty."""
+    used, count = fitted.point.used, len(fitted.point.used)
+    linked = jnp.eye(count, dtype=bool) & used
+    if fitted.point.pairs is None:
+        return linked
+    powers = fitted.point.powers[:, 0]
+    linked |= is_resolved & (abs2(source_covariance(fitted.point)[..., 0]) > _COHERENT * jnp.outer(powers, powers))
+    linked = lax.fori_loop(0, count.bit_length(), lambda _, now: (now[:, :, None] & now[None]).any(1), linked)
+    return linked & ~jnp.tril(linked, -1).any(1, keepdims=True)
+
+
+def _least_levels(fitted: Fitted, levels: Array, noise_level: Array) -> Array:
+    """The power, over the strongest emitter's, that each group must have. Fainter groups count as misfit."""
+    point, test, sensors = fitted.point, fit_of(fitted), len(fitted.problem.covariance)
+    at, numbers = layout_of(point), num_heard(fitted.problem.manifold) * sensors**2
+    unknowns = fitted.present[: at.shared, 0].sum() + fitted.present[at.shared :].sum()
+    assert test.unexplained is not None
+    misfit = jnp.nan_to_num(test.unexplained) + noise_level + levels.sum() - jnp.cumsum(levels)
+    is_testable = jnp.isfinite(test.p_value) | (fitted.num_snapshots < sensors)
+    least = jnp.where((test.p_value > REJECTED_BELOW) | ~is_testable, 0, _CLEAR * misfit)
+    if (gains := fitted_gains(point)) is not None:
+        least = jnp.maximum(least, abs2(gains - gains.mean()).mean())
+    return jnp.where(unknowns <= _FEW_UNKNOWNS * numbers, jnp.minimum(least, _FAINT), _FAINT)
+
+
+def _likeness(fitted: Fitted, groups: Array) -> Array:
+    """`(K, K)`: the greatest squared correlation between the beams towards one group's sources and another's."""
+    vectors = fitted.model.parts.steering
+    beams = abs2(matmul(adjoint(vectors), matmul(fitted.problem.covariance, vectors))).sum(2)
+    sizes = jnp.sqrt(jnp.maximum(jnp.diagonal(beams), jnp.finfo(beams.dtype).tiny ** 0.5))
+    rows = jnp.where(groups[:, :, None], (beams / jnp.outer(sizes, sizes))[None], 0).max(1)
+    return jnp.where(groups[None], rows[:, None], 0).max(2)
