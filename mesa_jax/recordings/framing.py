@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mesa_jax.recordings import reduction, spans
+from mesa_jax.recordings.faults import find
 from mesa_jax.recordings.formats.choice import Request
 from mesa_jax.recordings.formats.stored import check_size
 from mesa_jax.recordings.opening import Opened, Selection, Sensors, opened
-from mesa_jax.recordings.screening import REAL_SNAPSHOTS
+from mesa_jax.recordings.screening import REAL_SNAPSHOTS, of_dead
 from mesa_jax.recordings.signals import fixed_bands, tones
 from mesa_jax.recordings.signals.choice import Tuning, band_edges, reduce_samples
 
@@ -101,6 +102,7 @@ def open_frames(
         check_size("One frame", 16 * found.frames.shape[1] * length, "Give a shorter `frame`.")
         method = _method(found, length, tuning, max_bands)
         count = found.frames.shape[0] if found.is_stack else found.frames.shape[2] // length
+        dead = () if found.stored.is_endless else _screened(found)
         yield Framed(
             _each(found, length, count, seconds, method, which),
             seconds,
@@ -108,12 +110,20 @@ def open_frames(
             found.kind,
             found.channels,
             found.sensors,
-            (),
+            dead,
             method.frequency_hz,
             method.frequencies_hz,
             found.stored_positions_m,
             (*found.notes, *method.notes),
         )
+
+
+def _screened(found: Opened) -> tuple[int, ...]:
+    """Warn of faulty channels, and return the dead ones."""
+    dead = find.silent_channels(found)
+    for warning in [*[of_dead(np.array(dead))] * bool(dead), *find.of_channels(found, dead).values()]:
+        warnings.warn(warning, stacklevel=4)
+    return dead
 
 
 def _frame_length(found: Opened, frame: spans.Time | None) -> tuple[int, float | None]:

@@ -1,5 +1,6 @@
 """`load_recording`: any supported file to a covariance, with every assumption stated."""
 
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -7,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mesa_jax.recordings import reduction
+from mesa_jax.recordings.faults import find
 from mesa_jax.recordings.formats.choice import Paths, Request
 from mesa_jax.recordings.opening import Selection, Sensors, opened
 from mesa_jax.recordings.screening import screen_values
@@ -31,6 +33,8 @@ class Recording:
         frequencies_hz: The centre of each band, ascending; None without bands.
         positions_m: `(sensors, 3)`, for `channels`, if the file gives its array's geometry.
         sensors: The place in the array of each of `channels`. They are the same if it describes all of the file's.
+        faults: Those of which a warning was given, the gravest first: "out_of_step", "late_channel",
+            "reversed_polarity", "clipping", "impulses" and "changing_scene". `analyse` may add "common_noise".
     """
 
     covariance: np.ndarray
@@ -44,6 +48,7 @@ class Recording:
     frequencies_hz: np.ndarray | None = None
     positions_m: np.ndarray | None = None
     sensors: tuple[int, ...] | None = None
+    faults: tuple[str, ...] = ()
 
 
 def load_recording(
@@ -104,7 +109,8 @@ def load_recording(
         duration: How much to read from there, in the same way.
         format: The type of raw samples, such as "s16le" or "cf32", whatever the file's extension.
         num_channels: The channels that a raw file interleaves, if `array` does not describe them all.
-        positions_m: Where the array's sensors are, in metres. For a real signal, this bounds the delay between them.
+        positions_m: Where the array's sensors are, in metres. For a real signal, this bounds the delay between
+            them, and so shows channels that are late or out of step.
         speed_m_s: The speed of the waves, for `positions_m`.
 
     Example:
@@ -125,6 +131,9 @@ def load_recording(
         analysed = reduce_samples(found.frames, found.stored, found.kind, found.channels, tuning, found.positions_s)
         reduced, notes = analysed.reduced, [*found.notes, *analysed.notes]
         dead = screen_values(reduced, found.channels)
+        faults = find.of_channels(found, dead) | find.over_time(found, analysed, dead, robust)
+    for warning in faults.values():
+        warnings.warn(warning, stacklevel=2)
     covariance = reduced.covariance if found.is_stack else reduced.covariance[0]
     if phase_sign == -1:
         covariance = covariance.conj()
@@ -141,6 +150,7 @@ def load_recording(
         analysed.frequencies_hz,
         found.stored_positions_m,
         found.sensors,
+        tuple(faults),
     )
 
 

@@ -33,17 +33,22 @@ def screen_values(reduced: Reduced, channels: Sequence[int]) -> tuple[int, ...]:
             "The covariance is real, so each angle and its mirror image fit equally well. Is the imaginary part lost?"
         )
     if reduced.counts is not None and reduced.dropped:
-        total, where = round(reduced.dropped + reduced.counts.sum()), _named(numbers[reduced.missing > 0])
+        total, where = round(reduced.dropped + reduced.counts.sum()), named(numbers[reduced.missing > 0])
         _warn(f"Dropped {reduced.dropped} of {total} snapshots for missing, NaN or infinite values, in {where}.")
     dead = numbers[dead_channels(reduced.level)]
     if dead.size:
-        _warn(f"Dead {_named(dead)} (counted from 0): constant, or over 30 dB below the others.")
+        _warn(of_dead(dead))
     for original, copies in _copies(reduced):
         _warn(
-            f"Channel {numbers[original]} has a copy in {_named(numbers[copies])} (counted from 0): even the noise is "
+            f"Channel {numbers[original]} has a copy in {named(numbers[copies])} (counted from 0): even the noise is "
             "the same, which pulls the angles. Check the wiring and the files, or leave copies out with `channels`."
         )
     return tuple(dead.tolist())
+
+
+def of_dead(channels: np.ndarray) -> str:
+    """The warning that these channels are dead."""
+    return f"Dead {named(channels)} (counted from 0): constant, or over 30 dB below the others."
 
 
 def _copies(reduced: Reduced) -> list[tuple[int, np.ndarray]]:
@@ -70,12 +75,12 @@ def check_finite(covariance: np.ndarray, missing: np.ndarray, channels: Sequence
     numbers, empty = np.asarray(channels), missing == 1
     if empty.any() and not empty.all():
         raise ValueError(
-            f"Dead {_named(numbers[empty])} (counted from 0): every value is missing or NaN. "
+            f"Dead {named(numbers[empty])} (counted from 0): every value is missing or NaN. "
             f"Keep the others with `channels={','.join(map(str, numbers[~empty]))}`."
         )
     if not missing.any():
         raise ValueError("The values are so large that their squares overflow. Is the number type or byte order wrong?")
-    raise ValueError(f"{what} holds a missing, NaN or infinite value, in {_named(numbers[missing > 0])}.")
+    raise ValueError(f"{what} holds a missing, NaN or infinite value, in {named(numbers[missing > 0])}.")
 
 
 def _check_semidefinite(covariance: np.ndarray) -> None:
@@ -87,7 +92,8 @@ def _check_semidefinite(covariance: np.ndarray) -> None:
         )
 
 
-def _named(channels: np.ndarray) -> str:
+def named(channels: np.ndarray) -> str:
+    """One channel or several, for a message."""
     return f"channel{'s' * (channels.size > 1)} {', '.join(map(str, channels))}"
 
 

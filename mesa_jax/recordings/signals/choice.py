@@ -49,7 +49,7 @@ class Tuning:
 class Analysed(NamedTuple):
     """The covariances, the frequency or the bands' frequencies at which they hold, and how they were made.
 
-    `snapshots` are those behind the covariances, where they are narrowband.
+    `snapshots` are those behind the covariances, where they are narrowband. So many come `together` in time.
     """
 
     reduced: reduction.Reduced
@@ -57,6 +57,7 @@ class Analysed(NamedTuple):
     frequencies_hz: np.ndarray | None
     notes: list[str]
     snapshots: Frames | None = None
+    together: int = 1
 
 
 def reduce_samples(
@@ -121,7 +122,7 @@ def _from_complex_samples(samples: Frames, stored: Stored, channels: tuple[int, 
     )
     snapshots = carriers.carrier_snapshots(samples, length, bins)
     reduced = carriers.with_effective_counts(reduction.reduce_snapshots(snapshots), snapshots, bins)
-    return Analysed(reduced, centre + offset if centre else None, None, notes, snapshots)
+    return Analysed(reduced, centre + offset if centre else None, None, notes, snapshots, len(bins))
 
 
 def band_edges(band_hz: Sequence[float] | str) -> tuple[float, float]:
