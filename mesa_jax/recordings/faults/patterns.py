@@ -76,7 +76,9 @@ def find_reversed_phase(covariance: np.ndarray, positions: np.ndarray, channels:
     before, after = 1 - np.abs(terms.sum(axis=0)).max() ** 2, 1 - np.abs(terms.sum(axis=0) - 2 * terms).max(axis=1) ** 2
     # On a planar array a source above the horizon has a pattern of its own.
     for degrees in range(0, 90, 5) if np.ptp(positions[0, :, :2], axis=0).all() else ():
-        before = min(before, 1 - np.abs(vectors[:, -1].conj() @ _ring(positions, degrees, terms.shape[1])[0]).max() ** 2)
+        before = min(
+            before, 1 - np.abs(vectors[:, -1].conj() @ _ring(positions, degrees, terms.shape[1])[0]).max() ** 2
+        )
     suspects = (after < 1 - _MATCHED) & (_MENDED * after < before) & (before > 1 - _MATCHED)
     if not (values[-1] > _DOMINANT * values[-2] and suspects.any()):
         return None

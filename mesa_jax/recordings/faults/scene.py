@@ -47,7 +47,7 @@ def find_change_in_sound(signals: Frames, rate: float, frequencies_hz: np.ndarra
     def cells(block: np.ndarray) -> np.ndarray:
         return transform(block.astype(float), hann(window))[members].swapaxes(1, 2).reshape(bands, block.shape[1], -1)
 
-    span = _odd_stretch(signals, window * _WINDOWS, cells, _FOR_SOUND)
+    span = _odd_stretch(signals, window * _WINDOWS, cells, _FOR_SOUND if bands > 1 else _FOR_SNAPSHOTS)
     return span and _worded(f" from about {(first + span[0]) / rate:.1f} to {(first + span[1]) / rate:.1f} s")
 
 
@@ -112,7 +112,9 @@ def _signature(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _stretches(count: int) -> np.ndarray:
     """`(stretches, blocks)`: 1 inside each. One that reaches the end is the rest of another."""
     edges, blocks = spread(count + 1, _STEPS + 1), np.arange(count)
-    spans = [(low, high) for low in edges for high in edges[:-1] if _LEAST_BLOCKS <= high - low <= count - _LEAST_BLOCKS]
+    spans = [
+        (low, high) for low in edges for high in edges[:-1] if _LEAST_BLOCKS <= high - low <= count - _LEAST_BLOCKS
+    ]
     return np.array([(low <= blocks) & (blocks < high) for low, high in spans], "f4")
 
 

@@ -8,10 +8,13 @@ from typing import TypeVar
 
 import numpy as np
 
-from mesa_jax.recordings.formats.stored import Index, Stored, listed
+from mesa_jax.recordings.formats.stored import Index, Stored, are_alike, listed
 
 # A file a channel, for an array several times the size of the largest radars and microphone arrays.
 MAX_FILES = 1024
+
+# In seconds. Computers that stamp the files of one recording may disagree by the first, and hardly by the second.
+_USUAL_SKEW, _MOST_SKEW = 2.0, 60.0
 
 _Value = TypeVar("_Value", str, float)
 
@@ -38,6 +41,7 @@ def side_by_side(parts: Sequence[Stored], names: Sequence[str]) -> Stored:
     _shared("types", ["complex" if part.is_complex else "real" for part in parts], names)
     rate = _shared("sample rates", [part.sample_rate_hz for part in parts], names)
     carrier = _shared("frequencies", [part.carrier_hz for part in parts], names)
+    _check_same_time(parts, names)
     common, cuts = _common_time(parts, names)
     shifted = [(part, common.start - part.first_sample) for part in parts]
 
@@ -69,7 +73,7 @@ def without_excluded(stored: Stored) -> Stored:
         return stored
     kept = _gaps(stored.excluded, stored.shape[0])
     if not kept:
-        raise ValueError("Every sample is marked as calibration in one channel or another.")
+        raise ValueError("Every sample is marked as calibration, or was dropped, in one channel or another.")
     starts = list(itertools.accumulate(map(len, kept), initial=0))
 
     def read(index: Index) -> np.ndarray:
@@ -89,6 +93,17 @@ def _gaps(spans: Iterable[range], length: int) -> list[range]:
     return [gap for gap in gaps if gap]
 
 
+def _check_same_time(parts: Sequence[Stored], names: Sequence[str]) -> None:
+    stated = sorted((part.started, name) for part, name in zip(parts, names, strict=True) if part.started is not None)
+    if not stated or (apart := stated[-1][0] - stated[0][0]) <= _USUAL_SKEW:
+        return
+    shown = f"{apart / 86400:.3g} days" if apart > 2 * 86400 else f"{apart:.6g} s"
+    found = f"{stated[-1][1]} was recorded {shown} after {stated[0][1]} (core:datetime)"
+    if apart > _MOST_SKEW + max(part.shape[0] / (part.sample_rate_hz or np.inf) for part in parts):
+        raise ValueError(f"{found}, so they are not channels of one recording. If a clock was wrong, mend that field.")
+    warnings.warn(f"{found}. They are taken to start together; if they did not, they are out of step.", stacklevel=1)
+
+
 def _common_time(parts: Sequence[Stored], names: Sequence[str]) -> tuple[range, list[str]]:
     """The samples that every part has, and a note if any has more."""
     starts, lengths = [part.first_sample for part in parts], [part.shape[0] for part in parts]
@@ -98,11 +113,12 @@ def _common_time(parts: Sequence[Stored], names: Sequence[str]) -> tuple[range, 
         raise ValueError(f"{shortest} holds no samples.")
     if not common:
         raise ValueError(
-            f"{names[starts.index(common.start)]} starts after another file has ended (core:offset), so they are "
-            "not channels that were recorded together."
+            f"{names[starts.index(common.start)]} starts after another file has ended (core:offset or "
+            "core:global_index), so they are not channels that were recorded together."
         )
     if min(starts) < common.start:
-        return common, [f"The channels start at different samples (core:offset). Used the {len(common):,} they share."]
+        found = "The channels start at different samples (core:offset or core:global_index)."
+        return common, [f"{found} Used the {len(common):,} they share."]
     note = (
         f"The lengths differ, from {min(lengths):,} samples in {shortest} to {max(lengths):,} in {longest}. Used the "
         f"first {len(common):,} of each, which is right if they start together."
@@ -132,11 +148,14 @@ def _elements(parts: Sequence[Stored]) -> tuple[int, ...] | None:
 def _shared(what: str, values: Sequence[_Value | None], names: Sequence[str]) -> _Value | None:
     """The value on which all agree, among the parts that state one."""
     holders = _holders((value, name) for value, name in zip(values, names, strict=True) if value is not None)
-    if len(holders) > 1:
+    first = next(iter(holders), None)
+    if len(holders) > 1 and not (
+        isinstance(first, float | int) and all(are_alike(first, float(one)) for one in holders)
+    ):
         shown = [value if isinstance(value, str) else f"{value:.12g} Hz" for value in holders]
         found = [f"{value} in {listed(some)}" for value, some in zip(shown, holders.values(), strict=True)]
         raise ValueError(f"The channels' {what} differ, and must not: {listed(found, '; ')}.")
-    return next(iter(holders), None)
+    return first
 
 
 def _holders(pairs: Iterable[tuple[_Value, str]]) -> dict[_Value, list[str]]:

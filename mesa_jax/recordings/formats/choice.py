@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import os
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -12,6 +13,7 @@ import numpy as np
 
 from mesa_jax.recordings.formats.channels import MAX_FILES, as_channels, side_by_side, without_excluded
 from mesa_jax.recordings.formats.encoding import Encoding, named_encoding
+from mesa_jax.recordings.formats.hdf5 import HDF5_SUFFIXES, open_hdf5
 from mesa_jax.recordings.formats.matlab import open_matlab
 from mesa_jax.recordings.formats.npy import open_numpy
 from mesa_jax.recordings.formats.pairs import paired
@@ -25,7 +27,8 @@ from mesa_jax.recordings.formats.wav import SOUND_SUFFIXES, read_wav
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
 _TEXT = (".csv", ".tsv", ".txt")
-_FORMATS = (".npy", ".npz", ".mat", *SOUND_SUFFIXES, *SIGMF_SUFFIXES, *_TEXT)
+_FORMATS = (".npy", ".npz", ".mat", *HDF5_SUFFIXES, *SOUND_SUFFIXES, *SIGMF_SUFFIXES, *_TEXT)
+_PACKED_SIGMF = re.compile(r"(?i)\.sigmf(?:\.tar)?\.(?:gz|xz|bz2|zip|tar|tgz)$")
 _RAW = ".cf32 (float32), .cs16 (int16), .cs8 (int8) or .cu8 (uint8)"
 _WAY_OUT = {
     (".pkl", ".pickle", ".pt", ".pth"): "Pickles are never loaded, because that can run code; save it with np.save.",
@@ -147,16 +150,18 @@ def _open_binary(path: Path, suffix: str, request: Request) -> contextlib.Abstra
         return contextlib.nullcontext([read_raw(path, encoding, request.num_channels or request.num_sensors)])
     if suffix in SOUND_SUFFIXES:
         return contextlib.nullcontext([read_wav(path)])
+    if suffix in HDF5_SUFFIXES:
+        return open_hdf5(path)
     return open_matlab(path) if suffix == ".mat" else open_numpy(path)
 
 
 def _suffix(path: Path) -> str:
     check_file(path)
-    return path.suffix.lower()
+    return ".sigmf" if _PACKED_SIGMF.search(path.name) else path.suffix.lower()
 
 
 def _check_suffix(suffix: str) -> None:
     if suffix not in (*_FORMATS, *RAW_TYPES):
         way_out = [advice for suffixes, advice in _WAY_OUT.items() if suffix in suffixes]
-        formats = f"{', '.join(_FORMATS)}, and raw I/Q as {_RAW}"
+        formats = f".npy, .npz, .mat, .h5, .wav, .flac, SigMF's, {', '.join(_TEXT)}, and raw I/Q as {_RAW}"
         raise ValueError(" ".join([f"Cannot read the extension {suffix!r}; the formats are {formats}.", *way_out]))

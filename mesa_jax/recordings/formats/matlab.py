@@ -1,25 +1,21 @@
-"""MATLAB's `.mat`: SciPy reads versions 4 to 7, and h5py reads 7.3 in pieces."""
+"""MATLAB's `.mat`: SciPy reads versions 4 to 7, and 7.3 is HDF5."""
 
 import contextlib
 import math
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from types import ModuleType
 from typing import IO, Any
 
 import numpy as np
 
+from mesa_jax.recordings.formats.hdf5 import open_hdf5
 from mesa_jax.recordings.formats.stored import (
-    Index,
     Stored,
-    as_numbers,
     check_size,
     in_memory,
-    is_complex,
     is_numeric,
     library_errors,
-    require,
 )
 
 _FORMAT = "a MATLAB file"
@@ -27,7 +23,7 @@ _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 # Version 7.3 is an HDF5 file behind a header of this many bytes.
 _HEADER_BYTES = 512
 _TOO_LARGE = "Save it with save(..., '-v7.3'), which has no limit."
-_NO_SAMPLES = ("char", "sparse", "function", "object", "opaque")
+_NO_SAMPLES = ("char", "logical", "sparse", "function", "object", "opaque")
 _OBJECTS = "Only MATLAB can look inside a table or other object: save its numbers as a matrix, as table2array gives."
 
 
@@ -41,13 +37,7 @@ def open_matlab(path: Path) -> Iterator[list[Stored]]:
     if not (start.startswith((b"MATLAB 7.3", _HDF5_SIGNATURE)) or start.endswith(_HDF5_SIGNATURE)):
         yield _some(_loaded_variables(path))
         return
-    h5py = require("h5py", "a MATLAB v7.3 file")
-    with library_errors(_FORMAT):
-        hdf5 = h5py.File(path, "r")
-    with hdf5:
-        with library_errors(_FORMAT):
-            members = _members(hdf5, h5py).items()
-            variables = [one for name, node in members if name[0] != "#" for one in _inside_node(name, node, h5py)]
+    with open_hdf5(path) as variables:
         yield _some(variables)
 
 
@@ -87,10 +77,21 @@ def _listing(part: IO[bytes]) -> list[tuple[int, ...]]:
 def _loaded(part: IO[bytes]) -> list[Stored]:
     import scipy.io
 
-    with part, library_errors(_FORMAT), warnings.catch_warnings():
-        warnings.filterwarnings("error", message="Unreadable variable")
-        contents = scipy.io.loadmat(part, appendmat=False)
-    return [array for name, value in contents.items() if not name.startswith("__") for array in _inside(name, value)]
+    def arrays(**how: bool) -> list[Stored]:
+        part.seek(0)
+        with library_errors(_FORMAT), warnings.catch_warnings():
+            warnings.simplefilter("ignore", np.exceptions.ComplexWarning)
+            warnings.filterwarnings("error", message="Unreadable variable")
+            contents = scipy.io.loadmat(part, appendmat=False, **how)
+        return [one for name, value in contents.items() if not name.startswith("__") for one in _inside(name, value)]
+
+    with part:
+        found = arrays()
+        # Inside a structure, logical values look like bytes, unless SciPy loads in the way that spoils complex ones.
+        if any(one.read((slice(0),) * len(one.shape)).dtype == np.uint8 for one in found):
+            numeric = {one.name for one in arrays(mat_dtype=True)}
+            return [one for one in found if one.name in numeric]
+    return found
 
 
 def _inside(name: str, value: Any) -> Iterator[Stored]:
@@ -107,49 +108,3 @@ def _inside(name: str, value: Any) -> Iterator[Stored]:
             yield from _inside(f"{name}{{{number}}}", element)
     elif is_numeric(value.dtype):
         yield in_memory(value, name)
-
-
-def _members(group: Any, h5py: ModuleType) -> dict[str, Any]:
-    """What a group holds, less links, which could lead to other files."""
-    return {name: group[name] for name in group if isinstance(group.get(name, getlink=True), h5py.HardLink)}
-
-
-def _inside_node(name: str, node: Any, h5py: ModuleType) -> Iterator[Stored]:
-    """`_inside` for version 7.3. Cells are references, and so is each field of an array of structures."""
-    if "MATLAB_empty" in node.attrs or "MATLAB_sparse" in node.attrs:
-        return
-    if isinstance(node, h5py.Group):
-        for field, member in _members(node, h5py).items():
-            if (elements := _referenced(member, h5py)) and "MATLAB_class" not in member.attrs:
-                for number, element in enumerate(elements, 1):
-                    yield from _inside_node(f"{name}({number}).{field}", element, h5py)
-            else:
-                yield from _inside_node(f"{name}.{field}", member, h5py)
-    elif elements := _referenced(node, h5py):
-        for number, element in enumerate(elements, 1):
-            yield from _inside_node(f"{name}{{{number}}}", element, h5py)
-    elif isinstance(node, h5py.Dataset) and _holds_samples(node):
-        yield _dataset(name, node)
-
-
-def _referenced(node: Any, h5py: ModuleType) -> list[Any]:
-    """What a dataset of references points to, in MATLAB's order. Any other node points to nothing."""
-    if not (isinstance(node, h5py.Dataset) and h5py.check_ref_dtype(node.dtype)):
-        return []
-    return [node.file[reference] for reference in np.ravel(node[()])]
-
-
-def _holds_samples(dataset: Any) -> bool:
-    # Text, logical values and objects are stored as integers with a hint on how to decode them.
-    coded = "MATLAB_int_decode" in dataset.attrs or "MATLAB_object_decode" in dataset.attrs
-    return not coded and dataset.shape is not None and is_numeric(dataset.dtype)
-
-
-def _dataset(name: str, dataset: Any) -> Stored:
-    """HDF5 lists MATLAB's axes in reverse. Left so, a covariance would be conjugated and every angle mirrored."""
-
-    def read(index: Index) -> np.ndarray:
-        with library_errors(_FORMAT):
-            return as_numbers(dataset[index[::-1]]).T
-
-    return Stored(dataset.shape[::-1], is_complex(dataset.dtype), read, name)

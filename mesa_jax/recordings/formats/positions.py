@@ -1,4 +1,4 @@
-"""Sensor positions from a table, saved in any way that the text reader accepts."""
+"""Sensor positions from Acoular's XML, or from a table, saved in any way that the text reader accepts."""
 
 import os
 import warnings
@@ -8,10 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mesa_jax.arrays.linear import MAX_SENSORS
+from mesa_jax.recordings.formats.acoular import read_xml
 from mesa_jax.recordings.formats.stored import listed, naming
 from mesa_jax.recordings.formats.text.axes import AXES, UNITS, axis_named, heading_unit, is_other_measure, stated_units
 from mesa_jax.recordings.formats.text.cells import Form
-from mesa_jax.recordings.formats.text.coordinates import read_coordinates
+from mesa_jax.recordings.formats.text.coordinates import check_positions_file, read_coordinates
+from mesa_jax.recordings.formats.text.geographic import east_and_north, geographic_columns
 from mesa_jax.recordings.formats.text.headings import is_channel, is_counter, numbered_order
 from mesa_jax.recordings.formats.text.table import (
     Table,
@@ -21,7 +23,7 @@ from mesa_jax.recordings.formats.text.table import (
 )
 
 _PLAIN = "Write one finite number, and put any unit in the heading, as in x_mm."
-_NAME_THEM = "Head the columns x, y and z, or x_mm and so on."
+_NAME_THEM = "Head the columns x, y and z, or x_mm and so on, or latitude and longitude."
 
 
 class Positions(NamedTuple):
@@ -37,18 +39,30 @@ class Positions(NamedTuple):
 
 
 def read_positions(path: str | os.PathLike[str]) -> Positions:
-    """Read a row for each sensor, with columns of x, y and z. What is ambiguous raises `ValueError`."""
+    """Read x, y and z, or latitude and longitude, for each sensor. What is ambiguous raises `ValueError`."""
+    file = Path(path)
     with naming(os.fspath(path)):
-        table, names = read_coordinates(Path(path))
+        check_positions_file(file)
+        found = (
+            Positions(read_xml(file), 1.0) if file.suffix.lower() == ".xml" else _from_table(*read_coordinates(file))
+        )
+        if not 2 <= len(found.values) <= MAX_SENSORS:
+            raise ValueError(f"An array has 2 to {MAX_SENSORS:,} sensors, and the file has {len(found.values):,}.")
+    return found
+
+
+def _from_table(table: Table, names: list[str]) -> Positions:
+    if (columns := geographic_columns(names)) and not {"x", "y"} <= set(map(axis_named, names)):
+        _check_numbers(table, columns, "Write signed decimal degrees, as in -33.8568, and heights with no unit.")
+        found = Positions(east_and_north(table.values.real[:, columns], [names[column] for column in columns]), 1.0)
+    else:
         columns = _named_columns(table, names) if any(map(axis_named, names)) else _bare_columns(table, names)
-        _check_numbers(table, columns)
+        _check_numbers(table, columns, _PLAIN)
         units = _units(table, names, columns)
         values = table.values.real[:, columns] * [(unit or 1) / (units[0] or 1) for unit in units]
-        values = _arranged(table, values, [axis_named(names[column]) for column in columns])
-        if not 2 <= len(values) <= MAX_SENSORS:
-            raise ValueError(f"An array has 2 to {MAX_SENSORS:,} sensors, and the file has {len(values):,}.")
-        _check_order(table, names, columns)
-    return Positions(values, units[0])
+        found = Positions(_arranged(table, values, [axis_named(names[column]) for column in columns]), units[0])
+    _check_order(table, names, columns)
+    return found
 
 
 def _named_columns(table: Table, names: list[str]) -> list[int]:
@@ -64,7 +78,7 @@ def _named_columns(table: Table, names: list[str]) -> list[int]:
     if others and len(columns) == 1:
         raise ValueError(f"Only {names[columns[0]]!r} names an axis, and {others[0]!r} could be another. {_NAME_THEM}")
     if others:
-        warnings.warn(f"Left out {listed(list(map(repr, others)))} of the positions: not x, y or z.", stacklevel=3)
+        warnings.warn(f"Left out {listed(list(map(repr, others)))} of the positions: not x, y or z.", stacklevel=4)
     return columns
 
 
@@ -85,7 +99,7 @@ def _bare_columns(table: Table, names: list[str]) -> list[int]:
     if unknown and (len(columns) > 1 or is_other_measure(unknown[0])):
         raise ValueError(f"The headings ({listed(names)}) do not name axes, in a unit that is known. {_NAME_THEM}")
     if len(columns) == 1 and not any(names) and all(len(row.cells) > len(names) for row in table.rows):
-        warnings.warn(f"Column {len(names) + 1} of the positions is empty, so they are taken as a line.", stacklevel=3)
+        warnings.warn(f"Column {len(names) + 1} of the positions is empty, so they are taken as a line.", stacklevel=4)
     first, rest = table.values.real[:, columns[0]], table.values.real[:, columns[1:]]
     if columns[0] or len(table.rows) == 1 or len(columns) > 4 or not counts_up(first) or np.all(rest == rest[0]):
         return columns
@@ -94,11 +108,11 @@ def _bare_columns(table: Table, names: list[str]) -> list[int]:
     return columns[1:] if len(first) > 2 else columns
 
 
-def _check_numbers(table: Table, columns: list[int]) -> None:
+def _check_numbers(table: Table, columns: list[int], fix: str) -> None:
     check_decimal_marks(table, columns)
     bad = np.argwhere(table.forms[:, columns] != Form.REAL)
     if bad.size:
-        raise ValueError(f"{table.place(bad[0, 0], columns[bad[0, 1]])} is not a position. {_PLAIN}")
+        raise ValueError(f"{table.place(bad[0, 0], columns[bad[0, 1]])} is not a position. {fix}")
 
 
 def _units(table: Table, names: list[str], columns: list[int]) -> list[float | None]:

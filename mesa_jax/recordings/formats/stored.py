@@ -40,6 +40,7 @@ class Stored:
         positions_m: `(channels, 3)`, each channel's x, y and z in metres, in a format that records them.
         elements: Each channel's number in the array, in a format that records it.
         first_sample: The number of the first sample, on a clock that the files of one recording share.
+        started: When the sample numbered 0 was taken, in seconds since 1970, in a format that records it.
         excluded: The samples that are no measurements. They go from every channel, once all are side by side.
         is_joined: Whether it is made of several files, to each of which the caller's `sensor_axis` was applied.
         hint: An oddity of the file, to be named if the recording is refused for any reason.
@@ -56,6 +57,7 @@ class Stored:
     positions_m: np.ndarray | None = None
     elements: tuple[int, ...] | None = None
     first_sample: int = 0
+    started: float | None = None
     excluded: tuple[range, ...] = ()
     is_joined: bool = False
     hint: str = ""
@@ -107,6 +109,11 @@ def joined(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
     values = real.astype(complex)
     values.imag = imaginary
     return values
+
+
+def are_alike(first: float, second: float) -> bool:
+    """Whether two frequencies differ only by rounding: to single precision, or a radio's to whole hertz."""
+    return abs(first - second) <= max(2e-7 * first, min(1.0, 1e-6 * first))
 
 
 def check_file(path: Path) -> None:

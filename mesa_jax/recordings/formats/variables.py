@@ -15,7 +15,7 @@ def choose_variable(
         if not arrays[0].name:
             raise ValueError("This format has no named variables; leave out `variable`.")
         for stored in arrays:
-            if stored.name == variable:
+            if variable.strip("/") in (stored.name, stored.name.replace("/", ".")):
                 return stored
         raise ValueError(f"There is no numeric variable {variable!r}. The file holds {listed(arrays)}.")
     if len(arrays) == 1:

@@ -3,16 +3,16 @@
 import contextlib
 import functools
 import posixpath
-import tarfile
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
 from mesa_jax.recordings.formats.sigmf import members, spatial
+from mesa_jax.recordings.formats.sigmf.archive import open_archive
 from mesa_jax.recordings.formats.sigmf.collection import find_stream, read_collection, stream_hashes
 from mesa_jax.recordings.formats.sigmf.members import ARCHIVE, COLLECTION, DATA, META, Finder, Member
 from mesa_jax.recordings.formats.sigmf.recording import read_recording
-from mesa_jax.recordings.formats.stored import Stored, library_errors, listed, require
+from mesa_jax.recordings.formats.stored import Stored, listed, require
 
 SIGMF_SUFFIXES = (META, DATA, ARCHIVE, COLLECTION)
 
@@ -21,16 +21,14 @@ SIGMF_SUFFIXES = (META, DATA, ARCHIVE, COLLECTION)
 def open_sigmf(path: Path, variable: str | None) -> Iterator[list[Stored]]:
     """The samples as `(samples, channels)`. Either file of a pair may be named; `variable` picks from an archive."""
     require("sigmf", "a SigMF recording")
-    if path.suffix.lower() != ARCHIVE:
+    if path.suffix.lower() in (META, DATA, COLLECTION):
         find = functools.partial(members.in_folder, path.parent)
         member = members.with_suffix(find, path.stem, META) if path.suffix.lower() == DATA else find(path.name)
         if member is None:
             raise ValueError(f"A SigMF recording is a pair of files, and {path.stem}{META} is missing.")
         yield [_read(member, find)]
         return
-    with contextlib.ExitStack() as stack:
-        with library_errors("a SigMF archive"):
-            files = members.in_archive(stack.enter_context(tarfile.open(path)))
+    with open_archive(path) as files:
         yield [_read(_chosen(files, variable), _finder(files)).changed(name=variable or "")]
 
 

@@ -1,10 +1,8 @@
 """The files of a recording, whether they lie in a folder or in an archive."""
 
-import functools
 import hashlib
 import json
 import posixpath
-import tarfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import IO, Any, NamedTuple, cast
@@ -47,16 +45,6 @@ def in_folder(folder: Path, name: str) -> Member | None:
     """The file of this name, if there is one."""
     path = folder / name
     return Member(name, path.stat().st_size, lambda: path.open("rb")) if path.is_file() else None
-
-
-def in_archive(archive: tarfile.TarFile) -> dict[str, Member]:
-    """The files by name, less the `._` companions in which macOS keeps attributes. Nothing is unpacked."""
-    members = {}
-    for entry in archive:
-        name = posixpath.normpath(entry.name)
-        if entry.isfile() and not posixpath.basename(name).startswith("._"):
-            members[name] = Member(name, entry.size, cast(Any, functools.partial(archive.extractfile, entry)))
-    return members
 
 
 def with_suffix(find: Finder, stem: str, suffix: str) -> Member | None:

@@ -1,18 +1,20 @@
 """One recording: a dataset, and the metadata that describe it."""
 
 import posixpath
+import re
 from typing import Any
 
 import numpy as np
 
 from mesa_jax.recordings.formats.encoding import Encoding
 from mesa_jax.recordings.formats.raw import interleaved
-from mesa_jax.recordings.formats.sigmf import spatial
+from mesa_jax.recordings.formats.sigmf import spatial, timing
 from mesa_jax.recordings.formats.sigmf.members import DATA, Finder, Member, read_metadata, with_suffix
 from mesa_jax.recordings.formats.sigmf.spatial import Capture, Stream
-from mesa_jax.recordings.formats.stored import Stored, library_errors, require
+from mesa_jax.recordings.formats.stored import Stored, are_alike, library_errors, require
 
 _METADATA = "SigMF metadata"
+_DATATYPE = re.compile(r"[cr](?:f32|f64|[iu](?:8|16|32))(?:_le|_be)?")
 
 
 def read_recording(meta: Member, find: Finder) -> Stream:
@@ -29,10 +31,13 @@ def read_recording(meta: Member, find: Finder) -> Stream:
     if any(headers[1:]):
         raise ValueError("Headers lie between its captures (core:header_bytes). Save the samples alone.")
     stored = _samples(data, fields, headers[0], trailer)
-    _check_whole(data, fields.get("core:sha512"), missing=max(ends, default=0) - offset - stored.shape[0])
+    _check_whole(data, fields.get("core:sha512"))
+    if (missing := max(ends, default=0) - offset - stored.shape[0]) > 0:
+        stored = stored.noting(f"An annotation runs {missing:,} samples past the end, so the data may be truncated.")
     captures = _captures(listed, offset, stored.shape[0])
     stream = spatial.honoured(stored.changed(sample_rate_hz=rate, first_sample=offset), fields, captures)
-    return stream._replace(stored=stream.stored.changed(carrier_hz=_carrier(spatial.measured(captures))))
+    tuned = stream.stored.changed(carrier_hz=_carrier(spatial.measured(captures)))
+    return stream._replace(stored=timing.on_the_clock(tuned, captures))
 
 
 def _count(fields: dict[str, Any], key: str, default: int = 0) -> int:
@@ -65,6 +70,11 @@ def _dataset(meta: Member, fields: dict[str, Any], find: Finder) -> Member:
 
 def _samples(data: Member, fields: dict[str, Any], header: int, trailer: int) -> Stored:
     sigmf = require("sigmf", "a SigMF recording")
+    if "core:datatype" in fields and not _DATATYPE.fullmatch(str(fields["core:datatype"])):
+        raise ValueError(
+            f"core:datatype is {str(fields['core:datatype'])[:40]!r}, which SigMF does not define. It is c or r; then "
+            "f32, f64, i32, i16, i8, u32, u16 or u8; then _le or _be: for example cf32_le."
+        )
     with library_errors("a SigMF recording"):
         datatype = sigmf.sigmffile.dtype_info(fields["core:datatype"])
         channels = _count(fields, "core:num_channels", 1)
@@ -80,17 +90,16 @@ def _samples(data: Member, fields: dict[str, Any], header: int, trailer: int) ->
     zero = 2 ** (bits - 1) if part.kind == "u" else 0
     encoding = Encoding(part.kind, part.itemsize, bits, order, datatype["is_complex"], zero)
     stored = interleaved(data.open, header, (count, channels), encoding)
+    if bits > 8 and "_" not in fields["core:datatype"]:
+        return stored.noting("core:datatype gives no byte order. Took it as little-endian.")
     return stored.noting(f"The samples are {encoding}.") if zero else stored
 
 
-def _check_whole(data: Member, sha512: object, missing: int) -> None:
-    """By the checksum, or else by the annotations, which a dataset that was cut short does not reach."""
+def _check_whole(data: Member, sha512: object) -> None:
     if sha512 and not data.has_checksum(sha512):
         raise ValueError(
             f"The file is truncated, damaged or changed: the hash of {data.name} is not the checksum in core:sha512."
         )
-    if not sha512 and missing > 0:
-        raise ValueError(f"The file is truncated: {data.name} ends {missing:,} samples before its last annotation.")
 
 
 def _captures(listed: list[dict[str, Any]], offset: int, count: int) -> list[Capture]:
@@ -108,9 +117,9 @@ def _captures(listed: list[dict[str, Any]], offset: int, count: int) -> list[Cap
 def _carrier(captures: list[Capture]) -> float | None:
     with library_errors(_METADATA):
         carriers = sorted({carrier for _, fields in captures if (carrier := _hertz(fields, "core:frequency"))})
-    if len(carriers) > 1:
+    if carriers and not are_alike(carriers[0], carriers[-1]):
         raise ValueError(
-            f"Its captures are tuned to {len(carriers)} frequencies, from {carriers[0]:g} to {carriers[-1]:g} Hz, "
+            f"Its captures are tuned to {len(carriers)} frequencies, from {carriers[0]:.12g} to {carriers[-1]:.12g} Hz, "
             "and one covariance needs one wavelength. Save each frequency as a recording of its own."
         )
     return carriers[0] if carriers else None

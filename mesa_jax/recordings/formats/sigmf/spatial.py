@@ -9,6 +9,7 @@ from mesa_jax.recordings.formats.stored import Index, Stored, library_errors, li
 
 GEOMETRY = "spatial:element_geometry"
 _PHASE, _CALIBRATION = "spatial:phase_offset", "spatial:calibration"
+_ROTATION = "spatial:aperture_rotation"
 _FORMAT = "SigMF with valid spatial fields"
 # A turn of less than this many degrees between captures is a compass's jitter.
 _STEADY_DEG = 1.0
@@ -47,8 +48,13 @@ def honoured(stored: Stored, fields: dict[str, Any], captures: list[Capture]) ->
         degrees = np.array([float(capture.fields.get(_PHASE) or 0) for capture in used])
         if not np.isfinite(degrees).all():
             raise ValueError(f"{_PHASE} is not finite")
-        azimuths = [_azimuth(capture.fields) for capture in used]
-    _warn_if_turning([azimuth for azimuth in azimuths if azimuth is not None])
+        turns = {
+            "spatial:aperture_azimuth": [_angle(fields, "azimuth") for _, fields in used],
+            "spatial:aperture_bearing": [_angle(fields, "elevation") for _, fields in used],
+            _ROTATION: [_degrees(fields.get(_ROTATION)) or 0 for _, fields in used],
+        }
+    for field, angles in turns.items():
+        _warn_if_turning([angle for angle in angles if angle is not None], field)
     # A phase that the whole array shares changes no angle.
     if degrees.any() and (stored.is_complex or stored.shape[1] < max(size, 2)):
         stored = _aligned(stored, [capture.span.start for capture in used], degrees)
@@ -84,16 +90,19 @@ def _without_calibration(stored: Stored, captures: list[Capture]) -> Stored:
     return stored.changed(excluded=tuple(spans))
 
 
-def _azimuth(fields: dict[str, Any]) -> float | None:
-    azimuth = (fields.get("spatial:aperture_bearing") or {}).get("azimuth", fields.get("spatial:aperture_azimuth"))
-    return None if azimuth is None else float(azimuth)
+def _angle(fields: dict[str, Any], name: str) -> float | None:
+    return _degrees((fields.get("spatial:aperture_bearing") or {}).get(name, fields.get(f"spatial:aperture_{name}")))
 
 
-def _warn_if_turning(azimuths: list[float]) -> None:
-    turn = max((abs((azimuth - azimuths[0] + 180) % 360 - 180) for azimuth in azimuths), default=0)
+def _degrees(value: Any) -> float | None:
+    return None if value is None else float(value)
+
+
+def _warn_if_turning(angles: list[float], field: str) -> None:
+    turn = max((abs((angle - angles[0] + 180) % 360 - 180) for angle in angles), default=0)
     if turn > _STEADY_DEG:
         warnings.warn(
-            f"The array turns by {turn:.3g} degrees between captures (spatial:aperture_azimuth). Angles are measured "
+            f"The array turns by {turn:.3g} degrees between captures ({field}). Angles are measured "
             "from the array, so one source may show as several.",
             stacklevel=1,
         )

@@ -16,7 +16,8 @@ from mesa_jax.recordings.formats.text.headings import (
     numbered_order,
     part_named,
 )
-from mesa_jax.recordings.formats.text.long import Keys, find_keys, widened
+from mesa_jax.recordings.formats.text.lines import Lines, read_lines
+from mesa_jax.recordings.formats.text.long import Keys, could_be_long, find_keys, widened
 from mesa_jax.recordings.formats.text.table import Table, check_decimal_marks, counts_up, label_columns, read_table
 
 # Random values rise this many times in a row less than once in a million.
@@ -37,7 +38,19 @@ def read_text(
     path: Path, columns: str | None, column_order: str | None, is_signal: bool, num_sensors: int | None
 ) -> Stored:
     """The table's channels. They are complex, unless `is_signal` says that real columns are sampled signals."""
-    table = read_table(path, num_sensors)
+
+    def rehearse(sample: Lines) -> None:
+        table = read_table(sample, num_sensors)
+        headings = find_headings(table)
+        if could_be_long(table, headings):
+            return
+        with hinting(_empty_columns(table, headings)):
+            count = len(_channels(table, headings, _data_columns(table, headings), columns, is_signal).leading)
+            if count < (num_sensors or 2):
+                wanted = f"`array` has {num_sensors} sensors" if num_sensors else "a direction takes two"
+                raise ValueError(f"Its many lines hold {count} channel(s), and {wanted}.")
+
+    table = read_table(read_lines(path, rehearse), num_sensors)
     headings = find_headings(table)
     empty = _empty_columns(table, headings)
     with hinting(empty):

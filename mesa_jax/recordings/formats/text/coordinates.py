@@ -10,6 +10,7 @@ from mesa_jax.arrays.linear import MAX_SENSORS
 from mesa_jax.recordings.formats.stored import check_file, check_size, listed
 from mesa_jax.recordings.formats.text.axes import AXES, axis_named, heading_unit
 from mesa_jax.recordings.formats.text.cells import Form, parse_cell
+from mesa_jax.recordings.formats.text.geographic import geographic_columns
 from mesa_jax.recordings.formats.text.lines import (
     MOST_TITLES,
     SEPARATORS,
@@ -27,12 +28,16 @@ _MAX_BYTES = 2 * 10**6
 _TOP, _HEADING_LENGTH = 50, 500
 
 
-def read_coordinates(path: Path) -> tuple[Table, list[str]]:
-    """The rows of numbers, and each column's heading."""
+def check_positions_file(path: Path) -> None:
+    """Refuse what is too large to be positions, or is no text."""
     check_file(path)
     if path.suffix.lower() in (".xlsx", ".xls", ".ods"):
         raise ValueError("Export the sheet as CSV.")
     check_size("Reading these positions", path.stat().st_size, "Is it the recording?", _MAX_BYTES)
+
+
+def read_coordinates(path: Path) -> tuple[Table, list[str]]:
+    """The rows of numbers, and each column's heading."""
     lines = read_lines(path)
     if len(lines.text) > MAX_SENSORS + MOST_TITLES:
         raise ValueError(f"An array has at most {MAX_SENSORS:,} sensors, and the file has {len(lines.text):,} lines.")
@@ -69,7 +74,8 @@ def _under(heading: Row, rows: list[Row], separator: str) -> Table:
     below = [row for row in rows if row.line > heading.line and not row.is_comment]
     if below and not _has_number(below[0]):
         cells = [cell for name, cell in zip(heading.cells, below[0].cells, strict=False) if axis_named(name)]
-        below = below[all(heading_unit(cell) or not cell.strip("-:") for cell in cells) :]
+        is_units = all(heading_unit(cell) or not cell.strip("-:") for cell in cells)
+        below = below[is_units and (bool(cells) or not any(map(str.isdigit, "".join(below[0].cells)))) :]
     if not below:
         raise ValueError(f"There is no row of numbers below the headings on line {heading.line}.")
     width = min(filled_width(heading), max(map(filled_width, below)))  # Only a few rows may have a remark.
@@ -91,6 +97,8 @@ def _has_number(row: Row) -> bool:
 
 def _axis_count(row: Row) -> int:
     """How many axes a row of headings names. The word "positions" alone on its line may be a title, and names none."""
+    if not _has_number(row) and (geographic := geographic_columns(row.cells)):
+        return len(geographic)
     axes = set(filter(None, map(axis_named, row.cells)))
     if not axes or _has_number(row) or (filled_width(row) == 1 and axes.isdisjoint(AXES)):
         return 0

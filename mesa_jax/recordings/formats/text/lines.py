@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,6 +21,9 @@ MAX_LINE_CELLS = 10**6
 _LONG_LINE = 250_000
 # More lines than any file gives to titles and headings.
 MOST_TITLES = 1000
+# A rehearsal has this many lines from the start, which settle how up to 100 columns pair, and some from all over.
+FIRST_LINES = 20_000
+_DIGIT_OUTSIDE_COMMENT = re.compile(r"(?m)^[^#%/\n\d]*+\d")
 # In order of preference when they explain the lines equally well. A space stands for any run of white space.
 SEPARATORS = ("\t", ";", ",", "|", " ")
 # The separator is chosen on this many lines spread through the file, and on this many characters of each.
@@ -50,19 +54,34 @@ class Lines(NamedTuple):
     is_ended: bool
 
 
-def read_lines(path: Path) -> Lines:
-    """Decode a file, whatever its encoding and its line ends."""
+def read_lines(path: Path, rehearse: Callable[[Lines], object] | None = None) -> Lines:
+    """Decode a file, whatever its encoding and its line ends.
+
+    `rehearse` is first given a sample of a very long file, so that it can refuse what the rest would only repeat.
+    """
     check_size("Reading this text", path.stat().st_size, "Save it as .npy, which has no limit.", MAX_TEXT_BYTES)
-    text = _decoded(path.read_bytes()).replace("\r\n", "\n").replace("\r", "\n")
+    text = decoded(path.read_bytes()).replace("\r\n", "\n").replace("\r", "\n")
     if (count := text.count("\n")) > MAX_LINES:
         raise ValueError(f"It has {count:,} lines, above the limit of {MAX_LINES:,}. Save it as .npy, which has none.")
     text = text if text.isascii() else text.translate(_PLAIN)
-    lines = {
-        number: line
-        for number, line in enumerate(text.split("\n"), 1)
-        if line and (line[0] in _NUMBER_STARTS or not _NOT_CONTENT.fullmatch(line))
-    }
-    return Lines(lines, text.endswith("\n"))
+    every = text.split("\n")
+
+    def numbered(lines: Iterable[tuple[int, str]]) -> Lines:
+        kept = {
+            n: line for n, line in lines if line and (line[0] in _NUMBER_STARTS or not _NOT_CONTENT.fullmatch(line))
+        }
+        return Lines(kept, text.endswith("\n"))
+
+    if rehearse is not None and count > 5 * FIRST_LINES:
+        places = [
+            *range(FIRST_LINES),
+            *range(FIRST_LINES, count - 2, count // MAX_SENSORS | 1),
+            *range(count - 2, count + 1),
+        ]
+        sample = numbered((place + 1, every[place]) for place in places)
+        if len(_uncommented(sample)) > FIRST_LINES / 3 or not _DIGIT_OUTSIDE_COMMENT.search(text):
+            rehearse(sample)
+    return numbered(enumerate(every, 1))
 
 
 def check_long_lines(lines: Lines, num_sensors: int | None) -> None:
@@ -86,13 +105,15 @@ def check_columns(lines: Lines, separator: str, num_sensors: int | None) -> None
     if num_sensors == 1 or len(lines.text) <= MAX_SENSORS + MOST_TITLES:
         return
     if {len(_split(line, separator)) for line in _sample(lines)} == {1}:
-        raise ValueError(
-            f"Its {len(lines.text):,} lines have one column, which is one channel. Give a column or a file for each."
-        )
+        raise ValueError("Its many lines have one column, which is one channel. Give a column or a file for each.")
+
+
+def _uncommented(lines: Lines) -> list[str]:
+    return [line for line in lines.text.values() if line[0] in _NUMBER_STARTS or not _COMMENT.match(line)]
 
 
 def _sample(lines: Lines) -> list[str]:
-    plain = [line for line in lines.text.values() if line[0] in _NUMBER_STARTS or not _COMMENT.match(line)]
+    plain = _uncommented(lines)
     return [line[:_SAMPLED_LENGTH] for line in plain[:: -max(1, len(plain) // _SAMPLED_LINES)]]
 
 
@@ -120,7 +141,8 @@ def split_rows(lines: Lines, separator: str) -> list[Row]:
     return rows
 
 
-def _decoded(data: bytes) -> str:
+def decoded(data: bytes) -> str:
+    """In the encoding that the bytes show."""
     encoding = marked_encoding(data)
     if encoding is None and (even := data[0:512:2].count(0)) + (odd := data[1:512:2].count(0)):
         encoding = "utf-16-be" if even > odd else "utf-16-le"

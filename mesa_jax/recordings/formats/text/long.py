@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mesa_jax.arrays.linear import MAX_SENSORS
 from mesa_jax.recordings.formats.stored import listed
 from mesa_jax.recordings.formats.text.cells import Form
 from mesa_jax.recordings.formats.text.headings import Headings, is_channel, is_sample, numbered_order
@@ -69,6 +70,16 @@ def find_keys(table: Table, headings: Headings | None) -> Keys | None:
             channel, sample = sorted(reversed(pair), key=lambda key: (is_sample(names[key.column]), len(key.firsts)))
             return None if is_sample(names[channel.column]) else Keys(channel, [sample])
     return None
+
+
+def could_be_long(sample: Table, headings: Headings | None) -> bool:
+    """Whether the table of which these are some rows may have keys: they repeat, but never both at once."""
+    rows, width = sample.values.shape
+    if not 2 <= width <= _MOST_COLUMNS or (headings and any(map(is_channel, headings.names))):
+        return width <= _MOST_COLUMNS
+    cells = [[row.cells[column] for row in sample.rows] for column in range(width)]
+    channels = [column for column in cells if 1 < len(set(column)) <= min(rows / 2, MAX_SENSORS)]
+    return width > 2 and any(len(set(zip(one, other, strict=True))) == rows for one in channels for other in cells)
 
 
 def _key(table: Table, column: int) -> Key | None:

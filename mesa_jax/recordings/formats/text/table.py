@@ -6,17 +6,16 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
 from mesa_jax.recordings.formats.text.cells import Form, parse_cell, parse_cells
 from mesa_jax.recordings.formats.text.lines import (
+    Lines,
     Row,
     check_columns,
     check_long_lines,
     choose_separator,
-    read_lines,
     split_rows,
 )
 
@@ -58,9 +57,8 @@ class Table:
         return f"Line {self.rows[row].line}, column {column + 1}: {self.rows[row].cells[column][:40]!r}"
 
 
-def read_table(path: Path, num_sensors: int | None) -> Table:
+def read_table(lines: Lines, num_sensors: int | None) -> Table:
     """A table of samples, less any column numbers above it. One that stops inside a number is refused."""
-    lines = read_lines(path)
     check_long_lines(lines, num_sensors)
     separator = choose_separator(lines)
     check_columns(lines, separator, num_sensors)
