@@ -9,7 +9,9 @@ import numpy as np
 from mesa_jax.analysis.geometry import Geometry, warn_of_contradiction, warn_of_order
 from mesa_jax.arrays.geometries import Placement
 from mesa_jax.arrays.sensors import AnyArray
+from mesa_jax.arrays.space import in_space
 from mesa_jax.inference.calibration.result import Calibration
+from mesa_jax.recordings.faults import patterns
 from mesa_jax.recordings.load import Recording, load_recording
 
 
@@ -56,6 +58,9 @@ def _load(source: Any, geometry: Geometry, in_bands: bool, how: dict[str, Any]) 
     elif not has_wavelengths:
         example = '`spacing="0.04m"`' if geometry.given is None else "metres with `speed`"
         raise ValueError(f"`band_hz` needs the array in lengths, such as {example}: each band has a wavelength.")
+    if geometry.size.in_metres and geometry.layout.pattern.any():
+        how["positions_m"] = geometry.size.value * geometry.layout.pattern
+        how |= {"speed_m_s": geometry.speed} if geometry.speed else {}
     try:
         return load_recording(source, geometry.layout, **how)
     except ValueError as error:
@@ -100,7 +105,27 @@ def observe(recording: Recording, geometry: Geometry, calibration: Calibration |
         notes += [] if holds_in_bands(calibration) else ["The calibration holds at one frequency only."]
     notes += [f"Left out dead channel {channel}." for channel in recording.dead_channels]
     covariance = recording.covariance[..., places, :][..., places]
-    return Observed(recording, channels, sensors, covariance, array, wavelengths, geometry).noting(*notes)
+    observed = Observed(recording, channels, sensors, covariance, array, wavelengths, geometry).noting(*notes)
+    return _with_faults(observed, is_calibrated=calibration is not None or getattr(array, "gains", None) is not None)
+
+
+def _with_faults(observed: Observed, is_calibrated: bool) -> Observed:
+    """Warn of those that show only against the geometry. With elevations, what is overhead may well be a source."""
+    geometry, known, size = observed.geometry, observed.recording.faults, len(observed.sensors)
+    if not geometry.layout.pattern.any() or {"out_of_step", "impulses"} & set(known):
+        return observed
+    positions = geometry.size.value * in_space(geometry.layout.pattern[observed.sensors], np)
+    positions = positions / np.reshape(observed.wavelengths, (-1, 1, 1))
+    covariance = np.nan_to_num(observed.covariance, posinf=0, neginf=0).reshape(-1, len(positions), size, size).mean(0)
+    faults = {"common_noise": patterns.find_common_noise(covariance, positions)}
+    if faults["common_noise"] and geometry.elevation:
+        return observed.noting("A source straight overhead may be noise that is common to all channels.")
+    if not (is_calibrated or known):
+        faults["reversed_polarity"] = patterns.find_reversed_phase(covariance, positions, observed.channels)
+    found = {name: warning for name, warning in faults.items() if warning}
+    for warning in found.values():
+        warnings.warn(warning, stacklevel=1)
+    return observed._replace(recording=dataclasses.replace(observed.recording, faults=(*known, *found)))
 
 
 def holds_in_bands(calibration: Calibration | None) -> bool:

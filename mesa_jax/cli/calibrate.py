@@ -54,6 +54,11 @@ def calibrate(
     offset: options.Offset = None,
     bandwidth: options.Bandwidth = None,
     remove_dc: options.RemoveDc = False,
+    robust: options.Robust = False,
+    start: options.Start = None,
+    duration: options.Duration = None,
+    format: options.Format = None,
+    num_channels: options.NumChannels = None,
 ) -> None:
     """Measure the channels' gains and phases, for estimate --calibration.
 
@@ -73,7 +78,8 @@ def calibrate(
             **{"variable": variable, "kind": kind, "sensor_axis": sensor_axis, "frame_axis": frame_axis},
             **{"columns": columns, "column_order": column_order, "phase_sign": phase_sign, "remove_dc": remove_dc},
             **{"frequency_hz": frequency, "sample_rate_hz": sample_rate},
-            **{"offset_hz": offset, "bandwidth_hz": bandwidth},
+            **{"offset_hz": offset, "bandwidth_hz": bandwidth, "robust": robust},
+            **{"start": start, "duration": duration, "format": format, "num_channels": num_channels},
         }
         recordings = _made_alike([reading.read(group, geometry, in_bands=True, **how) for group in groups])
         observed = [reading.observe(recording, geometry, None) for recording in recordings]

@@ -22,7 +22,7 @@ def estimate(
     files: Annotated[
         list[Path],
         Argument(
-            metavar="FILE...", help=".npy, .npz, .mat, SigMF, WAV, raw I/Q, CSV or TSV. Several are the channels."
+            metavar="FILE...", help="NumPy, MATLAB, HDF5, SigMF, WAV, FLAC, raw or CSV. Several are the channels."
         ),
     ],
     array: options.Array = None,
@@ -54,6 +54,11 @@ def estimate(
     offset: options.Offset = None,
     bandwidth: options.Bandwidth = None,
     remove_dc: options.RemoveDc = False,
+    robust: options.Robust = False,
+    start: options.Start = None,
+    duration: options.Duration = None,
+    format: options.Format = None,
+    num_channels: options.NumChannels = None,
     calibration: Annotated[Path | None, flag("FILE", "Apply a saved calibration of this array.")] = None,
     sector: Annotated[str | None, flag("LOW,HIGH", "Prior: all azimuths lie here, as in --sector=-60,60.")] = None,
     power_spread: Annotated[float | None, flag("DB", "Prior: the standard deviation of the source powers.")] = None,
@@ -110,6 +115,11 @@ def estimate(
             offset_hz=offset,
             bandwidth_hz=bandwidth,
             remove_dc=remove_dc,
+            robust=robust,
+            start=start,
+            duration=duration,
+            format=format,
+            num_channels=num_channels,
         )
     print(_as_json(analysis) if as_json else with_flags(str(analysis)))
     if plot is not None:

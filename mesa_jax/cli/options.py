@@ -30,7 +30,7 @@ Array = Annotated[
 ]
 Positions = Annotated[
     str | None,
-    flag("LIST|FILE", "In place of --array: along y as -113,36,76mm, or as 'X,Y;X,Y;...' or 'X,Y,Z;...', or a CSV."),
+    flag("LIST|FILE", "In place of --array: along y as -113,36,76mm, or as 'X,Y;X,Y;...' or 'X,Y,Z;...', or a file."),
 ]
 Spacing = Annotated[
     str | None, flag("STEP", "The grid step: wavelengths (default 0.5), or a length such as 0.04m or 40mm.")
@@ -53,6 +53,11 @@ SampleRate = Annotated[float | None, flag("HZ", "For samples in a file that give
 Offset = Annotated[float | None, flag("HZ", "The carrier to keep in I/Q data, from the centre frequency.")]
 Bandwidth = Annotated[float | None, flag("HZ", "The width to keep around --offset.")]
 RemoveDc = Annotated[bool, switch("--remove-dc", "Subtract each channel's mean from I/Q data.")]
+Robust = Annotated[bool, switch("--robust", "Give less weight to snapshots that stand out, as impulsive noise does.")]
+Start = Annotated[str | None, flag("TIME", "Where to begin: 12s, or a number of samples, or of a stack's frames.")]
+Duration = Annotated[str | None, flag("TIME", "How much to read from there: 3s, 250ms, or such a number.")]
+Format = Annotated[str | None, flag("NAME", "The type of raw samples, such as s16le, S24_LE, f32le, cu8 or cf32.")]
+NumChannels = Annotated[int | None, flag("N", "The channels in raw samples, if the array does not describe all.")]
 
 
 def parse_numbers(flag: str, text: str, example: str) -> list[float]:

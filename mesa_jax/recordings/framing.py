@@ -150,11 +150,15 @@ def _method(found: Opened, length: int, tuning: Tuning, max_bands: int) -> _Meth
     is_sound = found.kind == "snapshots" and not found.stored.is_complex and tuning.bandwidth_hz is None
     if is_sound and found.rate and tuning.frequency_hz is None:
         if tuning.band_hz is not None:
+            if tuning.robust:
+                raise ValueError(
+                    "`robust` weighs windows of sound against each other, and a frame is one. Leave it out."
+                )
             edges, size = band_edges(tuning.band_hz), len(found.channels)
             bands = fixed_bands.choose(length, found.rate, edges, size, found.positions_s, max_bands)
 
             def in_bands(values: np.ndarray) -> tuple[np.ndarray, float]:
-                return bands.reduce(values[0, list(found.channels)], tuning.robust)
+                return bands.covariances(values[0, list(found.channels)]), bands.snapshots
 
             return _Method(in_bands, None, bands.frequencies_hz, [bands.note])
         if found.stored.is_endless:

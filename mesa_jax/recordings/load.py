@@ -33,7 +33,7 @@ class Recording:
         frequencies_hz: The centre of each band, ascending; None without bands.
         positions_m: `(sensors, 3)`, for `channels`, if the file gives its array's geometry.
         sensors: The place in the array of each of `channels`. They are the same if it describes all of the file's.
-        faults: Those of which a warning was given, the gravest first: "out_of_step", "late_channel",
+        faults: Those of which a warning was given, in order: "out_of_step", "late_channel",
             "reversed_polarity", "clipping", "impulses" and "changing_scene". `analyse` may add "common_noise".
     """
 

@@ -96,7 +96,7 @@ def test_a_frames_bands_have_the_stated_power_frequency_and_count():
     np.testing.assert_allclose(np.angle(turns), 0, atol=0.01)
 
 
-@pytest.mark.parametrize("how", [{"band_hz": "auto"}, {"band_hz": "auto", "robust": True}, {"frequency_hz": 1000}, {}])
+@pytest.mark.parametrize("how", [{"band_hz": "auto"}, {"frequency_hz": 1000, "robust": True}, {}])
 def test_a_bad_frame_harms_no_other(how):
     spoilt = SOUND.astype(float)
     spoilt[:2000], spoilt[2000:4000, 1] = 0, np.nan

@@ -12,8 +12,11 @@ from mesa_jax.recordings.screening import named
 _LEAST_SHARE, _LEAST_COUNT = 1e-3, 8
 # Clipped samples pile up: the limit holds more than this share of the way below it does, which no tone's peak does.
 _BELOW = 0.06
-# With fewer levels than this, as in symbols or coarse samples, every level holds many.
-_LEAST_LEVELS = 100
+# It also comes this many times as often as the next values, which in a looped signal all recur.
+_REPEATS = 3
+# With fewer levels than this, as in symbols or coarse samples, every level holds many. Levels are counted in
+# so many steps of the range, which rounding does not reach.
+_LEAST_LEVELS, _STEPS = 100, 10_000
 
 
 def find_clipping(samples: Frames, channels: Sequence[int]) -> str | None:
@@ -31,9 +34,15 @@ def find_clipping(samples: Frames, channels: Sequence[int]) -> str | None:
 
 
 def _clipped_share(values: np.ndarray) -> float:
-    low, high, clipped = values.min(), values.max(), 0
-    for limit in (low, high):
-        at_limit = np.count_nonzero(values == limit)
-        near = np.count_nonzero(np.abs(values - limit) < _BELOW * (high - low) / 2) - at_limit
-        clipped += at_limit if at_limit >= max(_LEAST_COUNT, near) and limit else 0  # Zeros are gaps.
-    return clipped / len(values) if clipped and len(np.unique(values)) >= _LEAST_LEVELS else 0.0
+    low, high = values.min(), values.max()
+    if low == high or max(np.sum(values == low), np.sum(values == high)) < _LEAST_COUNT:
+        return 0.0
+    levels, counts = np.unique(values, return_counts=True)
+    if len(np.unique(np.round(_STEPS * levels / (high - low)))) < _LEAST_LEVELS:
+        return 0.0
+    clipped = 0
+    for ends, times in ((levels, counts), (levels[::-1], counts[::-1])):
+        near = times[1:][np.abs(ends[1:] - ends[0]) < _BELOW * (high - low) / 2].sum()
+        is_pile = times[0] >= max(_LEAST_COUNT, near, _REPEATS * np.median(times[1:_LEAST_COUNT]))
+        clipped += times[0] if is_pile and ends[0] else 0  # Zeros are gaps.
+    return clipped / len(values)

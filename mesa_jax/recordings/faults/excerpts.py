@@ -2,11 +2,10 @@
 
 import numpy as np
 
+from mesa_jax.recordings import reduction
 from mesa_jax.recordings.layout import Frames
 
-# A check looks at about this many values, which takes a tenth of a second.
-MOST_VALUES = 2**21
-# The first runs speak for a stack of very many short frames.
+# Each run is a read of the file.
 _MOST_RUNS = 256
 
 
@@ -15,15 +14,20 @@ def spread(count: int, most: int) -> list[int]:
     return np.linspace(0, count - 1, min(count, most)).astype(int).tolist()
 
 
+def most_samples(samples: Frames) -> int:
+    """Of each channel. A check looks at one piece's worth, which takes about a tenth of a second."""
+    return max(1, reduction.PIECE_VALUES // samples.shape[1])
+
+
 def excerpts(samples: Frames, length: int) -> np.ndarray:
-    """`(runs, channels, samples)`: runs of up to this length, spread over the recording. Missing values are 0."""
-    frames, channels, total = samples.shape
+    """`(runs, channels, samples)`: runs of up to this length, spread over the recording. A gap is 0 in all."""
+    frames, _, total = samples.shape
     length = min(length, total)
     each = total // length
-    numbers = spread(frames * each, int(np.clip(MOST_VALUES // (channels * length), 1, _MOST_RUNS)))
+    numbers = spread(frames * each, int(np.clip(most_samples(samples) // length, 1, _MOST_RUNS)))
     places = [(number // each, number % each * (total - length) // max(each - 1, 1)) for number in numbers]
     runs = np.concatenate([samples.read(slice(frame, frame + 1), slice(at, at + length)) for frame, at in places])
-    return np.nan_to_num(runs.astype(np.promote_types(runs.dtype, float)), posinf=0, neginf=0)
+    return np.where(np.isfinite(runs).all(axis=1, keepdims=True), runs, 0).astype(np.promote_types(runs.dtype, float))
 
 
 def levelled(runs: np.ndarray) -> np.ndarray:

@@ -57,10 +57,13 @@ def over_time(found: Opened, analysed: Analysed, dead: tuple[int, ...], is_robus
         return {}
     faults: dict[str, str | None] = {}
     if found.stored.is_complex and analysed.snapshots is not None:
-        snapshots = with_channels(analysed.snapshots, places)
         if not is_robust:
-            faults["impulses"] = find_impulses(snapshots, analysed.reduced.covariance[:, places][..., places])
+            # A carrier's snapshots are bins, in which a steady tone stands out and impulses do not.
+            is_carrier, covariance = analysed.together > 1, analysed.reduced.covariance[:, places][..., places]
+            samples = with_channels(found.samples if is_carrier else analysed.snapshots, places)
+            faults["impulses"] = find_impulses(samples, None if is_carrier else covariance)
         if not found.is_stack:
+            snapshots = with_channels(analysed.snapshots, places)
             faults["changing_scene"] = scene.find_change_in_snapshots(snapshots, analysed.together)
     elif rate and not found.is_stack:
         frequencies = np.array(analysed.frequency_hz) if analysed.frequencies_hz is None else analysed.frequencies_hz

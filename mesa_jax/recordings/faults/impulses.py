@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mesa_jax.recordings.faults.excerpts import MOST_VALUES, excerpts
+from mesa_jax.recordings.faults.excerpts import excerpts, most_samples
 from mesa_jax.recordings.layout import Frames
 from mesa_jax.recordings.reduction import held
 from mesa_jax.recordings.signals.robust import blocks_of, reweighted, whiteners
@@ -17,18 +17,18 @@ _FRAMES = 16
 _RUN = 2**9
 
 
-def find_impulses(snapshots: Frames, covariance: np.ndarray) -> str | None:
+def find_impulses(snapshots: Frames, covariance: np.ndarray | None) -> str | None:
     """Measured against the robust covariance, so that a strong source hides no impulses in the noise.
 
-    `covariance` is that of every frame, and so has the impulses that the excerpts miss.
+    `covariance` is that of all the snapshots, if it is known, and so has the impulses that the excerpts miss.
     """
     from scipy.special import betaincinv
 
     frames, sensors, length = snapshots.shape
     if frames > 1:
-        runs = excerpts(snapshots, MOST_VALUES // (sensors * _FRAMES))[:_FRAMES]
+        runs = excerpts(snapshots, -(-most_samples(snapshots) // min(frames, _FRAMES)))[:_FRAMES]
     else:
-        runs = np.hstack(list(excerpts(snapshots, _RUN if length * sensors > MOST_VALUES else length)))[None]
+        runs = np.hstack(list(excerpts(snapshots, _RUN if length > most_samples(snapshots) else length)))[None]
     count, is_heard = runs.shape[2], runs.any(axis=1)
     if is_heard.sum(axis=1).max() < 4 * sensors:
         return None
@@ -38,7 +38,7 @@ def find_impulses(snapshots: Frames, covariance: np.ndarray) -> str | None:
     others = is_heard.sum(axis=1).max() / 2
     far = distances > others * (1 / betaincinv(others - sensors + 1, sensors, _FALSE_ALARMS / distances.size) - 1)
     power = distances.sum()
-    if frames == 1 and count < length:
+    if covariance is not None and frames == 1 and count < length:
         power = max(power, np.trace(white[0] @ covariance[0] @ white[0].conj().T).real * is_heard.sum())
     if far.sum() > _FEW * is_heard.sum() or not distances[~far].sum() < (1 - _DOMINANT) * power:
         return None

@@ -34,6 +34,8 @@ _SHARPNESS, _RARE = 10, 0.1
 _SLIGHT, _COMPLETE, _LASTING = 0.06, 0.5, 8
 # Against the shuffled blocks. Snapshots have one band, so their differences vary more by chance.
 _SHUFFLES, _FOR_SOUND, _FOR_SNAPSHOTS = 12, 2.3, 3
+# Less is asked of a complete change, since a few blocks still form clumps when they are shuffled.
+_IF_COMPLETE = 0.7
 
 
 def find_change_in_sound(signals: Frames, rate: float, frequencies_hz: np.ndarray, first: int) -> str | None:
@@ -93,6 +95,7 @@ def _odd_stretch(
         return None
     shuffled = [np.max(measure(random.permutation(inside, axis=1)) * sizes) for _ in range(_SHUFFLES)]
     chosen = starts[is_heard][inside[best] > 0]
+    ratio *= _IF_COMPLETE if difference > _COMPLETE else 1
     return (chosen[0], chosen[-1] + length) if score > ratio * np.mean(shuffled) else None
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mesa_jax.recordings.faults.excerpts import MOST_VALUES, excerpts, levelled, spread
+from mesa_jax.recordings.faults.excerpts import excerpts, levelled, spread
 from mesa_jax.recordings.layout import Frames
 from mesa_jax.recordings.reduction import held
 from mesa_jax.recordings.screening import named
@@ -16,6 +16,8 @@ from mesa_jax.recordings.signals.spectra import EDGE_BINS, measure_spectra
 _FINE, _DELAYS_A_WINDOW = 8, 16
 # In samples: how late a channel may be, beyond the array's own delay. And that delay, where the array is not known.
 FEW, _USUAL_DELAY = 16, 48
+# The correlations of all pairs then take 70 MB.
+_MOST_PRODUCTS = 2**21
 # Coherence means little in fewer windows.
 _LEAST_WINDOWS = 8
 # One source must explain this share of the coherence. Of two that are equal, each explains a half to two thirds.
@@ -58,7 +60,7 @@ def measure_arrivals(signals: Frames, positions: np.ndarray | None) -> Arrivals 
     """None if no broad source stands out. The positions are in samples of travel."""
     reach = int(FEW + (_USUAL_DELAY if positions is None else np.ceil(crossing_time(positions))))
     length, sensors = _DELAYS_A_WINDOW * reach, signals.shape[1]
-    if length * sensors**2 > MOST_VALUES or signals.shape[2] < _LEAST_WINDOWS * length / 2:
+    if length * sensors**2 > _MOST_PRODUCTS or signals.shape[2] < _LEAST_WINDOWS * length / 2:
         return None
     spectra = measure_spectra(held(levelled(excerpts(signals, _LEAST_WINDOWS * length))), length)
     # The floor keeps leakage and rounding, in what a filter has emptied, from passing for coherence.
@@ -128,9 +130,9 @@ def find_late(found: Arrivals, channels: Sequence[int], positions: np.ndarray, r
     delay = suspects[first][2]
     rivals = f" A delay in {named(np.asarray(channels)[sorted(others)])} would look the same." if others else ""
     return (
-        f"Channel {channels[first]} (counted from 0) is about {abs(delay):.1f} samples {'late' if delay > 0 else 'early'} "
-        f"for its place in the array. That delay can move the angles and add false ones.{rivals} Check the recorder, "
-        "the channels' order and the positions."
+        f"Channel {channels[first]} (counted from 0) is about {abs(delay):.1f} samples "
+        f"{'late' if delay > 0 else 'early'} for its place in the array. That delay can move the angles and add false "
+        f"ones.{rivals} Check the recorder, the channels' order and the positions."
     )
 
 

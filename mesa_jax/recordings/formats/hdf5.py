@@ -1,6 +1,7 @@
 """HDF5, through h5py and in pieces: plain files, and those of MATLAB 7.3 and Octave, whose axes are reversed."""
 
 import contextlib
+import itertools
 import math
 from collections.abc import Iterator
 from pathlib import Path
@@ -39,20 +40,19 @@ def open_hdf5(path: Path) -> Iterator[list[Stored]]:
     with library_errors(_FORMAT):
         file = h5py.File(path, "r")
     with file:
-        datasets, waiting, seen = [], [("", file, 0)], set()
+        datasets, waiting, count = [], [("", file, 0)], 0
         while waiting:
             name, node, depth = waiting.pop()
             with library_errors(_FORMAT):
-                if node.id in seen or "MATLAB_empty" in node.attrs or "MATLAB_sparse" in node.attrs:
+                if "MATLAB_empty" in node.attrs or "MATLAB_sparse" in node.attrs:
                     continue
-                seen.add(node.id)
                 is_matlab = is_matlab or "MATLAB_class" in node.attrs or "OCTAVE_NEW_FORMAT" in node.attrs
-                is_wide = isinstance(node, h5py.Group) or _is_references(node, h5py)
-                size = (len(node) if isinstance(node, h5py.Group) else node.size or 0) if is_wide else 0
-            if depth > _DEEPEST or len(seen) + len(waiting) + size > _MOST_NODES:
+                size = len(node) if isinstance(node, h5py.Group) else node.size if _is_references(node, h5py) else 0
+            if depth > _DEEPEST or (count := count + 1) + len(waiting) + size > _MOST_NODES:
                 raise ValueError(f"It has over {_DEEPEST} levels or {_MOST_NODES:,} parts. Save the samples alone.")
             with library_errors(_FORMAT):
-                waiting += [(*part, depth + 1) for part in _parts(name, node, h5py, is_matlab)][::-1]
+                parts = itertools.islice(_parts(name, node, h5py, is_matlab), _MOST_NODES)
+                waiting += [(*part, depth + 1) for part in parts][::-1]
                 if isinstance(node, h5py.Dataset) and _holds_samples(node):
                     datasets.append(_dataset(name, node, is_matlab))
         yield datasets
@@ -79,7 +79,7 @@ def _is_references(node: Any, h5py: ModuleType) -> bool:
 
 def _referenced(node: Any, h5py: ModuleType) -> list[tuple[int, Any]]:
     """What a dataset of references points to, numbered in MATLAB's order. Any other node points to nothing."""
-    references = np.ravel(node[()]) if _is_references(node, h5py) else []
+    references: Any = np.ravel(node[()]) if _is_references(node, h5py) else []
     return [(number, node.file[reference]) for number, reference in enumerate(references, 1) if reference]
 
 

@@ -217,8 +217,9 @@ def _made_robust(
 
     def blocks(frame: Frames) -> Iterator[tuple[slice, np.ndarray]]:
         for stretch in stretches(frame, length):
-            values = transform(stretch, taper)[members].transpose(0, 2, 1, 3)
+            values = transform(stretch, taper)[members].transpose(0, 2, 3, 1)
             yield slice(None), values.reshape(*values.shape[:2], -1)
 
-    each = [robust.reweighted(partial(blocks, one_frame(signals, n)), own) for n, own in enumerate(covariance)]
+    frames = [partial(blocks, one_frame(signals, number)) for number in range(len(covariance))]
+    each = [robust.reweighted(*pair, members.shape[1]) for pair in zip(frames, covariance, strict=True)]
     return np.stack([own for own, _ in each]), np.round(counts * [np.median(worth) or 1 for _, worth in each], 2)

@@ -72,8 +72,9 @@ def reduce_samples(
     found = _by_kind(frames, stored, kind, channels, tuning, positions_s)
     if not tuning.robust:
         return found
-    reduced = found.reduced if found.snapshots is None else robust.made_robust(found.snapshots, found.reduced)
-    return found._replace(reduced=reduced, notes=[*found.notes, robust.NOTE])
+    if found.snapshots is not None and tuning.bandwidth_hz is None:
+        found = found._replace(reduced=robust.made_robust(found.snapshots, found.reduced))
+    return found._replace(notes=[*found.notes, robust.NOTE])
 
 
 def _by_kind(
@@ -120,6 +121,8 @@ def _from_complex_samples(samples: Frames, stored: Stored, channels: tuple[int, 
         f"Took {len(bins) * rate / length:.4g} Hz around the offset {offset:g} Hz, in windows of {length} samples at "
         f"{rate:g} Hz." + (f" That is the carrier {centre + offset:.9g} Hz." if centre else "")
     )
+    if tuning.robust:
+        samples = robust.limited(samples, reduction.reduce_snapshots(samples).covariance)
     snapshots = carriers.carrier_snapshots(samples, length, bins)
     reduced = carriers.with_effective_counts(reduction.reduce_snapshots(snapshots), snapshots, bins)
     return Analysed(reduced, centre + offset if centre else None, None, notes, snapshots, len(bins))

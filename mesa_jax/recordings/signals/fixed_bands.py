@@ -1,12 +1,12 @@
-"""Bands that are chosen before any sample is seen, for frames. A frame is transformed whole, and a band is a run of
-its bins."""
+"""Bands that are chosen before any sample is seen. A frame is transformed whole, and a band is a run of its bins."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from mesa_jax.recordings.signals import resolution, robust
+from mesa_jax.recordings.signals import resolution
 from mesa_jax.recordings.signals.delay import crossing_time
+from mesa_jax.recordings.signals.spectra import tukey
 from mesa_jax.scalars import whole_number
 
 # This share of a frame is tapered. That costs a tenth of its snapshots, and keeps rumble and hum in their own bands.
@@ -28,23 +28,18 @@ class FixedBands(NamedTuple):
     snapshots: float
     note: str
 
-    def reduce(self, samples: np.ndarray, is_robust: bool) -> tuple[np.ndarray, float]:
-        """The covariances of `(sensors, samples)`, at the scale of a whole recording's bands, and their count."""
+    def covariances(self, samples: np.ndarray) -> np.ndarray:
+        """Of `(sensors, samples)`, at the scale of a whole recording's bands."""
         with np.errstate(all="ignore"):
             centred = samples - samples.mean(axis=1, keepdims=True, dtype=float)
             values = np.fft.rfft(centred * self.taper)[:, self.members].transpose(1, 0, 2)
-            covariance, worth = values @ values.mT.conj() / values.shape[2], np.ones(1)
-        if is_robust and np.isfinite(covariance).all():
-            covariance, worth = robust.reweighted(lambda: iter([(slice(None), values)]), covariance)
-        return covariance, round(self.snapshots * float(np.median(worth)), 2) or self.snapshots
+            return values @ values.mT.conj() / values.shape[2]
 
 
 def choose(
     length: int, rate: float, edges: tuple[float, float], sensors: int, positions_s: np.ndarray | None, max_bands: int
 ) -> FixedBands:
     """Bands of equal width, spread evenly. They leave gaps where the array needs them narrow."""
-    from scipy.signal.windows import tukey
-
     if edges == (0, np.inf):
         edges = tuple(_USUAL_EDGES * (_AUDIO_RATES[0] if _AUDIO_RATES[0] < rate <= _AUDIO_RATES[1] else rate))
     bins = np.arange(1, length // 2)
@@ -62,7 +57,7 @@ def choose(
     count = min(max_bands, len(bins) // width)
     middles = (2 * np.arange(count) + 1) * len(bins) // (2 * count)
     members = bins[middles[:, None] + np.arange(width) - width // 2]
-    taper = tukey(length, _TAPERED, sym=False)
+    taper = tukey(length, _TAPERED)
     # As for `steady_snapshots`: the bins, squared, over the sum of the squared correlations of all their pairs.
     squares = np.abs(np.fft.rfft(taper**2)[:width] / np.sum(taper**2)) ** 2
     snapshots = round(float(width**2 / (2 * squares @ np.arange(width, 0, -1) - width)), 2)

@@ -79,6 +79,12 @@ def hann(length: int) -> np.ndarray:
     return np.hanning(length + 1)[:-1]
 
 
+def tukey(length: int, share: float) -> np.ndarray:
+    """A flat window with this share of it tapered. SciPy's would cost narrowband data half a second of imports."""
+    from_end = np.minimum(np.arange(length) + 0.5, length - 0.5 - np.arange(length)) / length
+    return np.sin(np.pi * np.minimum(from_end / share, 0.5)) ** 2
+
+
 def one_frame(signals: Frames, frame: int) -> Frames:
     """One frame of a stack, as a stack of one."""
     return Frames((1, *signals.shape[1:]), lambda _, part: signals.read(slice(frame, frame + 1), part), signals.cost)

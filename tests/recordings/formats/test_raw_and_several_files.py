@@ -26,7 +26,7 @@ def parts(values):
 )
 def test_raw(tmp_path, snapshots, reads_as, monkeypatch, suffix, dtype, zero, scale):
     monkeypatch.setattr("mesa_jax.recordings.reduction.PIECE_VALUES", 4 * 7)
-    numbers = np.round(parts(20 * snapshots) + zero).astype(dtype)
+    numbers = np.round(parts(15 * snapshots) + zero).astype(dtype)
     expected = (numbers - np.float64(zero)) @ np.array([1, 1j]) / scale
     numbers.transpose(1, 0, 2).tofile(tmp_path / f"all{suffix}")
     assert "4 interleaved channels" in reads_as(tmp_path / f"all{suffix}", expected).notes[0]

@@ -212,8 +212,7 @@ def test_offset_and_annotations(tmp_path, snapshots, reads_as):
         return save_sigmf(tmp_path / "a", snapshots.T, "cf64_le", 4, [at(2000)], offset=2000, annotations=annotations)
 
     reads_as(save(2120), snapshots)
-    with pytest.raises(ValueError, match=r"truncated.* 2 samples before its last annotation"):
-        mj.load_recording(save(2122))
+    assert says(reads_as(save(2122), snapshots), "runs 2 samples past the end")
 
 
 def test_streams_are_aligned_by_their_offsets(tmp_path, snapshots, reads_as):
@@ -277,3 +276,44 @@ def test_wrong_fields_are_refused_in_words_or_do_no_harm(tmp_path, snapshots, wr
         else:
             np.testing.assert_allclose(recording.covariance, snapshots @ snapshots.conj().T / 120)
             assert recording.frequency_hz in (None, 2.4e9)
+
+
+def test_streams_that_dropped_samples_are_aligned(tmp_path, snapshots, reads_as):
+    def kept(index, *spans):
+        starts = np.cumsum([0, *map(len, spans)]).tolist()
+        captures = [
+            at(start, **{"core:global_index": 7000 + span[0]}) for start, span in zip(starts, spans, strict=False)
+        ]
+        return save_stream(tmp_path, index, snapshots[index, np.concatenate(spans)], captures)
+
+    paths = [kept(0, range(120)), kept(1, range(3, 120)), kept(2, range(20), range(30, 70), range(71, 120))]
+    paths.append(kept(3, range(25), range(40, 110)))
+    shared = np.r_[3:20, 40:70, 71:110]
+    assert says(reads_as(save_collection(paths), snapshots[:, shared]), "11 samples were dropped")
+
+
+def test_streams_must_be_recorded_together(tmp_path, snapshots, reads_as):
+    def save(last):
+        times = [*["2024-05-01T12:00:00Z"] * 3, last]
+        return [save_stream(tmp_path, m, snapshots[m], [{"core:datetime": time}]) for m, time in enumerate(times)]
+
+    reads_as(save("2024-05-01T14:00:00.123456789+02:00"), snapshots)
+    with pytest.warns(UserWarning, match="rx3.* 10 s after"):
+        reads_as(save("2024-05-01T12:00:10Z"), snapshots)
+    with pytest.raises(ValueError, match=r"rx3.* 3 days after"):
+        mj.load_recording(save("2024-05-04T12:00:00Z"))
+
+
+@pytest.mark.parametrize("datatype", ["cf16_le", "ci64_le", "complex64", "cf32_lame", "CF32_LE", "f32_le", 32])
+def test_an_invalid_datatype_is_not_guessed_at(tmp_path, snapshots, datatype):
+    with pytest.raises(ValueError, match="not a SigMF type"):
+        mj.load_recording(save_sigmf(tmp_path / "a", snapshots.T, datatype))
+
+
+def test_carriers_may_differ_by_rounding_and_a_rolling_array_is_named(tmp_path, snapshots, reads_as):
+    carriers = [{"core:frequency": hertz} for hertz in (2412345678.9, 2412345679, float(np.float32(2412345679)))]
+    reads_as([save_stream(tmp_path, m, snapshots[m], carriers[m % 3 :]) for m in range(4)], snapshots)
+    with pytest.warns(UserWarning, match="30 degrees .*aperture_rotation"):
+        reads_as(
+            save_sigmf(tmp_path / "a", snapshots.T, "cf64_le", 4, [{}, {"spatial:aperture_rotation": 30}]), snapshots
+        )

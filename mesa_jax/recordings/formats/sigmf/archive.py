@@ -29,19 +29,10 @@ _Entry = tuple[str, int, Callable[[], IO[bytes]]]
 class _Header(tarfile.TarInfo):
     """One that is refused before tarfile reads a huge extension of it."""
 
-    @classmethod
-    def _frombuf(cls, *arguments: Any, **keywords: Any) -> Any:
-        return cls._checked(super()._frombuf(*arguments, **keywords))  # type: ignore[misc]
-
-    @classmethod
-    def frombuf(cls, *arguments: Any, **keywords: Any) -> Any:
-        return cls._checked(super().frombuf(*arguments, **keywords))
-
-    @staticmethod
-    def _checked(header: tarfile.TarInfo) -> tarfile.TarInfo:
-        if not header.isfile() and header.size > _LONGEST_HEADER:
-            raise ValueError(f"a header of {header.size:,} bytes")
-        return header
+    def _proc_member(self, archive: tarfile.TarFile) -> tarfile.TarInfo:
+        if not self.isfile() and self.size > _LONGEST_HEADER:
+            raise ValueError(f"a header of {self.size:,} bytes")
+        return super()._proc_member(archive)  # type: ignore[misc]
 
 
 @contextlib.contextmanager

@@ -72,7 +72,7 @@ def _samples(data: Member, fields: dict[str, Any], header: int, trailer: int) ->
     sigmf = require("sigmf", "a SigMF recording")
     if "core:datatype" in fields and not _DATATYPE.fullmatch(str(fields["core:datatype"])):
         raise ValueError(
-            f"core:datatype is {str(fields['core:datatype'])[:40]!r}, which SigMF does not define. It is c or r; then "
+            f"core:datatype is {str(fields['core:datatype'])[:40]!r}, which is not a SigMF type. One is c or r; then "
             "f32, f64, i32, i16, i8, u32, u16 or u8; then _le or _be: for example cf32_le."
         )
     with library_errors("a SigMF recording"):
@@ -119,7 +119,7 @@ def _carrier(captures: list[Capture]) -> float | None:
         carriers = sorted({carrier for _, fields in captures if (carrier := _hertz(fields, "core:frequency"))})
     if carriers and not are_alike(carriers[0], carriers[-1]):
         raise ValueError(
-            f"Its captures are tuned to {len(carriers)} frequencies, from {carriers[0]:.12g} to {carriers[-1]:.12g} Hz, "
-            "and one covariance needs one wavelength. Save each frequency as a recording of its own."
+            f"Its captures are tuned to {len(carriers)} frequencies, from {carriers[0]:.12g} to {carriers[-1]:.12g} "
+            "Hz, and one covariance needs one wavelength. Save each frequency as a recording of its own."
         )
     return carriers[0] if carriers else None

@@ -48,7 +48,7 @@ def honoured(stored: Stored, fields: dict[str, Any], captures: list[Capture]) ->
         degrees = np.array([float(capture.fields.get(_PHASE) or 0) for capture in used])
         if not np.isfinite(degrees).all():
             raise ValueError(f"{_PHASE} is not finite")
-        turns = {
+        turns: dict[str, list[float | None]] = {
             "spatial:aperture_azimuth": [_angle(fields, "azimuth") for _, fields in used],
             "spatial:aperture_bearing": [_angle(fields, "elevation") for _, fields in used],
             _ROTATION: [_degrees(fields.get(_ROTATION)) or 0 for _, fields in used],

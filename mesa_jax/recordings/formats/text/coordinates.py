@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from mesa_jax.arrays.linear import MAX_SENSORS
-from mesa_jax.recordings.formats.stored import check_file, check_size, listed
+from mesa_jax.recordings.formats.stored import check_file, check_size, hinting, listed
 from mesa_jax.recordings.formats.text.axes import AXES, axis_named, heading_unit
 from mesa_jax.recordings.formats.text.cells import Form, parse_cell
 from mesa_jax.recordings.formats.text.geographic import geographic_columns
@@ -47,7 +47,10 @@ def read_coordinates(path: Path) -> tuple[Table, list[str]]:
         raise ValueError(f"An array has at most {MAX_SENSORS:,} sensors, and a line of the file has {width:,} cells.")
     heading = max(reversed(rows), key=_axis_count, default=None)
     if heading and _axis_count(heading):
-        table = _under(heading, rows, separator)
+        with hinting(
+            "Give latitude and longitude in signed decimal degrees." * bool(geographic_columns(heading.cells))
+        ):
+            table = _under(heading, rows, separator)
     else:
         table = tabulated(rows, separator)
         _check_titles(table)
