@@ -22,6 +22,11 @@ def test_help_lists_every_command(command):
     assert status == 0 and all(name in out for name in ("estimate", "simulate", "calibrate", "study", "paper"))
 
 
+def test_a_missing_option_is_named(command):
+    outcome = command("simulate --array ula:4")
+    assert outcome.status == 2 and "Missing option '--angles'" in outcome.err
+
+
 def test_interrupt(command, monkeypatch):
     def interrupted(*_, **__):
         raise KeyboardInterrupt
