@@ -95,8 +95,8 @@ def job_of(monkeypatch, *arguments, **keywords):
 
 
 def test_an_array_object_keeps_its_gains_and_takes_bands_from_a_speed(monkeypatch):
-    sound, gains = np.random.default_rng(0).normal(size=(16_000, 1 + 5)), np.arange(1, 6) + 0j
-    sound, circle = sound[:, :1] + 0.3 * sound[:, 1:], mj.circular(5, 0.04, gains=gains)
+    sound, gains = np.random.default_rng(0).normal(size=(16_000, 5)), np.arange(1, 6) + 0j
+    circle = mj.circular(5, 0.04, gains=gains)
     job = job_of(monkeypatch, sound, circle, speed=343, sample_rate_hz=8000, channels=[0, 1, 2, 4])
     assert job.array.wavelengths.shape == job.covariance.shape[:1] and job.array.gains.tolist() == [1, 2, 3, 5]
     recording = mj.load_recording(sound, sample_rate_hz=8000, band_hz="auto")

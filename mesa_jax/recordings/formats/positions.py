@@ -13,7 +13,7 @@ from mesa_jax.recordings.formats.stored import listed, naming
 from mesa_jax.recordings.formats.text.axes import AXES, UNITS, axis_named, heading_unit, is_other_measure, stated_units
 from mesa_jax.recordings.formats.text.cells import Form
 from mesa_jax.recordings.formats.text.coordinates import check_positions_file, read_coordinates
-from mesa_jax.recordings.formats.text.geographic import east_and_north, geographic_columns
+from mesa_jax.recordings.formats.text.geographic import east_and_north, geographic_columns, is_geographic
 from mesa_jax.recordings.formats.text.headings import is_channel, is_counter, numbered_order
 from mesa_jax.recordings.formats.text.table import (
     Table,
@@ -55,6 +55,8 @@ def _from_table(table: Table, names: list[str]) -> Positions:
     if (columns := geographic_columns(names)) and not {"x", "y"} <= set(map(axis_named, names)):
         _check_numbers(table, columns, "Write signed decimal degrees, as in -33.8568, and heights with no unit.")
         found = Positions(east_and_north(table.values.real[:, columns], [names[column] for column in columns]), 1.0)
+    elif any(map(is_geographic, names)) and not any(map(axis_named, names)):
+        raise ValueError(f"The filled columns ({listed(names)}) need one of latitude and one of longitude.")
     else:
         columns = _named_columns(table, names) if any(map(axis_named, names)) else _bare_columns(table, names)
         _check_numbers(table, columns, _PLAIN)

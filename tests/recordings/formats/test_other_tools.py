@@ -170,6 +170,8 @@ def test_acoular_positions(tmp_path, encoding):
         ("a.xml", XML[:-5], "truncated"),
         ("a.xml", XML.replace("-1e-1", "far"), "x='far' is not a position"),
         ("a.xml", "<a/>", "no sensor"),
+        ("a.csv", "name,lat,lon\nA,50.1,\nB,50.2,\n", "one of longitude"),
+        ("a.csv", "lat\n50.1\n50.2\n", "one of longitude"),
         ("a.csv", "lat,lon\n120,10\n120.1,10\n", "swapped"),
         ("a.csv", "lat,lon\n50.1N,10.2E\n50.2N,10.1E\n", "decimal degrees"),
     ],

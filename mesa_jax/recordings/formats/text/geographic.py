@@ -34,6 +34,11 @@ def geographic_columns(names: list[str]) -> list[int]:
     return [*latitudes, *longitudes, *heights[:1]] if len(latitudes) == len(longitudes) == 1 else []
 
 
+def is_geographic(name: str) -> bool:
+    """Whether a heading names a latitude or a longitude."""
+    return _rest(name, "latitude") is not None or _rest(name, "longitude") is not None
+
+
 def east_and_north(values: np.ndarray, names: list[str]) -> np.ndarray:
     """On the plane that touches the earth among the sensors. z is the height alone, so a level array stays flat."""
     rests = [_rest(name, part) or [] for name, part in zip(names, _NAMES, strict=False)]
