@@ -74,6 +74,7 @@ CASES: dict[str, tuple[Callable[[Path, int], Path], dict]] = {
     "WAV, 16 bits": (write_wav, {}),
     "SigMF, one carrier": (write_sigmf, {"sample_rate_hz": 1e6, "offset_hz": 2e5, "bandwidth_hz": 5e4}),
     "WAV, all bands": (write_wav, {"band_hz": "auto"}),
+    "SigMF, robust": (write_sigmf, {"robust": True}),
 }
 
 
@@ -82,7 +83,9 @@ def measure(name: str, megabytes: int, scratch: str | None) -> tuple[float, floa
     write, options = CASES[name]
     with tempfile.TemporaryDirectory(dir=scratch) as folder:
         path = write(Path(folder), megabytes * 10**6)
-        peak, seconds = subprocess.check_output([sys.executable, "-c", MEASURE, str(path), json.dumps(options)]).split()
+        peak, seconds = subprocess.check_output(
+            [sys.executable, "-Wignore", "-c", MEASURE, str(path), json.dumps(options)]
+        ).split()
     return float(peak), float(seconds)
 
 

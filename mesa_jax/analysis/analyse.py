@@ -121,7 +121,7 @@ def analyse(
             found = solving.solve(job, num_sources, max_sources, options, dynamic_range_db)
             found |= {"bearings_deg": bearings_deg(found["angles_deg"])} if bearings else {}
             doing("checking the result")
-            _warn(cautions.of_fit(found, job, observed.is_grid))
+            _warn(cautions.of_fit(found, job, observed.is_grid, is_explained=bool(observed.recording.faults)))
     names = dict.fromkeys(map(os.path.basename, paths[:1] + paths[-1:]))
     job = job._replace(array=jax.device_get(job.array))  # JAX's 64-bit arrays are of no use if the caller has them off.
     return Analysis(tuple(heard), job, observed, found, " to ".join(names))

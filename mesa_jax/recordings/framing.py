@@ -41,7 +41,7 @@ class Framed:
     Attributes:
         frame_seconds: A frame's length, which is also the step to the next; None with no sample rate.
         num_frames: None for a stream.
-        The others are as in a `Recording`. A stream has no dead channels, since finding them takes all of it.
+        The others are as in a `Recording`. A stream is not checked for dead channels or other faults.
     """
 
     frames: Iterator[Frame]
