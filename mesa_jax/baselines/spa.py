@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 from jax.typing import ArrayLike
 
 from mesa_jax.arrays.linear import LinearArray, grid_of
@@ -21,7 +22,7 @@ from mesa_jax.estimates.checks import check_grid, checked_covariance, checked_nu
 from mesa_jax.estimates.estimate import Estimate, Info
 from mesa_jax.estimates.frame import Fit, Screened, estimate_each
 from mesa_jax.linalg.dense import whitener
-from mesa_jax.linalg.lanes import abs2, invert, matmul
+from mesa_jax.linalg.lanes import abs2, adjoint, invert, matmul, whiten
 from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.linalg.sharding import varying_with
 from mesa_jax.linalg.subspace import root_music
@@ -69,7 +70,9 @@ def spa(covariance: ArrayLike, array: LinearArray, num_sources: int) -> Estimate
 def _estimate(covariance: Array, array: LinearArray, num_sources: int) -> Estimate:
     def fit(screened: Screened) -> Fit:
         nominal = lax.stop_gradient(without_gains(screened.covariance, array.gains))
-        lags, steps, converged = fit_toeplitz(nominal / jnp.diagonal(nominal).real.mean(), grid_of(array))
+        unit, solve = nominal / jnp.diagonal(nominal).real.mean(), partial(fit_toeplitz, grid=grid_of(array))
+        # On a CPU, trials in turn are faster than a batch that waits for its slowest.
+        lags, steps, converged = lax.platform_dependent(unit, cpu=sequential_vmap(solve), default=solve)
         frequencies = from_grid(root_music(toeplitz(lags), num_sources, visible_limit(array)), array)
         return Fit(with_powers(frequencies, screened.covariance, array), converged, Info(iterations=steps))
 
@@ -105,12 +108,12 @@ def _minimise(cost: Cost, start: Array, free: np.ndarray) -> _Path:
     spectrum = partial(jnp.fft.fft2, s=(len(moving),) * 2)
 
     def value(lags: Array, weight: Array) -> Array:
-        """NaN unless T is positive definite."""
-        matrix = toeplitz(lags)
-        return jnp.where(invert(matrix)[1], cost(lags)[0] - weight * whitener(matrix)[1], jnp.nan)
+        """Infinite or NaN unless T is positive definite."""
+        return cost(lags)[0] - weight * whiten(toeplitz(lags), 0.0)[1]
 
     def step(path: _Path) -> _Path:
-        (_, slope, left, right), inverse = cost(path.lags), invert(toeplitz(path.lags))[0]
+        (level, slope, left, right), (half, log_det) = cost(path.lags), whitener(toeplitz(path.lags))
+        inverse = matmul(adjoint(half), half)
         # Over the lags, `tr(A dT B dT)` is the two-dimensional correlation of A and B.
         both = (spectrum(left) * spectrum(right).conj()).real + path.weight * abs2(spectrum(inverse))
         hessian = jnp.where(np.outer(moving, moving), jnp.fft.fftshift(jnp.fft.ifft2(both)), np.diag(~moving))
@@ -120,10 +123,10 @@ def _minimise(cost: Cost, start: Array, free: np.ndarray) -> _Path:
         centred = -jnp.sum(toeplitz(descent + path.weight * widening) * gradient.conj()).real < _CENTRED * path.weight
         # With the old weight's Hessian, the first step for a new weight is the path's tangent.
         weight = jnp.where(centred, jnp.maximum(_SHRINK * path.weight, last), path.weight)
-        move, before = descent + weight * widening, value(path.lags, weight)
+        move, before = descent + weight * widening, level - weight * log_det
 
         def too_long(length: Array) -> Array:
-            return (length > 2.0**-_MOST_HALVINGS) & ~(value(path.lags + length * move, weight) <= before)
+            return ~path.ended & (length > 2.0**-_MOST_HALVINGS) & ~(value(path.lags + length * move, weight) <= before)
 
         length = lax.while_loop(too_long, lambda length: length / 2, jnp.ones_like(weight))
         stuck = length <= 2.0**-_MOST_HALVINGS  # rounding has the last word

@@ -8,10 +8,13 @@ import typer
 
 from mesa_jax.cli.messages import say
 from mesa_jax.cli.study import BlockSize, Methods, Scheduler, Trials, Workers, client_of, method_names, run_and_report
-from mesa_jax.montecarlo.definition.methods import pick
+from mesa_jax.montecarlo.definition.methods import Method, pick
 from mesa_jax.montecarlo.definition.study import Study
 from mesa_jax.montecarlo.experiments import FIGURES, load_experiment
-from mesa_jax.montecarlo.results.blocks import count_missing
+from mesa_jax.montecarlo.results.blocks import count_missing, wanted_spans
+
+# On one core: compiling a method for one source count, and a trial of the published algorithm on close sources.
+_COMPILE_SECONDS, _CLOSE_SECONDS = 5.0, 0.6
 
 
 def paper(
@@ -30,8 +33,8 @@ def paper(
 ) -> None:
     """Repeat the experiments of the MESA paper and draw its figures.
 
-    Start with `mesa-jax paper 2 --quick`, which finds 7 sources with 6 sensors. All seven in full take about an
-    hour of one core. Results are saved as they come, and the same command resumes.
+    Start with `mesa-jax paper 2 --quick`, which finds 7 sources with 6 sensors. It first says how long it will
+    take. Results are saved as they come, and the same command resumes.
     """
     if quick and methods is not None:
         raise ValueError("--quick is a choice of methods, so give either it or --methods.")
@@ -41,7 +44,7 @@ def paper(
         raise ValueError(f"None of {methods} applies to these experiments. Leave --methods out to run all that do.")
     for number in sorted(chosen.keys() - studies.keys()):
         say(f"Experiment {number} is left out: none of these methods applies to it.")
-    _say_what_is_slow(list(studies.values()))
+    _say_how_long(list(studies.values()))
     with client_of(scheduler) as client:
         for place, (number, study) in enumerate(studies.items()):
             if place:
@@ -54,26 +57,26 @@ def paper(
 def _cut_down(study: Study, trials: int | None, methods: str | None, quick: bool) -> Study | None:
     """The experiment as the options change it, or None if none of the chosen methods applies to it."""
     asked = study.methods if methods is None else pick(study.methods, method_names(methods))
-    kept = [
-        method
-        for method in asked
-        if not (quick and method.is_slow)
-        and not all(method.obstacle(study.array, count) for count in study.points_by_count)
-    ]
+    kept = [method for method in asked if not (quick and method.is_slow) and not study.obstacle(method)]
     return dataclasses.replace(study, methods=kept, num_trials=trials or study.num_trials) if kept else None
 
 
-def _say_what_is_slow(studies: list[Study]) -> None:
-    slow = [(study, method) for study in studies for method in study.methods if method.is_slow]
+def _say_how_long(studies: list[Study]) -> None:
+    jobs = [(study, method) for study in studies for method in study.methods]
+    slow = [job for job in jobs if job[1].is_slow]
+    say(f"This takes roughly {_duration(jobs)} of one core, less whatever is already saved. Ctrl-C loses nothing.")
     if slow:
-        count = sum(count_missing(study, method, []) for study, method in slow)
-        minutes = sum(count_missing(study, method, []) * method.rough_seconds for study, method in slow) / 60
-        names = ", ".join(dict.fromkeys(method.key for _, method in slow))
+        count, names = sum(count_missing(*job, []) for job in slow), dict.fromkeys(method.key for _, method in slow)
         say(
-            f"The slow part is {count:,} trials of {names}: roughly "
-            f"{max(minutes, 1):.0f} min of one core, less any already saved. --quick leaves them out."
+            f"The slow part is {count:,} trials of {', '.join(names)}. --quick leaves them out, and takes roughly "
+            f"{_duration([job for job in jobs if job not in slow])}."
         )
-    if any(study.swept == "separation" and method.estimator == "mesa_paper" for study, method in slow):
-        say("mesa_paper is slower on Experiment 4's close sources: allow half an hour more for all 3,000 trials.")
-    if any(study.swept == "num_sources" for study in studies):
-        say("Experiment 3 compiles each method for each of 12 source counts, which takes some minutes the first time.")
+
+
+def _duration(jobs: list[tuple[Study, Method]]) -> str:
+    seconds = 0.0
+    for study, method in jobs:
+        close = study.swept == "separation" and method.estimator == "mesa_paper"
+        seconds += count_missing(study, method, []) * (_CLOSE_SECONDS if close else method.rough_seconds)
+        seconds += len(wanted_spans(study, method)) * _COMPILE_SECONDS
+    return f"{max(seconds / 60, 1):.0f} min"

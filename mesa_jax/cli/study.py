@@ -94,7 +94,7 @@ def run_and_report(chosen: Study, out: Path, figures: Mapping[str, str] | None =
     try:
         results = run_study(chosen, out, **running)
     except (KeyboardInterrupt, OSError) as error:
-        if not isinstance(error, ConnectionError) and any(out.glob("trials/*/*.npz")):
+        if not isinstance(error, ConnectionError) and any(out.glob("**/trials/*/*.npz")):
             say(f"Finished blocks are saved in {out}. Run the same command to resume.")
         raise
     print(format_results(results), flush=True)

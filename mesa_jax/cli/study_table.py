@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from mesa_jax.montecarlo.results.metrics import COUNT_COLUMNS
 from mesa_jax.montecarlo.results.reading import StudyResults
 
 _FLIPS = "A flip is a trial with an angle at the wrong end, which the array can hardly tell from the right one.\n"
@@ -12,42 +13,53 @@ _FLIPS_IN_SPACE = "A flip is a trial with a source returned as its mirror image.
 
 
 def format_results(results: StudyResults) -> str:
-    """The accuracy at each point, then each method's statuses and speed."""
+    """The accuracy at each point, any counts, and then each method's statuses and speed."""
     suffix, unit = ("_deg", "degrees") if results.record["in_degrees"] else ("", "cycles per grid step")
-    accuracy = [["method", results.swept, "RMSE", "95% interval", "bound", "ratio", "resolved", "outliers", "failed"]]
-    extras = [name for name in ("flips", "coverage") if any(_is_shown(row, name) for row in results.summary)]
-    accuracy[0] += extras
-    accuracy += [_accuracy(row, results.swept, suffix) + _extras(row, extras) for row in results.summary]
+    located = [row for row in results.summary if not math.isnan(row["rmse"])]
+    counted = [row for row in results.summary if not math.isnan(row.get("count_right", math.nan))]
+    extras = [name for name in ("flips", "coverage") if any(_is_shown(row, name) for row in located)]
+    accuracy = [
+        ["method", *results.sweep, "RMSE", "95% interval", "bound", "ratio", "resolved", "outliers", "failed", *extras]
+    ]
+    accuracy += [_place(results, row) + _accuracy(row, suffix) + _extras(row, extras) for row in located]
+    counts = [["method", *results.sweep, "count right", "too high", "too low"]]
+    counts += [_place(results, row) + [f"{row[name]:.1%}" for name in COUNT_COLUMNS] for row in counted]
     totals = [["method", "trials", "converged", "at limit", "degenerate", "invalid", "trials/s", "compile s"]]
     totals += [_totals(key, [row for row in results.summary if row["method"] == key]) for key in results.methods]
-    notes = [
-        f"RMSE and its bound (Cramer-Rao) are in {unit}.",
-        "trials/s is for one core or device, and leaves out the compile time beside it.",
-        *_view(results.record.get("view")),
-        *_left_out(results),
-    ]
-    if any(row["failed"] for row in results.summary):
+    notes = [f"RMSE and its bound (Cramer-Rao) are in {unit}."] * bool(located)
+    notes += ["trials/s is for one core or device, and leaves out the compile time beside it.", *_of_each_part(results)]
+    if any(row["failed"] for row in located):
         notes.append("A failed trial gave no finite estimate. It is in the RMSE with the largest possible error.")
     if "flips" in extras:
         on_grid = _FLIPS + (_FLIPS_IN_DEGREES if suffix else _FLIPS_IN_FREQUENCY)
-        notes.append(_FLIPS_IN_SPACE if "view" in results.record else on_grid)
+        parts = results.parts.values() or [results]
+        notes += dict.fromkeys(_FLIPS_IN_SPACE if "view" in part.record else on_grid for part in parts)
     if "coverage" in extras:
         notes.append("Coverage is the share of the 95% intervals that hold the true angle.")
+    if counted and located:
+        notes.append(
+            "A count is made without the true number of sources. Errors are those of the fit with that number."
+        )
     if results.has_imperfections:
-        notes.append("The methods are not told the sensors' imperfections. The bound is that of a perfect array.")
-    return "\n\n".join(filter(None, [results.record["title"], _aligned(accuracy), _aligned(totals), "\n".join(notes)]))
+        notes.append("The methods are not told the imperfections. The bound is that of a perfect array.")
+    if results.record["study"].keys() & {"signals", "impulses"}:
+        notes.append("The bound is for Gaussian signals and noise.")
+    tables = [_aligned(table) for table in (accuracy, counts, totals) if table[1:]]
+    return "\n\n".join(filter(None, [results.record["title"], *tables, "\n".join(notes)]))
 
 
-def _accuracy(row: dict[str, Any], swept: str, suffix: str) -> list[str]:
+def _place(results: StudyResults, row: dict[str, Any]) -> list[str]:
+    return [row["method"], *(value if isinstance(value, str) else f"{value:.10g}" for value in results.place_of(row))]
+
+
+def _accuracy(row: dict[str, Any], suffix: str) -> list[str]:
     rmse, low, high = (row[f"rmse{suffix}{end}"] for end in ("", "_low", "_high"))
     bound = row[f"bound{suffix}"]
     return [
-        row["method"],
-        f"{row[swept]:.10g}",
         f"{rmse:.2e}",
         f"{low:.2e} - {high:.2e}" if row["trials"] > 1 else "-",
         f"{bound:.2e}",
-        f"{rmse / bound:.2f}" if 0 < bound < math.inf and row[swept] < math.inf else "-",
+        f"{rmse / bound:.2f}" if 0 < bound < math.inf and row.get("snr_db") != math.inf else "-",
         f"{row['resolution_probability']:.1%}",
         f"{row['outlier_rate']:.1%}",
         str(row["failed"]),
@@ -72,6 +84,21 @@ def _totals(key: str, rows: list[dict[str, Any]]) -> list[str]:
     return [key, *counts, f"{speed:.{0 if speed >= 100 else 1}f}", f"{total('compile_seconds'):.1f}"]
 
 
+def _of_each_part(results: StudyResults) -> list[str]:
+    """Notes on the array and on the methods that it leaves out, each with the parts that it holds for."""
+    if not results.parts:
+        return [*_view(results.record.get("view")), *_left_out(results)]
+    notes: dict[str, list[Any]] = {}
+    for value, part in results.parts.items():
+        for note in _of_each_part(part):
+            notes.setdefault(note, []).append(value)
+    split = results.record["split"]
+    return [
+        note if len(where) == len(results.parts) else f"With {split} = {' or '.join(map(str, where))}: {note}"
+        for note, where in notes.items()
+    ]
+
+
 def _view(view: dict[str, Any] | None) -> list[str]:
     if view is None:
         return []
@@ -83,6 +110,8 @@ def _left_out(results: StudyResults) -> list[str]:
     every = sorted({point["num_sources"] for point in results.record["points"]})
     return [
         f"{key} does not apply to more than {max(method['source_counts'])} sources on this array."
+        if method["source_counts"]
+        else f"{key} does not apply."
         for key, method in results.methods.items()
         if len(method["source_counts"]) < len(every)
     ]

@@ -62,6 +62,10 @@ def test_an_experiment_runs_from_an_empty_folder_and_draws_the_papers_figures(fi
 def test_the_slow_part_is_announced_before_any_work(file, capsys):
     assert main(["paper", "2", "--out", "study.toml"]) == 2  # a file, so the run itself is refused
     assert "2,800 trials of mesa_paper, mesa_1" in capsys.readouterr().err
+    assert main(["paper", "--out", "study.toml"]) == 2
+    first, second = capsys.readouterr().err.splitlines()[:2]
+    whole, quick = (int(line.split("roughly ")[1].split()[0]) for line in (first, second))
+    assert "--quick" in second and whole > quick
     assert main(["paper", "2", "--quick", "--out", "study.toml"]) == 2
     assert "slow" not in capsys.readouterr().err
 

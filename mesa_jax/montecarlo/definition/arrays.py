@@ -14,6 +14,7 @@ from mesa_jax.arrays.sensors import MAX_BANDS, MAX_POSITIONS, AnyArray, SensorAr
 from mesa_jax.estimates.checks import check_solvable
 from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.montecarlo.definition import values
+from mesa_jax.montecarlo.definition.fingerprint import digest
 
 # A circle's positions differ in their last bits between machines, which must not make it another study's array.
 _RECORDED_DIGITS = 12
@@ -27,10 +28,15 @@ def read_positions(key: str, value: Any) -> tuple[Any, ...]:
 read_wavelengths = partial(values.one_or_many, read=values.positive, most=MAX_BANDS)
 
 
+def has_grid(array: AnyArray) -> bool:
+    """Whether it is a line on a grid: the one difference between arrays that a study knows of."""
+    return isinstance(array, LinearArray)
+
+
 def build_array(
     given: Any, positions: Any, spacing: float | None, wavelengths: Any, elevation: bool | None
 ) -> AnyArray:
-    """The array that these keys describe. A `SensorArray` holds NumPy arrays, which keep their precision anywhere."""
+    """The array that these keys describe. It holds NumPy arrays, which keep their precision anywhere."""
     if given is None and positions is None:
         raise ValueError(
             'array is missing. Give indices such as [0, 1, 4], a name such as "mra:6" or "circular:5,0.42", '
@@ -45,7 +51,7 @@ def build_array(
         with jax.enable_x64(True):
             array = _described(given, positions, spacing, wavelengths, bool(elevation))
     check_solvable(array)
-    return array if isinstance(array, LinearArray) else jax.tree.map(np.asarray, array)
+    return jax.tree.map(np.asarray, array)
 
 
 def _described(given: Any, positions: Any, spacing: float | None, wavelengths: Any, elevation: bool) -> AnyArray:
@@ -83,18 +89,24 @@ def _check_agrees(array: AnyArray, spacing: float | None, wavelengths: Any, elev
             raise ValueError(f"{name} is {value}, but the {type(array).__name__} {has}. Leave {name} out.")
 
 
-def array_record(array: AnyArray) -> dict[str, Any]:
+def array_record(array: Any) -> dict[str, Any]:
     """All that sets the array, as JSON values."""
     record: dict[str, Any]
-    if isinstance(array, LinearArray):
+    if has_grid(array):
         record = {"array": array.indices, "spacing": array.spacing}
     else:
         lengths = {name: _rounded(getattr(array, name)) for name in ("positions", "wavelengths")}
         record = {**lengths, "elevation": array.elevation}
-    for name in ("position_offsets", "gains", "coupling"):
+    for name in ("position_offsets", "gains"):
         if getattr(array, name, None) is not None:
             record[name] = [str(value) for value in np.asarray(getattr(array, name))]
-    return record
+    # Whatever else an array holds, such as a coupling or a measured table, is too long to write out.
+    others = {name: value for name, value in vars(array).items() if name not in (*record, "indices", "line")}
+    return record | {name: digest(jax.tree.leaves(value)) for name, value in others.items() if not _is_unset(value)}
+
+
+def _is_unset(value: Any) -> bool:
+    return value is None or value is False
 
 
 def _rounded(lengths: Any) -> Any:

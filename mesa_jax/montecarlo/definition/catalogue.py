@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from mesa_jax.arrays.linear import LinearArray
 from mesa_jax.arrays.sensors import AnyArray
+from mesa_jax.baselines.eigenvalue_counts import count_by_eigenvalues
 from mesa_jax.baselines.esprit import esprit
 from mesa_jax.baselines.melt import melt
 from mesa_jax.baselines.mnomp import mnomp
@@ -30,7 +31,8 @@ class Entry(NamedTuple):
     """A built-in estimator.
 
     `limit` gives the most sources it can find on an array, and `why` explains that. `rough_seconds` is a trial's
-    time on one core on well separated sources, for forecasts and block sizes.
+    time on one core on well separated sources, for forecasts and block sizes. One that does not `locate` only counts;
+    one `on_cells` holds a grid of steering vectors for each trial.
     """
 
     title: str
@@ -40,6 +42,8 @@ class Entry(NamedTuple):
     rough_seconds: float = FAST_SECONDS
     options: MesaOptions | None = None
     needs_grid: bool = True
+    locates: bool = True
+    on_cells: bool = False
 
 
 def _whole_coarray(array: LinearArray) -> int:
@@ -71,9 +75,11 @@ CATALOGUE = {
     "music": Entry("MUSIC", music, _below_sensors, _FEWER, needs_grid=False),
     "bartlett": Entry("Bartlett", bartlett, needs_grid=False),
     "mvdr": Entry("MVDR", mvdr, needs_grid=False),
-    "spice": Entry("SPICE", spice, rough_seconds=0.002, needs_grid=False),
-    "sbl": Entry("SBL", sbl, rough_seconds=0.002, needs_grid=False),
+    "spice": Entry("SPICE", spice, rough_seconds=0.002, needs_grid=False, on_cells=True),
+    "sbl": Entry("SBL", sbl, rough_seconds=0.002, needs_grid=False, on_cells=True),
+    "esprit": Entry("ESPRIT", esprit, _uniform, _UNIFORM),
     "spa": Entry("SPA", spa, rough_seconds=0.003),
     "root_music": Entry("Root-MUSIC", root_music, _uniform, _UNIFORM),
-    "esprit": Entry("ESPRIT", esprit, _uniform, _UNIFORM),
+    "mdl": Entry("MDL", count_by_eigenvalues, _below_sensors, _FEWER, needs_grid=False, locates=False),
+    "aic": Entry("AIC", count_by_eigenvalues, _below_sensors, _FEWER, needs_grid=False, locates=False),
 }

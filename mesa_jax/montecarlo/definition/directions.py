@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -44,6 +44,7 @@ class DirectionScenes(Scenes):
 
     elevations: tuple[float, ...] = ()
     mirror: tuple[float, ...] = (0.0, 0.0, 0.0)
+    on_grid: ClassVar[bool] = False
 
     @classmethod
     def around(

@@ -1,13 +1,15 @@
 """The keys of a study, each with the reader that checks its value alone."""
 
-import math
 from functools import partial
 from typing import Any
 
 from mesa_jax.montecarlo.definition import values
 from mesa_jax.montecarlo.definition.arrays import read_positions, read_wavelengths
+from mesa_jax.montecarlo.definition.imperfections import read_coupling
 from mesa_jax.montecarlo.definition.methods import SETTINGS, Method, as_method
 from mesa_jax.montecarlo.definition.scenes import read_random
+from mesa_jax.montecarlo.definition.signals import read_impulses, read_signals
+from mesa_jax.montecarlo.definition.sweep import SWEEPABLE, read_sweep
 
 # Trial numbers are folded into keys as 32-bit words.
 MAX_TRIALS = 10**9
@@ -15,42 +17,10 @@ MAX_TRIALS = 10**9
 _MAX_METHODS = 200
 
 
-def _snr_db(key: str, value: Any) -> float:
-    return math.inf if isinstance(value, float) and value == math.inf else values.number(key, value, -300, 300)
-
-
 def _precision(key: str, value: Any) -> str:
     if value not in ("double", "single"):
         raise ValueError(f"{key} must be 'double' or 'single'; got {value!r}.")
     return value
-
-
-# Standard deviations. Beyond these sizes nothing of the array is left.
-IMPERFECTIONS: values.Readers = {
-    "gain_error_db": partial(values.number, low=0, high=20),
-    "phase_error_deg": partial(values.number, low=0, high=180),
-    "noise_spread_db": partial(values.number, low=0, high=20),
-}
-SWEEPABLE: values.Readers = {
-    "snr_db": _snr_db,
-    "num_snapshots": values.whole,
-    "num_sources": values.whole,
-    "separation": values.positive,
-    "separation_deg": values.positive,
-    "correlation": partial(values.number, low=0, high=1),
-    **IMPERFECTIONS,
-}
-
-
-def _sweep(key: str, value: Any) -> dict[str, tuple[float, ...]]:
-    sweep = values.table(key, value, SWEEPABLE)
-    if len(sweep) != 1:
-        raise ValueError(f"sweep must hold one quantity, such as snr_db = [0, 10]; got {', '.join(sweep) or 'none'}.")
-    [(name, given)] = sweep.items()
-    swept = values.listed(f"sweep.{name}", given, SWEEPABLE[name])
-    if len(set(swept)) < len(swept):
-        raise ValueError(f"sweep.{name} repeats a value, which would repeat its data. Raise num_trials instead.")
-    return {name: tuple(sorted(swept))}
 
 
 def _methods(key: str, value: Any) -> tuple[Method, ...]:
@@ -72,10 +42,14 @@ READERS: values.Readers = {
     "powers": partial(values.one_or_many, read=values.positive),
     "correlated_sources": partial(values.listed, read=partial(values.whole, low=0)),
     "correlation_phase_deg": values.number,
-    "sweep": _sweep,
+    "coupling": read_coupling,
+    "signals": read_signals,
+    "impulses": read_impulses,
+    "sweep": read_sweep,
     "methods": _methods,
     **SETTINGS,
     "coverage": values.flag,
+    "count": values.flag,
     "num_trials": partial(values.whole, high=MAX_TRIALS),
     "seed": partial(values.whole, low=0, high=2**63 - 1),
     "precision": _precision,

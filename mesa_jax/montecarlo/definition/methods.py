@@ -1,6 +1,7 @@
 """One contestant in a study: a built-in estimator or the user's own, with its settings."""
 
 import dataclasses
+import inspect
 import uuid
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -9,18 +10,21 @@ from typing import Any
 
 import numpy as np
 
-from mesa_jax.arrays.linear import LinearArray
 from mesa_jax.arrays.sensors import AnyArray
 from mesa_jax.estimates.model import IDEAL, Model, plain
 from mesa_jax.likelihood.prior import Prior, check_prior
 from mesa_jax.montecarlo.definition import values
+from mesa_jax.montecarlo.definition.arrays import has_grid
 from mesa_jax.montecarlo.definition.catalogue import CATALOGUE, FAST_SECONDS, Entry
 from mesa_jax.montecarlo.definition.fingerprint import fingerprint
 from mesa_jax.montecarlo.definition.released import released_fingerprints
 from mesa_jax.solver.options import MAX_EFFORT
 
 _REFINE = "+refine"
-_TABLE_KEYS = ("name", "label", "refine", "prior", "model", "effort", "history", "coverage")
+_TABLE_KEYS = ("name", "label", "refine", "prior", "model", "effort", "history", "coverage", "robust", "count")
+_FLAGS = ("history", "coverage", "robust", "count", "degrees")
+# A trial of the published algorithm's first step, the quickest of the methods that are called slow.
+_SLOW_SECONDS = 0.005
 _MODELS = {"auto": Model.auto(), "ideal": IDEAL}
 _PRIOR_READERS: values.Readers = {
     "sector_deg": values.sector,
@@ -37,7 +41,8 @@ class Method:
     Args:
         estimator: A built-in name, or a function `(covariance, array, num_sources)` of one trial that returns an
             `Estimate` or the frequencies. For a `SensorArray`, azimuths in degrees take their place, or with elevation
-            `(azimuths, elevations)`. It is also given `noise_power` and `num_snapshots` if it names them.
+            `(azimuths, elevations)`. It is also given `noise_power` and `num_snapshots` if it names them, and
+            the `([bands,] M, L)` snapshots in place of the covariance if its first parameter is named `snapshots`.
         label: Its name in tables, files and figures.
         refine: Whether to finish each estimate with `refine`.
         prior: A `Prior`, for `"mesa"` or for the refinement of another method.
@@ -45,6 +50,10 @@ class Method:
         effort: For `"mesa"`, `MesaOptions.effort`.
         history: For the three forms of MESA, whether to keep the likelihood of each MM step.
         coverage: Whether to keep each trial's `standard_errors`, and measure how often 95% intervals hold the truth.
+        robust: Whether it is given the `robust_covariance` of the snapshots.
+        count: For `"mesa"`, whether it also counts the sources. Your own function is then given None for
+            `num_sources`, and returns its count alone.
+        degrees: Whether your own function returns angles in degrees for a `LinearArray` too.
         jit: False for a function that JAX cannot trace. It is then called once a trial, with NumPy arrays.
 
     Example:
@@ -61,12 +70,15 @@ class Method:
     effort: float | None = None
     history: bool = False
     coverage: bool = False
+    robust: bool = False
+    count: bool = False
+    degrees: bool = False
     jit: bool = True
     # A function sent to another process loses its identity, so its compilation is found by this instead.
     _token: str = dataclasses.field(default_factory=lambda: uuid.uuid4().hex, init=False, repr=False)
 
     def __post_init__(self) -> None:
-        for name in ("refine", "history", "coverage", "jit"):
+        for name in ("refine", "jit", *_FLAGS):
             values.flag(name, getattr(self, name))
         if not callable(self.estimator):
             name = _spelt_plainly(values.text("A method's name", self.estimator))
@@ -75,6 +87,7 @@ class Method:
             if getattr(self, name) is not None:
                 self.__dict__[name] = read(name, getattr(self, name))
         self._check_settings()
+        self.__dict__["count"] = self.count or not self.locates
 
     def _check_settings(self) -> None:
         if isinstance(self.estimator, str) and self.estimator not in CATALOGUE:
@@ -93,6 +106,14 @@ class Method:
             raise ValueError(f"coverage needs a maximum-likelihood estimate. Use '{self.name}{_REFINE}'.")
         if self.entry and not self.jit:
             raise ValueError("jit=False is for your own estimators; the built-in ones are always compiled.")
+        if self.entry and self.degrees:
+            raise ValueError("degrees=True is for your own estimators; the built-in ones give both units.")
+        if self.count and self.locates and self.estimator != "mesa":
+            raise ValueError(f"count applies to mesa, mdl, aic and your own functions, not to {self.key!r}.")
+        if not self.locates and (self.refine or self.coverage):
+            raise ValueError(f"{self.key!r} only counts the sources, so it has no estimate to refine or to cover.")
+        if self.robust and self.takes_snapshots:
+            raise ValueError(f"robust changes the covariance, but {self.key!r} takes the snapshots.")
 
     @property
     def entry(self) -> Entry | None:
@@ -113,7 +134,24 @@ class Method:
     @property
     def title(self) -> str:
         """What figures call it."""
-        return self.label or (self.entry.title + " + refine" * self.refine if self.entry else self.name)
+        return self.label or (
+            self.entry.title + " + refine" * self.refine + ", robust" * self.robust if self.entry else self.name
+        )
+
+    @property
+    def locates(self) -> bool:
+        """Whether it gives directions, and not a count alone."""
+        return self.entry.locates if self.entry else not self.count
+
+    @property
+    def takes_snapshots(self) -> bool:
+        """Whether its first parameter is named `snapshots`."""
+        return callable(self.estimator) and [*inspect.signature(self.estimator).parameters][:1] == ["snapshots"]
+
+    @property
+    def needs_snapshots(self) -> bool:
+        """Whether a trial's snapshots must be held for it."""
+        return self.robust or self.takes_snapshots
 
     @property
     def maximises_likelihood(self) -> bool:
@@ -123,7 +161,7 @@ class Method:
     @property
     def chooses_side(self) -> bool:
         """Whether it may report a source behind a line of sensors, as a prior's sector or the user's own code can."""
-        return self.entry is None or (self.prior is not None and self.prior.sector_deg is not None)
+        return (self.entry is None and self.locates) or (self.prior is not None and self.prior.sector_deg is not None)
 
     @property
     def imperfections(self) -> list[str]:
@@ -137,18 +175,18 @@ class Method:
 
     @property
     def is_slow(self) -> bool:
-        """Whether it iterates for so long that its blocks should be small."""
-        return self.rough_seconds > FAST_SECONDS
+        """Whether it runs ADMM to convergence."""
+        return self.rough_seconds >= _SLOW_SECONDS
 
     @property
     def identity(self) -> str:
         """Equal for methods that can share a compilation."""
-        return repr(self.definition()) if self.entry else self._token
+        return repr(sorted({**self.definition(), "robust": None}.items())) if self.entry else self._token
 
     def definition(self) -> dict[str, Any]:
         """What sets its results, as JSON values, so that a changed method is not mixed with stored trials."""
         settings: dict[str, Any] = {"name": self.name, "effort": self.effort, "model": self.imperfections or None}
-        settings |= {flag: True for flag in ("history", "coverage") if getattr(self, flag)}
+        settings |= {flag: True for flag in _FLAGS if getattr(self, flag)}
         if self.prior is not None:
             given = {name: getattr(self.prior, name) for name in _PRIOR_READERS}
             settings["prior"] = {name: np.asarray(value).tolist() for name, value in given.items()}
@@ -168,19 +206,22 @@ class Method:
         """Why it cannot be run for this many sources, if it cannot. An impossible prior is refused."""
         if self.prior is not None:
             check_prior(self.prior, num_sources, 1, array)
-        if self.entry and (self.entry.needs_grid or self.history) and not isinstance(array, LinearArray):
-            others = ", ".join(name for name, entry in CATALOGUE.items() if not entry.needs_grid)
+        if self.entry and (self.entry.needs_grid or self.history) and not has_grid(array):
+            others = ", ".join(name for name, entry in CATALOGUE.items() if entry.locates and not entry.needs_grid)
             what = self.entry.title if self.entry.needs_grid else "history"
             return f"{what} needs a LinearArray, whose sensors are on a grid. These take any array: {others}."
+        if self.entry and self.entry.needs_grid and array.coupling is not None:
+            return f"{self.entry.title} cannot allow for an array's known coupling."
         if self.entry and num_sources > self.entry.limit(array):
             return f"{self.entry.title} {self.entry.why}."
         return None
 
-    def with_defaults(self, coverage: bool, **settings: Any) -> "Method":
+    def with_defaults(self, coverage: bool, count: bool, **settings: Any) -> "Method":
         """The method with a study's settings, where they apply to it and it has none of its own."""
         changes: dict[str, Any] = {"coverage": True} if coverage and self.maximises_likelihood else {}
         if self.estimator == "mesa":
             changes |= {name: value for name, value in settings.items() if getattr(self, name) is None}
+            changes |= {"count": True} if count else {}
         return dataclasses.replace(self, **changes) if changes else self
 
 
@@ -188,8 +229,7 @@ def as_prior(key: str, value: Any) -> Prior:
     """A `Prior` from itself or from a table of its arguments."""
     if isinstance(value, Prior):
         return value
-    given = values.table(key, value, _PRIOR_READERS)
-    return Prior(**{name: _PRIOR_READERS[name](f"{key}.{name}", item) for name, item in given.items()})
+    return Prior(**values.settings(key, value, _PRIOR_READERS))
 
 
 def as_model(key: str, value: Any) -> Model:
@@ -197,8 +237,7 @@ def as_model(key: str, value: Any) -> Model:
     if isinstance(value, Model):
         return plain(value)
     if isinstance(value, Mapping):
-        given = values.table(key, value, vars(IDEAL))
-        return Model(**{name: values.flag(f"{key}.{name}", item) for name, item in given.items()})
+        return Model(**values.settings(key, value, dict.fromkeys(vars(IDEAL), values.flag)))
     if isinstance(value, str) and _spelt_plainly(value) in _MODELS:
         return _MODELS[_spelt_plainly(value)]
     raise ValueError(f'{key} must be "auto", "ideal" or a table such as {{ sensor_errors = true }}; got {value!r}.')

@@ -15,3 +15,4 @@ class Point(NamedTuple):
     gain_error_db: float
     phase_error_deg: float
     noise_spread_db: float
+    coupling: float

@@ -4,7 +4,7 @@ import cmath
 import math
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +14,7 @@ from mesa_jax.arrays.linear import LinearArray, grid_step
 from mesa_jax.montecarlo.definition import values
 from mesa_jax.montecarlo.definition.imperfections import Imperfections
 from mesa_jax.montecarlo.definition.point import Point
+from mesa_jax.montecarlo.definition.signals import Signals
 from mesa_jax.simulation.scene import Scene
 from mesa_jax.simulation.wishart import draw_uniform
 
@@ -35,13 +36,13 @@ _RANDOM_READERS: values.Readers = {
 
 def read_random(key: str, value: Any) -> dict[str, Any]:
     """The settings of random scenes. `True` stands for the defaults."""
-    given = values.table(key, {} if value is True else value, _RANDOM_READERS)
+    given = values.settings(key, {} if value is True else value, _RANDOM_READERS)
     if given.keys() & {"sector_deg", "min_separation_deg"} and given.keys() & {"frequency_range", "min_separation"}:
         raise ValueError(
             "random mixes degrees and frequency. Use sector_deg with min_separation_deg, "
             "or frequency_range with min_separation."
         )
-    return {name: _RANDOM_READERS[name](f"{key}.{name}", item) for name, item in given.items()}
+    return given
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,9 @@ class Scenes:
     min_gap: float = 0.0
     power_range_db: float = 0.0
     imperfections: Imperfections = field(default_factory=Imperfections)
+    signals: Signals = field(default_factory=Signals)
+    # Whether the sources have frequencies, in which their errors are measured.
+    on_grid: ClassVar[bool] = True
 
     @classmethod
     def build(
@@ -144,6 +148,9 @@ class Scenes:
                 f"got {list(self.correlated)}."
             )
         self._check_placement(point)
+
+    def check_reported(self, point: Point, side_chosen: bool) -> None:
+        """Refuse a source that every method must return as its mirror image. A grid's frequencies have none."""
 
     def _check_placement(self, point: Point) -> None:
         if self.is_random:

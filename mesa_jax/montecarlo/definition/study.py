@@ -8,17 +8,21 @@ from functools import cached_property
 from itertools import groupby
 from typing import Any
 
-from mesa_jax.arrays.linear import LinearArray
-from mesa_jax.montecarlo.definition.arrays import array_record, build_array
+from mesa_jax.arrays.sensors import band_axis
+from mesa_jax.montecarlo.definition.arrays import array_record, build_array, has_grid
 from mesa_jax.montecarlo.definition.directions import DirectionScenes
-from mesa_jax.montecarlo.definition.imperfections import Imperfections
-from mesa_jax.montecarlo.definition.keys import IMPERFECTIONS, READERS, SWEEPABLE
+from mesa_jax.montecarlo.definition.imperfections import Coupling, Imperfections
+from mesa_jax.montecarlo.definition.keys import READERS
 from mesa_jax.montecarlo.definition.methods import SETTINGS, Method, check_distinct, pick
 from mesa_jax.montecarlo.definition.point import Point
 from mesa_jax.montecarlo.definition.scenes import PLACEMENTS, Scenes, visible_edge
+from mesa_jax.montecarlo.definition.signals import Signals
+from mesa_jax.montecarlo.definition.sweep import IMPERFECTIONS, SWEEPABLE, split_key
 
 # These change what is run on the data, or how much of it, and not the data.
-_NOT_DATA = ("methods", *SETTINGS, "coverage", "num_trials", "title")
+_NOT_DATA = ("methods", *SETTINGS, "coverage", "count", "num_trials", "title")
+# One trial's snapshots, in all sensors and bands: those that take a gigabyte to hold, and ten seconds to draw.
+_MOST_HELD, _MOST_DRAWN = 2**24, 2**28
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -51,13 +55,19 @@ class Study:
         gain_error_db: The standard deviation of the sensors' gains, drawn in each trial. The methods are not told.
         phase_error_deg: Likewise, of their phases.
         noise_spread_db: Likewise, of their noise powers.
-        sweep: One of `snr_db`, `num_snapshots`, `num_sources`, `separation`, `separation_deg`, `correlation`,
-            `gain_error_db`, `phase_error_deg` and `noise_spread_db`, mapped to its values.
+        coupling: A mapping with `first`, and any of `phase_deg`, `phase_step_deg` and `reach`: sensors k steps apart,
+            up to `reach`, are coupled by `first exp(j (phase + (k - 1) phase_step)) / k`. The methods are not told.
+        signals: `"gaussian"`, the default, or `"qpsk"`.
+        impulses: A mapping: that `share` of the snapshots has `power_db` more noise.
+        sweep: One or two of `array`, `snr_db`, `num_snapshots`, `num_sources`, `separation`, `separation_deg`,
+            `correlation`, `gain_error_db`, `phase_error_deg`, `noise_spread_db` and `coupling`, mapped to their
+            values. The last is the x axis, and the first of two gives a panel each.
         methods: Names such as `"mesa"` or `"wls+refine"`, `Method`s, or your own estimators.
         prior: A `Prior` for each `"mesa"` among the methods that has none of its own.
         model: Likewise, a `Model`, a mapping of its flags, `"auto"` or `"ideal"`.
         effort: Likewise, `MesaOptions.effort`.
         coverage: Whether to measure how often 95% intervals hold the truth, for MESA and refined methods.
+        count: Whether to measure how often `"mesa"` counts the sources right, and MDL and AIC where they apply.
         num_trials: Trials at each point.
         seed: With the swept value and the trial's number, it alone sets a trial's data.
         precision: `"double"` or `"single"`, whatever `jax_enable_x64` is.
@@ -91,12 +101,16 @@ class Study:
     gain_error_db: float | None = None
     phase_error_deg: float | None = None
     noise_spread_db: float | None = None
+    coupling: Any = None
+    signals: str | None = None
+    impulses: Any = None
     sweep: Any = None
     methods: Any = ("mesa",)
     prior: Any = None
     model: Any = None
     effort: float | None = None
     coverage: bool = False
+    count: bool = False
     num_trials: int = 200
     seed: int = 0
     precision: str = "double"
@@ -107,23 +121,44 @@ class Study:
             value = getattr(self, field.name)
             if value is not None or field.default is not None:
                 object.__setattr__(self, field.name, READERS[field.name](field.name, value))
-        array = build_array(self.array, self.positions, self.spacing, self.wavelengths, self.elevation)
-        # The array now holds these, and `dataclasses.replace` must not apply them to it again.
-        spacing = self.spacing if isinstance(array, LinearArray) and self.wavelengths is None else None
-        self.__dict__.update(array=array, positions=None, spacing=spacing, wavelengths=None, elevation=None)
-        self._check_keys_suit_array()
-        self._check_keys_agree()
-        self._check_scenes()
+        for name in self.sweep or ():
+            if self._fixed(name) is not None:
+                raise ValueError(f"{name} is both fixed and swept. Remove one of the two.")
+        if self.split != "array":
+            array = build_array(self.array, self.positions, self.spacing, self.wavelengths, self.elevation)
+            # The array now holds these, and `dataclasses.replace` must not apply them to it again.
+            spacing = self.spacing if has_grid(array) and self.wavelengths is None else None
+            self.__dict__.update(array=array, positions=None, spacing=spacing, wavelengths=None, elevation=None)
+        if not self.split:
+            self._check_keys_suit_array()
+            self._check_keys_agree()
+            self._check_scenes()
+            self._check_snapshots()
         self._check_methods()
 
     @property
     def swept(self) -> str:
-        """The swept quantity. A study with no sweep is one point of a sweep over SNR."""
-        return next(iter(self.sweep or ["snr_db"]))
+        """The last swept key. A study with no sweep is one point of a sweep over SNR."""
+        return [*(self.sweep or ["snr_db"])][-1]
+
+    @property
+    def split(self) -> str | None:
+        """The swept key that gives a part for each of its values: the array, or else the first of two."""
+        return split_key(self.sweep)
+
+    @cached_property
+    def parts(self) -> dict[Any, "Study"]:
+        """For each value of `split`, the study that has it fixed; or else this study alone.
+
+        Only a part has one array, and so `points_by_count` and `scenes`.
+        """
+        return {value: self._part(value) for value in self.sweep[self.split]} if self.split else {None: self}
 
     @cached_property
     def points(self) -> tuple[Point, ...]:
-        """The settings at each swept value, in ascending order."""
+        """The settings at each swept value, in ascending order, part by part."""
+        if self.split:
+            return tuple(point for part in self.parts.values() for point in part.points)
         return tuple(map(self._point, self.sweep[self.swept] if self.sweep else [self.snr_db]))
 
     @cached_property
@@ -138,37 +173,76 @@ class Study:
         given = getattr(self, placement)
         correlated = (self.correlated_sources or (0, 1)) if self._has("correlation") else ()
         signals = {"powers": self.powers, "correlated": correlated, "phase_deg": self.correlation_phase_deg or 0.0}
-        if isinstance(self.array, LinearArray):
+        if has_grid(self.array):
             if placement == "random" and not given and self._has("separation"):
                 given = {"frequency_range": (-visible_edge(self.array), visible_edge(self.array))}
             scenes = Scenes.build(self.array, placement, given, **signals)
         else:
             scenes = DirectionScenes.around(self.array, placement, given, self.elevations_deg, **signals)
-        kinds = Imperfections(self._has("gain_error_db") or self._has("phase_error_deg"), self._has("noise_spread_db"))
-        return dataclasses.replace(scenes, imperfections=kinds)
+        shape = Coupling(**{name: value for name, value in (self.coupling or {}).items() if name != "first"})
+        kinds = Imperfections(
+            sensor_errors=self._has("gain_error_db") or self._has("phase_error_deg"),
+            unequal_noise=self._has("noise_spread_db"),
+            coupling=shape if self._has("coupling") else None,
+        )
+        sent = Signals(self.signals == "qpsk", **self.impulses or {})
+        return dataclasses.replace(scenes, imperfections=kinds, signals=sent)
 
     @cached_property
     def all_methods(self) -> tuple[Method, ...]:
-        """The methods, with the study's own `prior`, `model`, `effort` and `coverage` filled in."""
+        """The methods, with the study's own `prior`, `model`, `effort`, `coverage` and `count` filled in."""
+        if self.split:
+            return tuple({method.key: method for part in self.parts.values() for method in part.all_methods}.values())
         settings = {name: getattr(self, name) for name in SETTINGS}
-        return tuple(method.with_defaults(self.coverage, **settings) for method in self.methods)
+        own = [method.with_defaults(self.coverage, self.count, **settings) for method in self.methods]
+        enough = min(point.num_snapshots for point in self.points) >= self.array.num_sensors
+        rivals = [Method(name) for name in ("mdl", "aic") if self.count and enough]
+        return (*own, *(m for m in rivals if m.key not in (o.key for o in own) and not self.obstacle(m)))
+
+    def obstacle(self, method: Method) -> str | None:
+        """Why the method applies at no point, if it does not."""
+        parts = self.parts.values()
+        obstacles = [method.obstacle(part.array, count) for part in parts for count in part.points_by_count]
+        return obstacles[0] if all(obstacles) else None
 
     def with_methods(self, names: Sequence[str]) -> "Study":
         """The same study with these methods alone: labels or names of its own, or names of built-in ones."""
         shared: dict[str, Any] = dict.fromkeys(SETTINGS)
-        return dataclasses.replace(self, methods=pick(self.all_methods, names), coverage=False, **shared)
+        return dataclasses.replace(self, methods=pick(self.all_methods, names), coverage=False, count=False, **shared)
 
     def data_record(self) -> dict[str, Any]:
         """Every setting that bears on the data, as JSON values. Studies that agree here can share a folder."""
         names = [field.name for field in dataclasses.fields(self) if field.name not in ("array", *_NOT_DATA)]
         record = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+        if self.split:  # each part's own record holds its array
+            return _as_json(
+                record | {"sweep": {name: list(self.sweep[name]) for name in self.sweep}, "split": self.split}
+            )
         return _as_json(record | array_record(self.array))
 
     def _has(self, name: str) -> bool:
         return getattr(self, name) is not None or name in (self.sweep or {})
 
+    def _fixed(self, name: str) -> Any:
+        """The value of a key that could be swept. Of the coupling's table, only `first` could."""
+        return (self.coupling or {}).get("first") if name == "coupling" else getattr(self, name)
+
+    def _part(self, value: Any) -> "Study":
+        assert self.split is not None
+        given = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        given["sweep"] = {name: items for name, items in self.sweep.items() if name != self.split} or None
+        own = self.sweep["array"][value] if self.split == "array" else value
+        given[self.split] = (self.coupling or {}) | {"first": value} if self.split == "coupling" else own
+        try:
+            return _Part(**given)
+        except ValueError as error:
+            raise ValueError(f"With {self.split} = {value}: {error}") from None
+
     def _point(self, value: Any) -> Point:
-        given = {name: getattr(self, name) for name in SWEEPABLE} | {self.swept: value}
+        given = {name: getattr(self, name) for name in SWEEPABLE} | {
+            "coupling": self._fixed("coupling"),
+            self.swept: value,
+        }
         separation = given["separation"] or given["separation_deg"] or 0.0
         count = given["num_sources"] or len(self.frequencies or self.angles_deg) + bool(separation)
         sizes = {name: given[name] or 0.0 for name in ("correlation", *IMPERFECTIONS)}
@@ -177,7 +251,7 @@ class Study:
     def _check_keys_suit_array(self) -> None:
         given = {name for name in READERS if self._has(name)} | set(self.random or ())
         for name in ("frequencies", "evenly_spaced", "separation", "frequency_range", "min_separation"):
-            if name in given and not isinstance(self.array, LinearArray):
+            if name in given and not has_grid(self.array):
                 raise ValueError(
                     f"{name} is in frequency, which needs a LinearArray's grid. Place this array's sources in degrees, "
                     "with angles_deg, separation_deg, or random's sector_deg and min_separation_deg."
@@ -197,8 +271,17 @@ class Study:
             (point.num_sources, scenes.is_random or point.separation): point for point in self.points
         }.values():
             scenes.check(point)
-            if isinstance(scenes, DirectionScenes):
-                scenes.check_reported(point, side_chosen)
+            scenes.check_reported(point, side_chosen)
+        if scenes.imperfections.coupling:
+            scenes.imperfections.coupling.pattern(self.array)
+
+    def _check_snapshots(self) -> None:
+        longest = max(point.num_snapshots for point in self.points)
+        holders = [method.key for method in self.all_methods if method.needs_snapshots]
+        most = (_MOST_HELD if holders else _MOST_DRAWN) // (self.array.num_sensors * math.prod(band_axis(self.array)))
+        if longest > most and (holders or not self.scenes.signals.gaussian):
+            why = f"{holders[0]} needs them all at once" if holders else "QPSK and impulses are drawn one by one"
+            raise ValueError(f"num_snapshots is {longest}, but {why}, so on this array the limit is {most}.")
 
     def _check_keys_agree(self) -> None:
         placements = [name for name in PLACEMENTS if self._has(name)]
@@ -206,8 +289,8 @@ class Study:
             raise ValueError(
                 f"Place the sources with one of {', '.join(PLACEMENTS)}; got {' and '.join(placements) or 'none'}."
             )
-        if self.sweep and getattr(self, self.swept) is not None:
-            raise ValueError(f"{self.swept} is both fixed and swept. Remove one of the two.")
+        if self.coupling is not None and "first" not in self.coupling and "coupling" not in (self.sweep or {}):
+            raise ValueError("coupling needs first, the modulus for neighbours, or a list of them under sweep.")
         for name in ("snr_db", "num_snapshots", *([] if self.frequencies or self.angles_deg else ["num_sources"])):
             if not self._has(name):
                 raise ValueError(f"{name} is missing. Give it a value, or a list of values under sweep.")
@@ -225,11 +308,22 @@ class Study:
                 raise ValueError(f"{name} applies to the method 'mesa' alone, which is not among the methods.")
         if self.coverage and not any(method.coverage for method in self.all_methods):
             raise ValueError("coverage applies to MESA and to refined methods, and there is none among the methods.")
+        if self.count and not any(method.count for method in self.all_methods):
+            raise ValueError("count applies to mesa, which is not among the methods, and MDL and AIC do not apply.")
         check_distinct(self.methods)
         for method in self.all_methods:
-            obstacles = [method.obstacle(self.array, count) for count in self.points_by_count]
-            if all(obstacles):
-                raise ValueError(f"methods: {method.key} applies at no point of this study. {obstacles[0]}")
+            if obstacle := self.obstacle(method):
+                raise ValueError(f"methods: {method.key} applies at no point of this study. {obstacle}")
+        for value, part in self.parts.items():
+            if all(map(part.obstacle, part.all_methods)):
+                raise ValueError(f"With {self.split} = {value}, none of the methods applies.")
+
+
+class _Part(Study):
+    """One value of a study's `split`. A method need apply only in one of the parts."""
+
+    def _check_methods(self) -> None:
+        pass
 
 
 def _as_json(value: Any) -> Any:

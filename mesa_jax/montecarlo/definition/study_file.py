@@ -85,12 +85,14 @@ def _as_study(settings: dict[str, Any]) -> Study:
 
 def _check_not_under_a_table(settings: dict[str, Any]) -> None:
     """TOML puts every line after a `[table]` into that table, which surprises most people once."""
-    for name in ("sweep", "random", "prior"):
+    for name in ("sweep", "random", "prior", "coupling", "impulses"):
         inner = settings.get(name)
         if not isinstance(inner, dict):
             continue
         for key, value in inner.items():
-            swept = name == "sweep" and (len(inner) == 1 or isinstance(value, list)) and key != "methods"
+            swept = (
+                name == "sweep" and (len(inner) == 1 or isinstance(value, list) or key == "array") and key != "methods"
+            )
             if key in _KEYS and not swept:
                 raise ValueError(f"{key} is under [{name}], where it does not belong. Move it above the first table.")
     for name, inner in settings.items():

@@ -43,6 +43,11 @@ def table(key: str, value: Any, valid: Iterable[str]) -> dict[str, Any]:
     return dict(value)
 
 
+def settings(key: str, value: Any, readers: Readers) -> dict[str, Any]:
+    """A table whose items each pass their own reader."""
+    return {name: readers[name](f"{key}.{name}", item) for name, item in table(key, value, readers).items()}
+
+
 def number(key: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
     """A finite number from `low` to `high`."""
     value = _plain(value)

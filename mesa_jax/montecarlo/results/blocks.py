@@ -6,26 +6,31 @@ The last block runs on into later trials in place of padding, so raising the tri
 changes no stored number.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from mesa_jax.arrays.linear import LinearArray
-from mesa_jax.arrays.sensors import AnyArray
+from mesa_jax.arrays.sensors import AnyArray, band_axis
+from mesa_jax.montecarlo.definition.catalogue import FAST_SECONDS
 from mesa_jax.montecarlo.definition.methods import Method
 from mesa_jax.montecarlo.definition.study import Study
 
-# Ten times an accelerator's default. A block is computed whole, however few trials are asked for.
+# Above an accelerator's default. A block is computed whole, however few trials are asked for.
 MAX_BLOCK_SIZE = 100_000
 # Enough trials for MESA to regroup the unfinished ones, and to make the cost of a file small.
 _FAST_BLOCK = 512
 # At up to seconds a trial, this many keep a core's unsaved work under about a minute.
 _SLOW_BLOCK = 16
-# Nothing is known of the cost of a user's function.
-_OWN_BLOCK = 128
-# An accelerator needs this many times more trials to fill it. A guess: no GPU has been measured.
-_ACCELERATOR_FACTOR = 16
-# Working memory grows as trials times the aperture squared; this is the fast block at an aperture of 32.
+# For a method between those two, and a user's function, of whose cost nothing is known.
+_MIDDLE_BLOCK = 128
+# On a CPU, working memory grows as trials times the aperture squared; this is the fast block at an aperture of 32.
 _MOST_ENTRIES = _FAST_BLOCK * 32**2
+# A grid of steering vectors is about this many times a covariance's share of that memory.
+_CELLS_FACTOR = 32
+# An accelerator's block is between these multiples of a CPU's, as the study's length and the device's memory allow.
+_ACCELERATOR_FACTORS = 16, 128
+# Four times the bytes for each entry that XLA plans for MESA's program in wide blocks; and a block's share of memory.
+_BYTES_AN_ENTRY, _MEMORY_SHARE = 512, 0.5
 
 
 class Span(NamedTuple):
@@ -63,19 +68,26 @@ def wanted_spans(study: Study, method: Method) -> list[Span]:
 
 def covariance_entries(array: AnyArray) -> int:
     """The numbers in one trial's covariances."""
-    return array.num_sensors**2 * (1 if isinstance(array, LinearArray) else array.wavelengths.size)
+    return array.num_sensors**2 * math.prod(band_axis(array))
 
 
-def default_block_size(study: Study, method: Method, platform: str) -> int:
-    """Trials in a block. It does not depend on the trial count, so a longer run reuses blocks and compilations."""
-    size = _SLOW_BLOCK if method.is_slow or not method.jit else _FAST_BLOCK if method.entry else _OWN_BLOCK
-    array = study.array
+def default_block_size(study: Study, method: Method, platform: str, device_bytes: int | None = None) -> int:
+    """Trials in a block. On a CPU it does not depend on the trial count, so a longer run reuses its compilations."""
+    array, entry = study.array, method.entry
+    size = _FAST_BLOCK if entry and entry.rough_seconds <= FAST_SECONDS and not method.count else _MIDDLE_BLOCK
+    size = _SLOW_BLOCK if method.is_slow or not method.jit else size
     # A model's derivatives are a covariance for each of a few unknowns at every sensor.
     entries = covariance_entries(array) * (array.num_sensors if method.imperfections else 1)
-    entries = max(entries, array.aperture**2 if isinstance(array, LinearArray) else 0)
-    while size > 1 and size * entries > _MOST_ENTRIES:
+    entries = max(entries * (_CELLS_FACTOR if entry and entry.on_cells else 1), getattr(array, "aperture", 0) ** 2)
+    most = _MOST_ENTRIES
+    if platform != "cpu" and method.jit:
+        least, greatest = _ACCELERATOR_FACTORS
+        longest = max(span.stop for span in wanted_spans(study, method))
+        size = max(size * least, min(size * greatest, 2 ** math.ceil(math.log2(longest))))
+        most = int(_MEMORY_SHARE * device_bytes / _BYTES_AN_ENTRY) if device_bytes else most * least
+    while size > 1 and size * entries > most:
         size //= 2
-    return size * _ACCELERATOR_FACTOR if platform != "cpu" and method.jit else size
+    return size
 
 
 def gaps(wanted: Span, stored: Sequence[Span]) -> Iterator[tuple[Span, int | None]]:

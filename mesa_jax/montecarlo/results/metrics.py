@@ -9,11 +9,21 @@ from mesa_jax.montecarlo.results.errors import CONFIDENCE, InSpace, OnGrid
 
 FIELDS = ("status", "seconds_per_trial", "compile_seconds")
 OPTIONAL_FIELDS = (
+    "count",
     "angles_deg",
     "elevations_deg",
     "true_elevations_deg",
     "standard_errors_deg",
     "elevation_standard_errors_deg",
+)
+COUNT_COLUMNS = ("count_right", "count_high", "count_low")
+# What a method that only counts has beside those.
+_OF_ANY_METHOD = (
+    "trials",
+    "seconds",
+    "trials_per_second",
+    "compile_seconds",
+    *(status.name.lower() for status in Status),
 )
 
 
@@ -60,6 +70,9 @@ class Tally:
         }
         if errors.covered is not None:
             terms["covered"] = np.mean(errors.covered, axis=1) * ~failed
+        if "count" in trials:
+            excess = trials["count"] - sizes.shape[1]
+            terms |= dict(zip(COUNT_COLUMNS, (excess == 0, excess > 0, excess < 0), strict=True))
         return terms
 
     def metrics(self, row: int) -> dict[str, float]:
@@ -83,7 +96,14 @@ class Tally:
             "compile_seconds": float(sums.get("compile_seconds", 0)),
             "flips": int(sums["flips"]),
             **({"coverage": float(sums["covered"] / count)} if "covered" in sums else {}),
+            **{name: float(sums[name] / count) for name in COUNT_COLUMNS if name in sums},
         }
+
+
+def without_errors(metrics: dict[str, float]) -> dict[str, float]:
+    """The columns of a method that only counts: it has no errors, and none of its trials fails or flips."""
+    blank = {name: 0 if name in ("failed", "flips") else math.nan for name in metrics}
+    return blank | {name: value for name, value in metrics.items() if name in (*_OF_ANY_METHOD, *COUNT_COLUMNS)}
 
 
 def _rmse(name: str, sums: np.ndarray, count: int) -> dict[str, float]:

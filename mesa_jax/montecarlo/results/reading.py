@@ -6,18 +6,19 @@ import math
 import os
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mesa_jax.files import write_atomically
-from mesa_jax.montecarlo.definition.keys import IMPERFECTIONS
+from mesa_jax.montecarlo.definition.sweep import IMPERFECTIONS
 from mesa_jax.montecarlo.results import storage
 from mesa_jax.montecarlo.results.angles import with_angles
 from mesa_jax.montecarlo.results.blocks import groups
 from mesa_jax.montecarlo.results.errors import Arrays, measure_of
-from mesa_jax.montecarlo.results.metrics import FIELDS, OPTIONAL_FIELDS, Tally
+from mesa_jax.montecarlo.results.metrics import FIELDS, OPTIONAL_FIELDS, Tally, without_errors
 
 # A spreadsheet takes a cell that begins with one of these for a formula.
 _FORMULA_STARTS = ("=", "+", "-", "@")
@@ -29,8 +30,11 @@ class StudyResults:
     Attributes:
         folder: Where the results are.
         record: The content of `study.json`: the study, and the versions and devices of each run.
-        swept: The name of the swept quantity.
+        swept: The name of the last swept key.
         values: Its values.
+        sweep: Each swept key with its values. Those of `array` are labels.
+        parts: For a study over arrays or over two keys, the results for each array, or else for each value of the
+            first key.
         methods: For each method's key, the content of its `method.json`.
     """
 
@@ -38,19 +42,35 @@ class StudyResults:
         self.folder = Path(folder)
         self.record = storage.read_record(self.folder)
         self.swept: str = self.record["swept"]
-        points = self.record["points"]
-        self.values = [float(point["value"]) if point["value"] == "inf" else point["value"] for point in points]
+        self._split: str | None = self.record.get("split")
+        points = self.record.get("points", [])
+        sweep = self.record["sweep"] if self._split else {self.swept: [point["value"] for point in points]}
+        self.sweep: dict[str, list[Any]] = {
+            key: [math.inf if value == "inf" and key != "array" else value for value in values]
+            for key, values in sweep.items()
+        }
+        self.values = self.sweep[self.swept]
+        places = {
+            value: storage.part_folder(self.folder, self._split, value)
+            for value in self.sweep.get(self._split or "", ())
+        }
+        self.parts = {
+            value: StudyResults(place, methods)
+            for value, place in places.items()
+            if (place / storage.RECORD_NAME).exists()
+        }
         stored = storage.stored_methods(self.folder, self.record)
-        self.methods = {key: stored[key] for key in methods or stored}
+        stored |= {key: method for part in self.parts.values() for key, method in part.methods.items()}
+        self.methods: dict[str, dict[str, Any]] = {key: stored[key] for key in methods or stored if key in stored}
         self._groups = groups([point["num_sources"] for point in points])
 
     def __repr__(self) -> str:
-        return f"<StudyResults of {', '.join(self.methods)} over {self.swept} in {self.folder}>"
+        return f"<StudyResults of {', '.join(self.methods)} over {' and '.join(self.sweep)} in {self.folder}>"
 
     @property
     def has_imperfections(self) -> bool:
-        """Whether the study drew sensor errors or unequal noise, which its bound leaves out."""
-        return any(name in self.record["study"] or name == self.swept for name in IMPERFECTIONS)
+        """Whether the study has sensor errors, unequal noise, coupling or impulses, which its bound leaves out."""
+        return any(name in self.record["study"] or name in self.sweep for name in (*IMPERFECTIONS, "impulses"))
 
     @cached_property
     def summary(self) -> list[dict[str, Any]]:
@@ -60,39 +80,48 @@ class StudyResults:
         return [columns | row for row in rows]
 
     def column(self, method: str, name: str) -> np.ndarray:
-        """One metric of one method at each of `values`; NaN where the method does not apply or has not run."""
+        """One metric of one method, with an axis for each swept key; NaN where it does not apply or has not run."""
         self._check_method(method)
-        rows = {row[self.swept]: row for row in self.summary if row["method"] == method}
+        rows = {self.place_of(row): row for row in self.summary if row["method"] == method}
         if rows and name not in (names := next(iter(rows.values()))):
             raise ValueError(f"There is no column {name!r}. The columns are {', '.join(names)}.")
-        return np.array([rows[value][name] if value in rows else math.nan for value in self.values])
+        found = [rows[place][name] if place in rows else math.nan for place in product(*self.sweep.values())]
+        return np.reshape(found, [len(values) for values in self.sweep.values()])
 
-    def trials(self, method: str, value: float | None = None, *, limit: int | None = None) -> Arrays:
-        """One method's trials at one swept value, as arrays whose first axis is the trial.
+    def place_of(self, row: dict[str, Any]) -> tuple[Any, ...]:
+        """The swept values in a row of the summary."""
+        return tuple(row[key] for key in self.sweep)
+
+    def trials(self, method: str, value: Any = None, *, limit: int | None = None) -> Arrays:
+        """One method's trials at one swept value, or a pair for two keys, as arrays whose first axis is the trial.
 
         Column k of `angles_deg`, `powers` and `errors` belongs to the source that the study lists as k. The value
         may be left out if there is only one. With `limit`, only trials numbered below it are read.
         """
         self._check_method(method)
-        point = self._point_at(value)
-        count = self.record["points"][point]["num_sources"]
-        row = self._groups[count].index(point)
-        blocks = self._blocks(method, count, limit=limit)
-        parts = [_select(arrays, rows == row) for arrays, rows in blocks]
-        if not parts:
-            raise ValueError(f"{method} has no trials at {self.swept} = {self.values[point]:g}.")
-        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0] if parts[0][name].ndim}
+        part, place = self.locate(value)
+        point = part.values.index(place[part.swept]) if part.swept in place else 0
+        count = part.record["points"][point]["num_sources"]
+        row = part._groups[count].index(point)
+        blocks = part._blocks(method, count, limit=limit) if method in part.methods else ()
+        found = [_select(arrays, rows == row) for arrays, rows in blocks]
+        if not found:
+            raise ValueError(f"{method} has no trials at {describe(place)}.")
+        return {name: np.concatenate([each[name] for each in found]) for name in found[0] if found[0][name].ndim}
+
+    def locate(self, value: Any) -> tuple["StudyResults", dict[str, Any]]:
+        """The results that hold the trials at a value as `trials` takes it, and each swept key's value there."""
+        given = value if isinstance(value, tuple | list) else (value,) * (len(self.sweep) if value is None else 1)
+        if len(given) != len(self.sweep):
+            raise ValueError(f"Give a value for each of {' and '.join(self.sweep)}, in that order; got {value!r}.")
+        place = {key: _among(key, self.sweep[key], item) for key, item in zip(self.sweep, given, strict=True)}
+        if self._split and place[self._split] not in self.parts:
+            raise ValueError(f"Nothing has been run at {describe(place)}.")
+        return self.parts[place[self._split]] if self._split else self, place
 
     def _check_method(self, method: str) -> None:
         if method not in self.methods:
             raise ValueError(f"These results have no method {method!r}. They have {', '.join(self.methods)}.")
-
-    def _point_at(self, value: float | None) -> int:
-        if value is None and len(self.values) == 1:
-            return 0
-        if value is not None and any(close := [math.isclose(value, other, abs_tol=1e-14) for other in self.values]):
-            return self.values.index(value) if value in self.values else close.index(True)
-        raise ValueError(f"Give one of the values of {self.swept}, which are {self.values}; got {value!r}.")
 
     def _blocks(
         self, key: str, num_sources: int, names: tuple[str, ...] | None = None, limit: int | None = None
@@ -113,6 +142,8 @@ class StudyResults:
                 yield _select(arrays, counted), rows[counted]
 
     def _summarise(self, key: str) -> list[dict[str, Any]]:
+        if self._split:
+            return self._gathered(key)
         measure = measure_of(self.record)
         metrics: dict[int, dict[str, float]] = {}
         for num_sources, points in self._groups.items():
@@ -121,7 +152,34 @@ class StudyResults:
                 tally.add(rows, arrays)
                 tally.add_compile_time(float(arrays["compile_seconds"]))
             metrics.update((point, tally.metrics(row)) for row, point in enumerate(points))
+        if not self.methods[key].get("locates", True):
+            metrics = {point: without_errors(row) for point, row in metrics.items()}
         return [{"method": key, self.swept: self.values[point], **row} for point, row in sorted(metrics.items()) if row]
+
+    def _gathered(self, key: str) -> list[dict[str, Any]]:
+        """A method's rows from every part, in the order of the sweep."""
+        rows = {}
+        for value, part in self.parts.items():
+            for row in part._summarise(key) if key in part.methods else ():
+                place = self.place_of(row | {str(self._split): value})
+                del row[part.swept]
+                rows[place] = {"method": key, **dict(zip(self.sweep, place, strict=True)), **row}
+        return [rows[place] for place in product(*self.sweep.values()) if place in rows]
+
+
+def describe(place: dict[str, Any]) -> str:
+    """Swept keys and their values, for a message."""
+    return ", ".join(f"{key} = {value if key == 'array' else format(value, 'g')}" for key, value in place.items())
+
+
+def _among(key: str, values: list[Any], value: Any) -> Any:
+    """The swept value that is meant."""
+    if value in values or (value is None and len(values) == 1):
+        return values[0] if value is None else values[values.index(value)]
+    for other in values if key != "array" and not isinstance(value, str | None) else ():
+        if math.isclose(value, other, abs_tol=1e-14):
+            return other
+    raise ValueError(f"Give one of the values of {key}, which are {values}; got {value!r}.")
 
 
 def load_results(folder: str | os.PathLike[str]) -> StudyResults:
@@ -137,7 +195,8 @@ def write_summary(results: StudyResults) -> None:
     writer = csv.DictWriter(text, results.summary[0], lineterminator="\n")
     writer.writeheader()
     for row in results.summary:
-        writer.writerow(row | {"method": "'" * row["method"].startswith(_FORMULA_STARTS) + row["method"]})
+        texts = {name: value for name, value in row.items() if isinstance(value, str)}
+        writer.writerow(row | {name: "'" * value.startswith(_FORMULA_STARTS) + value for name, value in texts.items()})
     write_atomically(results.folder / storage.SUMMARY_NAME, text.getvalue().encode())
 
 

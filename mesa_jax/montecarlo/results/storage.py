@@ -4,6 +4,9 @@ study.json                         the study, each run's versions and devices, a
 summary.csv                        one row for each method and point
 trials/METHOD/method.json          the method's settings and trial count
 trials/METHOD/kK-START-STOP.npz    one block of its trials
+parts/KEY_VALUE/                   in place of trials/, for a study that is split: such a folder for each part
+
+A folder with parts has format version 2. Any other has version 1, which every release reads.
 """
 
 import hashlib
@@ -13,20 +16,19 @@ import re
 import textwrap
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mesa_jax.arrays.sensors import SensorArray
 from mesa_jax.files import LOCK_NAME, UNFINISHED_SUFFIX, locked, write_atomically, write_json
 from mesa_jax.montecarlo.definition.arrays import view_of
 from mesa_jax.montecarlo.definition.methods import Method
 from mesa_jax.montecarlo.definition.study import Study
 from mesa_jax.montecarlo.results.blocks import Span, wanted_spans
 
-FORMAT, FORMAT_VERSION = "mesa-jax study", 1
+FORMAT, FORMAT_VERSION = "mesa-jax study", 2
 RECORD_NAME, SUMMARY_NAME, _METHOD_NAME, _TRIALS = "study.json", "summary.csv", "method.json", "trials"
 
 _BLOCK_NAME = re.compile(r"k(\d+)-(\d+)-(\d+)\.npz")
@@ -37,11 +39,19 @@ _HARMLESS = {LOCK_NAME, ".DS_Store", "Thumbs.db", "desktop.ini"}
 
 
 def method_folder(folder: Path, key: str) -> Path:
-    """Where a method's trials are. A label that is no safe file name is shortened and given a digest."""
-    name = re.sub(r"[^a-z0-9_+]+", "-", key.lower())[:40].strip("-")
-    if name != key:
-        name = f"{name or 'method'}-{hashlib.sha256(key.encode()).hexdigest()[:8]}"
-    return folder / _TRIALS / name
+    """Where a method's trials are."""
+    return folder / _TRIALS / _file_name(key)
+
+
+def part_folder(folder: Path, split: str | None, value: Any) -> Path:
+    """Where a part's results are."""
+    return folder / "parts" / _file_name(f"{split}_{value}") if split else folder
+
+
+def _file_name(label: str) -> str:
+    """A label that is no safe file name is shortened and given a digest."""
+    name = re.sub(r"[^a-z0-9_+]+", "-", label.lower())[:40].strip("-")
+    return name if name == label else f"{name or 'method'}-{hashlib.sha256(label.encode()).hexdigest()[:8]}"
 
 
 def read_record(folder: Path) -> dict[str, Any]:
@@ -57,7 +67,8 @@ def read_record(folder: Path) -> dict[str, Any]:
             f"{folder} has format version {record['format_version']}, and this mesa-jax reads up to "
             f"{FORMAT_VERSION}. Upgrade mesa-jax."
         )
-    if not record.keys() >= {"title", "study", "swept", "points", "in_degrees", "methods", "runs"}:
+    layout = ("points",) if record["format_version"] == 1 else ("sweep", "split")
+    if not record.keys() >= {"title", "study", "swept", "in_degrees", "methods", "runs", *layout}:
         raise ValueError(f"{path} is damaged: some of its entries are missing.")
     return record
 
@@ -104,33 +115,45 @@ def read_block(
 
 
 @contextmanager
-def claimed(folder: Path, study: Study) -> Iterator[dict[str, Any]]:
-    """Hold the folder for a run of this study, and give its record. A refusal changes nothing in it."""
-    _check_folder(folder, study)
+def claimed(folder: Path, study: Study) -> Iterator[dict[Path, dict[str, Any]]]:
+    """Hold the folder and its parts' for a run of this study, and give their records. A refusal changes nothing."""
+    studies = {folder: study} | {part_folder(folder, study.split, value): part for value, part in study.parts.items()}
+    for place, part in studies.items():
+        _check_folder(place, part)
+    with ExitStack() as locks:
+        yield {place: _claim(place, part, locks) for place, part in studies.items()}
+
+
+def _claim(folder: Path, study: Study, locks: ExitStack) -> dict[str, Any]:
     folder.mkdir(parents=True, exist_ok=True)
-    with locked(folder):
-        record = _check_folder(folder, study) or _new_record(study)
-        for leftover in (*folder.glob(f".*{UNFINISHED_SUFFIX}"), *folder.glob(f"{_TRIALS}/*/.*{UNFINISHED_SUFFIX}")):
-            leftover.unlink()
-        keys = [method.key for method in study.all_methods]
-        record.update(title=study.title, methods=list(dict.fromkeys([*record["methods"], *keys])))
-        write_json(folder / RECORD_NAME, record)
-        for method in study.all_methods:
-            method_folder(folder, method.key).mkdir(parents=True, exist_ok=True)
-            write_json(method_folder(folder, method.key) / _METHOD_NAME, _method_record(study, method))
-        yield record
+    locks.enter_context(locked(folder))
+    record = _check_folder(folder, study) or _new_record(study)
+    for leftover in (*folder.glob(f".*{UNFINISHED_SUFFIX}"), *folder.glob(f"{_TRIALS}/*/.*{UNFINISHED_SUFFIX}")):
+        leftover.unlink()
+    keys = [method.key for method in study.all_methods]
+    record.update(title=study.title, swept=study.swept, methods=list(dict.fromkeys([*record["methods"], *keys])))
+    if study.split:  # its keys may have changed places
+        record["sweep"] = study.data_record()["sweep"]
+    write_json(folder / RECORD_NAME, record)
+    for method in () if study.split else study.all_methods:
+        method_folder(folder, method.key).mkdir(parents=True, exist_ok=True)
+        write_json(method_folder(folder, method.key) / _METHOD_NAME, _method_record(study, method))
+    return record
 
 
 def _new_record(study: Study) -> dict[str, Any]:
+    layout: dict[str, Any] = {"split": study.split}
+    if not study.split:
+        layout = {"points": [{"value": _finite(p.value), "num_sources": p.num_sources} for p in study.points]}
+        layout |= {} if study.scenes.on_grid else {"view": view_of(study.array)}
     return {
         "format": FORMAT,
-        "format_version": FORMAT_VERSION,
+        "format_version": FORMAT_VERSION if study.split else 1,
         "title": study.title,
         "study": study.data_record(),
         "swept": study.swept,
-        "points": [{"value": _finite(point.value), "num_sources": point.num_sources} for point in study.points],
-        "in_degrees": study.scenes.in_degrees,
-        **({"view": view_of(study.array)} if isinstance(study.array, SensorArray) else {}),
+        **layout,
+        "in_degrees": any(part.scenes.in_degrees for part in study.parts.values()),
         "methods": [],
         "runs": [],
     }
@@ -146,6 +169,7 @@ def _method_record(study: Study, method: Method) -> dict[str, Any]:
         "title": method.title,
         "definition": method.definition(),
         "num_trials": study.num_trials,
+        **({} if method.locates else {"locates": False}),
         "source_counts": [span.num_sources for span in wanted_spans(study, method)],
     }
 
@@ -162,7 +186,7 @@ def _check_folder(folder: Path, study: Study) -> dict[str, Any] | None:
     record = read_record(folder)
     if change := _first_change(record["study"], study.data_record()):
         raise ValueError(f"{folder} holds a different study: {change}. Choose another folder.")
-    for method in study.all_methods:
+    for method in () if study.split else study.all_methods:
         stored = read_method(folder, method.key)
         change = _first_change(method.brought_up_to_date(stored["definition"]), method.definition()) if stored else None
         if change and stored_spans(folder, method.key):

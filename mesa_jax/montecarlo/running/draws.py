@@ -4,23 +4,33 @@ import hashlib
 import math
 import struct
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mesa_jax.arrays.linear import LinearArray
 from mesa_jax.arrays.sensors import AnyArray, band_axis
 from mesa_jax.likelihood.ideal import Parameters, gaussian_nll, nll
-from mesa_jax.montecarlo.definition.imperfections import with_imperfections
 from mesa_jax.montecarlo.definition.point import Point
 from mesa_jax.montecarlo.definition.scenes import Scenes
+from mesa_jax.montecarlo.running.snapshots import drawn_snapshots, snapshots_behind, summed_covariance
 from mesa_jax.pytree import replaced
 from mesa_jax.simulation.bounds import crb
 from mesa_jax.simulation.scene import Scene
 from mesa_jax.simulation.wishart import draw_covariance
+
+_GENERATOR = "threefry2x32"
+
+
+class Recipe(NamedTuple):
+    """What it takes to draw a trial's snapshots later: its key's data, its scene as it is, and its first coupling."""
+
+    key: Array
+    scene: Scene
+    coupling: Any
 
 
 class Draw(NamedTuple):
@@ -42,6 +52,13 @@ class Draw(NamedTuple):
     true_noise_powers: Array | None = None
     true_angles_deg: Array | None = None
     true_elevations_deg: Array | None = None
+    recipe: Recipe | None = None
+    snapshots: Array | None = None
+
+    def truth(self) -> dict[str, Any]:
+        """The fields that are stored."""
+        data = ("covariance", "num_snapshots", "recipe", "snapshots")
+        return {name: value for name, value in self._asdict().items() if name not in data}
 
 
 def point_table(seed: int, points: Sequence[Point]) -> tuple[np.ndarray, Point]:
@@ -59,31 +76,33 @@ def draw_trials(
 ) -> Draw:
     """Trial number `trials[i]` at the point in row `rows[i]` of the table, for each i."""
     array, bands = scenes.array, math.prod(band_axis(scenes.array))
+    covariance_of: Any = draw_covariance if scenes.signals.gaussian else partial(summed_covariance, scenes.signals)
 
     def scene_and_bound(key: Array, point: Point) -> tuple[Scene, Array]:
         scene = scenes.scene(key, point, num_sources, paired)
         return scene, _least_squared_errors(scene, array, point.num_snapshots)
 
     def trial_keys(words: Array, trial: Array) -> Array:
-        return jax.random.split(jax.random.fold_in(jax.random.wrap_key_data(words, impl="threefry2x32"), trial))
+        return jax.random.split(jax.random.fold_in(jax.random.wrap_key_data(words, impl=_GENERATOR), trial))
 
     def draw(key: Array, scene_key: Array, scene: Scene, bound: Array, point: Point) -> Draw:
         gains, noise_ratios = scenes.imperfections.draw(scene_key, point, array.num_sensors)
-        actual = with_imperfections(scene, array, gains, noise_ratios)
-        covariance, sample_powers = draw_covariance(key, *actual, point.num_snapshots)
+        actual = replaced(scene, sensor_noise=noise_ratios), scenes.imperfections.actual(array, gains, point.coupling)
+        covariance, sample_powers = covariance_of(key, *actual, point.num_snapshots)
         return Draw(
             covariance=covariance,
             num_snapshots=point.num_snapshots,
-            true_frequencies=scene.frequencies if isinstance(array, LinearArray) else None,
+            true_frequencies=scene.frequencies if scenes.on_grid else None,
             true_powers=bands * scene.powers,
             true_noise_power=bands * scene.noise_power,
             sample_powers=sample_powers.reshape(bands, num_sources).sum(0),
-            true_nll=_true_nll(scene, array, covariance),
+            true_nll=_true_nll(scene, scenes, covariance),
             crb=bound,
             true_gains=gains,
             true_noise_powers=None if noise_ratios is None else bands * scene.noise_power * noise_ratios,
             true_angles_deg=scene.angles_deg,
             true_elevations_deg=scene.elevations_deg,
+            recipe=Recipe(jax.random.key_data(key), actual[0], point.coupling),
         )
 
     scene_keys, data_keys = jax.vmap(trial_keys, out_axes=1)(keys[rows], trials)
@@ -96,6 +115,16 @@ def draw_trials(
     return jax.vmap(draw)(data_keys, scene_keys, scene, bound, settings)
 
 
+def snapshots_of(scenes: Scenes, num_snapshots: int, draw: Draw) -> Array:
+    """The snapshots whose sample covariance is this trial's."""
+    assert draw.recipe is not None
+    key = jax.random.wrap_key_data(draw.recipe.key, impl=_GENERATOR)
+    if scenes.signals.gaussian:
+        return snapshots_behind(key, draw.covariance, num_snapshots)
+    array = scenes.imperfections.actual(scenes.array, draw.true_gains, draw.recipe.coupling)
+    return drawn_snapshots(scenes.signals, key, draw.recipe.scene, array, num_snapshots)
+
+
 def _least_squared_errors(scene: Scene, array: AnyArray, num_snapshots: int) -> Array:
     """Each source's bound: on its frequency for a `LinearArray`, and otherwise on the angle to its estimate."""
     variances = jnp.diagonal(crb(scene, array, num_snapshots))
@@ -105,9 +134,10 @@ def _least_squared_errors(scene: Scene, array: AnyArray, num_snapshots: int) -> 
     return jnp.cos(jnp.deg2rad(scene.elevations_deg)) ** 2 * azimuths + elevations
 
 
-def _true_nll(scene: Scene, array: AnyArray, covariance: Array) -> Array:
+def _true_nll(scene: Scene, scenes: Scenes, covariance: Array) -> Array:
     """The likelihood of the true sources, taken as uncorrelated."""
-    if isinstance(array, LinearArray):
+    array = scenes.array
+    if scenes.on_grid:
         return nll(Parameters(scene.frequencies, scene.powers, scene.noise_power), covariance, array)
     model = replaced(scene, correlation=None).covariance(array)
     return (jax.vmap(gaussian_nll) if band_axis(array) else gaussian_nll)(model, covariance).sum()

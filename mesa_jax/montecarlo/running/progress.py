@@ -4,10 +4,25 @@ import sys
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from datetime import timedelta
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 from mesa_jax.montecarlo.definition.methods import Method
+from mesa_jax.montecarlo.definition.study import Study
 from mesa_jax.montecarlo.results.blocks import Block
+
+
+class Task(NamedTuple):
+    """A block, with the part of the study that it belongs to and that part's folder."""
+
+    study: Study
+    folder: Path
+    block: Block
+
+    @property
+    def program(self) -> tuple[Any, ...]:
+        """Equal for the tasks that one compilation serves."""
+        return id(self.study.array), self.block.method.key, self.block.span.num_sources
 
 
 class Progress:
@@ -16,9 +31,9 @@ class Progress:
     def __init__(self, missing: Mapping[Method, int], total: int, shown: bool | None) -> None:
         self.missing, self.total = dict(missing), total
         self.shown = any(missing.values()) and (sys.stderr.isatty() if shown is None else shown)
-        self.seconds: dict[Method, float] = defaultdict(float)
-        self.timed: dict[Method, int] = defaultdict(int)
-        self.compiled: set[tuple[Method, int]] = set()
+        self.seconds: dict[str, float] = defaultdict(float)
+        self.timed: dict[str, int] = defaultdict(int)
+        self.compiled: set[tuple[Any, ...]] = set()
         self._bar: Any = None
 
     def __enter__(self) -> "Progress":
@@ -43,22 +58,25 @@ class Progress:
         if self._bar is not None:
             self._bar.stop()
 
-    def finished(self, block: Block, trials: int, seconds_per_trial: float) -> None:
-        """Count a block that held this many of the trials asked for."""
+    def finished(self, task: Task, seconds_per_trial: float) -> None:
+        """Count those of a block's trials that were asked for."""
+        study, _, block = task
+        wanted = len(study.points_by_count[block.span.num_sources]) * study.num_trials
+        trials = min(block.span.stop, wanted) - block.span.start
         self.missing[block.method] -= trials
-        self.seconds[block.method] += seconds_per_trial * trials
-        self.timed[block.method] += trials
-        self.compiled.add((block.method, block.span.num_sources))
+        self.seconds[block.method.key] += seconds_per_trial * trials
+        self.timed[block.method.key] += trials
+        self.compiled.add(task.program)
 
-    def show(self, running: Iterable[Block], num_workers: int) -> None:
+    def show(self, running: Iterable[Task], num_workers: int) -> None:
         """Say what the oldest running block is doing. A shape's first block is mostly compilation."""
-        block = next(iter(running), None)
-        if self._bar is None or block is None:
+        task = next(iter(running), None)
+        if self._bar is None or task is None:
             return
-        verb = "running" if (block.method, block.span.num_sources) in self.compiled else "compiling"
+        verb = "running" if task.program in self.compiled else "compiling"
         left = f"about {timedelta(seconds=round(self.seconds_left(num_workers)))} left" if self.compiled else ""
         self._bar.update(
-            self._task, description=f"{verb} {block.method.key}", completed=self._done(), left=left, refresh=False
+            self._task, description=f"{verb} {task.block.method.key}", completed=self._done(), left=left, refresh=False
         )
 
     def seconds_left(self, num_workers: int) -> float:
@@ -66,8 +84,8 @@ class Progress:
         return sum(count * self._cost(method) for method, count in self.missing.items()) / num_workers
 
     def _cost(self, method: Method) -> float:
-        if self.timed[method]:
-            return self.seconds[method] / self.timed[method]
+        if self.timed[method.key]:
+            return self.seconds[method.key] / self.timed[method.key]
         return method.rough_seconds
 
     def _done(self) -> int:

@@ -6,8 +6,9 @@ import shutil
 import tempfile
 import time
 import weakref
+from collections import Counter
 from collections.abc import Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, wait
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from datetime import UTC, datetime
 from itertools import islice
 from pathlib import Path
@@ -15,13 +16,14 @@ from typing import Any
 
 from mesa_jax.files import uninterrupted, write_json
 from mesa_jax.montecarlo.definition import values
+from mesa_jax.montecarlo.definition.methods import Method
 from mesa_jax.montecarlo.definition.study import Study
 from mesa_jax.montecarlo.definition.study_file import load_study
 from mesa_jax.montecarlo.results import storage
-from mesa_jax.montecarlo.results.blocks import MAX_BLOCK_SIZE, Block, count_missing, default_block_size, missing_blocks
+from mesa_jax.montecarlo.results.blocks import MAX_BLOCK_SIZE, count_missing, default_block_size, missing_blocks
 from mesa_jax.montecarlo.results.reading import StudyResults, write_summary
 from mesa_jax.montecarlo.running.pools import MAX_WORKERS, Pool, cluster_pool, local_pool
-from mesa_jax.montecarlo.running.progress import Progress
+from mesa_jax.montecarlo.running.progress import Progress, Task
 from mesa_jax.montecarlo.running.worker import excerpt, run_block
 
 # One block running and one waiting keep a worker busy while results are written, and bound the memory.
@@ -65,9 +67,9 @@ def run_study(
         folder = Path(tempfile.mkdtemp(prefix="mesa-jax-") if out is None else out)
         if out is None:
             cleanup.callback(shutil.rmtree, folder, ignore_errors=True)
-        with storage.claimed(folder, study) as record:
+        with storage.claimed(folder, study) as records:
             try:
-                _complete(study, folder, record, client, block_size and int(block_size), num_workers, progress)
+                _complete(study, folder, records, client, block_size and int(block_size), num_workers, progress)
             except BaseException:
                 with contextlib.suppress(OSError, ValueError):
                     write_summary(StudyResults(folder))
@@ -96,58 +98,75 @@ def _check_arguments(study: Any, client: Any, block_size: Any, num_workers: Any)
 def _complete(
     study: Study,
     folder: Path,
-    record: dict[str, Any],
+    records: dict[Path, dict[str, Any]],
     client: Any,
     block_size: int | None,
     num_workers: int | None,
     shown: bool | None,
 ) -> None:
-    methods = sorted(study.all_methods, key=lambda method: method.is_slow)
-    stored = {method: storage.stored_spans(folder, method.key) for method in methods}
-    missing = {method: count_missing(study, method, stored[method]) for method in methods}
-    if not any(missing.values()):
+    places = {part: storage.part_folder(folder, study.split, value) for value, part in study.parts.items()}
+    jobs = sorted(((part, method) for part in places for method in part.all_methods), key=lambda job: job[1].is_slow)
+    stored = {(part, method): storage.stored_spans(places[part], method.key) for part, method in jobs}
+    missing: Counter[Method] = Counter()
+    for part, method in jobs:
+        missing[method] += count_missing(part, method, stored[part, method])
+    if not missing.total():
         return
-    total = sum(count_missing(study, method, []) for method in methods)
     with (
-        Progress(missing, total, shown) as progress,
+        Progress(missing, sum(count_missing(*job, []) for job in jobs), shown) as progress,
         local_pool(num_workers) if client is None else cluster_pool(client) as pool,
     ):
-        sizes = {m: block_size or default_block_size(study, m, pool.machine["platform"]) for m in methods if missing[m]}
-        started = datetime.now(UTC).isoformat(timespec="seconds")
-        block_sizes = {method.key: size for method, size in sizes.items()}
-        record["runs"].append(
-            {"started": started, **pool.machine, "workers": pool.num_workers(), "block_sizes": block_sizes}
+        device = pool.machine["platform"], pool.machine["device_bytes"]
+        sizes = {
+            job: block_size or default_block_size(*job, *device) for job in jobs if count_missing(*job, stored[job])
+        }
+        run = {
+            "started": datetime.now(UTC).isoformat(timespec="seconds"),
+            **pool.machine,
+            "workers": pool.num_workers(),
+        }
+        for place, record in records.items():
+            own = {method.key: size for (part, method), size in sizes.items() if places[part] == place}
+            record["runs"].append(run | {"block_sizes": own})
+            write_json(place / storage.RECORD_NAME, record)
+        tasks = (
+            Task(part, places[part], block)
+            for (part, method), size in sizes.items()
+            for block in missing_blocks(part, method, stored[part, method], size)
         )
-        write_json(folder / storage.RECORD_NAME, record)
-        blocks = (block for m, size in sizes.items() for block in missing_blocks(study, m, stored[m], size))
-        _store_each(folder, _as_they_end(study, blocks, pool, progress))
+        _store_each(folder, _as_they_end(tasks, pool, progress))
 
 
-def _store_each(folder: Path, finished: Iterator[tuple[Block, dict[str, Any]]]) -> None:
-    due = time.monotonic() + _SUMMARY_SECONDS
-    for block, arrays in finished:
-        with uninterrupted():
-            storage.write_block(folder, block.method.key, block.span, arrays)
-        if (began := time.monotonic()) > due:
-            write_summary(StudyResults(folder))
-            due = time.monotonic() + max(_SUMMARY_SECONDS, _SUMMARY_PATIENCE * (time.monotonic() - began))
+def _store_each(folder: Path, finished: Iterator[tuple[Task, dict[str, Any]]]) -> None:
+    """Write each block. The summary is renewed on a thread of its own, so that no worker waits for it."""
+
+    def summarise() -> float:
+        began = time.monotonic()
+        write_summary(StudyResults(folder))
+        return time.monotonic() + max(_SUMMARY_SECONDS, _SUMMARY_PATIENCE * (time.monotonic() - began))
+
+    with ThreadPoolExecutor(1) as background:
+        due = background.submit(lambda: time.monotonic() + _SUMMARY_SECONDS)
+        for task, arrays in finished:
+            with uninterrupted():
+                storage.write_block(task.folder, task.block.method.key, task.block.span, arrays)
+            if due.done() and time.monotonic() > due.result():
+                due = background.submit(summarise)
 
 
-def _as_they_end(
-    study: Study, blocks: Iterator[Block], pool: Pool, progress: Progress
-) -> Iterator[tuple[Block, dict[str, Any]]]:
-    running: dict[Future[Any], Block] = {}
+def _as_they_end(tasks: Iterator[Task], pool: Pool, progress: Progress) -> Iterator[tuple[Task, dict[str, Any]]]:
+    """Each block's arrays. Its worker has been given the next by the time that they are handed over."""
+    running: dict[Future[Any], Task] = {}
+    ended: dict[Future[Any], Task] = {}
     while True:
         workers = pool.num_workers()
-        for block in islice(blocks, max(0, _BLOCKS_PER_WORKER * workers - len(running))):
-            running[pool.submit(run_block, excerpt(study, block), block)] = block
+        for task in islice(tasks, max(0, _BLOCKS_PER_WORKER * workers - len(running))):
+            running[pool.submit(run_block, excerpt(task.study, task.block), task.block)] = task
+        for future, task in ended.items():
+            yield task, (arrays := future.result())
+            progress.finished(task, float(arrays["seconds_per_trial"]))
         if not running:
             return
         progress.show(running.values(), workers)
-        ended = wait(running, _POLL_SECONDS, FIRST_COMPLETED).done
-        for future in [future for future in running if future in ended]:
-            block, arrays = running.pop(future), future.result()
-            yield block, arrays
-            wanted = len(study.points_by_count[block.span.num_sources]) * study.num_trials
-            trials = min(block.span.stop, wanted) - block.span.start
-            progress.finished(block, trials, float(arrays["seconds_per_trial"]))
+        done = wait(running, _POLL_SECONDS, FIRST_COMPLETED).done
+        ended = {future: running.pop(future) for future in list(running) if future in done}

@@ -1,9 +1,6 @@
 """One trial: run a method on a draw, and match what it finds to the truth."""
 
 import dataclasses
-import inspect
-import math
-from collections.abc import Callable
 from operator import itemgetter
 from typing import Any
 
@@ -14,14 +11,17 @@ from jax import Array
 
 from mesa_jax.arrays.linear import LinearArray, wrap
 from mesa_jax.arrays.sensors import AnyArray
-from mesa_jax.estimates.estimate import Estimate, Info, Status
+from mesa_jax.estimates.estimate import Estimate, Status
 from mesa_jax.inference.errors import standard_errors
 from mesa_jax.montecarlo.definition.methods import Method
+from mesa_jax.montecarlo.running.calling import as_estimate, count_by_mesa, found_by, known_to
 from mesa_jax.montecarlo.running.draws import Draw
 from mesa_jax.solver.mesa import refine
 
 # An estimator that gives no powers is refined from equal ones, with this share of the total left to the noise.
 _STARTING_NOISE_SHARE = 0.1
+# A search over frequencies in [0, 1) may step this far past the end.
+_OVERSHOOT = 0.1
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
@@ -45,58 +45,31 @@ def match_around_circle(frequencies: Array, truth: Array) -> Array:
 def run_trial(method: Method, array: AnyArray, draw: Draw) -> dict[str, Array]:
     """The stored fields of one trial, for a method that JAX can trace."""
     try:
-        found = _call(method, array, draw)
+        found = found_by(method, array, draw)
     except _UNTRACEABLE as error:
         raise ValueError(
             f"JAX cannot trace the estimator {method.key!r}. Write it with jax.numpy, or pass "
             "Method(estimator, jit=False) to have it called once a trial with NumPy arrays."
         ) from error
-    return score(method, array, draw, _as_estimate(jnp, method, found, draw))
+    return score(method, array, draw, found)
 
 
-def estimate_on_host(method: Method, array: AnyArray, draws: Draw) -> Estimate:
-    """Call an untraced estimator on each trial. Too few sources, None or a `LinAlgError` is a failed trial."""
-
-    def one(draw: Draw) -> Estimate | None:
-        try:
-            found = _call(method, array, draw._replace(num_snapshots=int(draw.num_snapshots)))
-        except np.linalg.LinAlgError:
-            return None
-        if found is None or _has_too_few(found, draw):
-            return None
-        return dataclasses.replace(_as_estimate(np, method, found, draw), info=Info())
-
-    draws = jax.tree.map(np.array, draws)
-    trials = [jax.tree.map(itemgetter(trial), draws) for trial in range(len(draws.covariance))]
-    estimates = list(map(one, trials))
-    nothing = np.full(_wanted(trials[0])[0], np.nan)
-    failed = _blanked(next(filter(None, estimates), None) or _as_estimate(np, method, nothing, trials[0]))
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *(estimate or failed for estimate in estimates))
-
-
-def _has_too_few(found: Any, draw: Draw) -> bool:
-    directions, shape = np.atleast_1d(_directions(found, draw)), _wanted(draw)[0]
-    return directions.size < math.prod(shape) and directions.shape[-1] < shape[-1]
-
-
-def _blanked(estimate: Estimate) -> Estimate:
-    """A failed trial with the same fields as this estimate."""
-    blank = jax.tree.map(
-        lambda leaf: np.full_like(leaf, np.nan if np.asarray(leaf).dtype.kind in "fc" else 0), estimate
-    )
-    return dataclasses.replace(blank, status=np.int32(Status.DEGENERATE))
-
-
-def score(method: Method, array: AnyArray, draw: Draw, estimate: Estimate) -> dict[str, Array]:
-    """Refine if asked, and gather the stored fields. A `SensorArray`'s sources are left for `paired_in_space`."""
-    info = estimate.info
+def score(method: Method, array: Any, draw: Draw, found: Any) -> dict[str, Array]:
+    """Refine and count if asked, and gather the stored fields. Off a grid, sources are left for `paired_in_space`."""
+    if method.locates:
+        estimate, count = found, count_by_mesa(method, array, draw) if method.count else None
+    else:
+        blank = as_estimate(jnp, method, array, None, draw)
+        status = jnp.where(found < 0, Status.INVALID_INPUT, Status.CONVERGED).astype(jnp.int32)
+        estimate, count = dataclasses.replace(blank, status=status), found
+    info, returned = estimate.info, None if method.entry else estimate.frequencies
     if method.refine:
-        estimate = refine(_with_powers(estimate, draw.covariance), draw.covariance, array, **_known(method, draw))
+        estimate = refine(_with_powers(estimate, draw.covariance), draw.covariance, array, **known_to(method, draw))
     sources = {"angles_deg": estimate.angles_deg, "elevations_deg": estimate.elevations_deg, "powers": estimate.powers}
     if method.coverage:
         errors = standard_errors(estimate, draw.covariance, array, draw.num_snapshots)
         sources |= {"standard_errors_deg": errors.angles_deg, "elevation_standard_errors_deg": errors.elevations_deg}
-    if isinstance(array, LinearArray):
+    if draw.true_frequencies is not None:
         sources = _paired_on_grid(sources, estimate, array, draw.true_frequencies)
     fields = sources | {
         "noise_power": estimate.noise_power,
@@ -105,8 +78,21 @@ def score(method: Method, array: AnyArray, draw: Draw, estimate: Estimate) -> di
         "iterations": info.iterations,
         "mm_steps": info.mm_steps,
         "nll_history": info.nll_history,
+        "count": count,
+        "returned": returned,
     }
     return {name: value for name, value in fields.items() if value is not None}
+
+
+def check_unit(method: Method, array: LinearArray, returned: np.ndarray) -> None:
+    """Stop at values that a user's method gave as frequencies, if they cannot be any."""
+    limit = max(array.spacing, 1.0)
+    if (beyond := returned[np.isfinite(returned) & (np.abs(returned) > limit + _OVERSHOOT)]).size:
+        raise ValueError(
+            f"The method {method.key!r} returned {beyond[0]:.4g}, which cannot be a frequency. For a LinearArray a "
+            f"method returns frequencies in cycles per grid step, spacing * sin(angle), within {limit:g} of zero. "
+            "If it returns degrees, pass it as Method(function, degrees=True)."
+        )
 
 
 def _paired_on_grid(sources: dict[str, Any], estimate: Estimate, array: LinearArray, truth: Any) -> dict[str, Any]:
@@ -126,73 +112,6 @@ def _returned_angles(estimate: Estimate, array: LinearArray) -> Array:
     if array.spacing <= 0.5:
         return angles_deg
     return jnp.where(jnp.isnan(estimate.angles_deg), angles_deg, estimate.angles_deg)
-
-
-def _call(method: Method, array: AnyArray, draw: Draw) -> Any:
-    entry = method.entry
-    function: Any = entry.function if entry else method.estimator
-    if entry and entry.options:
-        effort = entry.options.effort if method.effort is None else method.effort
-        options = dataclasses.replace(entry.options, history=method.history, effort=effort)
-        keywords = {"options": options, **_known(method, draw)}
-        if method.estimator != "mesa":  # paper mode's prior and model are for the refinement that follows
-            keywords = {"options": options, "num_snapshots": draw.num_snapshots}
-    else:
-        offered = {"noise_power": draw.true_noise_power, "num_snapshots": draw.num_snapshots}
-        keywords = {name: value for name, value in offered.items() if _asks_for(function, name)}
-    return function(draw.covariance, array, draw.true_powers.size, **keywords)
-
-
-def _known(method: Method, draw: Draw) -> dict[str, Any]:
-    """What `mesa` and `refine` are told beside the data."""
-    model = {} if method.model is None else {"model": method.model}
-    return {"prior": method.prior, "num_snapshots": draw.num_snapshots, **model}
-
-
-def _asks_for(function: Callable[..., Any], name: str) -> bool:
-    """Whether the function has this parameter with no value of its own."""
-    parameter = inspect.signature(function).parameters.get(name)
-    return parameter is not None and (parameter.default is parameter.empty or parameter.default is None)
-
-
-def _wanted(draw: Draw) -> tuple[tuple[int, ...], str]:
-    """The shape of the directions that an estimator must give, and what they are."""
-    count = draw.true_powers.size
-    if draw.true_elevations_deg is not None:
-        return (2, count), f"{count} azimuths and {count} elevations in degrees, as two rows"
-    return (count,), f"{count} {'azimuths in degrees' if draw.true_frequencies is None else 'real frequencies'}"
-
-
-def _directions(found: Any, draw: Draw) -> Any:
-    """The directions in what an estimator returned, laid out as `_wanted` says."""
-    if not isinstance(found, Estimate):
-        return getattr(found, "frequencies", found)
-    if draw.true_frequencies is not None:
-        return found.frequencies
-    level = draw.true_elevations_deg is None or found.elevations_deg is None
-    return found.angles_deg if level else (found.angles_deg, found.elevations_deg)
-
-
-def _as_estimate(xp: Any, method: Method, found: Any, draw: Draw) -> Estimate:
-    """What an estimator returned, as an `Estimate` in the draw's precision. `xp` is NumPy or `jax.numpy`."""
-    directions, (shape, wanted) = xp.atleast_1d(xp.asarray(_directions(found, draw))), _wanted(draw)
-    if directions.shape != shape or xp.iscomplexobj(directions):
-        raise ValueError(
-            f"The estimator {method.key!r} must return an Estimate or {wanted}; "
-            f"got shape {directions.shape} and type {directions.dtype}."
-        )
-    if not isinstance(found, Estimate):
-        blank = xp.full_like(draw.true_powers, np.nan)
-        status = xp.where(xp.isfinite(directions).all(), int(Status.CONVERGED), int(Status.DEGENERATE))
-        found = Estimate(directions, blank, blank, blank[0], blank[0], status, Info())
-    fields = {name: getattr(found, name) for name in ("frequencies", "angles_deg", "powers", "noise_power", "nll")}
-    if draw.true_frequencies is None:
-        azimuths, elevations = directions if len(shape) == 2 else (directions, None)
-        fields |= {"frequencies": None, "angles_deg": azimuths, "elevations_deg": elevations}
-    cast = {
-        name: None if value is None else xp.asarray(value, draw.true_powers.dtype) for name, value in fields.items()
-    }
-    return dataclasses.replace(found, **cast, status=xp.asarray(found.status, np.int32))
 
 
 def _with_powers(estimate: Estimate, covariance: Array) -> Estimate:

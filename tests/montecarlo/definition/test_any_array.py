@@ -151,7 +151,8 @@ def test_a_block_of_a_long_sweep_is_sent_only_the_points_near_it():
 
 
 def test_the_shipped_studies_are_read():
-    circle, imperfect = map(mj.load_study, sorted((Path(__file__).parents[3] / "examples").glob("*.toml")))
+    circle, imperfect, sparse = map(mj.load_study, sorted((Path(__file__).parents[3] / "examples").glob("*.toml")))
+    assert [part.array.num_sensors for part in sparse.parts.values()] == [8] * 3
     np.testing.assert_allclose(drawn(circle, 100)[2], 12)
     assert [(method.model, method.coverage) for method in imperfect.all_methods] == [
         (None, True),

@@ -97,7 +97,7 @@ def test_a_blank_title_or_label_is_none(read, blank):
         ("[0, 10]", "[0, nan]", "sweep.snr_db must be a number"),
         ("[0, 10]", "[0, 0.0]", "sweep.snr_db repeats"),
         ("[0, 10]", "[0, 10]\nseed = 3", r"seed is under \[sweep\]"),
-        ("[0, 10]", "[0, 10]\ncorrelation = [0, 1]", "sweep must hold one quantity"),
+        ("[0, 10]", "[0, 10]\ncorrelation = [0, 1]\ncoupling = [0]", "sweep must hold one key or two"),
         ("[sweep]", "snr_db = 3\n[sweep]", "snr_db is both fixed and swept"),
         ("num_snapshots = 100", "", "num_snapshots is missing"),
         ('array = "mra:6"', "", "array is missing"),

@@ -202,8 +202,8 @@ def test_a_newer_format_and_a_damaged_block_are_named(make_study, tmp_path):
     block.write_bytes(block.read_bytes()[:500])
     with pytest.raises(ValueError, match=f"{block.name} is damaged"):
         mj.run_study(make_study(), tmp_path)
-    (tmp_path / "study.json").write_text(json.dumps(record | {"format_version": 2}))
-    with pytest.raises(ValueError, match=r"format version 2.*Upgrade"):
+    (tmp_path / "study.json").write_text(json.dumps(record | {"format_version": 3}))
+    with pytest.raises(ValueError, match=r"format version 3.*Upgrade"):
         mj.load_results(tmp_path)
 
 
