@@ -1,5 +1,6 @@
-"""Talkers in pyroomacoustics' simulated rooms, for `bench.wideband`."""
+"""Talkers in pyroomacoustics' simulated rooms, for `bench.wideband` and `bench.tracks`."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -74,22 +75,56 @@ def record(
     They stand 1 to 2 m away and at least 30 degrees apart, within 6 dB of each other. The microphones have errors of
     0.5 dB, and noise 25 dB below a talker.
     """
+    heard_from = _room(rng, microphones, reverberation_s)
+    directions = _apart(rng, microphones, len(sounds))
+    samples = _noise(rng, microphones, int(seconds * RATE))
+    for direction, sound in zip(directions, sounds, strict=True):
+        heard = heard_from(rng.uniform(1, 2) * direction, sound)[:, : samples.shape[1]]
+        samples += heard / heard.std() * 10 ** (rng.uniform(-3, 3) / 20)
+    return _with_gain_errors(rng, samples), directions
+
+
+def walk(
+    rng: np.random.Generator,
+    microphones: Microphones,
+    sound: np.ndarray,
+    azimuths_deg: Callable[[np.ndarray], np.ndarray],
+    reverberation_s: float,
+) -> np.ndarray:
+    """As `record`, for one talker 1.5 m away whose azimuth is a function of time, in steps of an eighth of a second."""
+    heard_from, hop = _room(rng, microphones, reverberation_s), RATE // 8
+    padded, heard = np.pad(sound, hop), np.zeros((len(microphones.positions), len(sound) + 2 * hop))
+    for start in range(0, len(sound), hop):
+        place = 1.5 * unit_vectors(azimuths_deg(np.array([start / RATE])), np.zeros(1))[0]
+        piece = heard_from(place, padded[start : start + 2 * hop] * signal.windows.hann(2 * hop, sym=False))
+        heard[:, start : start + piece.shape[1]] += piece[:, : heard.shape[1] - start]
+    return _with_gain_errors(rng, heard[:, hop:-hop] / heard.std() + _noise(rng, microphones, len(sound)))
+
+
+def _room(rng: np.random.Generator, microphones: Microphones, reverberation_s: float) -> Callable[..., np.ndarray]:
+    """A random room, as a function from a place, measured from the array, and a sound to what is heard."""
     import pyroomacoustics as pra
 
     size = rng.uniform([5.5, 5, 2.7], [8, 6.5, 3.3])
     centre = np.append(size[:2] / 2 + rng.uniform(-0.4, 0.4, 2), rng.uniform(0.8, 1.2))
-    directions = _apart(rng, microphones, len(sounds))
-    sensors = len(microphones.positions)
-    samples = 10 ** (-25 / 20) * rng.standard_normal((sensors, int(seconds * RATE)))
     absorption, bounces = pra.inverse_sabine(reverberation_s, size) if reverberation_s else (1.0, 0)
-    for direction, sound in zip(directions, sounds, strict=True):
+
+    def heard_from(place: np.ndarray, sound: np.ndarray) -> np.ndarray:
         room = pra.ShoeBox(size, fs=RATE, materials=pra.Material(absorption), max_order=min(bounces, _MOST_BOUNCES))
         room.add_microphone_array((centre + np.pad(microphones.positions, ((0, 0), (0, 1)))).T)
-        room.add_source(centre + rng.uniform(1, 2) * direction, signal=sound)
+        room.add_source(centre + place, signal=sound)
         room.simulate()
-        heard = room.mic_array.signals[:, : samples.shape[1]]
-        samples += heard / heard.std() * 10 ** (rng.uniform(-3, 3) / 20)
-    return samples * 10 ** (rng.normal(0, 0.5, (sensors, 1)) / 20), directions
+        return room.mic_array.signals
+
+    return heard_from
+
+
+def _noise(rng: np.random.Generator, microphones: Microphones, length: int) -> np.ndarray:
+    return 10 ** (-25 / 20) * rng.standard_normal((len(microphones.positions), length))
+
+
+def _with_gain_errors(rng: np.random.Generator, samples: np.ndarray) -> np.ndarray:
+    return samples * 10 ** (rng.normal(0, 0.5, (len(samples), 1)) / 20)
 
 
 def _apart(rng: np.random.Generator, microphones: Microphones, count: int) -> np.ndarray:

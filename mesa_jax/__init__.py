@@ -1,5 +1,6 @@
 """Maximum-likelihood direction finding for sensor arrays, batched and differentiable."""
 
+from mesa_jax import tracking
 from mesa_jax.analysis.analyse import analyse
 from mesa_jax.analysis.result import Analysis
 from mesa_jax.arrays.geometries import circular, coprime, mra, nested, rectangular, ula
@@ -42,6 +43,7 @@ from mesa_jax.simulation.snapshots import sample_covariance, simulate
 from mesa_jax.simulation.wishart import simulate_covariance
 from mesa_jax.solver.mesa import mesa, refine
 from mesa_jax.solver.options import MesaOptions
+from mesa_jax.tracking.tracker import Tracks, track
 
 __version__ = "0.2.0"
 
@@ -65,6 +67,7 @@ __all__ = [
     "Status",
     "Study",
     "StudyResults",
+    "Tracks",
     "analyse",
     "bartlett",
     "calibrate",
@@ -104,6 +107,8 @@ __all__ = [
     "ss_esprit",
     "ss_music",
     "standard_errors",
+    "track",
+    "tracking",
     "ula",
     "wls",
 ]

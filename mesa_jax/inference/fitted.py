@@ -57,7 +57,7 @@ def checked_inputs(
 
 def as_fitted(problem: Problem, point: Point, bands: Bands) -> Fitted:
     """A point and the data that it was fitted to. A prior on the sources narrows no error, so it is left out."""
-    problem = dataclasses.replace(problem, wall=None, stiffness=None, precision=None)
+    problem = dataclasses.replace(problem, wall=None, stiffness=None, precision=None, forecast=None)
     assert problem.num_snapshots is not None
     manifold, audible = problem.manifold, ~vanished_sources(point, problem.manifold)
     powers = audible if problem.bands == 1 else ~has_vanished(point.powers, point.noise, manifold.gains)

@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mesa_jax.arrays.manifold import LINE, Manifold, if_heard, num_heard, tangents
+from mesa_jax.arrays.manifold import LINE, Manifold, differences, if_heard, num_heard, tangents
 from mesa_jax.likelihood.ideal import noise_floor
 from mesa_jax.likelihood.point import Point, for_each_sensor, laid_out
 from mesa_jax.likelihood.prior import Prior, log_power_precision, spread_penalty, spread_slopes
@@ -23,6 +23,27 @@ _WALL_MARGIN = 1e-3
 _PROBING_WIDTH = 0.1
 # Chance leaves a misfit within this many standard deviations of its mean.
 _CHANCE_DEVIATIONS = 4
+# Stands for the offset between two directions so far apart that their tangents no longer tell it.
+_FAR = 1e3
+
+
+class Forecast(NamedTuple):
+    """Where a track expects the source in each slot: a Gaussian prior that lets go of a source far from it.
+
+    Attributes:
+        directions: `(K, components, 1)`.
+        weights: `(angles, K, 1)`: `1 / (L variance)` along each of their tangents.
+        relief: `(K, 1)`: how much less than a new source the expected one is charged, over L. It is added where the
+            slot is empty or its source is elsewhere, so that no penalty is negative.
+        powers: `(K, 1)`: for sources whose powers the data cannot tell apart, the proportions to keep; otherwise 0.
+        tie: `(1,)`: the weight of the penalty on the spread of `ln p` about those proportions.
+    """
+
+    directions: Array
+    weights: Array
+    relief: Array
+    powers: Array
+    tie: Array
 
 
 @pytree("directions_known")
@@ -38,6 +59,7 @@ class Problem:
         precision: The weight of the penalty on the spread of `ln p` in each band, or None.
         loudness: With bands, each one's share of the power, if that is known.
         directions_known: Whether the directions are held, as in calibration.
+        forecast: In tracking, what the earlier frames say; or None.
     """
 
     manifold: Manifold
@@ -49,6 +71,7 @@ class Problem:
     precision: Array | None
     loudness: Array | None = None
     directions_known: bool = False
+    forecast: Forecast | None = None
 
     @property
     def bands(self) -> int:
@@ -106,6 +129,9 @@ def penalty(problem: Problem, point: Point) -> Array:
         value += if_heard(problem.manifold, spread_penalty(problem.precision[None], point.powers, point.used))
     if problem.stiffness is not None:
         value += problem.stiffness[None] * jnp.sum(jnp.maximum(overlaps(problem, point)[0], 0) ** 2, axis=(0, 1)) / 4
+    if problem.forecast is not None:
+        value += total(problem.forecast.relief - relief_earned(problem, point)) / problem.bands
+        value += spread_penalty(*_tied(problem, point))
     return value
 
 
@@ -129,7 +155,49 @@ def with_penalty(problem: Problem, point: Point, gradient: Array, blocks: arrow.
         springs = springs.reshape(*[len(slopes["angles"])] * 2, *depth.shape[2:])
         bend = problem.bands * problem.stiffness[None, None, None] * springs
         blocks = blocks._replace(shared=_in_corner(blocks.shared, bend))
+    if problem.forecast is not None:
+        weights = jnp.where(relief_earned(problem, point)[None] > 0, problem.forecast.weights, 0) / problem.bands
+        turns, pulls = turning(point.directions, problem.forecast.directions), weights * _strayed(problem, point)
+        slopes["angles"] = slopes.get("angles", 0) + flattened(total(turns * pulls[None], axis=1))
+        blocks = arrow.loaded(blocks, laid_out(point, 0, angles=flattened(total(turns**2 * weights[None], axis=1))))
+        weight, ratios, tied = _tied(problem, point)
+        (slope, bend), rates = spread_slopes(weight, ratios, tied), jnp.where(tied, 1 / problem.forecast.powers, 0)
+        slopes["powers"] = slopes.get("powers", 0) + slope * rates
+        blocks = blocks._replace(own=_in_corner(blocks.own, bend * rates[:, None] * rates[None]))
     return (gradient + laid_out(point, 0, **slopes) if slopes else gradient), blocks
+
+
+def relief_earned(problem: Problem, point: Point) -> Array:
+    """`(K, 1)`: what each source takes off the penalty by being near its forecast. Zero for one that is not."""
+    assert problem.forecast is not None
+    cost = total(problem.forecast.weights * _strayed(problem, point) ** 2) / 2
+    return jnp.where(point.used, jnp.maximum(problem.forecast.relief - cost, 0), 0)
+
+
+def offsets(manifold: Manifold, directions: Array, centres: Array) -> Array:
+    """`(angles, directions, centres)`: where each direction is along the tangents of each centre."""
+    gaps = differences(manifold, directions, centres)
+    along = jnp.stack([total(gaps * way[None], axis=2) for way in tangents(centres)])
+    return jnp.where((total(gaps**2, axis=2) < 1)[None], along, _FAR)
+
+
+def turning(directions: Array, former: Array) -> Array:
+    """`(angles, angles, K)`: each tangent of these directions along each tangent of the former ones."""
+    return total(jnp.stack(tangents(directions))[:, None] * jnp.stack(tangents(former))[None], axis=3)
+
+
+def _strayed(problem: Problem, point: Point) -> Array:
+    assert problem.forecast is not None
+    every = offsets(problem.manifold, point.directions, problem.forecast.directions)
+    return total(every * identity(every[0])[None], axis=2)
+
+
+def _tied(problem: Problem, point: Point) -> tuple[Array, Array, Array]:
+    """The arguments of `spread_penalty` for a forecast's powers."""
+    assert problem.forecast is not None
+    tied = point.used & (problem.forecast.powers > 0)
+    weight = if_heard(problem.manifold, jnp.broadcast_to(problem.forecast.tie, point.noise.shape))
+    return weight, point.powers / jnp.where(tied, problem.forecast.powers, 1), tied
 
 
 def _in_corner(matrix: Array, block: Array) -> Array:

@@ -18,6 +18,7 @@ from mesa_jax.solver.general.choice.choose import Choice, choose, has_choices
 from mesa_jax.solver.general.count import count_score
 from mesa_jax.solver.general.descent import Descent, after_trial, begin_descent, has_finished, stepped
 from mesa_jax.solver.general.objective import Expansion, expand
+from mesa_jax.solver.general.problem import relief_earned
 from mesa_jax.solver.general.records import Record
 from mesa_jax.solver.general.stages import judge, leader, repairs
 from mesa_jax.solver.general.state import (
@@ -165,6 +166,8 @@ def _move(plan: Plan, task: Task, state: Search, moving: Array) -> Search:
     problem, point, support = task.problem, state.current.point, state.current.support
     if problem.precision is not None:  # a prior props up the support of a false source, but not so much its power
         support = point.powers.sum(1, keepdims=True)
+    if problem.forecast is not None:
+        support += relief_earned(problem, point)
     surplus, as_echoes, due = num_used(point) - state.wanted, state.stage == ECHO, repairs(task, state.stage, point)
     move, turn = moves.scheduled(state.failures - due, state.wanted, as_echoes, task.aliased)
     move, turn = jnp.where(state.failures < due, moves.REPAIR, move), jnp.maximum(turn, 0)

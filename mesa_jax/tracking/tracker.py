@@ -1,0 +1,209 @@
+"""`init`, `step` and `track`."""
+
+import dataclasses
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from mesa_jax.arrays.manifold import Manifold, turned
+from mesa_jax.arrays.sensors import AnyArray, band_axis
+from mesa_jax.batching.compiling import quick_jit
+from mesa_jax.estimates.checks import check_solvable, checked_covariance, checked_model, checked_num_sources, trial_axes
+from mesa_jax.estimates.fields import _angles as angles_of
+from mesa_jax.estimates.fields import manifold_for, screen_bands
+from mesa_jax.estimates.frame import over_trials
+from mesa_jax.estimates.model import Model
+from mesa_jax.likelihood.point import Point
+from mesa_jax.likelihood.prior import Prior, checked_prior
+from mesa_jax.linalg.promotion import standard_promotion
+from mesa_jax.linalg.sharding import varying_with
+from mesa_jax.pytree import known
+from mesa_jax.scalars import check_positive, whole_number
+from mesa_jax.solver.general.problem import pose
+from mesa_jax.tracking import roster as rosters
+from mesa_jax.tracking.roster import Roster
+from mesa_jax.tracking.sighting import sight
+
+USUAL_TRACKS, USUAL_SECONDS = 4, 0.25
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Tracks:
+    """The emitters present in each frame: `(..., frames, max_sources)`, or `(max_sources,)` from `step`.
+
+    Attributes:
+        ids: -1 in an empty slot, where the other fields are NaN. A track keeps its slot, and no id is used again.
+        angles_deg: Azimuths, from this frame and those before it.
+        powers: In this frame alone, summed over the bands.
+        errors_deg: The azimuths' standard errors.
+        elevations_deg: None unless the array estimates them.
+    """
+
+    ids: Array
+    angles_deg: Array
+    powers: Array
+    errors_deg: Array
+    elevations_deg: Array | None = None
+
+
+class Setting(NamedTuple):
+    """What all the frames share. `most` is the number of sources that the array can resolve."""
+
+    manifold: Manifold
+    model: Model
+    prior: Prior
+    most: Any
+
+
+class Memory(NamedTuple):
+    """What one frame hands to the next."""
+
+    roster: Roster
+    next_id: Array
+
+
+class State(NamedTuple):
+    """A tracker between two frames: a pytree whose structure and types stay the same."""
+
+    array: AnyArray
+    model: Model
+    prior: Prior
+    memory: Memory
+
+
+@standard_promotion
+def init(
+    array: AnyArray, max_sources: int = USUAL_TRACKS, *, model: Model | None = None, prior: Prior | None = None
+) -> State:
+    """A tracker that has seen nothing, for `step`. The arguments are those of `track`."""
+    check_solvable(array)
+    model, prior = checked_model(model, 1), checked_prior(prior, 1, 1, array)
+    if whole_number("max_sources", max_sources, 1) > USUAL_TRACKS:
+        checked_num_sources(max_sources, array, "max_sources")
+    return State(array, model, prior, no_memory(manifold_for(array, model, float, prior), max_sources))
+
+
+@standard_promotion
+def step(
+    state: State, covariance: ArrayLike, num_snapshots: Any, frame_seconds: Any = USUAL_SECONDS
+) -> tuple[State, Tracks]:
+    """Take in one frame's `([bands,] M, M)` covariance, and return the next state and the emitters present.
+
+    It is pure, so it serves `lax.scan` and `vmap`. The other arguments are those of `track`.
+    """
+    if not isinstance(state, State):
+        raise ValueError(f"state must come from tracking.init or tracking.step; got {type(state).__name__}.")
+    covariance = checked_covariance(covariance, state.array)
+    if trial_axes(covariance, state.array):
+        raise ValueError(f"step takes one frame; got the shape {covariance.shape}. Use track for many, or vmap.")
+    check_positive("frame_seconds", frame_seconds)
+    memory, present = _step(state, covariance, _checked_snapshots(num_snapshots, ()), frame_seconds)
+    return state._replace(memory=memory), present
+
+
+@standard_promotion
+def track(
+    covariances: ArrayLike,
+    array: AnyArray,
+    num_snapshots: Any,
+    max_sources: int = USUAL_TRACKS,
+    frame_seconds: Any = USUAL_SECONDS,
+    model: Model | None = None,
+    prior: Prior | None = None,
+) -> Tracks:
+    """Follow emitters that move, start and stop. Each frame's result depends on no later frame, and has no derivative.
+
+    Args:
+        covariances: `(..., frames, [bands,] M, M)`, where leading axes are scenes. A frame of zeros or NaN is skipped.
+        array: The sensors, in the covariances' order.
+        num_snapshots: The independent snapshots in a frame and a band: one number, or one for each frame.
+        max_sources: The most tracks at one time.
+        frame_seconds: The time from one frame to the next. It sets how many frames a pause may last.
+        model: The imperfections to allow in each frame.
+        prior: As for `mesa`.
+    """
+    state = init(array, max_sources, model=model, prior=prior)
+    covariances = checked_covariance(covariances, array)
+    if not (frames := trial_axes(covariances, array)):
+        shape = ", ".join(map(str, (*band_axis(array), *covariances.shape[-2:])))
+        raise ValueError(f"track needs an axis of frames, as in (frames, {shape}); got {covariances.shape}.")
+    check_positive("frame_seconds", frame_seconds)
+    return _track(state, covariances, _checked_snapshots(num_snapshots, frames), frame_seconds)
+
+
+def _checked_snapshots(num_snapshots: Any, frames: tuple[int, ...]) -> Any:
+    """A count for each frame may be zero, which skips that frame."""
+    if not np.ndim(num_snapshots) or not frames:
+        check_positive("num_snapshots", num_snapshots)
+    elif np.shape(num_snapshots) != frames[-np.ndim(num_snapshots) :]:
+        raise ValueError(
+            f"num_snapshots must be one number, or have the shape {frames}; got {np.shape(num_snapshots)}."
+        )
+    return jnp.asarray(num_snapshots) if known(num_snapshots) is None else np.asarray(num_snapshots, float)
+
+
+def no_memory(manifold: Manifold, max_sources: int) -> Memory:
+    """Before the first frame."""
+    return Memory(rosters.nobody(manifold, max_sources + 1), jnp.zeros((), jnp.int32))
+
+
+def advance(setting: Setting, memory: Memory, covariance: Array, snapshots: Any, seconds: Any) -> tuple[Memory, Tracks]:
+    """One frame. The work is in the covariance's precision, and the memory keeps its own."""
+    setting, memory, covariance, snapshots, seconds = lax.stop_gradient(
+        (setting, memory, covariance, snapshots, seconds)
+    )
+    manifold, real = setting.manifold, covariance.real.dtype
+    roster = jax.tree.map(lambda leaf: leaf.astype(real) if leaf.dtype.kind == "f" else leaf, memory.roster)
+    snapshots, seconds = jnp.asarray(snapshots, real), jnp.asarray(seconds, real)
+    roster = rosters.ahead(roster, manifold, seconds)
+    is_counted = jnp.isfinite(snapshots) & (snapshots > 0)
+    bands = screen_bands(jnp.where(is_counted, covariance, 0), manifold.heard)
+    problem = pose(bands.covariance, manifold, setting.prior, jnp.where(is_counted, snapshots, 1))
+    problem = dataclasses.replace(problem, forecast=rosters.forecast_of(roster, problem))
+    seen = sight(problem, bands, setting.model, roster.powers, jnp.minimum(setting.most, len(roster.ids)))
+    after, powers = rosters.updated(roster, seen, manifold, seconds)
+    waiting = rosters.with_evidence(roster, -(roster.ids >= 0).astype(real), seconds)
+    roster, next_id = rosters.named(jax.tree.map(partial(jnp.where, bands.valid), after, waiting), memory.next_id)
+    kept = jax.tree.map(lambda leaf, like: leaf.astype(like.dtype), Memory(roster, next_id), memory)
+    return kept, _present(roster, powers, manifold, bands.valid)
+
+
+def _present(roster: Roster, powers: Array, manifold: Manifold, valid: Array) -> Tracks:
+    def angles_after(steps: Array) -> tuple[Array, Array | None]:
+        directions = turned(roster.motion.directions, steps.reshape(-1, 1))
+        return angles_of(Point(directions, *[directions] * 3), manifold)[1:]
+
+    deviations = jnp.sqrt(roster.motion.variances.T).at[1:].set(0)
+    (azimuths, elevations), (errors, _) = jax.jvp(angles_after, (0 * deviations,), (deviations,))
+    shown = valid & roster.in_view & (roster.ids >= 0)
+    errors = jnp.where(jnp.abs(errors) < 180, jnp.abs(errors), 180)
+    fields = jax.tree.map(lambda leaf: jnp.where(shown, leaf, jnp.nan)[:-1], (azimuths, powers, errors, elevations))
+    return Tracks(jnp.where(shown, roster.ids, -1)[:-1], *fields)
+
+
+def _setting(state: State, covariance: Array) -> Setting:
+    manifold = manifold_for(state.array, state.model, covariance.real.dtype, state.prior)
+    return Setting(manifold, state.model, state.prior, state.array.max_sources)
+
+
+@quick_jit
+def _step(state: State, covariance: Array, snapshots: Any, seconds: Any) -> tuple[Memory, Tracks]:
+    return advance(_setting(state, covariance), state.memory, covariance, snapshots, seconds)
+
+
+@quick_jit
+def _track(state: State, covariances: Array, snapshots: Any, seconds: Any) -> Tracks:
+    setting, frames = _setting(state, covariances), trial_axes(covariances, state.array)
+
+    def one(*scene: Array) -> Tracks:
+        memory = varying_with(scene[0], state.memory)
+        return lax.scan(lambda memory, frame: advance(setting, memory, frame[0], frame[1], seconds), memory, scene)[1]
+
+    return over_trials(one, frames[:-1], covariances, jnp.broadcast_to(snapshots, frames))
