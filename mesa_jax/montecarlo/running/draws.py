@@ -127,11 +127,10 @@ def snapshots_of(scenes: Scenes, num_snapshots: int, draw: Draw) -> Array:
 
 def _least_squared_errors(scene: Scene, array: AnyArray, num_snapshots: int) -> Array:
     """Each source's bound: on its frequency for a `LinearArray`, and otherwise on the angle to its estimate."""
-    variances = jnp.diagonal(crb(scene, array, num_snapshots))
+    variances = jnp.diagonal(crb(scene, array, num_snapshots)).reshape(-1, scene.num_sources)
     if scene.elevations_deg is None:
-        return variances
-    azimuths, elevations = jnp.split(variances, 2)
-    return jnp.cos(jnp.deg2rad(scene.elevations_deg)) ** 2 * azimuths + elevations
+        return variances[0]
+    return jnp.cos(jnp.deg2rad(scene.elevations_deg)) ** 2 * variances[0] + variances[1]
 
 
 def _true_nll(scene: Scene, scenes: Scenes, covariance: Array) -> Array:
