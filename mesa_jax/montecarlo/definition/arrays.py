@@ -95,7 +95,9 @@ def array_record(array: Any) -> dict[str, Any]:
     if has_grid(array):
         record = {"array": array.indices, "spacing": array.spacing}
     else:
-        lengths = {name: _rounded(getattr(array, name)) for name in ("positions", "wavelengths") if hasattr(array, name)}
+        lengths = {
+            name: _rounded(getattr(array, name)) for name in ("positions", "wavelengths") if hasattr(array, name)
+        }
         record = {**lengths, "elevation": array.elevation}
     for name in ("position_offsets", "gains"):
         if getattr(array, name, None) is not None:
