@@ -19,7 +19,7 @@ from mesa_jax.scalars import whole_number
 # The most trials a block, and the most bytes of input, of which an estimator's working memory is a multiple.
 # On a CPU, 2,048 trials are enough to hide the wait for a block's last slow ones. An accelerator needs more to be busy.
 _CPU_LIMITS = (2048, 2 * 2**20)
-_ACCELERATOR_LIMITS = (16384, 64 * 2**20)
+_ACCELERATOR_LIMITS = (65536, 64 * 2**20)
 
 
 def map_trials(

@@ -16,11 +16,14 @@ State = TypeVar("State")
 Rows = dict[str, Array]
 
 SCHEDULES = ("auto", "cpu", "accelerator")
-# A loop over more lanes than the first of these runs in blocks of a quarter of them, within this range. Wider ones
-# would mostly hold finished lanes; 2,048 small matrices are about enough work to hide the launch of a GPU's kernel.
-_WIDE_BLOCKS = (128, 2048)
-# The last trials then run in blocks this many times narrower. Each width is one more copy of the loop to compile.
-_NARROWING = 8
+# A loop over more lanes than this takes them all until half have finished, and then blocks that are this many times
+# narrower. Each width is one more copy of the loop to compile.
+_WIDEST_ALONE, _NARROWING = 128, 8
+# A GPU takes longer to launch a step's kernels than to run them on this many small matrices. So blocks are no narrower,
+# up to a quarter of the lanes; and only blocks that are wider narrow once more.
+_LAUNCH_BOUND = 1024
+# A costly update is made in a block of this share of the lanes, up to `_WIDEST_ALONE` of them.
+_UPDATED_SHARE = 1 / 8
 
 
 def is_narrow(schedule: str) -> bool:
@@ -62,13 +65,16 @@ def while_regrouped(
     for a gather. It must finish every lane in a bounded number of calls. Wide blocks narrow as the trials run out.
     `kind(problem, state)` is a small whole number for each lane, and lanes of one kind are kept together.
     """
-    lanes, widths = jax.tree.leaves(state)[0].shape[-1], _narrowing(width)
-    if lanes <= widths[0]:
-        return lax.while_loop(
-            lambda state: unfinished(state).any(),
+    lanes = jax.tree.leaves(state)[0].shape[-1]
+    widths = _narrower(lanes) if lanes <= width else (width,)
+    if lanes <= width:
+        state = lax.while_loop(
+            lambda state: unfinished(state).sum() > (lanes // 2 if widths else 0),
             lambda state: select(unfinished(state), advance(problem, state), state),
             state,
         )
+    if not widths:
+        return state
     problem_rows = _pack(problem)
 
     def turns(problem: Any, state: State) -> Array:
@@ -110,7 +116,7 @@ def update_where(
     A `cond` would run it in all of them. Here those lanes are gathered: one at a time on a CPU, and in a narrow block
     on an accelerator.
     """
-    width = min(block_width(-(-wanted.size // _NARROWING), 1, schedule), _WIDE_BLOCKS[0])
+    width = min(block_width(math.ceil(_UPDATED_SHARE * wanted.size), 1, schedule), _WIDEST_ALONE)
 
     def advance(problem: Any, flagged: tuple[Array, State]) -> tuple[Array, State]:
         return jnp.zeros_like(flagged[0]), each_lane(update, problem, flagged[1])
@@ -123,11 +129,12 @@ def update_where(
     return lax.cond(wanted.any(), gathered, lambda: state)
 
 
-def _narrowing(width: int) -> tuple[int, ...]:
-    """The widths of the blocks that a loop uses in turn."""
-    least, most = _WIDE_BLOCKS
-    wide = min(max(width // 4, least), most)
-    return (width,) if width <= least else (wide, wide // _NARROWING)
+def _narrower(lanes: int) -> tuple[int, ...]:
+    """The widths of the blocks that follow one of all the lanes."""
+    if lanes <= _WIDEST_ALONE:
+        return ()
+    second = max(lanes // _NARROWING, min(lanes // 4, _LAUNCH_BOUND))
+    return (second, max(second // _NARROWING, _LAUNCH_BOUND)) if second >= 4 * _LAUNCH_BOUND else (second,)
 
 
 def _for_blocks(turns: Array, width: int, update: Callable[[Array, State], State], carry: State) -> State:

@@ -2,10 +2,12 @@
 
 A matrix is `(rows, columns, *lanes)`, a vector `(length, *lanes)` and a scalar `lanes`. With no lanes this is
 ordinary linear algebra for one problem. With lanes, each operation is elementwise along contiguous memory,
-which XLA vectorises several times better than a stack of small matrices.
+which XLA vectorises several times better than a stack of small matrices. The tricks that keep a CPU's kernels
+vectorised would cost an accelerator launches and passes over memory, so each kernel asks `for_cpu`.
 """
 
-from typing import TypeVar
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,14 +15,21 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from mesa_jax.linalg.target import for_cpu
+
 Tree = TypeVar("Tree")
 
 # LLVM unrolls and vectorises a sum of up to this many terms; a longer one stays a scalar loop.
 _UNROLLED_TERMS = 8
+# XLA hands a real sum of this many terms in all to a library, which writes them all out and takes thirty times as long.
+# The library has no complex sum, and LLVM drops an imaginary part that nothing reads.
+_LEAST_LIBRARY_SUM = 4096
 # Above this inner size a library product wins even after moving the lanes to the front.
 _LARGEST_FUSED_PRODUCT = 32
 # The lanes of a larger matrix do not fit the first cache, so each pass over it counts.
 _LARGEST_CACHED = 12
+# On an accelerator, more sweeps than this stay a loop, to bound the time of compiling.
+_MOST_WRITTEN_OUT = 32
 
 
 def widen(constant: ArrayLike, like: Array, rank: int) -> Array:
@@ -62,10 +71,14 @@ def squared_norm(matrix: Array) -> Array:
 
 
 def total(terms: Array, axis: int = 0) -> Array:
-    """`terms.sum(axis)`, in pieces short enough for LLVM to vectorise across the lanes."""
+    """`terms.sum(axis)`. On a CPU, in pieces short enough for LLVM to vectorise across the lanes."""
     size = terms.shape[axis]
+    if size > _LARGEST_FUSED_PRODUCT or not for_cpu():
+        return terms.sum(axis)
+    if terms.size >= _LEAST_LIBRARY_SUM and jnp.issubdtype(terms.dtype, jnp.floating):
+        return total(lax.complex(terms, jnp.zeros_like(terms)), axis).real
     pieces = -(-size // _UNROLLED_TERMS)
-    if size > _LARGEST_FUSED_PRODUCT or pieces <= 1:
+    if pieces <= 1:
         return terms.sum(axis)
     edges = [size * piece // pieces for piece in range(pieces + 1)]
     sums = [lax.slice_in_dim(terms, edges[i], edges[i + 1], axis=axis).sum(axis) for i in range(pieces)]
@@ -97,17 +110,15 @@ def whiten(matrix: Array, least_pivot: ArrayLike) -> tuple[Array, Array]:
     Pivots that rounding has pushed below `least_pivot` are raised to it.
     """
     size = matrix.shape[0]
-    rows = widen(jnp.arange(size), matrix, 2)
+    rows, least = _row_numbers(matrix), jnp.broadcast_to(least_pivot, matrix.shape[2:])[None]
 
     # Elimination in place: column k, once cleared, stores column k of the unit triangular inverse.
-    def eliminate(k: Array, work: Array) -> Array:
-        row, column = row_and_column(work, k)
-        pivot = lax.dynamic_index_in_dim(row, k, keepdims=False, allow_negative_indices=False).real
-        ratio = where(rows > k, column, 0) * (1 / jnp.maximum(pivot, least_pivot))[None]
-        return where((rows == k)[None] & (rows > k)[:, None], -ratio[:, None], work - ratio[:, None] * row[None])
+    def eliminate(k: Any, work: Array) -> Array:
+        column, row = _pivoted(work, k, 1, lambda pivot: jnp.maximum(pivot, least), alike=not for_cpu())
+        return where((rows > k)[:, None] & (rows == k)[None], 0, work) - where(rows > k, column, 0)[:, None] * row[None]
 
-    work = lax.fori_loop(0, size - 1, eliminate, matrix)
-    pivots = jnp.maximum(diagonal(work).real, jnp.broadcast_to(least_pivot, matrix.shape[2:])[None])
+    work = _sweeps(0, size - 1, eliminate, matrix)
+    pivots = jnp.maximum(diagonal(work).real, least)
     unit = where(rows[:, None] > rows[None], work, identity(matrix))
     return unit * lax.rsqrt(pivots)[:, None], jnp.log(pivots).sum(0)
 
@@ -115,32 +126,62 @@ def whiten(matrix: Array, least_pivot: ArrayLike) -> tuple[Array, Array]:
 def invert(matrix: Array) -> tuple[Array, Array]:
     """The inverse of a Hermitian matrix by Gauss-Jordan sweeps, and whether it was positive definite (NaN if not)."""
     size = len(matrix)
-    rows = widen(jnp.arange(size), matrix, 2)
+    rows, pairs = _row_numbers(matrix), 0
 
-    def sweep(k: Array, work: Array) -> Array:
-        here, (row, column) = rows == k, row_and_column(work, k)
-        pivot = lax.dynamic_index_in_dim(row, k, allow_negative_indices=False).real
-        row = where(here, 1, row) * (1 / jnp.where(pivot > 0, pivot, jnp.nan))
-        return where(here[:, None] | here[None], 0, work) - where(here, -1, column)[:, None] * row[None]
+    # The matrix stays Hermitian, and ends as minus its inverse.
+    def sweep(k: Any, work: Array, alike: bool = not for_cpu()) -> Array:
+        column, row = _pivoted(work, k, -1, lambda pivot: jnp.where(pivot > 0, pivot, jnp.nan), alike=alike)
+        return where((rows == k)[:, None] | (rows == k)[None], 0, work) - column[:, None] * row[None]
 
     # A pair is fused into one pass over the matrix, and two pairs hand it to and fro between two buffers.
     def two_sweeps(pair: Array, work: Array) -> Array:
-        return afresh(sweep(2 * pair + 1, sweep(2 * pair, work)))
+        return afresh(sweep(2 * pair + 1, sweep(2 * pair, work, alike=True), alike=True))
 
-    pairs = size // 4 * 2 if matrix.ndim > 2 and size > _LARGEST_CACHED else 0
-    result = lax.fori_loop(0, pairs, two_sweeps, matrix, unroll=2) if pairs else matrix
-    result = lax.fori_loop(2 * pairs, size, sweep, result) if 2 * pairs < size else result
+    if for_cpu() and matrix.ndim > 2 and size > _LARGEST_CACHED:
+        pairs = size // 4 * 2
+        matrix = lax.fori_loop(0, pairs, two_sweeps, matrix, unroll=2)
+    result = -_sweeps(2 * pairs, size, sweep, matrix)
     return result, jnp.isfinite(result[-1, -1].real)
 
 
-def row_and_column(matrix: Array, k: Array) -> tuple[Array, ...]:
+def _row_numbers(matrix: Array) -> np.ndarray:
+    """In NumPy, so that a mask for a known pivot is a constant and not a kernel."""
+    return np.arange(len(matrix), dtype=np.int32).reshape(-1, *[1] * (matrix.ndim - 2))
+
+
+def _sweeps(start: int, stop: int, sweep: Callable[[Any, Array], Array], matrix: Array) -> Array:
+    """A loop over the pivots. Written out, it lets an accelerator make several sweeps in one pass over the matrix."""
+    if stop - start > (1 if for_cpu() else _MOST_WRITTEN_OUT):
+        return lax.fori_loop(start, stop, sweep, matrix)
+    for k in range(start, stop):
+        matrix = sweep(k, matrix)
+    return matrix
+
+
+def _pivoted(matrix: Array, k: Any, own: int, guard: Callable[[Array], Array], *, alike: bool) -> tuple[Array, Array]:
+    """Column k and row k of a Hermitian matrix, with `own` in the pivot's place, and their product divided by it.
+
+    If they are `alike`, one stored vector serves for both. That pays wherever sweeps are fused.
+    """
+    here, (row, column) = _row_numbers(matrix) == k, row_and_column(matrix, k)
+    if for_cpu() or not isinstance(k, int):
+        pivot = guard(lax.dynamic_index_in_dim(row, k, allow_negative_indices=False).real)
+    else:  # as one number, it would get a kernel of its own
+        pivot = guard(rows_at(row.real, np.full(len(row), k)))
+    if not alike:
+        return where(here, own, column), where(here, own, row) * (1 / pivot)
+    row = stored(where(here, own, row) * lax.rsqrt(pivot))
+    return row.conj(), row
+
+
+def row_and_column(matrix: Array, k: Any) -> tuple[Array, ...]:
     """Row k and column k."""
     return tuple(lax.dynamic_index_in_dim(matrix, k, axis, False, allow_negative_indices=False) for axis in (0, 1))
 
 
 def where(condition: ArrayLike, chosen: ArrayLike, other: ArrayLike) -> Array:
     """`jnp.where`, on the real and imaginary parts in turn: LLVM does not vectorise a choice of complex numbers."""
-    if not (jnp.iscomplexobj(chosen) or jnp.iscomplexobj(other)):
+    if not (for_cpu() and (jnp.iscomplexobj(chosen) or jnp.iscomplexobj(other))):
         return jnp.where(condition, chosen, other)
     real, imag = (jnp.where(condition, part(chosen), part(other)) for part in (jnp.real, jnp.imag))
     return lax.complex(real, imag)
@@ -176,13 +217,15 @@ def stored(values: Array) -> Array:
     On a CPU, XLA fuses whatever it can into each kernel that reads it, and so repeats it for every term. It drops
     `optimization_barrier` before fusing, but it will not fuse a gather through a broadcast.
     """
+    if not for_cpu():
+        return values
     twice = lax.broadcast_in_dim(afresh(values), (len(values), 2, *values.shape[1:]), (0, *range(2, values.ndim + 1)))
     return lax.slice_in_dim(lax.collapse(twice, 0, 2), 0, None, 2)
 
 
 def afresh(values: Array) -> Array:
     """The same values, in a buffer of their own. A kernel that XLA writes over its input is not vectorised."""
-    return rows_at(values, np.arange(len(values)))
+    return rows_at(values, np.arange(len(values))) if for_cpu() else values
 
 
 def rows_at(values: Array, places: np.ndarray) -> Array:

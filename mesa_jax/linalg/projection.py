@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mesa_jax.linalg.dense import eigh
-from mesa_jax.linalg.hermitian import hermitian_product, unfolded
+from mesa_jax.linalg.hermitian import gram, unfolded
 from mesa_jax.linalg.lanes import adjoint, identity, invert, matmul, scaled, stored
 from mesa_jax.linalg.leading import leading_eigh
 from mesa_jax.linalg.promotion import standard_promotion
@@ -57,8 +57,8 @@ def factor_projection(matrix: Array, rank: int) -> tuple[Array, Array]:
 
 def exceeds(factor: Array, level: Array) -> Array:
     """Whether `F F^H` has as many eigenvalues above `level` as F has columns. Lanes are allowed."""
-    gram = hermitian_product(adjoint(factor), factor)
-    return invert(gram - scaled(level.astype(gram.real.dtype), identity(gram)))[1]
+    overlaps = gram(factor, factor)
+    return invert(overlaps - scaled(level.astype(factor.real.dtype), identity(overlaps)))[1]
 
 
 def track_projection(matrix: Array, factor: Array, damping: Array) -> Array:
@@ -67,9 +67,9 @@ def track_projection(matrix: Array, factor: Array, damping: Array) -> Array:
     With `P = (F^H F + damping I)^-1` and `G = F P`: `F <- matrix G + F (I + damping^2 P^2 - G^H matrix G) / 2`.
     Lanes are allowed.
     """
-    gram = hermitian_product(adjoint(factor), factor)
-    weight = invert(gram + scaled(damping, identity(gram)))[0]
+    overlaps = gram(factor, factor)
+    weight = invert(overlaps + scaled(damping, identity(overlaps)))[0]
     dual = matmul(factor, weight)
     image = stored(matmul(matrix, dual))
-    mixing = identity(gram) + scaled(damping**2, matmul(weight, weight)) - hermitian_product(adjoint(dual), image)
+    mixing = identity(weight) + scaled(damping**2, matmul(weight, weight)) - gram(dual, image)
     return image + stored(matmul(factor, stored(mixing / 2)))

@@ -6,6 +6,7 @@ from jax import Array, lax
 
 from mesa_jax.linalg.arranging import take
 from mesa_jax.linalg.lanes import stored, tabulated, widen
+from mesa_jax.linalg.target import for_cpu
 
 # Grid points a beamwidth: a parabola through three of them then places a peak to about 1% of a beamwidth.
 _OVERSAMPLING = 8
@@ -34,6 +35,13 @@ def highest(scores: Array, count: int) -> Array:
     """The places of the `count` highest scores along the first axis, highest first."""
     points = widen(jnp.arange(len(scores), dtype=jnp.float32), scores, 1)
     scores, last = stored(scores.astype(jnp.float32)), len(scores) - 1
+
+    if not for_cpu():  # a CPU does not vectorise `argmax`
+        places = []
+        for _ in range(count):
+            places.append(scores.argmax(0).astype(jnp.int32))
+            scores = jnp.where(points == places[-1][None], -jnp.inf, scores)
+        return jnp.stack(places)
 
     def next_highest(before: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         left = (scores < before[0][None]) | ((scores == before[0][None]) & (points > before[1][None]))

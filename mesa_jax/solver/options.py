@@ -32,8 +32,8 @@ class MesaOptions:
         published: Whether to run Algorithm 1 alone, with no refinement.
         exact_projection: In paper mode, whether every projection is an eigendecomposition. Otherwise it is tracked
             from the one before, and made exactly only where a test doubts that.
-        schedule: How trials share the device: "cpu" in narrow blocks, "accelerator" in wide ones, or "auto" by JAX's
-            default backend. The results are the same.
+        schedule: How trials share the device: "cpu" in narrow blocks, "accelerator" in wide ones, or "auto" by the
+            platform being compiled for. The results are the same.
 
     Example:
         >>> MesaOptions.paper(max_outer=1).max_inner

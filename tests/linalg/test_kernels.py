@@ -14,6 +14,13 @@ from mesa_jax.linalg import arranging, dense, hermitian, lanes, toeplitz
 from mesa_jax.linalg.phasors import unit_phasor
 from mesa_jax.linalg.projection import factor_projection, track_projection
 from mesa_jax.linalg.scan import find_peaks, highest, scan
+from mesa_jax.linalg.target import for_cpu, targeting
+
+
+@pytest.fixture(params=[True, False], ids=["cpu", "accelerator"])
+def either_form(request):
+    with targeting(cpu=request.param):
+        yield
 
 
 def gaussian(*shape):
@@ -31,11 +38,13 @@ def in_lanes(function, *stacks):
 
 
 @pytest.mark.parametrize("inner", [5, 19, 40])
+@pytest.mark.usefixtures("either_form")
 def test_products(inner):
     left, right = gaussian(3, 4, inner), gaussian(3, inner, 2)
     np.testing.assert_allclose(in_lanes(lanes.matmul, left, right), left @ right, atol=1e-12)
 
 
+@pytest.mark.usefixtures("either_form")
 def test_whitening_and_inversion():
     matrices = definite(3, 6)
     root, log_det = in_lanes(lambda matrix: lanes.whiten(matrix, 0.0), matrices)
@@ -48,6 +57,7 @@ def test_whitening_and_inversion():
 
 
 @pytest.mark.parametrize("size", [16, 19])
+@pytest.mark.usefixtures("either_form")
 def test_large_matrices_are_inverted_two_sweeps_at_a_time(size):
     matrices = definite(3, size)
     matrices[1, 3, 3] = -1
@@ -56,11 +66,26 @@ def test_large_matrices_are_inverted_two_sweeps_at_a_time(size):
     np.testing.assert_allclose(inverse[::2], np.linalg.inv(matrices[::2]), atol=1e-12)
 
 
-@pytest.mark.parametrize("inner", [5, 40])
-def test_hermitian_products(inner):
-    factor = gaussian(3, 4, inner)
-    left, right = factor @ definite(3, inner), factor.conj().swapaxes(1, 2)
-    np.testing.assert_allclose(in_lanes(hermitian.hermitian_product, left, right), left @ right, atol=1e-9)
+@pytest.mark.parametrize(("rows", "inner"), [(4, 5), (4, 40), (13, 5)])
+@pytest.mark.usefixtures("either_form")
+def test_hermitian_products(rows, inner):
+    factor = gaussian(8, rows, inner)
+    left, right = factor @ definite(8, inner), factor.conj().swapaxes(1, 2)
+
+    def products(left, right):
+        plain, gram = hermitian.hermitian_product(left, right), hermitian.gram(lanes.adjoint(left), right)
+        return plain, gram, hermitian.unfolded(hermitian.gram(lanes.adjoint(left), right, hermitian.folded_product))
+
+    for product in in_lanes(products, left, right):
+        np.testing.assert_allclose(product, left @ right, atol=1e-9)
+        np.testing.assert_array_equal(product, product.conj().swapaxes(1, 2))
+
+
+def test_a_large_sum_stays_in_its_kernel_with_the_compilers_own_settings():
+    left, right = gaussian(16, 6, 16).real, gaussian(6, 16, 16).real
+    compiled = jax.jit(lanes.matmul).lower(left, right).compile()
+    assert "ynn" not in compiled.as_text()
+    np.testing.assert_allclose(compiled(left, right), np.einsum("ikl,kjl->ijl", left, right), atol=1e-12)
 
 
 def test_arranging():
@@ -97,6 +122,7 @@ def test_phasors_and_their_derivatives(dtype):
     assert np.all(np.abs(np.asarray(slopes) - 1j * expected) < 2 * rounding)
 
 
+@pytest.mark.usefixtures("either_form")
 def test_the_highest_scores_come_in_order_with_ties():
     scores = np.random.default_rng(0).integers(-50, 50, (3, 104)).astype(float)
     np.testing.assert_array_equal(in_lanes(partial(highest, count=9), scores), np.argsort(-scores, stable=True)[:, :9])
@@ -171,18 +197,32 @@ def test_regrouped_loops_under_nested_vmap(width):
     np.testing.assert_array_equal(table, bases[:, None] ** exponents)
 
 
-def test_wide_blocks_narrow_as_the_trials_run_out():
-    lengths, widths = np.random.default_rng(0).geometric(0.05, 1000), []
+@pytest.mark.parametrize(("count", "expected"), [(100, [100]), (1000, [1000, 250]), (32768, [32768, 4096, 1024])])
+def test_wide_blocks_narrow_as_the_trials_run_out(count, expected):
+    lengths, widths = np.random.default_rng(0).geometric(0.05, count), []
 
     def advance(length, state):
         widths.append(length.size)
         return state[0] - 1, state[1] + length, jnp.full_like(length, length.size)
 
-    width = scheduling.block_width(1000, 16, "accelerator")
+    width = scheduling.block_width(count, 16, "accelerator")
     run = partial(scheduling.while_regrouped, lambda state: state[0] > 0, advance, width=width)
     _, squares, last_width = jax.jit(run)(lengths, (lengths, 0 * lengths, 0 * lengths))
     np.testing.assert_array_equal(squares, lengths**2)
-    assert widths == [last_width[lengths.argmin()], last_width[lengths.argmax()]] == [250, 31]
+    assert widths == expected == list(dict.fromkeys(np.asarray(last_width)[np.argsort(lengths)].tolist()))
+
+
+def test_lane_code_is_traced_for_the_platform_that_it_is_compiled_for():
+    seen = []
+
+    def noting(values):
+        seen.append((for_cpu(), scheduling.block_width(values.size, 16)))
+        return values
+
+    function = jax.jit(jax.vmap(lambda value: lanewise(noting, value, like=value)))
+    for platform in ("cpu", "cuda"):
+        jax.export.export(function, platforms=[platform])(np.ones(40))
+    assert seen == [(True, 16), (False, 40)]
 
 
 def test_lanes_of_one_kind_share_blocks():

@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -12,7 +13,9 @@ import numpy as np
 
 import mesa_jax as mj
 from bench.scenes import draw
+from mesa_jax.batching import lanewise
 from mesa_jax.batching.compiling import compiler_options
+from mesa_jax.linalg.target import targeting
 
 ARRAY, SOURCES = mj.mra(4), (-0.3, 0.05, 0.2)
 
@@ -47,11 +50,21 @@ def test_nothing_hangs_under_shard_map_or_from_two_threads_on_two_devices():
     assert run.returncode == 0, run.stderr
 
 
+def test_the_accelerators_kernels_give_the_cpus_answers(monkeypatch):
+    covariances = draw(ARRAY, SOURCES, 0, 30, 9).covariances
+    monkeypatch.setattr(lanewise, "targeting", lambda cpu: targeting(cpu=False))
+    found = jax.jit(solve)(covariances)
+    monkeypatch.undo()
+    expected = jax.jit(partial(solve, schedule="cpu"))(covariances)
+    assert not np.array_equal(found, expected)
+    np.testing.assert_allclose(found, expected, atol=1e-9, rtol=0)
+
+
 def test_the_path_from_key_to_error_exports_for_cuda():
     scene = mj.Scene(SOURCES, noise_power=0.1)
 
     def error(key):
-        return solve(mj.simulate_covariance(key, scene, ARRAY, 100), "accelerator") - scene.frequencies
+        return solve(mj.simulate_covariance(key, scene, ARRAY, 100)) - scene.frequencies
 
     keys = jax.random.split(jax.random.key(0), 200)
     program = jax.export.export(jax.jit(jax.vmap(error)), platforms=["cuda"])(keys).mlir_module()

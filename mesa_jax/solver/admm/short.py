@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from mesa_jax.estimates.estimate import Info
 from mesa_jax.linalg.arranging import paired
-from mesa_jax.linalg.hermitian import hermitian_product
+from mesa_jax.linalg.hermitian import gram, hermitian_product
 from mesa_jax.linalg.lanes import (
     adjoint,
     afresh,
@@ -31,6 +31,7 @@ from mesa_jax.linalg.lanes import (
 )
 from mesa_jax.linalg.projection import track_projection
 from mesa_jax.linalg.scan import find_peaks, highest, scan
+from mesa_jax.linalg.target import for_cpu
 from mesa_jax.linalg.toeplitz import average_lags, pick_rows, spread_rows, sum_diagonals
 from mesa_jax.solver.admm.iteration import majorize
 from mesa_jax.solver.admm.updates import (
@@ -96,13 +97,14 @@ def track(problem: GridProblem, options: MesaOptions, rank: int) -> tuple[Source
 
 
 def _admm_step(surrogate: Surrogate, grid: tuple[int, ...], count: Array, iterate: _Iterate) -> _Iterate:
-    """One iteration, from the projection onwards. A negative `count` marks the first, which settles it."""
+    """One iteration, from the projection onwards. A negative `count` marks the first, which ends the settling."""
     weight_trace = surrogate.weight_trace
     penalty = jnp.full_like(weight_trace, _PENALTY)
     # |Lambda|_F / (4 mu), for a multiplier of rank M whose trace the updates hold at M + tr W.
     damping = (len(grid) + weight_trace) / (4 * penalty * len(grid) ** 0.5)
-    steps, damping = jnp.where(count < 0, SETTLING_STEPS, 1), jnp.where(count < 0, _SETTLING_DAMPING, damping)
-    factor = lax.fori_loop(0, steps, lambda _, f: track_projection(iterate.unprojected, f, damping), iterate.factor)
+    factor = stored(
+        track_projection(iterate.unprojected, iterate.factor, jnp.where(count < 0, _SETTLING_DAMPING, damping))
+    )
     projected = hermitian_product(factor, adjoint(factor))
     # Lambda / mu has been taken from the matrix that was projected, which therefore stands for both.
     multiplier = update_multiplier(jnp.zeros_like(projected), projected, iterate.unprojected, penalty)
@@ -119,25 +121,33 @@ def _on_nominal_grid(problem: GridProblem) -> tuple[Array, Array]:
 
 
 def _first_iterate(covariance: Array, data: Array, problem: GridProblem, rank: int) -> _Iterate:
-    """The paper's first Q with its Toeplitz block filled from the coarray, and chirps to begin tracking it from.
+    """The paper's first Q with its Toeplitz block filled from the coarray, and its factor, tracked from chirps.
 
     A chirp has energy at every frequency, so no source is missed. Columns beyond the source count stay zero.
     """
     z = spread_rows(data, problem.grid, max(problem.grid) + 1)
-    stacked = stack_primal(Primal(jnp.zeros_like(data), z, average_lags(covariance, problem.grid)))
+    # With constant zeros, XLA would work out the arrangement while compiling, for the whole batch.
+    stacked = stack_primal(Primal(0 * data, z, average_lags(covariance, problem.grid)))
     rows, columns = np.arange(stacked.shape[0])[:, None], np.arange(rank)[None]
     golden = (5**0.5 - 1) / 2
     chirps = (np.exp(2j * np.pi * (golden * rows**2 / 2 + rows * columns / rank)) / rank**0.5).astype(np.complex64)
     used = widen(columns, stacked, 2) < problem.num_sources[None, None]
-    return _Iterate(where(used, widen(chirps, stacked, 2), jnp.zeros_like(stacked[:, :rank])), stacked, z)
+    factor = where(used, widen(chirps, stacked, 2), jnp.zeros_like(stacked[:, :rank]))
+    damping = jnp.full_like(stacked[0, 0].real, _SETTLING_DAMPING)
+
+    def settle(_: Array, factor: Array) -> Array:
+        return track_projection(stacked, factor, damping)
+
+    return _Iterate(lax.fori_loop(1, SETTLING_STEPS, settle, factor, unroll=not for_cpu()), stacked, z)
 
 
 def _read_sources(problem: GridProblem, factor: Array, noise_power: Array, scale: Array) -> Sources:
     """The peaks of the MUSIC spectrum of `T = factor factor^H`, with powers from its periodogram."""
     size, rank = factor.shape[:2]
-    gram = hermitian_product(adjoint(factor), factor)
-    dual_basis = matmul(factor, invert(gram + _RIDGE * size * identity(gram))[0])
-    spectra = scan(sum_diagonals(hermitian_product(stored(paired(dual_basis, factor)), adjoint(factor)[:, :, None])))
+    overlaps = gram(factor, factor)
+    dual_basis = matmul(factor, invert(overlaps + _RIDGE * size * identity(overlaps))[0])
+    both = hermitian_product(stored(paired(dual_basis, factor)), adjoint(factor)[:, :, None])
+    spectra = scan(sum_diagonals(stored(both)))
     is_peak, places, heights = find_peaks(spectra[:, 0])
     places = nearest_alias(problem, places.astype(scale.dtype) / problem.step)
     chosen = highest(heights / size + is_peak + 2 * is_allowed(problem, places, problem.beamwidth / 2), rank + 1)

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from mesa_jax.likelihood.prior import power_deviations
 from mesa_jax.linalg.arranging import blocks, flattened, joined
-from mesa_jax.linalg.hermitian import folded_product, hermitian_product
+from mesa_jax.linalg.hermitian import folded_product, gram, hermitian_product
 from mesa_jax.linalg.lanes import (
     adjoint,
     diagonal,
@@ -109,11 +109,7 @@ def slopes(problem: GridProblem, sources: Sources) -> tuple[Array, Array, Array]
 
 def _inner(left: Array, right: Array) -> Array:
     """`Re(left_k^H right_k)` for each column k."""
-    return total(_real_product(left, right))
-
-
-def _real_product(left: Array, right: Array) -> Array:
-    return left.real * right.real + left.imag * right.imag
+    return total((left * right.conj()).real)
 
 
 def _whitened_derivatives(problem: GridProblem, model: GridWhitening) -> Array:
@@ -139,9 +135,10 @@ def _source_curvature(vectors: Array, weighted: Array, size: Array, own: Array) 
     An entry is a sum of four `Re(g conj(u))`, from the vectors' products with each other, plain and through U.
     With both folded, that is the mean of `g u` here and at the mirrored entry.
     """
-    kinds, left = vectors.shape[1:3], adjoint(lax.collapse(vectors, 1, 3))
+    kinds, left = vectors.shape[1:3], lax.collapse(vectors, 1, 3)
     g, u = (
-        folded_product(left, lax.collapse(right, 1, 3)).reshape(*kinds, *size.shape) for right in (vectors, weighted)
+        gram(left, lax.collapse(right, 1, 3), folded_product).reshape(*kinds, *size.shape)
+        for right in (vectors, weighted)
     )
     terms = g * u[1:, :, 1:] + g[1:, :, 1:] * u + g[:, :, 1:] * u[1:] + g[1:] * u[:, :, 1:]
     is_own = np.multiply.outer([1, 0], np.eye(kinds[1])[:, None].repeat(2, 1)) > 0

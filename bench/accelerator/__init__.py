@@ -1,0 +1,1 @@
+"""What `bench.gpu` needs to time a GPU's program on paper."""
