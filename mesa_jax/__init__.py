@@ -5,6 +5,7 @@ from mesa_jax.analysis.analyse import analyse
 from mesa_jax.analysis.result import Analysis
 from mesa_jax.arrays.geometries import circular, coprime, mra, nested, rectangular, ula
 from mesa_jax.arrays.linear import LinearArray
+from mesa_jax.arrays.measured import MeasuredArray
 from mesa_jax.arrays.sensors import SensorArray
 from mesa_jax.baselines.esprit import esprit
 from mesa_jax.baselines.melt import melt
@@ -36,6 +37,7 @@ from mesa_jax.montecarlo.results.reading import StudyResults, load_results
 from mesa_jax.montecarlo.running.run import run_study
 from mesa_jax.recordings.calibration_file import load_calibration, save_calibration
 from mesa_jax.recordings.load import Recording, load_recording
+from mesa_jax.recordings.response_file import load_response
 from mesa_jax.simulation.bounds import crb
 from mesa_jax.simulation.robust import robust_covariance
 from mesa_jax.simulation.scene import Scene
@@ -54,6 +56,7 @@ __all__ = [
     "Estimate",
     "GoodnessOfFit",
     "LinearArray",
+    "MeasuredArray",
     "MesaOptions",
     "Method",
     "Model",
@@ -80,6 +83,7 @@ __all__ = [
     "goodness_of_fit",
     "load_calibration",
     "load_recording",
+    "load_response",
     "load_results",
     "load_study",
     "map_trials",

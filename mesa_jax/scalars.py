@@ -3,6 +3,8 @@
 import operator
 from typing import Any
 
+import numpy as np
+
 from mesa_jax.pytree import known
 
 
@@ -27,3 +29,10 @@ def check_positive(name: str, value: Any, *, or_zero: bool = False) -> None:
     real = number.ndim == 0 and number.dtype.kind in "iuf"
     if not (real and 0 <= number < float("inf") and (or_zero or number > 0)):
         raise ValueError(f"{name} must be a {'non-negative' if or_zero else 'positive'} number; got {value!r}.")
+
+
+def checked_flag(name: str, value: Any) -> bool:
+    """True or False, and nothing that only counts as one."""
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} says whether to estimate it: pass True or False; got {value!r}.")
+    return bool(value)

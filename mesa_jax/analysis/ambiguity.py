@@ -7,7 +7,7 @@ import numpy as np
 from mesa_jax.analysis.fields import Fields
 from mesa_jax.analysis.findings import band_evidence
 from mesa_jax.arrays.linear import LinearArray, grid_step
-from mesa_jax.arrays.sensors import SensorArray
+from mesa_jax.arrays.sensors import AnyArray
 from mesa_jax.arrays.sphere import directions_of, towards
 from mesa_jax.arrays.twins import Beams
 
@@ -37,7 +37,7 @@ class Pair(NamedTuple):
         return bool(np.linalg.norm(np.subtract(*towards(np.array(self)))) >= _LONGEST_CHORD)
 
 
-def alike_directions(array: SensorArray, sector_deg: Sector) -> Pair | None:
+def alike_directions(array: AnyArray, sector_deg: Sector) -> Pair | None:
     """An example, if the array is so sparse, or so nearly flat or straight, that distinct directions look alike."""
     beams = Beams(array, sector_deg)
     probes = beams.spread(_PROBES * 30)
@@ -51,7 +51,7 @@ def alike_directions(array: SensorArray, sector_deg: Sector) -> Pair | None:
     return _pair(probes[best], twins[best])
 
 
-def rivals(frame: Fields, array: SensorArray, sector_deg: Sector) -> dict[int, Pair]:
+def rivals(frame: Fields, array: AnyArray, sector_deg: Sector) -> dict[int, Pair]:
     """The sources of one frame, counted from 0, that would fit as well in a distinct direction."""
     errors, flat = frame["standard_errors"] or {}, np.zeros_like(frame["angles_deg"])
     angles = np.stack([frame["angles_deg"], frame["elevations_deg"] if array.elevation else flat], axis=1)

@@ -26,7 +26,7 @@ from mesa_jax.recordings.calibration_file import load_calibration
 from mesa_jax.recordings.formats.choice import listed_paths
 from mesa_jax.recordings.formats.memory import is_in_memory
 from mesa_jax.recordings.load import Recording
-from mesa_jax.scalars import whole_number
+from mesa_jax.scalars import checked_flag, whole_number
 from mesa_jax.solver.options import MesaOptions
 
 _PRECISIONS = {"double": np.complex128, "single": np.complex64}
@@ -43,6 +43,8 @@ def analyse(
     spacing: float | str | None = None,
     speed: float | None = None,
     elevation: bool = False,
+    distance: bool = False,
+    response: str | os.PathLike[str] | None = None,
     bearings: bool = False,
     calibration: Calibration | str | os.PathLike[str] | None = None,
     model: Model | str | None = None,
@@ -73,6 +75,8 @@ def analyse(
         spacing: The step of a grid that is given as text: 0.5 by default, or such as "40mm".
         speed: In metres a second. With it, lengths with no unit are metres, those of an array object too.
         elevation: Whether to estimate elevations too.
+        distance: Whether to estimate distances too, in the unit of the array's lengths.
+        response: In place of `array`: a file of measured responses, as for `load_response`.
         bearings: Show compass bearings in the table, the dict and the plot.
         calibration: Of all the channels, or its file.
         model: "auto", "ideal" or a `Model`. The default is "auto" if the snapshot count is known.
@@ -102,7 +106,8 @@ def analyse(
         with _noting_warnings(heard):
             stack.enter_context(cache.in_use())
             doing("reading")
-            geometry = described(array, positions, spacing, speed, elevation, source, how.get("variable"))
+            geometry = described(array, positions, spacing, speed, elevation, source, how.get("variable"), response)
+            geometry = geometry._replace(distance=geometry.distance or checked_flag("`distance`", distance))
             if calibration is not None and not isinstance(calibration, Calibration):
                 calibration = load_calibration(calibration)
             read = reading.read(source, geometry, in_bands=reading.holds_in_bands(calibration), **how)

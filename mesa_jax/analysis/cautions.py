@@ -4,11 +4,13 @@ import numpy as np
 
 from mesa_jax.analysis import ambiguity
 from mesa_jax.analysis.fields import Fields, one_frame, own_counts
-from mesa_jax.analysis.findings import bearings_deg, sensor_errors
+from mesa_jax.analysis.findings import bearings_deg, on_table_edge, sensor_errors
 from mesa_jax.analysis.job import Job
+from mesa_jax.analysis.nearness import seems_near
 from mesa_jax.analysis.remarks import fits_poorly, listed
 from mesa_jax.arrays.linear import LinearArray
-from mesa_jax.arrays.sensors import SensorArray
+from mesa_jax.arrays.measured import MeasuredArray
+from mesa_jax.arrays.sensors import AnyArray
 from mesa_jax.estimates.estimate import Status
 from mesa_jax.estimates.model import IDEAL
 
@@ -21,6 +23,8 @@ _POOR_FIT = "The model does not explain the data, so angles may be off by more t
 _DOUBTFUL = "Doubtful: the data are explained as well without {}."
 _AT_LIMIT = "The count is {}, the largest tried. `max_sources` raises that."
 _ON_EDGE = "`sector_deg` holds {} on its edge, so the true angle may lie outside it."
+_ON_TABLE_EDGE = "The table ends at {}, so the true direction may lie outside what was measured."
+_NEAR = "The strongest source's wave is curved, as if it were near, which bends the answer. Give `distance`."
 _CURE = "If you know where the sources are not, give `sector_deg`."
 # Looking for a source's twin scans every direction, so of a stack only about this many frames are examined.
 _FRAMES_EXAMINED = 8
@@ -38,9 +42,10 @@ def of_array(job: Job, bearings: bool) -> list[str]:
         return []
     first, second = (_named(direction, array, bearings) for direction in pair)
     shape = "in a plane" if array.elevation else "on a line"
+    cause = "" if isinstance(array, MeasuredArray) else f": the sensors are too far apart, or too nearly {shape}"
     return [
         f"Distinct directions look alike to this array, such as {first} and {second}, so one may be reported for the "
-        f"other: the sensors are too far apart, or too nearly {shape}. {_CURE}"
+        f"other{cause}. {_CURE}"
     ]
 
 
@@ -50,7 +55,9 @@ def of_fit(fit: Fields, job: Job, is_grid: bool, is_explained: bool = False) -> 
     found = [(np.asarray(fit["status"] == status), advice) for status, advice in _ADVICE.items()]
     cautions = [_UNCALIBRATED] * is_wild + _of_sources(fit["doubtful"], _DOUBTFUL)
     cautions += [_where(poor) + _POOR_FIT] * bool(poor.any())
-    if cautions and not is_explained:
+    if not is_explained and seems_near(fit, job):
+        cautions.insert(0, _NEAR)
+    elif cautions and not is_explained:
         cautions[0] += " " + _next_step(fit, job, is_wild, bool(poor.any()))
     elif _is_at_limit(fit, job):
         cautions += [_AT_LIMIT.format(fit["source_count"]["max_sources"])]
@@ -59,7 +66,9 @@ def of_fit(fit: Fields, job: Job, is_grid: bool, is_explained: bool = False) -> 
         found += [(at_endfire, "A source is at endfire. Is `spacing` too small?")]
     cautions += _of_ideal(fit) + [_where(affected) + advice for affected, advice in found if affected.any()]
     cautions += _of_sources(fit["on_sector_edge"], _ON_EDGE)
-    if isinstance(job.array, SensorArray):
+    if isinstance(job.array, MeasuredArray):
+        cautions += _of_sources(on_table_edge(fit, job.array), _ON_TABLE_EDGE)
+    if not isinstance(job.array, LinearArray):
         return cautions + _of_twins(fit, job, job.array)
     flips = ambiguity.fit_the_other_end(fit, job.array, job.prior.sector_deg)
     return cautions + _of_sources(flips, f"The other end of the line fits {{}} as well: the sign may be wrong. {_CURE}")
@@ -111,7 +120,7 @@ def _of_sources(affected: np.ndarray | None, text: str) -> list[str]:
     return [_where(np.asarray(affected.any(-1))) + text.format(named)]
 
 
-def _of_twins(fit: Fields, job: Job, array: SensorArray) -> list[str]:
+def _of_twins(fit: Fields, job: Job, array: AnyArray) -> list[str]:
     frames = {"": fit}
     if job.frames:
         heard = np.flatnonzero(own_counts(fit))
@@ -128,7 +137,7 @@ def _of_twins(fit: Fields, job: Job, array: SensorArray) -> list[str]:
     return []
 
 
-def _named(direction: tuple[float, float], array: SensorArray, bearings: bool) -> str:
+def _named(direction: tuple[float, float], array: AnyArray, bearings: bool) -> str:
     azimuth, elevation = direction
     text = f"bearing {bearings_deg(round(azimuth))}" if bearings else f"azimuth {azimuth:z.0f}"
     return text + f" (elevation {elevation:z.0f})" * array.elevation

@@ -10,10 +10,12 @@ import numpy as np
 from mesa_jax.analysis.geometry import Geometry
 from mesa_jax.arrays.geometries import Length, Placement, parse_layout, parse_length, split_unit
 from mesa_jax.arrays.linear import LinearArray, check_sensor_count
+from mesa_jax.arrays.measured import MeasuredArray
 from mesa_jax.arrays.sensors import AnyArray
 from mesa_jax.recordings.formats.choice import stored_positions
 from mesa_jax.recordings.formats.memory import is_in_memory
 from mesa_jax.recordings.load import Recording
+from mesa_jax.recordings.response_file import read_response
 from mesa_jax.scalars import check_positive
 
 _POSITIONS_FORM = (
@@ -30,8 +32,12 @@ def described(
     elevation: bool,
     source: Any = None,
     variable: str | None = None,
+    response: Any = None,
 ) -> Geometry:
     """A bare number is in wavelengths, unless `speed` is given, which has no use but to convert metres."""
+    if response is not None or isinstance(array, MeasuredArray):
+        others = {"positions": positions, "spacing": spacing, "speed": speed} | ({"array": array} if response else {})
+        return _of_table(response or array, elevation, [name for name, value in others.items() if value is not None])
     if speed is not None:
         check_positive("`speed`", speed)
     if array is not None and positions is not None:
@@ -58,7 +64,16 @@ def described(
     return Geometry(layout, Length(size.value, size.in_metres or speed is not None), speed, elevation, origin)
 
 
-def _of_object(array: AnyArray, spacing: Any, speed: float | None, elevation: bool) -> Geometry:
+def _of_table(response: Any, elevation: bool, others: list[str]) -> Geometry:
+    if others:
+        raise ValueError(f"A measured response describes the sensors in full. Leave `{others[0]}` out.")
+    given = jax.device_get(response) if isinstance(response, MeasuredArray) else None
+    table, size = read_response(response) if given is None else given.table, Length(1.0, False)
+    layout, origin = Placement(np.zeros(table.responses.shape[-2]), size), "`response`" if given is None else "`array`"
+    return Geometry(layout, size, None, elevation or (given is not None and given.elevation), origin, given, table)
+
+
+def _of_object(array: Any, spacing: Any, speed: float | None, elevation: bool) -> Geometry:
     if not hasattr(array, "num_sensors"):
         raise ValueError(
             f'`array` must be an array such as mj.ula(4), or text such as "0,1,4"; got {type(array).__name__}. '
@@ -77,9 +92,9 @@ def _of_object(array: AnyArray, spacing: Any, speed: float | None, elevation: bo
     size = Length(array.spacing if isinstance(array, LinearArray) else 1.0, speed is not None)
     if isinstance(array, LinearArray):
         layout = Placement(np.array(array.indices))
-    else:  # A kind of array with no positions gives only its size.
-        layout = Placement(np.asarray(getattr(array, "positions", np.zeros(array.num_sensors)), float), size)
-    return Geometry(layout, size, speed, elevation or getattr(array, "elevation", False), "`array`", array)
+    else:
+        layout = Placement(np.asarray(array.positions, float), size)
+    return Geometry(layout, size, speed, elevation or array.elevation, "`array`", array, distance=array.distance)
 
 
 def _layout_at(positions: Any) -> Placement:

@@ -21,7 +21,7 @@ Fields = dict[str, Any]
 # Their last axis is the sources.
 _OF_SOURCES = (
     *("frequencies", "angles_deg", "elevations_deg", "bearings_deg", "powers", "band_powers", "correlation"),
-    *("standard_errors", "doubtful", "on_sector_edge", "emitters"),
+    *("standard_errors", "doubtful", "on_sector_edge", "emitters", "distances"),
 )
 _OF_BANDS = ("band_noise_powers", "diffuse_power")
 

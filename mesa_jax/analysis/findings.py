@@ -80,8 +80,9 @@ def is_misfit(fit: Fields) -> np.ndarray:
 
 
 def has_moved_sources(fit: Fields, array: AnyArray) -> bool:
-    """Whether the fit has an imperfection that can move a source: a pair, or errors of the sensors."""
-    return bool(correlated_groups(fit)) or any(size > _LEAST_ERROR for size in sensor_errors(fit, array.gains))
+    """Whether the fit has an imperfection that can move a source: a pair, coupling, or errors of the sensors."""
+    sizes = *sensor_errors(fit, array.gains), 10 ** (coupling_db(fit, array.coupling) / 20)
+    return bool(correlated_groups(fit)) or any(size > _LEAST_ERROR for size in sizes)
 
 
 def in_order(frame: Fields) -> list[int]:
@@ -148,6 +149,22 @@ def on_sector_edge(angles_deg: np.ndarray, sector_deg: tuple[float, float] | Non
     if sector_deg is None or (sector_deg[1] - sector_deg[0]) % 360 == 0:
         return np.zeros(angles_deg.shape, bool)
     return np.any(np.abs((angles_deg[..., None] - sector_deg + 180) % 360 - 180) < _ON_EDGE, axis=-1)
+
+
+def on_table_edge(fit: Fields, array: Any) -> np.ndarray:
+    """Which sources are held at the last azimuth or elevation that a `MeasuredArray` has."""
+    held = on_sector_edge(fit["angles_deg"], array.sector_deg)
+    if array.spline.limits is None:
+        return held
+    return held | np.isclose(np.sin(np.radians(fit["elevations_deg"]))[..., None], array.spline.limits[:, 0]).any(-1)
+
+
+def coupling_db(fit: Fields, own: Any) -> float:
+    """The strongest coupling that was found on top of the array's own; minus infinity for none."""
+    if fit["coupling"] is None:
+        return -np.inf
+    found = fit["coupling"] if own is None else np.linalg.inv(np.asarray(own)) @ fit["coupling"]
+    return float(20 * np.log10(np.nan_to_num(_typical(np.abs(np.triu(found, 1)).max((-2, -1)), 0)) + 1e-30))
 
 
 def bearings_deg(angles_deg: Any) -> np.ndarray:

@@ -6,10 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mesa_jax.arrays.coupling import coupling_among
 from mesa_jax.arrays.geometries import Length, Placement
 from mesa_jax.arrays.linear import LinearArray
-from mesa_jax.arrays.sensors import AnyArray, SensorArray, band_axis
+from mesa_jax.arrays.measured import MeasuredArray
+from mesa_jax.arrays.sensors import AnyArray, band_axis
 from mesa_jax.arrays.space import in_space
+from mesa_jax.arrays.table import Table
 from mesa_jax.recordings.load import Recording
 
 # In air at 20 degrees Celsius, and in a vacuum.
@@ -24,6 +27,7 @@ class Geometry(NamedTuple):
     """The described sensors, at `layout.pattern` times `size`.
 
     `origin` says in a message where they were described. `given` is the caller's own array, if they came as one.
+    With a `table` of responses, the layout says only how many they are.
     """
 
     layout: Placement
@@ -32,32 +36,43 @@ class Geometry(NamedTuple):
     elevation: bool
     origin: str
     given: AnyArray | None = None
+    table: Table | None = None
+    distance: bool = False
 
-    def array(self, wavelengths: Any, sensors: Sequence[int] | None = None) -> AnyArray:
-        """These sensors, or all. The wavelengths are in the unit of `size`."""
+    def array(self, wavelengths: Any, sensors: Sequence[int] | None = None, frequencies_hz: Any = None) -> AnyArray:
+        """These sensors, or all, before any `distance`. The wavelengths are in the unit of `size`."""
         every, given = list(range(self.layout.num_sensors)), self.given
         kept = every if sensors is None else list(sensors)
-        is_unchanged = (
-            kept == every and not self.size.in_metres and self.elevation == getattr(given, "elevation", False)
-        )
-        if given is not None and is_unchanged and not isinstance(given, LinearArray):  # A line warns as it is built.
-            return given
-        if not isinstance(given, LinearArray | SensorArray | None):
-            raise ValueError(
-                f"A {type(given).__name__} is used whole and as it is. Give one of the live channels alone."
-            )
-        array = Placement(self.layout.pattern[kept]).build(self.size.value, wavelengths, self.elevation)
+        is_unchanged = kept == every and not self.size.in_metres and self.table is None
+        if (
+            given is not None
+            and is_unchanged
+            and self.elevation == given.elevation
+            and not isinstance(given, LinearArray)
+        ):
+            return given  # A line is built again, since that is when it warns.
+        array: AnyArray
+        if self.table is None:
+            array = Placement(self.layout.pattern[kept]).build(self.size.value, wavelengths, self.elevation)
+        else:
+            table = _table_at(self.table, frequencies_hz)
+            array = MeasuredArray(table.responses[..., kept, :], *table[1:], self.elevation)
         errors = {name: getattr(given, name, None) for name in ("gains", "position_offsets")}
         errors = {name: np.asarray(values)[kept] for name, values in errors.items() if values is not None}
+        errors |= {} if given is None or given.coupling is None else {"coupling": coupling_among(given.coupling, kept)}
         return array.with_errors(**errors) if errors else array
 
     @property
     def has_own_bands(self) -> bool:
-        """Whether the caller's array says what each band's wavelength is."""
+        """Whether the caller's array, or the table, says what the response is in each band."""
+        if self.table is not None:
+            return self.table.responses[..., 0, 0].size > 1
         return self.given is not None and bool(band_axis(self.given))
 
     def wavelengths(self, frequencies_hz: Any) -> tuple[Any, list[str]]:
         """The wavelength of a frequency, or of each of several, in the unit of `size`; and a note on the conversion."""
+        if self.table is not None:
+            return np.ones(np.shape(frequencies_hz)), []
         if not self.size.in_metres:
             return self._own_wavelengths(frequencies_hz)
         if frequencies_hz is None:
@@ -102,6 +117,16 @@ class Geometry(NamedTuple):
         return speed, f" ({medium}; `speed` changes this)"
 
 
+def _table_at(table: Table, frequencies_hz: Any) -> Table:
+    """At the recording's frequencies. Where either does not give them, the table is taken as it is if it fits."""
+    if frequencies_hz is not None and table.frequencies_hz is not None:
+        return table.at(frequencies_hz)
+    if (bands := table.responses[..., 0, 0].size) != np.size(frequencies_hz):
+        fix = "Give the table its frequencies" if table.frequencies_hz is None else "Give `frequency_hz`"
+        raise ValueError(f"The table has {bands} bands, and the recording {np.size(frequencies_hz)}. {fix}.")
+    return table._replace(responses=table.responses.reshape(np.shape(frequencies_hz) + table.responses.shape[-2:]))
+
+
 def warn_of_contradiction(geometry: Geometry, recording: Recording) -> None:
     """Compare the given array with the file's own, wherever its origin is, and in shape alone if no length is known."""
     channels, positions_m, frequency_hz = recording.channels, recording.positions_m, recording.frequency_hz
@@ -124,7 +149,7 @@ def warn_of_contradiction(geometry: Geometry, recording: Recording) -> None:
 
 def warn_of_order(geometry: Geometry, channels: Sequence[int]) -> None:
     """`channels` picks channels and moves none. Out of order, it was probably meant to mend a miswired file."""
-    if list(channels) == sorted(channels):
+    if list(channels) == sorted(channels) or geometry.table is not None:
         return
     pattern = geometry.layout.pattern.copy()
     pattern[list(channels)] = pattern[sorted(channels)]

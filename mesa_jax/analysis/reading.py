@@ -8,7 +8,7 @@ import numpy as np
 
 from mesa_jax.analysis.geometry import Geometry, warn_of_contradiction, warn_of_order
 from mesa_jax.arrays.geometries import Placement
-from mesa_jax.arrays.sensors import AnyArray
+from mesa_jax.arrays.sensors import AnyArray, with_distance
 from mesa_jax.arrays.space import in_space
 from mesa_jax.inference.calibration.result import Calibration
 from mesa_jax.recordings.faults import patterns
@@ -62,11 +62,28 @@ def _load(source: Any, geometry: Geometry, in_bands: bool, how: dict[str, Any]) 
         how["positions_m"] = geometry.size.value * geometry.layout.pattern
         how |= {"speed_m_s": geometry.speed} if geometry.speed else {}
     try:
-        return load_recording(source, geometry.layout, **how)
+        recording = load_recording(source, geometry.layout, **how)
     except ValueError as error:
         # The error stays the same one, so that its traceback still tells a refusal from a fault.
         error.args = (str(error).replace("`array`", geometry.origin),)
         raise
+    return _within_table(recording, geometry) if isinstance(how["band_hz"], str) else recording
+
+
+def _within_table(recording: Recording, geometry: Geometry) -> Recording:
+    """Without the bands that a table did not measure, if any are left."""
+    table, bands = geometry.table, recording.frequencies_hz
+    if (
+        table is None
+        or table.frequencies_hz is None
+        or bands is None
+        or (kept := table.covers(bands)).all()
+        or not kept.any()
+    ):
+        return recording
+    notes = (*recording.notes, f"Left out {np.sum(~kept)} of the {len(kept)} bands, which are outside the table.")
+    covariance = recording.covariance[..., kept, :, :]
+    return dataclasses.replace(recording, covariance=covariance, frequencies_hz=bands[kept], notes=notes)
 
 
 def _given(recording: Recording, geometry: Geometry, how: dict[str, Any]) -> Recording:
@@ -95,14 +112,17 @@ def observe(recording: Recording, geometry: Geometry, calibration: Calibration |
         raise ValueError("Fewer than two channels are alive, so no direction can be found.")
     channels = [recording.channels[place] for place in places]
     sensors = [(recording.sensors or recording.channels)[place] for place in places]
-    bands = recording.frequencies_hz
-    wavelengths, conversion = geometry.wavelengths(recording.frequency_hz if bands is None else bands)
+    hertz = recording.frequency_hz if recording.frequencies_hz is None else recording.frequencies_hz
+    wavelengths, conversion = geometry.wavelengths(hertz)
     notes = [f"Took the array from {geometry.origin}."] * (geometry.origin[0] != "`") + conversion
     if calibration is None:
-        array = geometry.array(wavelengths, sensors)
+        array = geometry.array(wavelengths, sensors, hertz)
+    elif geometry.table is not None:
+        raise ValueError("A measured response is a calibration already. Leave `calibration` out.")
     else:
         array = _calibrated(geometry, wavelengths, sensors, calibration)
         notes += [] if holds_in_bands(calibration) else ["The calibration holds at one frequency only."]
+    array = with_distance(array, wavelengths) if geometry.distance else array
     notes += [f"Left out dead channel {channel}." for channel in recording.dead_channels]
     covariance = recording.covariance[..., places, :][..., places]
     observed = Observed(recording, channels, sensors, covariance, array, wavelengths, geometry).noting(*notes)

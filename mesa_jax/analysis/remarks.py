@@ -21,7 +21,7 @@ _ECHO = 0.7
 # Noise powers within this of each other are as equal as those of real channels get.
 _UNEVEN_DB = 1
 # Errors that would print as zero, and diffuse noise of less than a hundredth, are not worth a line.
-_LEAST_DB, _LEAST_DEGREES, _LEAST_SHARE = 0.005, 0.05, 0.01
+_LEAST_DB, _LEAST_DEGREES, _LEAST_SHARE, _LEAST_COUPLING_DB = 0.005, 0.05, 0.01, -80
 
 
 def heading(job: Job, fit: Fields) -> str:
@@ -85,6 +85,8 @@ def imperfections(fit: Fields, array: AnyArray, channels: Sequence[int]) -> list
     if sizes:
         cure = "Calibration" if array.gains is None else "A new calibration"
         lines += [f"the channels have errors of about {' and '.join(sizes)}. {cure} would remove them."]
+    if (level := findings.coupling_db(fit, array.coupling)) > _LEAST_COUPLING_DB:
+        lines += [f"neighbouring sensors couple by {level:.0f} dB, which was allowed for."]
     if (share := findings.diffuse_share(fit)) > _LEAST_SHARE:
         lines += [f"{share:.0%} of the noise is diffuse: it arrives from all directions, as in a room."]
     return [f"In a typical frame, {line}" if np.ndim(fit["status"]) else line[0].upper() + line[1:] for line in lines]

@@ -57,7 +57,13 @@ def _at_one_frequency(found: Fields, observed: Observed) -> tuple[Fields, Fields
 
 
 def _convention(found: Fields, job: Job, observed: Observed) -> str:
-    return remarks.convention(job.array, observed.is_grid, "bearings_deg" in found, job.prior.sector_deg is not None)
+    text = remarks.convention(job.array, observed.is_grid, "bearings_deg" in found, job.prior.sector_deg is not None)
+    geometry = observed.geometry
+    unit = "metres" if geometry.size.in_metres else "wavelengths" if geometry.given is None else "the array's unit"
+    return (
+        text
+        + f"\nDistances are in {unit} from the sensors' mean position; a far source's is infinite." * geometry.distance
+    )
 
 
 def _plain(value: Any) -> Any:
@@ -105,6 +111,8 @@ def _columns(frame: Fields, angle: str) -> list[tuple[str, Any, str]]:
     if frame["elevations_deg"] is not None:
         columns += [("elevation (deg)", frame["elevations_deg"], "z.3f")]
         columns += [("std. error", errors.get("elevations_deg", unknown), ".2g")]
+    if frame["distances"] is not None:
+        columns += [("distance", frame["distances"], ".4g"), ("std. error", errors.get("distances", unknown), ".2g")]
     if frame["frequencies"] is not None and frame["band_powers"] is None:
         columns += [("frequency", frame["frequencies"], "z.5f")]
     return [*columns, ("power", frame["powers"], ".4g"), ("SNR (dB)", findings.snrs_db(frame), "z.1f")]

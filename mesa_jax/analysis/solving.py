@@ -4,7 +4,6 @@ import warnings
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from mesa_jax.analysis import fields, programs, progress, store
@@ -12,7 +11,7 @@ from mesa_jax.analysis.fields import Fields
 from mesa_jax.analysis.findings import disagrees, has_moved_sources, is_misfit, on_sector_edge
 from mesa_jax.analysis.frames import in_blocks, one_by_one
 from mesa_jax.analysis.job import Job
-from mesa_jax.arrays.manifold import Manifold
+from mesa_jax.arrays.manifold import Manifold, in_bands
 from mesa_jax.arrays.sensors import AnyArray, band_axis
 from mesa_jax.estimates.estimate import Status
 from mesa_jax.estimates.fields import manifold_for
@@ -130,8 +129,7 @@ def _with_filled_bands(covariance: np.ndarray, manifold: Manifold) -> tuple[np.n
         max(_BAND_UNIT << ((bands - 1) // _BAND_UNIT).bit_length(), _USUAL_BANDS * (sensors <= _FEW_SENSORS))
     )
     chosen = np.minimum(numbers, bands - 1)
-    filled = jax.tree.map(lambda leaf: leaf[..., chosen] if leaf.shape[-1] == bands else leaf, manifold)
-    return covariance[..., chosen, :, :], replaced(filled, heard=numbers < bands)
+    return covariance[..., chosen, :, :], replaced(in_bands(manifold, chosen), heard=numbers < bands)
 
 
 def _search_frame(request: programs.Request, room: int, is_shown: bool, *frame: np.ndarray) -> Fields:

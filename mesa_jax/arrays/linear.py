@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +14,16 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from mesa_jax.arrays.coupling import checked_coupling
-from mesa_jax.arrays.manifold import LINE, Manifold, from_places, known_errors, sines_between, steering_from_origin
+from mesa_jax.arrays.manifold import (
+    CIRCLE,
+    LINE,
+    Manifold,
+    directions_towards,
+    from_places,
+    known_errors,
+    sines_between,
+    steering_from_origin,
+)
 from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.pytree import known, numpy_for, pytree, replaced
 
@@ -62,6 +71,10 @@ class LinearArray:
     position_offsets: Array | None
     gains: Array | None
     coupling: Array | None = None
+
+    elevation: ClassVar[bool] = False
+    distance: ClassVar[bool] = False
+    _bands: ClassVar[tuple[int, ...]] = ()
 
     @standard_promotion
     def __init__(
@@ -112,8 +125,18 @@ class LinearArray:
     @standard_promotion
     def steering(self, frequencies: ArrayLike) -> Array:
         """The `(sensors, sources)` matrix `coupling gains exp(2j pi (indices + position_offsets / spacing) f)`."""
-        frequencies = jnp.atleast_1d(as_real(frequencies))
-        return steering_from_origin(self._manifold(frequencies.dtype), frequencies.reshape(-1, 1) / self.spacing)
+        return steering_from_origin(*self._facing(jnp.atleast_1d(as_real(frequencies))))
+
+    def _facing(self, frequencies: Array, distances: Any = None) -> tuple[Manifold, Array]:
+        real, sines = frequencies.dtype, frequencies.reshape(-1, 1) / self.spacing
+        if distances is None:
+            return self._manifold(real), sines
+        along, one = self.spacing * positions_from(0, self, real), np.ones(1, real)
+        axis = np.array([[0], [1]], real)
+        places, fields = (along - along.mean())[:, None, None] * axis[None], known_errors(self, real)
+        fields |= {"banded": False, "spacing": self.spacing * one}
+        manifold = from_places(places, along.mean() * axis, one, components=CIRCLE, diffuse=False, near=True, **fields)
+        return manifold, directions_towards(manifold, jnp.hstack([jnp.sqrt(1 - sines**2), sines]), distances)
 
     def _manifold(self, real: DTypeLike, diffuse: bool = False) -> Manifold:
         step, limit, one = grid_step(self), highest_frequency(self) / self.spacing, np.ones(1, real)

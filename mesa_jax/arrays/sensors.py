@@ -10,12 +10,22 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from mesa_jax.arrays.coupling import checked_coupling
-from mesa_jax.arrays.linear import LinearArray, as_real, per_sensor
+from mesa_jax.arrays.linear import LinearArray, as_real, per_sensor, positions_from
 from mesa_jax.arrays.lines import Line, find_line
-from mesa_jax.arrays.manifold import CIRCLE, SPHERE, Manifold, from_places, known_errors, steering_from_origin
+from mesa_jax.arrays.manifold import (
+    CIRCLE,
+    SPHERE,
+    Manifold,
+    directions_towards,
+    from_places,
+    known_errors,
+    steering_from_origin,
+)
+from mesa_jax.arrays.measured import MeasuredArray
 from mesa_jax.arrays.space import FLAT_WAVELENGTHS, in_space, mirror_normal, unit_vectors
 from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.pytree import fixed, known, numpy_for, pytree, replaced
+from mesa_jax.scalars import checked_flag
 
 MAX_POSITIONS, MAX_BANDS = 512, 4096
 # In wavelengths. The search's grid grows with the aperture, and with its square if elevation is wanted.
@@ -24,7 +34,7 @@ MAX_APERTURE, MAX_APERTURE_WITH_ELEVATION = 2000, 60
 _SAME_BASELINE = 1e-5
 
 
-@pytree("elevation", "line")
+@pytree("elevation", "line", "distance")
 @dataclass(frozen=True, init=False, eq=False)
 class SensorArray:
     """Sensors at any positions. With u the unit vector towards a source, steering is `exp(2j pi position . u / w)`.
@@ -35,6 +45,7 @@ class SensorArray:
         positions: `(M,)` along y, `(M, 2)` or `(M, 3)`, in the unit of `wavelengths`. They may repeat. Differentiable.
         wavelengths: One number, or a vector of them, which makes a covariance `(..., bands, M, M)`. Differentiable.
         elevation: Whether to estimate elevations too. Otherwise they are taken as 0.
+        distance: Whether to estimate each source's distance from the sensors' mean position. Otherwise it is far.
         gains: Complex gains on the signals (not on the noise), one a sensor. Differentiable.
         coupling: A `([bands,] M, M)` matrix that mixes the signals after the gains. Differentiable.
 
@@ -49,6 +60,7 @@ class SensorArray:
     gains: Array | None
     line: Line | None
     coupling: Array | None = None
+    distance: bool = False
 
     def __init__(
         self,
@@ -58,21 +70,22 @@ class SensorArray:
         elevation: bool = False,
         gains: Any = None,
         coupling: Any = None,
+        distance: bool = False,
     ) -> None:
-        if not isinstance(elevation, bool | np.bool_):
-            raise ValueError(f"elevation says whether to estimate it: pass True or False; got {elevation!r}.")
+        elevation, distance = checked_flag("elevation", elevation), checked_flag("distance", distance)
         places, lengths = _checked_positions(positions), _checked_wavelengths(wavelengths)
         if elevation and places.ndim == 1:
             raise ValueError(_NO_ELEVATION)
         concrete, waves, line = known(positions), known(wavelengths), None
         if concrete is not None and waves is not None:
             scaled = in_space(concrete.astype(float), np) / waves.min()
-            _check_shape(scaled - scaled.mean(0), bool(elevation))
-            line = None if elevation or waves.ndim else find_line(scaled)
+            _check_shape(scaled - scaled.mean(0), elevation)
+            line = None if elevation or distance or waves.ndim else find_line(scaled)
         self.__dict__.update(
             positions=places,
             wavelengths=lengths,
-            elevation=bool(elevation),
+            elevation=elevation,
+            distance=distance,
             gains=per_sensor("gains", gains, len(places)),
             line=line,
             coupling=checked_coupling(coupling, len(places), lengths.shape),
@@ -87,7 +100,7 @@ class SensorArray:
     def max_sources(self) -> int:
         """The most sources whose unknowns the covariances can hold. Baselines that repeat count once."""
         places, sensors = known(self.positions), self.num_sensors
-        if places is None:
+        if places is None or self.distance:
             numbers = sensors * (sensors - 1)
         else:
             places = in_space(places.astype(float), np)[:, : 2 + self.elevation]
@@ -95,7 +108,7 @@ class SensorArray:
             steps = np.round(baselines / (_SAME_BASELINE * math.e * np.abs(baselines).max()))  # e: no ties to round
             numbers = len(np.unique(steps.astype(int), axis=0)) - 1
         bands = self.wavelengths.size
-        return max(bands * numbers // (bands + 1 + self.elevation), 1)
+        return max(bands * numbers // (bands + 1 + self.elevation + self.distance), 1)
 
     @property
     def half_space(self) -> str | None:
@@ -117,19 +130,37 @@ class SensorArray:
             )
         positions = self.positions if position_offsets is None else self.positions + jnp.asarray(position_offsets)
         return SensorArray(
-            positions, wavelengths=self.wavelengths, elevation=self.elevation, gains=gains, coupling=coupling
+            positions,
+            wavelengths=self.wavelengths,
+            elevation=self.elevation,
+            distance=self.distance,
+            gains=gains,
+            coupling=coupling,
         )
 
     @standard_promotion
-    def steering(self, angles_deg: ArrayLike, elevations_deg: ArrayLike | None = None) -> Array:
-        """The `(sensors, sources)` matrix for these directions, errors included; with bands, one for each."""
-        towards = unit_vectors(jnp.atleast_1d(as_real(angles_deg)), elevations_deg)
-        return steering_from_origin(replaced(self, elevation=True)._manifold(towards.dtype), towards)
+    def steering(
+        self, angles_deg: ArrayLike, elevations_deg: ArrayLike | None = None, distances: ArrayLike | None = None
+    ) -> Array:
+        """The `(sensors, sources)` matrix for these sources, errors included; with bands, one for each."""
+        return steering_from_origin(*self._facing(jnp.atleast_1d(as_real(angles_deg)), elevations_deg, distances))
+
+    @property
+    def _bands(self) -> tuple[int, ...]:
+        return self.wavelengths.shape
+
+    def _facing(self, angles_deg: Array, elevations_deg: Any, distances: Any = None) -> tuple[Manifold, Array]:
+        """A manifold that holds these sources, whatever the array estimates, and their directions on it."""
+        units = unit_vectors(angles_deg, elevations_deg)
+        elevation, distance = self.elevation or elevations_deg is not None, self.distance or distances is not None
+        manifold = replaced(self, elevation=elevation, distance=distance)._manifold(units.dtype)
+        return manifold, directions_towards(manifold, units, distances)
 
     def _manifold(self, real: DTypeLike, diffuse: bool = False) -> Manifold:
         xp, kind = numpy_for((self.positions, self.wavelengths)), SPHERE if self.elevation else CIRCLE
         positions = in_space(xp.asarray(self.positions, real), xp)
-        middle, rates = fixed(positions.mean(0)), 1 / xp.atleast_1d(xp.asarray(self.wavelengths, real))
+        middle = positions.mean(0) if self.distance else fixed(positions.mean(0))
+        rates = 1 / xp.atleast_1d(xp.asarray(self.wavelengths, real))
         centred = positions - middle[None]
         return from_places(
             centred[:, :, None] * rates[None, None],
@@ -137,13 +168,14 @@ class SensorArray:
             rates,
             components=kind,
             diffuse=diffuse,
+            near=self.distance,
             banded=self.wavelengths.ndim > 0,
             normal=mirror_normal(fixed(centred * rates.max()), self.elevation, xp)[:kind, None].astype(real),
             **known_errors(self, real),
         )
 
 
-AnyArray = LinearArray | SensorArray
+AnyArray = LinearArray | SensorArray | MeasuredArray
 
 _NO_ELEVATION = (
     "The sensors lie on a line, which measures one angle only, so it cannot give elevation. "
@@ -153,7 +185,17 @@ _NO_ELEVATION = (
 
 def band_axis(array: AnyArray) -> tuple[int, ...]:
     """The axis that bands add to a covariance: `(bands,)`, or none."""
-    return array.wavelengths.shape if isinstance(array, SensorArray) else ()
+    return array._bands
+
+
+def with_distance(array: AnyArray, wavelength: float = 1.0) -> SensorArray:
+    """The same sensors, estimating distances. A `LinearArray`'s positions get the unit of this wavelength."""
+    if isinstance(array, MeasuredArray):
+        raise ValueError("A measured response holds at the distance at which it was measured, so it can find no other.")
+    if isinstance(array, SensorArray):
+        return replaced(array, distance=True, line=None)
+    places = array.spacing * wavelength * positions_from(0, array, float)
+    return SensorArray(places, wavelengths=wavelength, gains=array.gains, coupling=array.coupling, distance=True)
 
 
 def _as_numbers(name: str, values: Any) -> Array:

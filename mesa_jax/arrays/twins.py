@@ -1,14 +1,14 @@
 """Distinct directions that look alike to an array: grating lobes, near mirror images, and the far end of a line.
 
-The likeness of two directions is `|a^H b|^2 / M^2`, averaged over bands. All of this is NumPy, for known arrays.
+The likeness of two directions is `|a^H b|^2` for unit vectors, averaged over bands. All NumPy, for known arrays.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from mesa_jax.arrays.sensors import SensorArray
-from mesa_jax.arrays.space import in_space, mirror_normal
+from mesa_jax.arrays.manifold import Manifold, far, free_response, in_bands, manifold_of
+from mesa_jax.arrays.sensors import AnyArray
 from mesa_jax.arrays.sphere import mirrored
 
 # With this many grid points a radian for each wavelength of radius, every lobe has one above 0.85 of its peak.
@@ -36,24 +36,23 @@ class Beams:
     """An array's likeness of directions, among those that it may report.
 
     Args:
-        array: The sensors. Their gains are ignored.
+        array: The sensors. Their gains and coupling are ignored, and sources are taken as far.
         sector_deg: As in `Prior`.
         weights: `(bands,)`: what each band counts for. By default they count alike.
     """
 
     def __init__(
-        self, array: SensorArray, sector_deg: tuple[float, float] | None = None, weights: np.ndarray | None = None
+        self, array: AnyArray, sector_deg: tuple[float, float] | None = None, weights: np.ndarray | None = None
     ) -> None:
-        positions = in_space(np.asarray(array.positions, float), np)
-        rates = 1 / np.atleast_1d(np.asarray(array.wavelengths, float))
-        self._places, self._on_sphere, self._sector = positions - positions.mean(0), array.elevation, sector_deg
-        self._normal = mirror_normal(self._places * rates.max(), array.elevation, np)
-        radius = np.linalg.norm(self._places[:, : 2 + array.elevation], axis=1).max() * rates.max()
+        manifold = far(manifold_of(array, np.float64, sector_deg=sector_deg))
+        (sensors, kind, bands), radius = manifold.cycles.shape, 0.5 / float(manifold.beamwidth[0])
+        self._on_sphere, self._sector, self._limits = array.elevation, manifold.sector, manifold.limits
+        self._normal = np.pad(np.asarray(manifold.normal)[:, 0], (0, 3 - kind))
         self._step = 1 / max(_POINTS_A_RADIAN * radius, _LEAST_POINTS_A_RADIAN)
         self._grid = self.spread(round(4 * np.pi / self._step**2 if array.elevation else 2 * np.pi / self._step))
-        affordable = int(np.clip(_MOST_PHASORS // (len(self._grid) * len(positions) + 1), 1, _MOST_BANDS))
-        weights = np.ones(len(rates)) if weights is None else weights
-        self._bands, self._scanned = _sampled(rates, weights, _MOST_BANDS), _sampled(rates, weights, affordable)
+        affordable = int(np.clip(_MOST_PHASORS // (len(self._grid) * sensors + 1), 1, _MOST_BANDS))
+        weights = np.ones(bands) if weights is None else weights
+        self._bands, self._scanned = (_sampled(manifold, weights, count) for count in (_MOST_BANDS, affordable))
 
     def spread(self, count: int) -> np.ndarray:
         """`(..., 3)`: of this many evenly spread directions, those that may be reported."""
@@ -65,8 +64,8 @@ class Beams:
 
     def likeness(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """Of unit vectors `(..., 3)`, which broadcast."""
-        rates, weights = self._bands
-        return np.abs(self._phasors(first - second, rates).mean(-1)) ** 2 @ weights
+        manifold, weights = self._bands
+        return np.abs(np.sum(_waves(manifold, first).conj() * _waves(manifold, second), axis=-1)) ** 2 @ weights
 
     def twins(self, directions: np.ndarray) -> Twins:
         """For `(count, 3)` unit vectors."""
@@ -81,14 +80,11 @@ class Beams:
                 found.directions[owner], found.likeness[owner] = top, height
         return found
 
-    def _phasors(self, vectors: np.ndarray, rates: np.ndarray) -> np.ndarray:
-        """`(..., bands, M)`."""
-        return np.exp(2j * np.pi * (vectors @ self._places.T)[..., None, :] * rates[:, None])
-
     def _in_sector(self, directions: np.ndarray) -> np.ndarray:
-        low, high = self._sector or (0, 360)
-        azimuths = np.rad2deg(np.arctan2(directions[..., 1], directions[..., 0]))
-        return (azimuths - low) % 360 <= ((high - low) % 360 or 360)
+        (middle,), (half,) = np.array([[0], [np.pi]]) if self._sector is None else np.asarray(self._sector)
+        (low,), (high,) = np.array([[-2], [2]]) if self._limits is None else np.asarray(self._limits)
+        x, y, z = np.moveaxis(directions, -1, 0)
+        return (np.abs(np.angle((x + 1j * y) * np.exp(-1j * middle))) <= half) & (low <= z) & (z <= high)
 
     def _is_allowed(self, directions: np.ndarray) -> np.ndarray:
         """Of a direction and its exact mirror image only one counts: the half space is stated, not warned of."""
@@ -99,11 +95,11 @@ class Beams:
         """The highest local maxima on the grid, each with the number of the direction that it resembles."""
         from scipy.spatial import KDTree
 
-        rates, weights = self._scanned
-        own = self._phasors(directions, rates).conj().transpose(1, 2, 0) / len(self._places)
+        manifold, weights = self._scanned
+        own = _waves(manifold, directions).conj().transpose(1, 2, 0)
         parts = np.array_split(self._grid, 1 + len(self._grid) * own[..., 0].size // _PHASORS_AT_ONCE)
         values = np.concatenate(
-            [np.tensordot(weights, np.abs(self._phasors(part, rates).swapaxes(0, 1) @ own) ** 2, 1) for part in parts]
+            [np.tensordot(weights, np.abs(_waves(manifold, part).swapaxes(0, 1) @ own) ** 2, 1) for part in parts]
         )
         points, owners = np.nonzero(values > _WORTH_CLIMBING)
         _, near = KDTree(self._grid).query(self._grid[points], 9, distance_upper_bound=1.6 * self._step)
@@ -135,15 +131,21 @@ class Beams:
         return 1 - self.likeness(directions, between).min(0) > _DIP * (1 - heights) + _ROUNDING
 
 
+def _waves(manifold: Manifold, directions: np.ndarray) -> np.ndarray:
+    """`(..., bands, M)` unit steering vectors."""
+    vectors = free_response(manifold, directions.reshape(-1, 3)[:, : manifold.kind, None]).transpose(1, 2, 0)
+    return _unit(vectors).reshape(*directions.shape[:-1], *vectors.shape[1:])
+
+
 def _unit(vectors: np.ndarray) -> np.ndarray:
     return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
 
 
-def _sampled(rates: np.ndarray, weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+def _sampled(manifold: Manifold, weights: np.ndarray, count: int) -> tuple[Manifold, np.ndarray]:
     """At most this many bands, drawn by weight at uneven steps, which have no lobes of their own; and their weights."""
     weights = weights / weights.sum()
-    if len(rates) <= count:
-        return rates, weights
+    if len(weights) <= count:
+        return manifold, weights
     drawn = np.searchsorted(np.cumsum(weights), (0.5 + np.arange(count) * _GOLDEN) % 1)
-    bands, times = np.unique(np.minimum(drawn, len(rates) - 1), return_counts=True)
-    return rates[bands], times / count
+    bands, times = np.unique(np.minimum(drawn, len(weights) - 1), return_counts=True)
+    return in_bands(manifold, bands), times / count

@@ -12,7 +12,17 @@ import numpy as np
 from jax import Array, lax
 
 from mesa_jax.arrays.grid import span
-from mesa_jax.arrays.manifold import CIRCLE, LINE, SPHERE, Manifold, allowed, differences, manifold_of, steering
+from mesa_jax.arrays.manifold import (
+    CIRCLE,
+    LINE,
+    SPHERE,
+    Manifold,
+    allowed,
+    differences,
+    is_outside,
+    manifold_of,
+    steering,
+)
 from mesa_jax.arrays.sensors import AnyArray
 from mesa_jax.baselines.scanning import estimate_towards
 from mesa_jax.batching.compiling import quick_jit
@@ -45,6 +55,8 @@ class GridMethod(NamedTuple):
 def estimate_on_grid(method: GridMethod, covariance: Any, array: AnyArray, num_sources: Any) -> Estimate:
     """The heaviest peaks of a method's powers, each at its centre of mass, which lies between the cells."""
     matrices, count = checked_covariance(covariance, array), checked_num_sources(num_sources, array)
+    if array.distance:
+        raise ValueError(f"{method.title} estimates no distances. Give it an array without them, or use mesa.")
     with jax.ensure_compile_time_eval():
         cells, neighbours = _grid(method.title, manifold_of(array, matrices.real.dtype))
     return _estimate(matrices, array, cells.astype(matrices.real.dtype)[..., None], neighbours, count, method)
@@ -72,6 +84,8 @@ def _grid(title: str, manifold: Manifold) -> tuple[np.ndarray, np.ndarray]:
         )
     shares = (np.arange(count) + 0.5) / count - 0.5
     turns = np.arange(count) * (5**0.5 - 1) / 2 if manifold.kind == SPHERE else shares  # Fibonacci's spiral
+    if manifold.kind != LINE and manifold.sector is not None:
+        turns = (middle + width * ((turns + 0.5) % 1 - 0.5)) / (2 * np.pi)
     ring = np.stack([np.cos(2 * np.pi * turns), np.sin(2 * np.pi * turns)], axis=1)
     if manifold.kind == LINE:
         cells = (middle + width * shares)[:, None]
@@ -79,7 +93,8 @@ def _grid(title: str, manifold: Manifold) -> tuple[np.ndarray, np.ndarray]:
     else:
         up = 2 * shares[:, None]
         cells = ring if manifold.kind == CIRCLE else np.hstack([np.sqrt(1 - up**2) * ring, up])
-        places = cells = cells[cells @ np.asarray(manifold.normal)[:, 0] >= 0]
+        outside = np.asarray(is_outside(manifold, jnp.asarray(cells[..., None], manifold.beamwidth.dtype)))[:, 0]
+        places = cells = cells[(cells @ np.asarray(manifold.normal)[:, 0] >= 0) & ~outside]
     return cells, KDTree(places).query(places, 3**manifold.angles)[1].astype(np.int32)
 
 

@@ -14,7 +14,6 @@ import numpy as np
 from jax import Array, lax
 
 from mesa_jax.arrays.grid import span
-from mesa_jax.arrays.linear import phasor
 from mesa_jax.arrays.manifold import (
     CIRCLE,
     LINE,
@@ -22,8 +21,8 @@ from mesa_jax.arrays.manifold import (
     Manifold,
     allowed,
     heights,
-    path_lengths,
-    sector_offsets,
+    is_outside,
+    steering,
     turned,
 )
 from mesa_jax.linalg.lanes import abs2
@@ -121,7 +120,8 @@ def _placed(manifold: Manifold, offsets: Array, face: Array) -> Array:
     if manifold.kind == LINE:
         return (span(manifold)[0][None] + offsets)[..., None]
     if manifold.kind == CIRCLE:
-        return jnp.stack([jnp.cos(offsets), jnp.sin(offsets)], axis=1)
+        turns = span(manifold)[0][None] + offsets
+        return jnp.stack([jnp.cos(turns), jnp.sin(turns)], axis=1)
     axes = jnp.asarray(_FACES, offsets.dtype)[face]
     vectors = axes[:1] + jnp.sum(jnp.tan(offsets)[:, :, None] * axes[None, 1:], axis=1)
     return (vectors * lax.rsqrt(jnp.sum(vectors**2, axis=1, keepdims=True)))[..., None]
@@ -130,8 +130,7 @@ def _placed(manifold: Manifold, offsets: Array, face: Array) -> Array:
 def _on_tile(cost: Cost, manifold: Manifold, directions: Array, cell: Array) -> Minima:
     """A tile's points, with an infinite cost at those that a neighbour beats or that are only mirror images."""
     angles, side, costs = manifold.angles, _SIDE[manifold.angles] + 2, cost(directions)
-    if manifold.sector is not None:
-        costs = jnp.where(jnp.abs(sector_offsets(manifold, directions)[:, 0]) > manifold.sector[1], jnp.inf, costs)
+    costs = jnp.where(is_outside(manifold, directions)[:, 0], jnp.inf, costs)
     square = jnp.pad(costs.reshape((side,) * angles), 1, constant_values=jnp.inf)
     shifts = itertools.product(range(3), repeat=angles)
     lowest = jnp.stack([square[tuple(slice(at, at + side) for at in shift)] for shift in shifts]).min(0)
@@ -216,12 +215,13 @@ def _newton_step(slope: Array, curvature: Array, radius: Array) -> Array:
 
 def _repeats(manifold: Manifold, minima: Minima) -> Array:
     """Which minima have the steering vectors of a deeper one: the same direction, or its alias."""
-    vectors = phasor(path_lengths(manifold, minima.directions))
-    tolerance = _SAME_PHASES * jnp.minimum(2 * jnp.abs(manifold.cycles).max(), 1)
+    vectors = steering(manifold, minima.directions)
+    vectors *= lax.rsqrt(abs2(vectors).mean(0, keepdims=True))
+    tolerance = _SAME_PHASES * (jnp.minimum(2 * jnp.abs(manifold.cycles).max(), 1) if manifold.table is None else 1)
 
     def same_as(vector: Array) -> Array:
-        ratios = vectors * vector[:, None].conj()
-        return abs2(ratios - ratios.mean(0, keepdims=True)).mean(0).max(1) < tolerance**2
+        shares = (vectors * vector[:, None].conj()).mean(0, keepdims=True)
+        return abs2(vectors - shares * vector[:, None]).mean(0).max(1) < tolerance**2
 
     rank = jnp.argsort(jnp.argsort(minima.costs))
     return (lax.map(same_as, vectors.swapaxes(0, 1)) & (rank[None] < rank[:, None])).any(1)

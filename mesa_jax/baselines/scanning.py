@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from mesa_jax.arrays.manifold import Manifold, manifold_of, steering
+from mesa_jax.arrays.manifold import Manifold, far, manifold_of, steering
+from mesa_jax.arrays.near import NEAREST, with_nearness
 from mesa_jax.arrays.sensors import AnyArray
 from mesa_jax.baselines.common import check_fewer_sources_than_sensors, matched_powers
 from mesa_jax.baselines.peaks import deepest_minima
@@ -35,6 +36,8 @@ from mesa_jax.scalars import whole_number
 _ROUNDINGS = 16
 # Added to MUSIC's q, so that a chance null in one band cannot outweigh the others. With one band it moves no peak.
 _DEEPEST_NULL = 1e-3
+# Distances are tried at so many a beamwidth, and the best is then improved by steps that halve so many times.
+_DEPTHS_A_BEAMWIDTH, _HALVINGS = 4, 22
 
 
 class _Method(NamedTuple):
@@ -113,14 +116,34 @@ def _estimate(covariance: Array, array: AnyArray, count: int, method: _Method) -
         bands = screen_bands(matrix)
         values, vectors = jax.vmap(eigh, in_axes=2)(bands.covariance)
         weights = jax.vmap(lambda band: method.weights(jnp.maximum(band, 0), count))(values)
-        found = deepest_minima(partial(_cost, method, manifold, vectors, weights), manifold, count)
+        cost, focused = partial(_cost, method, manifold, vectors, weights), partial(_focused, manifold)
+        found = deepest_minima(lambda units: cost(focused(cost, units)), far(manifold), count)
         # MUSIC gives a source's eigenvector no weight; the other two need no rank.
         lacking = (method is _MUSIC) & (weights[:, -min(count, array.num_sensors)] > 0).all()
         status = jnp.where(found.converged, Status.CONVERGED, Status.MAX_ITERATIONS)
         status = jnp.where(found.ambiguous | lacking, Status.DEGENERATE, status)
-        return estimate_towards(found.directions, status, bands, manifold)
+        return estimate_towards(focused(cost, found.directions), status, bands, manifold)
 
     return over_trials(one, trial_axes(covariance, array), covariance)
+
+
+def _focused(manifold: Manifold, cost: Callable[[Array], Array], units: Array) -> Array:
+    """Each direction at the distance where the cost is least, if the array has distances. That is held fixed."""
+    if manifold.extent is None:
+        return units
+    depths = jnp.ceil(_DEPTHS_A_BEAMWIDTH * NEAREST / manifold.beamwidth[0]).astype(jnp.int32) + 2
+    fixed, step = lax.stop_gradient(units), NEAREST / depths.astype(units.dtype)
+
+    def try_next(number: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+        later = (number - depths - 1).astype(step.dtype)
+        nudged = best[0] + step * (1 - later % 2 * 2) * 0.5 ** (later // 2 + 1)
+        nearness = jnp.clip(jnp.where(later < 0, NEAREST + (later + 1) * step, nudged), 0, NEAREST)
+        costs = cost(with_nearness(fixed, nearness[:, None]))
+        return jnp.where(costs < best[1], nearness, best[0]), jnp.minimum(costs, best[1])
+
+    zeros = 0 * cost(with_nearness(fixed, 0 * fixed[:, 0]))
+    nearness = lax.fori_loop(0, depths + 1 + 2 * _HALVINGS, try_next, (zeros, zeros + jnp.inf))[0]
+    return with_nearness(units, nearness[:, None])
 
 
 def _cost(method: _Method, manifold: Manifold, vectors: Array, weights: Array, directions: Array) -> Array:

@@ -23,11 +23,12 @@ _on_lanes = Primitive("on_lanes")
 _on_lanes.multiple_results = True
 
 
-def lanewise(function: Callable[[Any], Result], trial: Any, like: Result) -> Result:
+def lanewise(function: Callable[..., Result], trial: Any, like: Result, shared: Array | None = None) -> Result:
     """Apply a function of a tree with one trailing lane axis to one trial. The result carries no derivative.
 
     Under any number of `vmap`s, `function` is called once with all the trials as lanes. It must close over no
-    traced value. `like` has the structure, shapes and dtypes of one trial's result.
+    traced value. `like` has the structure, shapes and dtypes of one trial's result. A `shared` array is a second
+    argument that gets no lanes; trials that differ in it are solved one after another.
     """
     leaves, structure = jax.tree.flatten(trial)
     expected, result_structure = jax.tree.flatten(like)
@@ -36,7 +37,9 @@ def lanewise(function: Callable[[Any], Result], trial: Any, like: Result) -> Res
 
     @jax.jit
     def on_leaves(*lanes: Array) -> list[Array]:
-        results, found = jax.tree.flatten(function(jax.tree.unflatten(structure, lanes)))
+        results, found = jax.tree.flatten(
+            function(jax.tree.unflatten(structure, lanes[: len(leaves)]), *lanes[len(leaves) :])
+        )
         assert (found, tuple((leaf.shape[:-1], leaf.dtype) for leaf in results)) == (result_structure, types)
         return results
 
@@ -46,22 +49,28 @@ def lanewise(function: Callable[[Any], Result], trial: Any, like: Result) -> Res
             return on_leaves(*lanes)
 
     lanes = [lax.stop_gradient(jnp.asarray(leaf))[..., None] for leaf in leaves]
-    results = _on_lanes.bind(*varying_with(lanes, lanes), run=run, types=types)
+    whole = [] if shared is None else [lax.stop_gradient(jnp.asarray(shared))]
+    results = _on_lanes.bind(*varying_with(lanes, lanes + whole), run=run, types=types, laned=len(lanes))
     return jax.tree.unflatten(result_structure, [leaf[..., 0] for leaf in results])
 
 
-def _evaluate(*lanes: Array, run: Callable[..., list[Array]], types: Any) -> list[Array]:
+def _evaluate(*lanes: Array, run: Callable[..., list[Array]], types: Any, laned: int) -> list[Array]:
     if not lanes[0].shape[-1]:
         return [jnp.zeros((*shape, 0), dtype) for shape, dtype in types]
     return run(*lanes)
 
 
-def _result_types(*lanes: Any, run: Any, types: Any) -> list[Any]:
-    count = min(lanes, key=lambda leaf: leaf.ndim)
+def _result_types(*lanes: Any, run: Any, types: Any, laned: int) -> list[Any]:
+    count = min(lanes[:laned], key=lambda leaf: leaf.ndim)
     return [count.update(shape=(*shape, count.shape[-1]), dtype=dtype, weak_type=False) for shape, dtype in types]
 
 
 def _merge_into_lanes(leaves: Sequence[Array], axes: Sequence[Any], **parameters: Any) -> tuple[list[Array], list[int]]:
+    laned = parameters["laned"]
+    if any(axis is not None for axis in axes[laned:]):
+        mapped = {at: jnp.moveaxis(leaves[at], axis, 0) for at, axis in enumerate(axes) if axis is not None}
+        results = lax.map(lambda own: _on_lanes.bind(*(dict(enumerate(leaves)) | own).values(), **parameters), mapped)
+        return results, [0] * len(results)
     size = next(leaf.shape[axis] for leaf, axis in zip(leaves, axes, strict=True) if axis is not None)
     count = leaves[0].shape[-2 if axes[0] == leaves[0].ndim - 1 else -1]
 
@@ -69,7 +78,7 @@ def _merge_into_lanes(leaves: Sequence[Array], axes: Sequence[Any], **parameters
         leaf = jnp.broadcast_to(leaf[..., None], (*leaf.shape, size)) if axis is None else jnp.moveaxis(leaf, axis, -1)
         return lax.collapse(leaf, leaf.ndim - 2)
 
-    results = _on_lanes.bind(*map(merge, leaves, axes), **parameters)
+    results = _on_lanes.bind(*map(merge, leaves[:laned], axes), *leaves[laned:], **parameters)
     return [jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], count, size), -1, 0) for leaf in results], [0] * len(results)
 
 

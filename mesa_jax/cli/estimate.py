@@ -30,6 +30,10 @@ def estimate(
     spacing: options.Spacing = None,
     sources: Annotated[int | None, flag("K", "The number of sources. Left out, they are counted.")] = None,
     elevation: Annotated[bool, switch("--elevation", "Estimate elevations too. Otherwise they are 0.")] = False,
+    distance: Annotated[bool, switch("--distance", "Estimate distances too. Otherwise sources are far.")] = False,
+    response: Annotated[
+        Path | None, flag("FILE", "In place of --array: measured responses, as .sofa, .npz, .mat or CSV.")
+    ] = None,
     channels: options.Channels = None,
     model: Annotated[
         str | None, flag("auto|ideal", "auto, the default, allows for echoes, channel errors and uneven noise.")
@@ -90,6 +94,8 @@ def estimate(
             spacing=spacing,
             speed=speed,
             elevation=elevation,
+            distance=distance,
+            response=response,
             bearings=bearings,
             calibration=calibration,
             model=model,

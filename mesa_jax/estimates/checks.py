@@ -14,11 +14,11 @@ from mesa_jax.scalars import whole_number
 
 
 def check_array(array: Any) -> None:
-    """Refuse anything but an array of either kind."""
+    """Refuse anything but an array of any kind."""
     if not isinstance(array, AnyArray):
         raise ValueError(
-            "array must be a LinearArray, such as LinearArray([0, 1, 4]), or a SensorArray, such as circular(5, 0.42); "
-            f"got {type(array).__name__}."
+            "array must be a LinearArray, such as LinearArray([0, 1, 4]), or a SensorArray, such as circular(5, 0.42), "
+            f"or a MeasuredArray; got {type(array).__name__}."
         )
 
 
@@ -28,7 +28,7 @@ def check_grid(method: str, array: Any) -> None:
     if not isinstance(array, LinearArray):
         raise ValueError(
             f"{method} needs a LinearArray, whose sensors are on a grid. "
-            "A SensorArray is taken by mesa, music, bartlett, mvdr, spice and sbl."
+            f"A {type(array).__name__} is taken by mesa, music, bartlett, mvdr, spice and sbl."
         )
     if array.coupling is not None:
         raise ValueError(
@@ -89,8 +89,7 @@ def checked_covariance(covariance: Any, array: AnyArray) -> Array:
         elif values.shape[-1:] == (sensors,):
             fix = "If these are snapshots, put them as (sensors, snapshots) and pass sample_covariance(snapshots)."
         else:
-            place = "index" if isinstance(array, LinearArray) else "position"
-            fix = f"Give the array one {place} for each channel of the data."
+            fix = "Give the array one index, position or row of responses for each channel of the data."
         raise ValueError(
             f"The covariance must have shape (..., {sensors}, {sensors}) for an array of {sensors} sensors; "
             f"got {values.shape}. {fix}"

@@ -79,6 +79,8 @@ class Estimate:
         diffuse_power: The diffuse noise's power at a sensor; `(..., bands)` with bands.
         doubtful: `(..., K)`, with any model: whether the data are explained as well without that source.
         model: The `Model` that was given, which `refine` and the inference functions go on using.
+        distances: `(..., K)`, in the positions' unit, for an array with `distance=True`; infinite for a far source.
+        coupling: `(..., M, M)`: the array's own coupling times what was found.
     """
 
     frequencies: Array
@@ -97,6 +99,8 @@ class Estimate:
     diffuse_power: Array | None = None
     doubtful: Array | None = None
     model: FittedModel | None = None
+    distances: Array | None = None
+    coupling: Array | None = None
 
     def __str__(self) -> str:
         return estimate_table(self, {status.value: status.name for status in Status})

@@ -7,15 +7,29 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mesa_jax.arrays.linear import LinearArray, from_broadside, phasor, wrap
-from mesa_jax.arrays.manifold import SPHERE, Manifold, differences, distances, if_heard, manifold_of, to_degrees
+from mesa_jax.arrays.coupling import neighbour_ranks
+from mesa_jax.arrays.linear import LinearArray, from_broadside, wrap
+from mesa_jax.arrays.manifold import (
+    LINE,
+    SPHERE,
+    Manifold,
+    centre_turns,
+    differences,
+    directions_towards,
+    distances,
+    if_heard,
+    manifold_of,
+    power_scale,
+    to_degrees,
+)
+from mesa_jax.arrays.near import reciprocal
 from mesa_jax.arrays.sensors import AnyArray
 from mesa_jax.arrays.space import unit_vectors
 from mesa_jax.estimates.estimate import Estimate, Info, Status
 from mesa_jax.estimates.frame import MERGED_BEAMWIDTHS, has_vanished, screen
 from mesa_jax.estimates.model import IDEAL, FittedModel, Model, allowing, plain
 from mesa_jax.likelihood.ideal import noise_floor
-from mesa_jax.likelihood.point import Point, fitted_gains, members, noise_ratios, source_covariance
+from mesa_jax.likelihood.point import Point, coupling_of, fitted_gains, members, noise_ratios, source_covariance
 from mesa_jax.likelihood.prior import Prior
 from mesa_jax.pytree import replaced
 
@@ -44,12 +58,16 @@ def manifold_for(array: AnyArray, model: Model, real: Any, prior: Prior | None =
     # On a grid of half wavelengths, diffuse noise is white.
     white = isinstance(array, LinearArray) and (2 * array.spacing).is_integer() and array.position_offsets is None
     sector, bounded = (None, False) if prior is None else (prior.sector_deg, prior.min_separation_deg is not None)
-    return manifold_of(array, real, sector_deg=sector, bounded=bounded, diffuse=model.diffuse_noise and not white)
+    manifold = manifold_of(array, real, sector_deg=sector, bounded=bounded, diffuse=model.diffuse_noise and not white)
+    if not model.coupling or manifold.cycles.shape[2] > 1 or manifold.table is not None:
+        return manifold
+    repeating = model == Model.auto() and manifold.kind != LINE
+    return replaced(manifold, neighbours=neighbour_ranks(manifold.cycles[..., 0], repeating))
 
 
 def parameters_of(estimate: Estimate) -> Estimate:
     """Only the fields that `from_estimate` reads, as arrays, so that an estimate put together by hand will do."""
-    unread = dict.fromkeys(("nll", "status", "info", "correlation", "noise_powers", "gains", "doubtful"))
+    unread = dict.fromkeys(("nll", "status", "info", "correlation", "noise_powers", "gains", "coupling", "doubtful"))
     listed = {name: jnp.asarray(value) for name, value in vars(estimate).items() if isinstance(value, list | tuple)}
     return replaced(estimate, **listed | unread)
 
@@ -77,7 +95,9 @@ def from_estimate(estimate: Estimate, manifold: Manifold, scale: Array) -> tuple
 
     if manifold.spacing is None:
         elevations = estimate.elevations_deg if manifold.kind == SPHERE else None
-        directions = unit_vectors(read(estimate.angles_deg), elevations)[:, : manifold.kind]
+        directions = directions_towards(
+            manifold, unit_vectors(read(estimate.angles_deg), elevations), estimate.distances
+        )
     elif estimate.frequencies is None or manifold.spacing[0] > 0.5:  # only the angle says which alias was fitted
         directions = jnp.sin(jnp.deg2rad(read(estimate.angles_deg)))[:, None]
     else:
@@ -89,7 +109,8 @@ def from_estimate(estimate: Estimate, manifold: Manifold, scale: Array) -> tuple
     noise = (
         read(estimate.noise_power) * shares if estimate.band_noise_powers is None else read(estimate.band_noise_powers)
     )
-    point = Point(directions[..., None], jnp.ones((len(directions), 1), bool), powers / scale[None], noise / scale)
+    powers = powers / power_scale(manifold, scale)[None]
+    point = Point(directions[..., None], jnp.ones((len(directions), 1), bool), powers, noise / scale)
     point = allowing(point, plain(estimate.model), manifold, len(directions))
     if (fitted := estimate.model) is not None:
         point = point._replace(
@@ -97,6 +118,7 @@ def from_estimate(estimate: Estimate, manifold: Manifold, scale: Array) -> tuple
             cross=None if fitted.cross is None else read(fitted.cross) / scale[None, None],
             sensors=None if fitted.sensors is None else read(fitted.sensors),
             widths=None if fitted.widths is None else read(fitted.widths),
+            coefficients=None if fitted.coefficients is None else read(fitted.coefficients),
         )
         if point.diffuse is not None and fitted.diffuse_on is not None:
             diffuse = read(estimate.diffuse_power).reshape(bands) / scale
@@ -142,7 +164,7 @@ def to_estimate(
 ) -> Estimate:
     """An `ascending` point as an estimate in the input's units, and NaN if the input was invalid."""
     scale, banded = bands.scale, manifold.banded
-    powers, noise = point.powers * scale[None], point.noise * scale * _mean_ratio(point)
+    powers, noise = point.powers * power_scale(manifold, scale)[None], point.noise * scale * _mean_ratio(point)
     frequencies, angles, elevations = _angles(point, manifold)
     estimate = Estimate(
         frequencies=frequencies,  # type: ignore[arg-type]
@@ -153,6 +175,7 @@ def to_estimate(
         status=jnp.where(bands.valid, status, Status.INVALID_INPUT).astype(jnp.int32),
         info=Info(),
         elevations_deg=elevations,
+        distances=None if manifold.extent is None else reciprocal(manifold.extent, point.directions[:, -1, 0]),
         band_powers=powers.T if banded else None,
         band_noise_powers=noise if banded else None,
         **({} if model == IDEAL else _imperfections(point, manifold, model, scale, banded)),
@@ -171,6 +194,7 @@ def _imperfections(point: Point, manifold: Manifold, model: Model, scale: Array,
         "sensors": point.sensors,
         "widths": point.widths,
         "diffuse_on": point.diffuse_on,
+        "coefficients": point.coefficients,
     }
     fields: dict[str, Any] = {"model": FittedModel(**vars(model), **kept, cross=cross)}
     if model.correlation:
@@ -179,6 +203,8 @@ def _imperfections(point: Point, manifold: Manifold, model: Model, scale: Array,
         fields["noise_powers"] = ratios[:, 0] * jnp.sum(point.noise * scale)
     if (gains := fitted_gains(point)) is not None:
         fields["gains"] = (gains if manifold.gains is None else gains * manifold.gains)[:, 0]
+    if point.coefficients is not None:
+        fields["coupling"] = coupling_of(point, manifold)[..., 0]  # type: ignore[index]
     if model.diffuse_noise:
         diffuse = jnp.zeros_like(scale) if point.diffuse is None else point.diffuse * scale
         fields["diffuse_power"] = diffuse if banded else diffuse[0]
@@ -187,7 +213,7 @@ def _imperfections(point: Point, manifold: Manifold, model: Model, scale: Array,
 
 def _correlation(point: Point, manifold: Manifold, scale: Array) -> Array:
     """Coefficients with their phases at the user's origin. The fit lets a modulus pass 1 by chance; here it stops."""
-    turns = phasor(jnp.sum(manifold.centre[None] * point.directions, axis=1))
+    turns = centre_turns(manifold, point.directions)
     matrix = jnp.sum(source_covariance(point) * turns.conj()[:, None] * turns[None] * scale[None, None], axis=2)
     amplitudes = jnp.sqrt(jnp.sum(point.powers * scale[None], axis=1))
     matrix = matrix / jnp.outer(amplitudes, amplitudes)

@@ -6,11 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mesa_jax.arrays.coupling import REACH
 from mesa_jax.arrays.manifold import Manifold
-from mesa_jax.likelihood.point import Point
+from mesa_jax.likelihood.point import Point, groups_of
 from mesa_jax.pytree import pytree
 
-_PARTS = ("correlation", "unequal_noise", "sensor_errors", "diffuse_noise")
+_PARTS = ("correlation", "unequal_noise", "sensor_errors", "diffuse_noise", "coupling")
 # Every pair among five echoes. Each slot adds two unknowns to every step, in use or not.
 _MOST_PAIRS = 10
 
@@ -25,6 +26,7 @@ class Model:
         unequal_noise: Each sensor may have a noise power of its own.
         sensor_errors: Each sensor may have an unknown gain and phase, on top of the array's own gains.
         diffuse_noise: Noise may also arrive from all directions, as in a room.
+        coupling: Near sensors may couple, by an amount that depends on their distance. With bands they never do.
 
     Example:
         >>> Model.auto().sensor_errors
@@ -35,6 +37,7 @@ class Model:
     unequal_noise: bool = False
     sensor_errors: bool = False
     diffuse_noise: bool = False
+    coupling: bool = False
 
     def __post_init__(self) -> None:
         for name in _PARTS:
@@ -44,8 +47,8 @@ class Model:
 
     @classmethod
     def auto(cls) -> "Model":
-        """Allow all four."""
-        return cls(correlation=True, unequal_noise=True, sensor_errors=True, diffuse_noise=True)
+        """Allow all five: coupling only where the shortest distances repeat, as on grids and circles."""
+        return cls(correlation=True, unequal_noise=True, sensor_errors=True, diffuse_noise=True, coupling=True)
 
 
 IDEAL = Model()
@@ -64,6 +67,7 @@ class FittedModel(Model):
     sensors: Array | None
     widths: Array | None
     diffuse_on: Array | None
+    coefficients: Array | None = None
 
 
 def plain(model: Model | None) -> Model:
@@ -80,5 +84,7 @@ def allowing(point: Point, model: Model, manifold: Manifold, num_sources: int) -
     if model.correlation and bands == 1 and (slots := min(num_sources * (num_sources - 1) // 2, _MOST_PAIRS)):
         point = point._replace(pairs=jnp.full((2, slots, 1), -1, jnp.int32), cross=jnp.zeros((2, slots, bands), real))
     if groups := 2 * model.sensor_errors + model.unequal_noise:
-        point = point._replace(sensors=jnp.zeros((groups, sensors, 1), real), widths=jnp.zeros((groups, 1), real))
-    return point
+        point = point._replace(sensors=jnp.zeros((groups, sensors, 1), real))
+    if manifold.neighbours is not None:
+        point = point._replace(coefficients=jnp.zeros((2, REACH, 1), real))
+    return point._replace(widths=jnp.zeros((len(groups_of(point)), 1), real)) if groups_of(point) else point

@@ -11,6 +11,7 @@ import numpy as np
 _COLUMNS = {
     "angles_deg": ("angle (deg)", "z.3f"),
     "elevations_deg": ("elevation (deg)", "z.3f"),
+    "distances": ("distance", ".4g"),
     "frequencies": ("frequency", "z.5f"),
     "powers": ("power", ".4g"),
 }

@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from mesa_jax.arrays.manifold import heights, num_heard, tangents
+from mesa_jax.arrays.manifold import heights, num_heard, power_scale, tangents
+from mesa_jax.arrays.near import is_near, reciprocal, units_of, with_nearness
 from mesa_jax.arrays.sensors import AnyArray
 from mesa_jax.batching.compiling import quick_jit
 from mesa_jax.estimates.estimate import Estimate
@@ -27,7 +28,7 @@ from mesa_jax.likelihood.derivatives import (
     whiten_model,
 )
 from mesa_jax.likelihood.information import Basis, orthonormal
-from mesa_jax.likelihood.point import PHASE, for_each_sensor, groups_of, laid_out, layout_of
+from mesa_jax.likelihood.point import PHASE, for_each_sensor, groups_of, laid_out, layout_of, owners_of
 from mesa_jax.linalg import arrow
 from mesa_jax.linalg.lanes import identity, matmul, total
 from mesa_jax.linalg.promotion import standard_promotion
@@ -56,6 +57,7 @@ class StandardErrors(Triple):
     angles_deg: Array
     powers: Array
     elevations_deg: Array | None = None
+    distances: Array | None = None
 
 
 @standard_promotion
@@ -71,7 +73,8 @@ def standard_errors(estimate: Estimate, covariance: ArrayLike, array: AnyArray, 
 
     Returns:
         The errors; a 95% interval is 1.96 of them to each side. They are infinite for a source that vanished or
-        merged and for an angle at endfire, and NaN for an invalid trial.
+        merged and for an angle at endfire, and NaN for an invalid trial. A distance's is that of its inverse times its
+        square, and infinite if the inverse's interval reaches zero.
 
     Example:
         >>> import mesa_jax as mj
@@ -95,13 +98,18 @@ def errors_of(fitted: Fitted, model: Model) -> StandardErrors:
     manifold, lifted = fitted.problem.manifold, _clear_of_mirror(fitted)
     variances = _variances(lifted, fitted if model != IDEAL or manifold.banded else None)
     *angles, powers = jnp.split(jnp.where(fitted.valid, jnp.sqrt(variances), jnp.nan), manifold.angles + 1)
-    powers = powers * fitted.scale.sum()
+    powers = powers * power_scale(manifold, fitted.scale).sum()
     if manifold.spacing is not None:
         cosines = jnp.sqrt(jnp.maximum(1 - fitted.point.directions[:, 0, 0] ** 2, 0))
         degrees = jnp.where(cosines == 0, jnp.inf, jnp.rad2deg(angles[0] / cosines))
         return StandardErrors(manifold.spacing * angles[0], degrees, powers)
+    distances = None
+    if manifold.extent is not None:
+        nearness, error = fitted.point.directions[:, -1, 0], angles.pop()
+        unbounded = nearness <= _QUANTILE * error
+        distances = jnp.where(unbounded, jnp.inf, error * reciprocal(manifold.extent, nearness) / nearness)
     azimuths, *elevations = _in_degrees(lifted, angles)
-    return StandardErrors(None, azimuths, powers, *elevations)  # type: ignore[arg-type]
+    return StandardErrors(None, azimuths, powers, elevations[0] if elevations else None, distances)  # type: ignore[arg-type]
 
 
 def _clear_of_mirror(fitted: Fitted) -> Fitted:
@@ -111,7 +119,8 @@ def _clear_of_mirror(fitted: Fitted) -> Fitted:
         return fitted
     height = heights(manifold, directions)
     lift = jnp.where(jnp.abs(height) < _CLEAR_OF_MIRROR, _CLEAR_OF_MIRROR - height, 0)
-    point = fitted.point._replace(directions=directions + lift[:, None] * manifold.normal[None])
+    units = units_of(directions) + lift[:, None] * manifold.normal[None]
+    point = fitted.point._replace(directions=with_nearness(units, directions[:, -1]) if is_near(directions) else units)
     return fitted._replace(point=point, model=whiten_model(point, manifold, fitted.problem.covariance))
 
 
@@ -120,7 +129,7 @@ def _in_degrees(fitted: Fitted, errors: list[Array]) -> list[Array]:
 
     Near a mirror plane the data see the square of the angle from it, so an interval grows as the root of its error.
     """
-    manifold, directions = fitted.problem.manifold, fitted.point.directions
+    manifold, directions = fitted.problem.manifold, units_of(fitted.point.directions)
     height, limited = jnp.abs(heights(manifold, directions))[:, 0], []
     for error, way in zip(errors, tangents(directions), strict=True):
         across = jnp.abs(heights(manifold, way))[:, 0] > 0.5
@@ -148,7 +157,8 @@ def _variances(fitted: Fitted, misfit: Fitted | None) -> Array:
     basis = orthonormal(rows, at.shared, weights)
 
     wanted = np.r_[at.angles, at.powers]
-    shares = laid_out(point, 1 / len(fitted.scale), powers=fitted.scale[None] / fitted.scale.sum())
+    scale = power_scale(manifold, fitted.scale)
+    shares = laid_out(point, 1 / len(scale), powers=scale[None] / scale.sum())
     response = _response(fitted, basis, (basis.back * shares[:, None])[wanted].swapaxes(0, 1))
     influence = matmul(response.swapaxes(0, 1), basis.rows)
     variances = _scatter(fitted, influence)
@@ -205,12 +215,12 @@ def _left_open(fitted: Fitted, basis: Basis, response: Array, weights: Array) ->
     The phases' width rests on the few of them that the data do show, so it is widened as Student would.
     """
     point, at = fitted.point, layout_of(fitted.point)
-    assert point.sensors is not None and point.widths is not None
+    assert point.widths is not None
     back = basis.back[at.sensors, : at.shared, 0]
     spreads = point.widths[:, 0] ** 2
-    if PHASE in groups_of(point):
+    if point.sensors is not None and PHASE in groups_of(point):
         row = groups_of(point).index(PHASE)
-        seen = jnp.maximum((1 - weights * jnp.sum(back**2, axis=1)).reshape(point.sensors.shape[:2])[row].sum(), 1)
+        seen = jnp.maximum((1 - weights * jnp.sum(back**2, axis=1))[owners_of(point) == row].sum(), 1)
         student = jnp.polyval(jnp.asarray(_STUDENT, seen.dtype), 1 / seen)
         spreads = spreads.at[row].set(jnp.sum(point.sensors[row] ** 2) / seen * student**2)
     pulls = weights[:, None] * matmul(back, response[: at.shared, :, 0])

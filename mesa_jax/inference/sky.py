@@ -1,4 +1,4 @@
-"""The spectrum of a `SensorArray`: its cells, the directions at which it is drawn, and its value there."""
+"""The spectrum of an array with no grid: its cells, the directions at which it is drawn, and its value there."""
 
 import math
 from functools import partial
@@ -9,10 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mesa_jax.arrays.grid import CHUNK, grid_chunk
-from mesa_jax.arrays.manifold import Manifold, allowed, heights, manifold_of, steering
-from mesa_jax.arrays.sensors import SensorArray
-from mesa_jax.arrays.space import in_space, mirror_normal, unit_vectors
+from mesa_jax.arrays.grid import CHUNK, grid_chunk, num_depths
+from mesa_jax.arrays.manifold import (
+    Manifold,
+    allowed,
+    far,
+    heights,
+    in_bands,
+    is_outside,
+    manifold_of,
+    power_scale,
+    steering,
+)
+from mesa_jax.arrays.near import units_of
+from mesa_jax.arrays.sensors import AnyArray, band_axis
+from mesa_jax.arrays.space import unit_vectors
 from mesa_jax.baselines.cells import Schedule, fit_cells
 from mesa_jax.batching.compiling import quick_jit
 from mesa_jax.estimates.checks import trial_axes
@@ -42,46 +53,47 @@ _FIRST_SHARE, _PENALTY_SHARE = 0.3, 0.5
 
 
 class Sizes(NamedTuple):
-    """The cells in the whole circle or sphere, whether half of them will do, and the bands that are fitted."""
+    """The cells in the whole circle or sphere, whether half of them will do, the bands that are fitted, and the
+    distances at which each cell is repeated."""
 
     cells: int
     mirrored: bool
     bands: int
+    depths: int
 
 
-def _shape_of(array: SensorArray) -> tuple[float, np.ndarray]:
-    """The aperture in the shortest wavelength, and the mirror's normal or zeros."""
-    positions, wavelengths = known(array.positions), known(array.wavelengths)
-    if positions is None or wavelengths is None:
-        return _TRACED_APERTURE[array.elevation], np.zeros(3)
-    centred = in_space(positions - positions.mean(0, dtype=float), np) / wavelengths.min()
-    aperture = 2 * np.linalg.norm(centred[:, : 2 + array.elevation], axis=1).max()
-    return float(aperture), mirror_normal(centred, array.elevation, np)
+def _normal_of(manifold: Manifold) -> np.ndarray:
+    """The mirror's normal in space, or zeros."""
+    normal = known(manifold.normal)
+    return np.zeros(3) if normal is None else np.pad(normal[:, 0], (0, 3 - len(normal)))
 
 
-def sizes_for(array: SensorArray) -> Sizes:
+def sizes_for(array: AnyArray) -> Sizes:
     """The grid for this aperture. Where that is too much work, the bands are thinned, and then the cells."""
-    (aperture, normal), sphere, bands = _shape_of(array), array.elevation, array.wavelengths.size
+    manifold, sphere = manifold_of(array, float), array.elevation
+    beamwidth, normal, bands = known(manifold.beamwidth), _normal_of(manifold), manifold.cycles.shape[2]
+    aperture = _TRACED_APERTURE[sphere] if beamwidth is None else 1 / float(beamwidth[0])
+    depths = int(np.sum(2 * num_depths(replaced(manifold, beamwidth=1 / aperture)) - 1) + 2 * array.distance)
     across = aperture * _CELLS_PER_BEAMWIDTH[sphere]
     wanted, mirrored = 4 * math.pi * across**2 if sphere else 2 * math.pi * across, bool(normal.any())
-    affordable = _USUAL_WORK * (1 + mirrored) / array.num_sensors**2
+    affordable = _USUAL_WORK * (1 + mirrored) / array.num_sensors**2 / depths
     kept = min(bands, max(int(affordable / max(wanted, _LEAST_CELLS[sphere])), _LEAST_BANDS))
     cells = max(min(wanted, affordable / kept), wanted / 2 ** (1 + sphere), _LEAST_CELLS[sphere])
-    if cells * kept * array.num_sensors > _MOST_ENTRIES * (1 + mirrored):
+    if cells * depths * kept * array.num_sensors > _MOST_ENTRIES * (1 + mirrored):
         raise ValueError(
             f"A spectrum of {array.num_sensors} sensors that span {aperture:.3g} wavelengths would need over 2 GB. "
             "Use fewer sensors or longer wavelengths, or leave elevation out."
         )
-    return Sizes(CHUNK * math.ceil(cells / CHUNK), mirrored, kept)
+    return Sizes(CHUNK * math.ceil(cells / CHUNK), mirrored, kept, depths)
 
 
 def _cell_width(sizes: Sizes, sphere: bool) -> float:
     return math.sqrt(4 * math.pi / sizes.cells) if sphere else 2 * math.pi / sizes.cells
 
 
-def default_axes(array: SensorArray, sizes: Sizes) -> tuple[np.ndarray, np.ndarray | None]:
+def default_axes(array: AnyArray, sizes: Sizes) -> tuple[np.ndarray, np.ndarray | None]:
     """Azimuths and elevations that cover the half space that the array reports, or every direction."""
-    x, y, z = _shape_of(array)[1].round(3)
+    x, y, z = _normal_of(manifold_of(array, float)).round(3)
     steps = math.ceil(_POINTS_PER_CELL[array.elevation] * math.pi / 2 / _cell_width(sizes, array.elevation))
     quarter = 45 * math.ceil(steps / 45)  # so that whole even degrees are among the points
     if sizes.mirrored and not z:
@@ -94,56 +106,54 @@ def default_axes(array: SensorArray, sizes: Sizes) -> tuple[np.ndarray, np.ndarr
 
 @partial(quick_jit, static_argnums=(4, 5))
 def powers_towards(
-    azimuths: Array, elevations: Array | None, covariance: Array, array: SensorArray, sizes: Sizes, one_side: bool
+    azimuths: Array, elevations: Array | None, covariance: Array, array: AnyArray, sizes: Sizes, one_side: bool
 ) -> Array:
-    """The spectrum on these axes. Behind a mirror it is the image's or, for `one_side`, zero."""
+    """The spectrum on these axes. Behind a mirror it is the image's or, for `one_side`, zero. So it is off a table."""
     real, sphere = azimuths.dtype, array.elevation
-    manifold = manifold_of(array, real, diffuse=array.wavelengths.size > 1)
+    manifold = manifold_of(array, real, diffuse=math.prod(band_axis(array)) > 1)
     centres, width = _centres(manifold, sizes), _cell_width(sizes, sphere)
-    gain = 1 if manifold.gains is None else abs2(manifold.gains).mean()
+    flat = far(manifold)
     # Only a traced array can be too large for its cells.
     covered = manifold.beamwidth[0] > 0.49 * _CELLS_PER_BEAMWIDTH[sphere] * width
 
     def one(matrix: Array) -> Array:
         bands = screen_bands(matrix)
-        powers, noise_power = _fit(bands.covariance, bands.scale, manifold, centres, gain, sizes.bands)
+        powers, noise_power = _fit(bands.covariance, bands.scale, manifold, centres, sizes.bands)
         powers, places = lax.top_k(powers, min(len(powers), _DRAWN_CELLS))
 
         def ring(elevation: Array) -> Array:
             directions = unit_vectors(azimuths, elevation)[:, : manifold.kind, None]
-            gaps = jnp.sum((allowed(manifold, directions) - centres[places].T) ** 2, axis=1)
+            gaps = jnp.sum((allowed(flat, directions) - units_of(centres)[places].T) ** 2, axis=1)
             peaks = jnp.exp(-0.5 * gaps / (_PEAK_WIDTH * width) ** 2)
             curve = matmul(peaks, powers[:, None])[:, 0] + noise_power / array.num_sensors
-            return jnp.where(one_side & (heights(manifold, directions)[:, 0] < -width / 2), 0, curve)
+            hidden = (one_side & (heights(flat, directions) < -width / 2)) | is_outside(flat, directions)
+            return jnp.where(hidden[:, 0], 0, curve)
 
         curves = ring(jnp.zeros((), real)) if elevations is None else lax.map(ring, elevations)
-        return jnp.where(bands.valid & covered, curves / gain, jnp.nan)
+        return jnp.where(bands.valid & covered, curves, jnp.nan)
 
     return over_trials(one, trial_axes(covariance, array), covariance)
 
 
 def _centres(manifold: Manifold, sizes: Sizes) -> Array:
     """`(cells, components, 1)`, all on the side of the mirror that is reported."""
-    chunks = jnp.full(1, sizes.cells // CHUNK, jnp.int32)
-    grid = jax.vmap(lambda chunk: grid_chunk(manifold, chunk, chunks))(
-        jnp.arange(sizes.cells // CHUNK, dtype=jnp.int32)
-    )
+    count = sizes.cells * sizes.depths // CHUNK
+    chunks = jnp.full(1, count, jnp.int32)
+    grid = jax.vmap(lambda chunk: grid_chunk(manifold, chunk, chunks))(jnp.arange(count, dtype=jnp.int32))
     grid = lax.collapse(grid, 0, 2)
     if sizes.mirrored:
-        grid = grid[jnp.argsort(heights(manifold, grid)[:, 0])[sizes.cells // 2 :]]
+        grid = grid[jnp.argsort(heights(manifold, grid)[:, 0])[len(grid) // 2 :]]
     return allowed(manifold, grid)
 
 
-def _fit(
-    covariance: Array, scale: Array, manifold: Manifold, centres: Array, gain: Array | int, kept: int
-) -> tuple[Array, Array]:
+def _fit(covariance: Array, scale: Array, manifold: Manifold, centres: Array, kept: int) -> tuple[Array, Array]:
     """The cells' powers and the white noise power in the input's units, summed over bands."""
-    coherence = manifold.coherence
     if kept < len(scale):
         chosen, scale = _loudest_of_each_group(scale, kept)
-        covariance, manifold = covariance[..., chosen], replaced(manifold, cycles=manifold.cycles[..., chosen])
-        coherence = None if coherence is None else coherence[..., chosen]
-    vectors = steering(manifold, centres) / gain**0.5
+        covariance, manifold = covariance[..., chosen], in_bands(manifold, chosen)
+    vectors, coherence = steering(manifold, centres), manifold.coherence
+    gains = abs2(vectors).mean((0, 1))
+    vectors, scale = vectors * lax.rsqrt(gains)[None, None], power_scale(manifold, scale) / gains
     # A source that fills its cell in one band alone has an occupancy of 1 / bands, and must outlast the penalty.
     penalty = _PENALTY_SHARE * min(len(covariance) / len(centres), 0.5 / kept, 0.02)
     covariance, vectors, coherence = jax.tree.map(

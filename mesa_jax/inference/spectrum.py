@@ -79,8 +79,8 @@ def spectrum(
     """
     covariance = checked_covariance(covariance, array)
     real = jnp.finfo(covariance.dtype).dtype
-    if elevations_deg is not None and (isinstance(array, LinearArray) or not array.elevation):
-        raise ValueError("elevations_deg needs a SensorArray with elevation=True.")
+    if elevations_deg is not None and not array.elevation:
+        raise ValueError("elevations_deg needs a SensorArray or a MeasuredArray with elevation=True.")
     if not isinstance(array, LinearArray):
         sizes, whole = sizes_for(array), angles_deg is None and elevations_deg is None
         around, up = default_axes(array, sizes)
@@ -118,7 +118,7 @@ def _powers_at(frequencies: Array, covariance: Array, array: LinearArray) -> Arr
     width, step = 2 * edge / cells, grid_step(array)
     centres = (jnp.arange(cells, dtype=frequencies.dtype) + 0.5) * width - edge
     steering = from_origin(array).steering(centres)
-    gain = abs2(steering[:, 0]).mean()
+    gain = abs2(steering).mean()
     distances = wrap(step * (frequencies[:, None] - centres[None])) / step
     peaks = jnp.exp(-0.5 * (distances / (_PEAK_WIDTH * width)) ** 2)
 

@@ -11,13 +11,40 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from mesa_jax.arrays.coupling import coupling_patterns
 from mesa_jax.arrays.manifold import Manifold, coupled, if_heard, num_heard, path_lengths, tangents
-from mesa_jax.likelihood.point import GAIN, SHIFT, Parts, Point, build, groups_of, in_use, members, moved, shifted
+from mesa_jax.arrays.near import is_near, units_of, with_nearness
+from mesa_jax.likelihood.point import (
+    GAIN,
+    SHIFT,
+    Parts,
+    Point,
+    bare_vectors,
+    build,
+    groups_of,
+    in_use,
+    layout_of,
+    members,
+    moved,
+    shifted,
+)
 from mesa_jax.linalg.arranging import blocks, flattened, joined
 from mesa_jax.linalg.hermitian import folded_product, hermitian_product
-from mesa_jax.linalg.lanes import adjoint, diagonal, identity, matmul, scaled, squared_norm, stored, total, whiten
+from mesa_jax.linalg.lanes import (
+    adjoint,
+    diagonal,
+    identity,
+    matmul,
+    rows_at,
+    scaled,
+    squared_norm,
+    stored,
+    total,
+    whiten,
+)
 from mesa_jax.linalg.sharding import varying_with
 
 # A pivot of R is at least its noise power, unless correlations have made it indefinite. This share of it tells which.
@@ -81,12 +108,19 @@ def pair_columns(vectors: Array, pairs: Array) -> tuple[Array, Array]:
     return blocks([[first, 1j * first]]), blocks([[second, second]])
 
 
+def _bare_slopes(point: Point, manifold: Manifold, parts: Parts, way: Array) -> Array:
+    """The derivative of `G A` along a change of the directions."""
+    if manifold.table is None and manifold.extent is None:
+        return 2j * math.pi * path_lengths(shifted(point, manifold), way) * parts.bare
+    return jax.jvp(lambda moved: bare_vectors(point._replace(directions=moved), manifold), (point.directions,), (way,))[
+        1
+    ]
+
+
 def steering_slopes(point: Point, manifold: Manifold, parts: Parts) -> list[Array]:
     """For each angle, the derivatives of the steering vectors."""
-    return [
-        coupled(parts.coupling, stored(2j * math.pi * path_lengths(shifted(point, manifold), way) * parts.bare))
-        for way in tangents(point.directions)
-    ]
+    slopes = (stored(_bare_slopes(point, manifold, parts, way)) for way in tangents(point.directions))
+    return [coupled(parts.coupling, slope) for slope in slopes]
 
 
 def through(root: Array, coupling: Array | None) -> Array:
@@ -115,7 +149,23 @@ def derivative_rows(point: Point, manifold: Manifold, parts: Parts, root: Array)
         columns.append(pair_columns(a, point.pairs))
     rows = outer_rows(*(blocks([side]) for side in zip(*columns, strict=True)))
     noises = [weighted] + ([] if manifold.coherence is None else [matmul(root, manifold.coherence)])
-    return stored(joined(rows, *(flattened(folded_product(noise, adjoint(root)))[None] for noise in noises)))
+    pieces = [rows, *(flattened(folded_product(noise, adjoint(root)))[None] for noise in noises)]
+    if point.coefficients is None:
+        return stored(joined(*pieces))
+    added = _coupling_rows(manifold, parts, through(root, manifold.coupling), partners)
+    others = np.arange(sum(map(len, pieces)))
+    order = np.insert(others, layout_of(point).shared - len(added), len(others) + np.arange(len(added)))
+    return stored(rows_at(joined(*pieces, added), order))
+
+
+def _coupling_rows(manifold: Manifold, parts: Parts, root: Array, partners: Array) -> Array:
+    """`X + X^H` and `i (X - X^H)`, with `X = V N G A P A^H G^H C^H V^H` for each pattern N, which is a lane here."""
+    assert manifold.neighbours is not None
+    leaked = stored(matmul(stored(coupling_patterns(manifold.neighbours)), parts.bare[:, :, None]))
+    half = stored(matmul(stored(matmul(root[:, :, None], leaked)), stored(adjoint(partners))[:, :, None]))
+    plus, minus = half.real + half.imag, half.real - half.imag
+    sides = plus + minus.swapaxes(0, 1), minus - plus.swapaxes(0, 1)
+    return stored(joined(*(flattened(side).swapaxes(0, 1) for side in sides)))
 
 
 def gradient_of(rows: Array, residual: Array) -> Array:
@@ -132,8 +182,9 @@ def outward_slopes(point: Point, manifold: Manifold, model: Whitened) -> Array:
     """The slope of `nll` along each direction's own vector, which the sphere's bending turns into curvature."""
     inner = through(model.root, model.parts.coupling)
     pulled = matmul(adjoint(inner), matmul(model.residual, matmul(model.root, model.parts.partners)))
-    slopes = path_lengths(shifted(point, manifold), point.directions) * (pulled.conj() * model.parts.bare).imag
-    return 4 * math.pi * total(slopes)
+    way = point.directions
+    way = with_nearness(units_of(way), jnp.zeros_like(way[:, -1])) if is_near(way) else way
+    return -2 * total((pulled.conj() * _bare_slopes(point, manifold, model.parts, way)).real)
 
 
 def hessian_excess(

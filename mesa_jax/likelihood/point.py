@@ -1,8 +1,8 @@
 """The general model at one point: `R_b = C G A_b P_b A_b^H G^H C^H + diag(noise_b) + diffuse_b D_b` in band b.
 
 Every leaf ends in a band axis, of length 1 where the bands agree, and may have lanes after it. A change of the point
-is a vector: first the unknowns that the bands share (angles, then `sensors`), and then each band's own (powers,
-`cross`, noise, diffuse power).
+is a vector: first the unknowns that the bands share (angles, then `sensors` and `coefficients`), and then each band's
+own (powers, `cross`, noise, diffuse power).
 """
 
 from typing import NamedTuple
@@ -11,14 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mesa_jax.arrays.manifold import Manifold, bare_steering, coupled, turned
+from mesa_jax.arrays.coupling import coupling_patterns
+from mesa_jax.arrays.manifold import Manifold, bare_steering, coupled, num_angles, turned
 from mesa_jax.linalg.arranging import flattened, joined
 from mesa_jax.linalg.hermitian import hermitian_product
-from mesa_jax.linalg.lanes import adjoint, identity, matmul, scaled, stored, total, where, widen
+from mesa_jax.linalg.lanes import adjoint, identity, matmul, rows_at, scaled, stored, total, where, widen
 from mesa_jax.linalg.phasors import unit_phasor
 from mesa_jax.pytree import replaced
 
-GAIN, PHASE, SHIFT, NOISE = "gain", "phase", "shift", "noise"
+GAIN, PHASE, SHIFT, NOISE, COUPLING = "gain", "phase", "shift", "noise", "coupling"
 
 
 class Point(NamedTuple):
@@ -35,6 +36,7 @@ class Point(NamedTuple):
         sensors: `(groups, M, 1)`: for each of `groups_of`, the sensors' log gains, phases or log noise ratios; and for
             calibration, their shifts along each component, in radians at the shortest wavelength.
         widths: `(groups, 1)`: the standard deviation of each group's Gaussian prior. Zero holds the group at zero.
+        coefficients: `(2, REACH, 1)`: the real and imaginary weights of the `coupling_patterns`. The last group.
     """
 
     directions: Array
@@ -47,10 +49,11 @@ class Point(NamedTuple):
     cross: Array | None = None
     sensors: Array | None = None
     widths: Array | None = None
+    coefficients: Array | None = None
 
 
 class Layout(NamedTuple):
-    """Where each kind of unknown is in a change of the point."""
+    """Where each kind of unknown is in a change of the point. `sensors` holds every group."""
 
     angles: slice
     sensors: slice
@@ -77,16 +80,39 @@ class Parts(NamedTuple):
 
 
 def groups_of(point: Point) -> tuple[str, ...]:
-    """The rows of `point.sensors`, which their number tells: gain comes with phase, and shifts with all three."""
+    """The rows of `point.widths`. The sensors' number tells theirs: gain comes with phase, and shifts with all."""
     count = 0 if point.sensors is None else len(point.sensors)
-    return [(), (NOISE,), (GAIN, PHASE)][count] if count < 3 else (GAIN, PHASE, *[SHIFT] * (count - 3), NOISE)
+    own = [(), (NOISE,), (GAIN, PHASE)][count] if count < 3 else (GAIN, PHASE, *[SHIFT] * (count - 3), NOISE)
+    return (*own, *[COUPLING] * (point.coefficients is not None))
+
+
+def owners_of(point: Point) -> np.ndarray:
+    """The group of each unknown in `Layout.sensors`."""
+    sizes = [] if point.sensors is None else [point.sensors.shape[1]] * len(point.sensors)
+    sizes += [] if point.coefficients is None else [2 * point.coefficients.shape[1]]
+    return np.repeat(np.arange(len(sizes)), sizes) if sizes else np.zeros(0, int)
+
+
+def deviations(point: Point) -> Array:
+    """The values of those unknowns."""
+    return joined(*(flattened(leaf) for leaf in (point.sensors, point.coefficients) if leaf is not None))
+
+
+def with_widths(point: Point, widths: Array) -> Point:
+    """The point with these widths, and zeros in the groups that have none."""
+    sensors, coefficients, is_on = point.sensors, point.coefficients, widths[:, None] > 0
+    return point._replace(
+        widths=widths,
+        sensors=None if sensors is None else jnp.where(is_on[: len(sensors)], sensors, 0),
+        coefficients=None if coefficients is None else jnp.where(is_on[-1:], coefficients, 0),
+    )
 
 
 def layout_of(point: Point) -> Layout:
     """The places of this point's unknowns."""
     slots, components = point.directions.shape[:2]
-    sensors, cross = (0 if leaf is None else leaf.shape[0] * leaf.shape[1] for leaf in (point.sensors, point.cross))
-    sizes = [slots * max(components - 1, 1), sensors, slots, cross, 1, int(point.diffuse is not None)]
+    cross = 0 if point.cross is None else 2 * point.cross.shape[1]
+    sizes = [slots * num_angles(components), len(owners_of(point)), slots, cross, 1, int(point.diffuse is not None)]
     return Layout(*(slice(sum(sizes[:at]), sum(sizes[: at + 1])) for at in range(len(sizes))))
 
 
@@ -102,13 +128,12 @@ def laid_out(point: Point, fill: float, **parts: Array | None) -> Array:
 
 def for_each_sensor(point: Point, values: Array) -> Array:
     """A value for each group, repeated for each of its unknowns."""
-    assert point.sensors is not None
-    return flattened(jnp.broadcast_to(values[:, None], (*point.sensors.shape[:2], *values.shape[1:])))
+    return rows_at(values, owners_of(point))
 
 
 def in_use(point: Point, heard: Array | None = None) -> Array:
     """Which unknowns belong to the model as it stands, in each band. One that is not `heard` has none of its own."""
-    angles = joined(*[point.used] * max(point.directions.shape[1] - 1, 1))
+    angles = joined(*[point.used] * num_angles(point.directions.shape[1]))
     sensors = None if point.widths is None else for_each_sensor(point, point.widths > 0)
     cross = None if point.pairs is None else flattened(point.pairs >= 0)
     diffuse = None if point.diffuse_on is None else point.diffuse_on[None]
@@ -125,9 +150,11 @@ def moved(point: Point, change: Array, shared: Array | None = None) -> Point:
     def plus(values: Array | None, part: Array) -> Array | None:
         return None if values is None else values + part.reshape(*values.shape[:2], *part.shape[1:])
 
+    first = 0 if point.sensors is None else point.sensors.shape[0] * point.sensors.shape[1]
     return point._replace(
         directions=turned(point.directions, shared[at.angles]),
-        sensors=plus(point.sensors, shared[at.sensors]),
+        sensors=plus(point.sensors, shared[at.sensors][:first]),
+        coefficients=plus(point.coefficients, shared[at.sensors][first:]),
         powers=point.powers + change[at.powers],
         noise=point.noise + change[at.noise.start],
         diffuse=None if point.diffuse is None else point.diffuse + change[at.diffuse.start],
@@ -189,12 +216,24 @@ def shifted(point: Point, manifold: Manifold) -> Manifold:
     return replaced(manifold, cycles=manifold.cycles + shifts)
 
 
+def coupling_of(point: Point, manifold: Manifold) -> Array | None:
+    """`(M, M, bands)`: the array's own coupling, after any that the model has."""
+    if point.coefficients is None or manifold.neighbours is None:
+        return manifold.coupling
+    weights = point.coefficients[0] + 1j * point.coefficients[1]
+    found = total(coupling_patterns(manifold.neighbours) * weights[None, None], axis=2)
+    return coupled(manifold.coupling, stored(found + identity(found)))
+
+
+def bare_vectors(point: Point, manifold: Manifold) -> Array:
+    """`G A`, with zeros for the slots that are not in use."""
+    gains, vectors = fitted_gains(point), bare_steering(shifted(point, manifold), point.directions)
+    return stored(where(point.used[None], vectors if gains is None else stored(gains)[:, None] * vectors, 0))
+
+
 def build(point: Point, manifold: Manifold) -> Parts:
     """The model's covariance, and the parts that its derivatives are made of."""
-    gains, ratios = fitted_gains(point), noise_ratios(point)
-    vectors = bare_steering(shifted(point, manifold), point.directions)
-    vectors = where(point.used[None], vectors if gains is None else stored(gains)[:, None] * vectors, 0)
-    bare, coupling = stored(vectors), manifold.coupling
+    bare, coupling, ratios = bare_vectors(point, manifold), coupling_of(point, manifold), noise_ratios(point)
     vectors = coupled(coupling, bare)
     if point.cross is None:
         partners = vectors * point.powers[None]
@@ -214,10 +253,11 @@ def num_used(point: Point) -> Array:
 
 
 def error_width(point: Point) -> Array:
-    """The wider of the priors on the gains and the phases, with no band axis."""
-    if point.widths is None or GAIN not in groups_of(point):
+    """The widest of the priors on the gains, the phases and the coupling, with no band axis."""
+    rows = np.flatnonzero([name in (GAIN, PHASE, COUPLING) for name in groups_of(point)])
+    if point.widths is None or not rows.size:
         return jnp.zeros_like(point.noise[0])
-    return point.widths[:2].max((0, 1))
+    return rows_at(point.widths, rows).max((0, 1))
 
 
 def num_pairs(point: Point) -> Array:

@@ -107,7 +107,7 @@ def check_prior(prior: Any, num_sources: int, num_snapshots: Any, array: AnyArra
     gap = known(prior.min_separation_deg or 0) if known(prior.min_separation_deg) is not None else None
     width = (edges[1] - edges[0]) % 360 or 360
     gaps = num_sources - (width < 360 or num_sources == 1)
-    if gap is not None and gaps * gap > width and not getattr(array, "elevation", False):
+    if gap is not None and gaps * gap > width and not array.elevation:
         raise ValueError(
             f"{num_sources} sources at least {gap:g} degrees apart do not fit in {width:g} degrees. "
             "Widen sector_deg, or lower min_separation_deg or num_sources."

@@ -17,7 +17,7 @@ INTERVALS = "95% intervals"
 # The spectrum resolves nothing further below its peak than this.
 RANGE_DB = 60
 # Standard errors on each side of a 95% interval.
-_HALF_INTERVAL = 1.96
+HALF_INTERVAL = 1.96
 
 
 class Sources(NamedTuple):
@@ -50,7 +50,7 @@ def sources_of(estimate: Estimate | None, errors: StandardErrors | None, labels:
         return np.zeros(count) if values is None else np.asarray(values, float)
 
     angles = "angles_deg", "elevations_deg"
-    reach = None if errors is None else _HALF_INTERVAL * np.stack([read(errors, name) for name in angles])
+    reach = None if errors is None else HALF_INTERVAL * np.stack([read(errors, name) for name in angles])
     azimuths, elevations = (read(estimate, name) for name in angles)
     if labels is not None and np.shape(labels) != (count,):
         raise ValueError(f"labels must hold one number for each of {count} sources; got shape {np.shape(labels)}.")

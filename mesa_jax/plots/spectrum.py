@@ -12,12 +12,13 @@ from numpy.typing import ArrayLike
 from mesa_jax.estimates.estimate import Estimate
 from mesa_jax.inference.errors import StandardErrors
 from mesa_jax.inference.spectrum import Spectrum
+from mesa_jax.plots.positions import draw_positions
 from mesa_jax.plots.sources import RANGE_DB, Sources, decibels, direction_text, sources_of
 from mesa_jax.plots.style import line_style, new_figure, paper_style, plain_text
 from mesa_jax.plots.views import draw_curve, draw_map, draw_polar, is_half
 
 # In inches.
-_WIDTH, _BANDS_HEIGHT = 6.4, 2.6
+_WIDTH, _BANDS_HEIGHT, _PLAN_HEIGHT = 6.4, 2.6, 3.4
 # Bands weaker than the weakest noise by this much are below the panel.
 _BELOW_NOISE_DB = 15
 
@@ -35,7 +36,7 @@ def plot_spectrum(
     """Draw one trial's spectrum in dB, with each estimated source, its 95% interval and whether it is doubtful.
 
     A `LinearArray` gets a curve, and a `SensorArray` a polar plot or, with elevation, a map. An estimate with bands
-    adds a panel of each source's power in them.
+    adds a panel of each source's power in them, and one with distances a plan of their positions.
 
     Args:
         spectrum: From `spectrum`.
@@ -51,10 +52,13 @@ def plot_spectrum(
         spectrum = spectrum._replace(powers=spectrum.powers[0], elevations_deg=None)
     sources, (draw, width, height) = sources_of(estimate, errors, labels), _view_of(spectrum)
     banded = len(sources.levels) > 0 and getattr(estimate, "band_powers", None) is not None
-    heights = [height, _BANDS_HEIGHT][: 1 + banded]
+    placed = len(sources.levels) > 0 and getattr(estimate, "distances", None) is not None
+    heights = [height, *[_BANDS_HEIGHT] * banded, *[_PLAN_HEIGHT] * placed]
     with paper_style():
         figure = new_figure(_WIDTH if banded else width, sum(heights))
-        panels: Any = figure.subfigures(2, height_ratios=heights, facecolor="none") if banded else [figure]
+        panels: Any = [figure]
+        if banded or placed:
+            panels = figure.subfigures(len(heights), height_ratios=heights, facecolor="none")
         axes = draw(panels[0], spectrum, sources, bearings)
         if title:
             axes.title.set_text(plain_text(title))
@@ -63,6 +67,8 @@ def plot_spectrum(
         if estimate is not None and banded:
             _draw_bands(panels[1].add_subplot(), estimate, _names(estimate, sources, bearings), frequencies_hz)
             panels[1].legend(loc="outside lower center", ncols=4)
+        if estimate is not None and placed:
+            draw_positions(panels[-1].add_subplot(), estimate, errors, sources)
     return figure
 
 

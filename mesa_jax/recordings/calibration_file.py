@@ -11,11 +11,12 @@ from mesa_jax.files import write_json
 from mesa_jax.inference.calibration.result import Calibration
 
 _FORMAT = "mesa-jax calibration"
-# What says which array it is, in each version. A `LinearArray`'s is written as version 1, which any release reads.
+# What says which array it is, in each version. Version 3 takes either, and adds coupling. A calibration is written
+# in the first version that holds it, so that earlier releases read what they can use.
 _ARRAY_FIELDS = {1: ("indices", "spacing"), 2: ("positions", "wavelengths")}
-_VERSION = max(_ARRAY_FIELDS)
-# A calibration of 512 sensors takes 50 kB, so a larger file is a recording given by mistake.
-_MOST_BYTES = 2**20
+_VERSION, _COUPLING = 3, ("coupling_real", "coupling_imag")
+# A calibration of 512 sensors with coupling takes 15 MB, so a larger file is a recording given by mistake.
+_MOST_BYTES = 2**24
 # Beyond this a gain's square leaves single precision.
 _MOST_DECIBELS = 300
 
@@ -36,6 +37,11 @@ def save_calibration(path: str | os.PathLike[str], calibration: Calibration, *, 
         "phases_deg": np.angle(gains, deg=True).tolist(),
         "position_offsets": None if offsets is None else np.asarray(offsets, float).tolist(),
     }
+    if calibration.coupling is not None:
+        matrix = np.asarray(calibration.coupling, complex)
+        record |= {"version": _VERSION} | dict(
+            zip(_COUPLING, (matrix.real.tolist(), matrix.imag.tolist()), strict=True)
+        )
     write_json(Path(path), record)
 
 
@@ -77,8 +83,12 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _from_record(record: dict[str, Any]) -> Calibration:
-    place, size = _ARRAY_FIELDS[int(record["version"])]
-    fields = ["format", "version", place, size, "gains_db", "phases_deg", "position_offsets"]
+    version = int(record["version"])
+    (place, size), added = (
+        _ARRAY_FIELDS.get(version) or _ARRAY_FIELDS[1 + ("positions" in record)],
+        _COUPLING * (version > 2),
+    )
+    fields = ["format", "version", place, size, "gains_db", "phases_deg", *added, "position_offsets"]
     if unknown := [name for name in record if name not in fields]:
         raise ValueError(f"{unknown} are not among its fields, which are {fields}.")
     if missing := [name for name in fields[:-1] if record.get(name) is None]:
@@ -91,9 +101,13 @@ def _from_record(record: dict[str, Any]) -> Calibration:
     gains, offsets = 10 ** (levels / 20) * np.exp(1j * np.deg2rad(phases)), None
     if record.get("position_offsets") is not None:
         offsets = _numbers(record, "position_offsets", len(places), rows=rows)
+    parts = [_numbers(record, name, len(places), rows=True) for name in added]
+    if any(part.shape != (len(places),) * 2 for part in parts):
+        raise ValueError(f"{list(added)} must each be {len(places)} rows of {len(places)} numbers.")
+    coupling = parts[0] + 1j * parts[1] if parts else None
     if rows:
-        return Calibration(None, None, gains, offsets, positions=places, wavelengths=record[size])
-    return Calibration(places, record[size], gains, offsets)
+        return Calibration(None, None, gains, offsets, positions=places, wavelengths=record[size], coupling=coupling)
+    return Calibration(places, record[size], gains, offsets, coupling=coupling)
 
 
 def _numbers(record: dict[str, Any], name: str, count: int | None = None, *, rows: bool = False) -> np.ndarray:

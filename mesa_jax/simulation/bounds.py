@@ -9,10 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mesa_jax.arrays.linear import LinearArray, phasor
-from mesa_jax.arrays.manifold import Manifold, manifold_of
+from mesa_jax.arrays.manifold import LINE, SPHERE, Manifold, centre_turns, tangents
+from mesa_jax.arrays.near import reciprocal
 from mesa_jax.arrays.sensors import AnyArray
-from mesa_jax.arrays.space import unit_vectors
 from mesa_jax.estimates.checks import check_array
 from mesa_jax.likelihood.derivatives import derivative_rows, steering_slopes
 from mesa_jax.likelihood.information import orthonormal
@@ -24,7 +23,7 @@ from mesa_jax.linalg.orthogonal import orthogonalise
 from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.pytree import known, replaced
 from mesa_jax.scalars import check_positive
-from mesa_jax.simulation.scene import Scene, check_scene
+from mesa_jax.simulation.scene import Scene, check_scene, facing
 from mesa_jax.simulation.snapshots import amplitude
 
 SourceCovariance = Literal["scene", "uncorrelated", "unknown"]
@@ -54,7 +53,8 @@ def crb(scene: Scene, array: AnyArray, num_snapshots: Any, *, source_covariance:
 
     Returns:
         `(K, K)` in the scene's order: in squared cycles per grid step for a `LinearArray`, and in squared degrees for
-        a `SensorArray`. With elevation it is `(2K, 2K)`, azimuths first. All infinite if F is singular.
+        any other. Elevations add K rows and columns, and then `distance=True` adds K for the *inverse* distances.
+        All infinite if F is singular.
 
     Example:
         >>> from mesa_jax import mra
@@ -89,11 +89,12 @@ def _bound_of_one_snapshot(scene: Scene, array: AnyArray, pairs: Pairs, every_pa
     count = scene.num_sources
     point, manifold, mixing = _normalised_model(scene, array, pairs)
     rows, at = _fisher_root(point, manifold, mixing), layout_of(point)
-    wanted = count if isinstance(array, LinearArray) else count * (1 + array.elevation)
+    kinds = [True, *[array.elevation] * (manifold.kind == SPHERE), *[array.distance] * (manifold.extent is not None)]
+    wanted = np.repeat(kinds, count)
     correlated = (
         None if point.cross is None or every_pair else flattened((point.cross != 0).any(0, keepdims=True).repeat(2, 0))
     )
-    unknown = laid_out(point, 1, angles=jnp.arange(at.shared)[:, None] < wanted, cross=correlated) > 0
+    unknown = laid_out(point, 1, angles=jnp.asarray(wanted)[:, None], cross=correlated) > 0
     rows = jnp.where(unknown[:, None], rows, 0)
 
     basis = orthonormal(rows, at.shared)
@@ -101,28 +102,25 @@ def _bound_of_one_snapshot(scene: Scene, array: AnyArray, pairs: Pairs, every_pa
     lost = (unknown & ~basis.independent) | (conditions > jnp.finfo(rows.dtype).eps ** (-2 * _DIGITS_LOST))
     # One band whose powers cannot be told apart does not spoil what the others say of the directions.
     singular = (lost if rows.shape[-1] == 1 else lost[at.angles]).any() | (every_pair and count >= array.num_sensors)
-    root = _units(point, array)[:, None] * basis.back[:wanted, : at.shared, 0]
+    root = (_units(point, manifold)[:, None] * basis.back[: at.shared, : at.shared, 0])[wanted]
     return jnp.where(singular, jnp.inf, matmul(root, root.T))
 
 
-def _units(point: Point, array: AnyArray) -> Array:
+def _units(point: Point, manifold: Manifold) -> Array:
     """What a step along each tangent is in the units of the result."""
-    ones = jnp.ones_like(point.directions[:, 0, 0])
-    if isinstance(array, LinearArray):
-        return array.spacing * ones
-    levels = jnp.hypot(point.directions[:, 0, 0], point.directions[:, 1, 0])
-    return jnp.rad2deg(jnp.concatenate([1 / levels, ones][: 1 + array.elevation]))
+    directions = point.directions[..., 0]
+    ones = jnp.ones_like(directions[:, 0])
+    if manifold.spacing is not None:
+        units = [manifold.spacing * tangents(directions)[0][:, int(manifold.kind != LINE)]]
+    else:
+        levels = jnp.hypot(directions[:, 0], directions[:, 1])
+        units = [jnp.rad2deg(1 / levels), *[jnp.rad2deg(ones)] * (manifold.kind == SPHERE)]
+    return jnp.concatenate(units if manifold.extent is None else [*units, 1 / reciprocal(manifold.extent, ones)])
 
 
 def _normalised_model(scene: Scene, array: AnyArray, pairs: Pairs) -> tuple[Point, Manifold, Array]:
     """The scene at unit scale and with its noise made equal, and a factor of P in each band."""
-    real = scene.frequencies.dtype
-    if isinstance(array, LinearArray):
-        manifold, directions = manifold_of(array, real), scene.frequencies[:, None] / array.spacing
-    else:
-        assert scene.angles_deg is not None
-        manifold = manifold_of(replaced(array, elevation=array.elevation or scene.elevations_deg is not None), real)
-        directions = unit_vectors(scene.angles_deg, scene.elevations_deg)[:, : manifold.kind]
+    real, (manifold, directions) = scene.frequencies.dtype, facing(scene, array)
     if scene.sensor_noise is not None:
         levels = lax.rsqrt(jnp.maximum(scene.sensor_noise, jnp.finfo(real).eps))[:, None]
         if manifold.coupling is None:
@@ -131,6 +129,7 @@ def _normalised_model(scene: Scene, array: AnyArray, pairs: Pairs) -> tuple[Poin
             manifold = replaced(manifold, coupling=levels[:, None] * manifold.coupling)
     bands, count = manifold.cycles.shape[-1], scene.num_sources
     powers, noise = jnp.broadcast_to(scene.powers, (bands, count)).T, jnp.broadcast_to(scene.noise_power, (bands,))
+    powers = powers if manifold.levels is None else powers * manifold.levels[None]
     gain = 1 if manifold.gains is None else abs2(manifold.gains).max()
     scale = lax.stop_gradient(jnp.maximum(jnp.maximum(gain * powers.max(0), noise), jnp.finfo(real).tiny))
     powers, noise = (
@@ -139,7 +138,7 @@ def _normalised_model(scene: Scene, array: AnyArray, pairs: Pairs) -> tuple[Poin
     )
     point = Point(directions[..., None], jnp.ones((count, 1), bool), powers, noise)
     # A correlation's phase refers to the user's origin.
-    amplitudes = amplitude(powers) * phasor(jnp.sum(manifold.centre[None] * point.directions, axis=1))
+    amplitudes = amplitude(powers) * centre_turns(manifold, point.directions)
     correlation = jnp.eye(count, dtype=amplitudes.dtype) if scene.correlation is None else scene.correlation
     if pairs:
         first, second = indices = np.array(pairs, np.int32).T

@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array
 
 from mesa_jax.arrays.linear import LinearArray, as_real
+from mesa_jax.arrays.manifold import Manifold, steering_from_origin
+from mesa_jax.arrays.measured import MeasuredArray
 from mesa_jax.arrays.sensors import AnyArray, band_axis
 from mesa_jax.estimates.checks import check_array
 from mesa_jax.linalg.lanes import adjoint, matmul
@@ -26,9 +28,9 @@ _LARGEST_FREQUENCY = 10
 @pytree()
 @dataclass(frozen=True, init=False, eq=False)
 class Scene:
-    """Far-field Gaussian sources in noise. Its precision is that of `frequencies`.
+    """Gaussian sources in noise. Its precision is that of `frequencies`.
 
-    A `LinearArray` reads the frequencies and a `SensorArray` the angles, so build its scenes with `from_angles`.
+    A `LinearArray` reads the frequencies and any other the angles, so build its scenes with `from_angles`.
 
     Args:
         frequencies: `spacing * sin(angle)` for each source, in cycles per grid step.
@@ -37,7 +39,7 @@ class Scene:
         correlation: The Hermitian matrix of coefficients `E[x_i conj(x_j)] / sqrt(p_i p_j)`, or None for
             uncorrelated sources. An entry of modulus 1 makes a pair coherent.
         sensor_noise: Each sensor's noise power over `noise_power`, or None for equal noise.
-        angles_deg, elevations_deg: As `from_angles` sets them.
+        angles_deg, elevations_deg, distances: As `from_angles` sets them.
 
     Example:
         >>> Scene([-0.2, 0.1], noise_power=0.1).num_sources
@@ -51,6 +53,7 @@ class Scene:
     sensor_noise: Array | None
     angles_deg: Array | None
     elevations_deg: Array | None
+    distances: Array | None = None
 
     @standard_promotion
     def __init__(
@@ -63,6 +66,7 @@ class Scene:
         sensor_noise: Any = None,
         angles_deg: Any = None,
         elevations_deg: Any = None,
+        distances: Any = None,
     ) -> None:
         _check_sources(frequencies, powers)
         _check_noise("noise_power", noise_power)
@@ -89,6 +93,7 @@ class Scene:
             sensor_noise=None if sensor_noise is None else jnp.asarray(sensor_noise, real),
             angles_deg=_per_source("angles_deg", angles_deg, 360, frequencies),
             elevations_deg=_per_source("elevations_deg", elevations_deg, 90, frequencies),
+            distances=_per_source("distances", distances, None, frequencies),
         )
 
     @classmethod
@@ -103,10 +108,13 @@ class Scene:
         correlation: Any = None,
         elevations_deg: Any = None,
         sensor_noise: Any = None,
+        distances: Any = None,
     ) -> "Scene":
         """Sources at these azimuths and elevations. The noise power is `10^(-snr_db/10)`, which may differ by band.
 
-        `spacing` matters to a `LinearArray` alone, for which the angles are from broadside.
+        `spacing` matters to a `LinearArray` alone, for which the angles are from broadside. `distances` make the
+        waves spherical, on any array with positions. They run from the sensors' mean position, where the powers are
+        taken, in the positions' unit (a line's is the wavelength), and may be infinite.
         """
         check_positive("spacing", spacing)
         _check_angles("angles_deg", angles_deg, 360)
@@ -114,7 +122,7 @@ class Scene:
         if (elevations := _per_source("elevations_deg", elevations_deg, 90, sines)) is not None:
             sines *= jnp.cos(jnp.deg2rad(elevations))
         noise_power = 10 ** (-(jnp.asarray(snr_db) if isinstance(snr_db, list | tuple) else snr_db) / 10)
-        places = {"angles_deg": angles_deg, "elevations_deg": elevations_deg}
+        places = {"angles_deg": angles_deg, "elevations_deg": elevations_deg, "distances": distances}
         return cls(spacing * sines, powers, noise_power, correlation, sensor_noise=sensor_noise, **places)
 
     @property
@@ -129,8 +137,7 @@ class Scene:
         return over_bands(_covariance, self, array)
 
 
-def _covariance(scene: Scene, array: AnyArray) -> Array:
-    steering = steering_of(scene, array)
+def _covariance(scene: Scene, steering: Array) -> Array:
     if scene.correlation is None:
         weighted = steering * scene.powers[None]
     else:
@@ -138,12 +145,12 @@ def _covariance(scene: Scene, array: AnyArray) -> Array:
     return matmul(weighted, adjoint(steering)) + noise_of(scene) * jnp.eye(len(steering), dtype=scene.powers.dtype)
 
 
-def steering_of(scene: Scene, array: AnyArray) -> Array:
-    """The steering matrix of the scene's sources."""
+def facing(scene: Scene, array: AnyArray) -> tuple[Manifold, Array]:
+    """A manifold of the array that holds the scene's sources, and their `(K, components)` directions."""
     if isinstance(array, LinearArray):
-        return array.steering(scene.frequencies)
+        return array._facing(scene.frequencies, scene.distances)
     assert scene.angles_deg is not None
-    return array.steering(scene.angles_deg, scene.elevations_deg)
+    return array._facing(scene.angles_deg, scene.elevations_deg, scene.distances)
 
 
 def noise_of(scene: Scene) -> Array:
@@ -152,18 +159,17 @@ def noise_of(scene: Scene) -> Array:
 
 
 def over_bands(function: Callable[..., Any], scene: Scene, array: AnyArray, *keys: Array) -> Any:
-    """`function(*keys, scene, array)` for one band, in each of the array's bands with keys of its own."""
-    if isinstance(array, LinearArray) or not (bands := band_axis(array)):
-        return function(*keys, scene, array)
+    """`function(*keys, scene, steering)` for one band, in each of the array's bands with keys of its own."""
+    steering = steering_from_origin(*facing(scene, array))
+    if not (bands := band_axis(array)):
+        return function(*keys, scene, steering)
 
-    def one(powers: Array, noise_power: Array, wavelength: Array, coupling: Array | None, *own: Array) -> Any:
-        band = replaced(scene, powers=powers, noise_power=noise_power)
-        return function(*own, band, replaced(array, wavelengths=wavelength, coupling=coupling))
+    def one(powers: Array, noise_power: Array, vectors: Array, *own: Array) -> Any:
+        return function(*own, replaced(scene, powers=powers, noise_power=noise_power), vectors)
 
     powers = jnp.broadcast_to(scene.powers, (*bands, scene.num_sources))
     noise = jnp.broadcast_to(scene.noise_power, bands)
-    coupling = None if array.coupling is None else jnp.broadcast_to(array.coupling, bands + array.coupling.shape[-2:])
-    return jax.vmap(one)(powers, noise, array.wavelengths, coupling, *(jax.random.split(key, bands[0]) for key in keys))
+    return jax.vmap(one)(powers, noise, steering, *(jax.random.split(key, bands[0]) for key in keys))
 
 
 def check_scene(scene: Any, array: Any) -> None:
@@ -174,11 +180,15 @@ def check_scene(scene: Any, array: Any) -> None:
     angles, bands = known(scene.angles_deg), band_axis(array)
     if scene.angles_deg is None:
         if not isinstance(array, LinearArray):
-            raise ValueError("A SensorArray has no grid, so no frequencies. Build the scene with Scene.from_angles.")
+            raise ValueError(
+                f"A {type(array).__name__} has no grid, so no frequencies. Build the scene with Scene.from_angles."
+            )
     elif isinstance(array, LinearArray) and angles is not None and np.any(np.abs(angles) > 90):
         raise ValueError(
             f"For a LinearArray, angles_deg must lie within 90 degrees of broadside; got {angles.tolist()}."
         )
+    if isinstance(array, MeasuredArray) and angles is not None and angles.ndim == 1:
+        facing(scene, array)  # which refuses a source outside the table, while that can still be seen
     for name, shape in (("powers", scene.powers.shape[:-1]), ("noise_power", scene.noise_power.shape)):
         if shape not in ((), bands):
             has = f"has {bands[0]}" if bands else "has no bands; use vmap for many scenes"
@@ -196,10 +206,13 @@ def _check_angles(name: str, values: Any, limit: int) -> None:
         raise ValueError(f"{name} must lie within {limit} degrees of zero; got {concrete.tolist()}.")
 
 
-def _per_source(name: str, values: Any, limit: int, like: Array) -> Array | None:
+def _per_source(name: str, values: Any, limit: int | None, like: Array) -> Array | None:
     if values is None:
         return None
-    _check_angles(name, values, limit)
+    if limit is not None:
+        _check_angles(name, values, limit)
+    elif (concrete := known(values)) is not None and (concrete.dtype.kind not in "iuf" or not np.all(concrete > 0)):
+        raise ValueError(f"{name} must be positive, or infinite for a far source; got {concrete.tolist()}.")
     angles = jnp.asarray(values, like.dtype)
     if angles.shape not in ((), (like.size,)):
         raise ValueError(f"{name} must be one number, or one for each of {like.size} sources; got {angles.shape}.")

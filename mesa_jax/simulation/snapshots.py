@@ -13,7 +13,7 @@ from mesa_jax.linalg.dense import cholesky
 from mesa_jax.linalg.lanes import matmul
 from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.scalars import whole_number
-from mesa_jax.simulation.scene import Scene, check_scene, noise_of, over_bands, steering_of
+from mesa_jax.simulation.scene import Scene, check_scene, noise_of, over_bands
 
 
 @standard_promotion
@@ -40,11 +40,11 @@ def _draw(key: Array, scene: Scene, array: AnyArray, num_snapshots: int) -> Arra
     return over_bands(partial(_draw_band, num_snapshots), scene, array, key)
 
 
-def _draw_band(num_snapshots: int, key: Array, scene: Scene, array: AnyArray) -> Array:
-    mixing = steering_of(scene, array) * amplitude(scene.powers)[None]
+def _draw_band(num_snapshots: int, key: Array, scene: Scene, steering: Array) -> Array:
+    mixing = steering * amplitude(scene.powers)[None]
     if scene.correlation is not None:
         mixing = matmul(mixing, cholesky(scene.correlation))
-    draws = jax.random.normal(key, (scene.num_sources + array.num_sensors, num_snapshots), mixing.dtype)
+    draws = jax.random.normal(key, (scene.num_sources + len(steering), num_snapshots), mixing.dtype)
     signals, noise = jnp.split(draws, [scene.num_sources])
     return matmul(mixing, signals) + amplitude(noise_of(scene)) * noise
 

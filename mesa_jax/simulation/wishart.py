@@ -15,7 +15,7 @@ from mesa_jax.linalg.lanes import adjoint, matmul
 from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.pytree import known
 from mesa_jax.scalars import whole_number
-from mesa_jax.simulation.scene import Scene, check_scene, noise_of, over_bands, steering_of
+from mesa_jax.simulation.scene import Scene, check_scene, noise_of, over_bands
 
 # A try is accepted with probability above 0.95, so all of these fail less than once in 1e10 draws.
 _GAMMA_TRIES = 8
@@ -49,9 +49,9 @@ def draw_covariance(key: Array, scene: Scene, array: AnyArray, num_snapshots: Ar
     return over_bands(partial(_draw_band, num_snapshots), scene, array, key)
 
 
-def _draw_band(num_snapshots: ArrayLike, key: Array, scene: Scene, array: AnyArray) -> tuple[Array, Array]:
-    count, steering = scene.num_sources, steering_of(scene, array)
-    white = _bartlett_factor(key, count + array.num_sensors, num_snapshots, steering.dtype)
+def _draw_band(num_snapshots: ArrayLike, key: Array, scene: Scene, steering: Array) -> tuple[Array, Array]:
+    count = scene.num_sources
+    white = _bartlett_factor(key, count + len(steering), num_snapshots, steering.dtype)
     signals, noise = jnp.split(white, [count])
     if scene.correlation is not None:
         signals = matmul(cholesky(scene.correlation), signals)

@@ -54,7 +54,7 @@ class Roster(NamedTuple):
 def nobody(manifold: Manifold, slots: int) -> Roster:
     """Free slots."""
     real = manifold.beamwidth.dtype
-    zeros, ahead = jnp.zeros(slots, real), jnp.zeros((slots, manifold.kind, 1), real).at[:, 0].set(1)
+    zeros, ahead = jnp.zeros(slots, real), jnp.zeros((slots, manifold.components, 1), real).at[:, 0].set(1)
     motion = first_seen(ahead, jnp.ones((slots, manifold.angles), real), jnp.ones((), real))
     return Roster(jnp.full(slots, -1, jnp.int32), zeros, zeros > 0, zeros, motion)
 

@@ -1,4 +1,6 @@
-"""Known coupling, against plain NumPy."""
+"""Coupling that is known, found from the data or calibrated, against plain NumPy."""
+
+import json
 
 import jax
 import numpy as np
@@ -6,6 +8,7 @@ import pytest
 from scipy.linalg import toeplitz
 
 import mesa_jax as mj
+from mesa_jax.estimates.fields import manifold_for
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 ANGLES = np.array([-30.0, 4.0, 41.0])
@@ -54,3 +57,34 @@ def test_a_bad_matrix_is_refused(coupling, cause):
 def test_a_method_that_needs_the_grid_refuses_it():
     with pytest.raises(ValueError, match="cannot allow for coupling"):
         mj.ss_esprit(jax.numpy.eye(6), ARRAY, 2)
+
+
+def test_it_is_found_from_the_data_and_not_on_a_perfect_array():
+    scene, plain = mj.Scene.from_angles(ANGLES, 10), mj.ula(6)
+    data = np.stack([scene.covariance(plain.with_errors(coupling=COUPLING)), scene.covariance(plain)])
+    estimate = mj.mesa(data, plain, 3, model=mj.Model(coupling=True), num_snapshots=100_000)
+    np.testing.assert_allclose(estimate.angles_deg, [ANGLES, ANGLES], atol=0.01)
+    np.testing.assert_allclose(estimate.coupling[0], COUPLING, atol=1e-3)
+    np.testing.assert_array_equal(estimate.coupling[1], np.eye(6))
+
+
+def test_the_automatic_model_seeks_it_only_where_distances_repeat():
+    irregular = mj.SensorArray([[0, 0], [0.3, 0], [0, 0.7], [1.1, 0.9]])
+    assert not manifold_for(irregular, mj.Model.auto(), float).neighbours.any()
+    assert manifold_for(irregular, mj.Model(coupling=True), float).neighbours.any()
+    assert manifold_for(mj.circular(7, 1), mj.Model.auto(), float).neighbours[0, :, 0].tolist() == [0, 1, 2, 3, 3, 2, 1]
+
+
+@pytest.mark.parametrize("angles", [[-40, -40, -40, 5, 5, 5, 30, 30, 30], np.linspace(-70, 70, 9)], ids=["few", "many"])
+def test_a_calibration_finds_it_and_its_file_keeps_it(angles, tmp_path):
+    """From many angles it is any matrix: here the gains come after the coupling."""
+    mixing = COUPLING * (GAINS[None] if len(set(angles)) < 9 else GAINS[:, None])
+    vectors = (mixing @ np.asarray(mj.ula(6).steering(np.sin(np.radians(angles)) / 2))).T
+    data = vectors[:, :, None] * vectors[:, None].conj() + 0.1 * np.eye(6)[None]
+    mj.save_calibration(tmp_path / "c.json", mj.calibrate(data, mj.ula(6), list(angles), coupling=True))
+    assert json.loads((tmp_path / "c.json").read_text())["version"] == 3
+    calibration = mj.load_calibration(tmp_path / "c.json")
+    found = np.asarray(calibration.apply(mj.ula(6)).coupling) * np.asarray(calibration.gains)[None]
+    np.testing.assert_allclose(found / found[0, 0], mixing / mixing[0, 0], atol=1e-3)
+    with pytest.warns(UserWarning, match="left out couple"):
+        assert calibration.apply(mj.ula(6), channels=[0, 1, 3]).coupling.shape == (3, 3)

@@ -3,10 +3,21 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import mesa_jax as mj
-from mesa_jax.arrays.manifold import manifold_of
-from mesa_jax.likelihood.derivatives import derivative_rows, fisher_of, gradient_of, hessian_excess, whiten_model
+from mesa_jax.arrays.manifold import directions_towards, manifold_of
+from mesa_jax.arrays.space import unit_vectors
+from mesa_jax.estimates.fields import manifold_for
+from mesa_jax.estimates.model import allowing
+from mesa_jax.likelihood.derivatives import (
+    as_row,
+    derivative_rows,
+    fisher_of,
+    gradient_of,
+    hessian_excess,
+    whiten_model,
+)
 from mesa_jax.likelihood.point import Point, build, in_use, moved
 from mesa_jax.linalg import arrow
 
@@ -45,6 +56,26 @@ def test_the_gradient_and_hessian_of_every_kind_of_unknown_match_autodiff():
 
     for ours, plain in zip(*both(point), strict=True):
         np.testing.assert_allclose(ours[..., 1], plain, rtol=1e-8, atol=1e-10)
+
+
+@pytest.mark.parametrize("kind", ["near", "table"])
+def test_the_rows_of_other_responses_and_of_coupling_match_autodiff(kind):
+    rng, model = np.random.default_rng(0), mj.Model(sensor_errors=True, coupling=True)
+    array = mj.circular(4, 0.4, distance=True)
+    if kind == "table":
+        array = mj.MeasuredArray(array.steering(np.arange(0, 360, 10)), np.arange(0, 360, 10))
+    manifold = manifold_for(array.with_errors(coupling=np.eye(4) + 0.2j * rng.normal(size=(4, 4))), model, float)
+    directions = directions_towards(manifold, unit_vectors(np.array([33.0, -170])), [1.0, 3.0])[..., None]
+    point = allowing(Point(directions, np.ones((2, 1), bool), np.ones((2, 1)), np.ones(1)), model, manifold, 2)
+    change = 0.02 * rng.normal(size=in_use(point).shape)
+
+    @jax.jit
+    def both(point):
+        parts = build(point := moved(point, change), manifold)
+        slope = jax.jvp(lambda step: build(moved(point, step), manifold).covariance, (0 * change,), (change,))[1]
+        return (derivative_rows(point, manifold, parts, jnp.eye(4)[..., None]) * change[:, None]).sum(0), as_row(slope)
+
+    np.testing.assert_allclose(*both(point), atol=1e-12)
 
 
 def test_blocks_that_share_unknowns_are_solved_as_the_whole_system():

@@ -42,7 +42,7 @@ def test_saving_keeps_the_values_and_an_existing_file(tmp_path):
 @pytest.mark.parametrize(
     "change, cause",
     [
-        ({"version": 3}, "Upgrade"),
+        ({"version": 4}, "Upgrade"),
         ({"version": "1"}, "version"),
         ({"format": "other"}, "format"),
         ({"gains_db": [0, 1]}, "2 values for 3"),

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,16 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mesa_jax.arrays.coupling import neighbour_ranks
 from mesa_jax.arrays.linear import LinearArray
-from mesa_jax.arrays.manifold import Manifold, manifold_of
+from mesa_jax.arrays.manifold import Manifold, free_response, manifold_of
 from mesa_jax.arrays.sensors import AnyArray, SensorArray, band_axis
 from mesa_jax.arrays.space import unit_vectors
-from mesa_jax.estimates.checks import check_array, checked_covariance
+from mesa_jax.estimates.checks import checked_covariance
 from mesa_jax.estimates.frame import screen
 from mesa_jax.inference.calibration.fit import Responses, fit_responses
-from mesa_jax.inference.calibration.result import Calibration
+from mesa_jax.inference.calibration.mixing import refined_mixing
+from mesa_jax.inference.calibration.result import Calibration, Placed, with_positions
 from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.pytree import known, replaced
+from mesa_jax.scalars import checked_flag
 
 # Standard errors in radians of phase, or in nepers of gain. The first (6 degrees) already costs a sparse array
 # accuracy; at the second (20 degrees) a calibration is no better than none.
@@ -36,8 +40,9 @@ def calibrate(
     *,
     elevations_deg: Any = None,
     position_offsets: bool = False,
+    coupling: bool = False,
 ) -> Calibration:
-    """Fit each sensor's gain and phase, and on request its position, to recordings of sources at known angles.
+    """Fit each sensor's gain and phase, and on request its position and coupling, to sources at known angles.
 
     Minimises `sum_r ln det R_r + tr(R_r^-1 covariance_r)` with `R_r = G A_r diag(p_r) A_r^H G^H + sigma_r I`, where
     every recording, and each of its bands, has its own unknown powers. The starts are in closed form, so phase
@@ -45,11 +50,13 @@ def calibrate(
 
     Args:
         covariances: `(recordings, sensors, sensors)`, or one matrix; with bands, an axis for them before the sensors.
-        array: The nominal array. Its gains are ignored; its offsets are kept unless they are fitted. Where the
+        array: The nominal array. Its gains are ignored; its offsets and coupling are kept unless fitted. Where the
             recordings have different bands, a list of arrays, one for each.
         angles_deg: For each recording, one angle or a list of the angles of uncorrelated sources.
         elevations_deg: Likewise, for a `SensorArray`. By default 0.
         position_offsets: Whether to fit the positions too. That needs at least two different angles.
+        coupling: Whether to fit the coupling too, at one frequency. A few angles give a coefficient for each of the
+            three shortest distances. More give the whole matrix, if the data ask for it.
 
     Raises:
         ValueError: If a recording is invalid, or the data cannot determine what was asked. A result that is
@@ -68,6 +75,8 @@ def calibrate(
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((covariances, array, angles_deg))):
         raise ValueError("calibrate inspects its data, so call it outside jit, vmap and grad.")
     array, matrices, owners, precision = _as_bands(covariances, array)
+    if band_axis(array) and (checked_flag("coupling", coupling) or getattr(array.coupling, "ndim", 0) > 2):
+        raise ValueError("Coupling changes with frequency, so calibrate it at one, with an array that has no bands.")
     single = np.ndim(covariances[0]) == 1 + len(band_axis(array))  # one recording, with no axis of its own
     if single:
         angles_deg, elevations_deg = [angles_deg], None if elevations_deg is None else [elevations_deg]
@@ -82,13 +91,31 @@ def calibrate(
         towards = np.moveaxis(directions[owners], 0, 2)
         used, manifold = ~np.isnan(towards[:, 0]), _manifold(array, towards.shape[1], len(owners))
         covariance = _normalised(matrices, owners)
-        fitted = jax.device_get(fit_responses(covariance, manifold, np.nan_to_num(towards, nan=0.5), used, shifting))
+        fit = _fit_coupling if checked_flag("coupling", coupling) else fit_responses
+        fitted = jax.device_get(fit(covariance, manifold, np.nan_to_num(towards, nan=0.5), used, shifting))
     _judge_recordings(np.bincount(owners, fitted.left) / np.bincount(owners, fitted.structure))
-    _judge_errors(fitted.errors)
+    _judge_errors(fitted.errors, float(fitted.coupling_error))
     return _result(fitted, array, shifting, precision)
 
 
-def _as_bands(covariances: Any, array: Any) -> tuple[AnyArray, np.ndarray, np.ndarray, Any]:
+def _fit_coupling(covariance: Array, manifold: Manifold, directions: Any, used: Any, shifting: Any) -> Responses:
+    """Coupling by distance, and then the same fit once more on top of any other mixing that the data show."""
+    eye, ranks = np.eye(len(covariance), dtype=complex), neighbour_ranks(manifold.cycles[..., 0], repeating=False)
+
+    def on_top_of(mixing: np.ndarray) -> Responses:
+        known = replaced(manifold, neighbours=ranks, coupling=mixing[..., None])
+        return jax.device_get(fit_responses(covariance, known, directions, used, shifting))
+
+    fitted = on_top_of(eye)
+    assert fitted.coupling is not None
+    shifts = np.asarray(fitted.values[2 : 2 + len(shifting)]).T[..., None] / (2 * np.pi) if shifting else 0
+    vectors = free_response(replaced(manifold, cycles=np.asarray(manifold.cycles) + shifts), directions) * used[None]
+    simple = np.asarray(fitted.coupling[..., 0]) * np.exp(fitted.values[0] + 1j * fitted.values[1])[None]
+    mixing = refined_mixing(simple, np.moveaxis(np.asarray(covariance), 2, 0), np.moveaxis(vectors, 2, 0))
+    return fitted if mixing is None else on_top_of(mixing / np.diagonal(mixing)[None])
+
+
+def _as_bands(covariances: Any, array: Any) -> tuple[Placed, np.ndarray, np.ndarray, Any]:
     """The array with every recording's bands in turn, their covariances, whose each is, and the input's precision."""
     if isinstance(array, list | tuple):
         if len(array) != len(covariances) or not all(isinstance(one, SensorArray) and band_axis(one) for one in array):
@@ -97,7 +124,7 @@ def _as_bands(covariances: Any, array: Any) -> tuple[AnyArray, np.ndarray, np.nd
             raise ValueError("The arrays in a list may differ in their wavelengths only.")
         arrays, recordings = list(array), list(covariances)
     else:
-        check_array(array)
+        array = with_positions(array)
         shape, rank = checked_covariance(covariances, array).shape, 2 + len(band_axis(array))
         if len(shape) > rank + 1 or 0 in shape:
             raise ValueError(f"covariances must have one axis of recordings at most; got shape {shape}.")
@@ -144,7 +171,7 @@ def _rows(name: str, values: Any, count: int, limit: int) -> list[np.ndarray]:
     return rows
 
 
-def _shifting(array: AnyArray, components: int) -> tuple[bool, ...]:
+def _shifting(array: Placed, components: int) -> tuple[bool, ...]:
     """Sensors may move along the axes on which their positions are given."""
     if isinstance(array, LinearArray):
         return (True,)
@@ -155,7 +182,7 @@ def _shifting(array: AnyArray, components: int) -> tuple[bool, ...]:
 
 def _manifold(array: AnyArray, components: int, bands: int) -> Manifold:
     """With no gains, and no limit on the directions."""
-    array = replaced(array, gains=None, **({} if isinstance(array, LinearArray) else {"elevation": components == 3}))
+    array = replaced(array, gains=None, elevation=components == 3, distance=False)
     manifold = manifold_of(array, float, diffuse=bool(band_axis(array)))
     cycles = jnp.broadcast_to(manifold.cycles, (*manifold.cycles.shape[:2], bands))
     return replaced(manifold, cycles=cycles, normal=None, sector=None)
@@ -174,21 +201,25 @@ def _normalised(matrices: np.ndarray, owners: np.ndarray) -> Array:
     return jnp.moveaxis(screened.covariance, 0, 2)
 
 
-def _result(fitted: Responses, array: AnyArray, shifting: tuple[bool, ...], precision: Any) -> Calibration:
+def _result(fitted: Responses, array: Placed, shifting: tuple[bool, ...], precision: Any) -> Calibration:
     levels, phases = fitted.values[:2]
-    gains = np.exp(levels - levels.mean() + 1j * (phases - phases[0])).astype(precision)
+    logs, coupling = levels + 1j * phases, None if fitted.coupling is None else np.asarray(fitted.coupling[..., 0])
+    if coupling is not None and array.coupling is None:  # its diagonal belongs to the gains
+        logs, coupling = logs + np.log(np.diagonal(coupling)), coupling / np.diagonal(coupling)[None]
+    gains = np.exp(logs - logs.real.mean() - 1j * logs.imag[0]).astype(precision)
+    made = partial(Calibration, coupling=None if coupling is None else coupling.astype(precision))
     shifts, real = np.asarray(fitted.values[2 : 2 + len(shifting)]).T / (2 * np.pi), jnp.finfo(precision).dtype
     if isinstance(array, LinearArray):
         if not shifting:
-            return Calibration(array.indices, array.spacing, gains, array.position_offsets)
+            return made(array.indices, array.spacing, gains, array.position_offsets)
         moved = shifts[:, 0] + (0 if array.position_offsets is None else np.asarray(array.position_offsets))
-        return Calibration(array.indices, array.spacing, gains, (moved - moved.mean()).astype(real))
+        return made(array.indices, array.spacing, gains, (moved - moved.mean()).astype(real))
     lengths, offsets = np.asarray(array.wavelengths), None
     if shifting:
         shifts = np.pad(shifts * lengths.min(), ((0, 0), (0, 3 - len(shifting)))).astype(real)
         offsets = shifts[:, 1] if array.positions.ndim == 1 else shifts[:, : array.positions.shape[1]]
     wavelengths = np.array([lengths.min(), lengths.max()]) if lengths.ndim else lengths
-    return Calibration(None, None, gains, offsets, positions=array.positions, wavelengths=wavelengths)
+    return made(None, None, gains, offsets, positions=array.positions, wavelengths=wavelengths)
 
 
 def _judge_recordings(unexplained: np.ndarray) -> None:
@@ -204,8 +235,10 @@ def _judge_recordings(unexplained: np.ndarray) -> None:
         warnings.warn(f"The calibration is in doubt: {cause}", stacklevel=3)
 
 
-def _judge_errors(errors: np.ndarray) -> None:
+def _judge_errors(errors: np.ndarray, coupling_error: float) -> None:
     """Refuse or warn by the largest standard error, given for each kind of unknown and each channel."""
+    if not coupling_error <= _USELESS_ERROR:
+        raise ValueError("These recordings cannot determine the coupling. Add recordings, at angles further apart.")
     errors = np.nan_to_num(errors, nan=np.inf, posinf=np.inf)
     kind, channel = np.unravel_index(errors.argmax(), errors.shape)
     worst = errors[kind, channel]

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mesa_jax.arrays.manifold import Manifold, steering
+from mesa_jax.arrays.coupling import REACH, coupling_patterns
+from mesa_jax.arrays.manifold import Manifold, bare_steering
 from mesa_jax.batching.compiling import quick_jit
-from mesa_jax.likelihood.point import Point, centred, layout_of
+from mesa_jax.likelihood.point import Point, centred, coupling_of, layout_of
 from mesa_jax.likelihood.prior import Prior
 from mesa_jax.linalg import arrow
 from mesa_jax.linalg.dense import eigh
@@ -31,13 +32,16 @@ _MOST_SNAPSHOTS = 1e8
 
 
 class Responses(NamedTuple):
-    """Rows of log gain, phase and shifts, with a column for each sensor; their standard errors; and for each band the
-    squared size of what the model leaves, and of the covariance's departure from white noise."""
+    """Rows of log gain, phase and shifts, with a column for each sensor; their standard errors; for each band the
+    squared size of what the model leaves, and of the covariance's departure from white noise; and any coupling matrix,
+    with the largest standard error of its coefficients."""
 
     values: Array
     errors: Array
     left: Array
     structure: Array
+    coupling: Array | None
+    coupling_error: Array
 
 
 @partial(quick_jit, static_argnums=(4,))
@@ -47,14 +51,17 @@ def fit_responses(
     """The best fit from either start. `shifting` says along which components, if any, the sensors may have moved."""
     problem = pose(covariance + _LOADING * identity(covariance), manifold, Prior(), 1.0)
     problem, noise = dataclasses.replace(problem, directions_known=True), jnp.full(problem.bands, 0.1)
-    widths = _WIDTH * jnp.array([1.0, 1.0, *shifting, *[0.0] * bool(shifting)])[:, None]
+    groups, couples = [1.0, 1.0, *shifting, *[0.0] * bool(shifting)], manifold.neighbours is not None
+    widths = _WIDTH * jnp.array(groups + [1.0] * couples)[:, None]
     blank = Point(directions, used, jnp.ones(used.shape) / used.sum(0)[None], noise, widths=widths)
+    if couples:
+        blank = blank._replace(coefficients=jnp.zeros((2, REACH, 1)))
     if manifold.coherence is not None:
         blank = blank._replace(diffuse=noise, diffuse_on=jnp.ones(1, bool))
 
     def from_gains(gains: Array) -> tuple[Array, Point]:
         levels = jnp.log(jnp.maximum(jnp.abs(gains) / jnp.sqrt(abs2(gains).mean()), 1e-3))
-        sensors = jnp.pad(jnp.stack([levels, jnp.angle(gains)]), ((0, len(widths) - 2), (0, 0)))[..., None]
+        sensors = jnp.pad(jnp.stack([levels, jnp.angle(gains)]), ((0, len(groups) - 2), (0, 0)))[..., None]
         last = lax.while_loop(
             lambda descent: ~has_finished(problem, descent) & (descent.steps < _MOST_STEPS),
             partial(descend, problem),
@@ -72,7 +79,7 @@ def _starts(problem: Problem, point: Point) -> Array:
     The first matches each covariance to that of equal sources, and allows more sources than sensors. The second
     (Friedlander and Weiss, 1991) turns the steering vectors out of the noise subspace, and allows any powers.
     """
-    vectors, sensors = steering(problem.manifold, point.directions) * point.used[None], len(problem.covariance)
+    vectors, sensors = bare_steering(problem.manifold, point.directions) * point.used[None], len(problem.covariance)
     expected = matmul(vectors, adjoint(vectors)).conj()
     noise = jnp.moveaxis(lax.map(lambda matrix: eigh(matrix)[1], jnp.moveaxis(problem.covariance, 2, 0)), 0, 2)
     noise *= (jnp.arange(sensors)[:, None] < sensors - point.used.sum(0)[None])[None]
@@ -88,14 +95,20 @@ def _assess(problem: Problem, point: Point) -> Responses:
     curvature = arrow.loaded(pinned(point, local.curvature), arrow.diagonal_of(local.curvature) * _RIDGE)
     inverse = arrow.factor(arrow.holding(curvature, free)).shared_inverse
     centring = jnp.kron(jnp.eye(shape[0]), jnp.eye(shape[1]) - 1 / shape[1])
-    variances = jnp.diagonal(matmul(matmul(centring, inverse[at.sensors, at.sensors, 0]), centring))
+    own, manifold = slice(at.sensors.start, at.sensors.start + len(centring)), problem.manifold
+    variances = jnp.diagonal(matmul(matmul(centring, inverse[own, own, 0]), centring))
     freedom = problem.bands * shape[1] ** 2 - free[at.shared :].sum() - free[at.sensors, 0].sum()
     level = jnp.maximum(abs2(local.model.residual).sum() / jnp.maximum(freedom, 1), 1 / _MOST_SNAPSHOTS)
-    errors = jnp.where(free[at.sensors, 0], jnp.sqrt(variances * level), 0).reshape(shape)
+    errors = jnp.where(free[own, 0], jnp.sqrt(variances * level), 0).reshape(shape)
+    others = jnp.diagonal(inverse[..., 0])[own.stop :]
+    if manifold.neighbours is not None:  # A small array has fewer distances than there are coefficients.
+        others *= jnp.tile(coupling_patterns(manifold.neighbours).max((0, 1, 3)), 2) ** 2
     left = squared_norm(problem.covariance - local.model.parts.covariance)
     return Responses(
         point.sensors[..., 0],
         errors,
         left,
         squared_norm(problem.covariance - identity(problem.covariance)) + _LOADING,
+        coupling_of(point, manifold),
+        jnp.sqrt(others.max(initial=0) * level),
     )

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mesa_jax.arrays.coupling import checked_coupling, coupling_among
 from mesa_jax.arrays.linear import LinearArray, quiet_array
 from mesa_jax.arrays.sensors import AnyArray, SensorArray, band_axis
 from mesa_jax.arrays.space import in_space
@@ -18,6 +19,16 @@ from mesa_jax.scalars import whole_number
 
 # The spacing in wavelengths follows the carrier, which is measured anew for each recording.
 _SPACING_TOLERANCE = 0.01
+
+Placed = LinearArray | SensorArray
+
+
+def with_positions(array: Any) -> Placed:
+    """Refuse anything but an array whose sensors have places."""
+    check_array(array)
+    if not isinstance(array, Placed):
+        raise ValueError("A measured response is a calibration already. Known gains go in its with_errors.")
+    return array
 
 
 @pytree("indices", "spacing")
@@ -30,6 +41,7 @@ class Calibration:
         positions, wavelengths: Those of the `SensorArray`, or None. With bands, the shortest and longest wavelength.
         gains: Complex. From `calibrate`, their moduli have a geometric mean of 1 and the first has no phase.
         position_offsets: In wavelengths, or like `positions`; or None. Those fitted by `calibrate` sum to zero.
+        coupling: The `(M, M)` matrix that follows the gains, or None. One that was fitted has a unit diagonal.
     """
 
     indices: tuple[int, ...] | None
@@ -38,6 +50,7 @@ class Calibration:
     position_offsets: Array | None
     positions: Array | None
     wavelengths: Array | None
+    coupling: Array | None = None
 
     def __init__(
         self,
@@ -48,13 +61,14 @@ class Calibration:
         *,
         positions: Any = None,
         wavelengths: Any = None,
+        coupling: Any = None,
     ) -> None:
         if gains is None:
             raise ValueError("A calibration needs gains, one a sensor.")
         if (indices is None) == (positions is None):
             raise ValueError("A calibration is for indices and a spacing, or for positions and wavelengths. Give one.")
         if indices is not None:
-            checked = vars(quiet_array(indices, spacing, position_offsets, gains))
+            checked = vars(quiet_array(indices, spacing, position_offsets, gains, coupling))
             self.__dict__.update(checked, positions=None, wavelengths=None)
             return
         array = SensorArray(positions, wavelengths=1.0 if wavelengths is None else wavelengths)
@@ -65,6 +79,7 @@ class Calibration:
             position_offsets=None if position_offsets is None else jnp.asarray(position_offsets),
             positions=array.positions,
             wavelengths=array.wavelengths,
+            coupling=checked_coupling(coupling, array.num_sensors),
         )
 
     @property
@@ -81,13 +96,13 @@ class Calibration:
 
     @standard_promotion
     def apply(self, array: AnyArray, *, channels: Iterable[int] | None = None) -> Any:
-        """The array with these gains and offsets in place of its own.
+        """The array with these gains and offsets, and any coupling, in place of its own.
 
         Args:
             array: All the channels that were calibrated, in the same order. Another array is refused.
             channels: The channels to keep, counted from 0. By default all.
         """
-        check_array(array)
+        array = with_positions(array)
         if isinstance(array, LinearArray) != (self.indices is not None):
             made = "SensorArray" if self.indices is None else "LinearArray, at one frequency"
             raise ValueError(f"The calibration was made for a {made}. Describe the array as it was described then.")
@@ -97,14 +112,17 @@ class Calibration:
         )
         if (kept >= array.num_sensors).any() or len(set(kept)) < len(kept):
             raise ValueError(f"channels must be distinct and from 0 to {array.num_sensors - 1}; got {kept.tolist()}.")
+        places = self._positions_for(array) if isinstance(array, SensorArray) else self._offsets_for(array)
+        coupling = array.coupling if self.coupling is None else self.coupling
+        errors: dict[str, Any] = {
+            "gains": self.gains[kept],
+            "coupling": coupling if channels is None else coupling_among(coupling, kept),
+        }
         if isinstance(array, SensorArray):
-            positions = self._positions_for(array)[kept]
-            return SensorArray(
-                positions, wavelengths=array.wavelengths, elevation=array.elevation, gains=self.gains[kept]
-            )
-        offsets = self._offsets_for(array)
+            own = {name: getattr(array, name) for name in ("wavelengths", "elevation", "distance")}
+            return SensorArray(places[kept], **own, **errors)  # type: ignore[index]
         subset = array if channels is None else LinearArray([array.indices[channel] for channel in kept], array.spacing)
-        return subset.with_errors(gains=self.gains[kept], position_offsets=None if offsets is None else offsets[kept])
+        return subset.with_errors(position_offsets=None if places is None else places[kept], **errors)
 
     def _offsets_for(self, array: LinearArray) -> Array | None:
         assert self.indices is not None and self.spacing is not None

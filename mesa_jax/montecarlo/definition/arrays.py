@@ -103,7 +103,7 @@ def array_record(array: Any) -> dict[str, Any]:
         if getattr(array, name, None) is not None:
             record[name] = [str(value) for value in np.asarray(getattr(array, name))]
     # Whatever else an array holds, such as a coupling or a measured table, is too long to write out.
-    others = {name: value for name, value in vars(array).items() if name not in (*record, "indices", "line")}
+    others = {name: value for name, value in vars(array).items() if name not in (*record, "indices", "line", "spline")}
     return record | {name: digest(jax.tree.leaves(value)) for name, value in others.items() if not _is_unset(value)}
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mesa_jax.arrays.measured import MeasuredArray
 from mesa_jax.arrays.sensors import SensorArray
 from mesa_jax.arrays.sphere import (
     angles_between,
@@ -114,6 +115,8 @@ class DirectionScenes(Scenes):
     def _check_placement(self, point: Point) -> None:
         if point.separation > 180:
             raise ValueError(f"separation_deg is {point.separation:g}, but no two directions are over 180 apart.")
+        if isinstance(self.array, MeasuredArray):  # It refuses a direction that was not measured.
+            self.array.steering(*self._reach(point)[:: 1 + 6 * self.is_random].T)
         if not self.is_random:
             self._check_distinct(self._reach(point))
         elif not self.elevations:

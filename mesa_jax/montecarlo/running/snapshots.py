@@ -12,7 +12,7 @@ from mesa_jax.arrays.sensors import AnyArray
 from mesa_jax.linalg.dense import cholesky, eigh, whitener
 from mesa_jax.linalg.lanes import abs2, adjoint, matmul
 from mesa_jax.montecarlo.definition.signals import Signals
-from mesa_jax.simulation.scene import Scene, noise_of, over_bands, steering_of
+from mesa_jax.simulation.scene import Scene, noise_of, over_bands
 from mesa_jax.simulation.wishart import draw_uniform
 
 # Snapshots are drawn in runs of this many, each from a key of its own, so a covariance needs only one at a time.
@@ -26,13 +26,13 @@ def summed_covariance(
 ) -> tuple[Array, Array]:
     """`draw_covariance` for any signals: that of `drawn_snapshots`, and each source's mean power. L may be traced."""
 
-    def band(key: Array, scene: Scene, array: AnyArray) -> tuple[Array, Array]:
+    def band(key: Array, scene: Scene, steering: Array) -> tuple[Array, Array]:
         def add(number: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
             used = (number * RUN + jnp.arange(RUN) < num_snapshots)[None]
-            heard, sent = _run(signals, key, scene, array, number)
+            heard, sent = _run(signals, key, scene, steering, number)
             return sums[0] + matmul(heard * used, adjoint(heard)), sums[1] + abs2(sent * used).sum(1)
 
-        zeros = jnp.zeros((array.num_sensors,) * 2, jnp.result_type(scene.powers, 1j)), jnp.zeros_like(scene.powers)
+        zeros = jnp.zeros((len(steering),) * 2, jnp.result_type(scene.powers, 1j)), jnp.zeros_like(scene.powers)
         covariance, powers = lax.fori_loop(jnp.int32(0), jnp.ceil(num_snapshots / RUN).astype(jnp.int32), add, zeros)
         return covariance / num_snapshots, powers / num_snapshots
 
@@ -42,9 +42,9 @@ def summed_covariance(
 def drawn_snapshots(signals: Signals, key: Array, scene: Scene, array: AnyArray, num_snapshots: int) -> Array:
     """`([bands,] M, L)`."""
 
-    def band(key: Array, scene: Scene, array: AnyArray) -> Array:
+    def band(key: Array, scene: Scene, steering: Array) -> Array:
         numbers = jnp.arange(math.ceil(num_snapshots / RUN), dtype=jnp.int32)
-        runs = jax.vmap(partial(_run, signals, key, scene, array), out_axes=1)(numbers)[0]
+        runs = jax.vmap(partial(_run, signals, key, scene, steering), out_axes=1)(numbers)[0]
         return runs.reshape(len(runs), -1)[:, :num_snapshots]
 
     return over_bands(band, scene, array, key)
@@ -66,9 +66,9 @@ def snapshots_behind(key: Array, covariance: Array, num_snapshots: int) -> Array
     return matmul(vectors[:, -rank:] * jnp.sqrt(num_snapshots * jnp.maximum(values[None, -rank:], 0)), rows)
 
 
-def _run(signals: Signals, key: Array, scene: Scene, array: AnyArray, number: Array) -> tuple[Array, Array]:
+def _run(signals: Signals, key: Array, scene: Scene, steering: Array, number: Array) -> tuple[Array, Array]:
     """One band's run of snapshots, and the sources' signals in it."""
-    count, rows = scene.num_sources, scene.num_sources + array.num_sensors
+    count, rows = scene.num_sources, scene.num_sources + len(steering)
     draws = jax.random.uniform(jax.random.fold_in(key, number), (2 * rows + 1, RUN), scene.powers.dtype)
     radial, angular, chance = jnp.split(draws, [rows, 2 * rows])
     sent, noise = jnp.split(_normal(radial, angular), [count])
@@ -78,7 +78,7 @@ def _run(signals: Signals, key: Array, scene: Scene, array: AnyArray, number: Ar
         sent = matmul(cholesky(scene.correlation), sent)
     sent *= jnp.sqrt(scene.powers)[:, None]
     noise = jnp.where(chance < signals.share, 10 ** (signals.power_db / 20) * noise, noise)
-    return matmul(steering_of(scene, array), sent) + jnp.sqrt(noise_of(scene)) * noise, sent
+    return matmul(steering, sent) + jnp.sqrt(noise_of(scene)) * noise, sent
 
 
 def _normal(radial: Array, angular: Array) -> Array:

@@ -87,6 +87,12 @@ def in_memory(values: np.ndarray, name: str = "", notes: tuple[str, ...] = ()) -
     return Stored(values.shape, np.iscomplexobj(values), values.__getitem__, name, notes=notes)
 
 
+def whole(stored: Stored) -> np.ndarray:
+    """All of a variable that is small enough to load."""
+    check_size(f"Loading {stored.name}", 8 * int(np.prod(stored.shape, dtype=float)), "Save a smaller one.")
+    return np.asarray(stored.read((slice(None),) * len(stored.shape)))
+
+
 def is_complex(dtype: np.dtype) -> bool:
     """Whether this type is complex, or a record of a real and an imaginary part."""
     return dtype.kind == "c" or dtype.names in _COMPLEX_FIELDS

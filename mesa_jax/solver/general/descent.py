@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mesa_jax.arrays.manifold import LINE, allowed, if_heard
+from mesa_jax.arrays.manifold import LINE, allowed, far, if_heard
 from mesa_jax.likelihood.derivatives import outward_slopes
 from mesa_jax.likelihood.ideal import noise_floor
 from mesa_jax.likelihood.point import Point, centred, laid_out, layout_of, moved, num_pairs
@@ -173,9 +173,9 @@ def _restraint(problem: Problem, point: Point, local: Expansion) -> Array:
     at, manifold = layout_of(point), problem.manifold
     shared = jnp.abs(local.gradient[: at.shared].mean(1, keepdims=True))
     angles = shared[at.angles] / (LONGEST_MOVE * manifold.beamwidth[None]) + jnp.finfo(shared.dtype).tiny ** 0.5
-    if manifold.kind != LINE:
+    if manifold.kind != LINE and manifold.table is None:
         bending = jnp.maximum(-outward_slopes(point, manifold, local.model).mean(1, keepdims=True), 0)
-        angles += joined(*[bending] * manifold.angles)
+        angles += joined(*[bending] * far(manifold).angles, *[0 * bending] * (manifold.extent is not None))
     powers = jnp.maximum(local.gradient[at.powers], 0) / point.powers
     return laid_out(point, 0, angles=angles, sensors=shared[at.sensors] / _LONGEST_LOG_MOVE, powers=powers)
 

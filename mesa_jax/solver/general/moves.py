@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from mesa_jax.arrays.manifold import allowed, distances, turned
-from mesa_jax.likelihood.point import NOISE, Point, groups_of, members, num_used
+from mesa_jax.likelihood.point import NOISE, Point, groups_of, members, num_used, with_widths
 from mesa_jax.linalg.lanes import marks_highest, select, total, widen
 from mesa_jax.solver.general.problem import Problem
 from mesa_jax.solver.general.scan import Addition, best_addition
@@ -119,10 +119,10 @@ def without(problem: Problem, point: Point, slot: Array) -> Point:
 
 
 def _perfect(point: Point) -> Point:
-    """The point with no gain or phase errors, and no pair. Unequal noise stays, since it misleads no search."""
-    if point.sensors is not None and point.widths is not None:
+    """The point with no gain or phase errors, coupling or pair. Unequal noise stays: it misleads no search."""
+    if point.widths is not None:
         kept = widen(np.array([name == NOISE for name in groups_of(point)]), point.widths, 1)
-        point = point._replace(sensors=point.sensors * kept[:, None], widths=point.widths * kept)
+        point = with_widths(point, point.widths * kept)
     return uncorrelated(point if point.pairs is None else point._replace(pairs=jnp.full_like(point.pairs, -1)))
 
 

@@ -94,5 +94,6 @@ def has_aliases(manifold: Manifold) -> Array:
     places = [grid_chunk(manifold, jnp.int32(chunk), jnp.full(1, chunks, jnp.int32)) for chunk in range(chunks)]
     directions = allowed(manifold, jnp.concatenate(places))
     vectors = steering(manifold, directions)[..., 0]
-    alike = abs2(matmul(adjoint(vectors), vectors)) > _ALIKE * abs2(vectors[:, 0]).sum() ** 2
+    sizes = abs2(vectors).sum(0)
+    alike = abs2(matmul(adjoint(vectors), vectors)) > _ALIKE * jnp.outer(sizes, sizes)
     return (alike & (seen_distances(manifold, directions)[..., 0] > RESOLVED)).any()

@@ -10,7 +10,7 @@ from jax.typing import DTypeLike
 from mesa_jax.arrays.manifold import sector_offsets
 from mesa_jax.likelihood.derivatives import Whitened, derivative_rows, gradient_of, whiten_model
 from mesa_jax.likelihood.ideal import noise_floor
-from mesa_jax.likelihood.point import Point, in_use, laid_out, layout_of
+from mesa_jax.likelihood.point import Point, in_use, laid_out, layout_of, owners_of
 from mesa_jax.linalg import arrow
 from mesa_jax.linalg.lanes import diagonal, stored, widen
 from mesa_jax.solver.general.problem import Problem, penalty, with_penalty
@@ -54,7 +54,7 @@ def pinned(point: Point, curvature: arrow.Blocks) -> arrow.Blocks:
     if point.sensors is None:
         return curvature
     groups = np.full(len(curvature.shared), -1)
-    groups[layout_of(point).sensors] = np.repeat(np.arange(len(point.sensors)), point.sensors.shape[1])
+    groups[layout_of(point).sensors] = np.where(owners_of(point) < len(point.sensors), owners_of(point), -1)
     together = widen((groups[:, None] == groups) & (groups >= 0), curvature.shared, 2)
     return curvature._replace(shared=curvature.shared + together * (_PIN * len(point.noise)))
 
@@ -78,12 +78,17 @@ def at_floor(point: Point) -> Array:
 
 
 def free_unknowns(problem: Problem, point: Point, gradient: Array) -> Array:
-    """Those in use, less any that the gradient presses against a floor or an edge of the sector."""
+    """Those in use, less any that the gradient presses against a floor, a limit or an edge of the sector."""
     held = at_floor(point) & (gradient >= 0)
     if problem.manifold.sector is not None:
         offsets, slots = sector_offsets(problem.manifold, point.directions), len(point.used)
         at_edge = jnp.abs(offsets) >= problem.manifold.sector[1:] - 16 * jnp.finfo(offsets.dtype).eps
         held = held.at[:slots].set(at_edge & (offsets * gradient[:slots].sum(1, keepdims=True) <= 0))
+    if (limits := problem.manifold.limits) is not None:
+        last, stop = point.directions[:, -1], layout_of(point).angles.stop
+        place, rounding = slice(stop - len(last), stop), 16 * jnp.finfo(last.dtype).eps
+        slope = gradient[place].sum(1, keepdims=True)
+        held = held.at[place].set(jnp.where(slope >= 0, last <= limits[:1] + rounding, last >= limits[1:] - rounding))
     if problem.directions_known:
         held = held.at[layout_of(point).angles].set(True)
     return in_use(point, problem.manifold.heard) & ~held

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mesa_jax.arrays.manifold import LINE, Manifold, differences, if_heard, num_heard, tangents
+from mesa_jax.arrays.near import units_of
 from mesa_jax.likelihood.ideal import noise_floor
-from mesa_jax.likelihood.point import Point, for_each_sensor, laid_out
+from mesa_jax.likelihood.point import Point, deviations, for_each_sensor, laid_out
 from mesa_jax.likelihood.prior import Prior, log_power_precision, spread_penalty, spread_slopes
 from mesa_jax.linalg import arrow
 from mesa_jax.linalg.arranging import flattened
@@ -123,8 +124,9 @@ def prior_weights(problem: Problem, widths: Array) -> Array:
 def penalty(problem: Problem, point: Point) -> Array:
     """What the priors add to each band's `nll`. Terms that the bands share are split evenly among them."""
     value = jnp.zeros_like(point.noise)
-    if point.sensors is not None and point.widths is not None:
-        value += total(prior_weights(problem, point.widths) * total(point.sensors**2, axis=1)) / (2 * problem.bands)
+    if point.widths is not None:
+        weights = for_each_sensor(point, prior_weights(problem, point.widths))
+        value += total(weights * deviations(point) ** 2) / (2 * problem.bands)
     if problem.precision is not None:
         value += if_heard(problem.manifold, spread_penalty(problem.precision[None], point.powers, point.used))
     if problem.stiffness is not None:
@@ -138,9 +140,9 @@ def penalty(problem: Problem, point: Point) -> Array:
 def with_penalty(problem: Problem, point: Point, gradient: Array, blocks: arrow.Blocks) -> tuple[Array, arrow.Blocks]:
     """The likelihood's gradient and curvature, with the gradient of `penalty` and its Gauss-Newton curvature."""
     slopes = {}
-    if point.sensors is not None and point.widths is not None:
+    if point.widths is not None:
         weights = for_each_sensor(point, prior_weights(problem, point.widths)) / problem.bands
-        slopes["sensors"] = weights * flattened(point.sensors)
+        slopes["sensors"] = weights * deviations(point)
         blocks = arrow.loaded(blocks, laid_out(point, 0, sensors=weights))
     if problem.precision is not None:
         weight = if_heard(problem.manifold, jnp.broadcast_to(problem.precision[None], point.noise.shape))
@@ -208,7 +210,7 @@ def _in_corner(matrix: Array, block: Array) -> Array:
 def as_unit_vectors(directions: Array) -> tuple[Array, list[Array]]:
     """Directions as unit vectors, those of a line included, and how each angle moves them."""
     if directions.shape[1] != LINE:
-        return directions, tangents(directions)
+        return units_of(directions), [units_of(way) for way in tangents(directions)]
     cosines = jnp.sqrt(jnp.maximum(1 - directions**2, jnp.finfo(directions.dtype).eps))
     rates = jnp.concatenate([-directions / cosines, jnp.ones_like(cosines)], axis=1)
     return jnp.concatenate([cosines, directions], axis=1), [rates]

@@ -13,6 +13,7 @@ from mesa_jax.likelihood.derivatives import share_left
 from mesa_jax.likelihood.point import Point, num_used
 from mesa_jax.linalg.lanes import select
 from mesa_jax.linalg.sharding import varying_with
+from mesa_jax.pytree import replaced
 from mesa_jax.solver.general import moves
 from mesa_jax.solver.general.choice.choose import Choice, choose, has_choices
 from mesa_jax.solver.general.count import count_score
@@ -68,15 +69,24 @@ def search(plan: Plan, task: Task, start: Point) -> Found:
     value, count = task.problem.least_value, task.most
     merits = jnp.zeros(num_rows(plan, start), value.dtype)
     like = Found(start, merits, start.powers[:, :1], start.used, value, task.aliased, count, count)
-    return lanewise(partial(_in_lanes, plan), (task, start), like)
+    return lanewise(partial(_in_lanes, plan), (_with_table(task, None), start), like, task.problem.manifold.table)
 
 
-def _in_lanes(plan: Plan, inputs: tuple[Task, Point]) -> Found:
+def _with_table(task: Task, table: Array | None) -> Task:
+    """A measured response is too large to copy into every lane, so it goes beside them."""
+    return task._replace(problem=replaced(task.problem, manifold=replaced(task.problem.manifold, table=table)))
+
+
+def _in_lanes(plan: Plan, inputs: tuple[Task, Point], table: Array | None = None) -> Found:
     task, state = inputs[0], begin_search(plan, *inputs)
     numbers = len(state.current.step) * len(task.problem.covariance) ** 2 * task.problem.bands
     lanes = min(1 << max(_NUMBERS_A_BLOCK // numbers, 1).bit_length() - 1, _MOST_LANES)
     width = block_width(state.stage.size, lanes, plan.schedule)
-    state = while_regrouped(lambda state: state.stage < DONE, partial(advance, plan), task, state, width)
+
+    def one_pass(part: Task, state: Search) -> Search:
+        return advance(plan, _with_table(part, table), state)
+
+    state = while_regrouped(lambda state: state.stage < DONE, one_pass, task, state, width)
     return outcome(plan, task, state)
 
 

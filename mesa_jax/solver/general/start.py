@@ -9,7 +9,7 @@ from jax import Array
 from mesa_jax.arrays.linear import LinearArray, quiet_array
 from mesa_jax.arrays.lines import ON_GRID
 from mesa_jax.arrays.manifold import allowed, tangents
-from mesa_jax.arrays.sensors import AnyArray
+from mesa_jax.arrays.sensors import AnyArray, SensorArray
 from mesa_jax.estimates.estimate import Info
 from mesa_jax.estimates.model import IDEAL, Model, allowing
 from mesa_jax.likelihood.ideal import noise_floor
@@ -39,7 +39,7 @@ class Start(NamedTuple):
 def no_sources(problem: Problem, most: int, model: Model) -> Point:
     """Noise alone, with `most + 1` slots, since a move may add a source before it drops one."""
     manifold, ones = problem.manifold, jnp.ones(problem.bands, problem.least_value.dtype)
-    ahead = jnp.zeros((most + 1, manifold.kind, 1), ones.dtype).at[:, 0].set(1)
+    ahead = jnp.zeros((most + 1, manifold.components, 1), ones.dtype).at[:, 0].set(1)
     point = Point(ahead, jnp.zeros((most + 1, 1), bool), jnp.stack([ones] * (most + 1)), ones)
     point = allowing(point, model, manifold, most)
     if _allows_for_loud_channels(problem, model):
@@ -47,7 +47,7 @@ def no_sources(problem: Problem, most: int, model: Model) -> Point:
         excess, typical = _excess_noise(problem)
         point = point._replace(
             sensors=point.sensors.at[-1].set(jnp.log1p(excess / typical)),
-            widths=point.widths.at[-1].set(jnp.where(excess.any(), _LOUD_WIDTH, 0)),
+            widths=point.widths.at[len(point.sensors) - 1].set(jnp.where(excess.any(), _LOUD_WIDTH, 0)),
             noise=point.noise / (1 + excess / typical).mean(),
         )
     if point.diffuse is None or problem.bands == 1:
@@ -77,7 +77,7 @@ def grid_for(array: AnyArray, prior: Prior, count: int) -> tuple[LinearArray, np
     if isinstance(array, LinearArray):
         return (array, np.arange(array.num_sensors)) if count else None
     # A sector is in azimuths, which need not be the line's angles.
-    if array.line is None or prior.sector_deg is not None:
+    if not isinstance(array, SensorArray) or array.line is None or prior.sector_deg is not None:
         return None
     channels = np.array(array.line.channels)
     gains = None if array.gains is None else array.gains[channels]

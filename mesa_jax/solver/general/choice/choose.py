@@ -28,7 +28,7 @@ class Choice(NamedTuple):
 
 def has_choices(point: Point) -> bool:
     """Whether the model allows anything."""
-    return any(part is not None for part in (point.pairs, point.diffuse, point.sensors))
+    return any(part is not None for part in (point.pairs, point.diffuse, point.widths))
 
 
 def choose(problem: Problem, point: Point, local: Expansion) -> Choice:
@@ -38,7 +38,7 @@ def choose(problem: Problem, point: Point, local: Expansion) -> Choice:
     local = local._replace(curvature=arrow.loaded(local.curvature, stored(loading)))
     hurdle = _SHARE_OF_MISFIT * (problem.bands == 1) * beyond_chance(problem, local.value)
     optimum = Optimum(point, local, free_unknowns(problem, point, local.gradient), problem.num_snapshots, hurdle)
-    options = term_options(problem, optimum) + ([] if point.sensors is None else [width_option(problem, optimum)])
+    options = term_options(problem, optimum) + ([] if point.widths is None else [width_option(problem, optimum)])
     best, gain = point, jnp.zeros_like(local.value)
     for option in options:
         best, gain = select(option.gain > gain, (option.point, option.gain), (best, gain))

@@ -1,0 +1,98 @@
+"""An array's measured response, from any file that holds one, and as the file that `calibrate --tabulate` writes."""
+
+import io
+import itertools
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mesa_jax.arrays.measured import MeasuredArray
+from mesa_jax.arrays.table import Table, checked_table
+from mesa_jax.files import write_atomically
+from mesa_jax.recordings.formats.matlab import open_matlab
+from mesa_jax.recordings.formats.npy import open_numpy
+from mesa_jax.recordings.formats.sofa import read_sofa
+from mesa_jax.recordings.formats.stored import Stored, check_file, listed, naming, whole
+from mesa_jax.recordings.formats.text.responses import in_units, key_named, read_text_responses
+
+_VERSION = 1
+_VARIABLES = "Save responses and angles_deg, with elevations_deg and frequencies_hz if they vary."
+
+
+def load_response(path: str | os.PathLike[str], frequencies_hz: Any = None, elevation: bool = False) -> MeasuredArray:
+    """Read a table of responses from SOFA, `.npz`, `.mat` or CSV.
+
+    Args:
+        path: The file.
+        frequencies_hz: One frequency, or the bands', at which to read the table. By default it keeps its own.
+        elevation: Whether to estimate elevations too. Otherwise only the level directions are used.
+    """
+    table = read_response(path, frequencies_hz)
+    with naming(os.fspath(path)):
+        if frequencies_hz is None and table.frequencies_hz is not None and table.frequencies_hz.size == 1:
+            frequencies_hz = table.frequencies_hz.item()  # one frequency makes no axis of bands
+        table = table if frequencies_hz is None else table.at(frequencies_hz)
+        return MeasuredArray(*table, elevation)
+
+
+def read_response(path: str | os.PathLike[str], frequencies_hz: Any = None) -> Table:
+    """The table in a file. Impulse responses have no frequencies of their own, so they take any that are given."""
+    file = Path(path)
+    with naming(os.fspath(path)):
+        check_file(file)
+        if (suffix := file.suffix.lower()) == ".sofa":
+            table = read_sofa(file, frequencies_hz)
+        elif suffix in (".npz", ".mat"):
+            with (open_numpy if suffix == ".npz" else open_matlab)(file) as variables:
+                table = _from_variables(variables)
+        elif suffix in (".csv", ".tsv", ".txt"):
+            table = read_text_responses(file)
+        else:
+            raise ValueError("A table of responses is read from .sofa, .npz, .mat, .csv, .tsv or .txt.")
+        return checked_table(*_without_closing(table))
+
+
+def save_response(path: Path, table: Table) -> None:
+    """Write a `.npz`, whole or not at all."""
+    buffer, named = io.BytesIO(), {name: value for name, value in table._asdict().items() if value is not None}
+    np.savez(buffer, response_format_version=_VERSION, **named)
+    write_atomically(path, buffer.getvalue())
+
+
+def _from_variables(variables: list[Stored]) -> Table:
+    """The coordinates by their names, and the axes by their lengths: in `MeasuredArray`'s order if that fits."""
+    named = {one.name.replace("/", ".").rpartition(".")[2]: one for one in variables}
+    if (
+        "response_format_version" in named
+        and not ((version := whole(named["response_format_version"])) <= _VERSION).all()
+    ):
+        raise ValueError(f"It has format version {version}, and this release reads up to {_VERSION}. Upgrade mesa-jax.")
+    keys: dict[str | None, np.ndarray] = {}
+    for name, one in named.items():
+        if (key := key_named(name)[0]) in keys:
+            raise ValueError(f"Several variables could be the {key}: {listed(variables)}. Keep one.")
+        if key is not None and not one.is_complex:
+            keys[key] = in_units(name, whole(one).ravel())
+    values = [named["responses"]] if "responses" in named else [one for one in variables if one.is_complex]
+    if len(values) != 1 or "azimuth" not in keys:
+        raise ValueError(f"The file holds {listed(variables) or 'no numbers'}. {_VARIABLES}")
+    responses, hertz, count = whole(values[0]), keys.get("frequency"), len(keys["azimuth"])
+    for order in itertools.permutations(range(responses.ndim) if responses.ndim in (2, 3) else ()):
+        shape = [responses.shape[axis] for axis in order]
+        if shape[-1:] == [count] and (hertz is None or np.prod(shape[:-2]) == hertz.size):
+            elevations = keys["elevation"].squeeze() if "elevation" in keys else None
+            return Table(responses.transpose(order), keys["azimuth"], elevations, hertz)
+    bands = "" if hertz is None else f" and one for the {hertz.size} frequencies"
+    raise ValueError(f"{values[0]} needs an axis for the sensors, one for the {count} directions{bands}.")
+
+
+def _without_closing(table: Table) -> Table:
+    """A turntable's last column is often its first again, a whole turn on."""
+    azimuths = table.angles_deg
+    if not azimuths.size or getattr(table.elevations_deg, "shape", ()) not in ((), azimuths.shape):
+        return table
+    if table.elevations_deg is not None:
+        table = table._replace(elevations_deg=np.broadcast_to(table.elevations_deg, azimuths.shape))
+    return table.columns(~np.isclose(azimuths, azimuths.min() + 360, rtol=0, atol=1e-6))
