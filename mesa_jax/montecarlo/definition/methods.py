@@ -196,6 +196,8 @@ class Method:
 
     def brought_up_to_date(self, stored: dict[str, Any]) -> dict[str, Any]:
         """A stored `definition`, in today's form if it is an earlier release's of this same function."""
+        if self.model == Model.auto() and [*stored.get("model", ()), "coupling"] == self.definition()["model"]:
+            stored = stored | {"model": self.definition()["model"]}  # Release 0.2.0's "auto" had no coupling.
         if "code" not in stored or not callable(self.estimator):
             return stored
         same = stored["code"] in released_fingerprints(self.estimator)
