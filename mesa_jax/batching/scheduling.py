@@ -153,7 +153,8 @@ def _pack(tree: Any) -> Rows:
     """One table for each dtype, with a row for each lane: moving a lane is then a few contiguous copies."""
     groups: dict[str, list[Array]] = {}
     for leaf in jax.tree.leaves(tree):
-        groups.setdefault(leaf.dtype.name, []).append(leaf.reshape(-1, leaf.shape[-1]))
+        for part in (leaf.real, leaf.imag) if _is_split(leaf) else (leaf,):
+            groups.setdefault(part.dtype.name, []).append(part.reshape(-1, part.shape[-1]))
     return {name: jnp.concatenate(leaves).T for name, leaves in groups.items()}
 
 
@@ -161,8 +162,15 @@ def _unpack(rows: Rows, like: State) -> State:
     tables, used = {name: table.T for name, table in rows.items()}, dict.fromkeys(rows, 0)
 
     def next_leaf(leaf: Array) -> Array:
+        if _is_split(leaf):
+            return lax.complex(next_leaf(leaf.real), next_leaf(leaf.imag))
         name, start = leaf.dtype.name, used[leaf.dtype.name]
         used[name] += math.prod(leaf.shape[:-1])
         return lax.slice_in_dim(tables[name], start, used[name]).reshape(*leaf.shape[:-1], tables[name].shape[1])
 
     return jax.tree.map(next_leaf, like)
+
+
+def _is_split(leaf: Array) -> bool:
+    """A GPU would scatter entries of 128 bits in a loop, with several launches for each lane."""
+    return leaf.dtype == jnp.complex128 and not for_cpu()

@@ -128,9 +128,9 @@ def invert(matrix: Array) -> tuple[Array, Array]:
     size = len(matrix)
     rows, pairs = _row_numbers(matrix), 0
 
-    # The matrix stays Hermitian, and ends as minus its inverse.
+    # The matrix stays Hermitian, and ends as minus its inverse. A pivot that is not positive spreads NaN.
     def sweep(k: Any, work: Array, alike: bool = not for_cpu()) -> Array:
-        column, row = _pivoted(work, k, -1, lambda pivot: jnp.where(pivot > 0, pivot, jnp.nan), alike=alike)
+        column, row = _pivoted(work, k, -1, lambda p: p if alike else jnp.where(p > 0, p, jnp.nan), alike=alike)
         return where((rows == k)[:, None] | (rows == k)[None], 0, work) - column[:, None] * row[None]
 
     # A pair is fused into one pass over the matrix, and two pairs hand it to and fro between two buffers.

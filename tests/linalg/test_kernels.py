@@ -64,6 +64,8 @@ def test_large_matrices_are_inverted_two_sweeps_at_a_time(size):
     inverse, is_definite = in_lanes(lanes.invert, matrices)
     assert is_definite.tolist() == [True, False, True]
     np.testing.assert_allclose(inverse[::2], np.linalg.inv(matrices[::2]), atol=1e-12)
+    singular = np.stack([np.diag(1.0 * (np.arange(size) != k)) for k in (0, 5, size - 1)]).astype(complex)
+    assert not in_lanes(lanes.invert, singular)[1].any()
 
 
 @pytest.mark.parametrize(("rows", "inner"), [(4, 5), (4, 40), (13, 5)])
@@ -223,6 +225,13 @@ def test_lane_code_is_traced_for_the_platform_that_it_is_compiled_for():
     for platform in ("cpu", "cuda"):
         jax.export.export(function, platforms=[platform])(np.ones(40))
     assert seen == [(True, 16), (False, 40)]
+
+
+@pytest.mark.usefixtures("either_form")
+def test_complex_leaves_are_regrouped_whole():
+    values, counts = gaussian(2, 3, 10), np.arange(10)
+    run = partial(scheduling.while_regrouped, lambda state: state[0] > 0, lambda x, s: (s[0] - 1, s[1] + x), width=4)
+    np.testing.assert_allclose(jax.jit(run)(values, (counts, 0 * values))[1], counts * values)
 
 
 def test_lanes_of_one_kind_share_blocks():
