@@ -7,6 +7,7 @@ import numpy as np
 from mesa_jax.analysis.fields import Fields
 from mesa_jax.analysis.findings import band_evidence
 from mesa_jax.arrays.linear import LinearArray, grid_step
+from mesa_jax.arrays.measured import MeasuredArray
 from mesa_jax.arrays.sensors import AnyArray
 from mesa_jax.arrays.sphere import directions_of, towards
 from mesa_jax.arrays.twins import Beams
@@ -17,6 +18,8 @@ Sector = tuple[float, float] | None
 _REACH = 3
 # Directions look alike from here. Below it lie the side lobes that every sparse array has.
 _ALIKE = 0.9
+# A table is often used for the small differences that it holds, as between a head's front and back.
+_ALIKE_IN_A_TABLE = 0.99
 # The array as a whole is tried from about this many directions.
 _PROBES = 64
 # Unit vectors further apart (122 degrees) are near opposite ends, which meet on every grid of half wavelengths.
@@ -44,7 +47,8 @@ def alike_directions(array: AnyArray, sector_deg: Sector) -> Pair | None:
     probes = probes[:: max(1, len(probes) // _PROBES)]
     twins, likeness = beams.twins(probes)
     chords = np.linalg.norm(twins - probes, axis=1)
-    alike = np.flatnonzero((likeness > _ALIKE) & (chords < _LONGEST_CHORD))
+    least = _ALIKE_IN_A_TABLE if isinstance(array, MeasuredArray) else _ALIKE
+    alike = np.flatnonzero((likeness > least) & (chords < _LONGEST_CHORD))
     if not alike.size:
         return None
     best = alike[np.argmax(np.round(likeness[alike], 2) + 1e-3 * chords[alike])]

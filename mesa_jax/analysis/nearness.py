@@ -14,6 +14,8 @@ from mesa_jax.arrays.sphere import as_directions, towards
 # A spherical wave must leave under this share of what the best plane one does, which must leave the second.
 _LEFT_BY_NEAR, _LEAST_MISFIT = 0.3, 1e-3
 _MOST_BANDS = 16
+# Each kind of wave is fitted from the best of these turns of the azimuth, in degrees, and of these nearnesses.
+_TURNS, _NEARNESSES = np.linspace(-15, 15, 61), NEAREST * np.linspace(0.05, 0.95, 10)
 
 
 def seems_near(fit: Fields, job: Job) -> bool:
@@ -33,27 +35,28 @@ def seems_near(fit: Fields, job: Job) -> bool:
 
     manifold = manifold_of(with_distance(job.array), np.float64)
     values, vectors = np.linalg.eigh(job.covariance.reshape(-1, sensors, sensors))
-    bands = np.argsort(manifold.rates * (1 - values[:, :-1].mean(1) / values[:, -1]))[-_MOST_BANDS:]
+    clearer = np.sort(np.argsort(values.sum(1) / values[:, -1])[: (len(values) + 1) // 2])
+    bands = clearer[:: -(-len(clearer) // _MOST_BANDS)]
     manifold, source = in_bands(manifold, bands), fit["powers"].argmax()
     errors = np.eye(sensors) if manifold.coupling is None else manifold.coupling.transpose(2, 0, 1)
     errors = errors * (1 if manifold.gains is None else manifold.gains[:, 0])
     found = [fit[name][source] for name in ("angles_deg", "elevations_deg") if fit[name] is not None]
 
-    def left(place: np.ndarray, rank: int, is_near: bool) -> float:
-        unit = towards(as_directions(*place[:-1]))[: manifold.kind]
-        direction = np.r_[unit, 0, np.clip(place[-1], 0, NEAREST) * is_near][None, :, None]
-        wave = errors @ free_response(manifold, direction).transpose(2, 0, 1)
-        parts = np.abs(vectors[bands].conj().mT @ wave)[..., 0] ** 2
-        return float(np.mean(parts[:, :-rank].sum(1) / parts.sum(1)))
+    def left(places: np.ndarray, rank: int, is_near: bool) -> np.ndarray:
+        *angles, nearness = np.atleast_2d(places).T
+        nearness = np.outer(np.clip(nearness, 0, NEAREST), [0, is_near])
+        directions = np.hstack([towards(as_directions(*angles))[:, : manifold.kind], nearness])[..., None]
+        parts = np.abs(vectors[bands].conj().mT @ errors @ free_response(manifold, directions).transpose(2, 0, 1)) ** 2
+        return np.mean(parts[:, :-rank].sum(1) / parts.sum(1), axis=0).squeeze()
 
-    def least(nearness: float, rank: int) -> float:
-        steps = np.diag([np.degrees(manifold.beamwidth[0]) / 4] * len(found) + [NEAREST / 8])
-        simplex = np.r_[found, nearness] + np.vstack([0 * steps[0], steps])
+    def least(rank: int, is_near: bool) -> float:
+        starts = np.array([[found[0] + turn, *found[1:], near] for turn in _TURNS for near in _NEARNESSES])
+        start = starts[left(starts, rank, is_near).argmin()]
+        simplex = start + np.vstack([0 * start, np.diag([0.5] * len(found) + [-NEAREST / 25])])
         options = {"initial_simplex": simplex, "xatol": 1e-2, "fatol": 1e-5}
-        return float(minimize(left, simplex[0], (rank, nearness > 0), "Nelder-Mead", options=options).fun)
+        return float(minimize(left, start, (rank, is_near), "Nelder-Mead", options=options).fun)
 
+    ranks = {1, int(np.clip(fit["num_emitters"], 1, sensors // 2))}
     return any(
-        (plane := least(0, rank)) > _LEAST_MISFIT
-        and min(least(share * NEAREST, rank) for share in (0.1, 0.5)) < _LEFT_BY_NEAR * plane
-        for rank in {1, int(np.clip(fit["num_emitters"], 1, sensors // 2))}
+        (plane := least(rank, False)) > _LEAST_MISFIT and least(rank, True) < _LEFT_BY_NEAR * plane for rank in ranks
     )

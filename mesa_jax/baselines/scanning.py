@@ -137,7 +137,7 @@ def _focused(manifold: Manifold, cost: Callable[[Array], Array], units: Array) -
     def try_next(number: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
         later = (number - depths - 1).astype(step.dtype)
         nudged = best[0] + step * (1 - later % 2 * 2) * 0.5 ** (later // 2 + 1)
-        nearness = jnp.clip(jnp.where(later < 0, NEAREST + (later + 1) * step, nudged), 0, NEAREST)
+        nearness = jnp.clip(jnp.where(later < 0, number.astype(step.dtype) * step, nudged), 0, NEAREST)
         costs = cost(with_nearness(fixed, nearness[:, None]))
         return jnp.where(costs < best[1], nearness, best[0]), jnp.minimum(costs, best[1])
 

@@ -15,6 +15,7 @@ from mesa_jax.linalg.lanes import select, stored, total
 from mesa_jax.linalg.sharding import varying_with
 from mesa_jax.solver.general.objective import (
     Expansion,
+    at_limits,
     expand,
     free_unknowns,
     pinned,
@@ -68,12 +69,21 @@ def begin_descent(point: Point) -> Descent:
 def stepped(problem: Problem, descent: Descent) -> Point:
     """The point that the step leads to, within all limits."""
     point, real = centred(moved(descent.point, descent.step, descent.step[:, :1])), descent.step.dtype
+    if problem.manifold.limits is not None:
+        point = point._replace(directions=_still_held(problem, descent, point.directions))
     return point._replace(
         directions=stored(allowed(problem.manifold, point.directions)),
         powers=jnp.maximum(point.powers, power_floor(real)),
         noise=jnp.maximum(point.noise, noise_floor(real)),
         diffuse=None if point.diffuse is None else jnp.maximum(point.diffuse, 0),
     )
+
+
+def _still_held(problem: Problem, descent: Descent, directions: Array) -> Array:
+    """A step in azimuth alone leaves a circle of latitude, so a source that was held on one is sent back beyond it."""
+    stop, (low, high) = layout_of(descent.point).angles.stop, at_limits(problem, descent.point)
+    outwards = jnp.where(descent.step[stop - len(directions) : stop, :1] == 0, high * 1.0 - low, 0)
+    return directions.at[:, -1].add(outwards.astype(directions.dtype))
 
 
 def descend(problem: Problem, descent: Descent) -> Descent:

@@ -77,6 +77,14 @@ def at_floor(point: Point) -> Array:
     return room_to_fall(point) <= floors
 
 
+def at_limits(problem: Problem, point: Point) -> tuple[Array, Array]:
+    """`(K, 1)` twice: which sources are at the least nearness or height that is allowed, and which at the most."""
+    limits, last = problem.manifold.limits, point.directions[:, -1]
+    assert limits is not None
+    rounding = 16 * jnp.finfo(last.dtype).eps
+    return last <= limits[:1] + rounding, last >= limits[1:] - rounding
+
+
 def free_unknowns(problem: Problem, point: Point, gradient: Array) -> Array:
     """Those in use, less any that the gradient presses against a floor, a limit or an edge of the sector."""
     held = at_floor(point) & (gradient >= 0)
@@ -84,11 +92,10 @@ def free_unknowns(problem: Problem, point: Point, gradient: Array) -> Array:
         offsets, slots = sector_offsets(problem.manifold, point.directions), len(point.used)
         at_edge = jnp.abs(offsets) >= problem.manifold.sector[1:] - 16 * jnp.finfo(offsets.dtype).eps
         held = held.at[:slots].set(at_edge & (offsets * gradient[:slots].sum(1, keepdims=True) <= 0))
-    if (limits := problem.manifold.limits) is not None:
-        last, stop = point.directions[:, -1], layout_of(point).angles.stop
-        place, rounding = slice(stop - len(last), stop), 16 * jnp.finfo(last.dtype).eps
-        slope = gradient[place].sum(1, keepdims=True)
-        held = held.at[place].set(jnp.where(slope >= 0, last <= limits[:1] + rounding, last >= limits[1:] - rounding))
+    if problem.manifold.limits is not None:
+        stop = layout_of(point).angles.stop
+        place = slice(stop - len(point.used), stop)
+        held = held.at[place].set(jnp.where(gradient[place].sum(1, keepdims=True) >= 0, *at_limits(problem, point)))
     if problem.directions_known:
         held = held.at[layout_of(point).angles].set(True)
     return in_use(point, problem.manifold.heard) & ~held
