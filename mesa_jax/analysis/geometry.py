@@ -56,7 +56,9 @@ class Geometry(NamedTuple):
             array = Placement(self.layout.pattern[kept]).build(self.size.value, wavelengths, self.elevation)
         else:
             table = _table_at(self.table, frequencies_hz)
-            array = MeasuredArray(table.responses[..., kept, :], *table[1:], self.elevation)
+            responses = table.responses[..., kept, :]  # at unit mean power, so that an SNR is that at the sensors
+            levels = np.sqrt(np.mean(np.abs(responses) ** 2, axis=(-2, -1), keepdims=True))
+            array = MeasuredArray(responses / np.where(levels > 0, levels, 1), *table[1:], self.elevation)
         errors = {name: getattr(given, name, None) for name in ("gains", "position_offsets")}
         errors = {name: np.asarray(values)[kept] for name, values in errors.items() if values is not None}
         errors |= {} if given is None or given.coupling is None else {"coupling": coupling_among(given.coupling, kept)}

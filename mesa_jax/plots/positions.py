@@ -7,6 +7,9 @@ from mesa_jax.estimates.estimate import Estimate
 from mesa_jax.inference.errors import StandardErrors
 from mesa_jax.plots.sources import COLOUR, HALF_INTERVAL, Sources, mark, number
 
+# A source this many times further than the nearest would squeeze that one into the centre.
+_DEPTH = 10
+
 
 def draw_positions(axes: Axes, estimate: Estimate, errors: StandardErrors | None, sources: Sources) -> None:
     """The interval is that of the inverse distance, so it is longer on the far side. A far source is a dotted ray."""
@@ -17,7 +20,8 @@ def draw_positions(axes: Axes, estimate: Estimate, errors: StandardErrors | None
     )
     ways = np.cos(level) * np.stack([np.cos(turned), np.sin(turned)])
     spreads = np.zeros(len(distances)) if errors is None else np.asarray(errors.distances)
-    is_placed = np.isfinite(distances + spreads)
+    is_bounded = np.isfinite(distances + spreads)
+    is_placed = is_bounded & (distances <= _DEPTH * distances[is_bounded].min(initial=np.inf))
     edge = 1.4 * distances[is_placed].max() if is_placed.any() else 1.0
     for way, distance, spread, placed in zip(ways.T, distances, spreads, is_placed, strict=True):
         axes.plot(*np.outer(way, [0, min(distance, edge) if placed else edge]), ":", color="0.5", linewidth=0.8)
@@ -25,7 +29,8 @@ def draw_positions(axes: Axes, estimate: Estimate, errors: StandardErrors | None
             ends = distance / np.maximum(1 + HALF_INTERVAL * spread / distance * np.array([1, -1]), distance / edge)
             axes.plot(*np.outer(way, ends), color=COLOUR, alpha=0.4, linewidth=4, solid_capstyle="butt")
         else:
-            axes.annotate("far", way * edge, (0, -11), textcoords="offset points", ha="center", color="0.35")
+            label = f"{distance:.3g} away" if np.isfinite(distance + spread) else "far"
+            axes.annotate(label, way * edge, (0, -11), textcoords="offset points", ha="center", color="0.35")
     x, y = ways * np.where(is_placed, distances, edge)[None]
     mark(axes, sources, *np.where(is_placed[None], [x, y], np.nan))
     number(axes, x, y, np.tile([0, 9], (len(x), 1)))

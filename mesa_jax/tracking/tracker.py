@@ -84,6 +84,8 @@ def init(
 ) -> State:
     """A tracker that has seen nothing, for `step`. The arguments are those of `track`."""
     check_solvable(array)
+    if array.distance:
+        raise ValueError("Tracks hold directions and no distances. Give an array without distance=True.")
     model, prior = checked_model(model, 1), checked_prior(prior, 1, 1, array)
     if whole_number("max_sources", max_sources, 1) > USUAL_TRACKS:
         checked_num_sources(max_sources, array, "max_sources")
