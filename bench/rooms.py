@@ -75,7 +75,7 @@ def record(
     They stand 1 to 2 m away and at least 30 degrees apart, within 6 dB of each other. The microphones have errors of
     0.5 dB, and noise 25 dB below a talker.
     """
-    heard_from = _room(rng, microphones, reverberation_s)
+    heard_from = random_room(rng, microphones, reverberation_s)
     directions = _apart(rng, microphones, len(sounds))
     samples = _noise(rng, microphones, int(seconds * RATE))
     for direction, sound in zip(directions, sounds, strict=True):
@@ -92,7 +92,7 @@ def walk(
     reverberation_s: float,
 ) -> np.ndarray:
     """As `record`, for one talker 1.5 m away whose azimuth is a function of time, in steps of an eighth of a second."""
-    heard_from, hop = _room(rng, microphones, reverberation_s), RATE // 8
+    heard_from, hop = random_room(rng, microphones, reverberation_s), RATE // 8
     padded, heard = np.pad(sound, hop), np.zeros((len(microphones.positions), len(sound) + 2 * hop))
     for start in range(0, len(sound), hop):
         place = 1.5 * unit_vectors(azimuths_deg(np.array([start / RATE])), np.zeros(1))[0]
@@ -101,7 +101,9 @@ def walk(
     return _with_gain_errors(rng, heard[:, hop:-hop] / heard.std() + _noise(rng, microphones, len(sound)))
 
 
-def _room(rng: np.random.Generator, microphones: Microphones, reverberation_s: float) -> Callable[..., np.ndarray]:
+def random_room(
+    rng: np.random.Generator, microphones: Microphones, reverberation_s: float
+) -> Callable[..., np.ndarray]:
     """A random room, as a function from a place, measured from the array, and a sound to what is heard."""
     import pyroomacoustics as pra
 

@@ -1,10 +1,11 @@
-"""Tracks: simulated crossings, noise, many emitters, measured talkers, and a walk in a room beside pyroomacoustics.
+"""Tracks of crossings, noise, many emitters, measured talkers and a walk beside pyroomacoustics; and separation.
 
-python -m bench.tracks [--only crossing|many|talkers|walk] [--runs 100] [--rooms 6]
+python -m bench.tracks [--only crossing|many|talkers|walk|separation] [--runs 100] [--rooms 6]
 """
 
 import argparse
 import os
+import tempfile
 import time
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,8 +17,9 @@ from scipy import signal
 from scipy.optimize import linear_sum_assignment
 
 import mesa_jax as mj
-from bench.rooms import ARRAYS, RATE, SPEED, Microphones, unit_vectors, voice, walk
+from bench.rooms import ARRAYS, RATE, SPEED, Microphones, random_room, unit_vectors, voice, walk
 from bench.scenes import print_row
+from mesa_jax.analysis.separating import write_sources
 from mesa_jax.recordings.framing import open_frames
 
 FRAMES, SNAPSHOTS, FRAME = 100, 40, RATE // 4
@@ -200,9 +202,39 @@ def walks(rooms: int) -> None:
             print_row(["", rival, *min(scores, key=lambda one: one.ospa).cells()])
 
 
+def separation(folder: Path, rooms: int) -> None:
+    """Signal to distortion, against each talker's whole image at the first microphone."""
+    voices = [soundfile.read(folder / f"{name}.wav", 3 * RATE)[0] for name in ("aew_a0001", "axb_a0006")]
+    print_row(["Array", "Reverberation (s)", "Gain over the mixture (dB)"], heading=True)
+    for name, microphones in (("square", ARRAYS["square"]), ("line", ARRAYS["line"])):
+        for reverberation_s in (0.2, 0.4):
+            rngs = [np.random.default_rng([number, *name.encode()]) for number in range(rooms)]
+            gains = [separated(rng, microphones, voices, reverberation_s) for rng in rngs]
+            print_row([name, reverberation_s, f"{np.mean(gains):.1f}"])
+
+
+def separated(
+    rng: np.random.Generator, microphones: Microphones, voices: list[np.ndarray], reverberation_s: float
+) -> float:
+    """Two talkers of equal power, 1.2 m away and 50 to 90 degrees apart."""
+    heard_from, gap = random_room(rng, microphones, reverberation_s), rng.uniform(50, 90)
+    azimuths = rng.uniform(-15, 15) * (1 if microphones.is_line else 12) + np.array([-gap, gap]) / 2
+    places = 1.2 * unit_vectors(azimuths, rng.uniform(*microphones.elevations, 2))
+    images = np.stack([heard_from(place, sound)[:, : len(sound)] for place, sound in zip(places, voices, strict=True)])
+    images *= 0.05 / images.std(axis=(1, 2), keepdims=True)
+    mixture = images.sum(0) + 0.001 * rng.normal(size=images.shape[1:])
+    with tempfile.TemporaryDirectory() as name:
+        soundfile.write(path := Path(name) / "room.wav", mixture.T, RATE, "FLOAT")
+        how = {"positions": microphones.positions, "speed": SPEED, "elevation": microphones.elevation}
+        analysis = mj.analyse(path, num_sources=2, progress=False, **how)
+        found = np.stack([soundfile.read(own)[0] for own in write_sources(analysis, [path], Path(name))])
+    before, own = np.var(mixture[0] - images[:, 0], axis=1), images[:, 0]
+    return max(np.mean(10 * np.log10(before / np.var(order - own, axis=1))) for order in (found, found[::-1]))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=["crossing", "many", "talkers", "walk"])
+    parser.add_argument("--only", choices=["crossing", "many", "talkers", "walk", "separation"])
     parser.add_argument("--runs", type=int, default=100)
     parser.add_argument("--rooms", type=int, default=6)
     asked = parser.parse_args()
@@ -213,11 +245,13 @@ def main() -> None:
         crossing(asked.runs)
     if asked.only in (None, "many"):
         many(asked.runs // 4)
-    folder = Path(os.environ.get("MESA_JAX_DATA", "../shared")) / "recordings" / "talkers"
+    folder = Path(os.environ.get("MESA_JAX_DATA", "../shared")) / "recordings"
     if asked.only in (None, "talkers"):
-        talkers(folder) if folder.is_dir() else print("The measured talkers are absent: set MESA_JAX_DATA.")
+        talkers(folder / "talkers") if folder.is_dir() else print("The measured talkers are absent: set MESA_JAX_DATA.")
     if asked.only in (None, "walk"):
         walks(asked.rooms)
+    if asked.only in (None, "separation") and folder.is_dir():
+        separation(folder / "speech", asked.rooms)
 
 
 if __name__ == "__main__":

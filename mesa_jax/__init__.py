@@ -28,6 +28,7 @@ from mesa_jax.inference.count import SourceCount, count_sources
 from mesa_jax.inference.emitters import Emitters, emitters
 from mesa_jax.inference.errors import StandardErrors, standard_errors
 from mesa_jax.inference.goodness import GoodnessOfFit, goodness_of_fit
+from mesa_jax.inference.separation import separate
 from mesa_jax.inference.spectrum import Spectrum, spectrum
 from mesa_jax.likelihood.prior import Prior
 from mesa_jax.montecarlo.definition.methods import Method
@@ -103,6 +104,7 @@ __all__ = [
     "sample_covariance",
     "save_calibration",
     "sbl",
+    "separate",
     "simulate",
     "simulate_covariance",
     "spa",

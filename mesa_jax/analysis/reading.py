@@ -1,7 +1,9 @@
 """From a recording and a geometry to covariances and the array that goes with them."""
 
+import contextlib
 import dataclasses
 import warnings
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,15 +44,23 @@ class Observed(NamedTuple):
 
 def read(source: Any, geometry: Geometry, *, in_bands: bool, **how: Any) -> Recording:
     """The recording in files, in samples or as it is given, checked against the geometry."""
-    recording = (
-        _given(source, geometry, how) if isinstance(source, Recording) else _load(source, geometry, in_bands, how)
-    )
+    if isinstance(source, Recording):
+        return checked(_given(source, geometry, how), geometry)
+    how = keywords_for(geometry, in_bands, how)
+    with naming_origin(geometry):
+        recording = load_recording(source, geometry.layout, **how)
+    return checked(recording, geometry, how["band_hz"])
+
+
+def checked(recording: Recording, geometry: Geometry, band_hz: Any = None) -> Recording:
+    """The part of the recording that the geometry serves, after warnings of what does not fit it."""
+    recording = _within_table(recording, geometry) if isinstance(band_hz, str) else recording
     warn_of_order(geometry, recording.sensors or recording.channels)
     warn_of_contradiction(geometry, recording)
     return recording
 
 
-def _load(source: Any, geometry: Geometry, in_bands: bool, how: dict[str, Any]) -> Recording:
+def keywords_for(geometry: Geometry, in_bands: bool, how: dict[str, Any]) -> dict[str, Any]:
     """In bands if that is allowed, the geometry has a wavelength for each, and no one frequency is asked for."""
     has_wavelengths = geometry.size.in_metres or geometry.has_own_bands
     if how.get("band_hz") is None:
@@ -61,13 +71,18 @@ def _load(source: Any, geometry: Geometry, in_bands: bool, how: dict[str, Any]) 
     if geometry.size.in_metres and geometry.layout.pattern.any():
         how["positions_m"] = geometry.size.value * geometry.layout.pattern
         how |= {"speed_m_s": geometry.speed} if geometry.speed else {}
+    return how
+
+
+@contextlib.contextmanager
+def naming_origin(geometry: Geometry) -> Iterator[None]:
+    """Let a refusal name the sensors as the caller described them."""
     try:
-        recording = load_recording(source, geometry.layout, **how)
+        yield
     except ValueError as error:
         # The error stays the same one, so that its traceback still tells a refusal from a fault.
         error.args = (str(error).replace("`array`", geometry.origin),)
         raise
-    return _within_table(recording, geometry) if isinstance(how["band_hz"], str) else recording
 
 
 def _within_table(recording: Recording, geometry: Geometry) -> Recording:

@@ -37,7 +37,7 @@ def as_record(found: Fields, job: Job, observed: Observed) -> dict[str, Any]:
         "convention": _convention(found, job, observed),
         "status_name": np.array([status.name for status in Status])[found["status"]],
     }
-    return _plain({name: value for name, value in found.items() if name != "model_state"} | grid | context)
+    return for_json({name: value for name, value in found.items() if name != "model_state"} | grid | context)
 
 
 def _at_one_frequency(found: Fields, observed: Observed) -> tuple[Fields, Fields]:
@@ -66,16 +66,17 @@ def _convention(found: Fields, job: Job, observed: Observed) -> str:
     )
 
 
-def _plain(value: Any) -> Any:
+def for_json(value: Any) -> Any:
+    """Arrays as lists, with None for what is not finite."""
     if isinstance(value, np.ndarray | np.generic):
         if np.iscomplexobj(value):
             value = {part: np.where(np.isnan(value), np.nan, getattr(value, part)) for part in ("real", "imag")}
         else:
             value = value.tolist()
     if isinstance(value, dict):
-        return {name: _plain(part) for name, part in value.items()}
+        return {name: for_json(part) for name, part in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(part) for part in value]
+        return [for_json(part) for part in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 

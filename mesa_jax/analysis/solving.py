@@ -101,7 +101,7 @@ def _search(job: Job, asked: _Asked) -> Fields:
     manifold = manifold_for(job.array, job.model, real, job.prior)
     if job.model.diffuse_noise and manifold.coherence is None:  # the program then serves every spacing
         manifold = replaced(manifold, coherence=np.zeros((sensors, sensors, 1), real))
-    covariance, manifold = _with_filled_bands(job.covariance, manifold)
+    covariance, manifold = with_filled_bands(job.covariance, manifold)
     request = programs.Request(manifold, job.model, replaced(job.prior, sector_deg=None), *asked)
     frames = covariance, np.asarray(job.known_snapshots, real)
     if manifold.heard is None and np.prod(job.frames) > _MOST_FRAMES_ALONE:
@@ -120,14 +120,14 @@ def _usual_room(sensors: int, manifold: Manifold) -> int:
     return min(sensors * (sensors - 1) // 2, _FULL_COUNT_LIMIT if on_grid else MOST_BY_DEFAULT)
 
 
-def _with_filled_bands(covariance: np.ndarray, manifold: Manifold) -> tuple[np.ndarray, Manifold]:
+def with_filled_bands(
+    covariance: np.ndarray, manifold: Manifold, usual: int = _USUAL_BANDS
+) -> tuple[np.ndarray, Manifold]:
     """The last band is repeated, and counts only once."""
     sensors, _, bands = manifold.cycles.shape
     if bands == 1:
         return covariance, manifold
-    numbers = np.arange(
-        max(_BAND_UNIT << ((bands - 1) // _BAND_UNIT).bit_length(), _USUAL_BANDS * (sensors <= _FEW_SENSORS))
-    )
+    numbers = np.arange(max(_BAND_UNIT << ((bands - 1) // _BAND_UNIT).bit_length(), usual * (sensors <= _FEW_SENSORS)))
     chosen = np.minimum(numbers, bands - 1)
     return covariance[..., chosen, :, :], replaced(in_bands(manifold, chosen), heard=numbers < bands)
 

@@ -4,21 +4,20 @@ import json
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument
+from typer import Argument, Context
 
-from mesa_jax.analysis import progress
+from mesa_jax.analysis import progress, separating
 from mesa_jax.analysis.analyse import analyse
 from mesa_jax.analysis.result import Analysis, check_frame
 from mesa_jax.cli import options
 from mesa_jax.cli.messages import naming_flags, say, with_flags
-from mesa_jax.cli.options import flag, parse_channels, parse_numbers, switch
+from mesa_jax.cli.options import flag, switch
 from mesa_jax.recordings.load import Recording
 from mesa_jax.recordings.writing import check_target
 
-_PLOT_FORMATS = (".png", ".pdf", ".svg")
-
 
 def estimate(
+    context: Context,
     files: Annotated[
         list[Path],
         Argument(
@@ -29,25 +28,24 @@ def estimate(
     positions: options.Positions = None,
     spacing: options.Spacing = None,
     sources: Annotated[int | None, flag("K", "The number of sources. Left out, they are counted.")] = None,
-    elevation: Annotated[bool, switch("--elevation", "Estimate elevations too. Otherwise they are 0.")] = False,
-    distance: Annotated[bool, switch("--distance", "Estimate distances too. Otherwise sources are far.")] = False,
-    response: Annotated[
-        Path | None, flag("FILE", "In place of --array: measured responses, as .sofa, .npz, .mat or CSV.")
-    ] = None,
+    elevation: options.Elevation = False,
+    distance: options.Distance = False,
+    response: options.Response = None,
     channels: options.Channels = None,
     model: Annotated[
         str | None, flag("auto|ideal", "auto, the default, allows for echoes, channel errors and uneven noise.")
     ] = None,
-    bearings: Annotated[bool, switch("--bearings", "Show compass bearings: clockwise from +x, 0 to 360.")] = False,
+    bearings: options.Bearings = False,
     as_json: Annotated[bool, switch("--json", "Print one JSON object in place of the table.")] = False,
     plot: Annotated[Path | None, flag("IMAGE", "Draw the spectrum and the estimates: .png, .pdf or .svg.")] = None,
     plot_frame: Annotated[int, flag("N", "The frame of a stack that --plot draws.")] = 0,
-    overwrite: Annotated[bool, switch("--overwrite", "Let --plot replace a file.")] = False,
+    separate: Annotated[Path | None, flag("DIR", "Write each source's signal: WAV for sound, or .npy.")] = None,
+    overwrite: Annotated[bool, switch("--overwrite", "Let --plot and --separate replace files.")] = False,
     variable: options.Variable = None,
     kind: options.Kind = None,
     sensor_axis: options.SensorAxis = None,
     frame_axis: options.FrameAxis = None,
-    snapshots: Annotated[int | None, flag("L", "The number of snapshots behind a stored covariance.")] = None,
+    snapshots: options.Snapshots = None,
     columns: options.Columns = None,
     column_order: options.ColumnOrder = None,
     phase_sign: options.PhaseSign = 1,
@@ -63,8 +61,8 @@ def estimate(
     duration: options.Duration = None,
     format: options.Format = None,
     num_channels: options.NumChannels = None,
-    calibration: Annotated[Path | None, flag("FILE", "Apply a saved calibration of this array.")] = None,
-    sector: Annotated[str | None, flag("LOW,HIGH", "Prior: all azimuths lie here, as in --sector=-60,60.")] = None,
+    calibration: options.Calibration = None,
+    sector: options.Sector = None,
     power_spread: Annotated[float | None, flag("DB", "Prior: the standard deviation of the source powers.")] = None,
     min_separation: Annotated[float | None, flag("DEG", "Prior: no two sources are closer.")] = None,
     dynamic_range: Annotated[float | None, flag("DB", "Call a source minor only if it is this far down.")] = None,
@@ -80,11 +78,16 @@ def estimate(
 
     def announce(recording: Recording) -> None:
         check_frame("--plot-frame", plot_frame, recording)
+        if separate is not None:
+            separating.check_separable(recording)
         say("\n".join(map(with_flags, recording.notes)))
 
     with naming_flags():
         if plot is not None:
-            check_target(plot, overwrite, _PLOT_FORMATS)
+            check_target(plot, overwrite, options.PLOT_FORMATS)
+        if separate is not None:
+            separating.check_folder(separate, overwrite)
+        how = options.file_keywords(context.params)
         analysis = analyse(
             files,
             array,
@@ -99,33 +102,14 @@ def estimate(
             bearings=bearings,
             calibration=calibration,
             model=model,
-            sector_deg=None if sector is None else parse_numbers("--sector", sector, "-60,60"),
+            sector_deg=options.parse_sector(sector),
             power_spread_db=power_spread,
             min_separation_deg=min_separation,
             effort=effort,
             dynamic_range_db=dynamic_range,
             precision=precision,
             on_read=announce,
-            channels=None if channels is None else parse_channels(channels),
-            variable=variable,
-            kind=kind,
-            sensor_axis=sensor_axis,
-            frame_axis=frame_axis,
-            num_snapshots=snapshots,
-            columns=columns,
-            column_order=column_order,
-            frequency_hz=frequency,
-            sample_rate_hz=sample_rate,
-            phase_sign=phase_sign,
-            band_hz=None if band is None else parse_numbers("--band", band, "300,7000"),
-            offset_hz=offset,
-            bandwidth_hz=bandwidth,
-            remove_dc=remove_dc,
-            robust=robust,
-            start=start,
-            duration=duration,
-            format=format,
-            num_channels=num_channels,
+            **how,
         )
     print(_as_json(analysis) if as_json else with_flags(str(analysis)))
     if plot is not None:
@@ -135,6 +119,12 @@ def estimate(
 
             save_figure(analysis.plot(plot_frame), plot)
         say(f"Wrote {plot}")
+    if separate is not None:
+        with naming_flags(), progress.showing():
+            progress.doing("separating")
+            paths = separating.write_sources(analysis, files, separate, **how)
+        for path, angle in zip(paths, analysis.estimate.angles_deg, strict=True):
+            say(f"Wrote {path}, from {angle:z.1f} degrees")
 
 
 def _as_json(analysis: Analysis) -> str:

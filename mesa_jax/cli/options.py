@@ -2,12 +2,18 @@
 
 import math
 import re
+from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option
 
 # Far more than any file whose covariance fits in memory.
 _MOST_CHANNELS = 100_000
+PLOT_FORMATS = (".png", ".pdf", ".svg")
+# The flags that say how to read a file: those named as in `load_recording`, and those that lack its unit.
+_AS_THEY_ARE = "variable kind sensor_axis frame_axis columns column_order phase_sign remove_dc robust start duration"
+_KEYWORDS = {name: name for name in [*_AS_THEY_ARE.split(), "format", "num_channels"]} | {"snapshots": "num_snapshots"}
+_KEYWORDS |= {name: f"{name}_hz" for name in ("frequency", "sample_rate", "offset", "bandwidth")}
 
 
 def flag(metavar: str, text: str) -> Any:
@@ -36,6 +42,13 @@ Spacing = Annotated[
     str | None, flag("STEP", "The grid step: wavelengths (default 0.5), or a length such as 0.04m or 40mm.")
 ]
 Speed = Annotated[float | None, flag("M/S", "The propagation speed. With it, lengths with no unit are in metres.")]
+Elevation = Annotated[bool, switch("--elevation", "Estimate elevations too. Otherwise they are 0.")]
+Distance = Annotated[bool, switch("--distance", "Estimate distances too. Otherwise sources are far.")]
+Response = Annotated[Path | None, flag("FILE", "In place of --array: measured responses, as .sofa, .npz, .mat or CSV.")]
+Bearings = Annotated[bool, switch("--bearings", "Show compass bearings: clockwise from +x, 0 to 360.")]
+Snapshots = Annotated[int | None, flag("L", "The number of snapshots behind a stored covariance.")]
+Calibration = Annotated[Path | None, flag("FILE", "Apply a saved calibration of this array.")]
+Sector = Annotated[str | None, flag("LOW,HIGH", "Prior: all azimuths lie here, as in --sector=-60,60.")]
 Elevations = Annotated[str | None, flag("LIST", "Degrees above the xy plane: one for all, or one for each angle.")]
 Channels = Annotated[str | None, flag("LIST", "Use only these channels, counted from 0: 0,1,4 or 0-5,11.")]
 Variable = Annotated[str | None, flag("NAME", "Which variable or SigMF recording, if several fit.")]
@@ -58,6 +71,19 @@ Start = Annotated[str | None, flag("TIME", "Where to begin: 12s, or a number of 
 Duration = Annotated[str | None, flag("TIME", "How much to read from there: 3s, 250ms, or such a number.")]
 Format = Annotated[str | None, flag("NAME", "The type of raw samples, such as s16le, S24_LE, f32le, cu8 or cf32.")]
 NumChannels = Annotated[int | None, flag("N", "The channels in raw samples, if the array does not describe all.")]
+
+
+def file_keywords(flags: dict[str, Any]) -> dict[str, Any]:
+    """The keywords of `load_recording`, from all of a command's flags."""
+    return {keyword: flags[name] for name, keyword in _KEYWORDS.items()} | {
+        "channels": None if flags["channels"] is None else parse_channels(flags["channels"]),
+        "band_hz": None if flags["band"] is None else parse_numbers("--band", flags["band"], "300,7000"),
+    }
+
+
+def parse_sector(text: str | None) -> list[float] | None:
+    """Its two edges."""
+    return None if text is None else parse_numbers("--sector", text, "-60,60")
 
 
 def parse_numbers(flag: str, text: str, example: str) -> list[float]:

@@ -136,7 +136,7 @@ def _mean_ratio(point: Point) -> Array | float:
     return 1.0 if ratios is None else ratios.mean(0)
 
 
-def _angles(point: Point, manifold: Manifold) -> tuple[Array | None, Array, Array | None]:
+def angles_of(point: Point, manifold: Manifold) -> tuple[Array | None, Array, Array | None]:
     """Frequencies, azimuths and elevations. On a line, of a direction's aliases the one nearest broadside is taken."""
     if manifold.spacing is None or manifold.period is None:
         azimuths, elevations = jax.tree.map(lambda leaf: leaf[:, 0], to_degrees(point.directions))
@@ -148,7 +148,7 @@ def _angles(point: Point, manifold: Manifold) -> tuple[Array | None, Array, Arra
 
 def ascending(point: Point, manifold: Manifold, count: int) -> tuple[Point, Array]:
     """The first `count` slots once the sources in use are in an `Estimate`'s order, and where they came from."""
-    frequencies, azimuths, _ = _angles(point, manifold)
+    frequencies, azimuths, _ = angles_of(point, manifold)
     order = jnp.argsort(jnp.where(point.used[:, 0], azimuths if frequencies is None else frequencies, jnp.inf))
     if point.pairs is not None and point.cross is not None:
         pairs = jnp.where(point.pairs < 0, -1, jnp.argsort(order)[point.pairs]).astype(jnp.int32)
@@ -165,7 +165,7 @@ def to_estimate(
     """An `ascending` point as an estimate in the input's units, and NaN if the input was invalid."""
     scale, banded = bands.scale, manifold.banded
     powers, noise = point.powers * power_scale(manifold, scale)[None], point.noise * scale * _mean_ratio(point)
-    frequencies, angles, elevations = _angles(point, manifold)
+    frequencies, angles, elevations = angles_of(point, manifold)
     estimate = Estimate(
         frequencies=frequencies,  # type: ignore[arg-type]
         angles_deg=angles,

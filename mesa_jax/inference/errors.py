@@ -163,7 +163,7 @@ def _variances(fitted: Fitted, misfit: Fitted | None) -> Array:
     influence = matmul(response.swapaxes(0, 1), basis.rows)
     variances = _scatter(fitted, influence)
     if misfit is not None:
-        variances = _widened(misfit, variances, gradient_of(influence, fitted.model.residual))
+        variances = widened(misfit, variances, gradient_of(influence, fitted.model.residual))
     if weights is not None:
         variances += _left_open(fitted, basis, response, weights[at.sensors])
     lost = jnp.tile(vanished | merged.any(1), manifold.angles + 1)
@@ -193,7 +193,7 @@ def _scatter(fitted: Fitted, influence: Array) -> Array:
     return jnp.maximum(jnp.sum(weighted * weighted.swapaxes(0, 1), axis=(0, 1, 3)).real, 0) / fitted.num_snapshots
 
 
-def _widened(fitted: Fitted, variances: Array, pulls: Array) -> Array:
+def widened(fitted: Fitted, variances: Array, pulls: Array) -> Array:
     """Where the model is rejected: as much larger as its misfit is, or as the bands' own disagreement shows.
 
     A reflection pulls all bands the same way, so what is beyond chance does not average out between their groups.

@@ -10,9 +10,8 @@ import numpy as np
 
 from mesa_jax.recordings import reduction, spans
 from mesa_jax.recordings.faults import find
-from mesa_jax.recordings.formats.choice import Request
 from mesa_jax.recordings.formats.stored import check_size
-from mesa_jax.recordings.opening import Opened, Selection, Sensors, opened
+from mesa_jax.recordings.opening import Opened, Selection, Sensors, opened, sorted_keywords
 from mesa_jax.recordings.screening import REAL_SNAPSHOTS, of_dead
 from mesa_jax.recordings.signals import fixed_bands, tones
 from mesa_jax.recordings.signals.choice import Tuning, band_edges, reduce_samples
@@ -94,9 +93,7 @@ def open_frames(
         ...     [(frame.time, frame.covariance.shape) for frame in framed], framed.frequencies_hz.shape
         ([(0.25, (64, 4, 4)), (0.75, (64, 4, 4))], (64,))
     """
-    request = Request(**{name: how.pop(name) for name in Request._fields if name in how})
-    which = Selection(**{name: how.pop(name) for name in Selection._fields if name in how})
-    tuning = Tuning(**how)
+    request, which, tuning = sorted_keywords(how)
     with opened(source, array, request, which, tuning) as found:
         length, seconds = _frame_length(found, frame)
         check_size("One frame", 16 * found.frames.shape[1] * length, "Give a shorter `frame`.")

@@ -72,6 +72,14 @@ class Opened(NamedTuple):
         return None if self.stored.positions_m is None else self.stored.positions_m[list(self.channels)]
 
 
+def sorted_keywords(how: dict[str, Any]) -> tuple[Request, Selection, Tuning]:
+    """Keywords of `load_recording` as the arguments of `opened`."""
+    how = dict(how)
+    request = Request(**{name: how.pop(name) for name in Request._fields if name in how})
+    which = Selection(**{name: how.pop(name) for name in Selection._fields if name in how})
+    return request, which, Tuning(**how)
+
+
 @contextlib.contextmanager
 def opened(source: Any, array: Sensors | None, request: Request, which: Selection, tuning: Tuning) -> Iterator[Opened]:
     """The recording, readable until the block ends. A refusal from inside the block opens with the file's name."""

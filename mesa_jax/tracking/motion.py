@@ -5,7 +5,7 @@ a frame is chosen so that a source moves little within it.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -49,6 +49,14 @@ class Motion(NamedTuple):
     def variances(self) -> Array:
         """`(K, angles)`: of `directions`."""
         return jnp.sum(self.shares[..., None] * (self.covariance[..., 0, 0] + self.mean[..., 0] ** 2), axis=1)
+
+
+def anywhere(manifold: Manifold, slots: int) -> Motion:
+    """For slots with no track. It is in NumPy, which compiles nothing."""
+    real, shape = manifold.beamwidth.dtype, (slots, len(_SHARES), manifold.angles, 2)
+    ahead = np.eye(manifold.components, 1)[None].repeat(slots, 0)
+    leaves: list[Any] = [ahead, np.tile(_SHARES, (slots, 1)), np.zeros(shape), np.ones((*shape, 2))]
+    return Motion(*(leaf.astype(real) for leaf in leaves))
 
 
 def first_seen(directions: Array, variances: Array, seconds: Array) -> Motion:

@@ -1,10 +1,12 @@
 """Which tracks there are: what each leads the search to expect, and how a frame's sources keep, begin and end them."""
 
 import math
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from mesa_jax.arrays.grid import num_lobes
@@ -15,23 +17,33 @@ from mesa_jax.linalg.sharding import Tree
 from mesa_jax.solver.general.count import source_charge
 from mesa_jax.solver.general.problem import Forecast, Problem, offsets
 from mesa_jax.solver.search.rules import SAME_LOBE
-from mesa_jax.tracking.motion import Motion, corrected, first_seen, log_density, predicted
+from mesa_jax.tracking.motion import Motion, anywhere, corrected, first_seen, log_density, predicted
 from mesa_jax.tracking.sighting import Sighting
 
 # In nats: the odds that a track in view stays so, and the least that it is charged where the data can show it.
-_STAYING, _LEAST_CHARGE = 4.5, 2.0
+_STAYING, _LEAST_CHARGE = 3.5, 2.0
+# A source that gains this many nats is there, whatever was expected.
+_PROVING = 6.5
 # Evidence, in frames of pause that a track outlives. A new track gains the first in each frame that shows it, and is
 # given an id at the second; from then on it gains the third.
 _SEEN, _CONFIRMED, _SEEN_AGAIN = 2.0, 3.5, 4.0
 # The longest pause, in seconds, or in frames if that is longer.
 _PAUSE_SECONDS, _PAUSE_FRAMES = 5.0, 8
-# A track that another's lobe hides loses this much evidence a frame. Their powers keep their ratio to within the second
-# number, as a logarithm; without that, one takes all the power and is drawn to the middle.
-_HIDDEN_LOSS, _POWER_SPREAD = 0.25, 0.3
+# A track that another's lobe hides loses this much evidence in a frame that does not prove it.
+_HIDDEN_LOSS = 0.25
+# Such tracks keep the ratio of their powers, or one would take it all and be drawn to the middle. This is the deviation
+# of its logarithm, and the cost in nats beyond which the prior gives way, as it must when a source fades or stops.
+_POWER_SPREAD, _TIE_KNEE = 0.3, 1.3
 # Each frame moves the power that a track remembers by this share.
 _POWER_RATE = 0.15
 # Sound comes in bursts, so the moment at which a frame hears a talker varies by this share of the frame.
 _SMEAR = 0.25
+# No track begins within this many times another's travel in a frame, nor with bands within this many beamwidths of it.
+_TRAVELS, _BAND_SPREAD = 1.5, 0.2
+# The first is stretched for a faint source, but by no more than the inverse of this.
+_LEAST_EVENNESS = 0.4
+# Two tracks move as one if their rates differ by less than this share.
+_SAME_RATE = 0.1
 
 
 class Roster(NamedTuple):
@@ -53,10 +65,8 @@ class Roster(NamedTuple):
 
 def nobody(manifold: Manifold, slots: int) -> Roster:
     """Free slots."""
-    real = manifold.beamwidth.dtype
-    zeros, ahead = jnp.zeros(slots, real), jnp.zeros((slots, manifold.components, 1), real).at[:, 0].set(1)
-    motion = first_seen(ahead, jnp.ones((slots, manifold.angles), real), jnp.ones((), real))
-    return Roster(jnp.full(slots, -1, jnp.int32), zeros, zeros > 0, zeros, motion)
+    zeros: Any = np.zeros(slots, manifold.beamwidth.dtype)
+    return Roster(zeros.astype(np.int32) - 1, zeros, zeros > 0, zeros, anywhere(manifold, slots))
 
 
 def ahead(roster: Roster, manifold: Manifold, seconds: Array) -> Roster:
@@ -76,35 +86,44 @@ def forecast_of(roster: Roster, problem: Problem) -> Forecast:
     relief = _log_odds(roster, problem.manifold) - jnp.log(2 * math.pi * variances).sum(1) / 2
     relief = jnp.where(is_hidden, charge + _STAYING, jnp.clip(relief, 0, charge - _LEAST_CHARGE))
     is_left_out = (roster.evidence <= 0) | _marks_least(roster, len(relief))  # which leaves a slot for a newcomer
+    tie = [1 / (num_heard(problem.manifold) * _POWER_SPREAD**2), _TIE_KNEE]
     return Forecast(
         directions=roster.motion.directions,
         weights=1 / (snapshots * variances.T[..., None]),
         relief=jnp.where(is_left_out, 0, relief / snapshots)[:, None],
         powers=jnp.where(is_hidden, roster.powers / roster.powers.max(), 0)[:, None],
-        tie=1 / (snapshots[None] * num_heard(problem.manifold) * _POWER_SPREAD**2),
+        tie=jnp.asarray(tie, charge.dtype)[:, None] / snapshots,
     )
 
 
 def updated(roster: Roster, seen: Sighting, manifold: Manifold, seconds: Array) -> tuple[Roster, Array]:
     """The tracks after a usable frame, and the power that each has in it."""
     is_hidden, motion, first = _is_hidden(roster, manifold), roster.motion, _SEEN * seen.trust
-    gaps = offsets(manifold, seen.directions, motion.directions)[..., 0].transpose(1, 2, 0) * seen.stretch[:, None]
-    pairs = _paired(roster, seen, gaps, manifold)
-    is_emitter = _is_emitter(seen, jnp.sum(pairs * roster.evidence[None], axis=1)) | (seen.held & is_hidden)
-    source, in_view = pairs.argmax(0), (pairs & is_emitter[:, None]).any(0)
+    gaps = offsets(manifold, seen.directions, motion.directions)[..., 0].transpose(1, 2, 0)
+    pairs = _paired(roster, seen, gaps * seen.stretch[:, None], manifold)
+    # Of sources that are one emitter, the one whose track has the most evidence stands for it, or else the strongest.
+    ranks = jnp.argsort(jnp.lexsort((seen.powers, jnp.sum(pairs * roster.evidence[None], axis=1))))
+    source = pairs.argmax(0)
+    own = gaps[source, jnp.arange(len(source))]
+    pieces = _pieces(roster, seen.powers, pairs, gaps - own[None], own + seconds * motion.rates, manifold)
+    pieces &= seen.used[:, None] & (ranks[:, None] < ranks[source][None])
+    is_emitter = (strongest_paths(seen.labels, ranks) | (seen.held & is_hidden)) & ~pieces.any(1)
+    in_view, parts = (pairs & is_emitter[:, None]).any(0), jnp.where(pieces, seen.powers[:, None], 0)
+    heard = seen.powers[source] + parts.sum(0)
+    own = own * seen.stretch[source] + jnp.sum((parts / heard[None])[..., None] * (gaps - own[None]), axis=0)
 
     variances = seen.variances[source] + manifold.banded * (_SMEAR * seconds * motion.rates) ** 2
-    motion = _where(in_view, corrected(motion, manifold, gaps[source, jnp.arange(len(source))], variances), motion)
-    powers = roster.powers + _POWER_RATE * (in_view & ~is_hidden) * (seen.powers[source] - roster.powers)
-    change = jnp.where(roster.ids < 0, first[source], _SEEN_AGAIN)
-    change = jnp.where(is_hidden & (seen.gains[source] < _LEAST_CHARGE), -_HIDDEN_LOSS, change)
+    motion = _where(in_view, corrected(motion, manifold, own, variances), motion)
+    is_proved = ~is_hidden | (seen.gains[source] > _PROVING)
+    powers = roster.powers + _POWER_RATE * (in_view & is_proved) * (heard - roster.powers)
+    change = jnp.where(roster.ids < 0, first[source], jnp.where(is_proved, _SEEN_AGAIN, -_HIDDEN_LOSS))
     roster = roster._replace(in_view=in_view, powers=powers, motion=motion)
     roster = with_evidence(roster, jnp.where(in_view, change, -1), seconds)
 
     is_new, is_free = seen.used & is_emitter & ~pairs.any(1) & (first > 0), roster.evidence <= 0
     born = Roster(0 * roster.ids - 1, first, is_new, seen.powers, first_seen(seen.directions, seen.variances, seconds))
     born = _taken(born, jnp.argsort(jnp.where(is_new, -seen.powers, jnp.inf))[jnp.cumsum(is_free) - 1])
-    return _with_room_made(_where(is_free & born.in_view, born, roster), seen.powers[source])
+    return _with_room_made(_where(is_free & born.in_view, born, roster), heard)
 
 
 def with_evidence(roster: Roster, change: Array, seconds: Array) -> Roster:
@@ -127,7 +146,7 @@ def _paired(roster: Roster, seen: Sighting, gaps: Array, manifold: Manifold) -> 
     """`(sources, tracks)`. A source that its forecast held is that track's. One that strayed goes to the likeliest."""
     slots = jnp.arange(len(roster.ids))
     odds = jax.vmap(lambda gap, variances: log_density(roster.motion, gap, variances[None]))(gaps, seen.variances)
-    odds += _log_odds(roster, manifold)[None]
+    odds += (_log_odds(roster, manifold) + _STAYING * _is_steady(roster))[None]  # or one has ended just as one began
     odds = jnp.where(seen.held[:, None], jnp.where(slots[:, None] == slots[None], jnp.inf, 0), odds)
     odds = jnp.where(seen.used[:, None] & (roster.evidence > 0)[None], odds, 0)
 
@@ -138,9 +157,19 @@ def _paired(roster: Roster, seen: Sighting, gaps: Array, manifold: Manifold) -> 
     return lax.fori_loop(0, len(slots), with_best, jnp.zeros_like(odds, bool))
 
 
-def _is_emitter(seen: Sighting, evidence: Array) -> Array:
-    """Of one emitter's paths, the one whose track has the most evidence stands for it, or else the strongest."""
-    return strongest_paths(seen.labels, jnp.argsort(jnp.lexsort((seen.powers, evidence))))
+def _pieces(roster: Roster, powers: Array, pairs: Array, apart: Array, travel: Array, manifold: Manifold) -> Array:
+    """`(sources, tracks)`. Motion within a frame, and a band's width, spread a loud emitter into several sources.
+
+    A source whose own track has an id is such a piece only if the two move as one, so those that cross are not.
+    """
+    length, rates = partial(jnp.linalg.norm, axis=-1), roster.motion.rates
+    ratios = jnp.sqrt(powers[:, None] / powers[pairs.argmax(0)][None])
+    evenness = jnp.maximum(2 / (ratios + 1 / ratios), _LEAST_EVENNESS)  # a faint piece lies further out
+    reach = jnp.maximum(
+        _TRAVELS * length(travel)[None] / evenness, manifold.banded * _BAND_SPREAD * manifold.beamwidth[0]
+    )
+    is_other = (roster.ids >= 0)[:, None] & (length(rates[:, None] - rates[None]) >= _SAME_RATE * length(rates)[None])
+    return (length(apart) < reach) & ~(pairs[..., None] & is_other[None]).any(1) & pairs.any(0)[None]
 
 
 def _with_room_made(roster: Roster, powers: Array) -> tuple[Roster, Array]:

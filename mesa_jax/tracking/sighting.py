@@ -7,16 +7,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from mesa_jax.arrays.manifold import heights
+from mesa_jax.arrays.manifold import heights, power_scale
 from mesa_jax.estimates.fields import Bands
 from mesa_jax.estimates.model import Model
 from mesa_jax.inference.emitters import labels_of
-from mesa_jax.inference.errors import _widened as widened
+from mesa_jax.inference.errors import widened
 from mesa_jax.inference.fitted import Fitted, as_fitted
 from mesa_jax.likelihood.point import in_use, laid_out, layout_of
 from mesa_jax.linalg import arrow
 from mesa_jax.linalg.lanes import diagonal
-from mesa_jax.solver.general.count import _leads as leads
+from mesa_jax.solver.general.count import leads
 from mesa_jax.solver.general.fit import LEAST_START, task_for
 from mesa_jax.solver.general.objective import expand, pinned
 from mesa_jax.solver.general.problem import Problem, relief_earned
@@ -65,8 +65,9 @@ def sight(problem: Problem, bands: Bands, model: Model, powers: Array, most: Arr
     """Count and fit up to `most` sources, from those of the problem's forecast at these powers."""
     forecast, snapshots = problem.forecast, problem.num_snapshots
     assert forecast is not None and snapshots is not None
+    scale = power_scale(problem.manifold, bands.scale)
     empty, expected = no_sources(problem, len(powers) - 1, model), (forecast.relief > 0) & bands.valid
-    shares = jnp.where(expected, jnp.maximum(powers[:, None] / bands.scale.sum(), LEAST_START), 0)
+    shares = jnp.where(expected, jnp.maximum(powers[:, None] / scale.sum(), LEAST_START), 0)
     shares /= jnp.maximum(shares.sum(), 1)
     rest = jnp.maximum(1 - shares.sum(), _LEAST_NOISE)
     start = empty._replace(
@@ -90,7 +91,7 @@ def sight(problem: Problem, bands: Bands, model: Model, powers: Array, most: Arr
         held=held[:, 0],
         stretch=1 + prior / news,
         variances=widening / news,
-        powers=jnp.sum(point.powers * bands.scale[None], axis=1),
+        powers=jnp.sum(point.powers * scale[None], axis=1),
         gains=snapshots * found.support[:, 0],
         labels=labels_of(fitted),
         trust=1 + roominess * (standing - 1),
@@ -104,9 +105,8 @@ def _variances(problem: Problem, fitted: Fitted) -> Array:
     assert forecast is not None
     if manifold.normal is not None:
         height = heights(manifold, point.directions)
-        lift = (
-            jnp.where(jnp.abs(height) < _CLEAR_OF_MIRROR, _CLEAR_OF_MIRROR - height, 0)[:, None] * manifold.normal[None]
-        )
+        normal = jnp.pad(manifold.normal, ((0, manifold.components - manifold.kind), (0, 0)))
+        lift = jnp.where(jnp.abs(height) < _CLEAR_OF_MIRROR, _CLEAR_OF_MIRROR - height, 0)[:, None] * normal[None]
         point = point._replace(directions=point.directions + lift)
         forecast = forecast._replace(directions=forecast.directions + lift)
     local = expand(dataclasses.replace(fitted.problem, forecast=forecast), point)

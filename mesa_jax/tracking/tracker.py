@@ -12,11 +12,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from mesa_jax.arrays.manifold import Manifold, turned
+from mesa_jax.arrays.near import reciprocal
 from mesa_jax.arrays.sensors import AnyArray, band_axis
 from mesa_jax.batching.compiling import quick_jit
 from mesa_jax.estimates.checks import check_solvable, checked_covariance, checked_model, checked_num_sources, trial_axes
-from mesa_jax.estimates.fields import _angles as angles_of
-from mesa_jax.estimates.fields import manifold_for, screen_bands
+from mesa_jax.estimates.fields import angles_of, manifold_for, screen_bands
 from mesa_jax.estimates.frame import over_trials
 from mesa_jax.estimates.model import Model
 from mesa_jax.likelihood.point import Point
@@ -41,16 +41,17 @@ class Tracks:
     Attributes:
         ids: -1 in an empty slot, where the other fields are NaN. A track keeps its slot, and no id is used again.
         angles_deg: Azimuths, from this frame and those before it.
+        errors_deg: Their standard errors.
         powers: In this frame alone, summed over the bands.
-        errors_deg: The azimuths' standard errors.
-        elevations_deg: None unless the array estimates them.
+        elevations_deg, distances: None unless the array estimates them. A far source's distance is infinite.
     """
 
     ids: Array
     angles_deg: Array
-    powers: Array
     errors_deg: Array
+    powers: Array
     elevations_deg: Array | None = None
+    distances: Array | None = None
 
 
 class Setting(NamedTuple):
@@ -66,7 +67,7 @@ class Memory(NamedTuple):
     """What one frame hands to the next."""
 
     roster: Roster
-    next_id: Array
+    next_id: Any
 
 
 class State(NamedTuple):
@@ -83,12 +84,8 @@ def init(
     array: AnyArray, max_sources: int = USUAL_TRACKS, *, model: Model | None = None, prior: Prior | None = None
 ) -> State:
     """A tracker that has seen nothing, for `step`. The arguments are those of `track`."""
-    check_solvable(array)
-    if array.distance:
-        raise ValueError("Tracks hold directions and no distances. Give an array without distance=True.")
+    check_room(array, max_sources)
     model, prior = checked_model(model, 1), checked_prior(prior, 1, 1, array)
-    if whole_number("max_sources", max_sources, 1) > USUAL_TRACKS:
-        checked_num_sources(max_sources, array, "max_sources")
     return State(array, model, prior, no_memory(manifold_for(array, model, float, prior), max_sources))
 
 
@@ -140,6 +137,13 @@ def track(
     return _track(state, covariances, _checked_snapshots(num_snapshots, frames), frame_seconds)
 
 
+def check_room(array: AnyArray, max_sources: int) -> None:
+    """Refuse more tracks than the array can resolve. The usual number is allowed, since they may take turns."""
+    check_solvable(array)
+    if whole_number("max_sources", max_sources, 1) > USUAL_TRACKS:
+        checked_num_sources(max_sources, array, "max_sources")
+
+
 def _checked_snapshots(num_snapshots: Any, frames: tuple[int, ...]) -> Any:
     """A count for each frame may be zero, which skips that frame."""
     if not np.ndim(num_snapshots) or not frames:
@@ -153,7 +157,7 @@ def _checked_snapshots(num_snapshots: Any, frames: tuple[int, ...]) -> Any:
 
 def no_memory(manifold: Manifold, max_sources: int) -> Memory:
     """Before the first frame."""
-    return Memory(rosters.nobody(manifold, max_sources + 1), jnp.zeros((), jnp.int32))
+    return Memory(rosters.nobody(manifold, max_sources + 1), np.zeros((), np.int32))
 
 
 def advance(setting: Setting, memory: Memory, covariance: Array, snapshots: Any, seconds: Any) -> tuple[Memory, Tracks]:
@@ -162,7 +166,7 @@ def advance(setting: Setting, memory: Memory, covariance: Array, snapshots: Any,
         (setting, memory, covariance, snapshots, seconds)
     )
     manifold, real = setting.manifold, covariance.real.dtype
-    roster = jax.tree.map(lambda leaf: leaf.astype(real) if leaf.dtype.kind == "f" else leaf, memory.roster)
+    roster = jax.tree.map(lambda leaf: jnp.asarray(leaf, real if leaf.dtype.kind == "f" else None), memory.roster)
     snapshots, seconds = jnp.asarray(snapshots, real), jnp.asarray(seconds, real)
     roster = rosters.ahead(roster, manifold, seconds)
     is_counted = jnp.isfinite(snapshots) & (snapshots > 0)
@@ -186,7 +190,9 @@ def _present(roster: Roster, powers: Array, manifold: Manifold, valid: Array) ->
     (azimuths, elevations), (errors, _) = jax.jvp(angles_after, (0 * deviations,), (deviations,))
     shown = valid & roster.in_view & (roster.ids >= 0)
     errors = jnp.where(jnp.abs(errors) < 180, jnp.abs(errors), 180)
-    fields = jax.tree.map(lambda leaf: jnp.where(shown, leaf, jnp.nan)[:-1], (azimuths, powers, errors, elevations))
+    distances = manifold.extent and reciprocal(manifold.extent, roster.motion.directions[:, -1, 0])
+    fields: Any = azimuths, errors, powers, elevations, distances
+    fields = jax.tree.map(lambda leaf: jnp.where(shown, leaf, jnp.nan)[:-1], fields)
     return Tracks(jnp.where(shown, roster.ids, -1)[:-1], *fields)
 
 

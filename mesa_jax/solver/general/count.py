@@ -86,14 +86,14 @@ def _typical_misfit(problem: Problem, point: Point, residual: Array) -> tuple[Ar
 def _cut_due(problem: Problem, point: Point) -> Array:
     """The factor by which these sources must together have cut a room's misfit."""
     freedom = len(problem.covariance) ** 2 - 1
-    log_cuts = 1 / (_leads(problem, point) * freedom / _LEAST_WORTH + 1 / math.log(_SURE_CUT))
+    log_cuts = 1 / (leads(problem, point) * freedom / _LEAST_WORTH + 1 / math.log(_SURE_CUT))
     owing = point.used[:, 0]
     if problem.loudness is not None:  # a tone cuts the misfit of one band alone
         owing &= jnp.sum(point.powers * problem.loudness[None], axis=1) < _MOST_OF_THE_POWER
     return jnp.exp(total(jnp.where(owing, log_cuts, 0)))
 
 
-def _leads(problem: Problem, point: Point) -> Array:
+def leads(problem: Problem, point: Point) -> Array:
     """`(K,)`: the share of the bands in which each source is the loudest, among those where any is heard.
 
     Independent sounds take turns in this. A reflection, or the lesser half of a split source, follows its talker.

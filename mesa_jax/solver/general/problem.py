@@ -37,7 +37,8 @@ class Forecast(NamedTuple):
         relief: `(K, 1)`: how much less than a new source the expected one is charged, over L. It is added where the
             slot is empty or its source is elsewhere, so that no penalty is negative.
         powers: `(K, 1)`: for sources whose powers the data cannot tell apart, the proportions to keep; otherwise 0.
-        tie: `(1,)`: the weight of the penalty on the spread of `ln p` about those proportions.
+        tie: `(2, 1)`: the weight of a penalty on the spread of `ln p` about those proportions, and the value beyond
+            which it grows only as a logarithm.
     """
 
     directions: Array
@@ -133,7 +134,7 @@ def penalty(problem: Problem, point: Point) -> Array:
         value += problem.stiffness[None] * jnp.sum(jnp.maximum(overlaps(problem, point)[0], 0) ** 2, axis=(0, 1)) / 4
     if problem.forecast is not None:
         value += total(problem.forecast.relief - relief_earned(problem, point)) / problem.bands
-        value += spread_penalty(*_tied(problem, point))
+        value += _tied(problem, point)[0]
     return value
 
 
@@ -162,8 +163,8 @@ def with_penalty(problem: Problem, point: Point, gradient: Array, blocks: arrow.
         turns, pulls = turning(point.directions, problem.forecast.directions), weights * _strayed(problem, point)
         slopes["angles"] = slopes.get("angles", 0) + flattened(total(turns * pulls[None], axis=1))
         blocks = arrow.loaded(blocks, laid_out(point, 0, angles=flattened(total(turns**2 * weights[None], axis=1))))
-        weight, ratios, tied = _tied(problem, point)
-        (slope, bend), rates = spread_slopes(weight, ratios, tied), jnp.where(tied, 1 / problem.forecast.powers, 0)
+        _, weight, ratios, tied = _tied(problem, point)
+        (slope, bend), rates = spread_slopes(weight, ratios, tied), ratios / point.powers
         slopes["powers"] = slopes.get("powers", 0) + slope * rates
         blocks = blocks._replace(own=_in_corner(blocks.own, bend * rates[:, None] * rates[None]))
     return (gradient + laid_out(point, 0, **slopes) if slopes else gradient), blocks
@@ -194,12 +195,14 @@ def _strayed(problem: Problem, point: Point) -> Array:
     return total(every * identity(every[0])[None], axis=2)
 
 
-def _tied(problem: Problem, point: Point) -> tuple[Array, Array, Array]:
-    """The arguments of `spread_penalty` for a forecast's powers."""
+def _tied(problem: Problem, point: Point) -> tuple[Array, Array, Array, Array]:
+    """The penalty on a forecast's powers, and the arguments of `spread_slopes`."""
     assert problem.forecast is not None
-    tied = point.used & (problem.forecast.powers > 0)
-    weight = if_heard(problem.manifold, jnp.broadcast_to(problem.forecast.tie, point.noise.shape))
-    return weight, point.powers / jnp.where(tied, problem.forecast.powers, 1), tied
+    tied, (weight, knee) = point.used & (problem.forecast.powers > 0), problem.forecast.tie
+    weight = if_heard(problem.manifold, jnp.broadcast_to(weight, point.noise.shape))
+    ratios = point.powers / jnp.where(tied, problem.forecast.powers, 1)
+    cost = spread_penalty(weight, ratios, tied).sum(0, keepdims=True)
+    return knee * jnp.log1p(cost / knee) / problem.bands, weight / (1 + cost / knee), ratios, tied
 
 
 def _in_corner(matrix: Array, block: Array) -> Array:

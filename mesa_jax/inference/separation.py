@@ -1,0 +1,72 @@
+"""Each source's own signal, by the Wiener filter of a fitted model."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from mesa_jax.arrays.manifold import Manifold
+from mesa_jax.arrays.sensors import AnyArray, band_axis
+from mesa_jax.batching.compiling import quick_jit
+from mesa_jax.estimates.checks import as_complex, check_array, check_estimate, trial_axes
+from mesa_jax.estimates.estimate import Estimate
+from mesa_jax.estimates.fields import from_estimate, manifold_for, parameters_of
+from mesa_jax.estimates.frame import over_trials
+from mesa_jax.estimates.model import plain
+from mesa_jax.likelihood.point import Point, build
+from mesa_jax.linalg.dense import solve
+from mesa_jax.linalg.lanes import adjoint
+from mesa_jax.linalg.promotion import standard_promotion
+
+
+@standard_promotion
+def separate(snapshots: ArrayLike, estimate: Estimate, array: AnyArray) -> Array:
+    """The mean of each source's signal given the snapshots, `P A^H R^-1 y`, as the first sensor hears it.
+
+    It works with more sources than sensors, and is differentiable in all its arguments.
+
+    Args:
+        snapshots: `(..., [bands,] M, L)`, with the estimate's trial axes. They need not be those that it was fitted to.
+        estimate: With its model's correlations, gains and noise.
+        array: The one that the estimate was made for.
+
+    Returns:
+        `(..., [bands,] K, L)`, in the estimate's order; NaN for an invalid trial.
+    """
+    check_array(array)
+    snapshots, wanted = as_complex(jnp.asarray(snapshots)), (*band_axis(array), array.num_sensors)
+    if snapshots.shape[-1 - len(wanted) : -1] != wanted:
+        shape = ", ".join(map(str, wanted))
+        raise ValueError(f"The snapshots must have shape (..., {shape}, snapshots) here; got {snapshots.shape}.")
+    check_estimate(estimate, snapshots, array)
+    return _separate(snapshots, parameters_of(estimate), array)
+
+
+def model_of(estimate: Estimate, array: AnyArray, real: Any) -> tuple[Point, Manifold, Array]:
+    """One trial's model, at a scale that suits each band; and whether it was finite."""
+    manifold = manifold_for(array, plain(estimate.model), real)
+    if estimate.band_powers is None or estimate.band_noise_powers is None:
+        scale = jnp.broadcast_to(estimate.powers.sum() + estimate.noise_power, manifold.cycles.shape[2:])
+    else:
+        scale = estimate.band_powers.sum(1) + estimate.band_noise_powers
+    point, finite = from_estimate(estimate, manifold, lax.stop_gradient(scale).astype(real))
+    return point, manifold, finite
+
+
+def wiener_filters(point: Point, manifold: Manifold) -> Array:
+    """`(bands, K, M)`."""
+    parts = build(point, manifold)
+    weights = jax.vmap(lambda *band: adjoint(solve(*band)), in_axes=2)(parts.covariance, parts.partners)
+    return parts.steering[0].T[..., None] * weights
+
+
+@quick_jit
+def _separate(snapshots: Array, estimate: Estimate, array: AnyArray) -> Array:
+    def one(values: Array, estimate: Estimate) -> Array:
+        point, manifold, finite = model_of(estimate, array, values.real.dtype)
+        filters = jnp.where(finite, wiener_filters(point, manifold), jnp.nan)
+        return jnp.matmul(filters if manifold.banded else filters[0], values, precision="highest")
+
+    return over_trials(one, trial_axes(snapshots, array), snapshots, estimate)
