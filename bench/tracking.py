@@ -8,7 +8,7 @@ import numpy as np
 import mesa_jax as mj
 from bench.scenes import errors, experiment, print_row, solver
 
-POINTS = ((2, 10), (2, 20), (3, 11), (5, 10), (6, 20))
+POINTS = ((2, 10), (2, 20), (3, 11), (4, 0.011), (5, 10), (6, 20))
 
 
 def main() -> None:

@@ -28,6 +28,8 @@ def compare(count: int, python: str | None = None) -> list[Row]:
         _duel("random scenes, with num_snapshots", hard, python, turns=3, counted=True),
         _duel("paper mode: Experiment 2, 10 dB", experiment(2, 10, 2 * few), python, turns=2, paper=True),
         _duel("paper mode: Experiment 5, 10 dB", experiment(5, 10, max(few // 2, 1)), python, turns=1, paper=True),
+        _duel("paper mode: Experiment 4, 0.011", experiment(4, 0.011, max(few // 2, 1)), python, turns=1, paper=True),
+        _duel("paper mode: Experiment 6, 20 dB", experiment(6, 20, max(few // 2, 1)), python, turns=1, paper=True),
     ]
 
 
