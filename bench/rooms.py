@@ -68,18 +68,23 @@ def voice(rng: np.random.Generator, seconds: float) -> np.ndarray:
 
 
 def record(
-    rng: np.random.Generator, microphones: Microphones, sounds: list[np.ndarray], reverberation_s: float, seconds: float
+    rng: np.random.Generator,
+    microphones: Microphones,
+    sounds: list[np.ndarray],
+    reverberation_s: float,
+    seconds: float,
+    scale: float = 1,
 ) -> tuple[np.ndarray, np.ndarray]:
     """`(M, samples)` in a random room, and the talkers' unit vectors.
 
     They stand 1 to 2 m away and at least 30 degrees apart, within 6 dB of each other. The microphones have errors of
-    0.5 dB, and noise 25 dB below a talker.
+    0.5 dB, and noise 25 dB below a talker. `scale` multiplies the talkers' distances, and the room's size.
     """
-    heard_from = random_room(rng, microphones, reverberation_s)
+    heard_from = random_room(rng, microphones, reverberation_s, scale)
     directions = _apart(rng, microphones, len(sounds))
     samples = _noise(rng, microphones, int(seconds * RATE))
     for direction, sound in zip(directions, sounds, strict=True):
-        heard = heard_from(rng.uniform(1, 2) * direction, sound)[:, : samples.shape[1]]
+        heard = heard_from(scale * rng.uniform(1, 2) * direction, sound)[:, : samples.shape[1]]
         samples += heard / heard.std() * 10 ** (rng.uniform(-3, 3) / 20)
     return _with_gain_errors(rng, samples), directions
 
@@ -102,12 +107,12 @@ def walk(
 
 
 def random_room(
-    rng: np.random.Generator, microphones: Microphones, reverberation_s: float
+    rng: np.random.Generator, microphones: Microphones, reverberation_s: float, scale: float = 1
 ) -> Callable[..., np.ndarray]:
     """A random room, as a function from a place, measured from the array, and a sound to what is heard."""
     import pyroomacoustics as pra
 
-    size = rng.uniform([5.5, 5, 2.7], [8, 6.5, 3.3])
+    size = rng.uniform([5.5, 5, 2.7], [8, 6.5, 3.3]) * [scale, scale, max(scale, 1)]
     centre = np.append(size[:2] / 2 + rng.uniform(-0.4, 0.4, 2), rng.uniform(0.8, 1.2))
     absorption, bounces = pra.inverse_sabine(reverberation_s, size) if reverberation_s else (1.0, 0)
 

@@ -10,7 +10,7 @@ from mesa_jax.analysis.nearness import seems_near
 from mesa_jax.analysis.remarks import fits_poorly, listed
 from mesa_jax.arrays.linear import LinearArray
 from mesa_jax.arrays.measured import MeasuredArray
-from mesa_jax.arrays.sensors import AnyArray
+from mesa_jax.arrays.sensors import AnyArray, band_axis
 from mesa_jax.estimates.estimate import Status
 from mesa_jax.estimates.model import IDEAL
 
@@ -21,6 +21,7 @@ _ADVICE = {
 }
 _POOR_FIT = "The model does not explain the data, so angles may be off by more than their errors."
 _DOUBTFUL = "Doubtful: the data are explained as well without {}."
+_UNRESOLVED = "Unresolved: the data cannot tell {} from a close neighbour, so the two may be one."
 _AT_LIMIT = "The count is {}, the largest tried. `max_sources` raises that."
 _ON_EDGE = "`sector_deg` holds {} on its edge, so the true angle may lie outside it."
 _ON_TABLE_EDGE = "The table ends at {}, so the true direction may lie outside what was measured."
@@ -65,6 +66,7 @@ def of_fit(fit: Fields, job: Job, is_grid: bool, is_explained: bool = False) -> 
         at_endfire = np.any(np.abs(np.abs(fit["angles_deg"]) - 90) < _AT_ENDFIRE, axis=-1)
         found += [(at_endfire, "A source is at endfire. Is `spacing` too small?")]
     cautions += _of_ideal(fit) + [_where(affected) + advice for affected, advice in found if affected.any()]
+    cautions += _of_sources(fit["unresolved"], _UNRESOLVED)
     cautions += _of_sources(fit["on_sector_edge"], _ON_EDGE)
     if isinstance(job.array, MeasuredArray):
         cautions += _of_sources(on_table_edge(fit, job.array), _ON_TABLE_EDGE)
@@ -88,7 +90,8 @@ def _next_step(fit: Fields, job: Job, is_wild: bool, is_poor: bool) -> str:
         return "The likeliest cause is too few sources: leave `num_sources` out to count them."
     if _is_at_limit(fit, job):
         return _AT_LIMIT.format(fit["source_count"]["max_sources"])
-    return "Check the array's positions and channel order; if they are right, it needs calibration."
+    otherwise = "the room may be too live" if band_axis(job.array) else "it needs calibration"
+    return f"Check the array's positions and channel order; if they are right, {otherwise}."
 
 
 def _is_at_limit(fit: Fields, job: Job) -> bool:

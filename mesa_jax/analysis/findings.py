@@ -91,14 +91,32 @@ def in_order(frame: Fields) -> list[int]:
     return np.lexsort((-frame["powers"], np.where(labels < 0, len(labels), labels))).tolist()
 
 
+def unresolved(fit: Fields) -> np.ndarray:
+    """Which sources have another within the reach of their two 95% intervals, so that the two may be one."""
+    if fit["standard_errors"] is None:
+        return np.zeros(fit["powers"].shape, bool)
+    units, reach = _directions(fit), np.nan_to_num(_reach(fit), posinf=0)
+    is_near = angles_between(units, units) < np.hypot(reach[..., None], reach[..., None, :])
+    return np.any(is_near & ~np.eye(reach.shape[-1], dtype=bool), axis=-1)
+
+
+def _directions(fit: Fields) -> np.ndarray:
+    return towards(as_directions(fit["angles_deg"], fit["elevations_deg"]))
+
+
+def _reach(fit: Fields) -> np.ndarray:
+    """The radius of each source's 95% interval, in degrees along the sphere."""
+    errors, level = (
+        fit["standard_errors"],
+        1 if fit["elevations_deg"] is None else np.cos(np.radians(fit["elevations_deg"])),
+    )
+    return _QUANTILE * np.hypot(level * errors["angles_deg"], errors.get("elevations_deg", 0))
+
+
 def disagrees(frame: Fields, other: Fields) -> bool:
     """Whether an emitter is further from all of the other fit's sources than its 95% interval reaches."""
-    own, others = (towards(as_directions(fit["angles_deg"], fit["elevations_deg"])) for fit in (frame, other))
-    errors = frame["standard_errors"]
-    reach = _QUANTILE * np.hypot(errors["angles_deg"], errors.get("elevations_deg", 0))
-    return bool(
-        np.any((angles_between(own, others).min(1) > reach) & strongest_paths(frame["emitters"], frame["powers"]))
-    )
+    is_apart = angles_between(_directions(frame), _directions(other)).min(1) > _reach(frame)
+    return bool(np.any(is_apart & strongest_paths(frame["emitters"], frame["powers"])))
 
 
 def all_noise(fit: Fields) -> np.ndarray:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mesa_jax.analysis.fields import Fields
-from mesa_jax.arrays.manifold import Manifold
+from mesa_jax.arrays.manifold import Manifold, seen_distances
 from mesa_jax.estimates.estimate import Info
 from mesa_jax.estimates.fields import Bands, screen_bands
 from mesa_jax.estimates.model import Model
@@ -26,6 +26,7 @@ from mesa_jax.solver.general.problem import pose
 from mesa_jax.solver.general.search import advance, search
 from mesa_jax.solver.general.start import no_sources
 from mesa_jax.solver.general.state import DONE, Found, Plan, Search, Task, begin_search, outcome
+from mesa_jax.solver.search.rules import SAME_LOBE
 
 _PLAN = Plan(weigh=True)
 
@@ -82,8 +83,18 @@ def _described(found: Found, task: Task, bands: Bands, model: Model, dynamic_ran
         "info": {name: value for name, value in vars(estimate.info).items() if value is not None},
         "standard_errors": errors_of(fitted, model)._asdict(),
         "goodness_of_fit": fit_of(fitted)._asdict(),
+        "unresolved": _split_in_two(task, point, estimate.doubtful),
         "num_emitters": heard.num_emitters,
         "emitters": heard.labels,
         "source_count": vars(count),
         "model_state": state,
     }
+
+
+def _split_in_two(task: Task, point: Point, doubtful: Array | None) -> Array:
+    """Marks each doubtful source that shares a lobe with another, and that other."""
+    used = point.used[:, 0]
+    if doubtful is None:
+        return used & False
+    is_near = (seen_distances(task.problem.manifold, point.directions)[..., 0] < SAME_LOBE) & used[:, None] & used[None]
+    return (is_near & ~jnp.eye(len(used), dtype=bool) & (doubtful[:, None] != doubtful[None])).any(1)

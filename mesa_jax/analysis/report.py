@@ -14,7 +14,7 @@ from mesa_jax.estimates.model import IDEAL
 from mesa_jax.estimates.table import aligned, cell
 from mesa_jax.inference.emitters import strongest_paths
 
-_MARKS = {"doubtful": "doubtful", "on_sector_edge": "on the sector's edge"}
+_MARKS = {"doubtful": "doubtful", "unresolved": "unresolved", "on_sector_edge": "on the sector's edge"}
 
 
 def as_record(found: Fields, job: Job, observed: Observed) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from mesa_jax.analysis import fields, programs, progress, store
 from mesa_jax.analysis.fields import Fields
-from mesa_jax.analysis.findings import disagrees, has_moved_sources, is_misfit, on_sector_edge
+from mesa_jax.analysis.findings import disagrees, has_moved_sources, is_misfit, on_sector_edge, unresolved
 from mesa_jax.analysis.frames import in_blocks, one_by_one
 from mesa_jax.analysis.job import Job
 from mesa_jax.arrays.manifold import Manifold, in_bands
@@ -24,9 +24,9 @@ from mesa_jax.solver.options import MesaOptions
 
 # Up to this limit, which covers nested(4, 4), every count on a line's grid is tried.
 _FULL_COUNT_LIMIT = 20
-# Bands are filled up to 9 times a power of two, since a recording has 128 and a few for its tones. On few sensors,
-# where they cost little, they are filled up to at least that.
-_BAND_UNIT, _FEW_SENSORS, _USUAL_BANDS = 9, 8, 144
+# Bands are filled up to a multiple of 16. On few sensors, where they cost little, it is a multiple of 144, since a
+# recording has 128 and a few for its tones.
+_BAND_UNIT, _FEW_SENSORS, _USUAL_BANDS = 16, 8, 144
 # Unknowns for each sensor make a step cost `bands M^4`. They are affordable up to this.
 _MOST_WORK = 48**4
 # A taller stack in one band repays a program of its own, which solves many frames at once.
@@ -62,6 +62,7 @@ def solve(
     if job.num_snapshots is None:  # The test of fit is NaN already, as for one snapshot.
         found["standard_errors"] = None
     found["on_sector_edge"] = on_sector_edge(found["angles_deg"], job.prior.sector_deg)
+    found["unresolved"] |= unresolved(found)
     found["ideal"] = _second_opinion(job, asked, found)
     if num_sources is not None:
         return found
@@ -87,7 +88,7 @@ def default_max_sources(array: AnyArray, num_snapshots: int) -> int:
 
 def _second_opinion(job: Job, asked: _Asked, found: Fields) -> Fields | None:
     """Where imperfections were taken on and still do not fit, the ideal model's directions, if they are others."""
-    if job.frames or band_axis(job.array) or not is_misfit(found) or not has_moved_sources(found, job.array):
+    if job.frames or np.prod(band_axis(job.array)) > 1 or not is_misfit(found) or not has_moved_sources(found, job.array):
         return None
     count = max(int(found["num_emitters"]), 1)
     plain = _search(job, asked._replace(fewest=count, most=count, is_plain=True))
@@ -127,7 +128,8 @@ def with_filled_bands(
     sensors, _, bands = manifold.cycles.shape
     if bands == 1:
         return covariance, manifold
-    numbers = np.arange(max(_BAND_UNIT << ((bands - 1) // _BAND_UNIT).bit_length(), usual * (sensors <= _FEW_SENSORS)))
+    unit = usual if sensors <= _FEW_SENSORS else _BAND_UNIT
+    numbers = np.arange(bands + -bands % unit)
     chosen = np.minimum(numbers, bands - 1)
     return covariance[..., chosen, :, :], replaced(in_bands(manifold, chosen), heard=numbers < bands)
 

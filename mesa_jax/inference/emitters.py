@@ -15,6 +15,7 @@ from mesa_jax.batching.compiling import quick_jit
 from mesa_jax.estimates.estimate import Estimate
 from mesa_jax.inference.fitted import REJECTED_BELOW, Fitted, checked_inputs, for_each_fit
 from mesa_jax.inference.goodness import fit_of
+from mesa_jax.likelihood.chance import FEW_UNKNOWNS
 from mesa_jax.likelihood.point import fitted_gains, layout_of, source_covariance
 from mesa_jax.linalg.dense import eigh
 from mesa_jax.linalg.lanes import abs2, adjoint, matmul
@@ -25,8 +26,6 @@ from mesa_jax.scalars import check_positive
 _COHERENT = 0.6
 # An array's errors, and scattering near it, make nothing above this share of the strongest emitter's power.
 _FAINT = 0.1
-# A model with more unknowns than this share of the covariance's numbers could fit almost anything.
-_FEW_UNKNOWNS = 2 / 3
 # A source stands clear of a misfit that is this many times weaker.
 _CLEAR = 10
 # Noise alone makes sources whose SNR in a beam is below this over the root of the snapshots.
@@ -55,8 +54,8 @@ def emitters(
 
     An emitter within 10 dB of the strongest counts. A fainter one must be above the sensor errors that were found, and
     its model must have few unknowns and either fit within chance or leave a misfit 10 dB below it. The n-th emitter
-    also needs the covariance's n-th eigenvalue to pass that test, and is otherwise a path of a stronger one. With
-    fewer snapshots than sensors nothing is joined. With bands, a source is judged in the band that favours it most.
+    also needs the covariance's n-th eigenvalue to pass that test beside the one before, or it is a stronger one's path.
+    With fewer snapshots than sensors nothing is joined; nor with bands, where a source's best band counts.
 
     Args:
         estimate, covariance, array, num_snapshots: As for `standard_errors`.
@@ -116,13 +115,14 @@ def labels_of(fitted: Fitted, dynamic_range_db: Any = None) -> Array:
     is_clear = jnp.cumsum(~is_heard | (levels < least)) == 0  # and so is every stronger one
     is_major = groups.any(1) & jnp.where(jnp.isnan(chosen), is_clear | (levels >= _FAINT), levels >= chosen)
 
-    values = jax.vmap(lambda band: eigh(band)[0][::-1], in_axes=2, out_axes=1)(fitted.problem.covariance - noise)
-    ranks = if_heard(manifold, jnp.maximum(values, 0) / jnp.maximum(values[:1], tiny)).max(1)
-    is_own = ranks[jnp.minimum(jnp.arange(len(levels)), sensors - 1)] >= jnp.fmin(least, chosen)
-    is_emitter = is_major & (is_own | ~is_resolved | (jnp.arange(len(levels)) == 0))
-    numbers = jnp.cumsum(is_emitter, dtype=jnp.int32) - 1
-    hosts = jnp.where(is_emitter[None], _likeness(fitted, groups), -1).argmax(1)
-    labels = jnp.where(is_emitter, numbers, jnp.where(is_major, numbers[hosts], -1))
+    labels = jnp.where(is_major, jnp.cumsum(is_major, dtype=jnp.int32) - 1, -1)
+    if fitted.problem.bands == 1:
+        values = jnp.maximum(eigh((fitted.problem.covariance - noise)[..., 0])[0][::-1], 0)
+        places = jnp.minimum(jnp.arange(len(levels)), sensors - 1)
+        is_own = jnp.cumsum(values[places] < jnp.fmin(least, chosen) * values[jnp.maximum(places - 1, 0)]) == 0
+        is_emitter = is_major & (is_own | ~is_resolved)
+        hosts = jnp.where(is_emitter[None], _likeness(fitted, groups), -1).argmax(1)  # an emitter is its own
+        labels = jnp.where(is_major, jnp.cumsum(is_emitter, dtype=jnp.int32)[hosts] - 1, -1)
     return jnp.where(groups & fitted.valid, labels[:, None], -1).max(0)
 
 
@@ -154,7 +154,7 @@ def _least_levels(fitted: Fitted, levels: Array, noise_level: Array) -> Array:
     least = jnp.where((test.p_value > REJECTED_BELOW) | ~is_testable, 0, _CLEAR * misfit)
     if (gains := fitted_gains(point)) is not None:
         least = jnp.maximum(least, abs2(gains - gains.mean()).mean())
-    return jnp.where(unknowns <= _FEW_UNKNOWNS * numbers, jnp.minimum(least, _FAINT), _FAINT)
+    return jnp.where(unknowns <= FEW_UNKNOWNS * numbers, jnp.minimum(least, _FAINT), _FAINT)
 
 
 def _likeness(fitted: Fitted, groups: Array) -> Array:

@@ -5,6 +5,9 @@ from jax import Array
 
 from mesa_jax.linalg.lanes import widen
 
+# A model with more unknowns than this share of the covariance's numbers could fit almost anything.
+FEW_UNKNOWNS = 2 / 3
+
 
 def small_sample_excess(sensors: int, num_snapshots: Array) -> tuple[Array, Array]:
     """How far the likelihood ratio statistic's mean and variance exceed `M^2` and `2 M^2` when R is known.

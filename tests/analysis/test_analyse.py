@@ -137,7 +137,7 @@ def padded(job, *_):
         **{"angles_deg": angles, "frequencies": frequencies, "powers": powers, "correlation": correlation},
         **{"noise_power": 0.1 * ones, "nll": ones, "status": np.where(counts < 0, 3, 0), "info": {}},
         "gains": np.exp(0.1j * np.outer(counts == 3, [1, -1] * 3) + 0.1j * np.outer(counts == 2, [1, -1] * 3)),
-        **{"doubtful": used & (np.arange(3) == 2), "on_sector_edge": used & False},
+        **{"doubtful": used & (np.arange(3) == 2), "on_sector_edge": used & False, "unresolved": used & False},
         "standard_errors": {"frequencies": frequencies, "angles_deg": powers / 10, "powers": powers / 10},
         "goodness_of_fit": dict.fromkeys(["statistic", "degrees_of_freedom", "p_value", "unexplained"], ones / 2),
         "source_count": {"num_sources": counts, "scores": np.zeros((5, 5)), "max_sources": 4},

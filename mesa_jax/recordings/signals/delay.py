@@ -58,17 +58,20 @@ def measure_delay(spectra: Spectra, bins: np.ndarray) -> int | None:
     return int(max(np.ptp(highest), *farthest)) if farthest else None
 
 
+def _peaks(values: np.ndarray, least: float) -> np.ndarray:
+    inner = values[1:-1]
+    return 1 + np.flatnonzero((inner > values[:-2]) & (inner >= values[2:]) & (inner >= least))
+
+
 def _lags(coherence: np.ndarray) -> np.ndarray:
     """Of the peaks in the envelope of the correlation, the highest first."""
-    from scipy.signal import find_peaks
-
     length = len(coherence)
     envelope, phaseless = np.abs(np.fft.fftshift(np.fft.ifft([coherence, np.abs(coherence)]), axes=1))
     noise = np.median(envelope[3 * length // 8 : 5 * length // 8])  # The window lowers it further out.
-    peaks, _ = find_peaks(envelope, max(_ABOVE_MEDIAN * noise, _ABOVE_ECHOES * envelope.max()))
+    peaks = _peaks(envelope, max(_ABOVE_MEDIAN * noise, _ABOVE_ECHOES * envelope.max()))
     lags = peaks[np.argsort(-envelope[peaks])] - length // 2
     # A periodic sound repeats each peak after its period, and so does the correlation with its phases removed.
-    periods, _ = find_peaks(phaseless[length // 2 :], _REPEAT * envelope.max())
+    periods = _peaks(phaseless[length // 2 :], _REPEAT * envelope.max())
     lags = lags[2 * np.abs(lags) <= periods.min(initial=length)]
     # One source alone, with gaps in its spectrum, has the side lobes of that correlation too.
     lobes = phaseless[(lags - lags[:1] + length // 2) % length]

@@ -105,14 +105,11 @@ def transform(stretch: np.ndarray, taper: np.ndarray) -> np.ndarray:
 
 
 def short_time_fft(stretch: np.ndarray, taper: np.ndarray) -> np.ndarray:
-    """`(..., bins, windows)`, for the half-overlapping windows that lie wholly within the samples."""
-    from scipy.signal import ShortTimeFFT  # This takes half a second, which most commands need not spend.
-
-    hop = len(taper) // 2
-    count = (stretch.shape[-1] - len(taper)) // hop + 1
+    """`(..., bins, windows)`, for the half-overlapping windows wholly within the samples; phases are the middle's."""
+    # SciPy's `ShortTimeFFT` takes longer to import than a short recording takes to solve.
+    windows = np.lib.stride_tricks.sliding_window_view(stretch, len(taper), axis=-1)[..., :: len(taper) // 2, :]
     with np.errstate(all="ignore"):
-        analysis = ShortTimeFFT(taper, hop, 1.0, fft_mode="twosided" if np.iscomplexobj(stretch) else "onesided")
-        return analysis.stft(stretch, p0=0, p1=count, k_offset=hop)
+        return (np.fft.fft if np.iscomplexobj(stretch) else np.fft.rfft)(np.fft.ifftshift(windows * taper, -1)).mT
 
 
 def measure_spectra(signals: Frames, length: int) -> Spectra:

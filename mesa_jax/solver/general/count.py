@@ -5,6 +5,7 @@ reflections, so it gains far more than chance. It is told from a talker by how s
 """
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -24,12 +25,12 @@ _FALSE_MEAN, _FALSE_DEVIATIONS = 0.5, 3 * 0.5**0.5
 
 # The typical band shows a room from this many deviations above chance, and fully when it is this share further.
 _CHANCE_DEVIATIONS, _ROOM_EXCESS = 2, 0.25
-# In a room, a source's gain in degrees of freedom a band, times its lead, must reach this. In simulated rooms the
-# count is as often right from 0.45 to 0.65, and least often too high at the top.
-_LEAST_WORTH = 0.65
+# In a room, a source's gain in degrees of freedom a band, times its lead over an even share, must reach this. In
+# simulated rooms of many sizes the count is as often right from 1.2 to 1.5, and least often too high at the top.
+_LEAST_WORTH = 1.5
 # A source that cuts the misfit by this factor counts though it never leads: no one reflection is so much of a room.
 _SURE_CUT = 4
-# A source with this share of all the power is no reflection.
+# Sources with this share of all the power are not all reflections.
 _MOST_OF_THE_POWER = 0.5
 # Powers are compared at this exponent, so that one 3 dB above the rest has nearly all of a band's lead.
 _SHARPNESS = 4
@@ -85,12 +86,18 @@ def _typical_misfit(problem: Problem, point: Point, residual: Array) -> tuple[Ar
 
 def _cut_due(problem: Problem, point: Point) -> Array:
     """The factor by which these sources must together have cut a room's misfit."""
-    freedom = len(problem.covariance) ** 2 - 1
-    log_cuts = 1 / (leads(problem, point) * freedom / _LEAST_WORTH + 1 / math.log(_SURE_CUT))
-    owing = point.used[:, 0]
-    if problem.loudness is not None:  # a tone cuts the misfit of one band alone
-        owing &= jnp.sum(point.powers * problem.loudness[None], axis=1) < _MOST_OF_THE_POWER
-    return jnp.exp(total(jnp.where(owing, log_cuts, 0)))
+    freedom, count = len(problem.covariance) ** 2 - 1, num_used(point).astype(point.noise.dtype)
+
+    def log_cut(lead: Any) -> Any:
+        return 1 / (lead * freedom / _LEAST_WORTH + 1 / math.log(_SURE_CUT))
+
+    due = total(jnp.where(point.used[:, 0], log_cut(count[None] * leads(problem, point)), 0))
+    # The first source is no other's reflection, and owes half. A loud tone cuts one band's misfit alone, and owes none.
+    waived = 0.5 * jnp.minimum(count, 1)
+    if problem.loudness is not None:
+        heard = jnp.sum(jnp.where(point.used, point.powers, 0) * problem.loudness[None], axis=(0, 1))
+        waived = jnp.where(heard > _MOST_OF_THE_POWER, 1, waived)
+    return jnp.exp(due - waived * log_cut(1))
 
 
 def leads(problem: Problem, point: Point) -> Array:
@@ -104,5 +111,5 @@ def leads(problem: Problem, point: Point) -> Array:
     weights = (powers / powers.max(0)[None]) ** _SHARPNESS
     led = if_heard(problem.manifold, weights / total(weights)[None])[:-1].sum(1)
     gaps = seen_distances(problem.manifold, point.directions)[:, :, 0] / RESOLVED
-    clearance = jnp.where(led[None] > led[:, None], jnp.minimum(gaps, 1), 1).min(1)
+    clearance = jnp.where(led[None] > led[:, None], jnp.minimum(gaps, 1) ** 2, 1).min(1)
     return clearance * led / jnp.maximum(total(led), jnp.finfo(led.dtype).eps)[None]

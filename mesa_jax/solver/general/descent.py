@@ -120,7 +120,7 @@ def _plan_step(problem: Problem, point: Point, local: Expansion, last: Descent) 
         free &= ~(waiting[None, None] & (laid_out(point, 0, angles=jnp.ones(())) > 0))
     scale, room = stored(arrow.diagonal_of(local.curvature)), room_to_fall(point)
     levenberg = (last.damping + 16 * jnp.finfo(scale.dtype).eps)[None, None] * scale
-    restraint = stored(_restraint(problem, point, local) + levenberg)
+    restraint = stored(_restraint(problem, point, local, waiting) + levenberg)
     curvature = arrow.loaded(pinned(point, local.curvature), restraint)
     lowest = stored(-room * jnp.where(room**2 * scale < _NEGLIGIBLE_CHANGE**2, 1, 1 - _LEAST_KEPT))
     step, variances = _bounded_step(problem, curvature, local.gradient, free, lowest, last)
@@ -174,7 +174,7 @@ def _dot(left: Array, right: Array) -> Array:
     return total(left * right).sum(0)
 
 
-def _restraint(problem: Problem, point: Point, local: Expansion) -> Array:
+def _restraint(problem: Problem, point: Point, local: Expansion, waiting: Array) -> Array:
     """What is added to the Fisher diagonal.
 
     Terms in proportion to the gradient keep each move within reach and each power positive, and vanish at an optimum.
@@ -186,7 +186,8 @@ def _restraint(problem: Problem, point: Point, local: Expansion) -> Array:
     if manifold.kind != LINE and manifold.table is None:
         bending = jnp.maximum(-outward_slopes(point, manifold, local.model).mean(1, keepdims=True), 0)
         angles += joined(*[bending] * far(manifold).angles, *[0 * bending] * (manifold.extent is not None))
-    powers = jnp.maximum(local.gradient[at.powers], 0) / point.powers
+    # While the angles wait the model is linear, and powers that lagged behind their pairs would leave R indefinite.
+    powers = jnp.where(waiting[None, None], 0, jnp.maximum(local.gradient[at.powers], 0) / point.powers)
     return laid_out(point, 0, angles=angles, sensors=shared[at.sensors] / _LONGEST_LOG_MOVE, powers=powers)
 
 

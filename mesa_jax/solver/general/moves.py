@@ -15,11 +15,14 @@ from mesa_jax.solver.search.rules import SAME_LOBE, SHARE_TO_NOISE, SPLIT_OFFSET
 
 # The moves of the tuned search, RENEW, which relocates a source and its nearest neighbour, and AFRESH, which starts
 # from a place not yet tried. REPAIR moves a correlated pair to the best other two places.
+# _RELIEVE drops a source, and later the faintest too, with all pairs and sensor errors; the rest then settle alone.
 # GROW and SHRINK bring the number of sources back to the one wanted.
-STAY, GROW, SHRINK, _RELOCATE, _ADD, _TRANSFER, _SPLIT, _RESTART, _RENEW, _AFRESH, REPAIR = range(11)
-_SCHEDULE = (_ADD, _RELOCATE, _TRANSFER, _RENEW, _ADD, _RESTART, _SPLIT, _RENEW, _AFRESH)
+STAY, GROW, SHRINK, _RELOCATE, _ADD, _TRANSFER, _SPLIT, _RESTART, _RENEW, AFRESH, REPAIR, _RELIEVE = range(12)
+_SCHEDULE = (_ADD, _RELOCATE, _TRANSFER, _RENEW, _ADD, _RESTART, _SPLIT, _RENEW, AFRESH)
+# Each source is relieved alone, and with the faintest.
+RELIEFS = 2
 # The places of this many failed additions are avoided by the next.
-_REMEMBERED = 14
+_REMEMBERED = 24
 
 
 class Memory(NamedTuple):
@@ -34,16 +37,18 @@ def no_memory(point: Point) -> Memory:
     return Memory(point.used & False, jnp.concatenate([point.directions[:1] * jnp.nan] * _REMEMBERED))
 
 
-def scheduled(failures: Array, count: Array, as_echoes: Array, aliased: Array) -> tuple[Array, Array]:
+def scheduled(failures: Array, count: Array, as_echoes: Array, aliased: Array, eased: Array) -> tuple[Array, Array]:
     """The move to try after this many have failed, and how often it has been tried.
 
-    Echoes mislead together, so they are first restarted, from each source and then from other places. Aliased sources
-    are first relocated, each in turn.
+    Echoes mislead together, so they are first restarted, from each source and then from other places. Sources that
+    are aliased, or that imperfections have `eased`, are first moved, each in turn.
     """
     restarts = as_echoes * (count + _REMEMBERED)
-    stages = [failures < as_echoes * count, failures < restarts, failures < restarts + aliased * count]
-    move, turn = in_turn(_SCHEDULE, jnp.maximum(failures - restarts - aliased * count, 0))
-    return jnp.select(stages, [_RESTART, _AFRESH, _RELOCATE], move), jnp.where(stages[-1], failures, turn)
+    singles = restarts + jnp.where(eased, RELIEFS, aliased) * count
+    stages = [failures < as_echoes * count, failures < restarts, failures < singles]
+    move, turn = in_turn(_SCHEDULE, jnp.maximum(failures - singles, 0))
+    move = jnp.select(stages, [_RESTART, AFRESH, jnp.where(eased, _RELIEVE, _RELOCATE).astype(move.dtype)], move)
+    return move, jnp.where(stages[-1], failures, turn)
 
 
 def weakest(point: Point, support: Array, memory: Memory, rank: Array) -> Array:
@@ -52,9 +57,16 @@ def weakest(point: Point, support: Array, memory: Memory, rank: Array) -> Array:
 
 
 def apply_move(
-    problem: Problem, point: Point, support: Array, memory: Memory, move: Array, turn: Array, room: Array
+    problem: Problem,
+    point: Point,
+    support: Array,
+    memory: Memory,
+    move: Array,
+    turn: Array,
+    wanted: Array,
+    as_echoes: Array,
 ) -> tuple[Point, Memory]:
-    """The start of the next descent. Sources are added in correlated pairs while there is `room` for two."""
+    """The start of the next descent. While two sources are missing, they are added as a correlated pair."""
 
     def is_any(*moves: int) -> Array:
         return jnp.stack([move == one for one in moves]).any(0)
@@ -64,24 +76,30 @@ def apply_move(
         pair = marks_highest(point.pairs[0] >= 0)
         first, second = (_at(side.swapaxes(0, 1), pair) > 0 for side in members(point.pairs, len(weak), support))
         weak = select(move == REPAIR, first, weak)
-    host = select(is_any(SHRINK, _RELOCATE, _TRANSFER, _RENEW, REPAIR), without(problem, point, weak), point)
+    host = select(is_any(SHRINK, _RELOCATE, _RELIEVE, _TRANSFER, _RENEW, REPAIR), without(problem, point, weak), point)
     gaps = distances(problem.manifold, point.directions, _at(point.directions, weak)[None])[:, 0]
     other = ranked(gaps, host.used, turn // num_used(point))
     other = other if point.pairs is None else select(move == REPAIR, second, other)
-    host = select(is_any(_RENEW, REPAIR), without(problem, host, other), host)
+    faintest = ranked(host.powers.sum(1, keepdims=True), host.used, 0 * turn)
+    other, doubly = select(move == _RELIEVE, faintest, other), (move == _RELIEVE) & (turn >= num_used(point))
+    host = select(is_any(_RENEW, REPAIR) | doubly, without(problem, host, other), host)
     strong = ranked(-host.powers.sum(1, keepdims=True), host.used, jnp.where(move == _TRANSFER, turn % 2, turn))
-    host = select(is_any(_RESTART, _AFRESH), _alone(host, strong & (move == _RESTART)[None, None]), uncorrelated(host))
+    host = select(is_any(_RESTART, AFRESH), _alone(host, strong & (move == _RESTART)[None, None]), uncorrelated(host))
 
     left = jnp.where(is_any(_RELOCATE, _RENEW)[None, None, None], _at(point.directions, weak)[None], jnp.nan)
-    avoided = jnp.concatenate([left, jnp.where(is_any(_ADD, _AFRESH)[None, None, None], memory.tried, jnp.nan)])
-    adding, splitting = is_any(GROW, _RELOCATE, _ADD, _RESTART, _RENEW, _AFRESH, REPAIR), is_any(_TRANSFER, _SPLIT)
-    paired = None
+    avoided = jnp.concatenate([left, jnp.where(is_any(_ADD, AFRESH)[None, None, None], memory.tried, jnp.nan)])
+    adding, splitting = (
+        is_any(GROW, _RELOCATE, _ADD, _RESTART, _RENEW, AFRESH, REPAIR),
+        is_any(_TRANSFER, _SPLIT),
+    )
+    paired = projected = None
     if point.pairs is not None:
-        paired = is_any(GROW, _RESTART, _RENEW) & (num_used(host) + 2 <= room)
-        paired |= move == REPAIR
+        host = select(move == _RELIEVE, _perfect(host), host)
+        paired = is_any(GROW, _RESTART, _RENEW) & (num_used(host) + 2 <= wanted) & (host.used.any((0, 1)) | as_echoes)
+        paired, projected = paired | (move == REPAIR), (paired & as_echoes) | (move == REPAIR)
     nothing = Addition(host.directions[:2], host.powers[:2])
     directions, powers = lax.cond(
-        adding.any(), lambda: best_addition(problem, host, avoided, paired, point), lambda: nothing
+        adding.any(), lambda: best_addition(problem, host, avoided, point, paired, projected), lambda: nothing
     )
     if problem.precision is not None:
         count = total(host.used.astype(powers.dtype))[None]
@@ -91,7 +109,7 @@ def apply_move(
     if paired is not None:
         grown = select(paired, _correlated(_with(grown, next_slot, directions[1], powers[1]), slot, next_slot), grown)
     grown = select(splitting, _split(problem, host, strong, slot, turn), grown)
-    tried = select(is_any(_ADD, _AFRESH), jnp.concatenate([directions[:1], memory.tried[:-1]]), memory.tried)
+    tried = select(is_any(_ADD, AFRESH), jnp.concatenate([directions[:1], memory.tried[:-1]]), memory.tried)
     memory = Memory(slot & is_any(_ADD, _SPLIT)[None, None], tried)
     return select(move == STAY, point, select(adding | splitting, grown, host)), memory
 
@@ -142,7 +160,7 @@ def as_echoes(point: Point) -> Point:
 def _alone(point: Point, slot: Array) -> Point:
     """One source, or none, on a perfect array, with the power of the others counted as noise."""
     others = total(jnp.where(point.used & ~slot, point.powers, 0))
-    return _perfect(point._replace(used=slot, noise=point.noise + others))
+    return _perfect(point._replace(used=slot, noise=jnp.minimum(point.noise + others, 1)))
 
 
 def _with(point: Point, slot: Array, direction: Array, powers: Array) -> Point:

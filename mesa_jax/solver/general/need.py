@@ -5,12 +5,14 @@ from jax import Array, lax
 
 from mesa_jax.arrays.grid import grid_chunk
 from mesa_jax.arrays.manifold import LINE, RESOLVED, SPHERE, Manifold, allowed, num_heard, seen_distances, steering
+from mesa_jax.likelihood.chance import FEW_UNKNOWNS
 from mesa_jax.likelihood.point import Point, error_width, num_pairs
 from mesa_jax.linalg.lanes import abs2, adjoint, matmul
+from mesa_jax.solver.general.moves import RELIEFS
 from mesa_jax.solver.general.problem import Problem, is_beyond_chance
 from mesa_jax.solver.general.records import Record
 from mesa_jax.solver.general.state import Task
-from mesa_jax.solver.search.rules import PRIOR_NEED, share_of_patience
+from mesa_jax.solver.search.rules import PRIOR_NEED, share_of_patience, surprise
 
 # At unit effort, the search starts at the first need and has all its patience from the second.
 _NEED_RANGE = (0.15, 2.0)
@@ -23,6 +25,8 @@ _SEARCHED_ALREADY = 0.25
 _PATIENCE, _PATIENCE_A_SOURCE = 12, 5
 # Coherent sources are as one snapshot, which has many more optima, so while they do not fit they get more patience.
 _ECHO_PATIENCE = 2
+# They do not fit while their misfit is this many standard deviations above its mean.
+_SELDOM = 2.5
 # Steering vectors in different lobes are alike above this squared correlation, among so many chunks of directions.
 _ALIKE, _CHUNKS = 0.7, (2, 8)
 # From this many sensors, and so many for each source, the first optimum is the best but for sources near the noise. A
@@ -52,10 +56,29 @@ def patience(task: Task, best: Record, count: Array, as_echoes: Array) -> tuple[
         need *= PRIOR_NEED
     share, count = share_of_patience(need * effort, *_NEED_RANGE), count.astype(misfit.dtype)
     full = jnp.where(count > 0, effort * jnp.maximum(_PATIENCE_A_SOURCE * count, _PATIENCE), 0)
-    full *= jnp.where(as_echoes & unexplained, _ECHO_PATIENCE, 1)
-    allowance = full * share + jnp.where(task.aliased & (effort > 0), count, 0)
+    allowance = full * share + (effort > 0) * count * jnp.where(
+        is_eased(best.point) & ~as_echoes, RELIEFS, task.aliased
+    )
+    if best.point.pairs is None:
+        return allowance, full
+    lost = as_echoes & is_surprising(problem, best.value, _echo_unknowns(problem, count))
+    full *= jnp.where(lost, _ECHO_PATIENCE, 1)
+    allowance = jnp.where(lost, full, allowance)
     # A count's first two echoes come from a scan of every pair.
     return jnp.where(as_echoes & task.is_counting & (count == 2), 0, allowance), full
+
+
+def is_surprising(problem: Problem, value: Array, unknowns: Array) -> Array:
+    """Whether a model with so many unknowns would seldom fit as badly, if it were right."""
+    assert problem.num_snapshots is not None
+    freedom = jnp.maximum(len(problem.covariance) ** 2 - unknowns, 1)
+    return surprise(problem.num_snapshots * (value - problem.least_value), freedom) > _SELDOM
+
+
+def is_eased(point: Point) -> Array:
+    """Whether a point has so many imperfections that it could fit with a source in the wrong place."""
+    groups = 0 if point.widths is None else (point.widths > 0).sum((0, 1))
+    return (num_pairs(point) > 0) & (num_pairs(point) + groups > 1)
 
 
 def is_plain(point: Point) -> Array:
@@ -75,15 +98,23 @@ def has_earned(problem: Problem, record: Record, plainest: Array) -> Array:
 def may_be_echoes(problem: Problem, best: Record, needy: Array) -> Array:
     """Whether correlated sources might explain the data better than the imperfections that were taken on one by one."""
     errors = error_width(best.point)
-    needy |= (errors > _WIDE_ERRORS) | ((errors > 0) & (num_pairs(best.point) > 0))
-    return needy & is_beyond_chance(problem, best.score)
+    needy = (needy | (errors > _WIDE_ERRORS)) & is_beyond_chance(problem, best.score)
+    return needy | ((errors > 0) & (num_pairs(best.point) > 0))
 
 
 def can_be_echoes(task: Task, point: Point, count: Array) -> Array:
-    """Whether every pair among this many sources can be fitted."""
+    """Whether every pair among this many sources can be fitted, and would not fit almost anything."""
     assert point.pairs is not None
     has_room = (count <= task.most) & (count * (count - 1) // 2 <= point.pairs.shape[1])
-    return has_room & (count > 1) & (count < len(task.problem.covariance))
+    return (
+        has_room
+        & (count > 1)
+        & (_echo_unknowns(task.problem, count) <= FEW_UNKNOWNS * len(task.problem.covariance) ** 2)
+    )
+
+
+def _echo_unknowns(problem: Problem, count: Array) -> Array:
+    return count**2 + count * problem.manifold.angles + 1
 
 
 def has_aliases(manifold: Manifold) -> Array:

@@ -45,15 +45,18 @@ class _Chunk(NamedTuple):
     powers: Array
 
 
-def best_addition(problem: Problem, point: Point, avoided: Array, paired: Array | None, former: Point) -> Addition:
+def best_addition(
+    problem: Problem, point: Point, avoided: Array, former: Point, paired: Array | None, projected: Array | None
+) -> Addition:
     """The best new source outside the lobes of those `avoided` (NaN for none).
 
     Where `paired`, it is the best two with any correlation, other than two of the `former` sources. The sum of two
-    echoes can look like that of two others, and then neither can be moved alone.
+    echoes can look like that of two others, and then neither can be moved alone. Where `projected`, the new
+    sources may be correlated with the old.
     """
     manifold, gains = problem.manifold, fitted_gains(point)
-    if paired is not None:
-        point = point._replace(powers=jnp.where(paired[None, None], _PROJECTING * point.noise[None], point.powers))
+    if projected is not None:
+        point = point._replace(powers=jnp.where(projected[None, None], _PROJECTING * point.noise[None], point.powers))
     model = whiten_model(point, manifold, problem.covariance)
     root = through(model.root, model.parts.coupling)
     root = root if gains is None else stored(root * gains[None])

@@ -16,8 +16,9 @@ from mesa_jax.linalg.sharding import varying_with
 from mesa_jax.pytree import replaced
 from mesa_jax.solver.general import moves
 from mesa_jax.solver.general.choice.choose import Choice, choose, has_choices
-from mesa_jax.solver.general.count import count_score
+from mesa_jax.solver.general.count import count_score, leads
 from mesa_jax.solver.general.descent import Descent, after_trial, begin_descent, has_finished, stepped
+from mesa_jax.solver.general.need import is_eased
 from mesa_jax.solver.general.objective import Expansion, expand
 from mesa_jax.solver.general.problem import relief_earned
 from mesa_jax.solver.general.records import Record
@@ -52,6 +53,8 @@ _STEPS_A_COUNT = 12
 _SEEKING_FALL, _SEEKING_NATS = 1e-5, 0.05
 # or less than this share of the misfit that is left: on the way up the counts, on the way down, and in an exchange.
 _SHARES_OF_MISFIT = (1e-2, 1e-3, 1e-4)
+# Echoes start uncorrelated, and so far from their optimum that the first steps promise little of the fall.
+_ECHO_GRACE = 5
 # Changes of model for one set of sources: enough for every pair and each group.
 _MOST_CHOICES = 14
 
@@ -128,7 +131,9 @@ def _has_ended(task: Task, state: Search, descent: Descent) -> Array:
     up, down, across = _SHARES_OF_MISFIT
     share = jnp.where(stage == RISE, up, jnp.where(stage == FALL, down, across)).astype(enough.dtype)
     enough = jnp.maximum(enough, jnp.maximum(share * (descent.value - problem.least_value), descent.rounding))
-    hopeless = complete & is_hopeless(descent.value, descent.decrement, descent.steps, state.to_beat)
+    hopeless = complete & is_hopeless(
+        descent.value, descent.decrement, descent.steps - _ECHO_GRACE * (stage == ECHO), state.to_beat
+    )
     most = jnp.where(complete, jnp.where(stage <= FALL, _STEPS_A_COUNT, MOST_STEPS), _PASSING_STEPS[problem.bands > 1])
     seeking = hopeless | ((descent.decrement <= enough) & jnp.isfinite(descent.value))
     ended = jnp.where(stage < FINISH, seeking, has_finished(problem, descent))
@@ -178,8 +183,12 @@ def _move(plan: Plan, task: Task, state: Search, moving: Array) -> Search:
         support = point.powers.sum(1, keepdims=True)
     if problem.forecast is not None:
         support += relief_earned(problem, point)
+    if plan.weigh and problem.bands > 1:  # in a room, half of a split talker has more support than a quiet one
+        support = select(state.stage == FALL, support * leads(problem, point)[:, None], support)
     surplus, as_echoes, due = num_used(point) - state.wanted, state.stage == ECHO, repairs(task, state.stage, point)
-    move, turn = moves.scheduled(state.failures - due, state.wanted, as_echoes, task.aliased)
+    move, turn = moves.scheduled(
+        state.failures - due, state.wanted, as_echoes, task.aliased, is_eased(point) & ~as_echoes
+    )
     move, turn = jnp.where(state.failures < due, moves.REPAIR, move), jnp.maximum(turn, 0)
     move = jnp.where(state.failures < 0, moves.STAY, move)
     move = jnp.where(surplus == 0, move, jnp.where(surplus > 0, moves.SHRINK, moves.GROW))
@@ -189,9 +198,11 @@ def _move(plan: Plan, task: Task, state: Search, moving: Array) -> Search:
         if not plan.exchange:
             fewer = moves.without(problem, point, moves.weakest(point, support, state.memory, turn))
             return select(move == moves.STAY, point, fewer), state.memory
-        room = jnp.where(point.used.any((0, 1)) | as_echoes, state.wanted, 0)
-        start, memory = moves.apply_move(problem, point, support, state.memory, move, turn, room)
+        start, memory = moves.apply_move(problem, point, support, state.memory, move, turn, state.wanted, as_echoes)
         return select(as_echoes, moves.as_echoes(start), start), memory
 
     start, memory = lax.cond(moving.any(), next_start, lambda: (point, state.memory))
-    return select(moving, state._replace(current=begin_descent(start), memory=memory), state)
+    # Alone, an echo would be drawn to the peak of their sum, so it waits where it is for the others.
+    waiting = as_echoes & (move == moves.AFRESH)
+    descent = begin_descent(start)._replace(steps=MOST_STEPS * waiting.astype(move.dtype))
+    return select(moving, state._replace(current=descent, memory=memory), state)

@@ -91,7 +91,7 @@ def _set_out(plan: Plan, task: Task, state: Search, after: Search, better: Array
     return after._replace(
         current=select(kept, current._replace(steps=0 * current.steps), fresh),
         to_beat=to_beat,
-        memory=select(going_on & ~better, state.memory, moves.no_memory(current.point)),
+        memory=select(going_on & (~better | (stage == ECHO)), state.memory, moves.no_memory(current.point)),
         failures=jnp.where(going_on, after.failures, -1),
         refused=going_on & state.refused,
         choices=0 * state.choices,
@@ -111,7 +111,8 @@ def _next(plan: Plan, task: Task, state: Search, last: Record, best: Record) -> 
     count, merit = leader(task, state.table)
     worth = jnp.maximum(_WORTH_A_TURN[0], _WORTH_A_TURN[1] * merit)
     turning = (merit < state.mark - worth) & (state.turns < _MOST_TURNS)
-    unmissed = (stage != FALL) | (last.merit < pick(merits_of(state.table), wanted + 1))
+    above = leader(task._replace(fewest=wanted + 1), state.table)[1]
+    unmissed = (stage != FALL) | (last.merit < above)
     falling = _is_worth_fewer(task, state, select(stage == FALL, last, best), unmissed)
     rising = (wanted < count + SEARCHED_BEYOND) | (is_beyond_chance(problem, last.value) & (problem.bands == 1))
     ways: list[_Way] = [
@@ -152,9 +153,10 @@ def _is_worth_fewer(task: Task, state: Search, record: Record, unmissed: Array) 
     may_win = state.wanted >= count
     if problem.bands == 1:
         may_win |= record.merit - state.wanted * charge < merit
-    # In a room, false sources are strong too.
-    has_weak = (problem.num_snapshots * record.support.min((0, 1)) < _BEYOND_DOUBT * charge) | (problem.bands > 1)
-    return jnp.where(task.is_counting, may_win & (state.wanted > task.fewest), unmissed & has_weak & (state.wanted > 0))
+        unmissed &= problem.num_snapshots * record.support.min((0, 1)) < _BEYOND_DOUBT * charge
+    else:  # in a room false sources are strong too, and one may be missed until another has gone
+        unmissed |= is_beyond_chance(problem, record.value) & (state.wanted > 1)
+    return jnp.where(task.is_counting, may_win & (state.wanted > task.fewest), unmissed & (state.wanted > 0))
 
 
 def _ways_of_echoes(task: Task, state: Search, best: Record, allowance: Array, patient: Array) -> list[_Way]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from mesa_jax.likelihood.point import Point, num_used
+from mesa_jax.likelihood.point import Point, in_use, members, num_pairs, num_used
 from mesa_jax.linalg.lanes import select
 from mesa_jax.solver.general.choice.choose import has_choices
 from mesa_jax.solver.general.descent import Descent, begin_descent, has_finished, negligible, stepped
@@ -20,6 +20,8 @@ MOST_STEPS = 60
 # A model that fits poorly converges slowly. Once a step promises this share of the misfit, it is a small part of a
 # standard error.
 _SETTLED_SHARE = 1e-5
+# With so many pairs, and unknowns for this share of the covariance's numbers, correlated sources fit elsewhere too.
+_MANY_PAIRS, _MANY_UNKNOWNS = 3, 0.5
 
 
 class Plan(NamedTuple):
@@ -139,4 +141,16 @@ def outcome(plan: Plan, task: Task, state: Search) -> Found:
     converged = last.decrement <= enough + last.rounding**2
     point = select(has_finished(problem, last), stepped(problem, last), last.point) if plan.finish else last.point
     merits, counts = merits_of(state.table), (state.steps, state.exchanges)
-    return Found(point, merits, last.support, state.doubtful, last.decrement, converged, *counts)
+    return Found(
+        point, merits, last.support, state.doubtful | _undetermined(problem, point), last.decrement, converged, *counts
+    )
+
+
+def _undetermined(problem: Problem, point: Point) -> Array:
+    """The correlated sources of a point that has unknowns enough to fit wherever they are."""
+    if point.pairs is None:
+        return point.used & False
+    unknowns = in_use(point).sum((0, 1))
+    is_free = (num_pairs(point) >= _MANY_PAIRS) & (unknowns >= _MANY_UNKNOWNS * len(problem.covariance) ** 2)
+    first, second = members(point.pairs, len(point.used), point.powers)
+    return is_free[None, None] & ((first + second).sum(1) > 0)

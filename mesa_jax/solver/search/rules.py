@@ -50,6 +50,11 @@ def share_of_patience(need: Array, least: float, full: float) -> Array:
     return jnp.minimum(jnp.log(jnp.maximum(need / least, 1)) / jnp.log(full / least), 1)
 
 
+def surprise(misfit_nats: Array, freedom: Array) -> Array:
+    """In standard deviations above its mean. At the right optimum, twice the misfit is about chi-squared."""
+    return (2 * misfit_nats - freedom) / (2 * freedom) ** 0.5
+
+
 def better_by(misfit: Array, rounding: Array, bands: int = 1) -> Array:
     """How far below another an optimum must be to count as better, and not as the same one reached again."""
     return jnp.clip(1e-3 * misfit, 1e-10, 1e-4 * bands) + 4 * rounding

@@ -39,9 +39,9 @@ def test_a_coherent_pair_reaches_its_bound(snapshots):
 def test_echoes_that_mislead_the_ideal_model_are_sought_again():
     case = ECHOES
     assert solve(case)[1] < 1.3
-    # Three echoes on six sensors are at the limit of what the data determine, and some trials are missed.
     estimate = solve(case._replace(group=(0, 1, 2), snr_db=20))[0]
-    assert np.mean(np.abs(estimate.frequencies - np.array(case.frequencies)).max(1) < 1e-3) > 2 / 3
+    found = np.abs(estimate.frequencies - np.array(case.frequencies)).max(1) < 1e-3
+    assert found.mean() > 0.8 and np.mean(~found & ~estimate.doubtful.any(1)) <= 0.02
 
 
 def test_a_pair_tried_in_the_wrong_place_is_soon_given_up():
