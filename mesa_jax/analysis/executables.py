@@ -28,6 +28,7 @@ from mesa_jax.linalg.dense import eigh
 Executable = Callable[[list[np.ndarray]], Any]
 
 _DIGEST_BYTES = hashlib.sha256().digest_size
+_UNOPTIMISED = {"xla_backend_optimization_level": 0}
 # The settings that change what the same source is traced or compiled to.
 _SETTINGS = (
     "jax_enable_x64",
@@ -82,12 +83,16 @@ def _compiling() -> Iterator[None]:
         yield
 
 
-def compile_and_keep(function: Callable[..., Any], shapes: list[jax.ShapeDtypeStruct], path: Path | None) -> Executable:
+def compile_and_keep(
+    function: Callable[..., Any], shapes: list[jax.ShapeDtypeStruct], path: Path | None, brief: bool
+) -> Executable:
     """Compile a function of arrays, and write it to `path` if that can be done."""
     device = jax.local_devices()[0]
     with _compiling(), jax.default_device(device):
         lowered = jax.jit(function, keep_unused=True).lower(*shapes)
-        compiled = lowered.compile(compiler_options(jax.default_backend()))
+        compiled = lowered.compile(
+            compiler_options(jax.default_backend()) | (_UNOPTIMISED if brief and device.platform == "cpu" else {})
+        )
     if path is not None:
         with contextlib.suppress(Exception):
             code = device.client.serialize_executable(compiled.runtime_executable())

@@ -1,9 +1,9 @@
 """What `solve` found, as a dict of NumPy arrays: its frames, and the library's own results made from it.
 
-The keys are `Estimate`'s fields, `standard_errors`, `goodness_of_fit`, `on_sector_edge`, `unresolved`, `num_emitters` and
-`emitters`; `source_count` if the sources were counted; `ideal` if the ideal model gives another answer; and
- `model_state`, the arrays of a `FittedModel`. A stack has a leading axis of frames, and room
-for the largest count of any frame. Each frame's own sources come first, and after them NaN, or False for a mark.
+The keys are `Estimate`'s fields, `standard_errors`, `goodness_of_fit`, `on_sector_edge`, `unresolved`, `num_emitters`
+and `emitters`; `source_count` if the sources were counted; `ideal` if the ideal model gives another answer; and
+`model_state`, the arrays of a `FittedModel`. A stack has a leading axis of frames, and room for the largest count of
+any frame. Each frame's own sources come first, and after them NaN, False for a mark, or -1 for a label.
 """
 
 import dataclasses

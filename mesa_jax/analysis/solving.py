@@ -33,6 +33,8 @@ _MOST_WORK = 48**4
 _MOST_FRAMES_ALONE = 512
 # The search reports back after steps that hold about this much arithmetic, as `bands M^3`.
 _WORK_BETWEEN_REPORTS = 2 * 10**6
+# Up to this much, what runs once a frame takes far less time than optimising it would.
+_LITTLE_WORK = 10**5
 
 
 class _Asked(NamedTuple):
@@ -135,16 +137,17 @@ def with_filled_bands(
 
 
 def _search_frame(request: programs.Request, room: int, is_shown: bool, *frame: np.ndarray) -> Fields:
-    task, bands, state = _run(programs.begin, *frame, request, room=room)
+    work = request.manifold.cycles.shape[2] * len(request.manifold.cycles) ** 3
+    brief, stride = work <= _LITTLE_WORK, max(_WORK_BETWEEN_REPORTS // work, 1)
+    task, bands, state = _run(programs.begin, *frame, request, room=room, brief=brief)
     go_on = store.program(programs.go_on, "go_on", task, state, state.steps)
-    stride = max(_WORK_BETWEEN_REPORTS // (bands.covariance.size * len(bands.covariance)), 1)
     while state.stage < DONE:
         if is_shown and state.stage <= FALL:
             progress.doing("trying each number of sources", int(state.wanted), request.most)
         elif is_shown:
             progress.doing(f"fitting {state.wanted} source{'s' * int(state.wanted != 1)}")
         state = go_on(task, state, state.steps + stride)
-    return _run(programs.conclude, task, bands, state, request.model, request.dynamic_range_db)
+    return _run(programs.conclude, task, bands, state, request.model, request.dynamic_range_db, brief=brief)
 
 
 def _run(function: Any, *arguments: Any, **static: Any) -> Any:

@@ -41,13 +41,14 @@ class Program:
             return jax.tree.map(np.asarray, self.executable(typed))
 
 
-def program(function: Callable[..., Any], name: str, *examples: Any, **static: Any) -> Program:
+def program(function: Callable[..., Any], name: str, *examples: Any, brief: bool = False, **static: Any) -> Program:
     """`function(*arguments, **static)` for arguments like these. Threads may ask for several side by side.
 
     Args:
         function: Pure JAX. Its results may be any tree whose classes can be imported.
         name: With the `repr` of `static`, it must tell the function from every other, whatever that closes over.
         examples: Trees of arrays, numbers or `jax.ShapeDtypeStruct`. Only their structure, shapes and types count.
+        brief: Whether it does so little that it is best left unoptimised, which compiles three times as fast.
         static: Values that are compiled in.
     """
     leaves, structure = jax.tree.flatten(examples)
@@ -58,8 +59,8 @@ def program(function: Callable[..., Any], name: str, *examples: Any, **static: A
 
     with double_precision(), cache.in_use() as folder:
         shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
-        key = folder, executables.file_name(name, sorted(static.items()), structure, shapes)
-        executable = _held.get(key) or _load_or_compile(flat, shapes, folder and folder / key[1])
+        key = folder, executables.file_name(name, brief, sorted(static.items()), structure, shapes)
+        executable = _held.get(key) or _load_or_compile(flat, shapes, folder and folder / key[1], brief)
     with _lock:
         _held.pop(key, None)
         _held[key] = executable
@@ -68,10 +69,10 @@ def program(function: Callable[..., Any], name: str, *examples: Any, **static: A
     return Program(name, structure, shapes, executable)
 
 
-def _load_or_compile(function: Callable[..., Any], shapes: list[Any], path: Path | None) -> Executable:
+def _load_or_compile(function: Callable[..., Any], shapes: list[Any], path: Path | None, brief: bool) -> Executable:
     if path is not None:
         # Whatever goes wrong in the cache, the program is compiled, and raises again if the fault is its own.
         with contextlib.suppress(Exception), progress.meanwhile("loading a compiled program"):
             return executables.load(path)
     with progress.meanwhile("compiling for these sizes" + ", which later runs reuse" * (path is not None)):
-        return executables.compile_and_keep(function, shapes, path)
+        return executables.compile_and_keep(function, shapes, path, brief)
