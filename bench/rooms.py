@@ -11,7 +11,7 @@ RATE, SPEED = 16000, 343.0
 _MOST_BOUNCES = 36
 
 
-def _circle(count: int, radius: float) -> np.ndarray:
+def circle(count: int, radius: float) -> np.ndarray:
     turns = 2 * np.pi * np.arange(count) / count
     return radius * np.column_stack([np.cos(turns), np.sin(turns)])
 
@@ -35,9 +35,9 @@ class Microphones(NamedTuple):
 
 
 ARRAYS = {
-    "square": Microphones(_circle(4, 0.032), elevations=(10, 45)),
+    "square": Microphones(circle(4, 0.032), elevations=(10, 45)),
     "line": Microphones(np.column_stack([np.zeros(4), [-0.09, -0.04, 0.03, 0.09]]), azimuths=(-60, 60)),
-    "circle": Microphones(_circle(6, 0.05)),
+    "circle": Microphones(circle(6, 0.05)),
 }
 
 

@@ -4,7 +4,6 @@ python -m bench.wideband [--only exact|measured|rooms] [--trials 100] [--rooms 6
 """
 
 import argparse
-import os
 import tempfile
 import time
 from collections import defaultdict
@@ -20,6 +19,7 @@ from scipy import signal
 from scipy.optimize import linear_sum_assignment
 
 import mesa_jax as mj
+from bench.measured import RECORDINGS
 from bench.rooms import ARRAYS, RATE, SPEED, Microphones, record, unit_vectors, voice
 
 jax.config.update("jax_enable_x64", True)
@@ -194,7 +194,7 @@ def main() -> None:
         )
         print("|---|---|--:|--:|--:|---|--:|")
     if given.only in (None, "measured"):
-        recordings = Path(os.environ.get("MESA_JAX_DATA", Path(__file__).parents[2] / "shared")) / "recordings"
+        recordings = RECORDINGS
         if recordings.is_dir():
             compare("Talkers", talkers(recordings))
             compare("Kinect", kinect(recordings))

@@ -15,7 +15,7 @@ from pathlib import Path
 import jax
 
 import mesa_jax as mj
-from bench.speed import ablation, batches, command_line, earlier, limit, report, rivals, schedule, sweeps
+from bench.speed import ablation, batches, earlier, limit, report, rivals, schedule, sweeps
 
 SECTIONS = {
     "rivals": rivals.compare,
@@ -27,7 +27,6 @@ SECTIONS = {
     "cores": sweeps.by_cores,
     "mixed": batches.compare,
     "ablation": ablation.compare,
-    "command": command_line.compare,
 }
 
 
