@@ -28,7 +28,7 @@ from mesa_jax.linalg.dense import eigh
 Executable = Callable[[list[np.ndarray]], Any]
 
 _DIGEST_BYTES = hashlib.sha256().digest_size
-_UNOPTIMISED = {"xla_backend_optimization_level": 0}
+_UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
 # The settings that change what the same source is traced or compiled to.
 _SETTINGS = (
     "jax_enable_x64",

@@ -14,6 +14,8 @@ from mesa_jax.arrays.sphere import as_directions, towards
 # A spherical wave must leave under this share of what the best plane one does, which must leave the second.
 _LEFT_BY_NEAR, _LEAST_MISFIT = 0.3, 1e-3
 _MOST_BANDS = 16
+# Eigenvectors span whole sources only if their eigenvalues are this many times the next.
+_GAP = 3
 # Each kind of wave is fitted from the best of these turns of the azimuth, in degrees, and of these nearnesses.
 _TURNS, _NEARNESSES = np.linspace(-15, 15, 61), NEAREST * np.linspace(0.05, 0.95, 10)
 
@@ -57,6 +59,7 @@ def seems_near(fit: Fields, job: Job) -> bool:
         return float(minimize(left, start, (rank, is_near), "Nelder-Mead", options=options).fun)
 
     ranks = {1, int(np.clip(fit["num_emitters"], 1, sensors // 2))}
+    ranks = {rank for rank in ranks if np.median(values[bands, -rank] - _GAP * values[bands, -rank - 1]) > 0}
     return any(
         (plane := least(rank, False)) > _LEAST_MISFIT and least(rank, True) < _LEFT_BY_NEAR * plane for rank in ranks
     )

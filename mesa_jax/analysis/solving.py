@@ -90,7 +90,12 @@ def default_max_sources(array: AnyArray, num_snapshots: int) -> int:
 
 def _second_opinion(job: Job, asked: _Asked, found: Fields) -> Fields | None:
     """Where imperfections were taken on and still do not fit, the ideal model's directions, if they are others."""
-    if job.frames or np.prod(band_axis(job.array)) > 1 or not is_misfit(found) or not has_moved_sources(found, job.array):
+    if (
+        job.frames
+        or np.prod(band_axis(job.array)) > 1
+        or not is_misfit(found)
+        or not has_moved_sources(found, job.array)
+    ):
         return None
     count = max(int(found["num_emitters"]), 1)
     plain = _search(job, asked._replace(fewest=count, most=count, is_plain=True))

@@ -48,7 +48,7 @@ def test_echoes_are_one_emitter_and_a_partly_correlated_pair_is_two():
     for case, emitters in ((ECHOES, 2), (ECHOES._replace(modulus=0.6), 3)):
         found = mj.emitters(solve(case)[0], draw(case, TRIALS)[0], MRA, 1000.0)
         assert np.mean(found.num_emitters == emitters) > 0.95
-        assert np.mean(found.labels[:, 1] == found.labels[:, 2]) == pytest.approx(emitters == 2, abs=0.05)
+        assert np.mean(found.labels[:, 1] == found.labels[:, 2]) == pytest.approx(float(emitters == 2), abs=0.05)
 
 
 def test_a_pair_tried_in_the_wrong_place_is_soon_given_up():
