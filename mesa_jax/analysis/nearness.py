@@ -28,6 +28,7 @@ def seems_near(fit: Fields, job: Job) -> bool:
         or job.array.distance
         or isinstance(job.array, MeasuredArray)
         or sensors < 4
+        or job.prior.sector_deg is not None  # which may be what keeps the fit from the sources
         or not fit["powers"].size
     ):
         return False

@@ -28,6 +28,8 @@ _COHERENT = 0.6
 _FAINT = 0.1
 # A source stands clear of a misfit that is this many times weaker.
 _CLEAR = 10
+# Beyond this share of the eigenvalues, even independent sources leave gaps between them.
+_TELLING_EIGENVALUES = 2 / 3
 # Noise alone makes sources whose SNR in a beam is below this over the root of the snapshots.
 _BY_CHANCE = 3
 
@@ -119,7 +121,8 @@ def labels_of(fitted: Fitted, dynamic_range_db: Any = None) -> Array:
     if fitted.problem.bands == 1:
         values = jnp.maximum(eigh((fitted.problem.covariance - noise)[..., 0])[0][::-1], 0)
         places = jnp.minimum(jnp.arange(len(levels)), sensors - 1)
-        is_own = jnp.cumsum(values[places] < jnp.fmin(least, chosen) * values[jnp.maximum(places - 1, 0)]) == 0
+        is_gap = values[places] < jnp.fmin(least, chosen) * values[jnp.maximum(places - 1, 0)]
+        is_own = jnp.cumsum(is_gap & (places < _TELLING_EIGENVALUES * sensors)) == 0
         is_emitter = is_major & (is_own | ~is_resolved)
         hosts = jnp.where(is_emitter[None], _likeness(fitted, groups), -1).argmax(1)  # an emitter is its own
         labels = jnp.where(is_major, jnp.cumsum(is_emitter, dtype=jnp.int32)[hosts] - 1, -1)
