@@ -25,33 +25,34 @@ from mesa_jax.recordings.framing import open_frames
 FRAMES, SNAPSHOTS, FRAME = 100, 40, RATE // 4
 # In degrees: OSPA's cut-off, beyond which a direction is false and its emitter missed. In rooms it is the second.
 CUTOFF, ROOM_CUTOFF = 10, 20
-ROOM = mj.Model(diffuse_noise=True)
 
 
 class Score(NamedTuple):
-    """Missed and false directions over those present; the others' RMS error; and mean OSPA of order 1, in degrees."""
+    """Missed and false directions, over those present; RMS errors without the false and with them; OSPA of order 1."""
 
     missed: float
     false: float
     error: float
+    whole_error: float
     ospa: float
     ids_kept: float
 
     def cells(self) -> list[str]:
         kept = "" if np.isnan(self.ids_kept) else f"{self.ids_kept:.0%}"
-        return [kept, f"{self.missed:.1%}", f"{self.false:.1%}", f"{self.error:.2f}", f"{self.ospa:.2f}"]
+        return [kept, f"{self.missed:.1%}", f"{self.false:.1%}", *(f"{degrees:.2f}" for degrees in self[2:5])]
 
 
 def score(truths: Any, founds: Any, ids: Any = None, cutoff: float = CUTOFF) -> Score:
     """Each run is `(frames, slots)` azimuths, NaN where absent. Ids are judged where emitters are a cut-off apart."""
-    errors, ospas, present, reported, kept = [], [], 0, 0, []
+    errors, every, ospas, present, kept = [], [], [], 0, []
     for run, (truth, found) in enumerate(zip(truths, founds, strict=True)):
         links = set()
         for frame, (true, own) in enumerate(zip(truth, np.asarray(found), strict=True)):
             there, told = np.flatnonzero(np.isfinite(true)), np.flatnonzero(np.isfinite(own))
             gaps = np.minimum(apart(true[there, None], own[None, told]), cutoff)
             rows, columns = linear_sum_assignment(gaps**2)
-            present, reported, most = present + len(there), reported + len(told), max(gaps.shape)
+            present, most = present + len(there), max(gaps.shape)
+            every += apart(true[there, None], own[None, told]).min(0, initial=180).tolist()
             ospas.append((gaps[rows, columns].sum() + cutoff * (most - len(rows))) / max(most, 1))
             for row, column in zip(rows, columns, strict=True):
                 if gaps[row, column] < cutoff:
@@ -60,9 +61,8 @@ def score(truths: Any, founds: Any, ids: Any = None, cutoff: float = CUTOFF) -> 
                         links.add((there[row], int(ids[run][frame, told[column]])))
         kept.append(len(links) == len(dict(links)) == len({number for _, number in links}) == truth.shape[1])
     hits, share = len(errors), np.nan if ids is None else np.mean(kept)
-    return Score(
-        1 - hits / present, (reported - hits) / present, np.mean(np.square(errors)) ** 0.5, np.mean(ospas), share
-    )
+    error, whole = (np.mean(np.square(values)) ** 0.5 for values in (errors, every))
+    return Score(1 - hits / present, (len(every) - hits) / present, error, whole, np.mean(ospas), share)
 
 
 def apart(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -148,7 +148,7 @@ def talkers(folder: Path) -> None:
     for take in "ab":
         parts = [soundfile.read(folder / f"{name}_{take}.wav")[0].T for name in ("one", "two", "three")]
         starts, frames = np.cumsum([0, *(part.shape[1] for part in parts)]) / RATE, in_bands(np.hstack(parts), square)
-        tracks = jax.device_get(mj.track(*frames, model=ROOM))
+        tracks = jax.device_get(mj.track(*frames))
         for number in range(tracks.ids.max() + 1):
             own = tracks.ids == number
             mean = unit_vectors(tracks.angles_deg[own], tracks.elevations_deg[own]).sum(0)
@@ -156,7 +156,7 @@ def talkers(folder: Path) -> None:
             first, who = (own.any(1).argmax() + 0.5) / 4, gaps.argmin()
             print_row([take, number, own.sum(), f"{first:.2f}", who + 1, f"{starts[who]:.2f}", f"{gaps[who]:.1f}"])
         began = time.process_time()
-        jax.block_until_ready(mj.track(*in_bands(np.hstack(parts), square), model=ROOM))
+        jax.block_until_ready(mj.track(*in_bands(np.hstack(parts), square)))
         print_row([take, f"{starts[-1] / (time.process_time() - began):.1f} times real time", *[""] * 5])
 
 
@@ -188,10 +188,10 @@ def walking(name: str, number: int, seconds: int = 8) -> tuple[np.ndarray, np.nd
 
 def walks(rooms: int) -> None:
     """The rivals are told that there is one talker, and get the better of two ranges of frequency."""
-    print_row(["Array", "Method", "Ids kept", "Missed", "False", "Error", "OSPA"], heading=True)
+    print_row(["Array", "Method", "Ids kept", "Missed", "False", "Error", "With false", "OSPA"], heading=True)
     for name in ("circle", "line"):
         sounds, truths = zip(*(walking(name, number) for number in range(rooms)), strict=True)
-        tracks = [jax.device_get(mj.track(*in_bands(sound, ARRAYS[name]), model=ROOM)) for sound in sounds]
+        tracks = [jax.device_get(mj.track(*in_bands(sound, ARRAYS[name]))) for sound in sounds]
         ours = score(truths, [one.angles_deg for one in tracks], [one.ids for one in tracks], ROOM_CUTOFF)
         print_row([name, "track", *ours.cells()])
         for rival in ("SRP", "NormMUSIC"):
@@ -240,7 +240,9 @@ def main() -> None:
     asked = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     if asked.only in (None, "crossing", "many"):
-        print_row(["Scene", "Method", "Ids kept", "Missed", "False", "Error", "OSPA", "In noise"], heading=True)
+        print_row(
+            ["Scene", "Method", "Ids kept", "Missed", "False", "Error", "With false", "OSPA", "In noise"], heading=True
+        )
     if asked.only in (None, "crossing"):
         crossing(asked.runs)
     if asked.only in (None, "many"):

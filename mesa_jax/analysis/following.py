@@ -13,16 +13,13 @@ from mesa_jax.analysis.geometry import Geometry
 from mesa_jax.analysis.job import Job
 from mesa_jax.analysis.reading import Observed
 from mesa_jax.estimates.fields import manifold_for
-from mesa_jax.estimates.model import IDEAL, Model
+from mesa_jax.estimates.model import IDEAL
 from mesa_jax.inference.calibration.result import Calibration
 from mesa_jax.likelihood.prior import Prior, check_prior
 from mesa_jax.pytree import replaced
 from mesa_jax.recordings.framing import Framed, open_frames
 from mesa_jax.recordings.load import Recording
 from mesa_jax.tracking import tracker
-
-# One frame of sound says too little about the channels' errors, and fitting them takes most of the time.
-_ROOM = Model(diffuse_noise=True)
 
 
 class Followed(NamedTuple):
@@ -52,7 +49,7 @@ def follow(
             raise ValueError("Tracking needs the number of snapshots behind each covariance. Give `num_snapshots`.")
         recording = reading.checked(_as_recording(framed), geometry, how["band_hz"])
         observed = reading.observe(recording, geometry, calibration)
-        auto = solving.affordable_model(observed.array) if framed.frequencies_hz is None else _ROOM
+        auto = solving.affordable_model(observed.array) if framed.frequencies_hz is None else tracker.ROOM
         job = Job(observed.covariance, 1, observed.array, auto if model == "auto" else IDEAL, prior)
         tracker.check_room(job.array, max_sources)
         check_prior(prior, 1, 1, job.array)

@@ -22,6 +22,8 @@ from mesa_jax.tracking.sighting import Sighting
 
 # In nats: the odds that a track in view stays so, and the least that it is charged where the data can show it.
 _STAYING, _LEAST_CHARGE = 3.5, 2.0
+# In nats: a new emitter is rare, so a source that strayed is this much likelier to be a known one, back from a pause.
+_RETURNING = 2.0
 # A source that gains this many nats is there, whatever was expected.
 _PROVING = 6.5
 # Evidence, in frames of pause that a track outlives. A new track gains the first in each frame that shows it, and is
@@ -146,7 +148,7 @@ def _paired(roster: Roster, seen: Sighting, gaps: Array, manifold: Manifold) -> 
     """`(sources, tracks)`. A source that its forecast held is that track's. One that strayed goes to the likeliest."""
     slots = jnp.arange(len(roster.ids))
     odds = jax.vmap(lambda gap, variances: log_density(roster.motion, gap, variances[None]))(gaps, seen.variances)
-    odds += (_log_odds(roster, manifold) + _STAYING * _is_steady(roster))[None]  # or one has ended just as one began
+    odds += (_log_odds(roster, manifold) + jnp.where(roster.in_view, _STAYING, _RETURNING) * (roster.ids >= 0))[None]
     odds = jnp.where(seen.held[:, None], jnp.where(slots[:, None] == slots[None], jnp.inf, 0), odds)
     odds = jnp.where(seen.used[:, None] & (roster.evidence > 0)[None], odds, 0)
 

@@ -31,6 +31,8 @@ from mesa_jax.tracking.roster import Roster
 from mesa_jax.tracking.sighting import sight
 
 USUAL_TRACKS, USUAL_SECONDS = 4, 0.25
+# Without diffuse noise a room's reverberation makes tracks. The channels' errors are more than one frame can tell.
+ROOM = Model(diffuse_noise=True)
 
 
 @jax.tree_util.register_dataclass
@@ -85,7 +87,10 @@ def init(
 ) -> State:
     """A tracker that has seen nothing, for `step`. The arguments are those of `track`."""
     check_room(array, max_sources)
-    model, prior = checked_model(model, 1), checked_prior(prior, 1, 1, array)
+    model, prior = (
+        checked_model(ROOM if model is None and band_axis(array) else model, 1),
+        checked_prior(prior, 1, 1, array),
+    )
     return State(array, model, prior, no_memory(manifold_for(array, model, float, prior), max_sources))
 
 
@@ -125,7 +130,7 @@ def track(
         num_snapshots: The independent snapshots in a frame and a band: one number, or one for each frame.
         max_sources: The most tracks at one time.
         frame_seconds: The time from one frame to the next. It sets how many frames a pause may last.
-        model: The imperfections to allow in each frame.
+        model: The imperfections to allow in each frame. By default none, but with bands diffuse noise.
         prior: As for `mesa`.
     """
     state = init(array, max_sources, model=model, prior=prior)
