@@ -31,7 +31,7 @@ from mesa_jax.solver.search.rules import SAME_LOBE
 _PLAN = Plan(weigh=True)
 
 
-class Request(NamedTuple):
+class Settings(NamedTuple):
     """What all the frames share. The prior's sector is in the manifold."""
 
     manifold: Manifold
@@ -44,7 +44,7 @@ class Request(NamedTuple):
     is_plain: Any = False
 
 
-def begin(covariance: Array, num_snapshots: Array, request: Request, *, room: int) -> tuple[Task, Bands, Search]:
+def begin(covariance: Array, num_snapshots: Array, request: Settings, *, room: int) -> tuple[Task, Bands, Search]:
     """A search with room for this many sources."""
     task, bands, start = _posed(covariance, num_snapshots, request, room)
     return task, bands, begin_search(_PLAN, task, start)
@@ -60,13 +60,13 @@ def conclude(task: Task, bands: Bands, state: Search, model: Model, dynamic_rang
     return _described(outcome(_PLAN, task, state), task, bands, model, dynamic_range_db)
 
 
-def whole(covariance: Array, num_snapshots: Array, request: Request, *, room: int) -> Fields:
+def whole(covariance: Array, num_snapshots: Array, request: Settings, *, room: int) -> Fields:
     """All three, for `vmap`."""
     task, bands, start = _posed(covariance, num_snapshots, request, room)
     return _described(search(_PLAN, task, start), task, bands, request.model, request.dynamic_range_db)
 
 
-def _posed(covariance: Array, num_snapshots: Array, request: Request, room: int) -> tuple[Task, Bands, Point]:
+def _posed(covariance: Array, num_snapshots: Array, request: Settings, room: int) -> tuple[Task, Bands, Point]:
     bands = screen_bands(covariance, request.manifold.heard)
     problem = pose(bands.covariance, request.manifold, request.prior, num_snapshots, bands.scale)
     task = task_for(problem, request.fewest, request.most, request.effort)._replace(is_plain=request.is_plain)

@@ -38,7 +38,7 @@ _LITTLE_WORK = 10**5
 
 
 class _Asked(NamedTuple):
-    """The fields of `programs.Request` that are not the job's."""
+    """The fields of `programs.Settings` that are not the job's."""
 
     fewest: int
     most: int
@@ -110,7 +110,7 @@ def _search(job: Job, asked: _Asked) -> Fields:
     if job.model.diffuse_noise and manifold.coherence is None:  # the program then serves every spacing
         manifold = replaced(manifold, coherence=np.zeros((sensors, sensors, 1), real))
     covariance, manifold = with_filled_bands(job.covariance, manifold)
-    request = programs.Request(manifold, job.model, replaced(job.prior, sector_deg=None), *asked)
+    request = programs.Settings(manifold, job.model, replaced(job.prior, sector_deg=None), *asked)
     frames = covariance, np.asarray(job.known_snapshots, real)
     if manifold.heard is None and np.prod(job.frames) > _MOST_FRAMES_ALONE:
         return in_blocks(programs.whole, frames, request, room=asked.most)
@@ -141,7 +141,7 @@ def with_filled_bands(
     return covariance[..., chosen, :, :], replaced(in_bands(manifold, chosen), heard=numbers < bands)
 
 
-def _search_frame(request: programs.Request, room: int, is_shown: bool, *frame: np.ndarray) -> Fields:
+def _search_frame(request: programs.Settings, room: int, is_shown: bool, *frame: np.ndarray) -> Fields:
     work = request.manifold.cycles.shape[2] * len(request.manifold.cycles) ** 3
     brief, stride = work <= _LITTLE_WORK, max(_WORK_BETWEEN_REPORTS // work, 1)
     task, bands, state = _run(programs.begin, *frame, request, room=room, brief=brief)

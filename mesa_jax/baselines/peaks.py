@@ -57,7 +57,7 @@ class Minima(NamedTuple):
     costs: Array
 
 
-class Found(NamedTuple):
+class Peaks(NamedTuple):
     """The directions; whether all have settled; and whether they are too few, or one left out is as deep."""
 
     directions: Array
@@ -65,7 +65,7 @@ class Found(NamedTuple):
     ambiguous: Array
 
 
-def deepest_minima(cost: Cost, manifold: Manifold, count: int) -> Found:
+def deepest_minima(cost: Cost, manifold: Manifold, count: int) -> Peaks:
     """The `count` deepest distinct minima of a cost of order 1. If there are fewer, the deepest is repeated."""
     kept = _KEPT[manifold.angles] * (count + 1)
     coarse, cell = _scan(cost, manifold, kept)
@@ -82,7 +82,7 @@ def deepest_minima(cost: Cost, manifold: Manifold, count: int) -> Found:
     (directions, costs), settled = lax.fori_loop(0, manifold.angles, improve, first)
     chosen = jnp.where(jnp.isfinite(costs[:count]), jnp.arange(count), 0)
     clear = costs[count] - costs[count - 1] > _ROUNDINGS * jnp.finfo(costs.dtype).eps * jnp.abs(costs[count - 1])
-    return Found(directions[chosen], settled[chosen].all(), ~clear)
+    return Peaks(directions[chosen], settled[chosen].all(), ~clear)
 
 
 def _joined(first: Minima, second: Minima) -> Minima:

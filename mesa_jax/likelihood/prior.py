@@ -62,7 +62,7 @@ def log_power_precision(prior: Prior, num_snapshots: Any) -> Any:
     return 1 / (num_snapshots * (prior.power_spread_db * math.log(10) / 10) ** 2)
 
 
-def power_deviations(powers: Array, used: Array) -> Array:
+def _deviations(powers: Array, used: Array) -> Array:
     """`ln p` less its mean over the slots in use, and zero in the others. Lanes are allowed."""
     logs, count = jnp.log(jnp.where(used, powers, 1)), jnp.maximum(total(used.astype(powers.dtype)), 1)
     return jnp.where(used, logs - (total(logs) / count)[None], 0)
@@ -70,12 +70,12 @@ def power_deviations(powers: Array, used: Array) -> Array:
 
 def spread_penalty(weight: Array, powers: Array, used: Array) -> Array:
     """`weight/2 * sum((ln p - mean ln p)^2)`."""
-    return weight * total(power_deviations(powers, used) ** 2) / 2
+    return weight * total(_deviations(powers, used) ** 2) / 2
 
 
 def spread_slopes(weight: Array, powers: Array, used: Array, exactness: Array | None = None) -> tuple[Array, Array]:
     """That penalty's gradient in the powers, and a curvature from Gauss-Newton's (`exactness` 0) to the Hessian (1)."""
-    deviations, rates = power_deviations(powers, used), jnp.where(used, 1 / powers, 0)
+    deviations, rates = _deviations(powers, used), jnp.where(used, 1 / powers, 0)
     own = identity(rates[:, None]) * (1 if exactness is None else (1 - exactness[None] * deviations)[None])
     centring = own - 1 / jnp.maximum(total(used.astype(rates.dtype)), 1)[None, None]
     return weight[None] * deviations * rates, weight[None, None] * rates[:, None] * rates[None] * centring

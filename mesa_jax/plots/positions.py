@@ -5,13 +5,13 @@ from matplotlib.axes import Axes
 
 from mesa_jax.estimates.estimate import Estimate
 from mesa_jax.inference.errors import StandardErrors
-from mesa_jax.plots.sources import COLOUR, HALF_INTERVAL, Sources, mark, number
+from mesa_jax.plots.sources import COLOUR, HALF_INTERVAL, Marked, mark, number
 
 # A source this many times further than the nearest would squeeze that one into the centre.
 _DEPTH = 10
 
 
-def draw_positions(axes: Axes, estimate: Estimate, errors: StandardErrors | None, sources: Sources) -> None:
+def draw_positions(axes: Axes, estimate: Estimate, errors: StandardErrors | None, sources: Marked) -> None:
     """The interval is that of the inverse distance, so it is longer on the far side. A far source is a dotted ray."""
     distances, turned, level = (
         np.asarray(estimate.distances),

@@ -20,7 +20,7 @@ RANGE_DB = 60
 HALF_INTERVAL = 1.96
 
 
-class Sources(NamedTuple):
+class Marked(NamedTuple):
     """Angles in degrees and levels in dB. `reach` is the intervals' half widths in azimuth and in elevation."""
 
     azimuths: np.ndarray
@@ -41,7 +41,7 @@ def decibels(powers: ArrayLike) -> np.ndarray:
     return 10 * np.log10(np.maximum(np.asarray(powers, float), np.finfo(float).tiny))
 
 
-def sources_of(estimate: Estimate | None, errors: StandardErrors | None, labels: ArrayLike | None = None) -> Sources:
+def sources_of(estimate: Estimate | None, errors: StandardErrors | None, labels: ArrayLike | None = None) -> Marked:
     """What is drawn of one trial's estimate, which may be missing."""
     count = 0 if estimate is None else np.size(estimate.powers)
 
@@ -55,10 +55,10 @@ def sources_of(estimate: Estimate | None, errors: StandardErrors | None, labels:
     if labels is not None and np.shape(labels) != (count,):
         raise ValueError(f"labels must hold one number for each of {count} sources; got shape {np.shape(labels)}.")
     levels, doubtful = decibels(read(estimate, "powers")), read(estimate, "doubtful") > 0
-    return Sources(azimuths, elevations, levels, doubtful, reach, None if labels is None else np.asarray(labels))
+    return Marked(azimuths, elevations, levels, doubtful, reach, None if labels is None else np.asarray(labels))
 
 
-def mark(axes: Axes, sources: Sources, x: np.ndarray, y: np.ndarray) -> None:
+def mark(axes: Axes, sources: Marked, x: np.ndarray, y: np.ndarray) -> None:
     """A marker for each source at these places; none at NaN."""
     style: dict[str, Any] = {"linestyle": "none", "markerfacecolor": "w", "clip_on": False, "zorder": 4}
     kinds = [(~sources.doubtful, "Estimates", "o", COLOUR)]

@@ -13,7 +13,7 @@ from mesa_jax.estimates.estimate import Estimate
 from mesa_jax.inference.errors import StandardErrors
 from mesa_jax.inference.spectrum import Spectrum
 from mesa_jax.plots.positions import draw_positions
-from mesa_jax.plots.sources import RANGE_DB, Sources, decibels, direction_text, sources_of
+from mesa_jax.plots.sources import RANGE_DB, Marked, decibels, direction_text, sources_of
 from mesa_jax.plots.style import line_style, new_figure, paper_style, plain_text
 from mesa_jax.plots.views import draw_curve, draw_map, draw_polar, is_half
 
@@ -96,7 +96,7 @@ def _view_of(spectrum: Spectrum) -> tuple[Callable[..., Axes], float, float]:
     return draw_polar, 5.6, 3.4 if is_half(spectrum) else 4.8
 
 
-def _names(estimate: Estimate, sources: Sources, bearings: bool) -> list[str]:
+def _names(estimate: Estimate, sources: Marked, bearings: bool) -> list[str]:
     names = []
     for place, (azimuth, elevation) in enumerate(zip(sources.azimuths, sources.elevations, strict=True)):
         up = "" if estimate.elevations_deg is None else f", {direction_text(elevation, False, 0)}"

@@ -12,7 +12,7 @@ from mesa_jax.plots.style import line_style, plain_text
 QUANTITIES = {
     "snr_db": ("SNR", "dB"),
     "num_snapshots": ("Snapshots", ""),
-    "num_sources": ("Sources", ""),
+    "num_sources": ("Marked", ""),
     "separation": ("Separation", "cycles per grid step"),
     "separation_deg": ("Separation", "degrees"),
     "correlation": ("Modulus of the correlation", ""),

@@ -10,7 +10,7 @@ from matplotlib.figure import FigureBase
 from matplotlib.ticker import MaxNLocator
 
 from mesa_jax.inference.spectrum import Spectrum
-from mesa_jax.plots.sources import COLOUR, INTERVALS, RANGE_DB, Sources, decibels, direction_text, mark, number
+from mesa_jax.plots.sources import COLOUR, INTERVALS, RANGE_DB, Marked, decibels, direction_text, mark, number
 from mesa_jax.plots.style import line_style
 
 _BEARING = "Bearing, clockwise from +x"
@@ -24,7 +24,7 @@ _SHADES = ListedColormap(colormaps["Blues"](np.linspace(0, 0.75, 192)))
 _EDGE_DEG = 1.0
 
 
-def draw_curve(figure: FigureBase, spectrum: Spectrum, sources: Sources, bearings: bool) -> Axes:
+def draw_curve(figure: FigureBase, spectrum: Spectrum, sources: Marked, bearings: bool) -> Axes:
     """Power against the angle from broadside."""
     angles, levels = _ascending(spectrum)
     axes = figure.add_subplot(xlabel="Angle from broadside (degrees)", ylabel="Power (dB)")
@@ -43,7 +43,7 @@ def draw_curve(figure: FigureBase, spectrum: Spectrum, sources: Sources, bearing
     return axes
 
 
-def draw_polar(figure: FigureBase, spectrum: Spectrum, sources: Sources, bearings: bool) -> Axes:
+def draw_polar(figure: FigureBase, spectrum: Spectrum, sources: Marked, bearings: bool) -> Axes:
     """Power against azimuth, seen from above. A compass has +x at the top, and a part of the circle its middle."""
     angles, levels = _ascending(spectrum)
     (low, high), (bottom, top) = azimuth_limits(spectrum), _level_limits(levels, sources)
@@ -94,7 +94,7 @@ def _enlarge_half(axes: Axes) -> None:
     axes.set_title("", y=0.82)
 
 
-def draw_map(figure: FigureBase, spectrum: Spectrum, sources: Sources, bearings: bool) -> Axes:
+def draw_map(figure: FigureBase, spectrum: Spectrum, sources: Marked, bearings: bool) -> Axes:
     """Power over azimuth and elevation. Directions that the array does not report are grey."""
     angles, levels = _ascending(spectrum)
     rows = np.argsort(np.asarray(spectrum.elevations_deg))
@@ -143,12 +143,12 @@ def _ascending(spectrum: Spectrum) -> tuple[np.ndarray, np.ma.MaskedArray]:
     return np.asarray(spectrum.angles_deg, float)[order], np.ma.array(decibels(powers), mask=powers == 0)
 
 
-def _level_limits(levels: np.ndarray, sources: Sources) -> tuple[float, float]:
+def _level_limits(levels: np.ndarray, sources: Marked) -> tuple[float, float]:
     """A vanished source is drawn on the bottom edge."""
     return max(levels.min(), levels.max() - RANGE_DB) - 3, sources.levels.max(initial=levels.max()) + 4
 
 
-def _intervals(sources: Sources, azimuths: np.ndarray) -> list[tuple[Any, ...]]:
+def _intervals(sources: Marked, azimuths: np.ndarray) -> list[tuple[Any, ...]]:
     """For each finite interval, a label for the legend, and the middle and the reach in azimuth and in elevation."""
     if sources.reach is None:
         return []

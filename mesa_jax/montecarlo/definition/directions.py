@@ -21,7 +21,7 @@ from mesa_jax.arrays.sphere import (
     wrap_deg,
 )
 from mesa_jax.montecarlo.definition.arrays import view_of
-from mesa_jax.montecarlo.definition.point import Point
+from mesa_jax.montecarlo.definition.point import SweepPoint
 from mesa_jax.montecarlo.definition.scenes import DEFAULT_SECTOR_DEG, Scenes
 from mesa_jax.simulation.scene import Scene
 from mesa_jax.simulation.wishart import draw_uniform
@@ -68,7 +68,7 @@ class DirectionScenes(Scenes):
         drawn = {"min_gap": gap, "power_range_db": spread, "elevations": ends}
         return cls(array, placement, True, (low, high), mirror=mirror, **drawn, **signals)
 
-    def _placed(self, key: Array, draws: Array, point: Point, paired: bool, **signals: Any) -> Scene:
+    def _placed(self, key: Array, draws: Array, point: SweepPoint, paired: bool, **signals: Any) -> Scene:
         if not self.elevations:
             directions = as_directions(self._places(draws, point, paired), xp=jnp)
         elif self.is_random:
@@ -112,7 +112,7 @@ class DirectionScenes(Scenes):
         vectors = towards(directions, xp)
         return directions, inside & (angles_between(vectors, vectors, xp)[..., first, second] >= self.min_gap).all(-1)
 
-    def _check_placement(self, point: Point) -> None:
+    def _check_placement(self, point: SweepPoint) -> None:
         if point.separation > 180:
             raise ValueError(f"separation_deg is {point.separation:g}, but no two directions are over 180 apart.")
         if isinstance(self.array, MeasuredArray):  # It refuses a direction that was not measured.
@@ -141,7 +141,7 @@ class DirectionScenes(Scenes):
                 "one direction to this array. Move or remove one."
             )
 
-    def check_reported(self, point: Point, side_chosen: bool) -> None:
+    def check_reported(self, point: SweepPoint, side_chosen: bool) -> None:
         """Refuse a source that every method must return as its mirror image."""
         if not any(self.mirror) or (side_chosen and _facing(self.mirror) is not None):
             return
@@ -156,7 +156,7 @@ class DirectionScenes(Scenes):
                 f"{self._name(image)}: it reports only {self.array.half_space}. Keep the sources there{other}."
             )
 
-    def _reach(self, point: Point) -> np.ndarray:
+    def _reach(self, point: SweepPoint) -> np.ndarray:
         """A fixed scene's directions, or a grid over all that a random one can have."""
         if self.is_random:
             ranges = (np.linspace(ends[0], ends[1], _RANGE_POINTS) for ends in (self.places, self.elevations or (0, 0)))

@@ -12,7 +12,7 @@ from jax import Array
 from mesa_jax.arrays.linear import phasor
 from mesa_jax.arrays.sensors import AnyArray
 from mesa_jax.montecarlo.definition import values
-from mesa_jax.montecarlo.definition.point import Point
+from mesa_jax.montecarlo.definition.point import SweepPoint
 from mesa_jax.montecarlo.definition.sweep import IMPERFECTIONS
 from mesa_jax.pytree import replaced
 from mesa_jax.simulation.wishart import draw_uniform
@@ -65,7 +65,7 @@ class Imperfections(NamedTuple):
     unequal_noise: bool = False
     coupling: Coupling | None = None
 
-    def draw(self, scene_key: Array, point: Point, num_sensors: int) -> tuple[Array | None, Array | None]:
+    def draw(self, scene_key: Array, point: SweepPoint, num_sensors: int) -> tuple[Array | None, Array | None]:
         """One trial's complex gains, and its sensors' noise powers over the nominal one. None for a kind not drawn."""
         if not (self.sensor_errors or self.unequal_noise):
             return None, None

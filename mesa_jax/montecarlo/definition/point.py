@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 
-class Point(NamedTuple):
+class SweepPoint(NamedTuple):
     """The settings at one swept value. `separation` is in the scene's unit, and 0 where there is no close pair."""
 
     value: float

@@ -13,7 +13,7 @@ from jax import Array
 from mesa_jax.arrays.linear import LinearArray, grid_step
 from mesa_jax.montecarlo.definition import values
 from mesa_jax.montecarlo.definition.imperfections import Imperfections
-from mesa_jax.montecarlo.definition.point import Point
+from mesa_jax.montecarlo.definition.point import SweepPoint
 from mesa_jax.montecarlo.definition.signals import Signals
 from mesa_jax.simulation.scene import Scene
 from mesa_jax.simulation.wishart import draw_uniform
@@ -84,7 +84,7 @@ class Scenes:
         """Whether each trial has a scene of its own."""
         return self.placement == "random"
 
-    def scene(self, key: Array, point: Point, num_sources: int, paired: bool) -> Scene:
+    def scene(self, key: Array, point: SweepPoint, num_sources: int, paired: bool) -> Scene:
         """The scene of one trial. The point's values may be traced; a fixed scene ignores the key."""
         dtype = jnp.result_type(point.snr_db)
         place_draws, power_draws = draw_uniform(key, (2, num_sources), dtype)
@@ -94,12 +94,12 @@ class Scenes:
         correlation = self._correlation(point, num_sources)
         return self._placed(key, place_draws, point, paired, powers=powers, correlation=correlation)
 
-    def _placed(self, key: Array, draws: Array, point: Point, paired: bool, **signals: Any) -> Scene:
+    def _placed(self, key: Array, draws: Array, point: SweepPoint, paired: bool, **signals: Any) -> Scene:
         places = self._places(draws, point, paired)
         frequencies = self.array.to_frequencies(places) if self.in_degrees else places
         return Scene(frequencies, noise_power=10 ** (-point.snr_db / 10), **signals)
 
-    def _places(self, draws: Array, point: Point, paired: bool) -> Array:
+    def _places(self, draws: Array, point: SweepPoint, paired: bool) -> Array:
         if self.is_random:
             places = self._random_places(draws[: len(draws) - paired], point.separation)
         else:
@@ -119,7 +119,7 @@ class Scenes:
     def _slack(self, count: int, room: Any) -> Any:
         return self.places[1] - self.places[0] - (count - 1) * self.min_gap - room
 
-    def _correlation(self, point: Point, num_sources: int) -> Array | None:
+    def _correlation(self, point: SweepPoint, num_sources: int) -> Array | None:
         if not self.correlated:
             return None
         phases = np.zeros(num_sources, complex)
@@ -127,7 +127,7 @@ class Scenes:
         identity = np.eye(num_sources)
         return point.correlation * jnp.asarray(np.outer(phases, phases.conj()) * (1 - identity)) + identity
 
-    def check(self, point: Point) -> None:
+    def check(self, point: SweepPoint) -> None:
         """Refuse a point whose scene cannot exist or cannot be resolved by the array."""
         count, placed = point.num_sources, point.num_sources - bool(point.separation)
         if count > self.array.max_sources:
@@ -149,10 +149,10 @@ class Scenes:
             )
         self._check_placement(point)
 
-    def check_reported(self, point: Point, side_chosen: bool) -> None:
+    def check_reported(self, point: SweepPoint, side_chosen: bool) -> None:
         """Refuse a source that every method must return as its mirror image. A grid's frequencies have none."""
 
-    def _check_placement(self, point: Point) -> None:
+    def _check_placement(self, point: SweepPoint) -> None:
         if self.is_random:
             self._check_room(point)
             self._check_visible(np.array(self.places))
@@ -160,7 +160,7 @@ class Scenes:
             places = self._fixed_places(point.num_sources - bool(point.separation))
             self._check_places(np.append(places, places[-1] + point.separation) if point.separation else places)
 
-    def _check_room(self, point: Point) -> None:
+    def _check_room(self, point: SweepPoint) -> None:
         if self._slack(point.num_sources - bool(point.separation), point.separation) <= 0:
             raise ValueError(
                 f"random: {point.num_sources} sources do not fit between {self.places[0]:g} and {self.places[1]:g} at "

@@ -14,7 +14,7 @@ from mesa_jax.montecarlo.definition.directions import DirectionScenes
 from mesa_jax.montecarlo.definition.imperfections import Coupling, Imperfections
 from mesa_jax.montecarlo.definition.keys import READERS
 from mesa_jax.montecarlo.definition.methods import SETTINGS, Method, check_distinct, pick
-from mesa_jax.montecarlo.definition.point import Point
+from mesa_jax.montecarlo.definition.point import SweepPoint
 from mesa_jax.montecarlo.definition.scenes import PLACEMENTS, Scenes, visible_edge
 from mesa_jax.montecarlo.definition.signals import Signals
 from mesa_jax.montecarlo.definition.sweep import IMPERFECTIONS, SWEEPABLE, split_key
@@ -155,14 +155,14 @@ class Study:
         return {value: self._part(value) for value in self.sweep[self.split]} if self.split else {None: self}
 
     @cached_property
-    def points(self) -> tuple[Point, ...]:
+    def points(self) -> tuple[SweepPoint, ...]:
         """The settings at each swept value, in ascending order, part by part."""
         if self.split:
             return tuple(point for part in self.parts.values() for point in part.points)
         return tuple(map(self._point, self.sweep[self.swept] if self.sweep else [self.snr_db]))
 
     @cached_property
-    def points_by_count(self) -> dict[int, tuple[Point, ...]]:
+    def points_by_count(self) -> dict[int, tuple[SweepPoint, ...]]:
         """The points that have each number of sources. They share a compilation."""
         return {count: tuple(points) for count, points in groupby(self.points, lambda point: point.num_sources)}
 
@@ -238,7 +238,7 @@ class Study:
         except ValueError as error:
             raise ValueError(f"With {self.split} = {value}: {error}") from None
 
-    def _point(self, value: Any) -> Point:
+    def _point(self, value: Any) -> SweepPoint:
         given = {name: getattr(self, name) for name in SWEEPABLE} | {
             "coupling": self._fixed("coupling"),
             self.swept: value,
@@ -246,7 +246,7 @@ class Study:
         separation = given["separation"] or given["separation_deg"] or 0.0
         count = given["num_sources"] or len(self.frequencies or self.angles_deg) + bool(separation)
         sizes = {name: given[name] or 0.0 for name in ("correlation", *IMPERFECTIONS)}
-        return Point(value, given["snr_db"], given["num_snapshots"], count, separation, **sizes)
+        return SweepPoint(value, given["snr_db"], given["num_snapshots"], count, separation, **sizes)
 
     def _check_keys_suit_array(self) -> None:
         given = {name for name in READERS if self._has(name)} | set(self.random or ())

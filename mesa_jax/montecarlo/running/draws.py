@@ -14,7 +14,7 @@ from jax import Array
 
 from mesa_jax.arrays.sensors import AnyArray, band_axis
 from mesa_jax.likelihood.ideal import Parameters, gaussian_nll, nll
-from mesa_jax.montecarlo.definition.point import Point
+from mesa_jax.montecarlo.definition.point import SweepPoint
 from mesa_jax.montecarlo.definition.scenes import Scenes
 from mesa_jax.montecarlo.running.snapshots import drawn_snapshots, snapshots_behind, summed_covariance
 from mesa_jax.pytree import replaced
@@ -61,31 +61,31 @@ class Draw(NamedTuple):
         return {name: value for name, value in self._asdict().items() if name not in data}
 
 
-def point_table(seed: int, points: Sequence[Point]) -> tuple[np.ndarray, Point]:
+def point_table(seed: int, points: Sequence[SweepPoint]) -> tuple[np.ndarray, SweepPoint]:
     """Each point's key data, and the points' settings as arrays.
 
     A key follows the swept value, not its place in the list, so a point keeps its data when others are added.
     """
     digests = [hashlib.sha256(struct.pack("<qd", seed, point.value)).digest()[:8] for point in points]
     keys = np.array([struct.unpack("<II", digest) for digest in digests], np.uint32)
-    return keys, Point(*np.array(points, float).T)
+    return keys, SweepPoint(*np.array(points, float).T)
 
 
 def draw_trials(
-    scenes: Scenes, num_sources: int, paired: bool, keys: Array, points: Point, rows: Array, trials: Array
+    scenes: Scenes, num_sources: int, paired: bool, keys: Array, points: SweepPoint, rows: Array, trials: Array
 ) -> Draw:
     """Trial number `trials[i]` at the point in row `rows[i]` of the table, for each i."""
     array, bands = scenes.array, math.prod(band_axis(scenes.array))
     covariance_of: Any = draw_covariance if scenes.signals.gaussian else partial(summed_covariance, scenes.signals)
 
-    def scene_and_bound(key: Array, point: Point) -> tuple[Scene, Array]:
+    def scene_and_bound(key: Array, point: SweepPoint) -> tuple[Scene, Array]:
         scene = scenes.scene(key, point, num_sources, paired)
         return scene, _least_squared_errors(scene, array, point.num_snapshots)
 
     def trial_keys(words: Array, trial: Array) -> Array:
         return jax.random.split(jax.random.fold_in(jax.random.wrap_key_data(words, impl=_GENERATOR), trial))
 
-    def draw(key: Array, scene_key: Array, scene: Scene, bound: Array, point: Point) -> Draw:
+    def draw(key: Array, scene_key: Array, scene: Scene, bound: Array, point: SweepPoint) -> Draw:
         gains, noise_ratios = scenes.imperfections.draw(scene_key, point, array.num_sensors)
         actual = replaced(scene, sensor_noise=noise_ratios), scenes.imperfections.actual(array, gains, point.coupling)
         covariance, sample_powers = covariance_of(key, *actual, point.num_snapshots)

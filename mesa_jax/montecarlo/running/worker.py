@@ -24,7 +24,7 @@ from mesa_jax.batching.compiling import compiler_options
 from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.montecarlo.definition.arrays import array_record
 from mesa_jax.montecarlo.definition.methods import Method
-from mesa_jax.montecarlo.definition.point import Point
+from mesa_jax.montecarlo.definition.point import SweepPoint
 from mesa_jax.montecarlo.definition.scenes import Scenes
 from mesa_jax.montecarlo.definition.study import Study
 from mesa_jax.montecarlo.results.blocks import Block, Span, covariance_entries
@@ -60,7 +60,7 @@ class Excerpt(NamedTuple):
     seed: int
     precision: str
     num_points: int
-    points: dict[int, Point]
+    points: dict[int, SweepPoint]
 
 
 def excerpt(study: Study, block: Block) -> Excerpt:

@@ -23,14 +23,22 @@ from mesa_jax.solver.general.objective import (
     room_to_fall,
 )
 from mesa_jax.solver.general.problem import Problem, overlaps
-from mesa_jax.solver.newton.damping import FIRST_DAMPING, LONGEST_MOVE, backtracked
+from mesa_jax.solver.newton.damping import (
+    DEEPEST_FALL,
+    FIRST_DAMPING,
+    angle_restraint,
+    backtracked,
+    levenberg,
+    next_damping,
+    power_restraint,
+    within_reach,
+)
 from mesa_jax.solver.search.rules import loss_without
 
 # A sensor's log gain, phase or log noise ratio moves at most this far a step.
 _LONGEST_LOG_MOVE = 1.0
-# A power keeps at least this share in one step; the likelihood is far from quadratic beyond that. One that changes
-# the whitened covariance by less than the second number may go at once.
-_LEAST_KEPT, _NEGLIGIBLE_CHANGE = 0.05, 0.1
+# A power that changes the whitened covariance by less than this may go at once.
+_NEGLIGIBLE_CHANGE = 0.1
 # Solves for one step. Each holds more unknowns at their limits; merely clipping several could lead uphill.
 _MOST_SOLVES = 3
 # The secant corrects the Fisher matrix once a step promises less than this for each band.
@@ -103,7 +111,7 @@ def after_trial(problem: Problem, descent: Descent, trial: Point, local: Expansi
         step=jnp.where(usable[None, None], step, 0),
         decrement=jnp.where(usable, decrement, descent.decrement),
         support=jnp.where(usable[None, None], support, descent.support),
-        damping=jnp.where(usable, descent.damping / 10, 100 * descent.damping + 1e-6),
+        damping=next_damping(descent.damping, usable),
         steps=descent.steps + 1,
     )
     has_fallen = jnp.isfinite(local.value) & (local.value <= descent.value + descent.rounding)
@@ -119,10 +127,9 @@ def _plan_step(problem: Problem, point: Point, local: Expansion, last: Descent) 
         waiting = (last.steps == 0) & (num_pairs(point) > 0)
         free &= ~(waiting[None, None] & (laid_out(point, 0, angles=jnp.ones(())) > 0))
     scale, room = stored(arrow.diagonal_of(local.curvature)), room_to_fall(point)
-    levenberg = (last.damping + 16 * jnp.finfo(scale.dtype).eps)[None, None] * scale
-    restraint = stored(_restraint(problem, point, local, waiting) + levenberg)
+    restraint = stored(_restraint(problem, point, local, waiting) + levenberg(last.damping)[None, None] * scale)
     curvature = arrow.loaded(pinned(point, local.curvature), restraint)
-    lowest = stored(-room * jnp.where(room**2 * scale < _NEGLIGIBLE_CHANGE**2, 1, 1 - _LEAST_KEPT))
+    lowest = stored(-room * jnp.where(room**2 * scale < _NEGLIGIBLE_CHANGE**2, 1, 1 - 1 / DEEPEST_FALL))
     step, variances = _bounded_step(problem, curvature, local.gradient, free, lowest, last)
 
     decrement = jnp.abs(_dot(step, arrow.times(curvature, step))) / 2
@@ -177,17 +184,16 @@ def _dot(left: Array, right: Array) -> Array:
 def _restraint(problem: Problem, point: Point, local: Expansion, waiting: Array) -> Array:
     """What is added to the Fisher diagonal.
 
-    Terms in proportion to the gradient keep each move within reach and each power positive, and vanish at an optimum.
     In an array's mirror plane the Fisher matrix is singular, and the bending of the sphere is all the curvature left.
     """
     at, manifold = layout_of(point), problem.manifold
     shared = jnp.abs(local.gradient[: at.shared].mean(1, keepdims=True))
-    angles = shared[at.angles] / (LONGEST_MOVE * manifold.beamwidth[None]) + jnp.finfo(shared.dtype).tiny ** 0.5
+    angles = angle_restraint(shared[at.angles], manifold.beamwidth[None]) + jnp.finfo(shared.dtype).tiny ** 0.5
     if manifold.kind != LINE and manifold.table is None:
         bending = jnp.maximum(-outward_slopes(point, manifold, local.model).mean(1, keepdims=True), 0)
         angles += joined(*[bending] * far(manifold).angles, *[0 * bending] * (manifold.extent is not None))
     # While the angles wait the model is linear, and powers that lagged behind their pairs would leave R indefinite.
-    powers = jnp.where(waiting[None, None], 0, jnp.maximum(local.gradient[at.powers], 0) / point.powers)
+    powers = jnp.where(waiting[None, None], 0, power_restraint(local.gradient[at.powers], point.powers))
     return laid_out(point, 0, angles=angles, sensors=shared[at.sensors] / _LONGEST_LOG_MOVE, powers=powers)
 
 
@@ -213,8 +219,8 @@ def _support(problem: Problem, point: Point, variances: Array) -> Array:
 
 def _shortening(problem: Problem, point: Point, step: Array) -> Array:
     """The share of a step that keeps every direction within reach, and ends where two sources meet the wall."""
-    angles, reach = step[layout_of(point).angles, :1], LONGEST_MOVE * problem.manifold.beamwidth[0]
-    share = reach / jnp.maximum(jnp.abs(angles).max((0, 1)), reach)
+    angles = step[layout_of(point).angles, :1]
+    share = within_reach(jnp.abs(angles).max((0, 1)), problem.manifold.beamwidth[0])
     if problem.wall is None:
         return share
     depth, opening = overlaps(problem, point)

@@ -12,12 +12,11 @@ from mesa_jax.solver.general.moves import RELIEFS
 from mesa_jax.solver.general.problem import Problem, is_beyond_chance
 from mesa_jax.solver.general.records import Record
 from mesa_jax.solver.general.state import Task
-from mesa_jax.solver.search.rules import PRIOR_NEED, share_of_patience, surprise
+from mesa_jax.solver.search.rules import PRIOR_NEED, need_of, share_of_patience, surprise
 
 # At unit effort, the search starts at the first need and has all its patience from the second.
 _NEED_RANGE = (0.15, 2.0)
-# However well supported, a source may sit on a grating lobe. So a misfit of 1 in each band shows at least this need,
-# and one that is beyond chance the second.
+# The least need of a large misfit, and of one that is beyond chance.
 _NEED_OF_MISFIT, _NEED_BEYOND_CHANCE = 0.5, 1.0
 # Where the tuned solver has searched before, a fit that is within chance shows this share of its need.
 _SEARCHED_ALREADY = 0.25
@@ -39,16 +38,13 @@ _LEFT_BY_ERRORS = 0.5
 
 
 def patience(task: Task, best: Record, count: Array, as_echoes: Array) -> tuple[Array, Array]:
-    """How many exchanges may fail in a row, and how many might at full need.
-
-    The need is the most that any other solution could gain, over what giving up the weakest source would lose.
-    """
+    """How many exchanges may fail in a row, and how many might at full need."""
     problem, effort, bands = task.problem, task.effort, num_heard(task.problem.manifold)
     is_large = len(problem.covariance) >= jnp.maximum(_MANY_SENSORS, _SENSORS_A_SOURCE * count)
     effort = jnp.where(is_large & task.is_counting, jnp.maximum(effort - 1, 0), effort)
     misfit, unexplained = best.score - problem.least_value, is_beyond_chance(problem, best.value)
     support = best.support.min((0, 1)) - (0 if problem.precision is None else problem.precision * bands / 2)
-    need = jnp.maximum(misfit / jnp.maximum(support, 1e-6), _NEED_OF_MISFIT * jnp.minimum(misfit / bands, 1))
+    need = need_of(misfit, jnp.maximum(support, 1e-6), _NEED_OF_MISFIT, bands)
     need = jnp.where(
         unexplained, jnp.maximum(need, _NEED_BEYOND_CHANCE), need * jnp.where(task.searched, _SEARCHED_ALREADY, 1)
     )

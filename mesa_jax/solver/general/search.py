@@ -59,7 +59,7 @@ _ECHO_GRACE = 5
 _MOST_CHOICES = 14
 
 
-class Pass(NamedTuple):
+class Stepped(NamedTuple):
     """A search after a few steps; where its descent has ended; and there, the expansion at its point."""
 
     state: Search
@@ -98,14 +98,14 @@ def advance(plan: Plan, task: Task, state: Search) -> Search:
     return _decide(plan, task, _descend_a_little(plan, task, state))
 
 
-def _descend_a_little(plan: Plan, task: Task, state: Search) -> Pass:
+def _descend_a_little(plan: Plan, task: Task, state: Search) -> Stepped:
     """The first half of a pass. A descent that ends on a failed step is evaluated once more, where it stands."""
     problem = task.problem
 
-    def under_way(carry: tuple[Array, Pass]) -> Array:
+    def under_way(carry: tuple[Array, Stepped]) -> Array:
         return (carry[0] < _STEPS_A_PASS) & ~carry[1].ended.all()
 
-    def one_step(carry: tuple[Array, Pass]) -> tuple[Array, Pass]:
+    def one_step(carry: tuple[Array, Stepped]) -> tuple[Array, Stepped]:
         state = carry[1].state
         resting, descent = _has_ended(task, state, state.current), state.current
         trial = stepped(problem, descent)
@@ -114,12 +114,12 @@ def _descend_a_little(plan: Plan, task: Task, state: Search) -> Pass:
         advanced, is_kept = after_trial(problem, descent, trial, local)
         state = state._replace(current=select(resting, descent, advanced), steps=state.steps + ~resting)
         ended = _has_ended(task, state, state.current) & (resting | is_kept | (not plan.weigh))
-        return carry[0] + 1, Pass(state, ended, local if plan.weigh else None)
+        return carry[0] + 1, Stepped(state, ended, local if plan.weigh else None)
 
     unread = (state.stage >= FINISH) | (num_used(state.current.point) != state.wanted) | (not plan.weigh)
     local = jax.eval_shape(expand, problem, state.current.point) if plan.weigh else None
     local = varying_with(state.table, jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), local))
-    first = Pass(state, _has_ended(task, state, state.current) & unread, local)
+    first = Stepped(state, _has_ended(task, state, state.current) & unread, local)
     return lax.while_loop(under_way, one_step, (jnp.int32(0), first))[1]
 
 
@@ -140,7 +140,7 @@ def _has_ended(task: Task, state: Search, descent: Descent) -> Array:
     return ended | (descent.steps >= most) | (stage >= DONE)
 
 
-def _decide(plan: Plan, task: Task, passed: Pass) -> Search:
+def _decide(plan: Plan, task: Task, passed: Stepped) -> Search:
     """The second half of a pass: where a descent has ended, change its model or judge it, and start the next."""
     problem, (state, ended, local) = task.problem, passed
     current = state.current

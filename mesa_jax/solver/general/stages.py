@@ -22,10 +22,8 @@ from mesa_jax.solver.general.descent import begin_descent
 from mesa_jax.solver.general.problem import is_beyond_chance
 from mesa_jax.solver.general.records import Record, is_row, merits_of, read, written
 from mesa_jax.solver.general.state import DONE, ECHO, FALL, FINISH, OFFER, RISE, SEEK, Plan, Search, Task
-from mesa_jax.solver.search.rules import SEARCHED_BEYOND, better_by
+from mesa_jax.solver.search.rules import ROUNDS, SEARCHED_BEYOND, better_by
 
-# Exchanges in all, over those that may fail in a row.
-_ROUNDS = 3
 # A source whose support is above this many of its charges would be missed.
 _BEYOND_DOUBT = 4
 # Turns between counts and exchanges. Another is taken for a gain of so many nats, or of this share of the merit.
@@ -104,7 +102,7 @@ def _next(plan: Plan, task: Task, state: Search, last: Record, best: Record) -> 
     problem, stage, wanted, end = task.problem, state.stage, state.wanted, FINISH if plan.finish else DONE
     allowance, full = need.patience(task, best, wanted, stage == ECHO)
     patient = state.failures < allowance + repairs(task, stage, best.point)
-    patient &= plan.exchange & (state.exchanges < _ROUNDS * full)
+    patient &= plan.exchange & (state.exchanges < ROUNDS * full)
     if not plan.weigh:
         return state._replace(stage=jnp.where(patient, stage, end))
 

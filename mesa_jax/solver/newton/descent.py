@@ -9,12 +9,19 @@ from mesa_jax.likelihood.ideal import noise_floor
 from mesa_jax.linalg.arranging import joined
 from mesa_jax.linalg.lanes import diagonal, identity, invert, matmul, select, stored, total
 from mesa_jax.solver.limits import contact_normals, moved_frequencies
-from mesa_jax.solver.newton.damping import FIRST_DAMPING, LONGEST_MOVE, backtracked
+from mesa_jax.solver.newton.damping import (
+    DEEPEST_FALL,
+    FIRST_DAMPING,
+    angle_restraint,
+    backtracked,
+    levenberg,
+    next_damping,
+    power_restraint,
+    within_reach,
+)
 from mesa_jax.solver.newton.objective import Quadratic, expand
 from mesa_jax.solver.problem import GridProblem, Sources
 
-# A power falls by at most this factor a step; the likelihood is far from quadratic beyond that.
-_DEEPEST_FALL = 20.0
 # A source at this share of the noise power has vanished, and is held there.
 _LEAST_POWER = 1e-8
 # The Hessian takes over from the Fisher matrix, in two stages, once a step promises less than this.
@@ -87,8 +94,7 @@ def descend(problem: GridProblem, descent: NewtonDescent) -> NewtonDescent:
     trial = trial._replace(frequencies=stored(trial.frequencies), powers=stored(trial.powers))
     local = expand(problem, trial, descent.exactness)
     step, decrement, significance, usable = _plan_step(problem, trial, local, descent.damping)
-    # An indefinite curvature gives no step: the point is tried again with the Fisher matrix, or with more damping.
-    raised = jnp.where(descent.exactness > 0, descent.damping, 100 * descent.damping + 1e-6)
+    retried = ~usable & (descent.exactness > 0)  # with the Fisher matrix, which needs no more damping
     accepted = NewtonDescent(
         sources=trial,
         value=local.value,
@@ -97,7 +103,7 @@ def descend(problem: GridProblem, descent: NewtonDescent) -> NewtonDescent:
         rounding=local.rounding,
         significance=jnp.where(usable[None], significance, descent.significance),
         exactness=jnp.where(usable & (decrement < _NEWTON_RANGE), jnp.minimum(descent.exactness + 0.5, 1), 0),
-        damping=jnp.where(usable, descent.damping / 10, raised),
+        damping=jnp.where(retried, descent.damping, next_damping(descent.damping, usable)),
         steps=descent.steps + 1,
     )
     return select(local.value <= descent.value + descent.rounding, accepted, backtracked(descent))
@@ -105,8 +111,7 @@ def descend(problem: GridProblem, descent: NewtonDescent) -> NewtonDescent:
 
 def _plan_step(problem: GridProblem, sources: Sources, local: Quadratic, damping: Array) -> tuple[Array, ...]:
     """The step, the fall it predicts, each source's significance, and whether the curvature was definite."""
-    slots, reach = sources.powers.shape[0], LONGEST_MOVE * problem.beamwidth
-    restraint = _restraint(sources, local, damping, reach)
+    slots, restraint = sources.powers.shape[0], _restraint(sources, local, damping, problem.beamwidth)
     curvature = stiffened = local.curvature + identity(local.curvature) * restraint[None]
     if problem.limits is not None:
         # About 4e6 in double precision: stiffer springs would cost the inverse more digits than they gain.
@@ -122,30 +127,27 @@ def _plan_step(problem: GridProblem, sources: Sources, local: Quadratic, damping
     falling = (step[-1] < -sources.noise_power / 2) & (sources.noise_power + step[-1] > 1.001 * noise_floor(step.dtype))
     decrement = decrement + jnp.where(falling, 10 * _tolerance(step), 0).astype(step.dtype)
     significance = sources.powers**2 / diagonal(inverse)[slots:-1]
-    step = step * (reach / jnp.maximum(jnp.abs(step[:slots]).max(0), reach))[None]
+    step = step * within_reach(jnp.abs(step[:slots]).max(0), problem.beamwidth)[None]
     return step, decrement, significance, definite & jnp.isfinite(decrement)
 
 
-def _restraint(sources: Sources, local: Quadratic, damping: Array, reach: float) -> Array:
-    """What is added to the curvature's diagonal.
-
-    Terms in proportion to the gradient keep each move within reach and each power positive. They vanish at an
-    optimum, so convergence stays quadratic. An unused slot gets a 1.
-    """
+def _restraint(sources: Sources, local: Quadratic, damping: Array, beamwidth: float) -> Array:
+    """What is added to the curvature's diagonal. An unused slot gets a 1."""
     slots = sources.powers.shape[0]
-    on_frequencies = jnp.where(sources.in_use, jnp.abs(local.gradient[:slots]) / reach, 1)
-    on_powers = jnp.where(sources.in_use, jnp.maximum(local.gradient[slots:-1], 0) / sources.powers, 1)
-    levenberg = (damping + 16 * jnp.finfo(damping.dtype).eps)[None] * local.scale
-    return stored(joined(on_frequencies, on_powers, jnp.zeros_like(damping)[None]) + levenberg)
+    on_frequencies = jnp.where(sources.in_use, angle_restraint(local.gradient[:slots], beamwidth), 1)
+    on_powers = jnp.where(sources.in_use, power_restraint(local.gradient[slots:-1], sources.powers), 1)
+    return stored(
+        joined(on_frequencies, on_powers, jnp.zeros_like(damping)[None]) + levenberg(damping)[None] * local.scale
+    )
 
 
 def _bounded_step(sources: Sources, inverse: Array, gradient: Array) -> Array:
     """Newton's step. A noise power that would fall too far stops short, and the rest move as is best given that."""
     slots = sources.powers.shape[0]
     step = -total(inverse * gradient[None], axis=1)
-    least_noise = jnp.maximum(sources.noise_power / _DEEPEST_FALL, noise_floor(step.dtype))
+    least_noise = jnp.maximum(sources.noise_power / DEEPEST_FALL, noise_floor(step.dtype))
     step = step + inverse[-1] * (jnp.maximum(least_noise - sources.noise_power - step[-1], 0) / inverse[-1, -1])[None]
-    least_powers = jnp.maximum(sources.powers / _DEEPEST_FALL, _LEAST_POWER * sources.noise_power[None])
+    least_powers = jnp.maximum(sources.powers / DEEPEST_FALL, _LEAST_POWER * sources.noise_power[None])
     changes = jnp.maximum(step[slots:-1], least_powers - sources.powers)
     return stored(joined(step[:slots], changes, step[-1:]))
 

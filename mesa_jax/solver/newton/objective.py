@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mesa_jax.likelihood.prior import power_deviations
+from mesa_jax.likelihood.prior import spread_penalty, spread_slopes
 from mesa_jax.linalg.arranging import blocks, flattened, joined
 from mesa_jax.linalg.hermitian import folded_product, gram, hermitian_product
 from mesa_jax.linalg.lanes import (
@@ -148,20 +148,14 @@ def _source_curvature(vectors: Array, weighted: Array, size: Array, own: Array) 
 
 
 def _add_power_prior(expansion: Quadratic, problem: GridProblem, sources: Sources, exactness: Array) -> Quadratic:
-    """Add `precision / 2 * sum((ln p - mean ln p)^2)`."""
+    """Add the prior's penalty on the spread of the powers."""
     assert problem.precision is not None
-    slots, weight = sources.powers.shape[0], problem.precision
-
-    def on_powers(values: Array) -> Array:
-        return jnp.pad(values, [(slots, 1)] + [(0, 0)] * weight.ndim)
-
-    deviations = on_powers(power_deviations(sources.powers, sources.in_use))
-    rate = on_powers(jnp.where(sources.in_use, 1 / sources.powers, 0))
-    own = identity(expansion.curvature) * (1 - exactness[None] * deviations)[None]
-    centring = own - (1 / sources.num_used.astype(rate.dtype))[None, None]
+    prior, on_powers = (problem.precision, sources.powers, sources.in_use), [(len(sources.powers), 1)]
+    (slopes, bend), lanes = spread_slopes(*prior, exactness), [(0, 0)] * exactness.ndim
+    scale = jnp.where(sources.in_use, problem.precision[None] / sources.powers**2, 0)
     return expansion._replace(
-        value=expansion.value + weight * total(deviations**2) / 2,
-        gradient=expansion.gradient + weight[None] * deviations * rate,
-        curvature=expansion.curvature + scaled(weight, rate[:, None] * rate[None] * centring),
-        scale=expansion.scale + weight[None] * rate**2,
+        value=expansion.value + spread_penalty(*prior),
+        gradient=expansion.gradient + jnp.pad(slopes, on_powers + lanes),
+        curvature=expansion.curvature + jnp.pad(bend, 2 * on_powers + lanes),
+        scale=expansion.scale + jnp.pad(scale, on_powers + lanes),
     )

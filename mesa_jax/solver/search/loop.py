@@ -11,7 +11,16 @@ from mesa_jax.linalg.lanes import identity, select, whiten
 from mesa_jax.solver.newton.descent import NewtonDescent, begin_descent, descend, has_converged
 from mesa_jax.solver.problem import GridProblem, Sources
 from mesa_jax.solver.search.exchange import exchange, is_comb, leads_to_way_station
-from mesa_jax.solver.search.rules import PRIOR_NEED, is_hopeless, loss_without, share_of_patience
+from mesa_jax.solver.search.rules import (
+    PRIOR_NEED,
+    ROUNDS,
+    better_by,
+    is_hopeless,
+    loss_without,
+    need_of,
+    share_of_patience,
+    surprise,
+)
 
 # A block is regrouped once this share of its descents has ended, or after this many steps.
 _ENDED_SHARE, _STEPS_A_PASS = 0.5, 8
@@ -22,11 +31,10 @@ _PASSING_STEPS = 4
 # At unit effort, the search starts at the first need and has all its patience from the second. On random scenes,
 # trials that have missed the optimum nearly all show a need above 1, and well-posed ones that have not, below 0.2.
 _NEED_RANGE = (0.2, 4.0)
-# However significant a source, it may sit on a grating lobe of the true one. So a misfit of 1 or more shows at least
-# this need, which buys two exchanges, and a smaller misfit its share of it.
+# The least need of a large misfit, which buys two exchanges.
 _NEED_OF_MISFIT = 0.4
-# Exchanges that may fail in a row, and that may be tried in all, at unit effort.
-_PATIENCE, _MOST_EXCHANGES = 8, 24
+# Exchanges that may fail in a row at unit effort.
+_PATIENCE = 8
 # Given the snapshot count, the patience doubles as the misfit goes from the first to the second of these numbers of
 # standard deviations above what chance would leave.
 _SURPRISE_RANGE = (1.5, 3.0)
@@ -96,8 +104,7 @@ def _moved(problem: GridProblem, state: ExchangeState) -> NewtonDescent:
 
 
 def _to_beat(task: _Task, best: NewtonDescent) -> Array:
-    """The objective below which an optimum counts as better, and not as the same one reached again."""
-    return best.value - jnp.clip(1e-3 * (best.value - task.least_value), 1e-10, 1e-4) - 4 * best.rounding
+    return best.value - better_by(best.value - task.least_value, best.rounding)
 
 
 def _has_ended(task: _Task, descent: NewtonDescent, best: NewtonDescent) -> Array:
@@ -126,27 +133,19 @@ def _is_worth_another(task: _Task, best: NewtonDescent, failures: Array, exchang
         effort, need = _PRIOR_EFFORT * effort, PRIOR_NEED * need
     share = share_of_patience(need * effort, *_NEED_RANGE)
     patience = _PATIENCE * effort * share * (1 + _surprise(task, best))
-    return (failures < patience) & (exchanges < _MOST_EXCHANGES * effort)
+    return (failures < patience) & (exchanges < ROUNDS * _PATIENCE * effort)
 
 
 def _surprise(task: _Task, best: NewtonDescent) -> Array:
-    """From 0 for a misfit that chance explains, or with no snapshot count, to 1 for one that it does not.
-
-    At the right optimum, twice the misfit of all snapshots is about chi-squared.
-    """
+    """From 0 for a misfit that chance explains, or with no snapshot count, to 1 for one that it does not."""
     problem, (low, high) = task.problem, _SURPRISE_RANGE
     freedom = jnp.maximum(len(problem.grid) ** 2 - 2 * problem.num_sources - 1, 1).astype(best.value.dtype)
-    deviations = (2 * problem.num_snapshots * (best.value - task.least_value) - freedom) / jnp.sqrt(2 * freedom)
+    deviations = surprise(problem.num_snapshots * (best.value - task.least_value), freedom)
     return jnp.clip((deviations - low) / (high - low), 0, 1)
 
 
 def _need(task: _Task, best: NewtonDescent) -> Array:
-    """The most that any other solution could gain, over what giving up the least significant source would lose.
-
-    No model beats the unstructured covariance, which bounds the gain. The ratio needs no snapshot count.
-    """
     weakest = jnp.where(best.sources.in_use, best.significance, jnp.inf).min(0)
     if task.problem.precision is not None:
         weakest = weakest - task.problem.precision
-    misfit, loss = best.value - task.least_value, loss_without(jnp.maximum(weakest, 1e-5))
-    return jnp.maximum(misfit / loss, _NEED_OF_MISFIT * jnp.minimum(misfit, 1))
+    return need_of(best.value - task.least_value, loss_without(jnp.maximum(weakest, 1e-5)), _NEED_OF_MISFIT)

@@ -1,5 +1,7 @@
 """What the searches of both engines agree on: the sizes of moves, their order, and when to give up. Lane code."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,6 +16,8 @@ LEAST_EXCESS = 0.2
 SHARE_TO_NOISE = 0.3
 # A prior that ties the sources together props up false ones against the test of need, which is raised by this factor.
 PRIOR_NEED = 5
+# A search tries this many times as many exchanges as may fail in a row.
+ROUNDS = 3
 # Once the data are explained, counts up to this many beyond the best so far are tried.
 SEARCHED_BEYOND = 2
 # A candidate is given up, from its third step, when this many times its predicted fall would not make it the best.
@@ -43,6 +47,15 @@ def loss_without(significance: Array) -> Array:
     """
     share = jnp.sqrt(jnp.minimum(significance, 0.9))
     return jnp.log1p(-share) + share / (1 - share)
+
+
+def need_of(misfit: Array, loss: Array, least: float, bands: Any = 1) -> Array:
+    """The most that any other solution could gain, over what giving up the weakest source would lose.
+
+    No model beats the unstructured covariance, which bounds the gain, so the ratio needs no snapshot count. However
+    strong, a source may sit on a grating lobe, so a misfit of 1 in each band shows at least the `least` need.
+    """
+    return jnp.maximum(misfit / loss, least * jnp.minimum(misfit / bands, 1))
 
 
 def share_of_patience(need: Array, least: float, full: float) -> Array:
