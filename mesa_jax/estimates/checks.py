@@ -89,7 +89,7 @@ def checked_covariance(covariance: Any, array: AnyArray) -> Array:
         elif values.shape[-1:] == (sensors,):
             fix = "If these are snapshots, put them as (sensors, snapshots) and pass sample_covariance(snapshots)."
         else:
-            fix = "Give the array one index, position or row of responses for each channel of the data."
+            fix = "Give the array one index for each channel of the data, or one position or row of responses."
         raise ValueError(
             f"The covariance must have shape (..., {sensors}, {sensors}) for an array of {sensors} sensors; "
             f"got {values.shape}. {fix}"
