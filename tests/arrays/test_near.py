@@ -1,5 +1,6 @@
 """Spherical waves, against the distances from a point to each sensor."""
 
+import jax
 import numpy as np
 import pytest
 
@@ -47,3 +48,9 @@ def test_a_near_source_is_placed_and_a_far_one_keeps_its_angle():
 def test_bad_distances_are_refused(distances):
     with pytest.raises(ValueError, match="distances must"):
         mj.Scene.from_angles([10, 40], 10, distances=distances)
+
+
+def test_a_study_places_its_sources_at_their_distances():
+    study = mj.Study(array=ARRAY, angles_deg=[25], distances=4, num_snapshots=100, sweep={"snr_db": [10]})
+    scene = study.scenes.scene(jax.random.key(0), study.points[0], 1, False)
+    np.testing.assert_allclose(scene.covariance(ARRAY), plain_covariance(25, 1 / 4), atol=1e-12)

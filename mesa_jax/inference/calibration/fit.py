@@ -25,8 +25,9 @@ _MOST_STEPS = 200
 _LOADING = 1e-8
 # The width of the unknowns' prior, which counts for nothing beside data but bounds what they leave open.
 _WIDTH = 1e5
-# The share of the Fisher matrix's diagonal that is added to it, so that a singular one has an inverse.
-_RIDGE = 1e-13
+# The share of the Fisher matrix's diagonal that is added to it, so that a singular one has an inverse. The first of
+# these that outweighs the rounding is used.
+_RIDGES = (1e-13, 1e-11, 1e-9)
 # Exact covariances count as this many snapshots, which keeps an unheard source from looking well measured.
 _MOST_SNAPSHOTS = 1e8
 
@@ -92,8 +93,13 @@ def _assess(problem: Problem, point: Point) -> Responses:
     assert point.sensors is not None
     local, at, shape = expand(problem, point), layout_of(point), point.sensors.shape[:2]
     free = free_unknowns(problem, point, local.gradient)
-    curvature = arrow.loaded(pinned(point, local.curvature), arrow.diagonal_of(local.curvature) * _RIDGE)
-    inverse = arrow.factor(arrow.holding(curvature, free)).shared_inverse
+
+    def inverted(ridge: Array) -> Array:
+        curvature = arrow.loaded(pinned(point, local.curvature), arrow.diagonal_of(local.curvature) * ridge)
+        return arrow.factor(arrow.holding(curvature, free)).shared_inverse
+
+    inverses = lax.map(inverted, jnp.array(_RIDGES))
+    inverse = inverses[jnp.isfinite(inverses).all((1, 2, 3)).argmax()]
     centring = jnp.kron(jnp.eye(shape[0]), jnp.eye(shape[1]) - 1 / shape[1])
     own, manifold = slice(at.sensors.start, at.sensors.start + len(centring)), problem.manifold
     variances = jnp.diagonal(matmul(matmul(centring, inverse[own, own, 0]), centring))

@@ -40,6 +40,7 @@ READERS: values.Readers = {
     "evenly_spaced": partial(values.interval, limit=1),
     "random": read_random,
     "powers": partial(values.one_or_many, read=values.positive),
+    "distances": partial(values.one_or_many, read=values.positive),
     "correlated_sources": partial(values.listed, read=partial(values.whole, low=0)),
     "correlation_phase_deg": values.number,
     "coupling": read_coupling,

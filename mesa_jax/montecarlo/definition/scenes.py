@@ -60,6 +60,7 @@ class Scenes:
     power_range_db: float = 0.0
     imperfections: Imperfections = field(default_factory=Imperfections)
     signals: Signals = field(default_factory=Signals)
+    distances: float | tuple[float, ...] | None = None
     # Whether the sources have frequencies, in which their errors are measured.
     on_grid: ClassVar[bool] = True
 
@@ -92,7 +93,10 @@ class Scenes:
         if self.power_range_db:
             powers = powers * 10 ** (self.power_range_db * (power_draws - 0.5) / 10)
         correlation = self._correlation(point, num_sources)
-        return self._placed(key, place_draws, point, paired, powers=powers, correlation=correlation)
+        distances = self.distances[:num_sources] if isinstance(self.distances, tuple) else self.distances
+        return self._placed(
+            key, place_draws, point, paired, powers=powers, correlation=correlation, distances=distances
+        )
 
     def _placed(self, key: Array, draws: Array, point: SweepPoint, paired: bool, **signals: Any) -> Scene:
         places = self._places(draws, point, paired)
@@ -139,8 +143,9 @@ class Scenes:
             raise ValueError("A separation needs two sources, but num_sources is 1.")
         if self.placement in ("frequencies", "angles_deg") and placed > len(self.places):
             raise ValueError(f"num_sources is {count}, but {self.placement} lists only {len(self.places)}.")
-        if isinstance(self.powers, tuple) and len(self.powers) < count:
-            raise ValueError(f"powers lists {len(self.powers)} for {count} sources. Give one number, or one each.")
+        for name, listed in (("powers", self.powers), ("distances", self.distances)):
+            if isinstance(listed, tuple) and len(listed) < count:
+                raise ValueError(f"{name} lists {len(listed)} for {count} sources. Give one number, or one each.")
         members = set(self.correlated)
         if members and (len(members) < max(2, len(self.correlated)) or max(members) >= count):
             raise ValueError(

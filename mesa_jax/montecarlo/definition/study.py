@@ -8,6 +8,7 @@ from functools import cached_property
 from itertools import groupby
 from typing import Any
 
+from mesa_jax.arrays.measured import MeasuredArray
 from mesa_jax.arrays.sensors import band_axis
 from mesa_jax.montecarlo.definition.arrays import array_record, build_array, has_grid
 from mesa_jax.montecarlo.definition.directions import DirectionScenes
@@ -46,6 +47,7 @@ class Study:
         num_sources: K. Of a fixed list, the first K are used.
         separation: Adds a last source this far above the one before it, in frequency.
         separation_deg: The same, for scenes given in degrees.
+        distances: The sources' distances, as in `Scene`: one for all, or one each. By default they are far.
         powers: One for all sources, or one each.
         snr_db: The noise power is `10^(-snr_db/10)`.
         num_snapshots: The snapshots behind each covariance.
@@ -115,6 +117,7 @@ class Study:
     seed: int = 0
     precision: str = "double"
     title: str | None = None
+    distances: Any = None
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self)[1:]:
@@ -186,7 +189,7 @@ class Study:
             coupling=shape if self._has("coupling") else None,
         )
         sent = Signals(self.signals == "qpsk", **self.impulses or {})
-        return dataclasses.replace(scenes, imperfections=kinds, signals=sent)
+        return dataclasses.replace(scenes, imperfections=kinds, signals=sent, distances=self.distances)
 
     @cached_property
     def all_methods(self) -> tuple[Method, ...]:
@@ -261,6 +264,8 @@ class Study:
                 raise ValueError(
                     f"{name} needs an array that estimates elevation: a plane or a solid, with elevation on."
                 )
+        if "distances" in given and isinstance(self.array, MeasuredArray):
+            raise ValueError("A measured response holds at the distance at which it was measured. Leave distances out.")
         if given >= {"elevations_deg", "random"}:
             raise ValueError("elevations_deg is for fixed sources. Give random an elevation_range_deg in its place.")
 
