@@ -31,9 +31,9 @@ _PROVING = 6.5
 _SEEN, _CONFIRMED, _SEEN_AGAIN = 2.0, 3.5, 4.0
 # The longest pause, in seconds, or in frames if that is longer.
 _PAUSE_SECONDS, _PAUSE_FRAMES = 5.0, 8
-# A track that another's lobe hides loses this much evidence in a frame that does not prove it.
+# A track loses this much evidence in a frame that is skipped, or in which another's lobe hides it.
 _HIDDEN_LOSS = 0.25
-# Such tracks keep the ratio of their powers, or one would take it all and be drawn to the middle. This is the deviation
+# Hidden tracks keep the ratio of their powers, or one takes it all and is drawn to the middle. This is the deviation
 # of its logarithm, and the cost in nats beyond which the prior gives way, as it must when a source fades or stops.
 _POWER_SPREAD, _TIE_KNEE = 0.3, 1.3
 # Each frame moves the power that a track remembers by this share.
@@ -120,7 +120,7 @@ def updated(roster: Roster, seen: Sighting, manifold: Manifold, seconds: Array) 
     powers = roster.powers + _POWER_RATE * (in_view & is_proved) * (heard - roster.powers)
     change = jnp.where(roster.ids < 0, first[source], jnp.where(is_proved, _SEEN_AGAIN, -_HIDDEN_LOSS))
     roster = roster._replace(in_view=in_view, powers=powers, motion=motion)
-    roster = with_evidence(roster, jnp.where(in_view, change, -1), seconds)
+    roster = _with_evidence(roster, jnp.where(in_view, change, -1), seconds)
 
     is_new, is_free = seen.used & is_emitter & ~pairs.any(1) & (first > 0), roster.evidence <= 0
     born = Roster(0 * roster.ids - 1, first, is_new, seen.powers, first_seen(seen.directions, seen.variances, seconds))
@@ -128,7 +128,12 @@ def updated(roster: Roster, seen: Sighting, manifold: Manifold, seconds: Array) 
     return _with_room_made(_where(is_free & born.in_view, born, roster), heard)
 
 
-def with_evidence(roster: Roster, change: Array, seconds: Array) -> Roster:
+def skipped(roster: Roster, seconds: Array) -> Roster:
+    """The tracks after a frame that held nothing usable."""
+    return _with_evidence(roster, jnp.full_like(roster.evidence, -_HIDDEN_LOSS) * (roster.ids >= 0), seconds)
+
+
+def _with_evidence(roster: Roster, change: Array, seconds: Array) -> Roster:
     """A track whose evidence runs out is gone."""
     evidence = jnp.clip(roster.evidence + change, 0, jnp.maximum(_PAUSE_SECONDS / seconds, _PAUSE_FRAMES))
     is_alive = evidence > 0

@@ -180,7 +180,7 @@ def advance(setting: Setting, memory: Memory, covariance: Array, snapshots: Any,
     problem = dataclasses.replace(problem, forecast=rosters.forecast_of(roster, problem))
     seen = sight(problem, bands, setting.model, roster.powers, jnp.minimum(setting.most, len(roster.ids)))
     after, powers = rosters.updated(roster, seen, manifold, seconds)
-    waiting = rosters.with_evidence(roster, -(roster.ids >= 0).astype(real), seconds)
+    waiting = rosters.skipped(roster, seconds)
     roster, next_id = rosters.named(jax.tree.map(partial(jnp.where, bands.valid), after, waiting), memory.next_id)
     kept = jax.tree.map(lambda leaf, like: leaf.astype(like.dtype), Memory(roster, next_id), memory)
     return kept, _present(roster, powers, manifold, bands.valid)
