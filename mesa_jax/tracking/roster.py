@@ -42,7 +42,7 @@ _POWER_RATE = 0.15
 _SMEAR = 0.25
 # No track begins within this many times another's travel in a frame, nor with bands within this many beamwidths of it.
 _TRAVELS, _BAND_SPREAD = 1.5, 0.2
-# The first is stretched for a faint source, but by no more than the inverse of this.
+# Both are stretched for a faint source, but by no more than the inverse of this.
 _LEAST_EVENNESS = 0.4
 # Two tracks move as one if their rates differ by less than this share.
 _SAME_RATE = 0.1
@@ -172,9 +172,7 @@ def _pieces(roster: Roster, powers: Array, pairs: Array, apart: Array, travel: A
     length, rates = partial(jnp.linalg.norm, axis=-1), roster.motion.rates
     ratios = jnp.sqrt(powers[:, None] / powers[pairs.argmax(0)][None])
     evenness = jnp.maximum(2 / (ratios + 1 / ratios), _LEAST_EVENNESS)  # a faint piece lies further out
-    reach = jnp.maximum(
-        _TRAVELS * length(travel)[None] / evenness, manifold.banded * _BAND_SPREAD * manifold.beamwidth[0]
-    )
+    reach = jnp.maximum(_TRAVELS * length(travel), manifold.banded * _BAND_SPREAD * manifold.beamwidth)[None] / evenness
     is_other = (roster.ids >= 0)[:, None] & (length(rates[:, None] - rates[None]) >= _SAME_RATE * length(rates)[None])
     return (length(apart) < reach) & ~(pairs[..., None] & is_other[None]).any(1) & pairs.any(0)[None]
 
