@@ -1,6 +1,8 @@
 """Echoes, sensor errors and unequal noise under `Model.auto()`. Run `python -m bench.imperfections`."""
 
 import argparse
+import time
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,15 +10,12 @@ import numpy as np
 
 import mesa_jax as mj
 from bench.draws import sample_covariances
-from bench.speed.timing import median_seconds
 
 jax.config.update("jax_enable_x64", True)
 
 AUTO = mj.Model.auto()
 MRA, NESTED = mj.mra(6), mj.nested(4, 4)
 SEVEN, THREE = [-0.43, -0.28, -0.21, -0.05, 0.1, 0.26, 0.42], [-0.2, -0.1, 0.2]
-# Counting tries this many more sources than there are.
-SPARE = 3
 
 
 class Case(NamedTuple):
@@ -74,50 +73,48 @@ def draw(case: Case, trials: int) -> tuple[np.ndarray, float]:
     return sample_covariances(rng, exact, case.snapshots), float(bound**0.5)
 
 
-def measure(case: Case, model: mj.Model | None, trials: int, counted: int) -> list[str]:
-    """RMSE over the bound, the intervals' coverage, and how often the count is right."""
+def measure(case: Case, model: mj.Model | None, trials: int) -> list[str]:
+    """RMSE over the bound, and the intervals' coverage."""
     (covariances, bound), count = draw(case, trials), len(case.frequencies)
     estimate = mj.mesa(covariances, case.array, count, num_snapshots=case.snapshots, model=model)
     errors = np.asarray(estimate.frequencies) - case.frequencies
     covered = np.abs(errors) < 1.96 * mj.standard_errors(estimate, covariances, case.array, case.snapshots).frequencies
-    cells = [f"{np.sqrt(np.mean(errors**2)) / bound:.2f}", f"{covered.mean():.0%}"]
-    if not counted:
-        return [*cells, ""]
-    counts = mj.count_sources(covariances[:counted], case.array, case.snapshots, max_sources=count + SPARE, model=model)
-    return [*cells, f"{np.mean(counts.num_sources == count):.0%}"]
+    return [f"{np.sqrt(np.mean(errors**2)) / bound:.2f}", f"{covered.mean():.0%}"]
 
 
-def timing(trials: int) -> None:
-    """The time of `Model.auto()` over the ideal model's, on the cases with three sources on `mra(6)`."""
-    estimators = [
-        lambda trial, model=model: mj.mesa(trial[0], MRA, 3, num_snapshots=trial[1], model=model)
-        for model in (None, AUTO)
-    ]
-    for case in CASES:
-        if case.array is MRA and len(case.frequencies) == 3:
-            inputs = draw(case, trials)[0], np.full(trials, float(case.snapshots))
-            ideal, auto = median_seconds(
-                [lambda run=run, inputs=inputs: mj.map_trials(run, inputs) for run in estimators], 3
-            )
-            print(f"| {case.name} | {trials / auto:,.0f} | {auto / ideal:.1f} |", flush=True)
+def cost(trials: int) -> None:
+    """Processor milliseconds a trial on uneven channels, and where no model fits: each sensor leaks into each other."""
+    rng, uneven = np.random.default_rng(0), draw(CASES[5], trials)[0]
+    leaks = np.eye(6)[None] + 0.15 * rng.standard_normal((trials, 6, 6, 2)).view(complex)[..., 0]
+    vectors = leaks @ np.asarray(MRA.steering(THREE))
+    leaky = sample_covariances(rng, vectors @ vectors.conj().mT + 10**-1.5 * np.eye(6)[None], 1000)
+    fit = partial(mj.mesa, array=MRA, num_sources=3, num_snapshots=1000.0)
+    count = partial(mj.count_sources, array=MRA, num_snapshots=1000.0, max_sources=6)
+    print("\n| Call | Model | Uneven channels | No model fits |\n|---|---|--:|--:|")
+    for name, function in (("`mesa`", fit), ("`count_sources`, up to 6", count)):
+        for label, model in (("ideal", None), ("auto", AUTO)):
+            estimator, times = partial(function, model=model), []
+            for covariances in (uneven, uneven, leaky):  # the first compiles
+                start = time.process_time()
+                mj.map_trials(estimator, covariances)
+                times.append(1e3 * (time.process_time() - start) / trials)
+            print(f"| {name} | {label} | {times[1]:.2g} | {times[2]:.3g} |", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=256)
-    parser.add_argument("--counted", type=int, default=32, help="how many of the trials are also counted")
     parser.add_argument("--cases", type=int, nargs="*", default=range(len(CASES)), help="by number, from 0")
-    parser.add_argument("--only", choices=["auto", "time"])
+    parser.add_argument("--only", choices=["auto", "cost"])
     arguments = parser.parse_args()
-    if arguments.only != "time":
-        print("Scene, RMSE / bound, coverage and right counts; and the same with no model, unless --only auto")
+    if arguments.only != "cost":
+        print("Scene, RMSE / bound and coverage; and the same with no model, unless --only auto")
         for case in (CASES[number] for number in arguments.cases):
             models = [AUTO] if arguments.only else [AUTO, None]
-            cells = [cell for model in models for cell in measure(case, model, arguments.trials, arguments.counted)]
+            cells = [cell for model in models for cell in measure(case, model, arguments.trials)]
             print(f"| {case.name} | {' | '.join(cells)} |", flush=True)
     if arguments.only != "auto":
-        print("\n| Scene | Trials a second | Time over the ideal model's |\n|---|--:|--:|")
-        timing(2048)
+        cost(arguments.trials)
 
 
 if __name__ == "__main__":

@@ -48,7 +48,7 @@ from mesa_jax.solver.mesa import mesa, refine
 from mesa_jax.solver.options import MesaOptions
 from mesa_jax.tracking.tracker import Tracks, track
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Analysis",

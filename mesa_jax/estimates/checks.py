@@ -89,7 +89,8 @@ def checked_covariance(covariance: Any, array: AnyArray) -> Array:
         elif values.shape[-1:] == (sensors,):
             fix = "If these are snapshots, put them as (sensors, snapshots) and pass sample_covariance(snapshots)."
         else:
-            fix = "Give the array one index for each channel of the data, or one position or row of responses."
+            place = "index" if hasattr(array, "indices") else "position" if hasattr(array, "positions") else "response"
+            fix = f"Give the array one {place} for each channel of the data."
         raise ValueError(
             f"The covariance must have shape (..., {sensors}, {sensors}) for an array of {sensors} sensors; "
             f"got {values.shape}. {fix}"
