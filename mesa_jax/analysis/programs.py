@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mesa_jax.analysis.fields import Fields
-from mesa_jax.arrays.manifold import Manifold, seen_distances
+from mesa_jax.arrays.directions import seen_distances
+from mesa_jax.arrays.manifold import Manifold
 from mesa_jax.estimates.estimate import Info
 from mesa_jax.estimates.fields import Bands, screen_bands
 from mesa_jax.estimates.model import Model

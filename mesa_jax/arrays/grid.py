@@ -6,7 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from mesa_jax.arrays.manifold import CIRCLE, LINE, SPHERE, Manifold, far, vectors_from
+from mesa_jax.arrays.directions import vectors_from
+from mesa_jax.arrays.manifold import CIRCLE, LINE, SPHERE, Manifold, far
 from mesa_jax.arrays.near import NEAREST, with_nearness
 from mesa_jax.linalg.lanes import widen
 from mesa_jax.linalg.phasors import unit_phasor

@@ -14,11 +14,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from mesa_jax.arrays.coupling import checked_coupling
+from mesa_jax.arrays.directions import directions_towards
 from mesa_jax.arrays.manifold import (
     CIRCLE,
     LINE,
     Manifold,
-    directions_towards,
     from_places,
     known_errors,
     sines_between,

@@ -4,7 +4,7 @@ Each class of array makes its own `Manifold`, and whatever takes a manifold serv
 
 A direction is a vector. On a *line* (a `LinearArray`) it holds the sine of the angle alone, so that it can pass round
 through endfire as a frequency does. On the *circle* and the *sphere* it is a unit vector, so no angle wraps and the
-zenith is like any other point. A near source's has a nearness too. Steps are taken along `tangents`, in radians.
+zenith is like any other point. A near source's has a nearness too.
 
 Every leaf ends in a band axis, of length 1 where the bands agree, and but for `table` may have lanes after it.
 """
@@ -19,9 +19,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from mesa_jax.arrays.near import ADDED, NEAREST, Extent, is_near, reciprocal, spherical_paths, units_of, with_nearness
+from mesa_jax.arrays.near import ADDED, NEAREST, Extent, spherical_paths, units_of
 from mesa_jax.arrays.spline import interpolated
-from mesa_jax.linalg.arranging import joined
 from mesa_jax.linalg.lanes import matmul, stored, total
 from mesa_jax.linalg.phasors import unit_phasor
 from mesa_jax.pytree import fixed, known, numpy_for, pytree, replaced
@@ -29,10 +28,8 @@ from mesa_jax.pytree import fixed, known, numpy_for, pytree, replaced
 LINE, CIRCLE, SPHERE = 1, 2, 3
 # A small array's lobes are wider than this, in radians, but its likelihood still changes within it.
 _WIDEST_BEAM = 1.0
-# Directions this many beamwidths apart are clear of each other's main lobe.
-RESOLVED = 0.75
 # In radians. A direction this near a limit is within it, even in single precision.
-_ROUNDING = 1e-5
+ROUNDING = 1e-5
 
 
 @pytree("banded")
@@ -180,7 +177,7 @@ def manifold_of(
 def _overlap(measured: Any, wanted: Any) -> Any:
     """The part of a table's sector that lies in another."""
     xp, offset = numpy_for((measured, wanted)), (wanted[0] - measured[0] + math.pi) % (2 * math.pi) - math.pi
-    reach = xp.where(wanted[1] < math.pi - _ROUNDING, wanted[1], 2 * math.pi)
+    reach = xp.where(wanted[1] < math.pi - ROUNDING, wanted[1], 2 * math.pi)
     low, high = (xp.clip(offset + side * reach, -measured[1], measured[1]) for side in (-1, 1))
     if (width := known(high - low)) is not None and not width > 0:
         raise ValueError("sector_deg lies outside the azimuths that the table measured.")
@@ -229,7 +226,7 @@ def bare_steering(manifold: Manifold, directions: Array) -> Array:
 def free_response(manifold: Manifold, directions: Any) -> Any:
     """`steering` before the gains: a plane wave, a spherical one or a table's. In NumPy if nothing is traced."""
     if manifold.table is not None:
-        return interpolated(manifold.table, manifold.knots, *_radians(directions))
+        return interpolated(manifold.table, manifold.knots, *to_radians(directions))
     paths, ratios = path_lengths(manifold, directions), None
     if manifold.extent is not None:
         paths, ratios = spherical_paths(manifold.extent, paths, directions[:, -1])
@@ -250,35 +247,7 @@ def centre_turns(manifold: Manifold, directions: Array) -> Array:
     return unit_phasor(2 * math.pi * jnp.sum(manifold.centre[None] * units_of(directions), axis=1))
 
 
-def directions_towards(manifold: Manifold, units: Array, distances: Any = None) -> Array:
-    """`(K, components)` from `(K, 3)` unit vectors, and distances that are infinite unless given."""
-    if manifold.extent is None:
-        return units[:, : manifold.kind]
-    distances = jnp.broadcast_to(jnp.asarray(jnp.inf if distances is None else distances, units.dtype), len(units))
-    return with_nearness(units[:, : manifold.kind], reciprocal(manifold.extent, distances))
-
-
-def tangents(directions: Array) -> list[Array]:
-    """For each angle, the unit vectors along which it grows: azimuth, then elevation, then nearness."""
-    if is_near(directions):
-        units, zero = units_of(directions), jnp.zeros_like(directions[:, -1])
-        return [*(with_nearness(way, zero) for way in tangents(units)), with_nearness(0 * units, zero + 1)]
-    if directions.shape[1] == LINE:
-        return [jnp.ones_like(directions)]
-    x, y = directions[:, 0], directions[:, 1]
-    if directions.shape[1] == CIRCLE:
-        return [vectors_from(-y, x)]
-    cos, sin, level = _azimuth_parts(x, y)
-    z = directions[:, 2]
-    return [vectors_from(-sin, cos, 0 * z), vectors_from(-z * cos, -z * sin, level)]
-
-
-def vectors_from(*components: Array) -> Array:
-    """`stack(components, axis=1)`."""
-    return joined(*(component[None] for component in components)).swapaxes(0, 1)
-
-
-def _azimuth_parts(x: Array, y: Array) -> tuple[Array, Array, Array]:
+def azimuth_parts(x: Array, y: Array) -> tuple[Array, Array, Array]:
     """The azimuth's cosine and sine (azimuth 0 at the zenith), and the elevation's cosine."""
     xp, eps = numpy_for((x, y)), jnp.finfo(x.dtype).eps
     x = xp.where(x**2 + y**2 < eps**2, eps, x)
@@ -286,103 +255,7 @@ def _azimuth_parts(x: Array, y: Array) -> tuple[Array, Array, Array]:
     return x / level, y / level, level
 
 
-def turned(directions: Array, step: Array) -> Array:
-    """Directions after a step, which lists every source's first angle and then every source's second."""
-    along = tangents(directions)
-    parts = zip(along, jnp.split(step, len(along)), strict=True)
-    moved = directions + sum(tangent * part[:, None] for tangent, part in parts)
-    if directions.shape[1] == LINE:
-        return moved
-    units = units_of(moved) * lax.rsqrt(total(units_of(moved) ** 2, axis=1))[:, None]
-    return with_nearness(units, moved[:, -1]) if is_near(moved) else units
-
-
-def sector_offsets(manifold: Manifold, directions: Array) -> Array:
-    """Each direction's sine or azimuth, less the sector's middle."""
-    assert manifold.sector is not None
-    middle = manifold.sector[:1]
-    if manifold.kind == LINE:
-        return directions[:, 0] - middle
-    x, y, cos, sin = directions[:, 0], directions[:, 1], jnp.cos(middle), jnp.sin(middle)
-    return jnp.arctan2(y * cos - x * sin, x * cos + y * sin)
-
-
-def heights(manifold: Manifold, vectors: Array) -> Array:
-    """Each vector's component along the mirror's normal; zero if the array has no mirror."""
-    assert manifold.normal is not None
-    return total(units_of(vectors) * manifold.normal[None], axis=1)
-
-
-def is_outside(manifold: Manifold, directions: Array) -> Array:
-    """`(K, 1)`: which directions are beyond the sector or the limits."""
-    outside = jnp.zeros(directions[:, 0].shape, bool)
-    if manifold.sector is not None:
-        outside |= jnp.abs(sector_offsets(manifold, directions)) > manifold.sector[1:] + _ROUNDING
-    if manifold.limits is not None:
-        last = directions[:, -1]
-        outside |= (last < manifold.limits[:1] - _ROUNDING) | (last > manifold.limits[1:] + _ROUNDING)
-    return outside
-
-
-def allowed(manifold: Manifold, directions: Array) -> Array:
-    """Each direction, or else its mirror image, or else the nearest direction within the sector and limits."""
-    if manifold.limits is not None:
-        last = jnp.clip(directions[:, -1], manifold.limits[:1], manifold.limits[1:])
-        if is_near(directions):
-            return with_nearness(allowed(far(manifold), units_of(directions)), last)
-        cos, sin, level = _azimuth_parts(directions[:, 0], directions[:, 1])
-        level = jnp.where(last == directions[:, -1], level, jnp.sqrt(1 - last**2))
-        directions = vectors_from(level * cos, level * sin, last)
-    if manifold.normal is not None:
-        height = heights(manifold, directions)
-        image, mirror = directions - 2 * height[:, None] * manifold.normal[None], height < 0
-        if manifold.sector is not None:
-            half = manifold.sector[1:]
-            own, other = (jnp.maximum(jnp.abs(sector_offsets(manifold, way)), half) for way in (directions, image))
-            mirror = jnp.where(jnp.abs(own - other) < 1e-6, mirror, other < own)
-        # In the mirror itself the likelihood has no slope towards either side, so a descent could never leave it.
-        clear = jnp.maximum(jnp.abs(height), float(jnp.finfo(height.dtype).eps) ** 0.6)
-        wanted = jnp.where(mirror == (height < 0), clear, -clear)
-        directions = directions + (wanted - height)[:, None] * manifold.normal[None]
-    if manifold.sector is None:
-        return directions
-    middle, half = manifold.sector[:1], manifold.sector[1:]
-    inside = middle + jnp.clip(sector_offsets(manifold, directions), -half, half)
-    if manifold.kind == LINE:
-        return inside[:, None]
-    level = _azimuth_parts(directions[:, 0], directions[:, 1])[2]
-    return directions.at[:, :2].set(jnp.stack([level * jnp.cos(inside), level * jnp.sin(inside)], axis=1))
-
-
-def differences(manifold: Manifold, left: Array, right: Array) -> Array:
-    """`(left, right, components)`: the vector from each direction on the right to each on the left."""
-    vectors = left[:, None] - right[None]
-    if manifold.period is None:
-        return vectors
-    period = manifold.period[None, None, None]
-    return vectors - period * jnp.round(vectors / jnp.where(period > 0, period, 1))
-
-
-def distances(manifold: Manifold, left: Array, right: Array) -> Array:
-    """The lengths of `differences`, in beamwidths."""
-    return jnp.sqrt(total(differences(manifold, left, right) ** 2, axis=2)) / manifold.beamwidth[None, None]
-
-
-def seen_distances(manifold: Manifold, directions: Array) -> Array:
-    """`distances` among these directions, leaving out the component across a mirror, which no sensor measures."""
-    directions = units_of(directions)
-    if manifold.normal is not None:
-        directions = directions - heights(manifold, directions)[:, None] * manifold.normal[None]
-    return distances(manifold, directions, directions)
-
-
-def _radians(units: Array) -> list[Array]:
+def to_radians(units: Array) -> list[Array]:
     """The azimuths of unit vectors and, on the sphere, their elevations."""
-    xp, (cos, sin, level) = numpy_for(units), _azimuth_parts(units[:, 0], units[:, 1])
+    xp, (cos, sin, level) = numpy_for(units), azimuth_parts(units[:, 0], units[:, 1])
     return [xp.arctan2(sin, cos), *([xp.arctan2(units[:, 2], level)] if units.shape[1] == SPHERE else [])]
-
-
-def to_degrees(directions: Array) -> tuple[Array, Array | None]:
-    """Azimuths in (-180, 180] and, on the sphere, elevations."""
-    azimuths, *elevations = map(jnp.rad2deg, _radians(units_of(directions)))
-    return jnp.where(azimuths <= -180, azimuths + 360, azimuths), elevations[0] if elevations else None

@@ -9,8 +9,9 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from mesa_jax.arrays.coupling import checked_coupling
+from mesa_jax.arrays.directions import is_outside
 from mesa_jax.arrays.linear import as_real, per_sensor
-from mesa_jax.arrays.manifold import CIRCLE, SPHERE, Manifold, is_outside, known_errors, steering_from_origin
+from mesa_jax.arrays.manifold import CIRCLE, SPHERE, Manifold, known_errors, steering_from_origin
 from mesa_jax.arrays.resampling import Resampled, resampled
 from mesa_jax.arrays.space import unit_vectors
 from mesa_jax.arrays.table import Table, checked_table

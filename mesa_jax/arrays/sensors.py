@@ -10,17 +10,10 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from mesa_jax.arrays.coupling import checked_coupling
+from mesa_jax.arrays.directions import directions_towards
 from mesa_jax.arrays.linear import LinearArray, as_real, per_sensor, positions_from
 from mesa_jax.arrays.lines import Line, find_line
-from mesa_jax.arrays.manifold import (
-    CIRCLE,
-    SPHERE,
-    Manifold,
-    directions_towards,
-    from_places,
-    known_errors,
-    steering_from_origin,
-)
+from mesa_jax.arrays.manifold import CIRCLE, SPHERE, Manifold, from_places, known_errors, steering_from_origin
 from mesa_jax.arrays.measured import MeasuredArray
 from mesa_jax.arrays.space import FLAT_WAVELENGTHS, in_space, mirror_normal, unit_vectors
 from mesa_jax.linalg.promotion import standard_promotion

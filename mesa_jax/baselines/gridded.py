@@ -11,18 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mesa_jax.arrays.directions import allowed, differences, is_outside
 from mesa_jax.arrays.grid import span
-from mesa_jax.arrays.manifold import (
-    CIRCLE,
-    LINE,
-    SPHERE,
-    Manifold,
-    allowed,
-    differences,
-    is_outside,
-    manifold_of,
-    steering,
-)
+from mesa_jax.arrays.manifold import CIRCLE, LINE, SPHERE, Manifold, manifold_of, steering
 from mesa_jax.arrays.sensors import AnyArray
 from mesa_jax.baselines.scanning import estimate_towards
 from mesa_jax.batching.compiling import quick_jit

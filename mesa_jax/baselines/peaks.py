@@ -13,18 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mesa_jax.arrays.directions import allowed, heights, is_outside, turned
 from mesa_jax.arrays.grid import span
-from mesa_jax.arrays.manifold import (
-    CIRCLE,
-    LINE,
-    SPHERE,
-    Manifold,
-    allowed,
-    heights,
-    is_outside,
-    steering,
-    turned,
-)
+from mesa_jax.arrays.manifold import CIRCLE, LINE, SPHERE, Manifold, steering
 from mesa_jax.linalg.lanes import abs2
 from mesa_jax.linalg.sharding import varying_with
 

@@ -8,20 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from mesa_jax.arrays.coupling import neighbour_ranks
+from mesa_jax.arrays.directions import differences, directions_towards, distances, to_degrees
 from mesa_jax.arrays.linear import LinearArray, from_broadside, wrap
-from mesa_jax.arrays.manifold import (
-    LINE,
-    SPHERE,
-    Manifold,
-    centre_turns,
-    differences,
-    directions_towards,
-    distances,
-    if_heard,
-    manifold_of,
-    power_scale,
-    to_degrees,
-)
+from mesa_jax.arrays.manifold import LINE, SPHERE, Manifold, centre_turns, if_heard, manifold_of, power_scale
 from mesa_jax.arrays.near import reciprocal
 from mesa_jax.arrays.sensors import AnyArray
 from mesa_jax.arrays.space import unit_vectors

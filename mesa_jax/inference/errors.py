@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from mesa_jax.arrays.manifold import heights, num_heard, power_scale, tangents
+from mesa_jax.arrays.directions import heights, tangents
+from mesa_jax.arrays.manifold import num_heard, power_scale
 from mesa_jax.arrays.near import is_near, reciprocal, units_of, with_nearness
 from mesa_jax.arrays.sensors import AnyArray
 from mesa_jax.batching.compiling import quick_jit

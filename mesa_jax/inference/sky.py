@@ -9,18 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mesa_jax.arrays.directions import allowed, heights, is_outside
 from mesa_jax.arrays.grid import CHUNK, grid_chunk, num_depths
-from mesa_jax.arrays.manifold import (
-    Manifold,
-    allowed,
-    far,
-    heights,
-    in_bands,
-    is_outside,
-    manifold_of,
-    power_scale,
-    steering,
-)
+from mesa_jax.arrays.manifold import Manifold, far, in_bands, manifold_of, power_scale, steering
 from mesa_jax.arrays.near import units_of
 from mesa_jax.arrays.sensors import AnyArray, band_axis
 from mesa_jax.arrays.space import unit_vectors

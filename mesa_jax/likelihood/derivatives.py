@@ -15,7 +15,8 @@ import numpy as np
 from jax import Array
 
 from mesa_jax.arrays.coupling import coupling_patterns
-from mesa_jax.arrays.manifold import Manifold, coupled, if_heard, num_heard, path_lengths, tangents
+from mesa_jax.arrays.directions import tangents
+from mesa_jax.arrays.manifold import Manifold, coupled, if_heard, num_heard, path_lengths
 from mesa_jax.arrays.near import is_near, units_of, with_nearness
 from mesa_jax.likelihood.point import (
     GAIN,

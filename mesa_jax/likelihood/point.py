@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array
 
 from mesa_jax.arrays.coupling import coupling_patterns
-from mesa_jax.arrays.manifold import Manifold, bare_steering, coupled, num_angles, turned
+from mesa_jax.arrays.directions import turned
+from mesa_jax.arrays.manifold import Manifold, bare_steering, coupled, num_angles
 from mesa_jax.linalg.arranging import flattened, joined
 from mesa_jax.linalg.hermitian import hermitian_product
 from mesa_jax.linalg.lanes import adjoint, identity, matmul, rows_at, scaled, stored, total, where, widen

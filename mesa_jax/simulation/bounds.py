@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mesa_jax.arrays.manifold import LINE, SPHERE, Manifold, centre_turns, tangents
+from mesa_jax.arrays.directions import tangents
+from mesa_jax.arrays.manifold import LINE, SPHERE, Manifold, centre_turns
 from mesa_jax.arrays.near import reciprocal
 from mesa_jax.arrays.sensors import AnyArray
 from mesa_jax.estimates.checks import check_array

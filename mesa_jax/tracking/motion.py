@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array
 from jax.nn import logsumexp, softmax
 
-from mesa_jax.arrays.manifold import Manifold, allowed, turned
+from mesa_jax.arrays.directions import allowed, turned
+from mesa_jax.arrays.manifold import Manifold
 from mesa_jax.solver.general.problem import turning
 
 # For each model, in radians and frames: the deviation of a new track's speed, and of its change in one frame.

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mesa_jax.arrays.directions import seen_distances
 from mesa_jax.arrays.grid import num_lobes
-from mesa_jax.arrays.manifold import Manifold, num_heard, seen_distances
+from mesa_jax.arrays.manifold import Manifold, num_heard
 from mesa_jax.inference.emitters import strongest_paths
 from mesa_jax.linalg.lanes import widen
 from mesa_jax.linalg.sharding import Tree

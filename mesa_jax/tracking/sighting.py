@@ -7,7 +7,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from mesa_jax.arrays.manifold import heights, power_scale
+from mesa_jax.arrays.directions import heights
+from mesa_jax.arrays.manifold import power_scale
 from mesa_jax.estimates.fields import Bands
 from mesa_jax.estimates.model import Model
 from mesa_jax.inference.emitters import labels_of

@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from mesa_jax.arrays.manifold import Manifold, turned
+from mesa_jax.arrays.directions import turned
+from mesa_jax.arrays.manifold import Manifold
 from mesa_jax.arrays.near import reciprocal
 from mesa_jax.arrays.sensors import AnyArray, band_axis
 from mesa_jax.batching.compiling import quick_jit

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import mesa_jax as mj
-from mesa_jax.arrays.manifold import directions_towards, manifold_of
+from mesa_jax.arrays.directions import directions_towards
+from mesa_jax.arrays.manifold import manifold_of
 from mesa_jax.arrays.space import unit_vectors
 from mesa_jax.estimates.fields import manifold_for
 from mesa_jax.estimates.model import allowing

@@ -10,8 +10,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from mesa_jax.arrays.directions import RESOLVED, seen_distances
 from mesa_jax.arrays.grid import num_lobes
-from mesa_jax.arrays.manifold import RESOLVED, if_heard, num_heard, seen_distances
+from mesa_jax.arrays.manifold import if_heard, num_heard
 from mesa_jax.likelihood.chance import small_sample_excess
 from mesa_jax.likelihood.point import Point, in_use, layout_of, num_used
 from mesa_jax.linalg.lanes import diagonal, identity, total, whiten

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mesa_jax.arrays.manifold import LINE, allowed, far, if_heard
+from mesa_jax.arrays.directions import allowed
+from mesa_jax.arrays.manifold import LINE, far, if_heard
 from mesa_jax.likelihood.derivatives import outward_slopes
 from mesa_jax.likelihood.ideal import noise_floor
 from mesa_jax.likelihood.point import Point, centred, laid_out, layout_of, moved, num_pairs

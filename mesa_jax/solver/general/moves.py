@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mesa_jax.arrays.manifold import allowed, distances, turned
+from mesa_jax.arrays.directions import allowed, distances, turned
 from mesa_jax.likelihood.point import NOISE, Point, groups_of, members, num_used, with_widths
 from mesa_jax.linalg.lanes import marks_highest, select, total, widen
 from mesa_jax.solver.general.problem import Problem

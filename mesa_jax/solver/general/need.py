@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mesa_jax.arrays.directions import RESOLVED, allowed, seen_distances
 from mesa_jax.arrays.grid import grid_chunk
-from mesa_jax.arrays.manifold import LINE, RESOLVED, SPHERE, Manifold, allowed, num_heard, seen_distances, steering
+from mesa_jax.arrays.manifold import LINE, SPHERE, Manifold, num_heard, steering
 from mesa_jax.likelihood.chance import FEW_UNKNOWNS
 from mesa_jax.likelihood.point import Point, error_width, num_pairs
 from mesa_jax.linalg.lanes import abs2, adjoint, matmul

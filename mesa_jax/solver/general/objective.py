@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from mesa_jax.arrays.manifold import sector_offsets
+from mesa_jax.arrays.directions import sector_offsets
 from mesa_jax.likelihood.derivatives import Whitened, derivative_rows, gradient_of, whiten_model
 from mesa_jax.likelihood.ideal import noise_floor
 from mesa_jax.likelihood.point import Point, in_use, laid_out, layout_of, owners_of

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mesa_jax.arrays.manifold import LINE, Manifold, differences, if_heard, num_heard, tangents
+from mesa_jax.arrays.directions import differences, tangents
+from mesa_jax.arrays.manifold import LINE, Manifold, if_heard, num_heard
 from mesa_jax.arrays.near import units_of
 from mesa_jax.likelihood.ideal import noise_floor
 from mesa_jax.likelihood.point import Point, deviations, for_each_sensor, laid_out

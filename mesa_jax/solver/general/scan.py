@@ -10,8 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mesa_jax.arrays.directions import allowed, distances
 from mesa_jax.arrays.grid import grid_chunk, num_chunks
-from mesa_jax.arrays.manifold import allowed, bare_steering, distances
+from mesa_jax.arrays.manifold import bare_steering
 from mesa_jax.likelihood.derivatives import through, whiten_model
 from mesa_jax.likelihood.point import Point, fitted_gains
 from mesa_jax.linalg.lanes import abs2, adjoint, marks_highest, matmul, select, stored, total

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mesa_jax.arrays.directions import allowed, tangents
 from mesa_jax.arrays.linear import LinearArray, quiet_array
 from mesa_jax.arrays.lines import ON_GRID
-from mesa_jax.arrays.manifold import allowed, tangents
 from mesa_jax.arrays.sensors import AnyArray, SensorArray
 from mesa_jax.estimates.estimate import Info
 from mesa_jax.estimates.model import IDEAL, Model, allowing

@@ -1,0 +1,138 @@
+"""A manifold's directions: steps along their tangents in radians, their limits, and the distances between them."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mesa_jax.arrays.manifold import CIRCLE, LINE, ROUNDING, Manifold, azimuth_parts, far, to_radians
+from mesa_jax.arrays.near import is_near, reciprocal, units_of, with_nearness
+from mesa_jax.linalg.arranging import joined
+from mesa_jax.linalg.lanes import total
+
+# Directions this many beamwidths apart are clear of each other's main lobe.
+RESOLVED = 0.75
+
+
+def directions_towards(manifold: Manifold, units: Array, distances: Any = None) -> Array:
+    """`(K, components)` from `(K, 3)` unit vectors, and distances that are infinite unless given."""
+    if manifold.extent is None:
+        return units[:, : manifold.kind]
+    distances = jnp.broadcast_to(jnp.asarray(jnp.inf if distances is None else distances, units.dtype), len(units))
+    return with_nearness(units[:, : manifold.kind], reciprocal(manifold.extent, distances))
+
+
+def tangents(directions: Array) -> list[Array]:
+    """For each angle, the unit vectors along which it grows: azimuth, then elevation, then nearness."""
+    if is_near(directions):
+        units, zero = units_of(directions), jnp.zeros_like(directions[:, -1])
+        return [*(with_nearness(way, zero) for way in tangents(units)), with_nearness(0 * units, zero + 1)]
+    if directions.shape[1] == LINE:
+        return [jnp.ones_like(directions)]
+    x, y = directions[:, 0], directions[:, 1]
+    if directions.shape[1] == CIRCLE:
+        return [vectors_from(-y, x)]
+    cos, sin, level = azimuth_parts(x, y)
+    z = directions[:, 2]
+    return [vectors_from(-sin, cos, 0 * z), vectors_from(-z * cos, -z * sin, level)]
+
+
+def vectors_from(*components: Array) -> Array:
+    """`stack(components, axis=1)`."""
+    return joined(*(component[None] for component in components)).swapaxes(0, 1)
+
+
+def turned(directions: Array, step: Array) -> Array:
+    """Directions after a step, which lists every source's first angle and then every source's second."""
+    along = tangents(directions)
+    parts = zip(along, jnp.split(step, len(along)), strict=True)
+    moved = directions + sum(tangent * part[:, None] for tangent, part in parts)
+    if directions.shape[1] == LINE:
+        return moved
+    units = units_of(moved) * lax.rsqrt(total(units_of(moved) ** 2, axis=1))[:, None]
+    return with_nearness(units, moved[:, -1]) if is_near(moved) else units
+
+
+def sector_offsets(manifold: Manifold, directions: Array) -> Array:
+    """Each direction's sine or azimuth, less the sector's middle."""
+    assert manifold.sector is not None
+    middle = manifold.sector[:1]
+    if manifold.kind == LINE:
+        return directions[:, 0] - middle
+    x, y, cos, sin = directions[:, 0], directions[:, 1], jnp.cos(middle), jnp.sin(middle)
+    return jnp.arctan2(y * cos - x * sin, x * cos + y * sin)
+
+
+def heights(manifold: Manifold, vectors: Array) -> Array:
+    """Each vector's component along the mirror's normal; zero if the array has no mirror."""
+    assert manifold.normal is not None
+    return total(units_of(vectors) * manifold.normal[None], axis=1)
+
+
+def is_outside(manifold: Manifold, directions: Array) -> Array:
+    """`(K, 1)`: which directions are beyond the sector or the limits."""
+    outside = jnp.zeros(directions[:, 0].shape, bool)
+    if manifold.sector is not None:
+        outside |= jnp.abs(sector_offsets(manifold, directions)) > manifold.sector[1:] + ROUNDING
+    if manifold.limits is not None:
+        last = directions[:, -1]
+        outside |= (last < manifold.limits[:1] - ROUNDING) | (last > manifold.limits[1:] + ROUNDING)
+    return outside
+
+
+def allowed(manifold: Manifold, directions: Array) -> Array:
+    """Each direction, or else its mirror image, or else the nearest direction within the sector and limits."""
+    if manifold.limits is not None:
+        last = jnp.clip(directions[:, -1], manifold.limits[:1], manifold.limits[1:])
+        if is_near(directions):
+            return with_nearness(allowed(far(manifold), units_of(directions)), last)
+        cos, sin, level = azimuth_parts(directions[:, 0], directions[:, 1])
+        level = jnp.where(last == directions[:, -1], level, jnp.sqrt(1 - last**2))
+        directions = vectors_from(level * cos, level * sin, last)
+    if manifold.normal is not None:
+        height = heights(manifold, directions)
+        image, mirror = directions - 2 * height[:, None] * manifold.normal[None], height < 0
+        if manifold.sector is not None:
+            half = manifold.sector[1:]
+            own, other = (jnp.maximum(jnp.abs(sector_offsets(manifold, way)), half) for way in (directions, image))
+            mirror = jnp.where(jnp.abs(own - other) < 1e-6, mirror, other < own)
+        # In the mirror itself the likelihood has no slope towards either side, so a descent could never leave it.
+        clear = jnp.maximum(jnp.abs(height), float(jnp.finfo(height.dtype).eps) ** 0.6)
+        wanted = jnp.where(mirror == (height < 0), clear, -clear)
+        directions = directions + (wanted - height)[:, None] * manifold.normal[None]
+    if manifold.sector is None:
+        return directions
+    middle, half = manifold.sector[:1], manifold.sector[1:]
+    inside = middle + jnp.clip(sector_offsets(manifold, directions), -half, half)
+    if manifold.kind == LINE:
+        return inside[:, None]
+    level = azimuth_parts(directions[:, 0], directions[:, 1])[2]
+    return directions.at[:, :2].set(jnp.stack([level * jnp.cos(inside), level * jnp.sin(inside)], axis=1))
+
+
+def differences(manifold: Manifold, left: Array, right: Array) -> Array:
+    """`(left, right, components)`: the vector from each direction on the right to each on the left."""
+    vectors = left[:, None] - right[None]
+    if manifold.period is None:
+        return vectors
+    period = manifold.period[None, None, None]
+    return vectors - period * jnp.round(vectors / jnp.where(period > 0, period, 1))
+
+
+def distances(manifold: Manifold, left: Array, right: Array) -> Array:
+    """The lengths of `differences`, in beamwidths."""
+    return jnp.sqrt(total(differences(manifold, left, right) ** 2, axis=2)) / manifold.beamwidth[None, None]
+
+
+def seen_distances(manifold: Manifold, directions: Array) -> Array:
+    """`distances` among these directions, leaving out the component across a mirror, which no sensor measures."""
+    directions = units_of(directions)
+    if manifold.normal is not None:
+        directions = directions - heights(manifold, directions)[:, None] * manifold.normal[None]
+    return distances(manifold, directions, directions)
+
+
+def to_degrees(directions: Array) -> tuple[Array, Array | None]:
+    """Azimuths in (-180, 180] and, on the sphere, elevations."""
+    azimuths, *elevations = map(jnp.rad2deg, to_radians(units_of(directions)))
+    return jnp.where(azimuths <= -180, azimuths + 360, azimuths), elevations[0] if elevations else None
