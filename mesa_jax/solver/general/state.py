@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from mesa_jax.likelihood.point import Point, in_use, members, num_pairs, num_used
+from mesa_jax.likelihood.point import Point, error_width, in_use, members, num_pairs, num_used
 from mesa_jax.linalg.lanes import select
 from mesa_jax.solver.general.choice.choose import has_choices
 from mesa_jax.solver.general.descent import Descent, begin_descent, has_finished, negligible, stepped
@@ -22,6 +22,8 @@ MOST_STEPS = 60
 _SETTLED_SHARE = 1e-5
 # With so many pairs, and unknowns for this share of the covariance's numbers, correlated sources fit elsewhere too.
 _MANY_PAIRS, _MANY_UNKNOWNS = 3, 0.5
+# So they do with any sensor errors, unless there are this many sensors for each.
+_SENSORS_AN_ECHO = 3
 
 
 class Plan(NamedTuple):
@@ -150,7 +152,8 @@ def _undetermined(problem: Problem, point: Point) -> Array:
     """The correlated sources of a point that has unknowns enough to fit wherever they are."""
     if point.pairs is None:
         return point.used & False
-    unknowns = in_use(point).sum((0, 1))
-    is_free = (num_pairs(point) >= _MANY_PAIRS) & (unknowns >= _MANY_UNKNOWNS * len(problem.covariance) ** 2)
     first, second = members(point.pairs, len(point.used), point.powers)
-    return is_free[None, None] & ((first + second).sum(1) > 0)
+    correlated, sensors = (first + second).sum(1) > 0, len(problem.covariance)
+    is_free = in_use(point).sum((0, 1)) >= _MANY_UNKNOWNS * sensors**2
+    is_free |= (error_width(point) > 0) & (_SENSORS_AN_ECHO * correlated.sum((0, 1)) > sensors)
+    return correlated & (is_free & (num_pairs(point) >= _MANY_PAIRS))[None, None]
