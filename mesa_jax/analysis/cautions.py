@@ -4,7 +4,7 @@ import numpy as np
 
 from mesa_jax.analysis import ambiguity
 from mesa_jax.analysis.fields import Fields, one_frame, own_counts
-from mesa_jax.analysis.findings import bearings_deg, on_table_edge, sensor_errors
+from mesa_jax.analysis.findings import bearings_deg, correlated_groups, coupling_db, on_table_edge, sensor_errors
 from mesa_jax.analysis.job import Job
 from mesa_jax.analysis.nearness import seems_near
 from mesa_jax.analysis.remarks import fits_poorly, listed
@@ -21,6 +21,7 @@ _ADVICE = {
 }
 _POOR_FIT = "The model does not explain the data, so angles may be off by more than their errors."
 _DOUBTFUL = "Doubtful: the data are explained as well without {}."
+_MOVABLE = "Doubtful: {} are correlated, and with so many unknowns they could fit in other places too."
 _UNRESOLVED = "Unresolved: the data cannot tell {} from a close neighbour, so the two may be one."
 _AT_LIMIT = "The count is {}, the largest tried. `max_sources` raises that."
 _ON_EDGE = "`sector_deg` holds {} on its edge, so the true angle may lie outside it."
@@ -29,9 +30,9 @@ _NEAR = "The strongest source's wave is curved, as if it were near, which bends 
 _CURE = "If you know where the sources are not, give `sector_deg`."
 # Looking for a source's twin scans every direction, so of a stack only about this many frames are examined.
 _FRAMES_EXAMINED = 8
-# In degrees. Phase errors this large can turn one source into several, so the data alone no longer settle them.
-_WILD_PHASES = 20
-_UNCALIBRATED = "The channels' phases are too far out to trust the count or the angles."
+# Phase errors or coupling this large can turn one source into several, so the data alone no longer settle them.
+_WILD_DEGREES, _WILD_COUPLING_DB = 20, -7
+_UNCALIBRATED = "The channels' errors are too large to trust the count or the angles."
 # In degrees. The solver may stop a source just short of a line's end.
 _AT_ENDFIRE = 0.01
 
@@ -52,9 +53,10 @@ def of_array(job: Job, bearings: bool) -> list[str]:
 
 def of_fit(fit: Fields, job: Job, is_grid: bool, is_explained: bool = False) -> list[str]:
     """Those of the fit as a whole, the likeliest cause first and with one next step; then those of single sources."""
-    poor, is_wild = fits_poorly(fit, job), sensor_errors(fit, job.array.gains)[1] > _WILD_PHASES
+    poor, is_wild = fits_poorly(fit, job), sensor_errors(fit, job.array.gains)[1] > _WILD_DEGREES
+    is_wild |= coupling_db(fit, job.array.coupling) > _WILD_COUPLING_DB
     found = [(np.asarray(fit["status"] == status), advice) for status, advice in _ADVICE.items()]
-    cautions = [_UNCALIBRATED] * is_wild + _of_sources(fit["doubtful"], _DOUBTFUL)
+    cautions = [_UNCALIBRATED] * is_wild + _of_sources(fit["doubtful"], _MOVABLE if _are_movable(fit) else _DOUBTFUL)
     cautions += [_where(poor) + _POOR_FIT] * bool(poor.any())
     if not is_explained and seems_near(fit, job):
         cautions.insert(0, _NEAR)
@@ -76,8 +78,15 @@ def of_fit(fit: Fields, job: Job, is_grid: bool, is_explained: bool = False) -> 
     return cautions + _of_sources(flips, f"The other end of the line fits {{}} as well: the sign may be wrong. {_CURE}")
 
 
+def _are_movable(fit: Fields) -> bool:
+    """Whether one frame's doubt is of where a group of echoes is, and not of whether a source is there."""
+    if np.ndim(fit["status"]) or fit["doubtful"] is None:
+        return False
+    return any(fit["doubtful"][group.sources].sum() > 2 for group in correlated_groups(fit))
+
+
 def _next_step(fit: Fields, job: Job, is_wild: bool, is_poor: bool) -> str:
-    has_surplus = np.any(fit["doubtful"]) or np.any(fit["status"] == Status.DEGENERATE)
+    has_surplus = (np.any(fit["doubtful"]) and not _are_movable(fit)) or np.any(fit["status"] == Status.DEGENERATE)
     if is_wild:
         return "Run `calibrate`."
     if fit.get("source_count") is None and has_surplus:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mesa_jax.analysis.fields import Fields, own_counts, some_frames
+from mesa_jax.arrays.manifold import manifold_of
 from mesa_jax.arrays.sensors import AnyArray
 from mesa_jax.arrays.sphere import angles_between, as_directions, towards
 from mesa_jax.inference.emitters import strongest_paths
@@ -18,6 +19,8 @@ _ON_EDGE = 0.02
 # In dB or degrees: an error that is more than rounding.
 _LEAST_ERROR = 1e-3
 _QUANTILE = 1.96
+# In beamwidths: two answers agree within the first and disagree beyond the second, whatever their intervals.
+_DISAGREEMENT = (0.02, 0.1)
 
 
 class Group(NamedTuple):
@@ -113,9 +116,10 @@ def _reach(fit: Fields) -> np.ndarray:
     return _QUANTILE * np.hypot(level * errors["angles_deg"], errors.get("elevations_deg", 0))
 
 
-def disagrees(frame: Fields, other: Fields) -> bool:
+def disagrees(frame: Fields, other: Fields, array: AnyArray) -> bool:
     """Whether an emitter is further from all of the other fit's sources than its 95% interval reaches."""
-    is_apart = angles_between(_directions(frame), _directions(other)).min(1) > _reach(frame)
+    limits = np.degrees(manifold_of(array, np.float64).beamwidth[0]) * np.array(_DISAGREEMENT)
+    is_apart = angles_between(_directions(frame), _directions(other)).min(1) > np.clip(_reach(frame), *limits)
     return bool(np.any(is_apart & strongest_paths(frame["emitters"], frame["powers"])))
 
 

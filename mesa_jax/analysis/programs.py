@@ -20,7 +20,7 @@ from mesa_jax.inference.emitters import emitters_of
 from mesa_jax.inference.errors import errors_of
 from mesa_jax.inference.fitted import as_fitted
 from mesa_jax.inference.goodness import fit_of
-from mesa_jax.likelihood.point import Point
+from mesa_jax.likelihood.point import Point, with_widths
 from mesa_jax.likelihood.prior import Prior
 from mesa_jax.solver.general.fit import finish, task_for
 from mesa_jax.solver.general.problem import pose
@@ -71,7 +71,10 @@ def _posed(covariance: Array, num_snapshots: Array, request: Settings, room: int
     bands = screen_bands(covariance, request.manifold.heard)
     problem = pose(bands.covariance, request.manifold, request.prior, num_snapshots, bands.scale)
     task = task_for(problem, request.fewest, request.most, request.effort)._replace(is_plain=request.is_plain)
-    return task, bands, no_sources(problem, room, request.model)
+    start = no_sources(problem, room, request.model)
+    if start.widths is not None:  # a loud channel has an imperfection from the start
+        start = with_widths(start, jnp.where(request.is_plain, 0, start.widths))
+    return task, bands, start
 
 
 def _described(found: Found, task: Task, bands: Bands, model: Model, dynamic_range_db: Array) -> Fields:

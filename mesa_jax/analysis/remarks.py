@@ -11,13 +11,12 @@ from mesa_jax.analysis.job import Job
 from mesa_jax.arrays.linear import LinearArray
 from mesa_jax.arrays.sensors import AnyArray, band_axis
 from mesa_jax.estimates.estimate import Status
+from mesa_jax.inference.emitters import COHERENT
 from mesa_jax.inference.fitted import REJECTED_BELOW
 
 # The share left unexplained. Coupling of -20 dB or sensors 0.03 wavelengths out of place leave 2 to 5%, and a missed
 # source 10 dB below the rest 5 to 8%. With bands, a room leaves 9 to 13%, and a missed talker 14 to 25%.
 _POOR_SHARE, _POOR_SHARE_WITH_BANDS = 0.05, 0.17
-# Sources that share half of their power are called echoes.
-_ECHO = 0.7
 # Noise powers within this of each other are as equal as those of real channels get.
 _UNEVEN_DB = 1
 # Errors that would print as zero, and diffuse noise of less than a hundredth, are not worth a line.
@@ -69,7 +68,7 @@ def imperfections(fit: Fields, array: AnyArray, channels: Sequence[int]) -> list
     """A line for each departure from the ideal model that the data asked for."""
     lines, alike = [], findings.frames_alike(fit)
     for sources, correlation in findings.correlated_groups(alike):
-        relation = "echoes of each other" if correlation >= _ECHO else "partly correlated"
+        relation = "echoes of each other" if correlation**2 > COHERENT else "partly correlated"
         lines += [f"{listed('source', np.add(sources, 1))} are {relation} (correlation {correlation:.2f})."]
     if np.any(own_counts(fit)[fit["status"] != Status.INVALID_INPUT] != alike["powers"].shape[-1]):
         lines = [f"if it has {alike['powers'].shape[-1]} sources, {line}" for line in lines]

@@ -101,7 +101,9 @@ def _second_opinion(job: Job, asked: _Asked, found: Fields) -> Fields | None:
     plain = _search(job, asked._replace(fewest=count, most=count, is_plain=True))
     plain = fields.trimmed(plain, plain["source_count"]["num_sources"])
     kept = {name: plain[name] for name in ("angles_deg", "elevations_deg")}
-    return kept | {"unexplained": plain["goodness_of_fit"]["unexplained"]} if disagrees(found, plain) else None
+    return (
+        kept | {"unexplained": plain["goodness_of_fit"]["unexplained"]} if disagrees(found, plain, job.array) else None
+    )
 
 
 def _search(job: Job, asked: _Asked) -> Fields:

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -193,7 +194,8 @@ def with_distance(array: AnyArray, wavelength: float = 1.0) -> SensorArray:
 
 def _as_numbers(name: str, values: Any) -> Array:
     try:
-        numbers = jnp.asarray(values)
+        is_plain = type(values) is np.ndarray and values.dtype == float
+        numbers = jax.device_put(values) if is_plain else jnp.asarray(values)  # which compiles for each new shape
     except (TypeError, ValueError):
         raise ValueError(f"{name} must be numbers, with as many in every row; got {values!r}.") from None
     if jnp.iscomplexobj(numbers):

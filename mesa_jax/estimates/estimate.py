@@ -77,7 +77,7 @@ class Estimate:
         noise_powers: `(..., M)`: each sensor's.
         gains: `(..., M)`: the array's own gains times the errors that were found.
         diffuse_power: The diffuse noise's power at a sensor; `(..., bands)` with bands.
-        doubtful: `(..., K)`, with any model: whether the data are explained as well without that source.
+        doubtful: `(..., K)`, with any model: whether the data fit as well without that source, or with it elsewhere.
         model: The `Model` that was given, which `refine` and the inference functions go on using.
         distances: `(..., K)`, in the positions' unit, for an array with `distance=True`; infinite for a far source.
         coupling: `(..., M, M)`: the array's own coupling times what was found.

@@ -23,7 +23,7 @@ from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.scalars import check_positive
 
 # Sources that share this much of their power are paths of one signal.
-_COHERENT = 0.6
+COHERENT = 0.6
 # An array's errors, and scattering near it, make nothing above this share of the strongest emitter's power.
 _FAINT = 0.1
 # A source stands clear of a misfit that is this many times weaker.
@@ -141,7 +141,7 @@ def _coherent_groups(fitted: Fitted, is_resolved: Array) -> Array:
     if fitted.point.pairs is None:
         return linked
     powers = fitted.point.powers[:, 0]
-    linked |= is_resolved & (abs2(source_covariance(fitted.point)[..., 0]) > _COHERENT * jnp.outer(powers, powers))
+    linked |= is_resolved & (abs2(source_covariance(fitted.point)[..., 0]) > COHERENT * jnp.outer(powers, powers))
     linked = lax.fori_loop(0, count.bit_length(), lambda _, now: (now[:, :, None] & now[None]).any(1), linked)
     return linked & ~jnp.tril(linked, -1).any(1, keepdims=True)
 

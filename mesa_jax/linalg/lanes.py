@@ -73,7 +73,7 @@ def squared_norm(matrix: Array) -> Array:
 def total(terms: Array, axis: int = 0) -> Array:
     """`terms.sum(axis)`. On a CPU, in pieces short enough for LLVM to vectorise across the lanes."""
     size = terms.shape[axis]
-    if size > _LARGEST_FUSED_PRODUCT or not for_cpu():
+    if size > _LARGEST_FUSED_PRODUCT or isinstance(terms, np.ndarray) or not for_cpu():
         return terms.sum(axis)
     if terms.size >= _LEAST_LIBRARY_SUM and jnp.issubdtype(terms.dtype, jnp.floating):
         return total(lax.complex(terms, jnp.zeros_like(terms)), axis).real

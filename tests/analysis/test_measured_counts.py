@@ -1,5 +1,6 @@
 """Measured recordings, counted with no other help."""
 
+import jax
 import numpy as np
 import pytest
 
@@ -20,6 +21,13 @@ def test_the_emitters_are_counted(name):
     assert analysed(name).emitters.num_emitters == MEASURED[name].emitters
 
 
+def test_other_talkers_and_bands_compile_nothing(caplog):
+    analysed("two_a")
+    with jax.log_compiles():
+        assert analysed("one_b", band_hz=(400, 5000)).emitters.num_emitters == 1
+    assert "Compiling" not in caplog.text
+
+
 def test_the_radar_has_minor_sources_unless_the_range_is_wide():
     analysis = analysed("radar")
     labels, rows = analysis.emitters.labels, str(analysis).split("\n\n")[1].splitlines()[1:]
@@ -28,10 +36,15 @@ def test_the_radar_has_minor_sources_unless_the_range_is_wide():
     assert analysed("radar", dynamic_range_db=40).emitters.num_emitters == len(labels) > 2
 
 
+def test_wild_coupling_asks_for_calibration():
+    assert "Run `calibrate`" in analysed("tone", channels=[4, 5, 6, 7]).warnings[0]
+
+
 def test_where_no_model_fits_the_ideal_answer_is_shown_too():
     analysis = analysed("tone")
     assert analysis.to_dict()["ideal"]["angles_deg"] == pytest.approx([20], abs=3)
     assert "Run `calibrate`" in analysis.warnings[0] and "they disagree" in " ".join(analysis.warnings)
+    assert "could fit in other places" in analysis.warnings[1]
 
 
 def test_the_strongest_sources_in_the_sky_come_first():

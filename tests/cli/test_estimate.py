@@ -75,10 +75,19 @@ def test_too_few_sources_fail_the_test_of_fit(command):
 
 def test_a_slight_misfit_is_no_warning_however_many_snapshots(command):
     values = draw(count=50_000)
-    np.save("a.npy", values + 0.01 * np.roll(values, 1, axis=0))
+    values[[0, 3]] += 0.5 * draw([], [0], 50_000, seed=1)  # two channels share some noise, which no model allows
+    np.save("a.npy", values)
     status, out, err = command(ESTIMATE)
     assert status == 0 and "Test of fit: close (p < 1e-12" in out and "Warning" not in err
     assert "Warning: The model does not explain" in command(ESTIMATE, "--model", "ideal").err
+
+
+def test_imperfections_that_move_an_angle_and_do_not_fit_get_a_second_opinion(command):
+    values = draw(count=50_000)
+    np.save("a.npy", values + 0.03 * np.roll(values, 3, axis=0))
+    outcome = command(ESTIMATE, "--json")
+    assert outcome.json["ideal"]["angles_deg"] == pytest.approx(ANGLES, abs=0.15) and "they disagree" in outcome.err
+    assert not any(outcome.json["doubtful"])  # though every pair has a slight correlation
 
 
 def test_echoes_are_named(command):

@@ -57,4 +57,4 @@ def test_radar(estimate):
 
 def test_tone(estimate):
     outcome = estimate("recordings/tone_8mic.wav", "--array ula:8 --spacing 0.04m --speed 340.29 --sources 1")
-    assert outcome.json["angles_deg"] == pytest.approx([20], abs=3) and "phases are too far out" in outcome.err
+    assert outcome.json["angles_deg"] == pytest.approx([20], abs=3) and "errors are too large" in outcome.err

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from mesa_jax.likelihood.point import Point, error_width, in_use, members, num_pairs, num_used
-from mesa_jax.linalg.lanes import select
+from mesa_jax.likelihood.point import Point, error_width, in_use, num_pairs, num_used, source_covariance
+from mesa_jax.linalg.lanes import abs2, select
 from mesa_jax.solver.general.choice.choose import has_choices
 from mesa_jax.solver.general.descent import Descent, begin_descent, has_finished, negligible, stepped
 from mesa_jax.solver.general.moves import Memory, no_memory
@@ -24,6 +24,8 @@ _SETTLED_SHARE = 1e-5
 _MANY_PAIRS, _MANY_UNKNOWNS = 3, 0.5
 # So they do with any sensor errors, unless there are this many sensors for each.
 _SENSORS_AN_ECHO = 3
+# A pair that shares less of its power only takes up a slight misfit, and moves no source far.
+_SHARED_POWER = 0.25
 
 
 class Plan(NamedTuple):
@@ -152,8 +154,8 @@ def _undetermined(problem: Problem, point: Point) -> Array:
     """The correlated sources of a point that has unknowns enough to fit wherever they are."""
     if point.pairs is None:
         return point.used & False
-    first, second = members(point.pairs, len(point.used), point.powers)
-    correlated, sensors = (first + second).sum(1) > 0, len(problem.covariance)
+    shared = abs2(source_covariance(point)) > _SHARED_POWER * point.powers[:, None] * point.powers[None]
+    correlated, sensors = shared.sum(1) > 1, len(problem.covariance)
     is_free = in_use(point).sum((0, 1)) >= _MANY_UNKNOWNS * sensors**2
     is_free |= (error_width(point) > 0) & (_SENSORS_AN_ECHO * correlated.sum((0, 1)) > sensors)
     return correlated & (is_free & (num_pairs(point) >= _MANY_PAIRS))[None, None]
