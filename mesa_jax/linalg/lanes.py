@@ -26,6 +26,8 @@ _UNROLLED_TERMS = 8
 _LEAST_LIBRARY_SUM = 4096
 # Above this inner size a library product wins even after moving the lanes to the front.
 _LARGEST_FUSED_PRODUCT = 32
+# On a CPU a real one holds out for twice as long, if it has lanes enough to fill a vector.
+_FULL_VECTOR = 8
 # The lanes of a larger matrix do not fit the first cache, so each pass over it counts.
 _LARGEST_CACHED = 12
 # On an accelerator, more sweeps than this stay a loop, to bound the time of compiling.
@@ -72,11 +74,15 @@ def squared_norm(matrix: Array) -> Array:
 
 def total(terms: Array, axis: int = 0) -> Array:
     """`terms.sum(axis)`. On a CPU, in pieces short enough for LLVM to vectorise across the lanes."""
-    size = terms.shape[axis]
-    if size > _LARGEST_FUSED_PRODUCT or isinstance(terms, np.ndarray) or not for_cpu():
+    if isinstance(terms, np.ndarray) or terms.shape[axis] > _most_fused(terms) or not for_cpu():
         return terms.sum(axis)
     if terms.size >= _LEAST_LIBRARY_SUM and jnp.issubdtype(terms.dtype, jnp.floating):
-        return total(lax.complex(terms, jnp.zeros_like(terms)), axis).real
+        return _in_pieces(lax.complex(terms, jnp.zeros_like(terms)), axis).real
+    return _in_pieces(terms, axis)
+
+
+def _in_pieces(terms: Array, axis: int) -> Array:
+    size = terms.shape[axis]
     pieces = -(-size // _UNROLLED_TERMS)
     if pieces <= 1:
         return terms.sum(axis)
@@ -85,9 +91,14 @@ def total(terms: Array, axis: int = 0) -> Array:
     return sum(sums[1:], sums[0])
 
 
+def _most_fused(values: Array) -> int:
+    is_wide = for_cpu() and values.ndim > 2 and values.shape[-1] >= _FULL_VECTOR
+    return _LARGEST_FUSED_PRODUCT * (2 if is_wide and not jnp.iscomplexobj(values) else 1)
+
+
 def is_fused(left: Array) -> bool:
     """Whether a product with this left factor is best written out, term by term."""
-    return left.ndim > 2 and left.shape[1] <= _LARGEST_FUSED_PRODUCT
+    return left.ndim > 2 and left.shape[1] <= _most_fused(left)
 
 
 def matmul(left: Array, right: Array) -> Array:

@@ -89,7 +89,8 @@ def _in_lanes(plan: Plan, inputs: tuple[Task, Point], table: Array | None = None
     def one_pass(part: Task, state: Search) -> Search:
         return advance(plan, _with_table(part, table), state)
 
-    state = while_regrouped(lambda state: state.stage < DONE, one_pass, task, state, width)
+    # A block whose lanes are all in their last descent skips the choice of model and the moves.
+    state = while_regrouped(lambda now: now.stage < DONE, one_pass, task, state, width, kind=lambda _, now: now.stage)
     return outcome(plan, task, state)
 
 

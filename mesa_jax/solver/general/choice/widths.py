@@ -56,7 +56,9 @@ def width_option(problem: Problem, optimum: Optimum) -> Option:
     slope, free = arrow.reduced_right(coupling, jnp.where(examined, local.gradient, 0)[:, None]), free[: at.shared, :1]
     typical = widen(np.array([_TYPICAL[name] for name in groups_of(point)], weights.dtype), weights, 1)
     ladder = widen(_LADDER.astype(weights.dtype), weights[None], 1)
-    evidence = _evidence(*_marginals(point, complement, slope, free, weights), ladder * typical[None], snapshots)
+    root = stored(whiten(arrow.only(complement, free), jnp.finfo(weights.dtype).tiny)[0])
+    marginals = _marginals(point, complement, slope, free, root, weights)
+    evidence = _evidence(*marginals, ladder * typical[None], snapshots)
     is_noise, is_coupling = (widen(np.array(groups_of(point)) == name, weights, 1) for name in (NOISE, COUPLING))
     is_on = ((point.widths > 0) & ~is_coupling).astype(weights.dtype)
     evidence += jnp.where((is_on.sum(0)[None] > is_on) & ~is_coupling, _DISCOUNT, 0)[None]
@@ -77,7 +79,7 @@ def width_option(problem: Problem, optimum: Optimum) -> Option:
     changed = select(((widths == 0) & (point.widths > 0)).any((0, 1)), uncorrelated(changed), changed)
 
     # Laplace's term is half of `ln det(posterior precision / prior precision)`, with the angles taken out first.
-    pivots = diagonal(whiten(arrow.only(complement, free), jnp.finfo(weights.dtype).tiny)[0])[at.sensors] ** -2
+    pivots = diagonal(root)[at.sensors] ** -2
     laplace = jnp.where(free[at.sensors], jnp.log(jnp.maximum(pivots / for_each_sensor(point, weights), 1)), 0)
     charge = jnp.where(point.widths > 0, _charge(point.widths / typical), 0).sum((0, 1)) + laplace.sum((0, 1)) / 2
     charge -= _DISCOUNT * jnp.maximum(is_on.sum((0, 1)) - 1, 0)
@@ -89,31 +91,38 @@ def _charge(relative_width: Array) -> Array:
     return ENTRY_CHARGE + relative_width + relative_width**2 / 4
 
 
-def _marginals(point: Point, complement: Array, slope: Array, free: Array, weights: Array) -> tuple[Array, Array]:
+def _marginals(
+    point: Point, complement: Array, slope: Array, free: Array, root: Array, weights: Array
+) -> tuple[Array, Array]:
     """Each group's information and the data's pull on it, with its prior and all else that is free taken out.
 
-    The groups are a further lane axis, before the bands'. A small one is filled up with unknowns that no data see.
+    `root` whitens the free unknowns. That gives the covariance of a group among them, and for any other group the
+    part of its precision that they take up. The groups are a further lane axis, before the bands'. A small one is
+    filled up with unknowns that no data see.
     """
-    owners, first = owners_of(point), layout_of(point).sensors.start
-    groups, size, sizes = np.arange(len(weights)), len(complement), np.bincount(owners)
-    is_own = np.arange(sizes.max())[None] < sizes[:, None]
-    places = np.where(is_own, first + np.searchsorted(owners, groups)[:, None] + np.arange(sizes.max())[None], -1)
-    owners = np.pad(owners, (first, 0), constant_values=-1)
-    among = free[:, None] | widen(owners[:, None] == groups, free[:, None], 2)
-    inverse = invert(arrow.only(complement[:, :, None], among))[0]
-    fall = stored(matmul(inverse, jnp.where(among[:, None], slope[:, :, None], 0)))
+    assert point.widths is not None
+    owners, first, size = owners_of(point), layout_of(point).sensors.start, len(complement)
+    sizes, is_on = np.bincount(owners), (point.widths > 0)[None, None]
+    is_own = np.arange(sizes.max())[:, None] < sizes
+    places = np.where(is_own, first + np.cumsum(sizes) - sizes + np.arange(sizes.max())[:, None], -1)
 
     def gathered(values: Array, at: np.ndarray, kept: np.ndarray) -> Array:
         return take(values, np.where(kept, at, -1).ravel()).reshape(*at.shape, *values.shape[1:])
 
-    entries = (places[:, :, None] * size + places[:, None]) * len(groups) + groups[:, None, None]
-    covariance = gathered(flattened(flattened(inverse)), entries, is_own[:, :, None] & is_own[:, None])
-    covariance += widen(np.eye(sizes.max(), dtype=bool) & ~is_own[:, None], covariance, 3) / weights[:, None, None]
-    mean = gathered(stored(deviations(point)), places - first, is_own)
-    mean -= gathered(flattened(fall[:, 0]), places * len(groups) + groups[:, None], is_own)
-    precision = invert(jnp.moveaxis(covariance, 0, 2))[0]
-    pull = stored(matmul(precision, mean.swapaxes(0, 1)[:, None]))
-    return precision - identity(precision) * weights[None, None], pull
+    columns = jnp.where(free[None], take(complement, places.ravel()), 0).swapaxes(0, 1)
+    units = widen(np.eye(size + 1, dtype=columns.dtype)[:-1, places.ravel()], columns, 2)
+    columns = stored(jnp.where(take(free, places.ravel())[None], units, columns))
+    seen = stored(matmul(root, columns)).reshape(size, *places.shape, *columns.shape[2:])
+    taken = stored(matmul(seen.swapaxes(0, 1), seen))
+    fall = matmul(seen.swapaxes(0, 1), stored(matmul(root, jnp.where(free[:, None], slope, 0)))[:, :, None])
+
+    eye, filling = identity(taken), widen(~is_own[:, None], taken, 3) * weights[None, None]
+    whole = gathered(flattened(complement), places[:, None] * size + places, is_own[:, None] & is_own)
+    covariance = jnp.where(is_on, taken + eye * filling / weights[None, None] ** 2, eye)
+    precision = stored(jnp.where(is_on, invert(covariance)[0], whole + eye * filling - taken))
+    mean = stored(gathered(stored(deviations(point)), places - first, is_own)[:, None] - fall)
+    pull = jnp.where(is_on, matmul(precision, mean), -mean - gathered(slope, places, is_own).swapaxes(1, 2))
+    return precision - eye * weights[None, None], stored(pull)
 
 
 def _evidence(information: Array, pull: Array, widths: Array, snapshots: Array) -> Array:
