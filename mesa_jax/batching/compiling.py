@@ -23,6 +23,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     # Hoisting from loops takes a tenth of the compile, and finds nothing worth it here.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,while-loop-invariant-code-motion" + _WHOLE_LOOPS,
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",  # its successor, from JAX 0.10
     # Fewer copies of a loop's state.
     "xla_cpu_copy_insertion_use_region_analysis": True,
 }

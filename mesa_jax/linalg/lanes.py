@@ -28,6 +28,8 @@ _LEAST_LIBRARY_SUM = 4096
 _LARGEST_FUSED_PRODUCT = 32
 # On a CPU a real one holds out for twice as long, if it has lanes enough to fill a vector.
 _FULL_VECTOR = 8
+# Each piece of a sum gets a buffer of its own, so a product whose pieces hold more entries goes to the library too.
+_MOST_PARTIAL_SUMS = 2**22
 # The lanes of a larger matrix do not fit the first cache, so each pass over it counts.
 _LARGEST_CACHED = 12
 # On an accelerator, more sweeps than this stay a loop, to bound the time of compiling.
@@ -103,7 +105,8 @@ def is_fused(left: Array) -> bool:
 
 def matmul(left: Array, right: Array) -> Array:
     """The matrix product, at full precision on every device."""
-    if not is_fused(left):
+    pieces, entries = left.shape[1] // _UNROLLED_TERMS, len(left) * right.size // max(len(right), 1)
+    if not is_fused(left) or (for_cpu() and pieces > 1 and pieces * entries > _MOST_PARTIAL_SUMS):
         return jnp.einsum("ik...,kj...->ij...", left, right, precision=lax.Precision.HIGHEST)
     return total(left[:, :, None] * right[None], axis=1)
 
