@@ -14,7 +14,7 @@ from mesa_jax.montecarlo.experiments import FIGURES, load_experiment
 from mesa_jax.montecarlo.results.blocks import count_missing, wanted_spans
 
 # On one core: compiling a method for one source count, and a trial of the published algorithm on close sources.
-_COMPILE_SECONDS, _CLOSE_SECONDS = 5.0, 0.6
+_COMPILE_SECONDS, _CLOSE_SECONDS = 5.0, 0.25
 
 
 def paper(
