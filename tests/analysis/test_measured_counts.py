@@ -21,6 +21,11 @@ def test_the_emitters_are_counted(name):
     assert analysed(name).emitters.num_emitters == MEASURED[name].emitters
 
 
+@pytest.mark.parametrize("part", [{"start": "2s"}, {"duration": "2.5s"}])
+def test_a_loud_tone_is_not_outvoted_by_the_other_bands(part):
+    assert analysed("hall", **part).emitters.num_emitters == 1
+
+
 def test_other_talkers_and_bands_compile_nothing(caplog):
     analysed("two_a")
     with jax.log_compiles():

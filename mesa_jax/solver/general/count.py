@@ -27,12 +27,10 @@ _FALSE_MEAN, _FALSE_DEVIATIONS = 0.5, 3 * 0.5**0.5
 # The typical band shows a room from this many deviations above chance, and fully when it is this share further.
 _CHANCE_DEVIATIONS, _ROOM_EXCESS = 2, 0.25
 # In a room, a source's gain in degrees of freedom a band, times its lead over an even share, must reach this. In
-# simulated rooms of many sizes the count is as often right from 1.2 to 1.5, and least often too high at the top.
-_LEAST_WORTH = 1.5
+# simulated rooms of many sizes the count is about as often right from 1.2 to 1.5, and mostly too low at the top.
+_LEAST_WORTH = 1.3
 # A source that cuts the misfit by this factor counts though it never leads: no one reflection is so much of a room.
 _SURE_CUT = 4
-# Sources with this share of all the power are not all reflections.
-_MOST_OF_THE_POWER = 0.5
 # Powers are compared at this exponent, so that one 3 dB above the rest has nearly all of a band's lead.
 _SHARPNESS = 4
 # No source leads in a band where all are below this share of the noise.
@@ -52,8 +50,12 @@ def count_score(problem: Problem, point: Point, residual: Array, score: Array) -
     assert problem.num_snapshots is not None
     misfit = problem.num_snapshots * (score - problem.least_value)
     if problem.bands > 1:
-        typical, roominess = _typical_misfit(problem, point, residual)
-        misfit = jnp.where(roominess > 0, misfit + roominess * (typical * _cut_due(problem, point) - misfit), misfit)
+        misfits = _band_misfits(problem, residual)
+        typical, roominess = _typical_misfit(problem, point, misfits)
+        in_room = typical * _cut_due(problem, point)
+        if problem.loudness is not None:  # A loud tone is one band among many, but it is no room's noise.
+            in_room += jnp.where(num_used(point) > 0, 0, jnp.sum(problem.loudness * misfits, axis=0))
+        misfit = jnp.where(roominess > 0, misfit + roominess * (in_room - misfit), misfit)
     return misfit + num_used(point).astype(score.dtype) * source_charge(problem)
 
 
@@ -66,16 +68,19 @@ def scores_of(problem: Problem, merits: Array, offset: Array) -> Array:
     return filled + problem.num_snapshots * (problem.least_value + offset)
 
 
-def _typical_misfit(problem: Problem, point: Point, residual: Array) -> tuple[Array, Array]:
+def _band_misfits(problem: Problem, residual: Array) -> Array:
+    assert problem.num_snapshots is not None
+    log_det = whiten(residual + identity(residual), jnp.finfo(problem.num_snapshots.dtype).eps)[1]
+    return problem.num_snapshots[None] * (total(diagonal(residual).real) - log_det)
+
+
+def _typical_misfit(problem: Problem, point: Point, misfits: Array) -> tuple[Array, Array]:
     """The misfit in nats if every band had the geometric mean, and from 0 to 1 how clearly that is beyond chance.
 
     Its logarithm is the likelihood with a dispersion for each band, so a few bands that fit badly decide nothing.
     """
     assert problem.num_snapshots is not None
     snapshots, sensors, bands = problem.num_snapshots, len(problem.covariance), num_heard(problem.manifold)
-    log_det = whiten(residual + identity(residual), jnp.finfo(snapshots.dtype).eps)[1]
-    misfits = snapshots[None] * (total(diagonal(residual).real) - log_det)
-
     fitted = (in_use(point, problem.manifold.heard) & ~at_floor(point))[layout_of(point).shared :]
     spent = total(fitted.astype(snapshots.dtype)).sum(0) / bands
     chance = (jnp.maximum(sensors**2 - spent, 1) + small_sample_excess(sensors, snapshots)[0]) / 2
@@ -93,12 +98,7 @@ def _cut_due(problem: Problem, point: Point) -> Array:
         return 1 / (lead * freedom / _LEAST_WORTH + 1 / math.log(_SURE_CUT))
 
     due = total(jnp.where(point.used[:, 0], log_cut(count[None] * leads(problem, point)), 0))
-    # The first source is no other's reflection, and owes half. A loud tone cuts one band's misfit alone, and owes none.
-    waived = 0.5 * jnp.minimum(count, 1)
-    if problem.loudness is not None:
-        heard = jnp.sum(jnp.where(point.used, point.powers, 0) * problem.loudness[None], axis=(0, 1))
-        waived = jnp.where(heard > _MOST_OF_THE_POWER, 1, waived)
-    return jnp.exp(due - waived * log_cut(1))
+    return jnp.exp(due - 0.5 * jnp.minimum(count, 1) * log_cut(1))  # the first is no other's reflection, and owes half
 
 
 def leads(problem: Problem, point: Point) -> Array:

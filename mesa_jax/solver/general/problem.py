@@ -60,7 +60,7 @@ class Problem:
         least_value: The `nll` of unstructured covariances, which no model beats.
         wall, stiffness: The distance between unit vectors at which the least separation begins to push, and how hard.
         precision: The weight of the penalty on the spread of `ln p` in each band, or None.
-        loudness: With bands, each one's share of the power, if that is known.
+        loudness: With bands, each one's share of the power, weighted by frequency squared against rumble; or None.
         directions_known: Whether the directions are held, as in calibration.
         forecast: In tracking, what the earlier frames say; or None.
     """
@@ -99,7 +99,8 @@ def pose(
         precision = jnp.asarray(log_power_precision(prior, num_snapshots), real)
     snapshots = None if num_snapshots is None else jnp.asarray(num_snapshots, real)
     least_value = jnp.sum(if_heard(manifold, log_det + len(fixed)))
-    loudness = None if scale is None or len(scale) == 1 else scale / scale.sum()
+    loudness = None if scale is None or len(scale) == 1 else scale * manifold.rates**2
+    loudness = None if loudness is None else loudness / loudness.sum()
     return Problem(manifold, covariance, snapshots, least_value, wall, stiffness, precision, loudness)
 
 
