@@ -66,7 +66,7 @@ class Setting(NamedTuple):
     most: Any
 
 
-class Memory(NamedTuple):
+class Carried(NamedTuple):
     """What one frame hands to the next."""
 
     roster: Roster
@@ -79,7 +79,7 @@ class State(NamedTuple):
     array: AnyArray
     model: Model
     prior: Prior
-    memory: Memory
+    memory: Carried
 
 
 @standard_promotion
@@ -161,12 +161,14 @@ def _checked_snapshots(num_snapshots: Any, frames: tuple[int, ...]) -> Any:
     return jnp.asarray(num_snapshots) if known(num_snapshots) is None else np.asarray(num_snapshots, float)
 
 
-def no_memory(manifold: Manifold, max_sources: int) -> Memory:
+def no_memory(manifold: Manifold, max_sources: int) -> Carried:
     """Before the first frame."""
-    return Memory(rosters.nobody(manifold, max_sources + 1), np.zeros((), np.int32))
+    return Carried(rosters.nobody(manifold, max_sources + 1), np.zeros((), np.int32))
 
 
-def advance(setting: Setting, memory: Memory, covariance: Array, snapshots: Any, seconds: Any) -> tuple[Memory, Tracks]:
+def advance(
+    setting: Setting, memory: Carried, covariance: Array, snapshots: Any, seconds: Any
+) -> tuple[Carried, Tracks]:
     """One frame. The work is in the covariance's precision, and the memory keeps its own."""
     setting, memory, covariance, snapshots, seconds = lax.stop_gradient(
         (setting, memory, covariance, snapshots, seconds)
@@ -183,7 +185,7 @@ def advance(setting: Setting, memory: Memory, covariance: Array, snapshots: Any,
     after, powers = rosters.updated(roster, seen, manifold, seconds)
     waiting = rosters.skipped(roster, seconds)
     roster, next_id = rosters.named(jax.tree.map(partial(jnp.where, bands.valid), after, waiting), memory.next_id)
-    kept = jax.tree.map(lambda leaf, like: leaf.astype(like.dtype), Memory(roster, next_id), memory)
+    kept = jax.tree.map(lambda leaf, like: leaf.astype(like.dtype), Carried(roster, next_id), memory)
     return kept, _present(roster, powers, manifold, bands.valid)
 
 
@@ -208,7 +210,7 @@ def _setting(state: State, covariance: Array) -> Setting:
 
 
 @quick_jit
-def _step(state: State, covariance: Array, snapshots: Any, seconds: Any) -> tuple[Memory, Tracks]:
+def _step(state: State, covariance: Array, snapshots: Any, seconds: Any) -> tuple[Carried, Tracks]:
     return advance(_setting(state, covariance), state.memory, covariance, snapshots, seconds)
 
 

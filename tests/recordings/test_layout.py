@@ -149,6 +149,7 @@ def test_refusals(saved, snapshots, change, arguments, message):
 def test_memory_does_not_grow_with_length(saved, snapshots, monkeypatch):
     monkeypatch.setattr(reduction, "PIECE_VALUES", 2**13)
     path = saved(np.tile(np.hstack([snapshots, -snapshots]), 1000))
+    mj.load_recording(path)  # which imports what it needs
     tracemalloc.start()
     try:
         mj.load_recording(path)

@@ -29,6 +29,13 @@ def sofa(path, turned=False, delayed=False):
         file["ListenerView"].attrs["Type"] = "spherical" if turned else "cartesian"
 
 
+def sofa_of_spectra(path):
+    with h5py.File(path, "w") as file:
+        file["Data.Real"], file["Data.Imag"], file["N"] = RESPONSES.T.real, RESPONSES.T.imag, HERTZ
+        file["SourcePosition"] = np.stack([ANGLES, 0 * ANGLES, 1 + 0 * ANGLES], axis=1)
+        file["SourcePosition"].attrs["Type"] = "spherical"
+
+
 def polar(values):
     return np.stack([20 * np.log10(np.abs(values)), np.angle(values, deg=True)], axis=1).ravel()
 
@@ -53,6 +60,7 @@ SAVERS = {
     ),
     "long.csv": lambda path: path.write_text(long_text()),
     "plain.sofa": sofa,
+    "spectra.sofa": sofa_of_spectra,
     "turntable.sofa": lambda path: sofa(path, turned=True, delayed=True),
 }
 

@@ -12,7 +12,7 @@ from mesa_jax.montecarlo.definition.study import Study
 from mesa_jax.montecarlo.results.blocks import Block
 
 
-class Task(NamedTuple):
+class PlacedBlock(NamedTuple):
     """A block, with the part of the study that it belongs to and that part's folder."""
 
     study: Study
@@ -25,7 +25,7 @@ class Task(NamedTuple):
         return id(self.study.array), self.block.method.key, self.block.span.num_sources
 
 
-class Progress:
+class StudyProgress:
     """Counts finished trials. Methods differ a thousandfold in cost, so the time left is summed method by method."""
 
     def __init__(self, missing: Mapping[Method, int], total: int, shown: bool | None) -> None:
@@ -36,7 +36,7 @@ class Progress:
         self.compiled: set[tuple[Any, ...]] = set()
         self._bar: Any = None
 
-    def __enter__(self) -> "Progress":
+    def __enter__(self) -> "StudyProgress":
         if self.shown:
             from rich import console, progress
 
@@ -58,7 +58,7 @@ class Progress:
         if self._bar is not None:
             self._bar.stop()
 
-    def finished(self, task: Task, seconds_per_trial: float) -> None:
+    def finished(self, task: PlacedBlock, seconds_per_trial: float) -> None:
         """Count those of a block's trials that were asked for."""
         study, _, block = task
         wanted = len(study.points_by_count[block.span.num_sources]) * study.num_trials
@@ -68,7 +68,7 @@ class Progress:
         self.timed[block.method.key] += trials
         self.compiled.add(task.program)
 
-    def show(self, running: Iterable[Task], num_workers: int) -> None:
+    def show(self, running: Iterable[PlacedBlock], num_workers: int) -> None:
         """Say what the oldest running block is doing. A shape's first block is mostly compilation."""
         task = next(iter(running), None)
         if self._bar is None or task is None:

@@ -23,7 +23,7 @@ from mesa_jax.montecarlo.results import storage
 from mesa_jax.montecarlo.results.blocks import MAX_BLOCK_SIZE, count_missing, default_block_size, missing_blocks
 from mesa_jax.montecarlo.results.reading import StudyResults, write_summary
 from mesa_jax.montecarlo.running.pools import MAX_WORKERS, Pool, cluster_pool, local_pool
-from mesa_jax.montecarlo.running.progress import Progress, Task
+from mesa_jax.montecarlo.running.progress import PlacedBlock, StudyProgress
 from mesa_jax.montecarlo.running.worker import excerpt, run_block
 
 # One block running and one waiting keep a worker busy while results are written, and bound the memory.
@@ -113,7 +113,7 @@ def _complete(
     if not missing.total():
         return
     with (
-        Progress(missing, sum(count_missing(*job, []) for job in jobs), shown) as progress,
+        StudyProgress(missing, sum(count_missing(*job, []) for job in jobs), shown) as progress,
         local_pool(num_workers) if client is None else cluster_pool(client) as pool,
     ):
         device = pool.machine["platform"], pool.machine["device_bytes"]
@@ -130,14 +130,14 @@ def _complete(
             record["runs"].append(run | {"block_sizes": own})
             write_json(place / storage.RECORD_NAME, record)
         tasks = (
-            Task(part, places[part], block)
+            PlacedBlock(part, places[part], block)
             for (part, method), size in sizes.items()
             for block in missing_blocks(part, method, stored[part, method], size)
         )
         _store_each(folder, _as_they_end(tasks, pool, progress))
 
 
-def _store_each(folder: Path, finished: Iterator[tuple[Task, dict[str, Any]]]) -> None:
+def _store_each(folder: Path, finished: Iterator[tuple[PlacedBlock, dict[str, Any]]]) -> None:
     """Write each block. The summary is renewed on a thread of its own, so that no worker waits for it."""
 
     def summarise() -> float:
@@ -154,10 +154,12 @@ def _store_each(folder: Path, finished: Iterator[tuple[Task, dict[str, Any]]]) -
                 due = background.submit(summarise)
 
 
-def _as_they_end(tasks: Iterator[Task], pool: Pool, progress: Progress) -> Iterator[tuple[Task, dict[str, Any]]]:
+def _as_they_end(
+    tasks: Iterator[PlacedBlock], pool: Pool, progress: StudyProgress
+) -> Iterator[tuple[PlacedBlock, dict[str, Any]]]:
     """Each block's arrays. Its worker has been given the next by the time that they are handed over."""
-    running: dict[Future[Any], Task] = {}
-    ended: dict[Future[Any], Task] = {}
+    running: dict[Future[Any], PlacedBlock] = {}
+    ended: dict[Future[Any], PlacedBlock] = {}
     while True:
         workers = pool.num_workers()
         for task in islice(tasks, max(0, _BLOCKS_PER_WORKER * workers - len(running))):

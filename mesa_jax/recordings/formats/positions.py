@@ -16,7 +16,7 @@ from mesa_jax.recordings.formats.text.coordinates import check_positions_file, r
 from mesa_jax.recordings.formats.text.geographic import east_and_north, geographic_columns, is_geographic
 from mesa_jax.recordings.formats.text.headings import is_channel, is_counter, numbered_order
 from mesa_jax.recordings.formats.text.table import (
-    Table,
+    TextTable,
     check_decimal_marks,
     counts_up,
     label_columns,
@@ -51,7 +51,7 @@ def read_positions(path: str | os.PathLike[str]) -> Positions:
     return found
 
 
-def _from_table(table: Table, names: list[str]) -> Positions:
+def _from_table(table: TextTable, names: list[str]) -> Positions:
     if (columns := geographic_columns(names)) and not {"x", "y"} <= set(map(axis_named, names)):
         _check_numbers(table, columns, "Write signed decimal degrees, as in -33.8568, and heights with no unit.")
         found = Positions(east_and_north(table.values.real[:, columns], [names[column] for column in columns]), 1.0)
@@ -67,7 +67,7 @@ def _from_table(table: Table, names: list[str]) -> Positions:
     return found
 
 
-def _named_columns(table: Table, names: list[str]) -> list[int]:
+def _named_columns(table: TextTable, names: list[str]) -> list[int]:
     """The columns of x, y and z, in that order."""
     named = sorted((axis, column) for column, name in enumerate(names) if (axis := axis_named(name)))
     axes = [axis for axis, _ in named]
@@ -84,13 +84,13 @@ def _named_columns(table: Table, names: list[str]) -> list[int]:
     return columns
 
 
-def _is_quantity(table: Table, name: str, column: int) -> bool:
+def _is_quantity(table: TextTable, name: str, column: int) -> bool:
     """Whether a column holds numbers that are neither an index nor labels."""
     is_index = is_counter(name) or is_channel(name) or counts_up(table.values.real[:, column])
     return bool(np.any(table.forms[:, column] >= Form.REAL)) and not is_index
 
 
-def _bare_columns(table: Table, names: list[str]) -> list[int]:
+def _bare_columns(table: TextTable, names: list[str]) -> list[int]:
     """The columns of numbers, less an index, where no heading names an axis."""
     numeric = np.flatnonzero(np.any(table.forms >= Form.REAL, axis=0)).tolist()
     columns = [column for column in numeric if not (is_counter(names[column]) or is_channel(names[column]))] or numeric
@@ -110,14 +110,14 @@ def _bare_columns(table: Table, names: list[str]) -> list[int]:
     return columns[1:] if len(first) > 2 else columns
 
 
-def _check_numbers(table: Table, columns: list[int], fix: str) -> None:
+def _check_numbers(table: TextTable, columns: list[int], fix: str) -> None:
     check_decimal_marks(table, columns)
     bad = np.argwhere(table.forms[:, columns] != Form.REAL)
     if bad.size:
         raise ValueError(f"{table.place(bad[0, 0], columns[bad[0, 1]])} is not a position. {fix}")
 
 
-def _units(table: Table, names: list[str], columns: list[int]) -> list[float | None]:
+def _units(table: TextTable, names: list[str], columns: list[int]) -> list[float | None]:
     """Each column's unit in metres: from its heading or a row of units, or else from the rest of the file."""
     below = table.above[-1].cells if table.above and len(table.above[-1].cells) >= len(names) else names
     own = [heading_unit(names[column]) or heading_unit(below[column]) for column in columns]
@@ -128,7 +128,7 @@ def _units(table: Table, names: list[str], columns: list[int]) -> list[float | N
     return [UNITS[unit or common] for unit in own]
 
 
-def _remarked_units(table: Table) -> set[str]:
+def _remarked_units(table: TextTable) -> set[str]:
     """The units in titles and comments, and in a column that has one in every row."""
     stated = {unit for row in table.above for unit in stated_units(" ".join(row.cells))}
     for column in np.flatnonzero(label_columns(table)):
@@ -137,7 +137,7 @@ def _remarked_units(table: Table) -> set[str]:
     return stated
 
 
-def _arranged(table: Table, values: np.ndarray, axes: list[str | None]) -> np.ndarray:
+def _arranged(table: TextTable, values: np.ndarray, axes: list[str | None]) -> np.ndarray:
     """A row for each sensor. A file may instead have a row for each axis, if its labels or its shape show that."""
     if not any(axes):
         labels = [axis_named(row.cells[0]) for row in table.rows]
@@ -155,7 +155,7 @@ def _arranged(table: Table, values: np.ndarray, axes: list[str | None]) -> np.nd
     return np.column_stack([by_axis.get(axis, np.zeros(len(values))) for axis in AXES[: 2 + ("z" in axes)]])
 
 
-def _check_order(table: Table, names: list[str], columns: list[int]) -> None:
+def _check_order(table: TextTable, names: list[str], columns: list[int]) -> None:
     """Rows are the channels in turn. Numbers that say otherwise are not guessed at: a reversal mirrors each angle."""
     for column, name in enumerate(names):
         labels = [row.cells[column] for row in table.rows]

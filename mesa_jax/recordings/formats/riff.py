@@ -29,7 +29,7 @@ class Pcm(NamedTuple):
     rate: int
 
 
-class Extent(NamedTuple):
+class SampleBytes(NamedTuple):
     """The bytes that hold samples.
 
     Attributes:
@@ -49,7 +49,7 @@ class Extent(NamedTuple):
     fault: str = ""
 
 
-def find_samples(file: IO[bytes]) -> Extent | None:
+def find_samples(file: IO[bytes]) -> SampleBytes | None:
     """The extent of the samples, or None if this is not a RIFF, RIFX or RF64 file with a chunk of them."""
     stated = stated_extent(file)
     if stated is None:
@@ -75,7 +75,7 @@ def is_wave(signature: bytes) -> bool:
     return signature[:4] in (b"RIFF", b"RIFX", b"RF64", b"BW64") and signature[8:] == b"WAVE"
 
 
-def stated_extent(file: IO[bytes]) -> Extent | None:
+def stated_extent(file: IO[bytes]) -> SampleBytes | None:
     """The extent by the header alone."""
     signature = file.read(12)
     if not is_wave(signature):
@@ -86,7 +86,7 @@ def stated_extent(file: IO[bytes]) -> Extent | None:
         name, size = _chunk(file, place, order)
         if name == b"data":
             size = size if long_size is None else long_size
-            return Extent(place + 8, size, size, order, pcm)
+            return SampleBytes(place + 8, size, size, order, pcm)
         if name == b"ds64":
             long_size = int.from_bytes(file.read(16)[8:], order)
         if name == b"fmt ":
@@ -109,7 +109,7 @@ def _pcm(chunk: bytes, order: str) -> Pcm | None:
     return Pcm(encoding, channels, rate)
 
 
-def _is_end(file: IO[bytes], extent: Extent, present: int) -> bool:
+def _is_end(file: IO[bytes], extent: SampleBytes, present: int) -> bool:
     """Whether what follows the extent is anything but more samples."""
     stop, spare = extent.start + extent.size, present - extent.size
     if spare <= min(_PADDING, extent.size // 8):
@@ -135,7 +135,7 @@ def _chunks_fill(file: IO[bytes], place: int, end: int, order: Literal["little",
     return False
 
 
-def _before_tags(file: IO[bytes], stated: Extent, present: int) -> int:
+def _before_tags(file: IO[bytes], stated: SampleBytes, present: int) -> int:
     """The size up to any tags at the end, whose text would be read as very loud samples."""
     tail = max(0, present - _TAIL)
     file.seek(stated.start + tail)

@@ -11,7 +11,7 @@ import numpy as np
 
 from mesa_jax.recordings.formats.encoding import Encoding
 from mesa_jax.recordings.formats.raw import interleaved
-from mesa_jax.recordings.formats.riff import Extent, Pcm, find_samples
+from mesa_jax.recordings.formats.riff import Pcm, SampleBytes, find_samples
 from mesa_jax.recordings.formats.stored import Index, Stored, library_errors, require
 
 SOUND_SUFFIXES = (".wav", ".rf64", ".bw64", ".bwf", ".w64", ".flac", ".aiff", ".aif", ".caf")
@@ -27,7 +27,7 @@ _UNCOMPRESSED = ("PCM_U8", "PCM_16", "PCM_24", "PCM_32", "FLOAT", "DOUBLE", "ULA
 class _Samples(io.FileIO):
     """A file's samples as a file of their own, for soundfile to read without a header."""
 
-    def __init__(self, path: Path, extent: Extent) -> None:
+    def __init__(self, path: Path, extent: SampleBytes) -> None:
         super().__init__(path)
         self._extent = extent
         self.seek(0)
@@ -58,7 +58,7 @@ def read_wav(path: Path) -> Stored:
     return stored
 
 
-def _by_block_alignment(path: Path, extent: Extent, pcm: Pcm) -> Stored:
+def _by_block_alignment(path: Path, extent: SampleBytes, pcm: Pcm) -> Stored:
     """ALSA keeps a sample in the low bytes of a wider slot, and some others in the high ones."""
     shape = (extent.size // (pcm.channels * pcm.encoding.size), pcm.channels)
 
@@ -74,7 +74,7 @@ def _by_block_alignment(path: Path, extent: Extent, pcm: Pcm) -> Stored:
     return stored_as(pcm.encoding).noting(f"The samples are {pcm.encoding}.")
 
 
-def _by_soundfile(path: Path, extent: Extent | None) -> Stored:
+def _by_soundfile(path: Path, extent: SampleBytes | None) -> Stored:
     with _opened(path, extent) as sound:
         shape, rate = (sound.frames, sound.channels), sound.samplerate
     if shape[0] > _UNKNOWN_LENGTH:
@@ -92,7 +92,7 @@ def _by_soundfile(path: Path, extent: Extent | None) -> Stored:
 
 
 @contextlib.contextmanager
-def _opened(path: Path, extent: Extent | None) -> Iterator[Any]:
+def _opened(path: Path, extent: SampleBytes | None) -> Iterator[Any]:
     """The file is open only while it is read, since a recording may have more files than a process may open."""
     soundfile = require("soundfile", _FORMAT)
     with library_errors(_FORMAT):

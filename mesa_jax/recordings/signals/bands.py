@@ -35,7 +35,7 @@ _ROUNDING = 1e-25
 _LEAST_SIGNAL = 0.2
 
 
-class Bands(NamedTuple):
+class BandedSignal(NamedTuple):
     """A real signal over its bands.
 
     Attributes:
@@ -70,7 +70,7 @@ def split_into_bands(
     channels: tuple[int, ...],
     positions_s: np.ndarray | None,
     is_robust: bool,
-) -> Bands:
+) -> BandedSignal:
     """The useful bands between two frequencies. All frames of a stack get the same bands."""
     longest = None if positions_s is None else round(crossing_time(positions_s) * rate)
     survey = _in_long_enough_windows(signals, rate, band_hz, channels, longest)
@@ -94,7 +94,7 @@ def split_into_bands(
         f"{members.min() * step:.5g} to {members.max() * step:.5g} Hz, in windows of {spectra.length} samples at "
         f"{rate:g} Hz."
     )
-    return Bands(reduced, centres * step, [*survey.notes, *chosen, used])
+    return BandedSignal(reduced, centres * step, [*survey.notes, *chosen, used])
 
 
 def _bounded(delay: int | None, bound: int | None) -> int | None:

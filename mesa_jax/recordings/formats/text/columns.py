@@ -18,7 +18,7 @@ from mesa_jax.recordings.formats.text.headings import (
 )
 from mesa_jax.recordings.formats.text.lines import Lines, read_lines
 from mesa_jax.recordings.formats.text.long import Keys, could_be_long, find_keys, widened
-from mesa_jax.recordings.formats.text.table import Table, check_decimal_marks, counts_up, label_columns, read_table
+from mesa_jax.recordings.formats.text.table import TextTable, check_decimal_marks, counts_up, label_columns, read_table
 
 # Random values rise this many times in a row less than once in a million.
 _BEYOND_CHANCE = 10
@@ -68,7 +68,7 @@ def read_text(
 
 
 def _long_channel(
-    table: Table, headings: Headings | None, kept: list[int], keys: Keys, columns: str | None, is_signal: bool
+    table: TextTable, headings: Headings | None, kept: list[int], keys: Keys, columns: str | None, is_signal: bool
 ) -> _Channels | None:
     """What is left beside the keys, if that is one value a row. With more, the keys are only remarks on snapshots."""
     rest = [column for column in kept if column not in keys.columns]
@@ -82,7 +82,7 @@ def _long_channel(
 
 
 def _channels(
-    table: Table, headings: Headings | None, kept: list[int], columns: str | None, is_signal: bool
+    table: TextTable, headings: Headings | None, kept: list[int], columns: str | None, is_signal: bool
 ) -> _Channels:
     check_decimal_marks(table, kept)
     _check_not_polar(table, headings, kept, columns)
@@ -102,11 +102,11 @@ def _channels(
     return _Channels(values, kept, kept[: len(kept) // 2] if form == "reals-imags" else kept[::2], notes)
 
 
-def _has_complex_cells(table: Table) -> bool:
+def _has_complex_cells(table: TextTable) -> bool:
     return bool(np.any(table.forms >= Form.COMPLEX))
 
 
-def _data_columns(table: Table, headings: Headings | None) -> list[int]:
+def _data_columns(table: TextTable, headings: Headings | None) -> list[int]:
     """All but labels, counters, empty margins and, among complex columns, real ones."""
     names = headings.names if headings else [""] * table.values.shape[1]
     values, is_real = table.values.real, np.all(table.forms == Form.REAL, axis=0)
@@ -134,7 +134,7 @@ def _counts(values: np.ndarray) -> bool:
     return bool((steps.size > 0 and counts_up(values)) or (steps.size >= _BEYOND_CHANCE and np.all(steps > 0)))
 
 
-def _check_not_polar(table: Table, headings: Headings | None, kept: list[int], columns: str | None) -> None:
+def _check_not_polar(table: TextTable, headings: Headings | None, kept: list[int], columns: str | None) -> None:
     if headings is None or columns in POLAR or np.any(table.forms == Form.COMPLEX):
         return
     parts = {part_named(headings.names[column]): headings.names[column] for column in reversed(kept)}
@@ -148,7 +148,7 @@ def _check_not_polar(table: Table, headings: Headings | None, kept: list[int], c
         )
 
 
-def _complex_cells(table: Table, kept: list[int], columns: str | None) -> np.ndarray:
+def _complex_cells(table: TextTable, kept: list[int], columns: str | None) -> np.ndarray:
     values, in_pairs = table.values[:, kept], table.forms[:, kept] == Form.PAIR
     if columns in POLAR:
         if not in_pairs.any():
@@ -162,7 +162,7 @@ def _complex_cells(table: Table, kept: list[int], columns: str | None) -> np.nda
     return values
 
 
-def _evident_form(table: Table, kept: list[int]) -> str:
+def _evident_form(table: TextTable, kept: list[int]) -> str:
     if form := evident_pairing(table.values.real[:, kept]):
         return form
     raise ValueError(
@@ -177,7 +177,7 @@ def _called(names: list[str], columns: list[int]) -> str:
     return listed([f"{c + 1} ({names[c]!r})" if c < len(names) and names[c] else f"{c + 1}" for c in columns])
 
 
-def _empty_columns(table: Table, headings: Headings | None) -> str:
+def _empty_columns(table: TextTable, headings: Headings | None) -> str:
     """A sentence that names them. One after the last may be only a trailing separator."""
     empty = np.flatnonzero(np.all(table.forms <= Form.MISSING, axis=0) & ~label_columns(table)).tolist()
     empty += range(table.values.shape[1], min(len(row.cells) for row in table.rows))
@@ -185,7 +185,7 @@ def _empty_columns(table: Table, headings: Headings | None) -> str:
     return f"Column {_called(names, empty)} of the file is empty." if empty else ""
 
 
-def _omissions(table: Table, headings: Headings | None, kept: list[int], keys: list[int]) -> list[str]:
+def _omissions(table: TextTable, headings: Headings | None, kept: list[int], keys: list[int]) -> list[str]:
     notes, names = [], [*headings.names, *headings.beyond] if headings else []
     if unused := sorted(set(range(max(table.values.shape[1], len(names)))) - {*kept, *keys}):
         notes.append(f"Left out column {_called(names, unused)}: an index, a label or a value that is not a channel.")

@@ -20,7 +20,7 @@ from mesa_jax.recordings.formats.text.lines import (
     read_lines,
     split_rows,
 )
-from mesa_jax.recordings.formats.text.table import Table, counts_up, filled_width, label_columns, tabulated
+from mesa_jax.recordings.formats.text.table import TextTable, counts_up, filled_width, label_columns, tabulated
 
 # Room for the largest array, with long remarks, in UTF-16.
 _MAX_BYTES = 2 * 10**6
@@ -36,7 +36,7 @@ def check_positions_file(path: Path) -> None:
     check_size("Reading these positions", path.stat().st_size, "Is it the recording?", _MAX_BYTES)
 
 
-def read_coordinates(path: Path) -> tuple[Table, list[str]]:
+def read_coordinates(path: Path) -> tuple[TextTable, list[str]]:
     """The rows of numbers, and each column's heading."""
     lines = read_lines(path)
     if len(lines.text) > MAX_SENSORS + MOST_TITLES:
@@ -59,7 +59,7 @@ def read_coordinates(path: Path) -> tuple[Table, list[str]]:
     return table, _names(heading, table)
 
 
-def _warn_of_gaps(table: Table, heading: Row | None, lines: Lines) -> None:
+def _warn_of_gaps(table: TextTable, heading: Row | None, lines: Lines) -> None:
     """In a single column a lost value leaves only a blank line. Blank lines throughout are the file's spacing."""
     numbers = [row.line for row in (heading, *table.rows) if row]
     blanks = [
@@ -72,7 +72,7 @@ def _warn_of_gaps(table: Table, heading: Row | None, lines: Lines) -> None:
         )
 
 
-def _under(heading: Row, rows: list[Row], separator: str) -> Table:
+def _under(heading: Row, rows: list[Row], separator: str) -> TextTable:
     """Below headings that name the axes, all but a row of units is data, however few of its cells are numbers."""
     below = [row for row in rows if row.line > heading.line and not row.is_comment]
     if below and not _has_number(below[0]):
@@ -86,7 +86,7 @@ def _under(heading: Row, rows: list[Row], separator: str) -> Table:
     return tabulated(padded, separator, below[0], width)
 
 
-def _check_titles(table: Table) -> None:
+def _check_titles(table: TextTable) -> None:
     """A first sensor with a cell missing or mistyped must not pass for a title, which opens with a word."""
     for row in table.above:
         first, width = next(filter(None, row.cells), ""), table.values.shape[1]
@@ -134,7 +134,7 @@ def _comma_or_decimal(rows: list[Row], usual: str) -> str:
     return ","
 
 
-def _names(heading: Row | None, table: Table) -> list[str]:
+def _names(heading: Row | None, table: TextTable) -> list[str]:
     width = table.values.shape[1]
     names = heading.cells[: filled_width(heading)] if heading else [""] * width
     if len(names) == width - 1 and (label_columns(table)[0] or counts_up(table.values.real[:, 0])):

@@ -5,7 +5,7 @@ import re
 from collections import defaultdict
 from typing import NamedTuple
 
-from mesa_jax.recordings.formats.text.table import Table, filled_width
+from mesa_jax.recordings.formats.text.table import TextTable, filled_width
 
 _WORDS = {
     "real": r"re|real\w*|i|inphase|r[ée]el\w*",
@@ -63,7 +63,7 @@ def is_sample(name: str) -> bool:
     return bool(_SAMPLE.fullmatch(" ".join(words_of(name))))
 
 
-def find_headings(table: Table) -> Headings | None:
+def find_headings(table: TextTable) -> Headings | None:
     """The row above the data that says most: one that names parts, or else the one with most distinct names."""
     width = table.values.shape[1]
     candidates = []

@@ -9,7 +9,7 @@ from mesa_jax.arrays.linear import MAX_SENSORS
 from mesa_jax.recordings.formats.stored import listed
 from mesa_jax.recordings.formats.text.cells import Form
 from mesa_jax.recordings.formats.text.headings import Headings, is_channel, is_sample, numbered_order
-from mesa_jax.recordings.formats.text.table import Table
+from mesa_jax.recordings.formats.text.table import TextTable
 
 # A long table has a sample, a channel, a value and a few remarks.
 _MOST_COLUMNS = 16
@@ -50,7 +50,7 @@ class Keys(NamedTuple):
         return [key.column for key in (*self.samples, self.channel)]
 
 
-def find_keys(table: Table, headings: Headings | None) -> Keys | None:
+def find_keys(table: TextTable, headings: Headings | None) -> Keys | None:
     """By their headings, or else as two columns that hold each pair of their values once."""
     rows, width = table.values.shape
     if width > _MOST_COLUMNS:
@@ -72,7 +72,7 @@ def find_keys(table: Table, headings: Headings | None) -> Keys | None:
     return None
 
 
-def could_be_long(sample: Table, headings: Headings | None) -> bool:
+def could_be_long(sample: TextTable, headings: Headings | None) -> bool:
     """Whether the table of which these are some rows may have keys: they repeat, but never both at once."""
     rows, width = sample.values.shape
     if not 2 <= width <= _MOST_COLUMNS or (headings and any(map(is_channel, headings.names))):
@@ -82,7 +82,7 @@ def could_be_long(sample: Table, headings: Headings | None) -> bool:
     return width > 2 and any(len(set(zip(one, other, strict=True))) == rows for one in channels for other in cells)
 
 
-def _key(table: Table, column: int) -> Key | None:
+def _key(table: TextTable, column: int) -> Key | None:
     forms = table.forms[:, column]
     if np.any(forms >= Form.COMPLEX):
         return None
@@ -100,7 +100,7 @@ def _is_grid(first: Key, second: Key) -> bool:
     return size == len(first.codes) and len(np.unique(first.codes * len(second.firsts) + second.codes)) == size
 
 
-def widened(table: Table, keys: Keys, values: np.ndarray, column_order: str | None) -> tuple[np.ndarray, str]:
+def widened(table: TextTable, keys: Keys, values: np.ndarray, column_order: str | None) -> tuple[np.ndarray, str]:
     """One value a row as `(samples, channels)`, with NaN where a row is missing, and a note on what was done."""
     labels = [table.rows[row].cells[keys.channel.column] for row in keys.channel.firsts]
     samples = _samples(keys, labels)
@@ -134,7 +134,7 @@ def _samples(keys: Keys, labels: list[str]) -> np.ndarray:
     return np.argsort(np.argsort(keys.channel.codes, kind="stable")) % counts[0]
 
 
-def _check_once(table: Table, keys: Keys, places: np.ndarray) -> None:
+def _check_once(table: TextTable, keys: Keys, places: np.ndarray) -> None:
     _, firsts, groups = np.unique(places, return_index=True, return_inverse=True)
     repeats = np.flatnonzero(firsts[groups] != np.arange(len(places)))
     if repeats.size:
@@ -145,7 +145,7 @@ def _check_once(table: Table, keys: Keys, places: np.ndarray) -> None:
         )
 
 
-def _channel_order(table: Table, channel: Key, labels: list[str], column_order: str | None) -> list[int]:
+def _channel_order(table: TextTable, channel: Key, labels: list[str], column_order: str | None) -> list[int]:
     """By number. Rows may come in any order, so theirs counts only for names with no number, or when asked."""
     is_numeric = np.all(table.forms[:, channel.column] == Form.REAL)
     by_name = list(range(len(labels))) if is_numeric else numbered_order(labels)

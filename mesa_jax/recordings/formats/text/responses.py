@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mesa_jax.arrays.table import Table as Responses
+from mesa_jax.arrays.table import Table
 from mesa_jax.recordings.formats.pairs import combine
 from mesa_jax.recordings.formats.stored import listed
 from mesa_jax.recordings.formats.text.cells import Form
@@ -19,7 +19,7 @@ from mesa_jax.recordings.formats.text.headings import (
     words_of,
 )
 from mesa_jax.recordings.formats.text.lines import read_lines
-from mesa_jax.recordings.formats.text.table import Table, check_decimal_marks, read_table
+from mesa_jax.recordings.formats.text.table import TextTable, check_decimal_marks, read_table
 
 _KEYS = {"azimuth": r"az|azi|azim|azimuths?|angles?|doa", "elevation": r"el|elev|elevations?"}
 _KEYS["frequency"] = r"f|freq|frequency|frequencies"
@@ -45,7 +45,7 @@ def in_units(name: str, values: np.ndarray) -> np.ndarray:
     return values * (unit or 1)
 
 
-def read_text_responses(path: Path) -> Responses:
+def read_text_responses(path: Path) -> Table:
     """Values are complex cells, real and imaginary columns, or magnitudes that are each followed by their phase."""
     table = read_table(read_lines(path), None)
     headings = _headings(table)
@@ -64,7 +64,7 @@ def read_text_responses(path: Path) -> Responses:
     return _arranged(table, {key: in_units(names[at], table.values.real[:, at]) for key, at in keys.items()}, values)
 
 
-def _headings(table: Table) -> Headings:
+def _headings(table: TextTable) -> Headings:
     width = table.values.shape[1]
     for row in reversed(table.above):
         names = [cell.lstrip("#% ") for cell in row.cells]
@@ -75,7 +75,7 @@ def _headings(table: Table) -> Headings:
     raise ValueError(f"No heading above the {width} columns names the azimuth. {_FORM}")
 
 
-def _values(table: Table, headings: Headings, columns: list[int]) -> np.ndarray:
+def _values(table: TextTable, headings: Headings, columns: list[int]) -> np.ndarray:
     """`(rows, channels)`."""
     names, numbers = headings.names, table.values.real
     parts, pairs = [part_named(names[column]) for column in columns], named_pairs(headings, columns)
@@ -102,7 +102,7 @@ def _values(table: Table, headings: Headings, columns: list[int]) -> np.ndarray:
     return np.stack(values, axis=1)
 
 
-def _arranged(table: Table, keys: dict[str, np.ndarray], values: np.ndarray) -> Responses:
+def _arranged(table: TextTable, keys: dict[str, np.ndarray], values: np.ndarray) -> Table:
     """Every direction must have one row for each frequency and channel."""
     zeros = np.zeros(len(values))
     directions = np.stack([keys["azimuth"], keys.get("elevation", zeros)], axis=1)
@@ -120,4 +120,4 @@ def _arranged(table: Table, keys: dict[str, np.ndarray], values: np.ndarray) -> 
         raise ValueError(f"The azimuth {short:g} lacks a row for one of the frequencies or channels.")
     responses = values[order].reshape(*shape, -1).swapaxes(2, 3).reshape(shape[0], -1, shape[2])
     hertz = axes[0][0] if "frequency" in keys else None
-    return Responses(responses[0] if hertz is None else responses, axes[2][0][:, 0], axes[2][0][:, 1], hertz)
+    return Table(responses[0] if hertz is None else responses, axes[2][0][:, 0], axes[2][0][:, 1], hertz)

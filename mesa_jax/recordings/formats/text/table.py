@@ -35,7 +35,7 @@ _GROUPED = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     """The data rows of a text file.
 
     Attributes:
@@ -57,7 +57,7 @@ class Table:
         return f"Line {self.rows[row].line}, column {column + 1}: {self.rows[row].cells[column][:40]!r}"
 
 
-def read_table(lines: Lines, num_sensors: int | None) -> Table:
+def read_table(lines: Lines, num_sensors: int | None) -> TextTable:
     """A table of samples, less any column numbers above it. One that stops inside a number is refused."""
     check_long_lines(lines, num_sensors)
     separator = choose_separator(lines)
@@ -85,12 +85,12 @@ def _uncollected() -> Iterator[None]:
             gc.enable()
 
 
-def tabulated(everything: list[Row], separator: str, first: Row | None = None, least_width: int = 0) -> Table:
+def tabulated(everything: list[Row], separator: str, first: Row | None = None, least_width: int = 0) -> TextTable:
     """The rows from `first`, or from where the numbers start. A ragged row or a stray word among them is refused."""
     first = first or _from_first_numbers(everything, separator)[0]
     rows = [row for row in everything if row.line >= first.line and not row.is_comment]
     above = [row for row in everything if row.line < first.line]
-    table = Table(above, rows, *_parsed(rows, max(_usual_width(rows), least_width)), separator)
+    table = TextTable(above, rows, *_parsed(rows, max(_usual_width(rows), least_width)), separator)
     _check_words(table)
     return table
 
@@ -169,12 +169,12 @@ def counts_up(values: np.ndarray) -> bool:
     return bool(values[0] in (0, 1) and np.all(np.diff(values) == 1))
 
 
-def label_columns(table: Table) -> np.ndarray:
+def label_columns(table: TextTable) -> np.ndarray:
     """Which columns hold more words than numbers: names, dates and remarks."""
     return np.sum(table.forms == Form.TEXT, axis=0) > np.sum(table.forms >= Form.REAL, axis=0)
 
 
-def _check_words(table: Table) -> None:
+def _check_words(table: TextTable) -> None:
     labels = label_columns(table) & ~np.any(table.forms >= Form.COMPLEX, axis=0)
     stray = np.argwhere((table.forms == Form.TEXT) & ~labels)
     if stray.size:
@@ -187,7 +187,7 @@ def _check_words(table: Table) -> None:
                 raise ValueError(f"{table.place(row, column)} is not a number. {_FORMS_EXPECTED}")
 
 
-def check_decimal_marks(table: Table, columns: list[int]) -> None:
+def check_decimal_marks(table: TextTable, columns: list[int]) -> None:
     """Refuse a point or comma that may group thousands, since 1,234 would then be read 1,000 times too small."""
     if table.separator != ";" and not any("," in "".join(row.cells) for row in table.rows):
         return
