@@ -61,7 +61,7 @@ def count_sources(
     """Search for the best fit of each number of sources K, and score it `L nll + K (1.5 ln max(L, 10) + ln N)`.
 
     N is the number of lobes. This works with more sources than sensors, and one compilation serves all counts.
-    Sources are added until more could not win; a count above those is scored with the last one's fit.
+    Sources are added until more could not win; a count that was not tried is scored with a smaller one's fit.
 
     Args:
         covariance: `(..., sensors, sensors)`, or `(..., bands, sensors, sensors)`.

@@ -8,7 +8,7 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from mesa_jax.arrays.directions import RESOLVED, seen_distances
 from mesa_jax.arrays.grid import num_lobes
@@ -60,11 +60,10 @@ def count_score(problem: Problem, point: Point, residual: Array, score: Array) -
 
 
 def scores_of(problem: Problem, merits: Array, offset: Array) -> Array:
-    """For one trial, each count's score. One above those tried gets the last one's fit, which it could match."""
+    """For one trial, each count's score. One that was not tried gets the best fit with fewer, which it could match."""
     assert problem.num_snapshots is not None
-    counts = jnp.arange(len(merits), dtype=merits.dtype)
-    last = jnp.where(jnp.isfinite(merits), counts, 0).argmax()
-    filled = jnp.where(counts > last, merits[last] + (counts - last) * source_charge(problem), merits)
+    charges = jnp.arange(len(merits), dtype=merits.dtype) * source_charge(problem)
+    filled = jnp.where(jnp.isfinite(merits), merits, lax.cummin(merits - charges) + charges)
     return filled + problem.num_snapshots * (problem.least_value + offset)
 
 

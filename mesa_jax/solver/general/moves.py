@@ -84,7 +84,8 @@ def apply_move(
     other, doubly = select(move == _RELIEVE, faintest, other), (move == _RELIEVE) & (turn >= num_used(point))
     host = select(is_any(_RENEW, REPAIR) | doubly, without(problem, host, other), host)
     strong = ranked(-host.powers.sum(1, keepdims=True), host.used, jnp.where(move == _TRANSFER, turn % 2, turn))
-    host = select(is_any(_RESTART, AFRESH), _alone(host, strong & (move == _RESTART)[None, None]), uncorrelated(host))
+    host = select(move == SHRINK, host, uncorrelated(host))
+    host = select(is_any(_RESTART, AFRESH), _alone(host, strong & (move == _RESTART)[None, None]), host)
 
     left = jnp.where(is_any(_RELOCATE, _RENEW)[None, None, None], _at(point.directions, weak)[None], jnp.nan)
     avoided = jnp.concatenate([left, jnp.where(is_any(_ADD, AFRESH)[None, None, None], memory.tried, jnp.nan)])
@@ -133,7 +134,10 @@ def without(problem: Problem, point: Point, slot: Array) -> Point:
     if point.pairs is None:
         return point
     first, second = members(point.pairs, len(used), power)
-    return uncorrelated(point._replace(pairs=jnp.where((_at(first + second, slot) > 0)[None], -1, point.pairs)))
+    broken = _at(first + second, slot) > 0
+    return select(
+        broken.any((0, 1)), uncorrelated(point._replace(pairs=jnp.where(broken[None], -1, point.pairs))), point
+    )
 
 
 def _perfect(point: Point) -> Point:

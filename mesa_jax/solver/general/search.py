@@ -157,6 +157,8 @@ def _decide(plan: Plan, task: Task, passed: Stepped) -> Search:
             choice = lax.cond(choosing.any(), lambda: select(choosing, weigh(), unchanged), lambda: unchanged)
         score = current.value + choice.charge / problem.num_snapshots
         merit = count_score(problem, current.point, local.model.residual, score)
+        # A start whose R is indefinite has no charge, and a NaN would pass for the best merit.
+        score, merit = jnp.where(jnp.isnan(merit), jnp.inf, score), jnp.where(jnp.isnan(merit), jnp.inf, merit)
         left = share_left(problem.covariance, local.model.parts, problem.manifold)
         record = record._replace(merit=merit, score=score, left=left)
         changing = complete & _is_worth_changing(task, state, record, choice.gain)

@@ -150,11 +150,19 @@ def _is_worth_fewer(task: Task, state: Search, record: Record, unmissed: Array) 
     assert problem.num_snapshots is not None
     may_win = state.wanted >= count
     if problem.bands == 1:
-        may_win |= record.merit - state.wanted * charge < merit
+        # A descent that stalls says nothing of smaller counts, while the leader has sources that earn no charge.
+        idle = _num_idle(task, read(state.table, count, record.point))
+        may_win |= (record.merit - state.wanted * charge < merit) | (state.wanted > count - idle)
         unmissed &= problem.num_snapshots * record.support.min((0, 1)) < _BEYOND_DOUBT * charge
     else:  # in a room false sources are strong too, and one may be missed until another has gone
         unmissed |= is_beyond_chance(problem, record.value) & (state.wanted > 1)
     return jnp.where(task.is_counting, may_win & (state.wanted > task.fewest), unmissed & (state.wanted > 0))
+
+
+def _num_idle(task: Task, record: Record) -> Array:
+    """How many sources have less support than they are charged."""
+    assert task.problem.num_snapshots is not None
+    return (record.support < (source_charge(task.problem) / task.problem.num_snapshots)[None, None]).sum((0, 1))
 
 
 def _ways_of_echoes(task: Task, state: Search, best: Record, allowance: Array, patient: Array) -> list[_Way]:
@@ -162,7 +170,8 @@ def _ways_of_echoes(task: Task, state: Search, best: Record, allowance: Array, p
     if best.point.pairs is None:
         return []
     first, more = jnp.where(task.is_counting, 2, state.wanted), state.wanted + 1
-    suspect = need.may_be_echoes(task.problem, best, allowance > 0) & (task.effort > 0) & ~state.echoed
+    propped = task.is_counting & (num_pairs(best.point) > 0) & (_num_idle(task, best) > 0)
+    suspect = (need.may_be_echoes(task.problem, best, allowance > 0) | propped) & (task.effort > 0) & ~state.echoed
     unfit = is_beyond_chance(task.problem, best.value) & _could_win(task, state, more)
     ended = (state.stage == ECHO) & ~patient
     return [
