@@ -121,7 +121,7 @@ def uncorrelated(point: Point) -> Point:
 
 
 def without(problem: Problem, point: Point, slot: Array) -> Point:
-    """One source fewer. The nearest source in its lobe, if there is one, inherits its power."""
+    """One source fewer. The nearest source in its lobe, if there is one, inherits its power and its pairs."""
     used, power = point.used & ~slot, _at(point.powers, slot)
     gaps = distances(problem.manifold, point.directions, _at(point.directions, slot)[None])[:, 0]
     gaps = jnp.where(used, gaps, jnp.inf)
@@ -133,11 +133,18 @@ def without(problem: Problem, point: Point, slot: Array) -> Point:
     )
     if point.pairs is None:
         return point
-    first, second = members(point.pairs, len(used), power)
-    broken = _at(first + second, slot) > 0
-    return select(
-        broken.any((0, 1)), uncorrelated(point._replace(pairs=jnp.where(broken[None], -1, point.pairs))), point
-    )
+    is_lost = point.pairs == slot.argmax(0)[None, None]
+    heir = jnp.where(heir.any(0), heir.argmax(0), -1).astype(point.pairs.dtype)
+    renamed = _distinct(jnp.where(is_lost, heir[None, None], point.pairs))
+    return select(is_lost.any((0, 1, 2)) & slot.any((0, 1)), uncorrelated(point._replace(pairs=renamed)), point)
+
+
+def _distinct(pairs: Array) -> Array:
+    """The pairs in ascending order, less any that has lost a member, names one twice or repeats another."""
+    low, high = pairs.min(0), pairs.max(0)
+    earlier = widen(np.tri(len(low), k=-1, dtype=bool), low[None], 2)
+    repeats = ((low[:, None] == low[None]) & (high[:, None] == high[None]) & earlier).any(1)
+    return jnp.where(((low < 0) | (low == high) | repeats)[None], -1, jnp.stack([low, high]))
 
 
 def _perfect(point: Point) -> Point:
