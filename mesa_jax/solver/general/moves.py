@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from mesa_jax.arrays.directions import allowed, distances, turned
-from mesa_jax.likelihood.point import NOISE, Point, groups_of, members, num_used, with_widths
+from mesa_jax.likelihood.point import NOISE, Point, groups_of, members, num_pairs, num_used, with_widths
 from mesa_jax.linalg.lanes import marks_highest, select, total, widen
 from mesa_jax.solver.general.problem import Problem
 from mesa_jax.solver.general.scan import Addition, best_addition
@@ -133,18 +133,22 @@ def without(problem: Problem, point: Point, slot: Array) -> Point:
     )
     if point.pairs is None:
         return point
-    is_lost = point.pairs == slot.argmax(0)[None, None]
-    heir = jnp.where(heir.any(0), heir.argmax(0), -1).astype(point.pairs.dtype)
-    renamed = _distinct(jnp.where(is_lost, heir[None, None], point.pairs))
-    return select(is_lost.any((0, 1, 2)) & slot.any((0, 1)), uncorrelated(point._replace(pairs=renamed)), point)
+    successor = jnp.where(heir.any(0), heir.argmax(0), -1).astype(point.pairs.dtype)
+    is_lost = (point.pairs == slot.argmax(0)[None, None]) & slot.any(0)[None, None]
+    return _with_pairs(point, jnp.where(is_lost, successor[None, None], point.pairs))
 
 
-def _distinct(pairs: Array) -> Array:
-    """The pairs in ascending order, less any that has lost a member, names one twice or repeats another."""
+def _with_pairs(point: Point, pairs: Array) -> Point:
+    """The same pairs under new numbers. Any that has lost a member, names one twice or repeats another goes."""
+    assert point.cross is not None
     low, high = pairs.min(0), pairs.max(0)
     earlier = widen(np.tri(len(low), k=-1, dtype=bool), low[None], 2)
     repeats = ((low[:, None] == low[None]) & (high[:, None] == high[None]) & earlier).any(1)
-    return jnp.where(((low < 0) | (low == high) | repeats)[None], -1, jnp.stack([low, high]))
+    renamed = point._replace(
+        pairs=jnp.where(((low < 0) | (low == high) | repeats)[None], -1, jnp.stack([low, high])),
+        cross=point.cross.at[1].multiply(jnp.where(pairs[0] > pairs[1], -1, 1).astype(point.cross.dtype)),
+    )
+    return select(num_pairs(renamed) < num_pairs(point), uncorrelated(renamed), renamed)
 
 
 def _perfect(point: Point) -> Point:

@@ -57,6 +57,8 @@ _SHARES_OF_MISFIT = (1e-2, 1e-3, 1e-4)
 _ECHO_GRACE = 5
 # Changes of model for one set of sources: enough for every pair and each group.
 _MOST_CHOICES = 14
+# Too little to reorder supports that differ, and well above single precision's rounding.
+_TIE_BREAK = 1e-2
 
 
 class Stepped(NamedTuple):
@@ -188,6 +190,8 @@ def _move(plan: Plan, task: Task, state: Search, moving: Array) -> Search:
         support += relief_earned(problem, point)
     if plan.weigh and problem.bands > 1:  # in a room, half of a split talker has more support than a quiet one
         support = select(state.stage == FALL, support * leads(problem, point)[:, None], support)
+    elif plan.weigh:  # at a high SNR every support reaches its ceiling, and then the faintest goes first
+        support = select(state.stage == FALL, support * (1 + _TIE_BREAK * point.powers), support)
     surplus, as_echoes, due = num_used(point) - state.wanted, state.stage == ECHO, repairs(task, state.stage, point)
     move, turn = moves.scheduled(
         state.failures - due, state.wanted, as_echoes, task.aliased, is_eased(point) & ~as_echoes
