@@ -126,7 +126,7 @@ def _source_rows(frame: Fields, angle: str) -> list[list[str]]:
     def remarks_on(source: int) -> str:
         role = "minor" if labels[source] < 0 else "  path of " * int(~main[source]) + f"emitter {labels[source] + 1}"
         marks = [mark for name, mark in _MARKS.items() if frame[name] is not None and frame[name][source]]
-        return ", ".join([*marks, role.strip() if marks else role])
+        return f"{role}  {', '.join(marks)}".rstrip()
 
     return [
         [str(source + 1), *(cell(values[source], form) for _, values, form in columns), remarks_on(source)]

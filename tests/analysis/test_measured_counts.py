@@ -41,10 +41,6 @@ def test_the_radar_has_minor_sources_unless_the_range_is_wide():
     assert analysed("radar", dynamic_range_db=40).emitters.num_emitters == len(labels) > 2
 
 
-def test_wild_coupling_asks_for_calibration():
-    assert "Run `calibrate`" in analysed("tone", channels=[4, 5, 6, 7]).warnings[0]
-
-
 def test_where_no_model_fits_the_ideal_answer_is_shown_too():
     analysis = analysed("tone")
     assert analysis.to_dict()["ideal"]["angles_deg"] == pytest.approx([20], abs=3)

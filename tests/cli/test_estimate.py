@@ -90,6 +90,12 @@ def test_imperfections_that_move_an_angle_and_do_not_fit_get_a_second_opinion(co
     assert not any(outcome.json["doubtful"])  # though every pair has a slight correlation
 
 
+def test_wild_coupling_asks_for_calibration(command):
+    gaps = np.abs(np.subtract.outer(INDICES, INDICES))
+    np.save("a.npy", (np.eye(6) + 0.6j * (gaps == 1) + 0.3j * (gaps == 2)) @ draw([-20, 5, 30], count=300))
+    assert "errors are too large to trust the count or the angles. Run mesa-jax calibrate" in command(ESTIMATE).err
+
+
 def test_echoes_are_named(command):
     signal = draw([0], [0], seed=1)
     paths = np.exp(1j * np.pi * np.outer(INDICES, np.sin(np.deg2rad([-20, 30])))) @ np.array([[1], [0.8j]])
