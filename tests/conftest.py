@@ -1,6 +1,7 @@
 """Settings and fixtures for every test."""
 
 import gc
+import itertools
 import json
 import os
 from pathlib import Path
@@ -23,6 +24,17 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     os.environ["MESA_JAX_CACHE_DIR"] = "off"
 # Tracing makes millions of objects that last, and by default the collector takes two fifths of its time.
 gc.set_threshold(100_000, 20, 100)
+_tests_run = itertools.count()
+
+
+@pytest.fixture(autouse=True)
+def few_memory_maps():
+    """Linux allows a process 65,530, and then XLA aborts. A program takes hundreds, and in JAX 0.12 thousands."""
+    yield
+    maps = Path("/proc/self/maps")
+    if next(_tests_run) % 5 == 0 and maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(scope="module")
