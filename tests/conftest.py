@@ -27,6 +27,11 @@ gc.set_threshold(100_000, 20, 100)
 _tests_run = itertools.count()
 
 
+def pytest_collection_modifyitems(items):
+    """Files that compile nothing go last, so that the workers end together."""
+    items.sort(key=lambda item: item.nodeid.startswith("tests/recordings/"))
+
+
 @pytest.fixture(autouse=True)
 def few_memory_maps():
     """Linux allows a process 65,530, and then XLA aborts. A program takes hundreds, and in JAX 0.12 thousands."""
