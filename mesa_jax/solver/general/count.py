@@ -28,7 +28,8 @@ _FALSE_MEAN, _FALSE_DEVIATIONS = 0.5, 3 * 0.5**0.5
 _CHANCE_DEVIATIONS, _ROOM_EXCESS = 2, 0.25
 # In a room, a source's gain in degrees of freedom a band, times its lead over an even share, must reach this. In
 # simulated rooms of many sizes the count is about as often right from 1.2 to 1.5, and mostly too low at the top.
-_LEAST_WORTH = 1.3
+# A track's frame is so short that reflections often lead in it, so there it is the top.
+_LEAST_WORTH, _LEAST_WORTH_IN_A_FRAME = 1.3, 1.5
 # A source that cuts the misfit by this factor counts though it never leads: no one reflection is so much of a room.
 _SURE_CUT = 4
 # Powers are compared at this exponent, so that one 3 dB above the rest has nearly all of a band's lead.
@@ -92,9 +93,10 @@ def _typical_misfit(problem: Problem, point: Point, misfits: Array) -> tuple[Arr
 def _cut_due(problem: Problem, point: Point) -> Array:
     """The factor by which these sources must together have cut a room's misfit."""
     freedom, count = len(problem.covariance) ** 2 - 1, num_used(point).astype(point.noise.dtype)
+    worth = _LEAST_WORTH if problem.forecast is None else _LEAST_WORTH_IN_A_FRAME
 
     def log_cut(lead: Any) -> Any:
-        return 1 / (lead * freedom / _LEAST_WORTH + 1 / math.log(_SURE_CUT))
+        return 1 / (lead * freedom / worth + 1 / math.log(_SURE_CUT))
 
     due = total(jnp.where(point.used[:, 0], log_cut(count[None] * leads(problem, point)), 0))
     return jnp.exp(due - 0.5 * jnp.minimum(count, 1) * log_cut(1))  # the first is no other's reflection, and owes half
