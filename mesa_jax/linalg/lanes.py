@@ -208,6 +208,12 @@ def select(condition: Array, chosen: Tree, other: Tree) -> Tree:
     )
 
 
+def in_precision(tree: Tree, real: Any) -> Tree:
+    """The tree with its real and complex leaves in the precision of the dtype `real`."""
+    dtypes = {"f": real, "c": np.result_type(real, np.complex64)}
+    return jax.tree.map(lambda leaf: leaf.astype(dtypes.get(leaf.dtype.kind, leaf.dtype)), tree)
+
+
 def gather(values: Array, places: Array) -> Array:
     """`values[places]` in each lane, for a vector of places."""
     return jnp.take_along_axis(values, places, 0, mode="promise_in_bounds")

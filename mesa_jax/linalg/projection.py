@@ -56,9 +56,12 @@ def factor_projection(matrix: Array, rank: int) -> tuple[Array, Array]:
 
 
 def exceeds(factor: Array, level: Array) -> Array:
-    """Whether `F F^H` has as many eigenvalues above `level` as F has columns. Lanes are allowed."""
+    """Whether `F F^H` has as many eigenvalues above `level` as F has columns. Lanes are allowed.
+
+    `level` has a leading axis of one, or an entry for each column. A negative one excuses a column of zeros.
+    """
     overlaps = gram(factor, factor)
-    return invert(overlaps - scaled(level.astype(factor.real.dtype), identity(overlaps)))[1]
+    return invert(overlaps - level.astype(factor.real.dtype)[None] * identity(overlaps))[1]
 
 
 def track_projection(matrix: Array, factor: Array, damping: Array) -> Array:

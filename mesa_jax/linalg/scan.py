@@ -31,8 +31,8 @@ def find_peaks(spectrum: Array) -> tuple[Array, Array, Array]:
     return is_peak, (points + shift) / spectrum.shape[0], spectrum + shift * (after - before) / 4
 
 
-def highest(scores: Array, count: int) -> Array:
-    """The places of the `count` highest scores along the first axis, highest first."""
+def highest(scores: Array, count: int, needed: Array | None = None) -> Array:
+    """The places of the `count` highest scores along the first axis, highest first. Only the first `needed` hold."""
     points = widen(jnp.arange(len(scores), dtype=jnp.float32), scores, 1)
     scores, last = stored(scores.astype(jnp.float32)), len(scores) - 1
 
@@ -43,14 +43,14 @@ def highest(scores: Array, count: int) -> Array:
             scores = jnp.where(points == places[-1][None], -jnp.inf, scores)
         return jnp.stack(places)
 
-    def next_highest(before: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+    def next_highest(rank: Array, before: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         left = (scores < before[0][None]) | ((scores == before[0][None]) & (points > before[1][None]))
         top = _greatest(jnp.where(left, scores, -jnp.inf))
         place = -_greatest(-jnp.where(left & (scores == top[None]), points, last))
-        return (top, place), place
+        return top, place, lax.dynamic_update_index_in_dim(before[2], place, rank, 0)
 
-    first = jnp.full_like(scores[0], jnp.inf), jnp.full_like(scores[0], -1)
-    return lax.scan(next_highest, first, length=count)[1].astype(jnp.int32)
+    first = jnp.full_like(scores[0], jnp.inf), jnp.full_like(scores[0], -1), jnp.zeros_like(scores[:count])
+    return lax.fori_loop(0, count if needed is None else needed, next_highest, first)[2].astype(jnp.int32)
 
 
 def _greatest(values: Array) -> Array:

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array, lax
 
 from mesa_jax.linalg.arranging import flattened, take
-from mesa_jax.linalg.lanes import total, where, widen
+from mesa_jax.linalg.lanes import stored, total, where, widen
 from mesa_jax.linalg.promotion import standard_promotion
 
 
@@ -53,7 +53,7 @@ def restrict(column: Array, grid: tuple[int, ...]) -> Array:
 
 def sum_lags(matrix: Array, grid: tuple[int, ...]) -> Array:
     """The sums of a Hermitian matrix over the sensor pairs at each lag from 0 to the span."""
-    sums = total(take(flattened(matrix), _pairs_by_lag(grid)))
+    sums = total(stored(take(flattened(matrix), _pairs_by_lag(grid))))
     # An imaginary part that rounding left on the diagonal would double with each ADMM iteration.
     return lax.complex(sums.real, jnp.where(widen(np.arange(len(sums)) > 0, matrix, 2), -sums.imag, 0))
 

@@ -8,16 +8,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from mesa_jax.arrays.linear import LinearArray, grid_of, grid_step, highest_frequency, positions_from
+from mesa_jax.likelihood.ideal import noise_floor
 from mesa_jax.likelihood.prior import Prior, log_power_precision
 from mesa_jax.linalg.lanes import widen
 from mesa_jax.pytree import pytree
 from mesa_jax.solver.nominal import visible_limit
 
 # Lanes a block on a CPU: enough to fill the vector registers, and few enough to stay in the cache.
-LANES = 16
+LANES = 32
 
 
-@pytree("grid", "step", "spacing")
+@pytree("grid", "step", "spacing", "noise_floor")
 @dataclass(frozen=True)
 class GridProblem:
     """A normalised covariance, the array and the prior.
@@ -25,6 +26,7 @@ class GridProblem:
     Attributes:
         grid, step: The sensors are at `step * grid` grid steps from the first.
         spacing: The grid step in wavelengths.
+        noise_floor: The least noise power, which stays that of the input's precision in a copy of lower precision.
         covariance: With a unit mean diagonal.
         num_sources: Traced, so that one compilation serves every count up to the number of slots.
         num_snapshots: The snapshots behind the covariance, or 0 if they are not known.
@@ -38,6 +40,7 @@ class GridProblem:
     grid: tuple[int, ...]
     step: int
     spacing: float
+    noise_floor: float
     covariance: Array
     num_sources: Array
     num_snapshots: Array
@@ -85,6 +88,7 @@ def pose(covariance: Array, array: LinearArray, num_sources: Any, prior: Prior, 
         grid=grid_of(array),
         step=grid_step(array),
         spacing=array.spacing,
+        noise_floor=noise_floor(real),
         covariance=covariance,
         num_sources=jnp.asarray(num_sources, jnp.int32),
         num_snapshots=jnp.asarray(0 if num_snapshots is None else num_snapshots, real),

@@ -55,7 +55,7 @@ def _descend(inputs: tuple[GridProblem, Parameters]) -> Fit:
 
 def _finish_search(problem: GridProblem, result: ExchangeState, info: Info, count: int) -> Fit:
     best = result.best
-    frequencies, powers, noise_power, _ = select(has_converged(best), stepped(problem, best), best.sources)
+    frequencies, powers, noise_power, _ = best.sources
     if problem.limits is None:
         frequencies = nearest_alias(problem, frequencies)
         # A source at -1/2 that rounding has carried round the circle goes back to the low end of the range.

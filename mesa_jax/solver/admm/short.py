@@ -1,7 +1,8 @@
 """The default path's start: a few MM and ADMM steps with a tracked rank projection. Lane code.
 
-ADMM finds the right basin in a few iterations and then converges slowly, so it stops early and leaves the rest
-to refinement. For the same reason it runs in single precision, on the nominal grid.
+ADMM finds the right basin in a few iterations and then converges slowly, so it stops early, and on a clear scene
+after one MM step, and leaves the rest to refinement. For the same reason it runs in single precision, on the
+nominal grid.
 """
 
 from functools import partial
@@ -23,14 +24,16 @@ from mesa_jax.linalg.lanes import (
     invert,
     matmul,
     scaled,
+    select,
     stored,
     total,
     where,
     whiten,
     widen,
 )
-from mesa_jax.linalg.projection import track_projection
+from mesa_jax.linalg.projection import exceeds, track_projection
 from mesa_jax.linalg.scan import find_peaks, highest, scan
+from mesa_jax.linalg.sharding import varying_with
 from mesa_jax.linalg.target import for_cpu
 from mesa_jax.linalg.toeplitz import average_lags, pick_rows, spread_rows, sum_diagonals
 from mesa_jax.solver.admm.iteration import majorize
@@ -55,6 +58,12 @@ _PENALTY = 4.0
 _LOADING = 0.1
 # Tracking steps that stand in for the exact projection of the first matrix, and their damping.
 SETTLING_STEPS, _SETTLING_DAMPING = 5, 0.2
+# One MM step is start enough if it leaves T's weakest source above this share of the noise power, and a whitened
+# residual whose eigenvalues have at most this mean square. Crowded sources fail the first; echoes and few snapshots,
+# the second. Such trials reach their optimum up to half as often again from the longer start.
+_MIN_CLEAR_SHARE, _MAX_MISFIT = 0.3, 1.0
+# So early, ADMM leaves much of the sources' power in the noise.
+_NOISE_SHARE = 0.5
 # Keeps the factorisation of a matrix of low rank within single precision.
 _RIDGE = 1e-4
 # Refinement starts from at least these powers: scoring lowers a power in a step, but is led astray by a low one.
@@ -69,6 +78,16 @@ class _Iterate(NamedTuple):
     z: Array
 
 
+class _Start(NamedTuple):
+    """A lane's last MM step: the factor of T, the noise power, the steps taken, and for a history each one's model."""
+
+    factor: Array
+    noise_power: Array
+    mm_steps: Array
+    is_good: Array
+    models: Array | None
+
+
 def track(problem: GridProblem, options: MesaOptions, rank: int) -> tuple[Sources, Info]:
     """Run the short ADMM and read off its sources, in `rank + 1` slots."""
     (covariance, scale), grid = _on_nominal_grid(problem), problem.grid
@@ -76,24 +95,47 @@ def track(problem: GridProblem, options: MesaOptions, rank: int) -> tuple[Source
     halvings = np.minimum(np.arange(options.max_outer, dtype=np.int32)[::-1], 31)
     eye, iterations = identity(covariance), jnp.maximum(jnp.max(options.max_inner).astype(jnp.int32) >> halvings, 1)
     data = matmul(covariance, adjoint(whiten(covariance + _RIDGE * eye, _RIDGE)[0]))
+    # Only a full search makes up for a rougher start, and a history is of every step.
+    may_stop = (options.effort >= 1) & (not options.history)
 
-    def mm_step(carry: tuple[_Iterate, Array], number: Array) -> tuple[tuple[_Iterate, Array], tuple[Array, Array]]:
-        iterate, model = carry
-        surrogate = majorize(data, invert(model + _LOADING * eye)[0], grid)
+    def mm_step(carry: tuple[Array, _Iterate, Array, _Start]) -> tuple[Array, _Iterate, Array, _Start]:
+        number, iterate, model, start = carry
+        weight = invert(model + _LOADING * eye)[0]
+        surrogate = majorize(data, weight, grid)
         step = partial(_admm_step, surrogate, grid)
         iterate = lax.fori_loop(jnp.where(number == 0, -1, 0), iterations[number], step, iterate)
         noise_power = update_noise(iterate.z, data, grid, surrogate.weight_trace)
-        seen = pick_rows(iterate.factor[len(grid) :], grid)
+        factor = iterate.factor[len(grid) :]
+        seen = pick_rows(factor, grid)
         model = matmul(seen, adjoint(seen)) + scaled(noise_power, eye)
-        return (iterate, model), (noise_power, model)
+        clear = _has_clear_sources(factor, noise_power, problem.num_sources)
+        is_good = may_stop & (number == 0) & clear & _fits(model, covariance, weight)
+        models = None if start.models is None else start.models.at[:, :, number].set(model)
+        reached = _Start(factor, noise_power, start.mm_steps + 1, is_good, models)
+        return number + 1, iterate, model, select(start.is_good, start, reached)
 
-    first = _first_iterate(covariance, data, problem, rank)
-    (iterate, _), (noise_powers, models) = lax.scan(mm_step, (first, covariance), jnp.arange(options.max_outer))
-    sources = _read_sources(problem, iterate.factor[len(grid) :], noise_powers[-1], scale)
-    steps = jnp.full_like(problem.num_sources, options.max_outer)
-    history = _likelihoods(problem, jnp.moveaxis(models, 0, 2), scale) if options.history else None
-    total = jnp.zeros_like(steps) + iterations.sum(dtype=steps.dtype)  # in a mesh, JAX 0.9 refuses this as `full_like`
-    return sources, Info(iterations=total, mm_steps=steps, nll_history=history)
+    def unfinished(carry: tuple[Array, _Iterate, Array, _Start]) -> Array:
+        return (carry[0] < options.max_outer) & ~carry[3].is_good.all()
+
+    first, none = _first_iterate(covariance, data, problem, rank), jnp.zeros_like(problem.num_sources)
+    models = jnp.stack([covariance] * options.max_outer, 2) if options.history else None
+    start = _Start(first.factor[len(grid) :], jnp.zeros_like(covariance[0, 0].real), none, none > 0, models)
+    start = lax.while_loop(unfinished, mm_step, varying_with(covariance, (jnp.int32(0), first, covariance, start)))[3]
+    history = None if start.models is None else _likelihoods(problem, start.models, scale)
+    info = Info(jnp.cumsum(iterations, dtype=jnp.int32)[start.mm_steps - 1], start.mm_steps, nll_history=history)
+    return _read_sources(problem, start.factor, start.noise_power, scale), info
+
+
+def _has_clear_sources(factor: Array, noise_power: Array, num_sources: Array) -> Array:
+    """Whether `T = factor factor^H` has an eigenvalue well above the noise for every source."""
+    used = widen(np.arange(factor.shape[1]), factor, 2) < num_sources[None]
+    return exceeds(factor, jnp.where(used, _MIN_CLEAR_SHARE * len(factor) * noise_power[None], -1))
+
+
+def _fits(model: Array, covariance: Array, weight: Array) -> Array:
+    """Whether a model is near the covariance, whose loaded inverse is `weight`."""
+    residual = stored(matmul(weight, covariance - model))
+    return total(stored(total((residual * residual.swapaxes(0, 1)).real))) < _MAX_MISFIT * len(model)
 
 
 def _admm_step(surrogate: Surrogate, grid: tuple[int, ...], count: Array, iterate: _Iterate) -> _Iterate:
@@ -152,7 +194,7 @@ def _read_sources(problem: GridProblem, factor: Array, noise_power: Array, scale
     places = nearest_alias(problem, places.astype(scale.dtype) / problem.step)
     chosen = highest(heights / size + is_peak + 2 * is_allowed(problem, places, problem.beamwidth / 2), rank + 1)
     powers = jnp.fmax(gather(spectra[:, 1], chosen) / size**2, _LEAST_POWER) * scale[None]
-    noise_power = jnp.fmax(noise_power, _LEAST_NOISE).astype(scale.dtype)
+    noise_power = jnp.fmax(_NOISE_SHARE * noise_power, _LEAST_NOISE).astype(scale.dtype)
     return made_feasible(problem, Sources(gather(places, chosen), powers, noise_power, problem.num_sources))
 
 

@@ -85,7 +85,7 @@ def tracked_step(
     # and by Weyl's inequality no eigenvalue of Lambda moves further than Lambda itself does.
     ceiling = state.ceiling + state.penalty * jnp.sqrt(squared_norm(projected - stacked))
     gap = state.least_gap * depth
-    doubted = wanted & ~(caught_up & exceeds(factor, ceiling / state.penalty + gap))
+    doubted = wanted & ~(caught_up & exceeds(factor, (ceiling / state.penalty + gap)[None]))
     exactly = partial(_project_exactly, factor.shape[1])
     trial, tracked = (matrix, state.penalty, gap), (projected, factor, ceiling)
     if is_narrow(schedule) and wanted.size >= _LEAST_LANES and len(matrix) <= _LARGEST_IN_LANES:

@@ -38,7 +38,6 @@ from mesa_jax.solver.general.state import (
     num_rows,
     outcome,
 )
-from mesa_jax.solver.search.rules import OPTIMISM, is_hopeless
 
 # On a CPU a block's derivatives fill about this many numbers, which stay in the cache. A small problem takes more
 # lanes, to pay for starting each kernel.
@@ -53,6 +52,8 @@ _STEPS_A_COUNT = 12
 _SEEKING_FALL, _SEEKING_NATS = 1e-5, 0.05
 # or less than this share of the misfit that is left: on the way up the counts, on the way down, and in an exchange.
 _SHARES_OF_MISFIT = (1e-2, 1e-3, 1e-4)
+# From this step, a candidate is given up when this many times its predicted fall would not make it the best.
+_MIN_STEPS, _OPTIMISM = 3, 10
 # Echoes start uncorrelated, and so far from their optimum that the first steps promise little of the fall.
 _ECHO_GRACE = 5
 # Changes of model for one set of sources: enough for every pair and each group.
@@ -134,9 +135,8 @@ def _has_ended(task: Task, state: Search, descent: Descent) -> Array:
     up, down, across = _SHARES_OF_MISFIT
     share = jnp.where(stage == RISE, up, jnp.where(stage == FALL, down, across)).astype(enough.dtype)
     enough = jnp.maximum(enough, jnp.maximum(share * (descent.value - problem.least_value), descent.rounding))
-    hopeless = complete & is_hopeless(
-        descent.value, descent.decrement, descent.steps - _ECHO_GRACE * (stage == ECHO), state.to_beat
-    )
+    judged = complete & (descent.steps >= _MIN_STEPS + _ECHO_GRACE * (stage == ECHO))
+    hopeless = judged & (descent.value - _OPTIMISM * descent.decrement > state.to_beat)
     most = jnp.where(complete, jnp.where(stage <= FALL, _STEPS_A_COUNT, MOST_STEPS), _PASSING_STEPS[problem.bands > 1])
     seeking = hopeless | ((descent.decrement <= enough) & jnp.isfinite(descent.value))
     ended = jnp.where(stage < FINISH, seeking, has_finished(problem, descent))
@@ -175,7 +175,7 @@ def _is_worth_changing(task: Task, state: Search, record: Record, gain: Array) -
     assert task.problem.num_snapshots is not None
     behind = task.problem.num_snapshots * (record.score - state.to_beat)
     behind = jnp.where(state.stage == FALL, record.merit - leader(task, state.table)[1], behind)
-    hoped = jnp.where(state.refused, 0, OPTIMISM * gain)
+    hoped = jnp.where(state.refused, 0, _OPTIMISM * gain)
     return ~task.is_plain & (gain > 0) & (hoped > behind) & (state.choices < _MOST_CHOICES) & (state.stage != RISE)
 
 

@@ -3,9 +3,8 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from mesa_jax.likelihood.ideal import noise_floor
 from mesa_jax.linalg.arranging import joined
 from mesa_jax.linalg.lanes import diagonal, identity, invert, matmul, select, stored, total
 from mesa_jax.solver.limits import contact_normals, moved_frequencies
@@ -83,7 +82,7 @@ def _tolerance(like: Array) -> float:
 def stepped(problem: GridProblem, descent: NewtonDescent) -> Sources:
     """The point that the step leads to, within all limits."""
     sources, slots = descent.sources, descent.sources.powers.shape[0]
-    noise_power = jnp.maximum(sources.noise_power + descent.step[-1], noise_floor(descent.step.dtype))
+    noise_power = jnp.maximum(sources.noise_power + descent.step[-1], problem.noise_floor)
     powers = jnp.maximum(sources.powers + descent.step[slots:-1], _LEAST_POWER * noise_power[None])
     return Sources(moved_frequencies(problem, sources, descent.step[:slots]), powers, noise_power, sources.num_used)
 
@@ -119,12 +118,12 @@ def _plan_step(problem: GridProblem, sources: Sources, local: Quadratic, damping
         holding = stiffness * matmul(springs.swapaxes(0, 1), springs)
         stiffened = curvature + jnp.pad(holding, ((0, slots + 1), (0, slots + 1), (0, 0)))
     inverse, definite = invert(stiffened)
-    step = _bounded_step(sources, inverse, local.gradient)
+    step = _bounded_step(problem, sources, inverse, local)
     decrement = jnp.abs(total(step * total(curvature * step[None], axis=1))) / 2
     if problem.limits is not None:  # a spring that is pulled open hides a fall that the next step will have
         decrement = decrement + total(jnp.maximum(stiffness * total(springs * step[None, :slots], axis=1), 0) ** 2) / 2
     # A noise power on its way to zero promises ever less, but must arrive for its derivative to be held.
-    falling = (step[-1] < -sources.noise_power / 2) & (sources.noise_power + step[-1] > 1.001 * noise_floor(step.dtype))
+    falling = (step[-1] < -sources.noise_power / 2) & (sources.noise_power + step[-1] > 1.001 * problem.noise_floor)
     decrement = decrement + jnp.where(falling, 10 * _tolerance(step), 0).astype(step.dtype)
     significance = sources.powers**2 / diagonal(inverse)[slots:-1]
     step = step * within_reach(jnp.abs(step[:slots]).max(0), problem.beamwidth)[None]
@@ -141,15 +140,17 @@ def _restraint(sources: Sources, local: Quadratic, damping: Array, beamwidth: fl
     )
 
 
-def _bounded_step(sources: Sources, inverse: Array, gradient: Array) -> Array:
+def _bounded_step(problem: GridProblem, sources: Sources, inverse: Array, local: Quadratic) -> Array:
     """Newton's step. A noise power that would fall too far stops short, and the rest move as is best given that."""
     slots = sources.powers.shape[0]
-    step = -total(inverse * gradient[None], axis=1)
-    least_noise = jnp.maximum(sources.noise_power / DEEPEST_FALL, noise_floor(step.dtype))
+    step = stored(-total(inverse * local.gradient[None], axis=1))
+    # The root of the noise's information bounds R's inverse. Where R stays definite without noise, all of it may go.
+    room = jnp.maximum(sources.noise_power, lax.rsqrt(local.scale[-1]))
+    least_noise = jnp.maximum(sources.noise_power - (1 - 1 / DEEPEST_FALL) * room, problem.noise_floor)
     step = step + inverse[-1] * (jnp.maximum(least_noise - sources.noise_power - step[-1], 0) / inverse[-1, -1])[None]
     least_powers = jnp.maximum(sources.powers / DEEPEST_FALL, _LEAST_POWER * sources.noise_power[None])
-    changes = jnp.maximum(step[slots:-1], least_powers - sources.powers)
-    return stored(joined(step[:slots], changes, step[-1:]))
+    unbounded = jnp.full_like(step, -jnp.inf)
+    return stored(jnp.maximum(step, joined(unbounded[:slots], stored(least_powers - sources.powers), unbounded[-1:])))
 
 
 def _springs(problem: GridProblem, sources: Sources, local: Quadratic, restraint: Array) -> Array:

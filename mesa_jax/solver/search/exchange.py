@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 
 from mesa_jax.arrays.linear import wrap
-from mesa_jax.linalg.arranging import paired
+from mesa_jax.linalg.arranging import paired, stacked
 from mesa_jax.linalg.hermitian import hermitian_product
-from mesa_jax.linalg.lanes import abs2, adjoint, gather, matmul, pick, select, stored, total, widen
+from mesa_jax.linalg.lanes import abs2, adjoint, gather, in_precision, matmul, pick, select, stored, total, widen
 from mesa_jax.linalg.phasors import unit_phasor
 from mesa_jax.linalg.scan import find_peaks, highest, scan
 from mesa_jax.linalg.toeplitz import sum_lags
@@ -22,7 +22,7 @@ from mesa_jax.solver.search.rules import LEAST_EXCESS, SAME_LOBE, SHARE_TO_NOISE
 # make one source too many, and the weakest is dropped after a short descent. RESTART keeps one source, and the
 # others are added again one at a time. They are tried in the order of how often each succeeds for its cost.
 _RELOCATE, _ADD, _TRANSFER, _SPLIT, _RESTART, _CONTINUE, _SHIFT = range(7)
-_MOVES = (_RELOCATE, _ADD, _TRANSFER, _ADD, _SPLIT, _ADD, _RELOCATE, _RESTART, _ADD, _TRANSFER, _SPLIT, _ADD)
+_MOVES = (_RELOCATE, _ADD, _RELOCATE, _ADD, _TRANSFER, _ADD, _RELOCATE, _RESTART, _SPLIT, _ADD, _TRANSFER, _ADD)
 # SHIFT moves every source half way to the next. It comes first for a comb: K sources whose phasors at lag K, a hole
 # of the coarray, add to this share of their power. The lags that are there hardly tell such a comb from its gaps.
 _COMB_SHARE = 0.5
@@ -47,7 +47,7 @@ def exchange(problem: GridProblem, sources: Sources, significance: Array, failur
     host = select((move == _RELOCATE) | (move == _TRANSFER) | (surplus > 0), _drop(problem, sources, weak), sources)
     strong = _ranked(-host.powers, host, jnp.where(move == _TRANSFER, turn % 2, turn))
     host = select(move == _RESTART, _keep_only(host, strong), host)
-    host = host._replace(frequencies=stored(host.frequencies), powers=stored(host.powers))
+    host = stacked(host).tree
 
     avoided = jnp.where(move == _RELOCATE, pick(sources.frequencies, weak), jnp.nan)
     frequency, power = _best_addition(problem, host, jnp.where(move == _ADD, turn, turn // sources.num_used), avoided)
@@ -95,15 +95,22 @@ def _best_addition(problem: GridProblem, sources: Sources, rank: Array, avoided:
     """
     model = whiten_model(problem, sources)
     root = model.root if problem.gains is None else model.root * problem.gains[None]
-    both = stored(paired(root, matmul(model.residual, root)))
-    spectra = scan(sum_lags(hermitian_product(adjoint(root)[:, :, None], both), problem.grid))
-    s = jnp.maximum(spectra[:, 0], 16 * jnp.finfo(spectra.dtype).eps / sources.noise_power[None])
+    problem, root, residual, avoided = in_precision((problem, root, model.residual, avoided), jnp.float32)
+    both = stored(paired(root, matmul(stored(residual), stored(root))))
+    lags = stored(sum_lags(hermitian_product(adjoint(both[:, :, :1]), both), problem.grid))
+    spectra = scan(lags)
+    s = jnp.maximum(spectra[:, 0], 16 * jnp.finfo(spectra.dtype).eps * lags[:1, 0].real)
     is_peak, places, excess = find_peaks(stored(spectra[:, 1] / s))
-    places = nearest_alias(problem, places / problem.step)
+    places = places / problem.step
     is_peak = is_peak & ~(jnp.abs(_offsets(problem, places, avoided[None])) < SAME_LOBE * problem.beamwidth)
-    scores = excess / (1 + jnp.abs(excess)) + 2 * is_peak + 4 * is_allowed(problem, places, problem.beamwidth / 4)
-    chosen = pick(highest(scores, _CANDIDATES), rank % _CANDIDATES)[None]
-    return gather(places, chosen)[0], gather(jnp.maximum(excess, LEAST_EXCESS) / s, chosen)[0]
+    scores = (
+        excess / (1 + jnp.abs(excess))
+        + 2 * is_peak
+        + 4 * is_allowed(problem, nearest_alias(problem, places), problem.beamwidth / 4)
+    )
+    chosen = pick(highest(scores, _CANDIDATES, (rank % _CANDIDATES).max() + 1), rank % _CANDIDATES)[None]
+    found = nearest_alias(problem, gather(places, chosen))[0], gather(jnp.maximum(excess, LEAST_EXCESS) / s, chosen)[0]
+    return in_precision(found, sources.powers.dtype)
 
 
 def _offsets(problem: GridProblem, frequencies: Array, origins: Array) -> Array:

@@ -1,38 +1,54 @@
-"""Refinement and source exchange as one loop, which each trial leaves as soon as it is done. Lane code."""
+"""Refinement and source exchange as one loop, which each trial leaves as soon as it is done. Lane code.
 
+Each descent begins in single precision, which is enough to dismiss most of them. One that may be the best so far, or
+that is too ill-conditioned to tell, goes on in the input's precision, and only there can it win.
+"""
+
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from mesa_jax.batching.scheduling import while_regrouped
-from mesa_jax.likelihood.ideal import noise_floor
-from mesa_jax.linalg.lanes import identity, select, whiten
-from mesa_jax.solver.newton.descent import NewtonDescent, begin_descent, descend, has_converged
+from mesa_jax.linalg.arranging import Stacked, stacked
+from mesa_jax.linalg.lanes import identity, in_precision, select, whiten
+from mesa_jax.solver.newton.descent import NewtonDescent, begin_descent, descend, has_converged, stepped
 from mesa_jax.solver.problem import GridProblem, Sources
 from mesa_jax.solver.search.exchange import exchange, is_comb, leads_to_way_station
 from mesa_jax.solver.search.rules import (
     PRIOR_NEED,
     ROUNDS,
     better_by,
-    is_hopeless,
     loss_without,
     need_of,
     share_of_patience,
     surprise,
 )
 
-# A block is regrouped once this share of its descents has ended, or after this many steps.
-_ENDED_SHARE, _STEPS_A_PASS = 0.5, 8
+# A block is regrouped once this share of its descents has stopped, or after this many steps.
+_STOPPED_SHARE, _STEPS_A_PASS = 0.5, 8
 # Steps in one descent. Only a flat valley, as between two merging sources, takes more than 30.
-_MOST_STEPS = 150
+_MAX_STEPS = 150
 # A model with a source too many or too few is only a way station, and gets this many steps.
 _PASSING_STEPS = 4
+# A candidate is not given up before this many steps: the first one's predicted fall can be far too small.
+_MIN_STEPS = 2
+# It may yet fall by the first multiple of what its step predicts, and the second of that squared: a large
+# prediction is far from an optimum, where the likelihood is nowhere near quadratic.
+_OPTIMISM, _OPTIMISM_GROWTH = 6, 100
+# Dropping a source is taken to cost at least this share of what its significance predicts.
+_MIN_LOSS_SHARE = 0.2
+# Once a step in single precision promises less than this, one in double usually converges.
+_SINGLE_TOLERANCE = 1e-5
+# Single precision is left where it rounds the objective by more than this, or has not converged in this many steps.
+_MAX_SINGLE_ROUNDING, _MAX_SINGLE_STEPS = 3e-3, 30
 # At unit effort, the search starts at the first need and has all its patience from the second. On random scenes,
 # trials that have missed the optimum nearly all show a need above 1, and well-posed ones that have not, below 0.2.
 _NEED_RANGE = (0.2, 4.0)
-# The least need of a large misfit, which buys two exchanges.
-_NEED_OF_MISFIT = 0.4
+# The least need of a large misfit, which buys three exchanges, and what is large. A third of it buys the first.
+_NEED_OF_MISFIT, _LARGE_MISFIT = 0.6, 1.5
 # Exchanges that may fail in a row at unit effort.
 _PATIENCE = 8
 # Given the snapshot count, the patience doubles as the misfit goes from the first to the second of these numbers of
@@ -42,12 +58,26 @@ _SURPRISE_RANGE = (1.5, 3.0)
 _PRIOR_EFFORT = 2
 
 
+class Optimum(NamedTuple):
+    """Where a descent ended, after its last step if it converged. The other fields are the descent's."""
+
+    sources: Sources
+    value: Array
+    decrement: Array
+    rounding: Array
+    significance: Array
+
+
 class ExchangeState(NamedTuple):
-    """The descent under way, the best one that has ended, the exchanges since it was found, and totals."""
+    """The descent under way, the best one that has ended, the exchanges since it was found, and totals.
+
+    `rough` marks a descent that is still below the input's precision.
+    """
 
     current: NewtonDescent
+    rough: Array
     ended: Array
-    best: NewtonDescent
+    best: Optimum
     failures: Array
     exchanges: Array
     steps: Array
@@ -59,73 +89,137 @@ class _Task(NamedTuple):
     effort: Array | None
     least_value: Array
 
+    @property
+    def starts_rough(self) -> bool:
+        """One descent alone would not repay compiling it in two precisions."""
+        return self.effort is not None and self.least_value.dtype != jnp.float32
+
 
 def search(problem: GridProblem, start: Sources, effort: Array | None, width: int) -> ExchangeState:
     """Refine the start, then exchange sources while the trial shows a need. With no `effort`, only refine."""
-    floor = noise_floor(start.powers.dtype)
+    floor = problem.noise_floor
     unstructured = whiten(problem.covariance + floor * identity(problem.covariance), floor)[1] + len(problem.grid)
-    descent, none = begin_descent(start), jnp.zeros_like(start.num_used)
-    state = ExchangeState(descent, none > 0, descent, none, none, none, none > 0)
-    task = _Task(problem, effort, unstructured)
-    return while_regrouped(lambda state: ~state.done, _advance, task, state, width, kind=_kind)
+    task, descent, none = _Task(problem, effort, unstructured), begin_descent(start), jnp.zeros_like(start.num_used)
+    best = Optimum(start, descent.value, descent.decrement, descent.rounding, descent.significance)
+    state = ExchangeState(descent, (none > 0) | task.starts_rough, none > 0, best, none, none, none, none > 0)
+    return while_regrouped(lambda now: ~now.tree.done, _advance, stacked(task), stacked(state), width, kind=_kind).tree
 
 
-def _kind(task: _Task, state: ExchangeState) -> Array:
-    """What a lane does next. Lanes of one kind all need a move or none, and then about as many steps."""
-    return jnp.where(state.ended, 1 + leads_to_way_station(task.problem, state.current.sources, state.failures), 0)
+def _kind(task: Stacked[_Task], stack: Stacked[ExchangeState]) -> Array:
+    """What a lane does next. Lanes of one kind share a precision, all need a move or none, and take as many steps."""
+    state = stack.tree
+    move = 2 + leads_to_way_station(task.tree.problem, state.current.sources, state.failures)
+    return jnp.where(state.ended, move, state.rough)
 
 
-def _advance(task: _Task, state: ExchangeState) -> ExchangeState:
-    """Make the next move where a descent has ended, and descend."""
-    least_ended = state.done.sum() + _ENDED_SHARE * (~state.done).sum()
+def _advance(task: Stacked[_Task], state: Stacked[ExchangeState]) -> Stacked[ExchangeState]:
+    """Make the next move where a descent has ended, and descend in the precision that most lanes are in."""
 
-    def under_way(carry: tuple[Array, NewtonDescent, Array]) -> Array:
-        return (carry[0] < _STEPS_A_PASS) & (carry[2].sum() < least_ended)
+    def stage(function: Callable[[_Task, ExchangeState], ExchangeState]) -> Callable[..., Stacked[ExchangeState]]:
+        return lambda state: stacked(function(task.tree, state.tree))
 
-    def one_step(carry: tuple[Array, NewtonDescent, Array]) -> tuple[Array, NewtonDescent, Array]:
-        count, descent, ended = carry
-        descent = select(ended, descent, descend(task.problem, descent))
-        return count + 1, descent, ended | _has_ended(task, descent, state.best)
-
-    current = state.current if task.effort is None else _moved(task.problem, state)
-    _, current, ended = lax.while_loop(under_way, one_step, (jnp.int32(0), current, state.done))
-    return _judge(task, state._replace(current=current, ended=ended))
-
-
-def _moved(problem: GridProblem, state: ExchangeState) -> NewtonDescent:
-    """The next descent where one has ended: from the best optimum, or on from a way station."""
-
-    def moved() -> Sources:
-        base = select(state.current.sources.num_used == problem.num_sources, state.best, state.current)
-        return exchange(problem, base.sources, base.significance, state.failures)
-
-    proposal = lax.cond((state.ended & ~state.done).any(), moved, lambda: state.current.sources)
-    return select(state.ended, begin_descent(proposal), state.current)
+    now = state.tree
+    if task.tree.effort is not None:
+        state = lax.cond((now.ended & ~now.done).any(), stage(_move), lambda state: state, state)
+    roughly, precisely = (stage(partial(_descend, rough=rough)) for rough in (True, False))
+    if task.tree.starts_rough:
+        state = lax.cond(jnp.where(now.done, 0, 2 * now.rough - 1).sum() > 0, roughly, precisely, state)
+    else:
+        state = precisely(state)
+    return stage(_judge)(state)
 
 
-def _to_beat(task: _Task, best: NewtonDescent) -> Array:
+def _move(task: _Task, state: ExchangeState) -> ExchangeState:
+    """Begin the next descent where one has ended: from the best optimum, or on from a way station."""
+    best, current = ((point.sources, point.significance) for point in (state.best, state.current))
+    base = select(_is_complete(task.problem, state.current), best, current)
+    start = begin_descent(exchange(task.problem, *base, state.failures))
+    return state._replace(current=select(state.ended, start, state.current), ended=jnp.zeros_like(state.ended))
+
+
+def _descend(task: _Task, state: ExchangeState, *, rough: bool) -> ExchangeState:
+    """Take a few steps in the lanes of one precision. `ended` marks those that have stopped."""
+    real, wanted = state.best.value.dtype, ~state.done & (state.rough == rough)
+    given = task.problem, state.current, _to_beat(task, state.best)
+    problem, start, to_beat = in_precision(given, jnp.float32 if rough else real)
+    most_active = (1 - _STOPPED_SHARE) * wanted.sum(dtype=to_beat.dtype)
+
+    def under_way(carry: tuple[Array, Stacked[tuple[NewtonDescent, Array]]]) -> Array:
+        return (carry[0] < _STEPS_A_PASS) & (carry[1].tree[1].sum(dtype=to_beat.dtype) > most_active)
+
+    def one_step(carry: tuple[Array, Stacked[tuple[NewtonDescent, Array]]]) -> tuple[Array, Stacked]:
+        descent, active = carry[1].tree
+        descent = select(active, descend(problem, descent), descent)
+        max_steps = jnp.where(_is_complete(problem, descent), _MAX_STEPS, _PASSING_STEPS)
+        stopped = _cannot_win(problem, descent, to_beat) | has_converged(descent) | (descent.steps >= max_steps)
+        if rough:
+            stopped |= (descent.decrement < _SINGLE_TOLERANCE) | _needs_precision(descent)
+        return carry[0] + 1, stacked((descent, active & ~stopped))
+
+    descent, active = lax.while_loop(under_way, one_step, (jnp.int32(0), stacked((start, wanted))))[1].tree
+    return state._replace(current=select(wanted, in_precision(descent, real), state.current), ended=wanted & ~active)
+
+
+def _is_complete(problem: GridProblem, descent: NewtonDescent) -> Array:
+    return descent.sources.num_used == problem.num_sources
+
+
+def _needs_precision(descent: NewtonDescent) -> Array:
+    """Whether single precision has failed this descent: R is nearly singular, or the curvature is, and it crawls."""
+    return ~(descent.rounding < _MAX_SINGLE_ROUNDING) | jnp.isinf(descent.value) | (descent.steps >= _MAX_SINGLE_STEPS)
+
+
+def _to_beat(task: _Task, best: Optimum) -> Array:
     return best.value - better_by(best.value - task.least_value, best.rounding)
 
 
-def _has_ended(task: _Task, descent: NewtonDescent, best: NewtonDescent) -> Array:
-    hopeless = is_hopeless(descent.value, descent.decrement, descent.steps, _to_beat(task, best))
-    most_steps = jnp.where(descent.sources.num_used == task.problem.num_sources, _MOST_STEPS, _PASSING_STEPS)
-    return (hopeless & (most_steps == _MOST_STEPS)) | has_converged(descent) | (descent.steps >= most_steps)
+def _cannot_win(problem: GridProblem, descent: NewtonDescent, to_beat: Array) -> Array:
+    """Whether a descent can be given up. One with a source too many has yet to pay for dropping an older one."""
+    sources, value = descent.sources, descent.value - 2 * descent.rounding
+    judged = _is_complete(problem, descent)
+    if not problem.ties_sources:
+        weakest = jnp.where(sources.slots < problem.num_sources[None], descent.significance, jnp.inf).min(0)
+        value += jnp.where(judged, 0, _MIN_LOSS_SHARE * loss_without(weakest))
+        judged = sources.num_used >= problem.num_sources
+    hoped = descent.decrement * (_OPTIMISM + _OPTIMISM_GROWTH * descent.decrement)
+    # While the noise power halves, the objective falls with its logarithm, far further than any step predicts.
+    judged &= descent.step[-1] > -sources.noise_power / 2
+    return judged & (value - hoped > to_beat) & (descent.steps >= _MIN_STEPS)
 
 
 def _judge(task: _Task, state: ExchangeState) -> ExchangeState:
-    """Where a descent has ended, keep it if it is the best so far, and decide whether to go on."""
-    current, ended = state.current, state.ended
-    complete = ended & (current.sources.num_used == task.problem.num_sources)
-    better = complete & (current.value < _to_beat(task, state.best))
-    best = select(better, current, state.best)
-    failures = jnp.where(better, -is_comb(task.problem, best.sources).astype(jnp.int32), state.failures + complete)
-    going_on = complete & _is_worth_another(task, best, failures, state.exchanges)
-    steps = state.steps + jnp.where(ended, current.steps, 0)
-    return ExchangeState(current, ended, best, failures, state.exchanges + going_on, steps, complete & ~going_on)
+    """Where a descent has stopped, raise its precision, or keep it if it is the best and decide whether to go on."""
+    problem, current, to_beat = task.problem, state.current, _to_beat(task, state.best)
+    complete, lost = _is_complete(problem, current), _cannot_win(problem, current, to_beat)
+    unserved = state.rough & _needs_precision(current)
+    raised = state.ended & (unserved | (state.rough & complete & ~lost))
+    ended = state.ended & ~raised
+    over = ended & (complete | lost)
+    # The step that was planned last is taken unchecked, except where it may be wrong and would be the answer.
+    trusted = jnp.where(state.rough | ~complete, ~unserved, has_converged(current))
+    last = select(trusted, stepped(problem, current), current.sources)
+
+    better = over & complete & ~state.rough & (current.value < to_beat)
+    found = Optimum(last, current.value, current.decrement, current.rounding, current.significance)
+    best = select(better, found, state.best)
+    failures = jnp.where(better, -is_comb(problem, last).astype(jnp.int32), state.failures + over)
+    going_on = over & _is_worth_another(task, best, failures, state.exchanges)
+
+    last = last._replace(num_used=jnp.where(over, problem.num_sources, last.num_used))
+    carried = {name: getattr(current, name) for name in ("exactness", "damping", "significance")}
+    return ExchangeState(
+        current=select(state.ended, begin_descent(last)._replace(**carried), current),
+        rough=jnp.where(ended, task.starts_rough, state.rough & ~raised),
+        ended=ended,
+        best=best,
+        failures=failures,
+        exchanges=state.exchanges + going_on,
+        steps=state.steps + jnp.where(state.ended, current.steps, 0),
+        done=state.done | (over & ~going_on),
+    )
 
 
-def _is_worth_another(task: _Task, best: NewtonDescent, failures: Array, exchanges: Array) -> Array:
+def _is_worth_another(task: _Task, best: Optimum, failures: Array, exchanges: Array) -> Array:
     if task.effort is None:
         return jnp.zeros_like(failures, bool)
     effort, need = task.effort, _need(task, best)
@@ -136,7 +230,7 @@ def _is_worth_another(task: _Task, best: NewtonDescent, failures: Array, exchang
     return (failures < patience) & (exchanges < ROUNDS * _PATIENCE * effort)
 
 
-def _surprise(task: _Task, best: NewtonDescent) -> Array:
+def _surprise(task: _Task, best: Optimum) -> Array:
     """From 0 for a misfit that chance explains, or with no snapshot count, to 1 for one that it does not."""
     problem, (low, high) = task.problem, _SURPRISE_RANGE
     freedom = jnp.maximum(len(problem.grid) ** 2 - 2 * problem.num_sources - 1, 1).astype(best.value.dtype)
@@ -144,8 +238,9 @@ def _surprise(task: _Task, best: NewtonDescent) -> Array:
     return jnp.clip((deviations - low) / (high - low), 0, 1)
 
 
-def _need(task: _Task, best: NewtonDescent) -> Array:
+def _need(task: _Task, best: Optimum) -> Array:
     weakest = jnp.where(best.sources.in_use, best.significance, jnp.inf).min(0)
     if task.problem.precision is not None:
         weakest = weakest - task.problem.precision
-    return need_of(best.value - task.least_value, loss_without(jnp.maximum(weakest, 1e-5)), _NEED_OF_MISFIT)
+    loss = loss_without(jnp.maximum(weakest, 1e-5))
+    return need_of(best.value - task.least_value, loss, _NEED_OF_MISFIT, _LARGE_MISFIT)

@@ -20,8 +20,6 @@ PRIOR_NEED = 5
 ROUNDS = 3
 # Once the data are explained, counts up to this many beyond the best so far are tried.
 SEARCHED_BEYOND = 2
-# A candidate is given up, from its third step, when this many times its predicted fall would not make it the best.
-OPTIMISM = 10
 
 
 def in_turn(moves: tuple[int, ...], failures: Array) -> tuple[Array, Array]:
@@ -49,13 +47,13 @@ def loss_without(significance: Array) -> Array:
     return jnp.log1p(-share) + share / (1 - share)
 
 
-def need_of(misfit: Array, loss: Array, least: float, bands: Any = 1) -> Array:
+def need_of(misfit: Array, loss: Array, least: float, large: Any) -> Array:
     """The most that any other solution could gain, over what giving up the weakest source would lose.
 
     No model beats the unstructured covariance, which bounds the gain, so the ratio needs no snapshot count. However
-    strong, a source may sit on a grating lobe, so a misfit of 1 in each band shows at least the `least` need.
+    strong, a source may sit on a grating lobe, so a `large` misfit shows at least the `least` need.
     """
-    return jnp.maximum(misfit / loss, least * jnp.minimum(misfit / bands, 1))
+    return jnp.maximum(misfit / loss, least * jnp.minimum(misfit / large, 1))
 
 
 def share_of_patience(need: Array, least: float, full: float) -> Array:
@@ -65,14 +63,9 @@ def share_of_patience(need: Array, least: float, full: float) -> Array:
 
 def surprise(misfit_nats: Array, freedom: Array) -> Array:
     """In standard deviations above its mean. At the right optimum, twice the misfit is about chi-squared."""
-    return (2 * misfit_nats - freedom) / (2 * freedom) ** 0.5
+    return (2 * misfit_nats - freedom) / jnp.sqrt(2 * freedom)
 
 
 def better_by(misfit: Array, rounding: Array, bands: int = 1) -> Array:
     """How far below another an optimum must be to count as better, and not as the same one reached again."""
     return jnp.clip(1e-3 * misfit, 1e-10, 1e-4 * bands) + 4 * rounding
-
-
-def is_hopeless(value: Array, decrement: Array, steps: Array, to_beat: Array) -> Array:
-    """Whether a candidate's descent can be given up."""
-    return (value - OPTIMISM * decrement > to_beat) & (steps >= 3)
