@@ -9,7 +9,7 @@ from scipy.signal import find_peaks
 
 import mesa_jax as mj
 from bench.draws import sample_covariances, truth_as_estimate
-from bench.speed.timing import median_seconds
+from bench.speed.timing import best_seconds
 from mesa_jax.arrays.space import unit_vectors
 
 jax.config.update("jax_enable_x64", True)
@@ -99,7 +99,7 @@ def speed(trials: int) -> None:
     def estimator(covariance: jax.Array) -> mj.Estimate:
         return mj.mesa(covariance, array, 2)
 
-    ours, rival = median_seconds(
+    ours, rival = best_seconds(
         [lambda: mj.map_trials(estimator, covariances), lambda: music_loop(covariances, steering, 2)]
     )
     print(f"mesa: {trials / ours:,.0f} trials a second; a NumPy loop of MUSIC: {trials / rival:,.0f}")

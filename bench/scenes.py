@@ -79,14 +79,25 @@ def experiment(number: int, value: ArrayLike, count: int, seed: int = 0) -> Tria
     return draw(mj.mra(6), SEVEN_SOURCES, 10, 200, count, pair=(0, 3, value * np.exp(1j * np.pi / 4)), seed=seed)
 
 
-def random_scenes(array: mj.LinearArray, num_sources: int, count: int, seed: int = 0) -> Trials:
-    """Sources anywhere, at least 0.4 beamwidths apart and up to 10 dB apart, at 0 to 20 dB, with 100 snapshots."""
+def random_scenes(
+    array: mj.LinearArray,
+    num_sources: int,
+    count: int,
+    seed: int = 0,
+    *,
+    snr_db: tuple[float, float] = (0, 20),
+    num_snapshots: int = 100,
+    gap: float = 0.4,
+    pair: tuple[int, int, complex] | None = None,
+) -> Trials:
+    """Sources anywhere, at least `gap` beamwidths apart and up to 10 dB apart, at any SNR in a range."""
     random = np.random.default_rng([seed, num_sources, array.aperture])
-    gap = 0.4 / array.aperture
+    gap /= array.aperture
     places = np.sort(random.uniform(0, 1 - num_sources * gap, (count, num_sources)), axis=1)
     frequencies = places + gap * np.arange(num_sources) - 0.5
     powers = 10 ** -random.uniform(0, 1, frequencies.shape)
-    return draw(array, frequencies, random.uniform(0, 20, count), 100, count, powers=powers, seed=seed)
+    levels = random.uniform(*snr_db, count)
+    return draw(array, frequencies, levels, num_snapshots, count, powers=powers, pair=pair, seed=seed)
 
 
 def solver(array: mj.LinearArray, num_sources: int, **settings: Any) -> Callable[[Any], mj.Estimate]:

@@ -19,6 +19,7 @@ from mesa_jax.baselines.spice import spice
 from mesa_jax.baselines.ss_esprit import ss_esprit
 from mesa_jax.baselines.ss_music import ss_music
 from mesa_jax.baselines.wls import wls
+from mesa_jax.batching.compiling import compiler_options
 from mesa_jax.batching.mapping import map_trials
 from mesa_jax.estimates.estimate import Estimate, Status
 from mesa_jax.estimates.model import Model
@@ -76,6 +77,7 @@ __all__ = [
     "bartlett",
     "calibrate",
     "circular",
+    "compiler_options",
     "coprime",
     "count_sources",
     "crb",

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import pytest
 
-from mesa_jax.batching.compiling import compiler_options
+from mesa_jax.batching import compiling
 from mesa_jax.cli import main
 
 jax.config.update("jax_enable_x64", True)
@@ -46,7 +46,7 @@ def few_memory_maps():
 def unoptimised():
     """The package's own programs compile in half the time, and run up to ten times slower: for few trials."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(compiler_options("cpu"), "xla_backend_optimization_level", 0)
+        patch.setitem(compiling._known_cpu_options(), "xla_backend_optimization_level", 0)
         yield
 
 

@@ -15,11 +15,11 @@ from pathlib import Path
 import jax
 
 import mesa_jax as mj
-from bench.speed import ablation, batches, earlier, limit, report, rivals, schedule, sweeps
+from bench.speed import ablation, batches, earlier, limit, pipeline, report, rivals, schedule, sweeps
 
 SECTIONS = {
     "rivals": rivals.compare,
-    "earlier": earlier.compare,
+    "pipeline": pipeline.compare,
     "limit": limit.compare,
     "schedule": schedule.compare,
     "batch": sweeps.by_batch,
@@ -28,12 +28,14 @@ SECTIONS = {
     "mixed": batches.compare,
     "ablation": ablation.compare,
 }
+# These need an earlier version.
+AGAINST = {"earlier": earlier.compare, "agreement": earlier.agree}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=4096)
-    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
+    parser.add_argument("--only", nargs="+", choices=SECTIONS | AGAINST)
     parser.add_argument("--against", metavar="PYTHON", help="a Python with an earlier version installed")
     parser.add_argument("--out", type=Path, default=Path("results/speed"), help="a folder for speed.json and speed.png")
     arguments = parser.parse_args()
@@ -42,6 +44,10 @@ def main() -> None:
         parser.error(f"{record} holds an earlier run; move it, or choose another --out")
     if arguments.against and not shutil.which(arguments.against):
         parser.error(f"--against must be a Python program; {arguments.against} cannot be run")
+    against = {name: partial(section, python=arguments.against) for name, section in AGAINST.items()}
+    sections = SECTIONS | (against if arguments.against else {})
+    if missing := [name for name in arguments.only or () if name not in sections]:
+        parser.error(f"{missing[0]} needs --against, with a Python that has an earlier version installed")
     arguments.out.mkdir(parents=True, exist_ok=True)
     # On a GPU, the cases that run as processes of their own need their share of its memory.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
@@ -54,8 +60,8 @@ def main() -> None:
         "devices": [device.device_kind for device in jax.local_devices()],
     }
     print(machine)
-    results, sections = {}, {**SECTIONS, "earlier": partial(earlier.compare, python=arguments.against)}
-    for name in arguments.only:
+    results = {}
+    for name in arguments.only or sections:
         results[name] = sections[name](arguments.trials)
         report.print_table(name, results[name])
         record.write_text(json.dumps({"format_version": 1, "machine": machine, **results}, indent=1))

@@ -8,13 +8,13 @@ import numpy as np
 
 import mesa_jax as mj
 from bench.scenes import Trials, experiment, fit_from_truth, random_scenes, rmse_over_bound
-from bench.speed.timing import Row, median_seconds
+from bench.speed.timing import Row, best_seconds
 from mesa_jax.batching.lanewise import lanewise
-from mesa_jax.batching.scheduling import block_width, map_blocks
+from mesa_jax.batching.scheduling import block_width
 from mesa_jax.estimates.estimate import Info
 from mesa_jax.estimates.frame import Fit, Screened, estimate_each
 from mesa_jax.likelihood.ideal import Parameters
-from mesa_jax.solver.admm.short import track
+from mesa_jax.solver.admm.short import short_admm
 from mesa_jax.solver.problem import LANES, Sources, pose
 
 _ARRAY, _SOURCES = mj.mra(6), 7
@@ -39,7 +39,7 @@ def compare(count: int) -> list[Row]:
         return mj.map_trials(estimator, (trials.covariances, np.full(count, effort)))
 
     optimum = fit_from_truth(hard).nll
-    times = np.reshape(median_seconds([partial(run, s, t) for s in stages for t in (easy, hard)], 3), (-1, 2))
+    times = np.reshape(best_seconds([partial(run, s, t) for s in stages for t in (easy, hard)], 3), (-1, 2))
     return [
         {
             "stages": stage,
@@ -59,7 +59,7 @@ def _with_effort(settings: dict[str, int], trial: tuple[jax.Array, jax.Array]) -
 def _admm_alone(trial: tuple[jax.Array, jax.Array]) -> mj.Estimate:
     def in_blocks(inputs: Any) -> Any:
         width = block_width(inputs[0].num_sources.size, LANES)
-        return map_blocks(lambda block: track(*block, _SOURCES)[0], inputs, width)
+        return short_admm(*inputs, _SOURCES, width)[0]
 
     def method(screened: Screened) -> Fit:
         problem, slots = pose(screened.covariance, _ARRAY, _SOURCES, mj.Prior(), None), np.zeros(_SOURCES + 1)

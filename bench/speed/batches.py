@@ -6,7 +6,7 @@ import numpy as np
 
 import mesa_jax as mj
 from bench.scenes import experiment, random_scenes, solver
-from bench.speed.timing import Row, median_seconds
+from bench.speed.timing import Row, best_seconds
 
 
 def compare(count: int) -> list[Row]:
@@ -23,7 +23,7 @@ def compare(count: int) -> list[Row]:
     spiked[::100] = pool[np.argsort(steps)[-len(spiked[::100]) :]]
 
     works = [lambda: [run(point) for point in points], lambda: run(mixed), lambda: run(easy), lambda: run(spiked)]
-    apart, together, plain, with_hard = median_seconds(works)
+    apart, together, plain, with_hard = best_seconds(works)
     return [
         {"batch": "-10 to 20 dB mixed", "against": "point by point", "time ratio": together / apart},
         {"batch": "1% very hard trials", "against": "none", "time ratio": with_hard / plain},

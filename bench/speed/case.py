@@ -14,7 +14,7 @@ import numpy as np
 import mesa_jax as mj
 from bench.scenes import SEVEN_SOURCES, Trials, draw, rmse_over_bound, solver
 from bench.speed.contender import peak_bytes
-from bench.speed.timing import Row, median_seconds, seconds
+from bench.speed.timing import Row, best_seconds, seconds
 from mesa_jax.arrays.geometries import parse_array
 
 # Trials are drawn and scored in sets of this size, whatever the batch.
@@ -41,7 +41,7 @@ def measure(cases: list[Case], repeats: int = 5) -> list[Row]:
         def each(work: Callable[[Case], Any]) -> list[Any]:
             return [pool.submit(work, case).result() for pool, case in zip(pools, cases, strict=True)]
 
-        firsts, laters = each(_first_call), np.median([each(_later_call) for _ in range(repeats)], axis=0).tolist()
+        firsts, laters = each(_first_call), np.min([each(_later_call) for _ in range(repeats)], axis=0).tolist()
         peaks, ratios = each(_peak_bytes), each(_accuracy)
     return [
         {
@@ -88,7 +88,7 @@ def _first_call(case: Case) -> float:
 
 def _later_call(case: Case) -> float:
     work, repeats = partial(_prepared(case)[0], 0), _TRIALS_A_TURN // case.batch
-    return median_seconds([work], repeats)[0] if repeats else seconds(work)
+    return best_seconds([work], repeats)[0] if repeats else seconds(work)
 
 
 def _accuracy(case: Case) -> float:

@@ -1,12 +1,14 @@
 """One version of the package in a process of its own, solving a file of trials once for each line of its input.
 
-It is run as a script by any Python that has some version installed, and so uses only the released API.
+A line that is not empty names a file for the estimates. It is run as a script by any Python that has some version
+installed, and so uses only the released API.
 """
 
 import json
 import resource
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 
@@ -28,15 +30,22 @@ def main() -> None:
     jax.config.update("jax_enable_compilation_cache", False)
     task = dict(np.load(sys.argv[1]))
     array, options = mj.LinearArray(task["indices"]), mj.MesaOptions.paper() if task["paper"] else mj.MesaOptions()
-    settings = {"options": options, "num_snapshots": int(task["snapshots"]) or None}
 
     def estimator(covariance: jax.Array) -> mj.Estimate:
-        return mj.mesa(covariance, array, int(task["sources"]), **settings)
+        return mj.mesa(covariance, array, int(task["sources"]), options=options)
 
-    for _ in sys.stdin:
+    def loss(covariances: jax.Array) -> jax.Array:
+        return (estimator(covariances).frequencies ** 2).sum()
+
+    calls = {"jit": jax.jit(estimator), "grad": jax.jit(jax.grad(loss))}
+    call = calls.get(str(task["call"]), partial(mj.map_trials, estimator))
+    for line in sys.stdin:
         start = time.perf_counter()
-        mj.map_trials(estimator, task["covariances"])
-        print(json.dumps([time.perf_counter() - start, peak_bytes()]), flush=True)
+        found = jax.block_until_ready(call(task["covariances"]))
+        seconds = time.perf_counter() - start
+        if path := line.strip():
+            np.savez(path, frequencies=found.frequencies, nll=found.nll, status=found.status)
+        print(json.dumps([seconds, peak_bytes()]), flush=True)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""How fast the default path could run if its arithmetic went at the speed of a large matrix product."""
+"""How fast the default path could run if its arithmetic went at the speed of a large single-precision product."""
 
 from functools import partial
 
@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 import mesa_jax as mj
 from bench.scenes import experiment, random_scenes, solver
-from bench.speed.timing import Row, median_seconds
+from bench.speed.timing import Row, best_seconds
 from mesa_jax.solver.admm.short import SETTLING_STEPS
 
 _PRODUCT_SIZE = 2048
@@ -19,19 +19,18 @@ def compare(count: int) -> list[Row]:
     scenes = {"Experiment 2, 10 dB": experiment(2, 10, count), "random scenes": random_scenes(array, sources, count)}
     solves = [partial(mj.map_trials, solver(array, sources), trials.covariances) for trials in scenes.values()]
     square = jax.jit(lambda matrix: jnp.matmul(matrix, matrix, precision="highest"))
-    products = [partial(square, jnp.ones((_PRODUCT_SIZE,) * 2, dtype)) for dtype in (jnp.float32, jnp.float64)]
-    single_time, double_time, *times = median_seconds(products + solves, repeats=3)
+    product_time, *times = best_seconds([partial(square, jnp.ones((_PRODUCT_SIZE,) * 2, "f4")), *solves], repeats=3)
     rows = []
     for scene, solve, time in zip(scenes, solves, times, strict=True):
         info = solve().info
-        single = _admm(array.num_sensors + array.aperture, sources, float(info.iterations.mean()))
-        double = float(info.refinement_steps.mean()) * _newton_step(array.num_sensors, sources + 1)
-        least = (single * single_time + double * double_time) / _PRODUCT_SIZE**3
+        admm = _admm(array.num_sensors + array.aperture, sources, float(info.iterations.mean()))
+        steps = float(info.refinement_steps.mean()) * _newton_step(array.num_sensors, sources + 1)
+        least = (admm + steps) * product_time / _PRODUCT_SIZE**3
         rows.append(
             {
                 "scene": scene,
-                "single-precision multiply-adds": single,
-                "double-precision multiply-adds": double,
+                "multiply-adds in ADMM": admm,
+                "multiply-adds in descents": steps,
                 "limit (trials/s)": 1 / least,
                 "share of the limit (%)": 100 * least * count / time,
             }

@@ -13,7 +13,7 @@ import mesa_jax as mj
 from bench import reference
 from bench.scenes import Trials, draw, experiment, rmse_over_bound, solver
 from bench.speed.stacked_music import stacked_music
-from bench.speed.timing import Row, median_seconds
+from bench.speed.timing import Row, best_seconds
 from mesa_jax import solver as parts
 from mesa_jax.likelihood.ideal import gaussian_nll
 from mesa_jax.linalg.dense import cholesky, inverse
@@ -59,7 +59,7 @@ def _race(scene: str, trials: Trials, others: dict[str, Entrant]) -> list[Row]:
         method, count = entrants[name]
         found[name] = np.asarray(method(trials.covariances[:count]))
 
-    times = median_seconds([partial(work, name) for name in entrants], repeats=3)
+    times = best_seconds([partial(work, name) for name in entrants], repeats=3)
     rates = {name: len(found[name]) / time for name, time in zip(entrants, times, strict=True)}
     return [
         {

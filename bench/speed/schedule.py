@@ -7,7 +7,7 @@ import numpy as np
 
 import mesa_jax as mj
 from bench.scenes import random_scenes, solver
-from bench.speed.timing import Row, median_seconds
+from bench.speed.timing import Row, best_seconds
 
 
 def compare(count: int) -> list[Row]:
@@ -22,7 +22,7 @@ def compare(count: int) -> list[Row]:
     def work(name: str, covariances: np.ndarray) -> None:
         found[name] = mj.map_trials(wide, covariances, block_size=len(scenes), devices=jax.local_devices()[:1])
 
-    equal, unequal = median_seconds([partial(work, "copies", copies), partial(work, "scenes", scenes)], repeats=1)
+    equal, unequal = best_seconds([partial(work, "copies", copies), partial(work, "scenes", scenes)], repeats=1)
     return [
         {
             "trials": len(scenes),

@@ -17,8 +17,8 @@ def seconds(work: Callable[[], Any]) -> float:
     return time.perf_counter() - start
 
 
-def median_seconds(works: Iterable[Callable[[], Any]], repeats: int = 5) -> list[float]:
-    """Each work's median time after a warm-up. They take turns, so a slow spell of the machine falls on all."""
+def best_seconds(works: Iterable[Callable[[], Any]], repeats: int = 9) -> list[float]:
+    """Each work's least time after a warm-up. They take turns, so a slow spell of the machine falls on all."""
     works = list(works)
     rounds = [[seconds(work) for work in works] for _ in range(repeats + 1)]
-    return np.median(rounds[1:], axis=0).tolist()
+    return np.min(rounds[1:], axis=0).tolist()

@@ -90,9 +90,7 @@ def compile_and_keep(
     device = jax.local_devices()[0]
     with _compiling(), jax.default_device(device):
         lowered = jax.jit(function, keep_unused=True).lower(*shapes)
-        compiled = lowered.compile(
-            compiler_options(jax.default_backend()) | (_UNOPTIMISED if brief and device.platform == "cpu" else {})
-        )
+        compiled = lowered.compile(compiler_options() | (_UNOPTIMISED if brief and device.platform == "cpu" else {}))
     if path is not None:
         with contextlib.suppress(Exception):
             code = device.client.serialize_executable(compiled.runtime_executable())

@@ -29,11 +29,26 @@ _CPU_OPTIONS: dict[str, Any] = {
 }
 
 
+def compiler_options(platform: str | None = None) -> dict[str, Any]:
+    """The XLA settings under which the solver runs fastest, for the outermost `jax.jit` of your own.
+
+    JAX refuses them on a `jit` inside another transformation. They hold for that whole program, and on a CPU can slow
+    a large network in it. Other platforms need none, and get an empty dictionary.
+
+    Args:
+        platform: "cpu", "gpu" or "tpu". The default is that of JAX's default device.
+
+    Example:
+        >>> float(jax.jit(jnp.square, compiler_options=compiler_options())(3.0))
+        9.0
+    """
+    chosen = platform or jax.config.values["jax_default_device"] or jax.default_backend()
+    return dict(_known_cpu_options()) if getattr(chosen, "platform", chosen) == "cpu" else {}
+
+
 @cache
-def compiler_options(platform: str) -> dict[str, Any]:
-    """Those of a platform's settings that this version of XLA knows."""
-    if platform != "cpu":
-        return {}
+def _known_cpu_options() -> dict[str, Any]:
+    """Those of the CPU's settings that this version of XLA knows."""
     if _are_known(_CPU_OPTIONS):
         return _CPU_OPTIONS
     return {name: value for name, value in _CPU_OPTIONS.items() if _are_known({name: value})}
@@ -64,10 +79,9 @@ def quick_jit(function: Callable[..., Any], static_argnums: tuple[int, ...] = ()
     return call
 
 
-def _platform_of(arguments: Any) -> str:
-    """Where `jit` will run: on the device of any argument that is tied to one, and otherwise on the default device."""
+def _platform_of(arguments: Any) -> str | None:
+    """The platform of any argument that is tied to a device, where `jit` will then run."""
     for leaf in jax.tree.leaves(arguments):
         if isinstance(leaf, jax.Array) and leaf.committed:
             return next(iter(leaf.devices())).platform
-    chosen = jax.config.values["jax_default_device"] or jax.default_backend()
-    return chosen if isinstance(chosen, str) else chosen.platform
+    return None

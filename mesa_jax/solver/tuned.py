@@ -6,14 +6,13 @@ from functools import partial
 import jax.numpy as jnp
 
 from mesa_jax.batching.lanewise import lanewise
-from mesa_jax.batching.scheduling import block_width, map_blocks
+from mesa_jax.batching.scheduling import block_width
 from mesa_jax.estimates.estimate import Info
 from mesa_jax.estimates.frame import Fit
 from mesa_jax.likelihood.ideal import Parameters
-from mesa_jax.linalg.lanes import select
-from mesa_jax.solver.admm.short import track
+from mesa_jax.solver.admm.short import short_admm
 from mesa_jax.solver.limits import made_feasible, nearest_alias
-from mesa_jax.solver.newton.descent import has_converged, has_idle_source, stepped
+from mesa_jax.solver.newton.descent import has_converged, has_idle_source
 from mesa_jax.solver.options import MesaOptions
 from mesa_jax.solver.problem import LANES, GridProblem, Sources
 from mesa_jax.solver.search.loop import ExchangeState, search
@@ -41,7 +40,7 @@ def _blank_fit(problem: GridProblem, info: Info, count: int) -> Fit:
 def _solve(most_sources: int, inputs: tuple[GridProblem, MesaOptions]) -> Fit:
     problem, options = inputs
     width = block_width(problem.num_sources.size, LANES, options.schedule)
-    start, info = map_blocks(lambda block: track(block[0], block[1], most_sources), inputs, width)
+    start, info = short_admm(problem, options, most_sources, width)
     result = search(problem, start, options.effort.astype(start.powers.dtype), width)
     return _finish_search(problem, result, info, most_sources)
 

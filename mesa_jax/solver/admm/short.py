@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mesa_jax.batching.scheduling import while_regrouped
 from mesa_jax.estimates.estimate import Info
-from mesa_jax.linalg.arranging import paired
+from mesa_jax.linalg.arranging import Stacked, paired, stacked
 from mesa_jax.linalg.hermitian import gram, hermitian_product
 from mesa_jax.linalg.lanes import (
     adjoint,
@@ -62,6 +63,8 @@ SETTLING_STEPS, _SETTLING_DAMPING = 5, 0.2
 # residual whose eigenvalues have at most this mean square. Crowded sources fail the first; echoes and few snapshots,
 # the second. Such trials reach their optimum up to half as often again from the longer start.
 _MIN_CLEAR_SHARE, _MAX_MISFIT = 0.3, 1.0
+# A block does not go on for this share of its lanes. They begin again, among their like.
+_MAX_DEFERRED_SHARE = 0.25
 # So early, ADMM leaves much of the sources' power in the noise.
 _NOISE_SHARE = 0.5
 # Keeps the factorisation of a matrix of low rank within single precision.
@@ -88,8 +91,21 @@ class _Start(NamedTuple):
     models: Array | None
 
 
-def track(problem: GridProblem, options: MesaOptions, rank: int) -> tuple[Sources, Info]:
-    """Run the short ADMM and read off its sources, in `rank + 1` slots."""
+def short_admm(problem: GridProblem, options: MesaOptions, rank: int, width: int) -> tuple[Sources, Info]:
+    """Run the short ADMM in blocks of `width` lanes, and read off its sources in `rank + 1` slots."""
+    zero, none = jnp.zeros_like(problem.wavenumbers[0]), jnp.zeros_like(problem.num_sources)
+    slots, history = (jnp.stack([zero] * size) for size in (rank + 1, options.max_outer))
+    blank = Sources(slots, slots, zero, none), Info(none, none, nll_history=history if options.history else None)
+
+    def advance(given: Stacked[tuple[GridProblem, MesaOptions]], _: Stacked) -> Stacked:
+        return stacked(_run_block(*given.tree, rank))
+
+    given, state = stacked((problem, options)), stacked((blank, none == 0))
+    return while_regrouped(lambda now: now.tree[1], advance, given, state, width).tree[0]
+
+
+def _run_block(problem: GridProblem, options: MesaOptions, rank: int) -> tuple[tuple[Sources, Info], Array]:
+    """The result, and which lanes were cut short of theirs and must be run again."""
     (covariance, scale), grid = _on_nominal_grid(problem), problem.grid
     # An early weight is rough, and not worth following far: each MM step gets half the iterations of the next.
     halvings = np.minimum(np.arange(options.max_outer, dtype=np.int32)[::-1], 31)
@@ -115,7 +131,9 @@ def track(problem: GridProblem, options: MesaOptions, rank: int) -> tuple[Source
         return number + 1, iterate, model, select(start.is_good, start, reached)
 
     def unfinished(carry: tuple[Array, _Iterate, Array, _Start]) -> Array:
-        return (carry[0] < options.max_outer) & ~carry[3].is_good.all()
+        return (carry[0] < options.max_outer) & (
+            (~carry[3].is_good).sum(dtype=jnp.int32) > int(_MAX_DEFERRED_SHARE * none.size)
+        )
 
     first, none = _first_iterate(covariance, data, problem, rank), jnp.zeros_like(problem.num_sources)
     models = jnp.stack([covariance] * options.max_outer, 2) if options.history else None
@@ -123,7 +141,8 @@ def track(problem: GridProblem, options: MesaOptions, rank: int) -> tuple[Source
     start = lax.while_loop(unfinished, mm_step, varying_with(covariance, (jnp.int32(0), first, covariance, start)))[3]
     history = None if start.models is None else _likelihoods(problem, start.models, scale)
     info = Info(jnp.cumsum(iterations, dtype=jnp.int32)[start.mm_steps - 1], start.mm_steps, nll_history=history)
-    return _read_sources(problem, start.factor, start.noise_power, scale), info
+    deferred = ~start.is_good & (start.mm_steps < options.max_outer)
+    return (_read_sources(problem, start.factor, start.noise_power, scale), info), deferred
 
 
 def _has_clear_sources(factor: Array, noise_power: Array, num_sources: Array) -> Array:
@@ -169,18 +188,18 @@ def _first_iterate(covariance: Array, data: Array, problem: GridProblem, rank: i
     """
     z = spread_rows(data, problem.grid, max(problem.grid) + 1)
     # With constant zeros, XLA would work out the arrangement while compiling, for the whole batch.
-    stacked = stack_primal(Primal(0 * data, z, average_lags(covariance, problem.grid)))
-    rows, columns = np.arange(stacked.shape[0])[:, None], np.arange(rank)[None]
+    matrix = stack_primal(Primal(0 * data, z, average_lags(covariance, problem.grid)))
+    rows, columns = np.arange(matrix.shape[0])[:, None], np.arange(rank)[None]
     golden = (5**0.5 - 1) / 2
     chirps = (np.exp(2j * np.pi * (golden * rows**2 / 2 + rows * columns / rank)) / rank**0.5).astype(np.complex64)
-    used = widen(columns, stacked, 2) < problem.num_sources[None, None]
-    factor = where(used, widen(chirps, stacked, 2), jnp.zeros_like(stacked[:, :rank]))
-    damping = jnp.full_like(stacked[0, 0].real, _SETTLING_DAMPING)
+    used = widen(columns, matrix, 2) < problem.num_sources[None, None]
+    factor = where(used, widen(chirps, matrix, 2), jnp.zeros_like(matrix[:, :rank]))
+    damping = jnp.full_like(matrix[0, 0].real, _SETTLING_DAMPING)
 
     def settle(_: Array, factor: Array) -> Array:
-        return track_projection(stacked, factor, damping)
+        return track_projection(matrix, factor, damping)
 
-    return _Iterate(lax.fori_loop(1, SETTLING_STEPS, settle, factor, unroll=not for_cpu()), stacked, z)
+    return _Iterate(lax.fori_loop(1, SETTLING_STEPS, settle, factor, unroll=not for_cpu()), matrix, z)
 
 
 def _read_sources(problem: GridProblem, factor: Array, noise_power: Array, scale: Array) -> Sources:
