@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mesa_jax.linalg.lanes import rows_at, stored, where, widen
+from mesa_jax.linalg.lanes import afresh, rows_at, where, widen
 from mesa_jax.linalg.target import for_cpu
 from mesa_jax.pytree import pytree
 
@@ -94,7 +94,7 @@ def _stack(parts: Sequence[Array], dtype: Any) -> Array:
     result = parts[0].astype(dtype)[None]
     for row, part in enumerate(parts[1:], 1):
         result = jnp.where(widen(np.arange(len(parts)) == row, part, 0), part.astype(dtype)[None], result)
-    return stored(result)
+    return afresh(result)
 
 
 def _numbered(rows: int, columns: int) -> np.ndarray:

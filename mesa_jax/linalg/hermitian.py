@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from jax import Array, lax
 
-from mesa_jax.linalg.lanes import adjoint, is_fused, matmul, rows_at, stored, total, widen
+from mesa_jax.linalg.lanes import adjoint, is_fused, matmul, planes, rows_at, stored, total, widen
 from mesa_jax.linalg.target import for_cpu
 
 # From these sizes, a CPU takes the factors apart once. With 256-bit vectors, doing so in each term doubles the time.
@@ -36,7 +36,9 @@ def folded_product(left: Array, right: Array) -> Array:
         plus, minus, real, imag = _parts(*_factors(left, right, *np.indices((len(left),) * 2)))
         return total(plus * real + minus * imag, axis=2)
     is_large = len(left) >= _LEAST_SPLIT_ROWS and left.shape[-1] >= _LEAST_SPLIT_LANES
-    plus, minus, real, imag = map(stored, _parts(left, right)) if is_large else _parts(left, right)
+    plus, minus, real, imag = _parts(left, right)
+    if is_large:
+        plus, minus, real, imag = stored(plus), stored(minus), *planes(right)
     return stored(total(plus[:, :, None] * real[None] + minus[:, :, None] * imag[None], axis=1))
 
 

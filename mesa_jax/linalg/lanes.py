@@ -69,6 +69,13 @@ def abs2(values: Array) -> Array:
     return values.real**2 + values.imag**2 if jnp.iscomplexobj(values) else values**2
 
 
+def planes(values: Array) -> tuple[Array, Array]:
+    """The real and the imaginary parts. LLVM does not vectorise a kernel that reads only one, so each reads both."""
+    if not for_cpu():
+        return values.real, values.imag
+    return stored(values.real + 0 * values.imag), stored(values.imag + 0 * values.real)
+
+
 def squared_norm(matrix: Array) -> Array:
     """The squared Frobenius norm."""
     return abs2(matrix).sum() if matrix.ndim == 2 else total(stored(total(abs2(matrix))))
@@ -132,9 +139,9 @@ def whiten(matrix: Array, least_pivot: ArrayLike) -> tuple[Array, Array]:
         return where((rows > k)[:, None] & (rows == k)[None], 0, work) - where(rows > k, column, 0)[:, None] * row[None]
 
     work = _sweeps(0, size - 1, eliminate, matrix)
-    pivots = jnp.maximum(diagonal(work).real, least)
+    pivots = jnp.maximum(planes(diagonal(work))[0], least)
     unit = where(rows[:, None] > rows[None], work, identity(matrix))
-    return unit * lax.rsqrt(pivots)[:, None], jnp.log(pivots).sum(0)
+    return unit * lax.rsqrt(pivots)[:, None], stored(jnp.log(pivots)).sum(0)
 
 
 def invert(matrix: Array) -> tuple[Array, Array]:

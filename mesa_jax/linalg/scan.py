@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array, lax
 
 from mesa_jax.linalg.arranging import take
-from mesa_jax.linalg.lanes import stored, tabulated, widen
+from mesa_jax.linalg.lanes import planes, stored, tabulated, widen
 from mesa_jax.linalg.target import for_cpu
 
 # Grid points a beamwidth: a parabola through three of them then places a peak to about 1% of a beamwidth.
@@ -18,8 +18,8 @@ def scan(lag_sums: Array) -> Array:
     phases = 2 * np.pi * np.outer(np.arange(_OVERSAMPLING * size), np.arange(size)) / (_OVERSAMPLING * size)
     table = np.where(np.arange(size) > 0, 2, 1) * np.stack([np.cos(phases), np.sin(phases)])
     cosines, sines = table.astype(lag_sums.real.dtype)
-    lag_sums = stored(lag_sums)
-    return stored(tabulated(cosines, lag_sums.real) + tabulated(sines, lag_sums.imag))
+    real, imag = planes(stored(lag_sums))
+    return stored(tabulated(cosines, real) + tabulated(sines, imag))
 
 
 def find_peaks(spectrum: Array) -> tuple[Array, Array, Array]:

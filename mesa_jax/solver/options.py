@@ -22,13 +22,15 @@ class MesaOptions:
         effort: How hard to search for a better optimum. 0 keeps the first one found, 1 searches on the trials
             that show a need, and larger values (up to 1000) search longer and on more trials.
             Paper mode does not search.
-        max_outer: The most MM steps.
+        max_outer: The most MM steps. With an effort of 1 or more, the default path stops after the first where that
+            has found every source clearly.
         max_inner: The most ADMM iterations in one MM step.
             The default path runs this many in the last, and half as many in each as in the next.
         outer_tolerance: In paper mode, MM stops when the likelihood changes by less than this share.
         absolute_tolerance: In paper mode, ADMM's absolute tolerance (Boyd and others, 2011, section 3.3.1).
         relative_tolerance: In paper mode, ADMM's relative tolerance.
-        history: Whether to record the likelihood of each MM step in `Estimate.info.nll_history`.
+        history: Whether to record the likelihood of each MM step in `Estimate.info.nll_history`. The default
+            path then takes all `max_outer` of them.
         published: Whether to run Algorithm 1 alone, with no refinement.
         exact_projection: In paper mode, whether every projection is an eigendecomposition. Otherwise it is tracked
             from the one before, and made exactly only where a test doubts that.

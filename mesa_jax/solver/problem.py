@@ -15,7 +15,8 @@ from mesa_jax.pytree import pytree
 from mesa_jax.solver.nominal import visible_limit
 
 # Lanes a block on a CPU: enough to fill the vector registers, and few enough to stay in the cache.
-LANES = 32
+# Work that is mostly in single precision takes twice as many.
+LANES = 16
 
 
 @pytree("grid", "step", "spacing", "noise_floor")

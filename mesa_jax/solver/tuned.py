@@ -39,7 +39,7 @@ def _blank_fit(problem: GridProblem, info: Info, count: int) -> Fit:
 
 def _solve(most_sources: int, inputs: tuple[GridProblem, MesaOptions]) -> Fit:
     problem, options = inputs
-    width = block_width(problem.num_sources.size, LANES, options.schedule)
+    width = block_width(problem.num_sources.size, 2 * LANES, options.schedule)
     start, info = short_admm(problem, options, most_sources, width)
     result = search(problem, start, options.effort.astype(start.powers.dtype), width)
     return _finish_search(problem, result, info, most_sources)
@@ -61,11 +61,11 @@ def _finish_search(problem: GridProblem, result: ExchangeState, info: Info, coun
         frequencies = jnp.where(frequencies > 0.5 - jnp.finfo(frequencies.dtype).eps ** 0.75, -0.5, frequencies)
     return Fit(
         parameters=Parameters(frequencies[:count], powers[:count], noise_power),
-        converged=has_converged(best),
+        converged=has_converged(best.decrement, best.rounding),
         info=dataclasses.replace(
             info, refinement_steps=result.steps, exchanges=result.exchanges, newton_decrement=best.decrement
         ),
         # The last step changes the objective by less than the tolerance, but under a prior not so the likelihood.
         nll=None if problem.ties_sources else best.value,
-        degenerate=has_idle_source(best),
+        degenerate=has_idle_source(best.sources, best.significance),
     )

@@ -167,6 +167,50 @@ def test_a_misfit_beyond_chance_lengthens_the_search_and_no_other_does():
     assert np.all(beyond > by_chance)
 
 
+def test_admm_stops_after_one_step_only_on_a_clear_scene_that_a_search_follows():
+    clear = draw(ARRAY, THREE, 10, 100, BATCH).covariances
+    assert solve(clear).info.iterations.tolist() == [1] * BATCH
+    assert solve(clear, options=mj.MesaOptions(effort=0)).info.iterations.tolist() == [7] * BATCH
+    for trials in (draw(ARRAY, THREE, 20, 1, BATCH), experiment(6, 20, BATCH), draw(ARRAY, THREE, -10, 100, BATCH)):
+        assert solve(trials.covariances).info.iterations.tolist() == [7] * BATCH
+
+
+@pytest.mark.parametrize("hard", [1, 9], ids=["too few to hold their block up", "most of the block"])
+def test_a_trial_gets_its_own_effort_and_precision_whatever_its_company(hard):
+    clear = draw(ARRAY, THREE, 10, 100, BATCH).covariances
+    others = draw(ARRAY, THREE, np.resize([60, -10, 20], BATCH), 1, BATCH).covariances
+    together = solve(np.concatenate([others[:hard], clear[hard:]]))
+    apart = jax.tree.map(lambda a, b: np.concatenate([a[:hard], b[hard:]]), solve(others), solve(clear))
+    chex.assert_trees_all_equal(together, apart)
+
+
+@pytest.mark.parametrize(
+    "trials",
+    [
+        draw(ARRAY, THREE, 10, 100, BATCH),
+        draw(ARRAY, THREE, 70, 100, BATCH),
+        draw(ARRAY, THREE, 80, 100, BATCH, powers=[1, 1e-6, 1]),
+        draw(ARRAY, [-0.2, 0.1, 0.101], 60, 100, BATCH),
+    ],
+    ids=["plain", "70 dB", "60 dB apart", "a seventieth of a beamwidth apart"],
+)
+def test_the_answer_is_the_optimum_in_double_precision(trials):
+    estimate = solve(trials.covariances)
+    truth = dataclasses.replace(
+        estimate, frequencies=trials.frequencies, powers=trials.powers, noise_power=trials.noise_power
+    )
+    optimum = mj.refine(truth, trials.covariances, ARRAY)  # in the input's precision throughout
+    assert np.all(estimate.status == mj.Status.CONVERGED)
+    np.testing.assert_allclose(estimate.frequencies, optimum.frequencies, atol=1e-9, rtol=0)
+    np.testing.assert_allclose(estimate.nll, optimum.nll, atol=1e-6, rtol=0)
+
+
+def test_a_move_that_cannot_win_takes_few_steps():
+    covariances = experiment(6, 0, BATCH).covariances
+    plain, searched = (solve(covariances, options=mj.MesaOptions(effort=effort)).info for effort in (0, 1))
+    assert (searched.refinement_steps - plain.refinement_steps).sum() < 4 * searched.exchanges.sum()
+
+
 def test_both_schedules_give_the_same_results():
     covariances = random_scenes(ARRAY, 3, 10 * BATCH).covariances
     wide = mj.mesa(covariances, ARRAY, 3, options=mj.MesaOptions(schedule="accelerator"))

@@ -20,6 +20,7 @@ from mesa_jax.solver.admm.tracked import begin_tracking, restarted_if_sensitive,
 from mesa_jax.solver.admm.updates import Surrogate, update_noise
 from mesa_jax.solver.nominal import decompose, gains_log_det, noise_gain, without_gains
 from mesa_jax.solver.options import MesaOptions
+from mesa_jax.solver.problem import LANES
 
 # The paper's threshold on the K-th eigenvalue over the least, below which the first weight is the identity.
 _COHERENCE_RATIO = 5.0
@@ -30,8 +31,6 @@ _LEAST_EIGENVALUE = 1e-3
 # first weight. Both are over the mean diagonal.
 _SINGULAR_BELOW = 1e-6
 _SINGULAR_LOADING = 0.1
-# Lanes a block on a CPU, for iterations in the input's precision.
-_LANES = 16
 
 
 class _Limits(NamedTuple):
@@ -66,7 +65,7 @@ def fit_published(covariance: Array, array: LinearArray, num_sources: int, optio
     else:
         first = first._replace(state=begin_tracking(first.state, num_sources))
         iterate, mm_step = partial(_tracked_iteration, grid, options.schedule), partial(_tracked_mm_step, mm_step)
-        end = run_passes(iterate, mm_step, (limits, first), first, options.schedule, _LANES)
+        end = run_passes(iterate, mm_step, (limits, first), first, options.schedule, LANES)
     frequencies, powers = decompose(end.info.primal.t, array, num_sources)
     shift = len(grid) * jnp.log(unit) + gains_log_det(array, unit)
     info = work_done(end, end.record.history + shift if options.history else None)

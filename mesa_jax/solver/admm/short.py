@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from mesa_jax.batching.scheduling import while_regrouped
 from mesa_jax.estimates.estimate import Info
-from mesa_jax.linalg.arranging import Stacked, paired, stacked
+from mesa_jax.linalg.arranging import Stacked, paired, stacked, take
 from mesa_jax.linalg.hermitian import gram, hermitian_product
 from mesa_jax.linalg.lanes import (
     adjoint,
@@ -36,7 +36,7 @@ from mesa_jax.linalg.projection import exceeds, track_projection
 from mesa_jax.linalg.scan import find_peaks, highest, scan
 from mesa_jax.linalg.sharding import varying_with
 from mesa_jax.linalg.target import for_cpu
-from mesa_jax.linalg.toeplitz import average_lags, pick_rows, spread_rows, sum_diagonals
+from mesa_jax.linalg.toeplitz import average_lags, pick_rows, spread_rows, sum_diagonals, toeplitz
 from mesa_jax.solver.admm.iteration import majorize
 from mesa_jax.solver.admm.updates import (
     Primal,
@@ -61,8 +61,8 @@ _LOADING = 0.1
 SETTLING_STEPS, _SETTLING_DAMPING = 5, 0.2
 # One MM step is start enough if it leaves T's weakest source above this share of the noise power, and a whitened
 # residual whose eigenvalues have at most this mean square. Crowded sources fail the first; echoes and few snapshots,
-# the second. Such trials reach their optimum up to half as often again from the longer start.
-_MIN_CLEAR_SHARE, _MAX_MISFIT = 0.3, 1.0
+# the second. Such trials need less search after the longer start.
+_MIN_CLEAR_SHARE, _MAX_MISFIT = 0.4, 1.0
 # A block does not go on for this share of its lanes. They begin again, among their like.
 _MAX_DEFERRED_SHARE = 0.25
 # So early, ADMM leaves much of the sources' power in the noise.
@@ -97,15 +97,20 @@ def short_admm(problem: GridProblem, options: MesaOptions, rank: int, width: int
     slots, history = (jnp.stack([zero] * size) for size in (rank + 1, options.max_outer))
     blank = Sources(slots, slots, zero, none), Info(none, none, nll_history=history if options.history else None)
 
-    def advance(given: Stacked[tuple[GridProblem, MesaOptions]], _: Stacked) -> Stacked:
-        return stacked(_run_block(*given.tree, rank))
+    def advance(given: Stacked[tuple[GridProblem, MesaOptions]], before: Stacked) -> Stacked:
+        (_, info), unfinished = before.tree
+        is_second_run = (unfinished & (info.mm_steps > 0)).any()
+        max_deferred = jnp.where(is_second_run, 0, int(_MAX_DEFERRED_SHARE * unfinished.size))
+        return stacked(_run_block(*given.tree, rank, max_deferred))
 
     given, state = stacked((problem, options)), stacked((blank, none == 0))
     return while_regrouped(lambda now: now.tree[1], advance, given, state, width).tree[0]
 
 
-def _run_block(problem: GridProblem, options: MesaOptions, rank: int) -> tuple[tuple[Sources, Info], Array]:
-    """The result, and which lanes were cut short of theirs and must be run again."""
+def _run_block(
+    problem: GridProblem, options: MesaOptions, rank: int, max_deferred: Array
+) -> tuple[tuple[Sources, Info], Array]:
+    """The result, and the lanes, at most `max_deferred`, that were cut short of theirs and must be run again."""
     (covariance, scale), grid = _on_nominal_grid(problem), problem.grid
     # An early weight is rough, and not worth following far: each MM step gets half the iterations of the next.
     halvings = np.minimum(np.arange(options.max_outer, dtype=np.int32)[::-1], 31)
@@ -131,9 +136,7 @@ def _run_block(problem: GridProblem, options: MesaOptions, rank: int) -> tuple[t
         return number + 1, iterate, model, select(start.is_good, start, reached)
 
     def unfinished(carry: tuple[Array, _Iterate, Array, _Start]) -> Array:
-        return (carry[0] < options.max_outer) & (
-            (~carry[3].is_good).sum(dtype=jnp.int32) > int(_MAX_DEFERRED_SHARE * none.size)
-        )
+        return (carry[0] < options.max_outer) & ((~carry[3].is_good).sum() > max_deferred)
 
     first, none = _first_iterate(covariance, data, problem, rank), jnp.zeros_like(problem.num_sources)
     models = jnp.stack([covariance] * options.max_outer, 2) if options.history else None
@@ -182,24 +185,25 @@ def _on_nominal_grid(problem: GridProblem) -> tuple[Array, Array]:
 
 
 def _first_iterate(covariance: Array, data: Array, problem: GridProblem, rank: int) -> _Iterate:
-    """The paper's first Q with its Toeplitz block filled from the coarray, and its factor, tracked from chirps.
+    """The paper's first Q with its Toeplitz block filled from the coarray, and T's factor, tracked from chirps.
 
     A chirp has energy at every frequency, so no source is missed. Columns beyond the source count stay zero.
     """
-    z = spread_rows(data, problem.grid, max(problem.grid) + 1)
-    # With constant zeros, XLA would work out the arrangement while compiling, for the whole batch.
-    matrix = stack_primal(Primal(0 * data, z, average_lags(covariance, problem.grid)))
-    rows, columns = np.arange(matrix.shape[0])[:, None], np.arange(rank)[None]
+    lags, size = stored(average_lags(covariance, problem.grid)), max(problem.grid) + 1
+    z, matrix = spread_rows(data, problem.grid, size), stored(toeplitz(lags))
+    rows, columns = np.arange(size)[:, None], np.arange(rank)[None]
     golden = (5**0.5 - 1) / 2
     chirps = (np.exp(2j * np.pi * (golden * rows**2 / 2 + rows * columns / rank)) / rank**0.5).astype(np.complex64)
     used = widen(columns, matrix, 2) < problem.num_sources[None, None]
     factor = where(used, widen(chirps, matrix, 2), jnp.zeros_like(matrix[:, :rank]))
-    damping = jnp.full_like(matrix[0, 0].real, _SETTLING_DAMPING)
+    damping = jnp.full_like(lags[0].real, _SETTLING_DAMPING)
 
     def settle(_: Array, factor: Array) -> Array:
         return track_projection(matrix, factor, damping)
 
-    return _Iterate(lax.fori_loop(1, SETTLING_STEPS, settle, factor, unroll=not for_cpu()), matrix, z)
+    factor = lax.fori_loop(1, SETTLING_STEPS, settle, factor, unroll=not for_cpu())
+    # With constant zeros, XLA would work out the arrangement while compiling, for the whole batch.
+    return _Iterate(take(factor, np.arange(-len(data), size)), stack_primal(Primal(0 * data, z, lags)), z)
 
 
 def _read_sources(problem: GridProblem, factor: Array, noise_power: Array, scale: Array) -> Sources:

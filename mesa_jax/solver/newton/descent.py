@@ -33,7 +33,7 @@ class NewtonDescent(NamedTuple):
     Attributes:
         decrement: The fall in `value` that the step predicts.
         significance: Each power squared over its variance in one snapshot, the other unknowns being free.
-        exactness: The share of the Hessian in the next curvature.
+        exactness: The share of the Hessian in the next curvature. It rises by a half a step, and below zero is none.
         damping: Levenberg's term, relative to the Fisher diagonal.
         steps: Evaluations so far.
     """
@@ -65,14 +65,14 @@ def begin_descent(sources: Sources) -> NewtonDescent:
     )
 
 
-def has_converged(descent: NewtonDescent) -> Array:
-    """Whether the next step, which `stepped` takes, leaves an error near the precision's limit."""
-    return descent.decrement <= _tolerance(descent.value) + descent.rounding**2
+def has_converged(decrement: Array, rounding: Array) -> Array:
+    """Whether a step that predicts this fall leaves an error near the precision's limit."""
+    return decrement <= _tolerance(decrement) + rounding**2
 
 
-def has_idle_source(descent: NewtonDescent) -> Array:
+def has_idle_source(sources: Sources, significance: Array) -> Array:
     """Whether a source could be removed at a cost too small to tell from the stopping tolerance."""
-    return (descent.sources.in_use & (descent.significance < 100 * _tolerance(descent.value))).any(0)
+    return (sources.in_use & (significance < 100 * _tolerance(significance))).any(0)
 
 
 def _tolerance(like: Array) -> float:
@@ -91,7 +91,7 @@ def descend(problem: GridProblem, descent: NewtonDescent) -> NewtonDescent:
     """Try the step. Keep it and plan the next if the objective fell; shorten it if not."""
     trial = stepped(problem, descent)
     trial = trial._replace(frequencies=stored(trial.frequencies), powers=stored(trial.powers))
-    local = expand(problem, trial, descent.exactness)
+    local = expand(problem, trial, jnp.maximum(descent.exactness, 0))
     step, decrement, significance, usable = _plan_step(problem, trial, local, descent.damping)
     retried = ~usable & (descent.exactness > 0)  # with the Fisher matrix, which needs no more damping
     accepted = NewtonDescent(

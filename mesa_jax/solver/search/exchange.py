@@ -2,11 +2,11 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mesa_jax.arrays.linear import wrap
 from mesa_jax.linalg.arranging import paired, stacked
 from mesa_jax.linalg.hermitian import hermitian_product
 from mesa_jax.linalg.lanes import abs2, adjoint, gather, in_precision, matmul, pick, select, stored, total, widen
@@ -47,7 +47,7 @@ def exchange(problem: GridProblem, sources: Sources, significance: Array, failur
     host = select((move == _RELOCATE) | (move == _TRANSFER) | (surplus > 0), _drop(problem, sources, weak), sources)
     strong = _ranked(-host.powers, host, jnp.where(move == _TRANSFER, turn % 2, turn))
     host = select(move == _RESTART, _keep_only(host, strong), host)
-    host = stacked(host).tree
+    host = jax.tree.map(stored, stacked(host)).tree
 
     avoided = jnp.where(move == _RELOCATE, pick(sources.frequencies, weak), jnp.nan)
     frequency, power = _best_addition(problem, host, jnp.where(move == _ADD, turn, turn // sources.num_used), avoided)
@@ -101,8 +101,8 @@ def _best_addition(problem: GridProblem, sources: Sources, rank: Array, avoided:
     spectra = scan(lags)
     s = jnp.maximum(spectra[:, 0], 16 * jnp.finfo(spectra.dtype).eps * lags[:1, 0].real)
     is_peak, places, excess = find_peaks(stored(spectra[:, 1] / s))
-    places = places / problem.step
-    is_peak = is_peak & ~(jnp.abs(_offsets(problem, places, avoided[None])) < SAME_LOBE * problem.beamwidth)
+    places, avoided = stored(places / problem.step), stored(avoided[None])
+    is_peak = is_peak & ~(jnp.abs(_offsets(problem, places, avoided)) < SAME_LOBE * problem.beamwidth)
     scores = (
         excess / (1 + jnp.abs(excess))
         + 2 * is_peak
@@ -114,7 +114,9 @@ def _best_addition(problem: GridProblem, sources: Sources, rank: Array, avoided:
 
 
 def _offsets(problem: GridProblem, frequencies: Array, origins: Array) -> Array:
-    return wrap(problem.step * (frequencies - origins)) / problem.step
+    """The shortest way round the grid's circle. `wrap` rounds, which a CPU does not vectorise."""
+    turns = problem.step * (frequencies - origins)
+    return (turns - jnp.floor(turns + 0.5)) / problem.step
 
 
 def _add(sources: Sources, frequency: Array, power: Array) -> Sources:

@@ -8,12 +8,13 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from mesa_jax.batching.scheduling import while_regrouped
 from mesa_jax.linalg.arranging import Stacked, stacked
-from mesa_jax.linalg.lanes import identity, in_precision, select, whiten
+from mesa_jax.linalg.lanes import identity, in_precision, select, stored, whiten
 from mesa_jax.solver.newton.descent import NewtonDescent, begin_descent, descend, has_converged, stepped
 from mesa_jax.solver.problem import GridProblem, Sources
 from mesa_jax.solver.search.exchange import exchange, is_comb, leads_to_way_station
@@ -32,16 +33,16 @@ _STOPPED_SHARE, _STEPS_A_PASS = 0.5, 8
 # Steps in one descent. Only a flat valley, as between two merging sources, takes more than 30.
 _MAX_STEPS = 150
 # A model with a source too many or too few is only a way station, and gets this many steps.
-_PASSING_STEPS = 4
+_SURPLUS_STEPS, _SHORTFALL_STEPS = 4, 2
 # A candidate is not given up before this many steps: the first one's predicted fall can be far too small.
 _MIN_STEPS = 2
 # It may yet fall by the first multiple of what its step predicts, and the second of that squared: a large
 # prediction is far from an optimum, where the likelihood is nowhere near quadratic.
 _OPTIMISM, _OPTIMISM_GROWTH = 6, 100
 # Dropping a source is taken to cost at least this share of what its significance predicts.
-_MIN_LOSS_SHARE = 0.2
+_MIN_LOSS_SHARE = 0.15
 # Once a step in single precision promises less than this, one in double usually converges.
-_SINGLE_TOLERANCE = 1e-5
+_SINGLE_TOLERANCE = 5e-7
 # Single precision is left where it rounds the objective by more than this, or has not converged in this many steps.
 _MAX_SINGLE_ROUNDING, _MAX_SINGLE_STEPS = 3e-3, 30
 # At unit effort, the search starts at the first need and has all its patience from the second. On random scenes,
@@ -100,6 +101,8 @@ def search(problem: GridProblem, start: Sources, effort: Array | None, width: in
     floor = problem.noise_floor
     unstructured = whiten(problem.covariance + floor * identity(problem.covariance), floor)[1] + len(problem.grid)
     task, descent, none = _Task(problem, effort, unstructured), begin_descent(start), jnp.zeros_like(start.num_used)
+    if effort is not None:  # ADMM's powers are far out, and the Hessian would only slow their way back
+        descent = descent._replace(exactness=descent.exactness - 0.5)
     best = Optimum(start, descent.value, descent.decrement, descent.rounding, descent.significance)
     state = ExchangeState(descent, (none > 0) | task.starts_rough, none > 0, best, none, none, none, none > 0)
     return while_regrouped(lambda now: ~now.tree.done, _advance, stacked(task), stacked(state), width, kind=_kind).tree
@@ -126,7 +129,7 @@ def _advance(task: Stacked[_Task], state: Stacked[ExchangeState]) -> Stacked[Exc
         state = lax.cond(jnp.where(now.done, 0, 2 * now.rough - 1).sum() > 0, roughly, precisely, state)
     else:
         state = precisely(state)
-    return stage(_judge)(state)
+    return jax.tree.map(stored, stage(_judge)(state))
 
 
 def _move(task: _Task, state: ExchangeState) -> ExchangeState:
@@ -150,8 +153,10 @@ def _descend(task: _Task, state: ExchangeState, *, rough: bool) -> ExchangeState
     def one_step(carry: tuple[Array, Stacked[tuple[NewtonDescent, Array]]]) -> tuple[Array, Stacked]:
         descent, active = carry[1].tree
         descent = select(active, descend(problem, descent), descent)
-        max_steps = jnp.where(_is_complete(problem, descent), _MAX_STEPS, _PASSING_STEPS)
-        stopped = _cannot_win(problem, descent, to_beat) | has_converged(descent) | (descent.steps >= max_steps)
+        passing = jnp.where(descent.sources.num_used > problem.num_sources, _SURPLUS_STEPS, _SHORTFALL_STEPS)
+        max_steps = jnp.where(_is_complete(problem, descent), _MAX_STEPS, passing)
+        stopped = has_converged(descent.decrement, descent.rounding) | (descent.steps >= max_steps)
+        stopped |= _cannot_win(problem, descent, to_beat)
         if rough:
             stopped |= (descent.decrement < _SINGLE_TOLERANCE) | _needs_precision(descent)
         return carry[0] + 1, stacked((descent, active & ~stopped))
@@ -196,7 +201,7 @@ def _judge(task: _Task, state: ExchangeState) -> ExchangeState:
     ended = state.ended & ~raised
     over = ended & (complete | lost)
     # The step that was planned last is taken unchecked, except where it may be wrong and would be the answer.
-    trusted = jnp.where(state.rough | ~complete, ~unserved, has_converged(current))
+    trusted = jnp.where(state.rough | ~complete, ~unserved, has_converged(current.decrement, current.rounding))
     last = select(trusted, stepped(problem, current), current.sources)
 
     better = over & complete & ~state.rough & (current.value < to_beat)
