@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -100,6 +101,16 @@ def test_arranging():
     expected = np.block([[a, b], [c, d]]), np.hstack([a[:, 0], d[:, 1]]), np.stack([a, -a], axis=3)
     taken = c[:, [4, 0, 0]] * np.array([1, 0, 1])[:, None]
     jax.tree.map(np.testing.assert_array_equal, in_lanes(arranged, a, b, c, d), (*expected, taken))
+
+
+@pytest.mark.usefixtures("either_form")
+def test_a_stacked_tree_comes_back_whole():
+    values = jnp.asarray(gaussian(2, 5))
+    tree = values, values.real, values.imag.astype("f4"), values.real[0], values.real[0] > 0, jnp.arange(5) - 2**20
+    stack = jax.jit(arranging.stacked)(tree)
+    assert len(stack.arrays) == (3 if for_cpu() else 6)
+    chex.assert_trees_all_equal(stack.tree, tree, strict=True)
+    chex.assert_trees_all_equal(lanes.planes(values), (values.real, values.imag))
 
 
 def test_a_stored_value_is_not_fused_into_its_reader():

@@ -1,4 +1,4 @@
-"""Programs written against releases 0.1.0 and 0.2.0 keep working. Additions pass."""
+"""Programs written against releases 0.1.0 to 0.3.0 keep working. Additions pass."""
 
 import dataclasses
 import inspect
@@ -16,17 +16,21 @@ pytestmark = pytest.mark.usefixtures("unoptimised")
 DATA = Path(__file__).parent / "data"
 RELEASED = [
     tuple(line.removesuffix(")").split("(", 1))
-    for folder in (DATA, DATA / "0.2.0")
+    for folder in (DATA, DATA / "0.2.0", DATA / "0.3.0")
     for line in (folder / "signatures.txt").read_text().splitlines()
 ]
 SIGNATURES = dict(RELEASED)
 ATTRIBUTES = {
-    mj.LinearArray: "indices spacing position_offsets gains num_sensors aperture coarray max_sources",
+    mj.LinearArray: "indices spacing position_offsets gains num_sensors aperture coarray max_sources coupling",
     mj.Scene: "frequencies powers noise_power correlation num_sources sensor_noise angles_deg elevations_deg",
-    mj.Calibration: "indices spacing gains position_offsets gains_db phases_deg positions wavelengths",
+    mj.Calibration: "indices spacing gains position_offsets gains_db phases_deg positions wavelengths coupling",
     mj.Method: "estimator label refine prior effort history jit key name title model coverage",
     mj.SensorArray: "positions wavelengths elevation gains num_sensors max_sources half_space",
+    mj.MeasuredArray: "num_sensors max_sources sector_deg frequencies_hz",
     mj.StudyResults: "summary",
+    mj.Analysis: "estimate errors fit emitters recording warnings array covariance",
+    mj.Emitters: "num_emitters labels",
+    mj.Tracks: "ids angles_deg errors_deg powers elevations_deg distances",
 }
 RECORDS = [mj.Estimate, mj.MesaOptions, mj.Model, mj.Prior, mj.Recording, mj.SourceCount, mj.Study]
 ARRAY = mj.ula(4)
@@ -55,7 +59,7 @@ def test_every_released_call_binds_as_it_did(name, arguments):
 
 
 def test_the_names_are_still_exported():
-    for module in (mj, solver):
+    for module in (mj, solver, mj.tracking):
         prefix = f"{module.__name__}:"
         names = {name.removeprefix(prefix).split(".")[0] for name in SIGNATURES if name.startswith(prefix)}
         assert names and names <= set(module.__all__)

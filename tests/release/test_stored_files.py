@@ -1,4 +1,4 @@
-"""Files written by releases 0.1.0 and 0.2.0 open whole, and their studies resume and extend."""
+"""Files written by releases 0.1.0 to 0.3.0 open whole, and their studies resume and extend."""
 
 import csv
 import dataclasses
@@ -23,6 +23,7 @@ def assert_summary(results, path, *, compared):
     with open(path, newline="") as file:
         for old, new in zip(csv.DictReader(file), results.summary, strict=True):
             assert list(new)[: len(old)] == list(old) and new["method"] == old["method"]
+            assert new.get("array") == old.pop("array", None)
             names = [name for name in list(old)[1:] if compared(new["method"], name)]
             assert {name: new[name] for name in names} == pytest.approx({name: float(old[name]) for name in names})
 
@@ -118,3 +119,32 @@ def test_the_auto_model_is_stored_as_it_was():
     stored = {"name": "mesa", "model": ["correlation", "unequal_noise", "sensor_errors", "diffuse_noise"]}
     method = mj.Method("mesa", model="auto")
     assert method.brought_up_to_date(stored) == method.definition()
+
+
+def test_the_calibration_with_coupling():
+    array = mj.load_calibration(DATA / "0.3.0/calibration.json").apply(mj.mra(4))
+    np.testing.assert_allclose(array.gains, np.array([1, 1.1, 0.9, 1.05]) * np.exp([0, 0.2j, -0.3j, 0.1j]))
+    np.testing.assert_allclose(array.coupling, np.eye(4) + 0.1j * np.eye(4, k=1) + 0.05 * np.eye(4, k=-1))
+
+
+def test_the_table_of_responses():
+    angles_deg = np.arange(0.0, 360, 15)
+    found, true = (a.steering(angles_deg) for a in (mj.load_response(DATA / "0.3.0/response.npz"), mj.circular(4, 0.4)))
+    np.testing.assert_allclose(found / found[:1], true / true[:1], atol=1e-6)
+
+
+@pytest.mark.usefixtures("unoptimised")
+def test_a_study_in_parts_opens_whole_and_extends_with_the_same_data(tmp_path):
+    folder = shutil.copytree(DATA / "0.3.0/arrays", tmp_path / "arrays")
+    study = mj.load_study(DATA / "0.3.0/arrays.toml")
+    assert_summary(mj.run_study(study, folder), DATA / "0.3.0/arrays/summary.csv", compared=lambda *_: True)
+
+    def still(covariance, array, num_sources):
+        return jnp.zeros(2)
+
+    mj.run_study(dataclasses.replace(study, methods=still, num_trials=6), folder, block_size=8)
+    parts = mj.load_results(folder).parts
+    assert list(parts) == ["ula:4", "mra:4"]
+    for part in parts.values():
+        stored, drawn = (part.trials(key, 10) for key in part.methods)
+        np.testing.assert_allclose(drawn["true_nll"][:4], stored["true_nll"], rtol=1e-8)
