@@ -34,15 +34,16 @@ _STOPPED_SHARE, _STEPS_A_PASS = 0.5, 8
 _MAX_STEPS = 150
 # A model with a source too many or too few is only a way station, and gets this many steps.
 _SURPLUS_STEPS, _SHORTFALL_STEPS = 4, 2
-# A candidate is not given up before this many steps: the first one's predicted fall can be far too small.
+# No descent ends before this many steps: the first one's predicted fall can be far too small.
 _MIN_STEPS = 2
-# It may yet fall by the first multiple of what its step predicts, and the second of that squared: a large
+# A candidate may yet fall by the first multiple of what its step predicts, and the second of that squared: a large
 # prediction is far from an optimum, where the likelihood is nowhere near quadratic.
 _OPTIMISM, _OPTIMISM_GROWTH = 6, 100
 # Dropping a source is taken to cost at least this share of what its significance predicts.
 _MIN_LOSS_SHARE = 0.15
-# Once a step in single precision promises less than this, one in double usually converges.
-_SINGLE_TOLERANCE = 5e-7
+# Once a step in single precision promises less than this, two in double usually converge. One would
+# leave a trace of single precision's rounding in the answer, which shows in finite differences.
+_SINGLE_TOLERANCE = 1e-4
 # Single precision is left where it rounds the objective by more than this, or has not converged in this many steps.
 _MAX_SINGLE_ROUNDING, _MAX_SINGLE_STEPS = 3e-3, 30
 # At unit effort, the search starts at the first need and has all its patience from the second. On random scenes,
@@ -92,8 +93,11 @@ class _Task(NamedTuple):
 
     @property
     def starts_rough(self) -> bool:
-        """One descent alone would not repay compiling it in two precisions."""
-        return self.effort is not None and self.least_value.dtype != jnp.float32
+        """Not for one descent alone, which would not repay compiling it twice, nor along a least separation.
+
+        There a descent converges only linearly, and its answer would keep some of single precision's rounding.
+        """
+        return self.effort is not None and self.problem.separation is None and self.least_value.dtype != jnp.float32
 
 
 def search(problem: GridProblem, start: Sources, effort: Array | None, width: int) -> ExchangeState:
@@ -155,8 +159,8 @@ def _descend(task: _Task, state: ExchangeState, *, rough: bool) -> ExchangeState
         descent = select(active, descend(problem, descent), descent)
         passing = jnp.where(descent.sources.num_used > problem.num_sources, _SURPLUS_STEPS, _SHORTFALL_STEPS)
         max_steps = jnp.where(_is_complete(problem, descent), _MAX_STEPS, passing)
-        stopped = has_converged(descent.decrement, descent.rounding) | (descent.steps >= max_steps)
-        stopped |= _cannot_win(problem, descent, to_beat)
+        stopped = has_converged(descent.decrement, descent.rounding) & (descent.steps >= _MIN_STEPS)
+        stopped |= _cannot_win(problem, descent, to_beat) | (descent.steps >= max_steps)
         if rough:
             stopped |= (descent.decrement < _SINGLE_TOLERANCE) | _needs_precision(descent)
         return carry[0] + 1, stacked((descent, active & ~stopped))
