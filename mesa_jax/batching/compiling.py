@@ -7,8 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-# JAX 0.12 compiles even large loops as single kernels, which it then vectorises half as well.
-_WHOLE_LOOPS = ",small-while-loop-hoisting" if jax.__version_info__ >= (0, 12) else ""
+from mesa_jax.linalg.target import FUSES_LOOPS
+
+_WHOLE_LOOPS = ",small-while-loop-hoisting" if FUSES_LOOPS else ""
 # The settings hold for one program only, and change nothing else in the process.
 _CPU_OPTIONS: dict[str, Any] = {
     # XLA's older code generator compiles these kernels in half the time.

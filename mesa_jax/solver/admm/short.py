@@ -35,7 +35,7 @@ from mesa_jax.linalg.lanes import (
 from mesa_jax.linalg.projection import exceeds, track_projection
 from mesa_jax.linalg.scan import find_peaks, highest, scan
 from mesa_jax.linalg.sharding import varying_with
-from mesa_jax.linalg.target import for_cpu
+from mesa_jax.linalg.target import for_cpu, splitting_loop
 from mesa_jax.linalg.toeplitz import average_lags, pick_rows, spread_rows, sum_diagonals, toeplitz
 from mesa_jax.solver.admm.iteration import majorize
 from mesa_jax.solver.admm.updates import (
@@ -167,7 +167,9 @@ def _admm_step(surrogate: Surrogate, grid: tuple[int, ...], count: Array, iterat
     # |Lambda|_F / (4 mu), for a multiplier of rank M whose trace the updates hold at M + tr W.
     damping = (len(grid) + weight_trace) / (4 * penalty * len(grid) ** 0.5)
     factor = stored(
-        track_projection(iterate.unprojected, iterate.factor, jnp.where(count < 0, _SETTLING_DAMPING, damping))
+        track_projection(
+            iterate.unprojected, iterate.factor, jnp.where(splitting_loop(count) < 0, _SETTLING_DAMPING, damping)
+        )
     )
     projected = hermitian_product(factor, adjoint(factor))
     # Lambda / mu has been taken from the matrix that was projected, which therefore stands for both.

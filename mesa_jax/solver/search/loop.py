@@ -15,6 +15,7 @@ from jax import Array, lax
 from mesa_jax.batching.scheduling import while_regrouped
 from mesa_jax.linalg.arranging import Stacked, stacked
 from mesa_jax.linalg.lanes import identity, in_precision, select, stored, whiten
+from mesa_jax.linalg.target import splitting_loop
 from mesa_jax.solver.newton.descent import NewtonDescent, begin_descent, descend, has_converged, stepped
 from mesa_jax.solver.problem import GridProblem, Sources
 from mesa_jax.solver.search.exchange import exchange, is_comb, leads_to_way_station
@@ -163,7 +164,7 @@ def _descend(task: _Task, state: ExchangeState, *, rough: bool) -> ExchangeState
         stopped |= _cannot_win(problem, descent, to_beat) | (descent.steps >= max_steps)
         if rough:
             stopped |= (descent.decrement < _SINGLE_TOLERANCE) | _needs_precision(descent)
-        return carry[0] + 1, stacked((descent, active & ~stopped))
+        return splitting_loop(carry[0] + 1), stacked((descent, active & ~stopped))
 
     descent, active = lax.while_loop(under_way, one_step, (jnp.int32(0), stacked((start, wanted))))[1].tree
     return state._replace(current=select(wanted, in_precision(descent, real), state.current), ended=wanted & ~active)
