@@ -17,6 +17,9 @@ from mesa_jax.solver.options import MesaOptions
 from mesa_jax.solver.problem import LANES, GridProblem, Sources
 from mesa_jax.solver.search.loop import ExchangeState, search
 
+# With more rows in ADMM's matrices, a wide block of them would leave a CPU's second cache.
+_MAX_WIDE_ROWS = 32
+
 
 def fit_tuned(problem: GridProblem, options: MesaOptions, most_sources: int) -> Fit:
     """Solve one problem. The parameters have `most_sources` entries, of which `problem.num_sources` are in use."""
@@ -39,9 +42,10 @@ def _blank_fit(problem: GridProblem, info: Info, count: int) -> Fit:
 
 def _solve(most_sources: int, inputs: tuple[GridProblem, MesaOptions]) -> Fit:
     problem, options = inputs
-    width = block_width(problem.num_sources.size, 2 * LANES, options.schedule)
-    start, info = short_admm(problem, options, most_sources, width)
-    result = search(problem, start, options.effort.astype(start.powers.dtype), width)
+    width = partial(block_width, problem.num_sources.size, schedule=options.schedule)
+    is_small = len(problem.grid) + max(problem.grid) < _MAX_WIDE_ROWS
+    start, info = short_admm(problem, options, most_sources, width(2 * LANES if is_small else LANES))
+    result = search(problem, start, options.effort.astype(start.powers.dtype), width(2 * LANES))
     return _finish_search(problem, result, info, most_sources)
 
 
