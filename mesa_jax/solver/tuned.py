@@ -2,14 +2,17 @@
 
 import dataclasses
 from functools import partial
+from typing import Any
 
 import jax.numpy as jnp
+from jax import lax
 
 from mesa_jax.batching.lanewise import lanewise
 from mesa_jax.batching.scheduling import block_width
 from mesa_jax.estimates.estimate import Info
 from mesa_jax.estimates.frame import Fit
 from mesa_jax.likelihood.ideal import Parameters
+from mesa_jax.linalg.lanes import abs2
 from mesa_jax.solver.admm.short import short_admm
 from mesa_jax.solver.limits import made_feasible, nearest_alias
 from mesa_jax.solver.newton.descent import has_converged, has_idle_source
@@ -25,12 +28,29 @@ def fit_tuned(problem: GridProblem, options: MesaOptions, most_sources: int) -> 
     """Solve one problem. The parameters have `most_sources` entries, of which `problem.num_sources` are in use."""
     count, history = problem.num_sources, jnp.zeros(options.max_outer, problem.wavenumbers.dtype)
     info = Info(iterations=count, mm_steps=count, nll_history=history if options.history else None)
-    return lanewise(partial(_solve, most_sources), (problem, options), like=_blank_fit(problem, info, most_sources))
+    problem, gain = _with_unit_gain(problem)
+    fit = lanewise(partial(_solve, most_sources), (problem, options), like=_blank_fit(problem, info, most_sources))
+    return fit._replace(parameters=_with_powers_times(1 / gain, fit.parameters))
 
 
 def fit_from(problem: GridProblem, start: Parameters) -> Fit:
     """Descend from a start to the nearest optimum."""
-    return lanewise(_descend, (problem, start), like=_blank_fit(problem, Info(), start.powers.size))
+    problem, gain = _with_unit_gain(problem)
+    like = _blank_fit(problem, Info(), start.powers.size)
+    fit = lanewise(_descend, (problem, _with_powers_times(gain, start)), like=like)
+    return fit._replace(parameters=_with_powers_times(1 / gain, fit.parameters))
+
+
+def _with_unit_gain(problem: GridProblem) -> tuple[GridProblem, Any]:
+    """The problem with its mean power gain divided out, and that gain. Powers then suit their floors and float32."""
+    if problem.gains is None:
+        return problem, 1
+    gain = abs2(lax.stop_gradient(problem.gains)).mean()
+    return dataclasses.replace(problem, gains=problem.gains * lax.rsqrt(gain)), gain
+
+
+def _with_powers_times(factor: Any, parameters: Parameters) -> Parameters:
+    return parameters._replace(powers=factor * parameters.powers)
 
 
 def _blank_fit(problem: GridProblem, info: Info, count: int) -> Fit:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.io
 import scipy.optimize
 
 import mesa_jax as mj
@@ -123,6 +124,21 @@ def test_sensor_order_and_origin_do_not_matter_under_nested_vmap():
     array = mj.LinearArray(np.array(ARRAY.indices)[order] - 1000)
     nested = jax.vmap(lambda block: mj.mesa(block, array, 3))(covariances[:, order][:, :, order].reshape(2, 3, 6, 6))
     np.testing.assert_allclose(nested.frequencies.reshape(6, 3), solve(covariances).frequencies, atol=1e-8)
+
+
+@pytest.mark.parametrize("gain", [1e-15, 1e6, 1e15])
+def test_the_unit_of_the_gains_changes_only_the_powers(gain):
+    covariances = random_scenes(ARRAY, 3, BATCH).covariances
+    plain, found = solve(covariances), mj.mesa(covariances, ARRAY.with_errors(gains=np.full(6, gain + 0j)), 3)
+    np.testing.assert_allclose(found.frequencies, plain.frequencies, atol=1e-9)
+    np.testing.assert_allclose(found.powers * gain**2, plain.powers, rtol=1e-6)
+    np.testing.assert_array_equal(found.status, plain.status)
+
+
+def test_one_measured_snapshot_of_two_targets_within_a_beamwidth(data_folder):
+    snapshot = scipy.io.loadmat(data_folder / "recordings/radar_86.mat")["bv_final"].T
+    estimate = mj.mesa(mj.sample_covariance(snapshot[:10]), mj.ula(10), 2)
+    np.testing.assert_allclose(estimate.angles_deg, [-0.28, 6.26], atol=0.01)
 
 
 def test_invalid_trials_are_flagged_and_change_no_other():
