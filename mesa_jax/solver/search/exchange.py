@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mesa_jax.arrays.linear import wrap
 from mesa_jax.linalg.arranging import paired, stacked
 from mesa_jax.linalg.hermitian import hermitian_product
 from mesa_jax.linalg.lanes import abs2, adjoint, gather, in_precision, matmul, pick, select, stored, total, widen
@@ -114,9 +115,7 @@ def _best_addition(problem: GridProblem, sources: Sources, rank: Array, avoided:
 
 
 def _offsets(problem: GridProblem, frequencies: Array, origins: Array) -> Array:
-    """The shortest way round the grid's circle. `wrap` rounds, which a CPU does not vectorise."""
-    turns = problem.step * (frequencies - origins)
-    return (turns - jnp.floor(turns + 0.5)) / problem.step
+    return wrap(problem.step * (frequencies - origins)) / problem.step
 
 
 def _add(sources: Sources, frequency: Array, power: Array) -> Sources:
