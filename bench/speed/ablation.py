@@ -58,7 +58,7 @@ def _with_effort(settings: dict[str, int], trial: tuple[jax.Array, jax.Array]) -
 
 def _admm_alone(trial: tuple[jax.Array, jax.Array]) -> mj.Estimate:
     def in_blocks(inputs: Any) -> Any:
-        width = block_width(inputs[0].num_sources.size, LANES)
+        width = block_width(inputs[0].num_sources.size, 2 * LANES)
         return short_admm(*inputs, _SOURCES, width)[0]
 
     def method(screened: Screened) -> Fit:

@@ -23,7 +23,7 @@ def compare(count: int) -> list[Row]:
     rows = []
     for scene, solve, time in zip(scenes, solves, times, strict=True):
         info = solve().info
-        admm = _admm(array.num_sensors + array.aperture, sources, float(info.iterations.mean()))
+        admm = _admm(array.num_sensors, array.aperture, sources, float(info.iterations.mean()))
         steps = float(info.refinement_steps.mean()) * _newton_step(array.num_sensors, sources + 1)
         least = (admm + steps) * product_time / _PRODUCT_SIZE**3
         rows.append(
@@ -38,10 +38,11 @@ def compare(count: int) -> list[Row]:
     return rows
 
 
-def _admm(size: int, rank: int, iterations: float) -> float:
-    """A complex term is four multiply-adds, and two in a Hermitian product."""
-    tracking, projected = 4 * (size**2 * rank + 3 * size * rank**2 + 2 * rank**3), 2 * size**2 * rank
-    return (iterations + SETTLING_STEPS) * tracking + (iterations + 1) * projected
+def _admm(sensors: int, aperture: int, rank: int, iterations: float) -> float:
+    """A complex term is four multiply-adds, and two in a Hermitian product. Settling tracks T alone."""
+    size = sensors + aperture
+    settling, tracking = (4 * (rows**2 * rank + 3 * rows * rank**2 + 2 * rank**3) for rows in (aperture, size))
+    return (SETTLING_STEPS - 1) * settling + (iterations + 1) * (tracking + 2 * size**2 * rank)
 
 
 def _newton_step(sensors: int, slots: int) -> float:
