@@ -20,6 +20,8 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
 if jax.__version_info__ < (0, 11):
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+# On a card, pytest's workers and the tests' child processes must all find memory.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     os.environ["MESA_JAX_CACHE_DIR"] = "off"
 # Tracing makes millions of objects that last, and by default the collector takes two fifths of its time.
@@ -30,6 +32,11 @@ _tests_run = itertools.count()
 def pytest_collection_modifyitems(items):
     """Files that compile nothing go last, so that the workers end together."""
     items.sort(key=lambda item: item.nodeid.startswith("tests/recordings/"))
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cpu") and jax.default_backend() != "cpu":
+        pytest.skip("this test is about the CPU: run it with JAX_PLATFORMS=cpu")
 
 
 @pytest.fixture(autouse=True)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from mesa_jax.analysis import progress, store
-from mesa_jax.batching.mapping import count_workers
+from mesa_jax.batching.devices import count_workers
 
 Frames = tuple[np.ndarray, np.ndarray]
 

@@ -2,11 +2,12 @@
 
 import itertools
 import math
-import os
+import threading
 from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import lru_cache
+from functools import lru_cache, partial
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -14,9 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from mesa_jax.batching.compiling import compiler_options
+from mesa_jax.batching.devices import Splitter, check_fits, count_workers, planned_bytes
 from mesa_jax.scalars import whole_number
 
-# The most trials a block, and the most bytes of input, of which an estimator's working memory is a multiple.
+# The most trials a block, and the most bytes of input.
 # On a CPU, 2,048 trials are enough to hide the wait for a block's last slow ones. An accelerator needs more to be busy.
 _CPU_LIMITS = (2048, 2 * 2**20)
 _ACCELERATOR_LIMITS = (65536, 64 * 2**20)
@@ -32,7 +34,7 @@ def map_trials(
             function object between calls.
         inputs: Covariances `(..., sensors, sensors)` with at least one leading axis; or keys, or any array or
             tree with one leading trial axis. A memory-mapped array is read a block at a time.
-        block_size: Trials a block. The default suits the device.
+        block_size: Trials a block. The default suits the device. A block that does not fit in memory is run in pieces.
         devices: The devices to use. The default is all local ones.
 
     Returns:
@@ -67,36 +69,28 @@ def map_blocks_of_trials(
     small solve over cores, so a CPU runs a block on each core.
     """
     devices = _checked_devices(devices)
-    batched = (_compile_once if isinstance(estimator, Hashable) else _compile)(estimator, devices[0].platform)
+    batched = (_batched_once if isinstance(estimator, Hashable) else _Batched)(estimator, devices[0].platform)
     double, workers = bool(jax.config.read("jax_enable_x64")), count_workers(devices)
     dtypes, ranks = (jax.config.values[f"jax_numpy_{kind}_promotion"] for kind in ("dtype", "rank"))
+    splitters: dict[Any, Splitter] = {}
 
-    def run(block: Any) -> Any:
-        # The caller's settings may be local to its thread, and under others the estimator would be compiled again.
+    def run(block: Any, device: Any) -> Any:
+        splitter = splitters.setdefault(device, Splitter(len(jax.tree.leaves(block)[0])))
+        # The caller's settings may be local to its thread.
         with jax.enable_x64(double), jax.numpy_dtype_promotion(dtypes), jax.numpy_rank_promotion(ranks):
-            return jax.device_get(batched(block))
+            return splitter.run(partial(batched.solve, block, device))
 
     pending: deque[Future[Any]] = deque()
     pool = ThreadPoolExecutor(workers)
     try:
-        for number, (block, device) in enumerate(zip(blocks, itertools.cycle(devices))):
-            block = jax.device_put(block, device)
-            if number < len(devices):  # or every thread would compile the same program at once
-                batched.lower(block).compile()
-            pending.append(pool.submit(run, block))
+        for block, device in zip(blocks, itertools.cycle(devices)):
+            pending.append(pool.submit(run, block, device))
             if len(pending) > 2 * workers:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
-
-
-def count_workers(devices: Sequence[Any]) -> int:
-    """How many blocks run at once: one for each core on a CPU, and two for each accelerator."""
-    if devices[0].platform != "cpu":
-        return 2 * len(devices)
-    return max(len(devices), len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
 
 
 def default_block_size(inputs: Any, devices: Sequence[Any]) -> int:
@@ -111,11 +105,27 @@ def default_block_size(inputs: Any, devices: Sequence[Any]) -> int:
     return math.ceil(size / unit) * unit
 
 
-def _compile(estimator: Callable[[Any], Any], platform: str) -> Any:
-    return jax.jit(jax.vmap(estimator), compiler_options=compiler_options(platform))
+class _Batched:
+    """An estimator over a block, with the memory that XLA plans for each shape, which takes long to look up."""
+
+    def __init__(self, estimator: Callable[[Any], Any], platform: str) -> None:
+        self._call = jax.jit(jax.vmap(estimator), compiler_options=compiler_options(platform))
+        self._plans: dict[Hashable, int] = {}
+        self._compiling = threading.Lock()
+
+    def solve(self, block: Any, device: Any, start: int, size: int, check: bool) -> Any:
+        """A piece of the block, for `Splitter.run`."""
+        piece = jax.device_put(jax.tree.map(itemgetter(slice(start, start + size)), block), device)
+        key = device, *((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(piece))
+        with self._compiling:  # or every thread would compile the same program at once
+            if key not in self._plans:
+                self._plans[key] = planned_bytes(self._call.lower(piece).compile())
+        if check:
+            check_fits(self._plans[key], device)
+        return jax.device_get(self._call(piece))
 
 
-_compile_once = lru_cache(maxsize=32)(_compile)
+_batched_once = lru_cache(maxsize=32)(_Batched)
 
 
 def _checked_devices(devices: Sequence[Any] | None) -> Sequence[Any]:

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from mesa_jax import __version__
+from mesa_jax.batching.devices import is_out_of_memory
 
 _PACKAGE = Path(__file__).parents[1]
 # The library's messages name Python's arguments; a command's user knows them by these flags.
@@ -73,18 +74,15 @@ def is_refusal(error: BaseException) -> bool:
     A `ValueError` is a refusal if one of the package's own `raise` statements made it. One from inside NumPy, JAX or
     Python is a check that we lack, even after a caller has put a file's name before its text.
     """
+    if isinstance(error, OSError | ModuleNotFoundError) or is_out_of_memory(error):
+        return True
     if not isinstance(error, ValueError):
-        return isinstance(error, OSError | ModuleNotFoundError) or _is_out_of_memory(error)
+        return False
     earlier = error.__context__
     if type(earlier) is ValueError and str(error).endswith(str(earlier)):
         return is_refusal(earlier)
     origin = traceback.extract_tb(error.__traceback__)[-1]
     return Path(origin.filename).is_relative_to(_PACKAGE) and (origin.line or "raise ").startswith("raise ")
-
-
-def _is_out_of_memory(error: BaseException) -> bool:
-    in_xla = isinstance(error, RuntimeError) and re.search("RESOURCE_EXHAUSTED|Out of memory", str(error))
-    return isinstance(error, MemoryError) or bool(in_xla)
 
 
 def describe_fault(error: Exception) -> str:
@@ -98,8 +96,8 @@ def describe_fault(error: Exception) -> str:
 
 def describe(error: Exception) -> str:
     """The cause of a refusal, without Python's error numbers."""
-    if _is_out_of_memory(error):
-        return "There is not enough memory for this job. Use fewer channels, snapshots or trials, or smaller blocks."
+    if is_out_of_memory(error):
+        return "There is not enough memory for this job. Use fewer channels, bands, snapshots or trials."
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}."
     return str(error)

@@ -23,14 +23,12 @@ _FAST_BLOCK = 512
 _SLOW_BLOCK = 16
 # For a method between those two, and a user's function, of whose cost nothing is known.
 _MIDDLE_BLOCK = 128
-# On a CPU, working memory grows as trials times the aperture squared; this is the fast block at an aperture of 32.
+# A block's work grows as trials times the aperture squared; this is the fast block at an aperture of 32.
 _MOST_ENTRIES = _FAST_BLOCK * 32**2
-# A grid of steering vectors is about this many times a covariance's share of that memory.
+# A grid of steering vectors is about this many times a covariance's share of that work.
 _CELLS_FACTOR = 32
-# An accelerator's block is between these multiples of a CPU's, as the study's length and the device's memory allow.
-_ACCELERATOR_FACTORS = 16, 128
-# Four times the bytes for each entry that XLA plans for MESA's program in wide blocks; and a block's share of memory.
-_BYTES_AN_ENTRY, _MEMORY_SHARE = 512, 0.5
+# An accelerator's block over a CPU's. A larger one would run faster, but a short study computes and stores it whole.
+_ACCELERATOR_FACTOR = 32
 
 
 class Span(NamedTuple):
@@ -71,23 +69,20 @@ def covariance_entries(array: AnyArray) -> int:
     return array.num_sensors**2 * math.prod(band_axis(array))
 
 
-def default_block_size(study: Study, method: Method, platform: str, device_bytes: int | None = None) -> int:
-    """Trials in a block. On a CPU it does not depend on the trial count, so a longer run reuses its compilations."""
+def default_block_size(study: Study, method: Method, platform: str) -> int:
+    """Trials in a block, by the work in them. Memory is the worker's affair, which splits a block that does not fit.
+
+    It does not depend on the trial count, so an extended study reuses its compilations.
+    """
     array, entry = study.array, method.entry
     size = _FAST_BLOCK if entry and entry.rough_seconds <= FAST_SECONDS and not method.count else _MIDDLE_BLOCK
     size = _SLOW_BLOCK if method.is_slow or not method.jit else size
     # A model's derivatives are a covariance for each of a few unknowns at every sensor.
     entries = covariance_entries(array) * (array.num_sensors if method.imperfections else 1)
     entries = max(entries * (_CELLS_FACTOR if entry and entry.on_cells else 1), getattr(array, "aperture", 0) ** 2)
-    most = _MOST_ENTRIES
-    if platform != "cpu" and method.jit:
-        least, greatest = _ACCELERATOR_FACTORS
-        longest = max(span.stop for span in wanted_spans(study, method))
-        size = max(size * least, min(size * greatest, 2 ** math.ceil(math.log2(longest))))
-        most = int(_MEMORY_SHARE * device_bytes / _BYTES_AN_ENTRY) if device_bytes else most * least
-    while size > 1 and size * entries > most:
+    while size > 1 and size * entries > _MOST_ENTRIES:
         size //= 2
-    return size
+    return size * (_ACCELERATOR_FACTOR if platform != "cpu" and method.jit else 1)
 
 
 def gaps(wanted: Span, stored: Sequence[Span]) -> Iterator[tuple[Span, int | None]]:

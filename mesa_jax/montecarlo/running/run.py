@@ -116,9 +116,9 @@ def _complete(
         StudyProgress(missing, sum(count_missing(*job, []) for job in jobs), shown) as progress,
         local_pool(num_workers) if client is None else cluster_pool(client) as pool,
     ):
-        device = pool.machine["platform"], pool.machine["device_bytes"]
+        platform = pool.machine["platform"]
         sizes = {
-            job: block_size or default_block_size(*job, *device) for job in jobs if count_missing(*job, stored[job])
+            job: block_size or default_block_size(*job, platform) for job in jobs if count_missing(*job, stored[job])
         }
         run = {
             "started": datetime.now(UTC).isoformat(timespec="seconds"),

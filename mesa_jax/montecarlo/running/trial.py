@@ -63,8 +63,7 @@ def score(method: Method, array: Any, draw: Draw, found: Any) -> dict[str, Array
         status = jnp.where(found < 0, Status.INVALID_INPUT, Status.CONVERGED).astype(jnp.int32)
         estimate, count = dataclasses.replace(blank, status=status), found
     info, returned = estimate.info, None if method.entry else estimate.frequencies
-    if method.refine:
-        estimate = refine(_with_powers(estimate, draw.covariance), draw.covariance, array, **known_to(method, draw))
+    estimate = refined(method, array, draw, estimate)
     sources = {"angles_deg": estimate.angles_deg, "elevations_deg": estimate.elevations_deg, "powers": estimate.powers}
     if method.coverage:
         errors = standard_errors(estimate, draw.covariance, array, draw.num_snapshots)
@@ -82,6 +81,13 @@ def score(method: Method, array: Any, draw: Draw, found: Any) -> dict[str, Array
         "returned": returned,
     }
     return {name: value for name, value in fields.items() if value is not None}
+
+
+def refined(method: Method, array: AnyArray, draw: Draw, estimate: Estimate) -> Estimate:
+    """The estimate, finished on the exact likelihood if the method asks for that."""
+    if not method.refine:
+        return estimate
+    return refine(_with_powers(estimate, draw.covariance), draw.covariance, array, **known_to(method, draw))
 
 
 def check_unit(method: Method, array: LinearArray, returned: np.ndarray) -> None:

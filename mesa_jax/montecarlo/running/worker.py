@@ -1,16 +1,12 @@
 """Running one block, on a local thread or on a cluster's worker."""
 
 import contextlib
-import itertools
 import json
 import math
-import os
-import platform
 import threading
 import time
 from collections.abc import Callable, Hashable
 from functools import lru_cache, partial
-from importlib import metadata
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -19,18 +15,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-import mesa_jax
 from mesa_jax.batching.compiling import compiler_options
+from mesa_jax.batching.devices import Splitter, check_fits, planned_bytes
 from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.montecarlo.definition.arrays import array_record
 from mesa_jax.montecarlo.definition.methods import Method
 from mesa_jax.montecarlo.definition.point import SweepPoint
 from mesa_jax.montecarlo.definition.scenes import Scenes
 from mesa_jax.montecarlo.definition.study import Study
-from mesa_jax.montecarlo.results.blocks import Block, Span, covariance_entries
+from mesa_jax.montecarlo.results.blocks import Block, covariance_entries
 from mesa_jax.montecarlo.results.errors import paired_in_space
 from mesa_jax.montecarlo.running.calling import found_on_host
 from mesa_jax.montecarlo.running.draws import Draw, draw_trials, point_table, snapshots_of
+from mesa_jax.montecarlo.running.placement import own_device
 from mesa_jax.montecarlo.running.snapshots import RUN
 from mesa_jax.montecarlo.running.trial import check_unit, run_trial, score
 from mesa_jax.simulation.robust import robust_covariance
@@ -42,10 +39,11 @@ _CPU_CHUNK, _ACCELERATOR_CHUNK = 128, 2048
 _CHUNK_ENTRIES = 2**19
 # And a batch of snapshots this many, unless one trial has more.
 _SNAPSHOT_ENTRIES = 2**20
+# Snapshots cost more than covariances, so their chunk is this many times shorter.
+_SNAPSHOT_CHUNKS = 8
 # More than all methods of a sweep need at one time; each program holds megabytes.
 _PROGRAMS_KEPT = 48
 
-_threads, _thread_numbers = threading.local(), itertools.count()
 _lookup_lock = threading.Lock()
 _turns: dict[Any, threading.Lock] = {}
 
@@ -77,6 +75,7 @@ class _Program:
     def __init__(self) -> None:
         self.lock = threading.Lock()
         self.compiled: Callable[..., Any] | None = None
+        self.planned_bytes = 0
 
 
 @lru_cache(maxsize=_PROGRAMS_KEPT)
@@ -90,6 +89,7 @@ class _Runner:
     def __init__(self, study: Excerpt, device: Any) -> None:
         self.device, self.array = device, json.dumps(array_record(study.scenes.array))
         self.seconds = self.compile_seconds = 0.0
+        self.checks_memory = False
 
     def call(self, key: Hashable, function: Callable[..., Any], *arguments: Any) -> Any:
         """Run `function`, and wait for it."""
@@ -111,62 +111,57 @@ class _Runner:
             if program.compiled is None:
                 began = time.perf_counter()
                 program.compiled = jax.jit(function).lower(*arguments).compile(compiler_options(self.device.platform))
+                program.planned_bytes = planned_bytes(program.compiled)
                 self.compile_seconds += time.perf_counter() - began
-            return program.compiled
+        if self.checks_memory:
+            check_fits(program.planned_bytes, self.device)
+        return program.compiled
 
 
 @standard_promotion
 def run_block(study: Excerpt, block: Block) -> dict[str, np.ndarray]:
     """The block's trials as arrays, with the time that the method took and the time spent compiling."""
-    device = _own_device()
+    device, (num_sources, first, stop) = own_device(), block.span
+    drawing, solving, sizes = _Runner(study, device), _Runner(study, device), []
+
+    def solve(start: int, size: int, check: bool) -> dict[str, Any]:
+        solving.checks_memory = check
+        draws = _draw(drawing, study, num_sources, first + start, size)
+        fields = jax.device_get(_solve(drawing, solving, study, block.method, draws) | draws.truth())
+        sizes.append(size)
+        return fields
+
+    splitter = _splitter(block.size, block.method.identity, solving.array, num_sources, study.precision, device)
     with jax.enable_x64(study.precision == "double"), jax.default_device(device):
-        drawing, solving = _Runner(study, device), _Runner(study, device)
-        draws = _draw(drawing, study, block.span, block.size)
-        found = _solve(drawing, solving, study, block.method, draws)
-    kept = block.span.stop - block.span.start
-    fields = jax.device_get(found | draws.truth())
-    arrays = {name: value[:kept] for name, value in fields.items() if value is not None}
+        arrays = {name: value for name, value in splitter.run(solve, stop - first).items() if value is not None}
     if "returned" in arrays:
         check_unit(block.method, study.scenes.array, arrays.pop("returned"))
     return (arrays if study.scenes.on_grid else paired_in_space(arrays)) | {
-        "seconds_per_trial": np.array(solving.seconds / block.size),
+        "seconds_per_trial": np.array(solving.seconds / sum(sizes)),
         "compile_seconds": np.array(solving.compile_seconds),
         "device": np.array(str(device)),
     }
 
 
-def describe_machine() -> dict[str, Any]:
-    """The versions and devices of the process that calls this."""
-    devices = jax.local_devices()
-    versions = {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
-    return {
-        "versions": {"mesa-jax": mesa_jax.__version__, **versions, "python": platform.python_version()},
-        "system": f"{platform.system()} {platform.machine()}",
-        "platform": devices[0].platform,
-        "devices": [device.device_kind for device in devices],
-        "cores": os.cpu_count(),
-        "device_bytes": min((device.memory_stats() or {}).get("bytes_limit", 0) for device in devices) or None,
-    }
+@lru_cache(maxsize=_PROGRAMS_KEPT)
+def _splitter(block_size: int, *_program_and_device: Hashable) -> Splitter:
+    return Splitter(block_size)
 
 
-def _own_device() -> Any:
-    """Threads take the devices in turn and keep them, so none waits for a busy device while another is idle."""
-    if not hasattr(_threads, "number"):
-        _threads.number = next(_thread_numbers)
-    devices = jax.local_devices()
-    return devices[_threads.number % len(devices)]
+def _chunk(device: Any) -> int:
+    return _CPU_CHUNK if device.platform == "cpu" else _ACCELERATOR_CHUNK
 
 
-def _draw(runner: _Runner, study: Excerpt, span: Span, size: int) -> Draw:
-    chunk = _CPU_CHUNK if runner.device.platform == "cpu" else _ACCELERATOR_CHUNK
+def _draw(runner: _Runner, study: Excerpt, num_sources: int, first: int, size: int) -> Draw:
+    """The data of so many slots from the first."""
     runs = 1 if study.scenes.signals.gaussian else math.ceil(RUN / study.scenes.array.num_sensors)
-    chunk = max(1, min(chunk, _CHUNK_ENTRIES // (runs * covariance_entries(study.scenes.array))))
-    paired = bool(study.points[span.start % study.num_points].separation)
-    draw = partial(draw_trials, study.scenes, span.num_sources, paired)
-    key = (_key_of(study.scenes), span.num_sources, paired)
+    chunk = max(1, min(_chunk(runner.device), _CHUNK_ENTRIES // (runs * covariance_entries(study.scenes.array))))
+    paired = bool(study.points[first % study.num_points].separation)
+    draw = partial(draw_trials, study.scenes, num_sources, paired)
+    key = (_key_of(study.scenes), num_sources, paired)
 
-    chunks, offset = [], span.start % chunk
-    for start in range(span.start - offset, span.start + size, chunk):
+    chunks, offset = [], first % chunk
+    for start in range(first - offset, first + size, chunk):
         trials, rows = np.divmod(np.arange(start, start + chunk), study.num_points)
         used, rows = np.unique(rows, return_inverse=True)  # a long sweep has more points than a chunk has trials
         table = point_table(study.seed, [study.points[row] for row in used])
@@ -176,7 +171,7 @@ def _draw(runner: _Runner, study: Excerpt, span: Span, size: int) -> Draw:
 
 
 @partial(jax.jit, static_argnums=2)
-def _cut(chunks: list[Draw], offset: int, size: int) -> Draw:
+def _cut(chunks: list[Any], offset: int, size: int) -> Any:
     return jax.tree.map(lambda *parts: lax.dynamic_slice_in_dim(jnp.concatenate(parts), offset, size), *chunks)
 
 
@@ -205,15 +200,20 @@ def _with_snapshots(function: Callable[[Draw], Any], runner: _Runner, scenes: Sc
     """Apply a function to the trials with their snapshots, in batches of one length and of bounded memory."""
     draws = jax.device_get(draws)
     lengths, results, order = np.unique(draws.num_snapshots), [], []
+
+    def taken(rows: np.ndarray) -> Draw:
+        return jax.device_put(jax.tree.map(itemgetter(rows), draws), runner.device)
+
     for length in map(int, lengths):
         places = np.flatnonzero(draws.num_snapshots == length)
         entries = covariance_entries(scenes.array) // scenes.array.num_sensors * max(length, RUN)
         share = math.ceil(len(draws.covariance) / len(lengths))
         width = math.ceil(share / math.ceil(share * entries / _SNAPSHOT_ENTRIES))
-        snapshots = jax.vmap(partial(snapshots_of, scenes, length))
+        chunk = max(1, min(_chunk(runner.device) // _SNAPSHOT_CHUNKS, _SNAPSHOT_ENTRIES // entries))
+        snapshots = partial(runner.call, (_key_of(scenes), length), jax.vmap(partial(snapshots_of, scenes, length)))
         for batch in np.split(places, range(width, len(places), width)):
-            trials = jax.device_put(jax.tree.map(itemgetter(np.resize(batch, width)), draws), runner.device)
-            trials = trials._replace(snapshots=runner.call((_key_of(scenes), length), snapshots, trials))
+            chunks = [snapshots(taken(rows)) for rows in np.resize(batch, (math.ceil(width / chunk), chunk))]
+            trials = taken(np.resize(batch, width))._replace(snapshots=_cut(chunks, 0, width))
             results.append(jax.tree.map(itemgetter(slice(len(batch))), jax.device_get(function(trials))))
         order.append(places)
     return jax.tree.map(lambda *parts: np.concatenate(parts)[np.argsort(np.concatenate(order))], *results)

@@ -1,4 +1,4 @@
-"""Studies on a real Dask cluster of two processes, all on the loopback address."""
+"""Studies on a real Dask cluster of two processes, all on the loopback address. Two CPU devices stand for cards."""
 
 import os
 import signal
@@ -11,6 +11,8 @@ import pytest
 
 import mesa_jax as mj
 from mesa_jax.cli import main
+from mesa_jax.montecarlo.running import pools
+from mesa_jax.montecarlo.running.placement import DeviceReport
 from mesa_jax.montecarlo.running.pools import connect
 
 distributed = pytest.importorskip("distributed")
@@ -31,12 +33,13 @@ def cluster(child_environment):
         dashboard_address=None,
         worker_dashboard_address=None,
         scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        env=child_environment,
+        env=child_environment | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "2"},
         silence_logs=50,
     ) as running:
         yield running
 
 
+@pytest.mark.cpu
 def test_a_cluster_gives_the_local_result_though_a_worker_dies(cluster, make_study, numbers, tmp_path, monkeypatch):
     def unhurried(covariance, array, num_sources):
         time.sleep(0.005)
@@ -63,6 +66,14 @@ def test_a_cluster_gives_the_local_result_though_a_worker_dies(cluster, make_stu
 
     with connect(cluster.scheduler_address) as client:
         client.wait_for_workers(2)
+        folder = (spread := mj.run_study(study, client=client)).folder
+        assert len({np.load(path)["device"].item() for path in folder.glob("trials/*/*.npz")}) == 2
+        assert numbers(spread) == numbers(results)
+
+        with monkeypatch.context() as patch, pytest.raises(ValueError, match="CUDA_VISIBLE_DEVICES"):
+            patch.setattr(pools, "report_devices", lambda: DeviceReport("host", os.getpid(), ("card",), True, ()))
+            mj.run_study(study, client=client)
+
         ours = mj.__version__
         for odd in client.nthreads():
             client.run(lambda: setattr(mj, "__version__", ours))

@@ -106,9 +106,7 @@ def test_degrees_are_not_taken_for_frequencies(jit):
     assert [row["rmse_deg"] for row in run(angles_deg=[-20], methods=methods).summary] == pytest.approx([0.12] * 2)
 
 
-def test_an_accelerators_blocks_follow_its_memory_and_the_studys_length():
-    def size(gigabytes, trials):
-        study = mj.Study(**SCENE | {"array": "mra:6", "num_trials": trials})
-        return default_block_size(study, study.methods[0], "gpu", gigabytes * 2**30)
-
-    assert size(80, 10**6) == 65536 > size(8, 10**6) > size(1, 10**6) and size(80, 100) == 8192
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+def test_extending_a_study_keeps_its_block_size(platform):
+    short, long = (mj.Study(**SCENE | {"array": "mra:6", "num_trials": trials}) for trials in (10, 10**7))
+    assert default_block_size(short, short.methods[0], platform) == default_block_size(long, long.methods[0], platform)
