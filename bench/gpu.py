@@ -1,7 +1,7 @@
 """Experiment 2 on an A100, estimated without one: `JAX_PLATFORMS=cpu python -m bench.gpu`, with JAX's CUDA plug-in.
 
 Each program is compiled for that card, and its loops' passes are counted in a run of the same schedule on the CPU.
-Given a GPU, leave out the variable: the program is then also timed there, and its answers compared with the CPU's.
+Given a GPU, leave out the variable: `mesa-jax bench` then measures the two solvers beside their estimates.
 """
 
 import argparse
@@ -20,13 +20,14 @@ from bench.accelerator.program import Program
 from bench.accelerator.trips import named_sites
 from bench.draws import sample_covariances
 from bench.scenes import SEVEN_SOURCES, print_row
-from bench.speed.timing import best_seconds
 from mesa_jax.batching.compiling import compiler_options
+from mesa_jax.cli import main as command
 from mesa_jax.linalg.target import targeting
 
 ARRAY, SNAPSHOTS, NOISE_POWER = mj.mra(6), 200, 0.1
 # Paper mode gets fewer trials, since the CPU must run them all to count the passes.
 TRIALS = {"default": 65536, "paper": 4096, "gradient": 65536, "study": 65536}
+METHODS = {"default": "mesa", "paper": "mesa_paper"}
 
 
 def frequencies(covariance: jax.Array, options: Callable[..., mj.MesaOptions] = mj.MesaOptions) -> jax.Array:
@@ -55,13 +56,13 @@ def case(name: str, trials: int) -> tuple[Callable[..., Any], np.ndarray]:
     return jax.vmap({"default": frequencies, "paper": paper, "gradient": jax.grad(squared_error)}[name]), covariances
 
 
-def counted_on_cpu(function: Callable[..., Any], inputs: np.ndarray) -> tuple[Counter[str], np.ndarray]:
-    """The passes of each loop, and the answers."""
+def counted_on_cpu(function: Callable[..., Any], inputs: np.ndarray) -> Counter[str]:
+    """The passes of each loop."""
     tally: Counter[str] = Counter()
     with named_sites(tally), jax.default_device(jax.devices("cpu")[0]), targeting(cpu=True):
-        answers = np.asarray(jax.jit(function, compiler_options=compiler_options("cpu"))(inputs))
+        jax.block_until_ready(jax.jit(function, compiler_options=compiler_options("cpu"))(inputs))
         jax.effects_barrier()
-    return tally, answers
+    return tally
 
 
 def compiled_for_a100(function: Callable[..., Any], inputs: np.ndarray) -> Any:
@@ -82,14 +83,6 @@ def print_estimate(program: Program, trials: int) -> None:
         print_row(["- " * depth + "loop", *(f"{figure:,.1f}" for figure in figures)])
 
 
-def print_measurement(function: Callable[..., Any], inputs: np.ndarray, expected: np.ndarray) -> None:
-    run = partial(jax.jit(function), jax.device_put(inputs))
-    gaps = np.abs(np.asarray(run()) - expected).reshape(len(inputs), -1).max(1) / np.abs(expected).max()
-    rate = len(inputs) / best_seconds([run])[0]
-    print(f"\nMeasured on {jax.devices()[0].device_kind}: {rate:,.0f} trials a second.")
-    print(f"From the CPU's answers, over the largest: {np.median(gaps):.1e} in the median, {gaps.max():.1e} at most.")
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=TRIALS, default=list(TRIALS))
@@ -99,15 +92,16 @@ def main() -> None:
     try:
         a100.device()
     except RuntimeError as error:
-        parser.error(f"{error}. Install the extra [cuda]; and with no GPU, set JAX_PLATFORMS=cpu.")
+        parser.error(f"{error}. Install the extra [cuda12]; and with no GPU, set JAX_PLATFORMS=cpu.")
     for name in arguments.only:
         function, inputs = case(name, arguments.trials or TRIALS[name])
-        (tally, answers), compiled = counted_on_cpu(function, inputs), compiled_for_a100(function, inputs)
+        tally, compiled = counted_on_cpu(function, inputs), compiled_for_a100(function, inputs)
         memory = compiled.memory_analysis().temp_size_in_bytes / len(inputs)
         print(f"\n## {name}: {len(inputs):,} trials, with {memory:,.0f} bytes of working memory each\n")
         print_estimate(Program(compiled.as_text(), tally), len(inputs))
-        if jax.default_backend() != "cpu":
-            print_measurement(function, inputs, answers)
+        if name in METHODS and jax.default_backend() != "cpu":
+            print()
+            command(["bench", f"--methods={METHODS[name]}", f"--batch={len(inputs)}", "--precision=double"])
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Measure the solver's speed on this machine, as tables, JSON and a plot: `python -m bench.speed`."""
+"""What `mesa-jax bench` leaves out, such as outside rivals and earlier releases: `python -m bench.speed`."""
 
 import os
 
@@ -7,22 +7,20 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import argparse
 import json
-import platform
 import shutil
 from functools import partial
 from pathlib import Path
 
 import jax
 
-import mesa_jax as mj
 from bench.speed import ablation, batches, earlier, limit, pipeline, report, rivals, schedule, sweeps
+from mesa_jax.montecarlo.running.placement import describe_machine
 
 SECTIONS = {
     "rivals": rivals.compare,
     "pipeline": pipeline.compare,
     "limit": limit.compare,
     "schedule": schedule.compare,
-    "batch": sweeps.by_batch,
     "aperture": sweeps.by_aperture,
     "cores": sweeps.by_cores,
     "mixed": batches.compare,
@@ -52,13 +50,7 @@ def main() -> None:
     # On a GPU, the cases that run as processes of their own need their share of its memory.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     jax.config.update("jax_enable_x64", True)
-    machine = {
-        "mesa_jax": mj.__version__,
-        "jax": jax.__version__,
-        "platform": platform.platform(),
-        "cores": os.cpu_count(),
-        "devices": [device.device_kind for device in jax.local_devices()],
-    }
+    machine = describe_machine()
     print(machine)
     results = {}
     for name in arguments.only or sections:

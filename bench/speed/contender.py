@@ -12,7 +12,7 @@ from functools import partial
 from pathlib import Path
 
 
-def peak_bytes() -> int:
+def _peak_bytes() -> int:
     """This process's peak resident memory. On Linux, `getrusage` would give the parent's if that is larger."""
     status = Path("/proc/self/status")
     if status.exists():
@@ -45,7 +45,7 @@ def main() -> None:
         seconds = time.perf_counter() - start
         if path := line.strip():
             np.savez(path, frequencies=found.frequencies, nll=found.nll, status=found.status)
-        print(json.dumps([seconds, peak_bytes()]), flush=True)
+        print(json.dumps([seconds, _peak_bytes()]), flush=True)
 
 
 if __name__ == "__main__":

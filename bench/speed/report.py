@@ -25,7 +25,7 @@ def _text(value: object) -> str:
 
 
 def plot(results: dict[str, list[Row]], path: Path) -> None:
-    """A panel for each of the rivals, the batch sweep and the aperture sweep that was run."""
+    """A panel for each of the rivals and the aperture sweep that was run."""
     panels = {name: draw for name, draw in _PANELS.items() if results.get(name)}
     if not panels:
         return
@@ -44,14 +44,6 @@ def _rivals(axes: Axes, rows: list[Row]) -> None:
     axes.set(xlabel="Trials a second", title=rows[0]["scene"], xlim=(1, 20 * rows[-1]["trials/s"]))
 
 
-def _batches(axes: Axes, rows: list[Row]) -> None:
-    for index, precision in enumerate(dict.fromkeys(row["precision"] for row in rows)):
-        points = [(row["batch"], row["trials/s"]) for row in rows if row["precision"] == precision]
-        axes.loglog(*zip(*points, strict=True), label=precision, **line_style(index))
-    axes.set(xlabel="Batch size", ylabel="Trials a second", title="By batch size")
-    axes.legend()
-
-
 def _apertures(axes: Axes, rows: list[Row]) -> None:
     apertures = [row["aperture"] for row in rows]
     axes.loglog(apertures, [1e3 / row["trials/s"] for row in rows], **line_style(0))
@@ -62,4 +54,4 @@ def _apertures(axes: Axes, rows: list[Row]) -> None:
     )
 
 
-_PANELS = {"rivals": _rivals, "batch": _batches, "aperture": _apertures}
+_PANELS = {"rivals": _rivals, "aperture": _apertures}

@@ -1,36 +1,45 @@
-"""Speed by batch size, precision, aperture and core count."""
+"""Speed by aperture and by core count, from `mesa-jax bench` in processes of its own."""
 
+import json
 import os
+import subprocess
+import sys
 
 import numpy as np
 
-from bench.speed.case import Case, measure
 from bench.speed.timing import Row
+from mesa_jax.arrays.geometries import parse_array
 
-# Apertures of 35, 70 and 140, after the 14 of mra:6.
-_LARGER_ARRAYS = ("nested:4,7", "nested:6,10", "nested:9,14")
-
-
-def by_batch(trials: int) -> list[Row]:
-    """Experiment 2 at 10 dB in both precisions."""
-    batches = sorted({1, min(64, trials), trials})
-    return measure([Case("mra:6", batch, precision) for precision in ("complex128", "complex64") for batch in batches])
+# Apertures of 14, 35, 70 and 140.
+_ARRAYS = ("mra:6", "nested:4,7", "nested:6,10", "nested:9,14")
 
 
 def by_aperture(trials: int) -> list[Row]:
-    """The same sources on longer arrays, with the growth exponent of the time from the first to each."""
-    batch = max(trials // 8, 2)
-    rows = measure([Case(array, batch) for array in ("mra:6", *_LARGER_ARRAYS)], repeats=3)
-    sizes, times = np.log([[row["aperture"], row["latency (ms)"]] for row in rows]).T
+    """Experiment 2's sources on longer arrays, with the growth exponent of the time from the first to each."""
+    rows = [{"array": a, "aperture": parse_array(a).aperture, **_measure(max(trials // 8, 2), a)} for a in _ARRAYS]
+    sizes, times = np.log([[row["aperture"], 1 / row["trials/s"]] for row in rows]).T
     for count, row in enumerate(rows, 1):
         row["growth exponent"] = float(np.polyfit(sizes[:count], times[:count], 1)[0]) if count > 1 else None
     return rows
 
 
 def by_cores(trials: int) -> list[Row]:
-    """One core against all, where the system lets a process choose."""
+    """One core against all, where the system lets a process choose. A child inherits its parent's cores."""
     if not hasattr(os, "sched_getaffinity"):
         return []
-    counts = sorted({1, len(os.sched_getaffinity(0))})
-    rates = [row["trials/s"] for row in measure([Case("mra:6", trials, cores=count) for count in counts], repeats=9)]
-    return [{"cores": n, "trials/s": rate, "speed-up": rate / rates[0]} for n, rate in zip(counts, rates, strict=True)]
+    cores, rates = sorted(os.sched_getaffinity(0)), {}
+    for count in sorted({1, len(cores)}):
+        os.sched_setaffinity(0, cores[:count])
+        rates[count] = _measure(trials)["trials/s"]
+    return [{"cores": count, "trials/s": rate, "speed-up": rate / rates[1]} for count, rate in rates.items()]
+
+
+def _measure(batch: int, array: str = _ARRAYS[0]) -> Row:
+    flags = f"--array={array} --batch={batch} --methods=mesa --precision=double --json".split()
+    [row] = json.loads(subprocess.check_output([sys.executable, "-m", "mesa_jax", "bench", *flags]))["rows"]
+    return {
+        "first call (s)": row["first_call_seconds"],
+        "trials/s": row["trials_per_second"],
+        "memory (MB)": row["memory_bytes"] / 1e6,
+        "RMSE / bound": row["rmse_over_bound"],
+    }

@@ -17,7 +17,7 @@ from mesa_jax.analysis import cache
 from mesa_jax.analysis.settings import jax_settings
 from mesa_jax.cli.messages import describe, describe_fault, is_refusal, say, show_warning, tolerant_console
 
-_COMMANDS = ("estimate", "track", "simulate", "calibrate", "study", "paper")
+_COMMANDS = ("estimate", "track", "simulate", "calibrate", "study", "paper", "bench")
 _FAULT = 1
 _BAD_INPUT = 2
 _INTERRUPTED = 130

@@ -44,7 +44,7 @@ def format_results(results: StudyResults) -> str:
         notes.append("The methods are not told the imperfections. The bound is that of a perfect array.")
     if results.record["study"].keys() & {"signals", "impulses"}:
         notes.append("The bound is for Gaussian signals and noise.")
-    tables = [_aligned(table) for table in (accuracy, counts, totals) if table[1:]]
+    tables = [aligned(table) for table in (accuracy, counts, totals) if table[1:]]
     return "\n\n".join(filter(None, [results.record["title"], *tables, "\n".join(notes)]))
 
 
@@ -117,7 +117,8 @@ def _left_out(results: StudyResults) -> list[str]:
     ]
 
 
-def _aligned(rows: list[list[str]]) -> str:
+def aligned(rows: list[list[str]]) -> str:
+    """A table with its first column to the left, and the others to the right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join(
         "  ".join(

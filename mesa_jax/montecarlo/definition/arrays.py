@@ -51,7 +51,8 @@ def build_array(
         with jax.enable_x64(True):
             array = _described(given, positions, spacing, wavelengths, bool(elevation))
     check_solvable(array)
-    return jax.tree.map(np.asarray, array)
+    # Copies: while a program traced in double precision holds a NumPy array, JAX cannot trace with it in single.
+    return jax.tree.map(np.array, array)
 
 
 def _described(given: Any, positions: Any, spacing: float | None, wavelengths: Any, elevation: bool) -> AnyArray:

@@ -127,7 +127,7 @@ def claimed(folder: Path, study: Study) -> Iterator[dict[Path, dict[str, Any]]]:
 def _claim(folder: Path, study: Study, locks: ExitStack) -> dict[str, Any]:
     folder.mkdir(parents=True, exist_ok=True)
     locks.enter_context(locked(folder))
-    record = _check_folder(folder, study) or _new_record(study)
+    record = _check_folder(folder, study) or new_record(study)
     for leftover in (*folder.glob(f".*{UNFINISHED_SUFFIX}"), *folder.glob(f"{_TRIALS}/*/.*{UNFINISHED_SUFFIX}")):
         leftover.unlink()
     keys = [method.key for method in study.all_methods]
@@ -141,7 +141,8 @@ def _claim(folder: Path, study: Study, locks: ExitStack) -> dict[str, Any]:
     return record
 
 
-def _new_record(study: Study) -> dict[str, Any]:
+def new_record(study: Study) -> dict[str, Any]:
+    """The `study.json` of a study that has not been run yet."""
     layout: dict[str, Any] = {"split": study.split}
     if not study.split:
         layout = {"points": [{"value": _finite(p.value), "num_sources": p.num_sources} for p in study.points]}
