@@ -28,9 +28,9 @@ def by_cores(trials: int) -> list[Row]:
     if not hasattr(os, "sched_getaffinity"):
         return []
     cores, rates = sorted(os.sched_getaffinity(0)), {}
-    for count in sorted({1, len(cores)}):
+    for count in 2 * sorted({1, len(cores)}):  # in turns, so that a slow spell falls on both
         os.sched_setaffinity(0, cores[:count])
-        rates[count] = _measure(trials)["trials/s"]
+        rates[count] = max(_measure(trials)["trials/s"], rates.get(count, 0))
     return [{"cores": count, "trials/s": rate, "speed-up": rate / rates[1]} for count, rate in rates.items()]
 
 
@@ -39,7 +39,7 @@ def _measure(batch: int, array: str = _ARRAYS[0]) -> Row:
     [row] = json.loads(subprocess.check_output([sys.executable, "-m", "mesa_jax", "bench", *flags]))["rows"]
     return {
         "first call (s)": row["first_call_seconds"],
-        "trials/s": row["trials_per_second"],
+        "trials/s": row["fastest_trials_per_second"],
         "memory (MB)": row["memory_bytes"] / 1e6,
         "RMSE / bound": row["rmse_over_bound"],
     }

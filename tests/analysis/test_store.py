@@ -122,6 +122,7 @@ def test_programs_compile_side_by_side_and_leave_the_settings(folder):
     assert dict(jax.config.values) == before
 
 
+@pytest.mark.gpu
 def test_a_new_process_runs_a_kept_program_that_calls_lapack(folder):
     script = """
 import sys, numpy as np

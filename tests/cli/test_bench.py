@@ -10,10 +10,10 @@ import mesa_jax as mj
 from mesa_jax.cli import bench
 from mesa_jax.montecarlo import throughput
 
-pytestmark = pytest.mark.gpu
 SCENE = "bench --array ula:4 --angles=-20,30 --snapshots 50 --quick"
 
 
+@pytest.mark.gpu
 def test_the_rows_have_a_studys_error_and_a_batch_that_cannot_fit_stops_no_other(command, tmp_path):
     report = command(SCENE, "--methods=esprit", "--batch=8,1e9", "--precision=double,single", "--json", "--plot=a.png")
     assert report.json["device"] and report.json["versions"]["jax"] == jax.__version__
@@ -31,6 +31,7 @@ def test_the_rows_have_a_studys_error_and_a_batch_that_cannot_fit_stops_no_other
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_a_device_that_gives_other_answers_is_caught_and_nothing_comes_from_the_cache(command, monkeypatch):
     def wrong_on_the_device(method, array, draw):
         assert not jax.config.jax_enable_compilation_cache

@@ -31,6 +31,7 @@ def data(command):
     return draw()
 
 
+@pytest.mark.gpu
 def test_json_and_table(command, data):
     result = command(ESTIMATE, "--json").json
     assert {field.name for field in dataclasses.fields(mj.Estimate)} <= result.keys()

@@ -84,6 +84,7 @@ def test_hermitian_products(rows, inner):
         np.testing.assert_array_equal(product, product.conj().swapaxes(1, 2))
 
 
+@pytest.mark.cpu
 def test_a_large_sum_stays_in_its_kernel_with_the_compilers_own_settings():
     left, right = gaussian(16, 6, 16).real, gaussian(6, 16, 16).real
     compiled = jax.jit(lanes.matmul).lower(left, right).compile()
@@ -113,6 +114,7 @@ def test_a_stacked_tree_comes_back_whole():
     chex.assert_trees_all_equal(lanes.planes(values), (values.real, values.imag))
 
 
+@pytest.mark.cpu
 def test_a_stored_value_is_not_fused_into_its_reader():
     """The solver is several times slower under a compiler that sees through `stored`."""
 

@@ -65,6 +65,7 @@ def test_closed_form_derivatives_match_automatic_ones():
     [experiment(4, 0.005, 6), experiment(6, 0, 6), experiment(6, 20, 6), random_scenes(ARRAY, 3, 6)],
     ids=["close", "coherent at 0 dB", "coherent at 20 dB", "random"],
 )
+@pytest.mark.gpu
 def test_reaches_the_optimum_that_scipy_finds_from_the_truth(trials):
     estimate = solve(trials.covariances)
     assert np.all(estimate.status == mj.Status.CONVERGED)
@@ -141,6 +142,7 @@ def test_one_measured_snapshot_of_two_targets_within_a_beamwidth(data_folder):
     np.testing.assert_allclose(estimate.angles_deg, [-0.28, 6.26], atol=0.01)
 
 
+@pytest.mark.gpu
 def test_invalid_trials_are_flagged_and_change_no_other():
     good = experiment(6, 10, BATCH).covariances
     mixed = good.copy()
@@ -247,6 +249,7 @@ def test_refine_finishes_a_rough_estimate():
     np.testing.assert_allclose(refined.frequencies[1:], best.frequencies[1:], atol=1e-9)
 
 
+@pytest.mark.gpu
 def test_single_precision_finds_seven_sources_with_six_sensors():
     trials = draw(ARRAY, SEVEN_SOURCES, 20, 200, 100)
     with jax.enable_x64(False):

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 
 import mesa_jax as mj
 from bench.scenes import draw
@@ -43,6 +44,7 @@ def on_two_devices():
             np.testing.assert_array_equal(again, mapped)
 
 
+@pytest.mark.cpu
 def test_nothing_hangs_under_shard_map_or_from_two_threads_on_two_devices():
     environment = {name: value for name, value in os.environ.items() if not name.startswith(("XLA_", "PJRT_"))}
     environment["PYTHONPATH"] = str(Path(__file__).parents[2])
@@ -50,6 +52,7 @@ def test_nothing_hangs_under_shard_map_or_from_two_threads_on_two_devices():
     assert run.returncode == 0, run.stderr
 
 
+@pytest.mark.cpu
 def test_the_accelerators_kernels_give_the_cpus_answers(monkeypatch):
     covariances = draw(ARRAY, SOURCES, 0, 30, 9).covariances
     monkeypatch.setattr(lanewise, "targeting", lambda cpu: targeting(cpu=False))
@@ -58,6 +61,22 @@ def test_the_accelerators_kernels_give_the_cpus_answers(monkeypatch):
     expected = jax.jit(partial(solve, schedule="cpu"))(covariances)
     assert not np.array_equal(found, expected)
     np.testing.assert_allclose(found, expected, atol=1e-9, rtol=0)
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("model", [None, mj.Model.auto()], ids=["tuned", "general"])
+def test_the_default_device_gives_the_cpus_answers_and_gradients(model):
+    if jax.default_backend() == "cpu":
+        pytest.skip("there is no accelerator to compare with the CPU")
+
+    def loss(covariances):
+        frequencies = mj.mesa(covariances, ARRAY, 3, num_snapshots=200, model=model).frequencies
+        return (frequencies**2).sum(), frequencies
+
+    covariances, both = draw(ARRAY, SOURCES, 20, 200, 16).covariances, jax.jit(jax.grad(loss, has_aux=True))
+    found = both(covariances)
+    with jax.default_device(jax.devices("cpu")[0]), targeting(cpu=True):
+        jax.tree.map(partial(np.testing.assert_allclose, atol=1e-7), found, both(covariances))
 
 
 def test_the_path_from_key_to_error_exports_for_cuda():

@@ -51,7 +51,7 @@ def own_device() -> Any:
     if not hasattr(_threads, "number"):
         _threads.number = next(_thread_numbers)
     devices = jax.local_devices()
-    places = _assigned or range(len(devices))
+    places = getattr(_threads, "places", range(len(devices)))
     return devices[places[_threads.number % len(places)]]
 
 
@@ -92,12 +92,13 @@ def share_out(threads: Mapping[DeviceReport, int]) -> dict[DeviceReport, list[in
 
 
 def assign_devices(places: list[int]) -> None:
-    """Keep this process to its share."""
+    """Note this process's share."""
     _assigned[:] = places
     _is_assigned.set()
 
 
 def await_devices() -> None:
-    """Hold a block back until this process has its share: Dask may give one to a worker that has only just joined."""
+    """Wait for the process's share, and keep this thread to it: Dask may give work to a worker that has just joined."""
     if not _is_assigned.wait(_ASSIGNMENT_SECONDS):
         raise TimeoutError("This worker was never given its devices.")
+    _threads.places = _assigned

@@ -43,7 +43,7 @@ def blocks(folder):
 def test_ctrl_c_and_kill_lose_nothing(tmp_path, numbers, child_environment):
     file, out = tmp_path / "study.toml", tmp_path / "out"
     file.write_text(FILE)
-    command = [sys.executable, "-m", "mesa_jax", "study", file, "--out", out, "--trials", "100000"]
+    command = [sys.executable, "-m", "mesa_jax", "study", file, "--out", out, "--trials=100000", "--block-size=512"]
     # A shell's background job inherits an ignored SIGINT.
     heeding = partial(signal.signal, signal.SIGINT, signal.default_int_handler)
     for stop, status in [(signal.SIGINT, 130), (signal.SIGKILL, -9)]:
@@ -57,7 +57,7 @@ def test_ctrl_c_and_kill_lose_nothing(tmp_path, numbers, child_environment):
         assert run.returncode == status and "Traceback" not in message, message
         assert ("same command to resume" in message) == (stop == signal.SIGINT)
         assert before.items() < blocks(out).items()
-    assert numbers(mj.run_study(file, out)) == numbers(mj.run_study(file))
+    assert numbers(mj.run_study(file, out, block_size=512)) == numbers(mj.run_study(file, block_size=512))
     assert not list(out.glob("**/*.unfinished"))
 
 
@@ -72,12 +72,13 @@ def test_a_full_disk_at_any_write_can_be_resumed(make_study, tmp_path, numbers, 
 
     with monkeypatch.context() as patch, pytest.raises(OSError, match="No space left"):
         patch.setattr(os, "fsync", fsync)
-        mj.run_study(make_study(), tmp_path)
+        mj.run_study(make_study(), tmp_path, block_size=128)
     assert numbers(mj.run_study(make_study(), tmp_path)) == numbers(mj.run_study(make_study()))
 
 
+@pytest.mark.gpu
 def test_more_trials_extend_a_run_and_fewer_lose_none(make_study, tmp_path, numbers):
-    short = numbers(mj.run_study(make_study(num_trials=50), tmp_path))
+    short = numbers(mj.run_study(make_study(num_trials=50), tmp_path, block_size=128))
     first = blocks(tmp_path)
     assert numbers(mj.run_study(make_study(num_trials=300), tmp_path)) == numbers(
         mj.run_study(make_study(num_trials=300))
@@ -88,8 +89,9 @@ def test_more_trials_extend_a_run_and_fewer_lose_none(make_study, tmp_path, numb
     assert blocks(tmp_path) == both
 
 
+@pytest.mark.gpu
 def test_a_gap_is_filled_at_another_block_size(make_study, tmp_path):
-    expected = mj.run_study(make_study(), tmp_path).trials("cheap", 0)
+    expected = mj.run_study(make_study(), tmp_path, block_size=128).trials("cheap", 0)
     sorted(blocks(tmp_path))[1].unlink()
     assert mj.load_results(tmp_path).column("cheap", "trials").sum() == 300 - 128
     filled = mj.run_study(make_study(), tmp_path, block_size=7).trials("cheap", 0)

@@ -22,10 +22,8 @@ FILE = (
 )
 
 
-@pytest.fixture
-def cluster(child_environment):
-    with distributed.LocalCluster(
-        n_workers=2,
+def local_cluster(**settings):
+    return distributed.LocalCluster(
         threads_per_worker=1,
         processes=True,
         host="127.0.0.1",
@@ -33,10 +31,28 @@ def cluster(child_environment):
         dashboard_address=None,
         worker_dashboard_address=None,
         scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        env=child_environment | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "2"},
         silence_logs=50,
-    ) as running:
+        **settings,
+    )
+
+
+@pytest.fixture
+def cluster(child_environment):
+    two_devices = {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "2"}
+    with local_cluster(n_workers=2, env=child_environment | two_devices) as running:
         yield running
+
+
+@pytest.mark.gpu
+def test_a_run_waits_for_a_worker_on_the_default_device(make_study, numbers, child_environment):
+    with (
+        local_cluster(n_workers=0, env=child_environment) as empty,
+        connect(empty.scheduler_address) as client,
+        ThreadPoolExecutor(1) as background,
+    ):
+        run = background.submit(mj.run_study, make_study(methods="ss_esprit"), client=client)
+        empty.scale(1)
+        assert numbers(run.result()) == numbers(mj.run_study(make_study(methods="ss_esprit")))
 
 
 @pytest.mark.cpu

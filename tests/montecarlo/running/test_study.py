@@ -18,6 +18,7 @@ from mesa_jax.montecarlo.definition.catalogue import CATALOGUE
 from mesa_jax.montecarlo.running import worker
 
 
+@pytest.mark.gpu
 def test_a_refined_baseline_reaches_the_bound_on_the_same_data(make_study, tmp_path):
     study = make_study(methods=["ss_esprit", "ss_esprit+refine"])
     results = mj.run_study(study, tmp_path)
@@ -55,6 +56,7 @@ def test_prior_effort_and_snapshots_reach_mesa_and_the_refinement(make_study, mo
     np.testing.assert_allclose(results.trials("lambda+refine", 20)["frequencies"][0], [-0.1, 0.05])
 
 
+@pytest.mark.gpu
 def test_data_depend_on_the_seed_the_point_and_the_trial_alone(make_study):
     def data(study, **running):
         return mj.run_study(study, **running).trials("cheap", 10)["true_nll"]
@@ -122,6 +124,7 @@ def test_without_a_folder_results_last_as_long_as_their_object(make_study):
     assert not folder.exists()
 
 
+@pytest.mark.cpu
 def test_two_devices_share_an_uneven_count_and_give_the_same_result(make_study, tmp_path, numbers, child_environment):
     script = (
         "import sys, mesa_jax as mj\n"
@@ -136,6 +139,7 @@ def test_two_devices_share_an_uneven_count_and_give_the_same_result(make_study, 
     assert numbers(mj.load_results(tmp_path)) == numbers(here)
 
 
+@pytest.mark.cpu
 def test_a_long_sweep_has_the_data_of_a_short_one_and_draws_each_point_once(make_study, monkeypatch):
     tabled, point_table = [], worker.point_table
     short = mj.run_study(make_study(num_trials=2)).trials("cheap", 10)

@@ -120,6 +120,7 @@ def test_an_eigenvalue_that_rises_outside_the_tracked_factor_is_found():
     np.testing.assert_allclose(unfolded(found.projected[..., 0]), expected, atol=1e-12)
 
 
+@pytest.mark.gpu
 def test_experiment_1_converges_below_the_true_likelihood(solve):
     covariances = sample(ULA.indices, EXPERIMENT_1, 100, 36)
     estimates = [solve(batch) for batch in np.split(covariances, 36 // TRIALS)]
