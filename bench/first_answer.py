@@ -1,4 +1,4 @@
-"""Processor seconds and peak memory of `mesa-jax estimate`, with an empty cache and again.
+"""Seconds and peak memory of `mesa-jax estimate`, with an empty cache and again.
 
 `python -m bench.first_answer --against FOLDER` runs an earlier version's checkout in turn with this one.
 """
@@ -8,6 +8,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
@@ -44,15 +45,16 @@ def commands(folder: Path) -> dict[str, list[str]]:
     }
 
 
-def run(checkout: Path, cache: Path, arguments: list[str]) -> tuple[float, float]:
-    """One command's processor seconds, and its peak megabytes."""
+def run(checkout: Path, cache: Path, arguments: list[str]) -> tuple[float, float, float]:
+    """One command's seconds by the clock and of the processor, and its peak megabytes."""
     environment = os.environ | {"MESA_JAX_CACHE_DIR": str(cache), "PYTHONPATH": str(checkout)}
     command, quiet = [sys.executable, "-m", "mesa_jax", "estimate", *arguments], subprocess.DEVNULL
+    start = time.perf_counter()
     with subprocess.Popen(command, cwd=checkout, env=environment, stdout=quiet, stderr=quiet) as process:
         _, status, used = os.wait4(process.pid, 0)
     if status:
         raise SystemExit(f"{' '.join(command)} failed in {checkout}.")
-    return used.ru_utime + used.ru_stime, used.ru_maxrss / 1024
+    return time.perf_counter() - start, used.ru_utime + used.ru_stime, used.ru_maxrss / 1024
 
 
 def main() -> None:
@@ -60,15 +62,15 @@ def main() -> None:
     parser.add_argument("--against", type=Path, metavar="FOLDER")
     parser.add_argument("--only", nargs="+", choices=["talkers", "line", "ring", "lofar"])
     arguments = parser.parse_args()
-    print_row(["Case", "Version", "First (s)", "Again (s)", "Peak (MB)"], heading=True)
+    print_row(["Case", "Version", "First (s)", "Its processor (s)", "Again (s)", "Peak (MB)"], heading=True)
     with tempfile.TemporaryDirectory() as folder:
         for name, words in commands(Path(folder)).items():
             case = name.removesuffix(" next")
             checkouts = {"this": Path(__file__).parents[1], "earlier": case != "lofar" and arguments.against}
             for version, checkout in checkouts.items() if case in (arguments.only or [case]) else []:
                 if checkout:  # release 0.2.0 gives no answer for the sky in ten minutes
-                    (first, peak), (again, _) = (run(checkout, Path(folder, case + version), words) for _ in range(2))
-                    print_row([name, version, f"{first:.1f}", f"{again:.1f}", f"{peak:.0f}"])
+                    (*first, peak), again = (run(checkout, Path(folder, case + version), words) for _ in range(2))
+                    print_row([name, version, *(f"{seconds:.1f}" for seconds in (*first, again[0])), f"{peak:.0f}"])
 
 
 if __name__ == "__main__":

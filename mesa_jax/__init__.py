@@ -29,6 +29,7 @@ from mesa_jax.inference.count import SourceCount, count_sources
 from mesa_jax.inference.emitters import Emitters, emitters
 from mesa_jax.inference.errors import StandardErrors, standard_errors
 from mesa_jax.inference.goodness import GoodnessOfFit, goodness_of_fit
+from mesa_jax.inference.outliers import outlier_probability
 from mesa_jax.inference.separation import separate
 from mesa_jax.inference.spectrum import Spectrum, spectrum
 from mesa_jax.likelihood.prior import Prior
@@ -97,6 +98,7 @@ __all__ = [
     "music",
     "mvdr",
     "nested",
+    "outlier_probability",
     "ram",
     "rectangular",
     "refine",

@@ -4,7 +4,7 @@ import numpy as np
 
 from mesa_jax.analysis import ambiguity
 from mesa_jax.analysis.fields import Fields, one_frame, own_counts
-from mesa_jax.analysis.findings import bearings_deg, correlated_groups, coupling_db, on_table_edge, sensor_errors
+from mesa_jax.analysis.findings import ambiguous, bearings_deg, correlated_groups, is_wild, on_table_edge
 from mesa_jax.analysis.job import Job
 from mesa_jax.analysis.nearness import seems_near
 from mesa_jax.analysis.remarks import fits_poorly, listed
@@ -23,6 +23,7 @@ _POOR_FIT = "The model does not explain the data, so angles may be off by more t
 _DOUBTFUL = "Doubtful: the data are explained as well without {}."
 _MOVABLE = "Doubtful: {} are correlated, and with so many unknowns they could fit in other places too."
 _UNRESOLVED = "Unresolved: the data cannot tell {} from a close neighbour, so the two may be one."
+_AMBIGUOUS = "Ambiguous: {} may be in the wrong lobe, which a standard error does not allow for."
 _AT_LIMIT = "The count is {}, the largest tried. `max_sources` raises that."
 _ON_EDGE = "`sector_deg` holds {} on its edge, so the true angle may lie outside it."
 _ON_TABLE_EDGE = "The table ends at {}, so the true direction may lie outside what was measured."
@@ -30,8 +31,6 @@ _NEAR = "The strongest source's wave is curved, as if it were near, which bends 
 _CURE = "If you know where the sources are not, give `sector_deg`."
 # Looking for a source's twin scans every direction, so of a stack only about this many frames are examined.
 _FRAMES_EXAMINED = 8
-# Phase errors or coupling this large can turn one source into several, so the data alone no longer settle them.
-_WILD_DEGREES, _WILD_COUPLING_DB = 20, -7
 _UNCALIBRATED = "The channels' errors are too large to trust the count or the angles."
 # In degrees. The solver may stop a source just short of a line's end.
 _AT_ENDFIRE = 0.01
@@ -53,15 +52,14 @@ def of_array(job: Job, bearings: bool) -> list[str]:
 
 def of_fit(fit: Fields, job: Job, is_grid: bool, is_explained: bool = False) -> list[str]:
     """Those of the fit as a whole, the likeliest cause first and with one next step; then those of single sources."""
-    poor, is_wild = fits_poorly(fit, job), sensor_errors(fit, job.array.gains)[1] > _WILD_DEGREES
-    is_wild |= coupling_db(fit, job.array.coupling) > _WILD_COUPLING_DB
+    poor, wild = fits_poorly(fit, job), is_wild(fit, job.array)
     found = [(np.asarray(fit["status"] == status), advice) for status, advice in _ADVICE.items()]
-    cautions = [_UNCALIBRATED] * is_wild + _of_sources(fit["doubtful"], _MOVABLE if _are_movable(fit) else _DOUBTFUL)
+    cautions = [_UNCALIBRATED] * wild + _of_sources(fit["doubtful"], _MOVABLE if _are_movable(fit) else _DOUBTFUL)
     cautions += [_where(poor) + _POOR_FIT] * bool(poor.any())
     if not is_explained and seems_near(fit, job):
         cautions.insert(0, _NEAR)
     elif cautions and not is_explained:
-        cautions[0] += " " + _next_step(fit, job, is_wild, bool(poor.any()))
+        cautions[0] += " " + _next_step(fit, job, wild, bool(poor.any()))
     elif _is_at_limit(fit, job):
         cautions += [_AT_LIMIT.format(fit["source_count"]["max_sources"])]
     if is_grid:
@@ -69,6 +67,7 @@ def of_fit(fit: Fields, job: Job, is_grid: bool, is_explained: bool = False) -> 
         found += [(at_endfire, "A source is at endfire. Is `spacing` too small?")]
     cautions += _of_ideal(fit) + [_where(affected) + advice for affected, advice in found if affected.any()]
     cautions += _of_sources(fit["unresolved"], _UNRESOLVED)
+    cautions += _of_sources(ambiguous(fit) & (fit["emitters"] >= 0), _AMBIGUOUS)
     cautions += _of_sources(fit["on_sector_edge"], _ON_EDGE)
     if isinstance(job.array, MeasuredArray):
         cautions += _of_sources(on_table_edge(fit, job.array), _ON_TABLE_EDGE)
@@ -85,9 +84,9 @@ def _are_movable(fit: Fields) -> bool:
     return any(fit["doubtful"][group.sources].sum() > 2 for group in correlated_groups(fit))
 
 
-def _next_step(fit: Fields, job: Job, is_wild: bool, is_poor: bool) -> str:
+def _next_step(fit: Fields, job: Job, wild: bool, is_poor: bool) -> str:
     has_surplus = (np.any(fit["doubtful"]) and not _are_movable(fit)) or np.any(fit["status"] == Status.DEGENERATE)
-    if is_wild:
+    if wild:
         return "Run `calibrate`."
     if fit.get("source_count") is None and has_surplus:
         return "Try a lower `num_sources`."

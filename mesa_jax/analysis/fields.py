@@ -1,9 +1,9 @@
 """What `solve` found, as a dict of NumPy arrays: its frames, and the library's own results made from it.
 
-The keys are `Estimate`'s fields, `standard_errors`, `goodness_of_fit`, `on_sector_edge`, `unresolved`, `num_emitters`
-and `emitters`; `source_count` if the sources were counted; `ideal` if the ideal model gives another answer; and
-`model_state`, the arrays of a `FittedModel`. A stack has a leading axis of frames, and room for the largest count of
-any frame. Each frame's own sources come first, and after them NaN, False for a mark, or -1 for a label.
+The keys are `Estimate`'s fields, `standard_errors`, `goodness_of_fit`, `on_sector_edge`, `unresolved`, `num_emitters`,
+`emitters` and those in `OF_OUTLIERS`; `source_count` if the sources were counted; `ideal` if the ideal model gives
+another answer; and `model_state`, the arrays of a `FittedModel`. A stack has a leading axis of frames, and room for the
+largest count of any frame. Each frame's own sources come first, and after them NaN, False for a mark or -1 for a label.
 """
 
 import dataclasses
@@ -18,10 +18,12 @@ from mesa_jax.inference.errors import StandardErrors
 
 Fields = dict[str, Any]
 
+OF_OUTLIERS = ("outlier_probability", "rival_angles_deg", "rival_elevations_deg")
 # Their last axis is the sources.
 _OF_SOURCES = (
     *("frequencies", "angles_deg", "elevations_deg", "bearings_deg", "powers", "band_powers", "correlation"),
     *("standard_errors", "doubtful", "on_sector_edge", "emitters", "unresolved", "distances"),
+    *OF_OUTLIERS,
 )
 _OF_BANDS = ("band_noise_powers", "diffuse_power")
 

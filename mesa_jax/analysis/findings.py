@@ -11,6 +11,7 @@ from mesa_jax.arrays.sensors import AnyArray
 from mesa_jax.arrays.sphere import angles_between, as_directions, towards
 from mesa_jax.inference.emitters import strongest_paths
 from mesa_jax.inference.fitted import REJECTED_BELOW
+from mesa_jax.inference.outliers import AMBIGUOUS
 
 # Twice the usual noise power. Healthy channels of one make are closer than this.
 _NOISY_DB = 3
@@ -19,6 +20,10 @@ _ON_EDGE = 0.02
 # In dB or degrees: an error that is more than rounding.
 _LEAST_ERROR = 1e-3
 _QUANTILE = 1.96
+# Phase errors or coupling this large can turn one source into several, so the data alone no longer settle them.
+_WILD_DEGREES, _WILD_COUPLING_DB = 20, -7
+# Unequal noise that leaves this much unexplained has only shut out the channels that disagree.
+_WILD_UNEXPLAINED = 0.5
 # In beamwidths: two answers agree within the first and disagree beyond the second, whatever their intervals.
 _DISAGREEMENT = (0.02, 0.1)
 
@@ -82,6 +87,13 @@ def is_misfit(fit: Fields) -> np.ndarray:
     return np.asarray(fit["goodness_of_fit"]["p_value"] < REJECTED_BELOW)
 
 
+def is_wild(fit: Fields, array: AnyArray) -> bool:
+    """Whether the channels' errors that were found are too large to trust."""
+    is_lost = noise_levels_db(fit)[0].any() and _typical(fit["goodness_of_fit"]["unexplained"], 0) > _WILD_UNEXPLAINED
+    is_coupled = coupling_db(fit, array.coupling) > _WILD_COUPLING_DB
+    return bool(is_lost or is_coupled or sensor_errors(fit, array.gains)[1] > _WILD_DEGREES)
+
+
 def has_moved_sources(fit: Fields, array: AnyArray) -> bool:
     """Whether the fit has an imperfection that can move a source: a pair, coupling, or errors of the sensors."""
     sizes = *sensor_errors(fit, array.gains), 10 ** (coupling_db(fit, array.coupling) / 20)
@@ -101,6 +113,12 @@ def unresolved(fit: Fields) -> np.ndarray:
     units, reach = _directions(fit), np.nan_to_num(_reach(fit), posinf=0)
     is_near = angles_between(units, units) < np.hypot(reach[..., None], reach[..., None, :])
     return np.any(is_near & ~np.eye(reach.shape[-1], dtype=bool), axis=-1)
+
+
+def ambiguous(fit: Fields) -> np.ndarray:
+    """Which sources may well be in the wrong lobe."""
+    chances = fit["outlier_probability"]
+    return np.zeros(fit["powers"].shape, bool) if chances is None else chances > AMBIGUOUS
 
 
 def _directions(fit: Fields) -> np.ndarray:

@@ -13,13 +13,14 @@ from mesa_jax.analysis.fields import Fields
 from mesa_jax.arrays.directions import seen_distances
 from mesa_jax.arrays.manifold import Manifold
 from mesa_jax.estimates.estimate import Info
-from mesa_jax.estimates.fields import Bands, screen_bands
+from mesa_jax.estimates.fields import Bands, angles_of, screen_bands
 from mesa_jax.estimates.model import Model
 from mesa_jax.inference.count import counted
 from mesa_jax.inference.emitters import emitters_of
 from mesa_jax.inference.errors import errors_of
 from mesa_jax.inference.fitted import as_fitted
 from mesa_jax.inference.goodness import fit_of
+from mesa_jax.inference.outliers import outliers_of
 from mesa_jax.likelihood.point import Point, with_widths
 from mesa_jax.likelihood.prior import Prior
 from mesa_jax.solver.general.fit import finish, task_for
@@ -29,7 +30,7 @@ from mesa_jax.solver.general.start import no_sources
 from mesa_jax.solver.general.state import DONE, Found, Plan, Search, Task, begin_search, outcome
 from mesa_jax.solver.search.rules import SAME_LOBE
 
-_PLAN = Plan(weigh=True)
+_PLAN = Plan(weigh=True, rivals=True)
 
 
 class Settings(NamedTuple):
@@ -69,8 +70,9 @@ def whole(covariance: Array, num_snapshots: Array, request: Settings, *, room: i
 
 def _posed(covariance: Array, num_snapshots: Array, request: Settings, room: int) -> tuple[Task, Bands, Point]:
     bands = screen_bands(covariance, request.manifold.heard)
-    problem = pose(bands.covariance, request.manifold, request.prior, num_snapshots, bands.scale)
-    task = task_for(problem, request.fewest, request.most, request.effort)._replace(is_plain=request.is_plain)
+    problem = pose(bands.covariance, request.manifold, request.prior, num_snapshots, bands.scale, request.model)
+    task = task_for(problem, request.fewest, request.most, request.effort)
+    task = task._replace(is_plain=task.is_plain | request.is_plain)
     start = no_sources(problem, room, request.model)
     if start.widths is not None:  # a loud channel has an imperfection from the start
         start = with_widths(start, jnp.where(request.is_plain, 0, start.widths))
@@ -82,11 +84,17 @@ def _described(found: Found, task: Task, bands: Bands, model: Model, dynamic_ran
     estimate, point = finish(found, task.problem, model, bands, room, Info(iterations=none, mm_steps=none))
     fitted, count = as_fitted(task.problem, point, bands), counted(found, task.problem, bands, room)
     heard = emitters_of(fitted, dynamic_range_db)
+    assert found.rivals is not None
+    chances, places = outliers_of(fitted, found.rivals)
+    _, azimuths, elevations = angles_of(point._replace(directions=places), task.problem.manifold)
     state = estimate.model and {name: leaf for name, leaf in vars(estimate.model).items() if name not in vars(model)}
     return {name: value for name, value in vars(estimate).items() if name != "model"} | {
         "info": {name: value for name, value in vars(estimate.info).items() if value is not None},
         "standard_errors": errors_of(fitted, model)._asdict(),
         "goodness_of_fit": fit_of(fitted)._asdict(),
+        "outlier_probability": chances,
+        "rival_angles_deg": azimuths,
+        "rival_elevations_deg": elevations,
         "unresolved": _split_in_two(task, point, estimate.doubtful),
         "num_emitters": heard.num_emitters,
         "emitters": heard.labels,

@@ -64,6 +64,14 @@ def listed(noun: str, numbers: Iterable[Any]) -> str:
     return f"{noun}s {', '.join(others)} and {last}" if others else f"{noun} {last}"
 
 
+def rival(frame: Fields, source: int) -> str:
+    """A source's chance of being an outlier, and its likeliest other direction."""
+    azimuth, up = frame["rival_angles_deg"][source], frame["rival_elevations_deg"]
+    place = f"{findings.bearings_deg(azimuth) if 'bearings_deg' in frame else azimuth:z.1f}"
+    place += "" if up is None else f", elevation {up[source]:z.1f}"
+    return f"{frame['outlier_probability'][source]:.0%} elsewhere, as at {place}"
+
+
 def imperfections(fit: Fields, array: AnyArray, channels: Sequence[int]) -> list[str]:
     """A line for each departure from the ideal model that the data asked for."""
     lines, alike = [], findings.frames_alike(fit)

@@ -126,6 +126,7 @@ def _source_rows(frame: Fields, angle: str) -> list[list[str]]:
     def remarks_on(source: int) -> str:
         role = "minor" if labels[source] < 0 else "  path of " * int(~main[source]) + f"emitter {labels[source] + 1}"
         marks = [mark for name, mark in _MARKS.items() if frame[name] is not None and frame[name][source]]
+        marks += [f"ambiguous ({remarks.rival(frame, source)})"] if findings.ambiguous(frame)[source] else []
         return f"{role}  {', '.join(marks)}".rstrip()
 
     return [

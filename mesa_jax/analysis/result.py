@@ -49,6 +49,11 @@ class Analysis:
         return fields.as_errors(self._found)
 
     @property
+    def outlier_probability(self) -> np.ndarray | None:
+        """Each source's chance of being in the wrong lobe; None where `errors` is."""
+        return self._found["outlier_probability"]
+
+    @property
     def fit(self) -> GoodnessOfFit:
         """The test of whether the estimate explains the data."""
         return GoodnessOfFit(**self._found["goodness_of_fit"])

@@ -1,14 +1,15 @@
 """Count and fit each frame of a job, at sizes that similar jobs share."""
 
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from mesa_jax.analysis import fields, programs, progress, store
 from mesa_jax.analysis.fields import Fields
-from mesa_jax.analysis.findings import disagrees, has_moved_sources, is_misfit, on_sector_edge, unresolved
+from mesa_jax.analysis.findings import disagrees, has_moved_sources, is_misfit, is_wild, on_sector_edge, unresolved
 from mesa_jax.analysis.frames import in_blocks, one_by_one
 from mesa_jax.analysis.job import Job
 from mesa_jax.arrays.manifold import Manifold, in_bands
@@ -57,12 +58,14 @@ def solve(
     found = _search(job, asked)
     if np.all(found["status"] == Status.INVALID_INPUT):
         raise ValueError("The data give no valid covariance: it is indefinite, or beyond the range of this precision.")
+    if job.model.unstructured and np.mean(is_misfit(found)) > 0.5 and is_wild(found, array):
+        # Such errors can carry a source anywhere, and they do not even fit. So all is left to the unstructured ones.
+        found = _search(job, asked._replace(is_plain=True))
+        warnings.warn("The channels' errors are too large to fit, so they are left in. Run `calibrate`.", stacklevel=1)
     counted = found.pop("source_count")
-    largest = int(counted["num_sources"].max())
-    check_prior(job.prior, largest, job.num_snapshots, array)
-    found = fields.trimmed(found, counted["num_sources"], *band_axis(array))
+    check_prior(job.prior, int(counted["num_sources"].max()), job.num_snapshots, array)
     if job.num_snapshots is None:  # The test of fit is NaN already, as for one snapshot.
-        found["standard_errors"] = None
+        found |= dict.fromkeys(("standard_errors", *fields.OF_OUTLIERS))
     found["on_sector_edge"] = on_sector_edge(found["angles_deg"], job.prior.sector_deg)
     found["unresolved"] |= unresolved(found)
     found["ideal"] = _second_opinion(job, asked, found)
@@ -79,7 +82,7 @@ def affordable_model(array: AnyArray) -> Model:
     """Every imperfection, or on a large array those that add no unknowns for each sensor."""
     if np.prod(band_axis(array)) * array.num_sensors**4 <= _MOST_WORK:
         return Model.auto()
-    return Model(correlation=True, diffuse_noise=True)
+    return Model(correlation=True, diffuse_noise=True, unstructured=True)
 
 
 def default_max_sources(array: AnyArray, num_snapshots: int) -> int:
@@ -99,7 +102,6 @@ def _second_opinion(job: Job, asked: _Asked, found: Fields) -> Fields | None:
         return None
     count = max(int(found["num_emitters"]), 1)
     plain = _search(job, asked._replace(fewest=count, most=count, is_plain=True))
-    plain = fields.trimmed(plain, plain["source_count"]["num_sources"])
     kept = {name: plain[name] for name in ("angles_deg", "elevations_deg")}
     return (
         kept | {"unexplained": plain["goodness_of_fit"]["unexplained"]} if disagrees(found, plain, job.array) else None
@@ -107,6 +109,11 @@ def _second_opinion(job: Job, asked: _Asked, found: Fields) -> Fields | None:
 
 
 def _search(job: Job, asked: _Asked) -> Fields:
+    found = _search_in_slots(job, asked)
+    return fields.trimmed(found, found["source_count"]["num_sources"], *band_axis(job.array))
+
+
+def _search_in_slots(job: Job, asked: _Asked) -> Fields:
     real, sensors = job.covariance.real.dtype, job.array.num_sensors
     manifold = manifold_for(job.array, job.model, real, job.prior)
     if job.model.diffuse_noise and manifold.coherence is None:  # the program then serves every spacing
@@ -146,16 +153,16 @@ def with_filled_bands(
 def _search_frame(request: programs.Settings, room: int, is_shown: bool, *frame: np.ndarray) -> Fields:
     work = request.manifold.cycles.shape[2] * len(request.manifold.cycles) ** 3
     brief, stride = work <= _LITTLE_WORK, max(_WORK_BETWEEN_REPORTS // work, 1)
-    task, bands, state = _run(programs.begin, *frame, request, room=room, brief=brief)
-    go_on = store.program(programs.go_on, "go_on", task, state, state.steps)
-    while state.stage < DONE:
-        if is_shown and state.stage <= FALL:
-            progress.doing("trying each number of sources", int(state.wanted), request.most)
-        elif is_shown:
-            progress.doing(f"fitting {state.wanted} source{'s' * int(state.wanted != 1)}")
-        state = go_on(task, state, state.steps + stride)
-    return _run(programs.conclude, task, bands, state, request.model, request.dynamic_range_db, brief=brief)
-
-
-def _run(function: Any, *arguments: Any, **static: Any) -> Any:
-    return store.program(function, function.__name__, *arguments, **static)(*arguments)
+    begin = store.program(programs.begin, "begin", *frame, request, room=room, brief=brief)
+    task, bands, state = begin(*frame, request)
+    rest = request.model, request.dynamic_range_db
+    with ThreadPoolExecutor(1) as pool:  # XLA compiles on one core, so the last program is made beside the search
+        conclude = pool.submit(store.program, programs.conclude, "conclude", task, bands, state, *rest, brief=brief)
+        go_on = store.program(programs.go_on, "go_on", task, state, state.steps)
+        while state.stage < DONE:
+            if is_shown and state.stage <= FALL:
+                progress.doing("trying each number of sources", int(state.wanted), request.most)
+            elif is_shown:
+                progress.doing(f"fitting {state.wanted} source{'s' * int(state.wanted != 1)}")
+            state = go_on(task, state, state.steps + stride)
+    return conclude.result()(task, bands, state, *rest)

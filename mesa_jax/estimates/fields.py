@@ -50,7 +50,7 @@ def manifold_for(array: AnyArray, model: Model, real: Any, prior: Prior | None =
     manifold = manifold_of(array, real, sector_deg=sector, bounded=bounded, diffuse=model.diffuse_noise and not white)
     if not model.coupling or manifold.cycles.shape[2] > 1 or manifold.table is not None:
         return manifold
-    repeating = model == Model.auto() and manifold.kind != LINE
+    repeating = dataclasses.replace(model, unstructured=True) == Model.auto() and manifold.kind != LINE
     return replaced(manifold, neighbours=neighbour_ranks(manifold.cycles[..., 0], repeating))
 
 

@@ -11,7 +11,7 @@ from mesa_jax.arrays.manifold import Manifold
 from mesa_jax.likelihood.point import Point, groups_of
 from mesa_jax.pytree import pytree
 
-_PARTS = ("correlation", "unequal_noise", "sensor_errors", "diffuse_noise", "coupling")
+_PARTS = ("correlation", "unequal_noise", "sensor_errors", "diffuse_noise", "coupling", "unstructured")
 # Every pair among five echoes. Each slot adds two unknowns to every step, in use or not.
 _MOST_PAIRS = 10
 
@@ -27,6 +27,8 @@ class Model:
         sensor_errors: Each sensor may have an unknown gain and phase, on top of the array's own gains.
         diffuse_noise: Noise may also arrive from all directions, as in a room.
         coupling: Near sensors may couple, by an amount that depends on their distance. With bands they never do.
+        unstructured: There may be errors that no other term describes. They move no angle and widen the intervals, and
+            another term is taken on only if it explains the data better than they do.
 
     Example:
         >>> Model.auto().sensor_errors
@@ -38,6 +40,7 @@ class Model:
     sensor_errors: bool = False
     diffuse_noise: bool = False
     coupling: bool = False
+    unstructured: bool = False
 
     def __post_init__(self) -> None:
         for name in _PARTS:
@@ -47,8 +50,8 @@ class Model:
 
     @classmethod
     def auto(cls) -> "Model":
-        """Allow all five: coupling only where the shortest distances repeat, as on grids and circles."""
-        return cls(correlation=True, unequal_noise=True, sensor_errors=True, diffuse_noise=True, coupling=True)
+        """Allow all six: coupling only where the shortest distances repeat, as on grids and circles."""
+        return cls(**dict.fromkeys(_PARTS, True))
 
 
 IDEAL = Model()

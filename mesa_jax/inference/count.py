@@ -104,7 +104,7 @@ def _count(
 
     def one(matrices: Array) -> SourceCount:
         bands = screen_bands(matrices)
-        problem = pose(bands.covariance, manifold, prior, num_snapshots, bands.scale)
+        problem = pose(bands.covariance, manifold, prior, num_snapshots, bands.scale, model)
         found = search(plan, task_for(problem, 0, most, options.effort), no_sources(problem, most, model))
         return counted(found, problem, bands, most)
 

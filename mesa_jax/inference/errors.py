@@ -20,6 +20,7 @@ from mesa_jax.estimates.estimate import Estimate
 from mesa_jax.estimates.fields import merged_sources, vanished_sources
 from mesa_jax.estimates.model import IDEAL, Model, plain
 from mesa_jax.inference.fitted import REJECTED_BELOW, Fitted, checked_inputs, for_each_fit, likelihood_ratio
+from mesa_jax.likelihood.chance import BAND_GROUPS
 from mesa_jax.likelihood.derivatives import (
     as_matrices,
     derivative_rows,
@@ -29,9 +30,10 @@ from mesa_jax.likelihood.derivatives import (
     whiten_model,
 )
 from mesa_jax.likelihood.information import Basis, orthonormal
-from mesa_jax.likelihood.point import PHASE, for_each_sensor, groups_of, laid_out, layout_of, owners_of
+from mesa_jax.likelihood.point import PHASE, for_each_sensor, groups_of, laid_out, layout_of, num_used, owners_of
+from mesa_jax.likelihood.unstructured import fit_unstructured
 from mesa_jax.linalg import arrow
-from mesa_jax.linalg.lanes import identity, matmul, total
+from mesa_jax.linalg.lanes import abs2, adjoint, identity, matmul, total
 from mesa_jax.linalg.promotion import standard_promotion
 from mesa_jax.pytree import Triple
 from mesa_jax.solver.general.problem import penalty, prior_weights
@@ -42,8 +44,6 @@ _UNSEEN_SHARE = 1e-3
 _QUANTILE = 1.96
 # Student's 95% quantile over the normal one, as a polynomial in 1 / degrees of freedom; within 1% from 1 up.
 _STUDENT = (1.5, 1.3, 1.44, 1.21, 1.0)
-# The scatter between bands is taken between this many groups, since a room treats neighbouring bands alike.
-_BAND_GROUPS = 8
 # In radians from an array's mirror plane: a source is examined no nearer than the first, and within the second the
 # Hessian shows the plane's own bending and not what the data say.
 _CLEAR_OF_MIRROR, _NEAR_MIRROR = 3e-3, 0.1
@@ -164,7 +164,10 @@ def _variances(fitted: Fitted, misfit: Fitted | None) -> Array:
     influence = matmul(response.swapaxes(0, 1), basis.rows)
     variances = _scatter(fitted, influence)
     if misfit is not None:
-        variances = widened(misfit, variances, gradient_of(influence, fitted.model.residual))
+        pulls = gradient_of(influence, fitted.model.residual)
+        variances = jnp.maximum(
+            _widened(misfit, variances, pulls), variances + _unstructured(fitted, misfit, influence)
+        )
     if weights is not None:
         variances += _left_open(fitted, basis, response, weights[at.sensors])
     lost = jnp.tile(vanished | merged.any(1), manifold.angles + 1)
@@ -194,20 +197,48 @@ def _scatter(fitted: Fitted, influence: Array) -> Array:
     return jnp.maximum(jnp.sum(weighted * weighted.swapaxes(0, 1), axis=(0, 1, 3)).real, 0) / fitted.num_snapshots
 
 
-def widened(fitted: Fitted, variances: Array, pulls: Array) -> Array:
+def _unstructured(fitted: Fitted, misfit: Fitted, influence: Array) -> Array | float:
+    """Where the model is rejected, the variance from the errors of no known kind that its misfit shows.
+
+    It is doubled, since they may be all in phase, as those of wrong positions are, and it is phases that move an angle.
+    Their width then rests on `K (M - K)` numbers, so it is widened as Student would.
+    """
+    if (basis := misfit.problem.eigenbasis) is None:
+        return 0.0
+    errors = fit_unstructured(misfit.point, misfit.model.parts, basis, misfit.num_snapshots)
+    turned = matmul(fitted.model.root, basis.vectors)[:, :, None]
+    weights = abs2(matmul(adjoint(turned), matmul(as_matrices(influence), turned)))
+    variances = jnp.sum(weights * errors.variances[:, :, None], axis=(0, 1, 3))
+    count, sensors = num_used(misfit.point), len(basis.values)
+    seen = jnp.maximum(count * (sensors - count), sensors) * num_heard(misfit.problem.manifold)
+    variances *= 2 * _student(seen.astype(variances.dtype)) ** 2
+    return jnp.where(likelihood_ratio(misfit)[2] < REJECTED_BELOW, variances, 0)
+
+
+def _student(freedom: Array) -> Array:
+    return jnp.polyval(jnp.asarray(_STUDENT, freedom.dtype), 1 / freedom)
+
+
+def _widened(fitted: Fitted, variances: Array, pulls: Array) -> Array:
     """Where the model is rejected: as much larger as its misfit is, or as the bands' own disagreement shows.
 
     A reflection pulls all bands the same way, so what is beyond chance does not average out between their groups.
     """
     statistic, freedom, p_value = likelihood_ratio(fitted)
     wider, bands = variances * statistic / freedom, num_heard(fitted.problem.manifold)
-    if pulls.shape[1] >= _BAND_GROUPS:
-        groups = (jnp.arange(pulls.shape[1]) * _BAND_GROUPS // bands)[:, None] == jnp.arange(_BAND_GROUPS)[None]
-        between = jnp.sum(matmul(pulls, groups.astype(pulls.dtype)) ** 2, axis=1) * _BAND_GROUPS / (_BAND_GROUPS - 1)
-        between *= np.polyval(_STUDENT, 1 / (_BAND_GROUPS - 1)).item() ** 2
-        wider = jnp.where(bands >= _BAND_GROUPS, jnp.maximum(wider, between), wider)
-    wider *= 1 + (jnp.minimum(bands, _BAND_GROUPS) - 1) * (1 - freedom / statistic)
+    if pulls.shape[1] >= BAND_GROUPS:
+        groups = (jnp.arange(pulls.shape[1]) * BAND_GROUPS // bands)[:, None] == jnp.arange(BAND_GROUPS)[None]
+        between = jnp.sum(matmul(pulls, groups.astype(pulls.dtype)) ** 2, axis=1) * BAND_GROUPS / (BAND_GROUPS - 1)
+        between *= np.polyval(_STUDENT, 1 / (BAND_GROUPS - 1)).item() ** 2
+        wider = jnp.where(bands >= BAND_GROUPS, jnp.maximum(wider, between), wider)
+    wider *= 1 + (jnp.minimum(bands, BAND_GROUPS) - 1) * (1 - freedom / statistic)
     return jnp.where(p_value < REJECTED_BELOW, wider, variances)
+
+
+def misfit_factor(fitted: Fitted) -> Array:
+    """By how much a misfit beyond chance widens every variance; otherwise 1."""
+    one = jnp.ones(1, fitted.num_snapshots.dtype)
+    return jnp.maximum(_widened(fitted, one, 0 * one[None])[0], 1)
 
 
 def _left_open(fitted: Fitted, basis: Basis, response: Array, weights: Array) -> Array:
@@ -222,8 +253,7 @@ def _left_open(fitted: Fitted, basis: Basis, response: Array, weights: Array) ->
     if point.sensors is not None and PHASE in groups_of(point):
         row = groups_of(point).index(PHASE)
         seen = jnp.maximum((1 - weights * jnp.sum(back**2, axis=1))[owners_of(point) == row].sum(), 1)
-        student = jnp.polyval(jnp.asarray(_STUDENT, seen.dtype), 1 / seen)
-        spreads = spreads.at[row].set(jnp.sum(point.sensors[row] ** 2) / seen * student**2)
+        spreads = spreads.at[row].set(jnp.sum(point.sensors[row] ** 2) / seen * _student(seen) ** 2)
     pulls = weights[:, None] * matmul(back, response[: at.shared, :, 0])
     return jnp.sum(pulls**2 * for_each_sensor(point, spreads[:, None]), axis=0)
 

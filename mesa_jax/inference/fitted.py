@@ -79,7 +79,7 @@ def for_each_fit(
     def one(estimate: Estimate, covariance: Array) -> Result:
         bands = screen_bands(covariance)
         point, finite = from_estimate(estimate, manifold, bands.scale)
-        problem = pose(bands.covariance, manifold, Prior(), num_snapshots)
+        problem = pose(bands.covariance, manifold, Prior(), num_snapshots, model=plain(estimate.model))
         return function(as_fitted(problem, point, bands._replace(valid=bands.valid & finite)))
 
     return over_trials(one, trial_axes(covariance, array), estimate, covariance)

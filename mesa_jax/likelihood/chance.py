@@ -7,6 +7,8 @@ from mesa_jax.linalg.lanes import widen
 
 # A model with more unknowns than this share of the covariance's numbers could fit almost anything.
 FEW_UNKNOWNS = 2 / 3
+# A room or a wrong position treats neighbouring bands alike, so a misfit is as if seen in this many groups of them.
+BAND_GROUPS = 8
 
 
 def small_sample_excess(sensors: int, num_snapshots: Array) -> tuple[Array, Array]:

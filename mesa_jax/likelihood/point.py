@@ -266,3 +266,11 @@ def num_pairs(point: Point) -> Array:
     if point.pairs is None:
         return jnp.zeros_like(num_used(point))
     return (point.pairs[0] >= 0).sum((0, 1), dtype=jnp.int32)
+
+
+def has_same_terms(point: Point, other: Point) -> Array:
+    """Whether two points have as many pairs, and the same kinds of sensor error and of noise."""
+    same = num_pairs(point) == num_pairs(other)
+    if point.widths is not None and other.widths is not None:
+        same &= ((point.widths > 0) == (other.widths > 0)).all((0, 1))
+    return same if point.diffuse_on is None else same & jnp.equal(point.diffuse_on, other.diffuse_on)[0]  # type: ignore[arg-type]

@@ -12,7 +12,7 @@ from mesa_jax.arrays.manifold import power_scale
 from mesa_jax.estimates.fields import Bands
 from mesa_jax.estimates.model import Model
 from mesa_jax.inference.emitters import labels_of
-from mesa_jax.inference.errors import widened
+from mesa_jax.inference.errors import misfit_factor
 from mesa_jax.inference.fitted import Fitted, as_fitted
 from mesa_jax.likelihood.point import in_use, laid_out, layout_of
 from mesa_jax.linalg import arrow
@@ -83,7 +83,7 @@ def sight(problem: Problem, bands: Bands, model: Model, powers: Array, most: Arr
     held = relief_earned(problem, point) > 0
     prior = jnp.where(held, snapshots * forecast.weights[..., 0].T, 0)
     news = jnp.maximum(1 / _variances(problem, fitted) - prior, _LEAST_NEWS * prior)
-    widening = jnp.maximum(widened(fitted, jnp.ones(1, news.dtype), jnp.zeros((1, 1), news.dtype))[0], 1)
+    widening = misfit_factor(fitted)
     roominess = (problem.bands > 1) * jnp.minimum(jnp.log(widening) / math.log(_ROOM), 1)
     standing = jnp.clip((leads(problem, point) - _ECHO_LEAD) / (_TALKER_LEAD - _ECHO_LEAD), -0.5, 1)
     return Sighting(

@@ -179,7 +179,7 @@ def advance(
     roster = rosters.ahead(roster, manifold, seconds)
     is_counted = jnp.isfinite(snapshots) & (snapshots > 0)
     bands = screen_bands(jnp.where(is_counted, covariance, 0), manifold.heard)
-    problem = pose(bands.covariance, manifold, setting.prior, jnp.where(is_counted, snapshots, 1))
+    problem = pose(bands.covariance, manifold, setting.prior, jnp.where(is_counted, snapshots, 1), model=setting.model)
     problem = dataclasses.replace(problem, forecast=rosters.forecast_of(roster, problem))
     seen = sight(problem, bands, setting.model, roster.powers, jnp.minimum(setting.most, len(roster.ids)))
     after, powers = rosters.updated(roster, seen, manifold, seconds)

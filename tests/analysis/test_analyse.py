@@ -142,6 +142,7 @@ def padded(job, *_):
         "goodness_of_fit": dict.fromkeys(["statistic", "degrees_of_freedom", "p_value", "unexplained"], ones / 2),
         "source_count": {"num_sources": counts, "scores": np.zeros((5, 5)), "max_sources": 4},
         **{"num_emitters": np.array([1, 0, 2, 1, -1]), "emitters": np.where(used, np.array([[0, 0, 1]]), -1)},
+        **dict.fromkeys(["outlier_probability", "rival_angles_deg", "rival_elevations_deg"]),
         "model_state": {"sensors": np.zeros((5, 3, 6, 1))},
     }
 

@@ -41,11 +41,10 @@ def test_the_radar_has_minor_sources_unless_the_range_is_wide():
     assert analysed("radar", dynamic_range_db=40).emitters.num_emitters == len(labels) > 2
 
 
-def test_where_no_model_fits_the_ideal_answer_is_shown_too():
+def test_a_tone_on_uncalibrated_microphones_is_found_within_its_interval():
     analysis = analysed("tone")
-    assert analysis.to_dict()["ideal"]["angles_deg"] == pytest.approx([20], abs=3)
-    assert "Run `calibrate`" in analysis.warnings[0] and "they disagree" in " ".join(analysis.warnings)
-    assert "could fit in other places" in analysis.warnings[1]
+    strongest = analysis.estimate.powers.argmax()
+    assert abs(analysis.estimate.angles_deg[strongest] - 20) < min(5, 1.96 * analysis.errors.angles_deg[strongest])
 
 
 def test_the_strongest_sources_in_the_sky_come_first():

@@ -35,7 +35,7 @@ def test_indices_spacing_counts_and_stacks_compile_nothing(monkeypatch):
     given = analysed(stack[2], other, num_sources=3, effort=2)
     np.testing.assert_allclose(given.estimate.angles_deg, found.estimate.angles_deg[2], atol=1e-6)
     # The count honours the prior.
-    with pytest.warns(UserWarning, match="does not explain"):
+    with pytest.warns(UserWarning, match="does not explain|Ambiguous"):
         assert np.all(analysed(stack[2], other, sector_deg=(0, 60)).estimate.angles_deg >= -1e-9)
 
 

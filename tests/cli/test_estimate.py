@@ -44,6 +44,17 @@ def test_json_and_table(command, data):
         assert words in out
 
 
+def test_a_source_that_may_be_in_the_wrong_lobe_is_marked_with_its_rival(command, data):
+    assert max(command(ESTIMATE, "--json").json["outlier_probability"]) < 1e-6
+    assert "ambiguous" not in command(ESTIMATE).out
+    steering = np.exp(1j * np.pi * np.outer(INDICES, np.sin(np.deg2rad([-20, 5, 30, 55]))))
+    np.save("a.npy", steering * np.array([[1, 1, 0.03, 0.03]]) @ steering.conj().T + np.eye(6))
+    result, out = command(ESTIMATE, "--snapshots=200", "--json").json, command(ESTIMATE, "--snapshots=200").out
+    assert max(result["outlier_probability"][:2]) < 1e-6 and 0.3 < result["outlier_probability"][2] < 0.9
+    assert sorted([result["angles_deg"][2], result["rival_angles_deg"][2]]) == pytest.approx([30, 55], abs=1)
+    assert out.count("ambiguous") == 1 and f"as at {result['rival_angles_deg'][2]:.1f}" in out
+
+
 def test_phase_sign_mirrors(command, data):
     np.save("a.npy", data.conj())
     assert command(ESTIMATE, "--json").json["angles_deg"] == pytest.approx([-30, -5, 20], abs=0.3)
@@ -85,10 +96,20 @@ def test_a_slight_misfit_is_no_warning_however_many_snapshots(command):
 
 def test_imperfections_that_move_an_angle_and_do_not_fit_get_a_second_opinion(command):
     values = draw(count=50_000)
+    gaps = np.abs(np.subtract.outer(INDICES, INDICES))
+    np.save("a.npy", values + 0.3j * (gaps == 2) @ values + 0.003 * np.roll(values, 3, axis=0))
+    outcome, ideal = (command(ESTIMATE, "--json", "--model", model) for model in ("auto", "ideal"))
+    assert outcome.json["angles_deg"] == pytest.approx(ANGLES, abs=0.1) and "they disagree" in outcome.err
+    assert outcome.json["ideal"]["angles_deg"] == pytest.approx(ideal.json["angles_deg"], abs=0.05)
+
+
+def test_a_leak_that_no_term_describes_only_widens_the_intervals(command):
+    values = draw(count=50_000)
     np.save("a.npy", values + 0.03 * np.roll(values, 3, axis=0))
-    outcome = command(ESTIMATE, "--json")
-    assert outcome.json["ideal"]["angles_deg"] == pytest.approx(ANGLES, abs=0.15) and "they disagree" in outcome.err
-    assert not any(outcome.json["doubtful"])  # though every pair has a slight correlation
+    result = command(ESTIMATE, "--json").json
+    errors = np.abs(np.subtract(result["angles_deg"], ANGLES))
+    assert np.all(errors < np.minimum(0.15, 1.96 * np.array(result["standard_errors"]["angles_deg"])))
+    assert not any(result["doubtful"]) and result["ideal"] is None
 
 
 def test_wild_coupling_asks_for_calibration(command):

@@ -5,7 +5,6 @@ reflections, so it gains far more than chance. It is told from a talker by how s
 """
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -28,8 +27,9 @@ _FALSE_MEAN, _FALSE_DEVIATIONS = 0.5, 3 * 0.5**0.5
 _CHANCE_DEVIATIONS, _ROOM_EXCESS = 2, 0.25
 # In a room, a source's gain in degrees of freedom a band, times its lead over an even share, must reach this. In
 # simulated rooms of many sizes the count is about as often right from 1.2 to 1.5, and mostly too low at the top.
-# A track's frame is so short that reflections often lead in it, so there it is the top.
-_LEAST_WORTH, _LEAST_WORTH_IN_A_FRAME = 1.3, 1.5
+# A track's frame is so short that reflections often lead in it, so there it is the top. A source that the caller has
+# vouched for needs less: that halves the doubts of true talkers, and a surplus source is doubted as often.
+_LEAST_WORTH, _LEAST_WORTH_IN_A_FRAME, _LEAST_WORTH_IF_GIVEN = 1.3, 1.5, 0.9
 # A source that cuts the misfit by this factor counts though it never leads: no one reflection is so much of a room.
 _SURE_CUT = 4
 # Powers are compared at this exponent, so that one 3 dB above the rest has nearly all of a band's lead.
@@ -46,14 +46,14 @@ def source_charge(problem: Problem) -> Array:
     return charge + _FALSE_MEAN * others + _FALSE_DEVIATIONS * others**0.5
 
 
-def count_score(problem: Problem, point: Point, residual: Array, score: Array) -> Array:
+def count_score(problem: Problem, point: Point, residual: Array, score: Array, is_counting: Array) -> Array:
     """The score of a fitted point, from its objective with the charges for its imperfections. The lowest is best."""
     assert problem.num_snapshots is not None
     misfit = problem.num_snapshots * (score - problem.least_value)
     if problem.bands > 1:
         misfits = _band_misfits(problem, residual)
         typical, roominess = _typical_misfit(problem, point, misfits)
-        in_room = typical * _cut_due(problem, point)
+        in_room = typical * _cut_due(problem, point, is_counting)
         if problem.loudness is not None:  # A loud tone is one band among many, but it is no room's noise.
             in_room += jnp.where(num_used(point) > 0, 0, jnp.sum(problem.loudness * misfits, axis=0))
         misfit = jnp.where(roominess > 0, misfit + roominess * (in_room - misfit), misfit)
@@ -90,16 +90,18 @@ def _typical_misfit(problem: Problem, point: Point, misfits: Array) -> tuple[Arr
     return bands * typical, jnp.where(measurable, jnp.clip(excess / _ROOM_EXCESS, 0, 1), 0)
 
 
-def _cut_due(problem: Problem, point: Point) -> Array:
+def _cut_due(problem: Problem, point: Point, is_counting: Array) -> Array:
     """The factor by which these sources must together have cut a room's misfit."""
     freedom, count = len(problem.covariance) ** 2 - 1, num_used(point).astype(point.noise.dtype)
-    worth = _LEAST_WORTH if problem.forecast is None else _LEAST_WORTH_IN_A_FRAME
+    counted = _LEAST_WORTH if problem.forecast is None else _LEAST_WORTH_IN_A_FRAME
+    worth = jnp.where(is_counting, counted, _LEAST_WORTH_IF_GIVEN).astype(count.dtype)
 
-    def log_cut(lead: Any) -> Any:
-        return 1 / (lead * freedom / worth + 1 / math.log(_SURE_CUT))
+    def log_cut(lead: Array) -> Array:
+        return 1 / (lead * freedom / worth[None] + 1 / math.log(_SURE_CUT))
 
     due = total(jnp.where(point.used[:, 0], log_cut(count[None] * leads(problem, point)), 0))
-    return jnp.exp(due - 0.5 * jnp.minimum(count, 1) * log_cut(1))  # the first is no other's reflection, and owes half
+    # The first is no other's reflection, and owes half.
+    return jnp.exp(due - 0.5 * jnp.minimum(count, 1) * log_cut(jnp.ones_like(count)[None])[0])
 
 
 def leads(problem: Problem, point: Point) -> Array:

@@ -41,12 +41,15 @@ def is_tuned(array: AnyArray, model: Model) -> bool:
     return isinstance(array, LinearArray) and array.coupling is None and model == IDEAL
 
 
-def task_for(problem: Problem, fewest: Any, most: Any, effort: Any, searched: Any = False) -> Task:
+def task_for(problem: Problem, fewest: Any, most: Any, effort: Any) -> Task:
     """One trial's task. An effort of None rules out exchanges, whatever the array."""
     aliased = jnp.zeros((), bool) if effort is None else has_aliases(problem.manifold)
     counts = (jnp.asarray(count, jnp.int32) for count in (fewest, most))
     effort = jnp.asarray(0 if effort is None else effort, problem.least_value.dtype)
-    return Task(problem, *counts, effort, aliased, jnp.asarray(searched), aliased & False)  # type: ignore[call-arg]
+    is_plain = jnp.zeros((), bool)
+    if problem.eigenbasis is not None:  # a singular covariance cannot show that a term beats unstructured errors
+        is_plain = jnp.asarray(problem.num_snapshots) < len(problem.covariance)
+    return Task(problem, *counts, effort, aliased, is_plain)  # type: ignore[call-arg]
 
 
 def estimate_general(
@@ -54,12 +57,11 @@ def estimate_general(
 ) -> Estimate:
     """Find `count` sources, with no starting guess."""
     bands = screen_bands(covariance)
-    problem = pose(
-        bands.covariance, manifold_for(array, model, bands.scale.dtype, prior), prior, num_snapshots, bands.scale
-    )
+    manifold = manifold_for(array, model, bands.scale.dtype, prior)
+    problem = pose(bands.covariance, manifold, prior, num_snapshots, bands.scale, model)
     start = first_start(*lax.stop_gradient((problem, array)), count, options, prior, model)
     plan = Plan(weigh=model != IDEAL, schedule=options.schedule)
-    found = search(plan, task_for(problem, count, count, start.effort, start.searched), start.point)
+    found = search(plan, task_for(problem, count, count, start.effort), start.point)
     return finish(found, problem, model, bands, count, start.info)[0]
 
 
@@ -79,7 +81,7 @@ def refine_general(
         noise=jnp.maximum(start.noise, LEAST_START),
         cross=None if start.cross is None else jnp.zeros_like(start.cross),
     )
-    problem = pose(bands.covariance, manifold, prior, num_snapshots, bands.scale)
+    problem = pose(bands.covariance, manifold, prior, num_snapshots, bands.scale, model)
     found = search(Plan(exchange=False, weigh=model != IDEAL), task_for(problem, count, count, None), start)
     return finish(found, problem, model, bands._replace(valid=bands.valid & finite), count, Info())[0]
 

@@ -13,12 +13,12 @@ from mesa_jax.solver.general.problem import Problem
 from mesa_jax.solver.general.scan import Addition, best_addition
 from mesa_jax.solver.search.rules import SAME_LOBE, SHARE_TO_NOISE, SPLIT_OFFSET, in_turn, ranked
 
-# The moves of the tuned search, RENEW, which relocates a source and its nearest neighbour, and AFRESH, which starts
-# from a place not yet tried. REPAIR moves a correlated pair to the best other two places.
+# RELOCATE, ADD, TRANSFER and RESTART are as in the tuned search. RENEW relocates a source and its nearest neighbour,
+# and AFRESH starts from a place not yet tried. REPAIR moves a correlated pair to the best other two places.
 # _RELIEVE drops a source, and later the faintest too, with all pairs and sensor errors; the rest then settle alone.
 # GROW and SHRINK bring the number of sources back to the one wanted.
-STAY, GROW, SHRINK, _RELOCATE, _ADD, _TRANSFER, _SPLIT, _RESTART, _RENEW, AFRESH, REPAIR, _RELIEVE = range(12)
-_SCHEDULE = (_ADD, _RELOCATE, _TRANSFER, _RENEW, _ADD, _RESTART, _SPLIT, _RENEW, AFRESH)
+STAY, GROW, SHRINK, _RELOCATE, _ADD, _TRANSFER, _RESTART, _RENEW, AFRESH, REPAIR, _RELIEVE = range(11)
+_SCHEDULE = (_ADD, _RELOCATE, _TRANSFER, _RENEW, _ADD, _RESTART, _RENEW, AFRESH)
 # Each source is relieved alone, and with the faintest.
 RELIEFS = 2
 # The places of this many failed additions are avoided by the next.
@@ -89,10 +89,7 @@ def apply_move(
 
     left = jnp.where(is_any(_RELOCATE, _RENEW)[None, None, None], _at(point.directions, weak)[None], jnp.nan)
     avoided = jnp.concatenate([left, jnp.where(is_any(_ADD, AFRESH)[None, None, None], memory.tried, jnp.nan)])
-    adding, splitting = (
-        is_any(GROW, _RELOCATE, _ADD, _RESTART, _RENEW, AFRESH, REPAIR),
-        is_any(_TRANSFER, _SPLIT),
-    )
+    adding, splitting = is_any(GROW, _RELOCATE, _ADD, _RESTART, _RENEW, AFRESH, REPAIR), move == _TRANSFER
     paired = projected = None
     if point.pairs is not None:
         host = select(move == _RELIEVE, _perfect(host), host)
@@ -111,7 +108,7 @@ def apply_move(
         grown = select(paired, _correlated(_with(grown, next_slot, directions[1], powers[1]), slot, next_slot), grown)
     grown = select(splitting, _split(problem, host, strong, slot, turn), grown)
     tried = select(is_any(_ADD, AFRESH), jnp.concatenate([directions[:1], memory.tried[:-1]]), memory.tried)
-    memory = Memory(slot & is_any(_ADD, _SPLIT)[None, None], tried)
+    memory = Memory(slot & (move == _ADD)[None, None], tried)
     return select(move == STAY, point, select(adding | splitting, grown, host)), memory
 
 

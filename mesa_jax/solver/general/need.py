@@ -19,8 +19,6 @@ from mesa_jax.solver.search.rules import PRIOR_NEED, need_of, share_of_patience,
 _NEED_RANGE = (0.15, 2.0)
 # The least need of a large misfit, and of one that is beyond chance.
 _NEED_OF_MISFIT, _NEED_BEYOND_CHANCE = 0.5, 1.0
-# Where the tuned solver has searched before, a fit that is within chance shows this share of its need.
-_SEARCHED_ALREADY = 0.25
 # Exchanges that may fail in a row at unit effort: so many, or so many for each source if that is more.
 _PATIENCE, _PATIENCE_A_SOURCE = 12, 5
 # Coherent sources are as one snapshot, which has many more optima, so while they do not fit they get more patience.
@@ -34,8 +32,8 @@ _ALIKE, _CHUNKS = 0.7, (2, 8)
 _MANY_SENSORS, _SENSORS_A_SOURCE = 32, 3
 # Gains and phases that vary by more than this can pass a sum of echoes off as one source.
 _WIDE_ERRORS = 0.25
-# Sensor errors that do not fit may leave this share of what a perfect array leaves unexplained.
-_LEFT_BY_ERRORS = 0.5
+# An eigenvalue counts towards the rank from this share of the greatest.
+_FAINT_EIGENVALUE = 0.05
 
 
 def patience(task: Task, best: Record, count: Array, as_echoes: Array) -> tuple[Array, Array]:
@@ -43,12 +41,10 @@ def patience(task: Task, best: Record, count: Array, as_echoes: Array) -> tuple[
     problem, effort, bands = task.problem, task.effort, num_heard(task.problem.manifold)
     is_large = len(problem.covariance) >= jnp.maximum(_MANY_SENSORS, _SENSORS_A_SOURCE * count)
     effort = jnp.where(is_large & task.is_counting, jnp.maximum(effort - 1, 0), effort)
-    misfit, unexplained = best.score - problem.least_value, is_beyond_chance(problem, best.value)
+    misfit, unexplained = best.marginal - problem.least_value, is_beyond_chance(problem, best.value)
     support = best.support.min((0, 1)) - (0 if problem.precision is None else problem.precision * bands / 2)
     need = need_of(misfit, jnp.maximum(support, 1e-6), _NEED_OF_MISFIT, bands)
-    need = jnp.where(
-        unexplained, jnp.maximum(need, _NEED_BEYOND_CHANCE), need * jnp.where(task.searched, _SEARCHED_ALREADY, 1)
-    )
+    need = jnp.maximum(need, jnp.where(unexplained, _NEED_BEYOND_CHANCE * _suspicion(task, best) ** 2, 0))
     if problem.precision is not None or problem.wall is not None:
         need *= PRIOR_NEED
     share, count = share_of_patience(need * effort, *_NEED_RANGE), count.astype(misfit.dtype)
@@ -78,25 +74,24 @@ def is_eased(point: Point) -> Array:
     return (num_pairs(point) > 0) & (num_pairs(point) + groups > 1)
 
 
-def is_plain(point: Point) -> Array:
-    """Whether a point has no pair and no sensor error: the imperfections that can stand in for sources."""
-    return (num_pairs(point) == 0) & (error_width(point) == 0)
+def _suspicion(task: Task, best: Record) -> Array:
+    """From 0 to 1: how far a misfit may be that of a wrong optimum, and not of unstructured errors.
 
-
-def has_earned(problem: Problem, record: Record, plainest: Array) -> Array:
-    """Whether imperfections may stay. Where they do not fit, their gain in likelihood proves nothing.
-
-    It comes from the covariance's least eigenvalues, at the cost of the greatest, which hold the sources.
+    Echoes pass for wide ones. But echoes lower the rank, so there are none where every source has its eigenvalue.
     """
-    most = jnp.where(error_width(record.point) > 0, _LEFT_BY_ERRORS**2 * plainest, plainest)
-    return is_plain(record.point) | ~is_beyond_chance(problem, record.value) | (record.left <= most)
+    suspicion = jnp.minimum(best.width / _WIDE_ERRORS, 1)
+    if task.problem.eigenbasis is None:
+        return suspicion
+    excess = task.problem.eigenbasis.values - task.problem.eigenbasis.values[-1:]
+    rank = (excess > _FAINT_EIGENVALUE * excess[:1]).sum(0).min(0)
+    return jnp.where(rank >= task.most, 0, suspicion)
 
 
-def may_be_echoes(problem: Problem, best: Record, needy: Array) -> Array:
+def may_be_echoes(task: Task, best: Record, needy: Array) -> Array:
     """Whether correlated sources might explain the data better than the imperfections that were taken on one by one."""
     errors = error_width(best.point)
-    needy = (needy | (errors > _WIDE_ERRORS)) & is_beyond_chance(problem, best.score)
-    return needy | ((errors > 0) & (num_pairs(best.point) > 0))
+    is_wide = (needy & (_suspicion(task, best) == 1)) | (errors > _WIDE_ERRORS)
+    return (is_wide & is_beyond_chance(task.problem, best.score)) | ((errors > 0) & (num_pairs(best.point) > 0))
 
 
 def can_be_echoes(task: Task, point: Point, count: Array) -> Array:

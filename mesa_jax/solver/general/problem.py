@@ -10,9 +10,11 @@ from jax import Array, lax
 from mesa_jax.arrays.directions import differences, tangents
 from mesa_jax.arrays.manifold import LINE, Manifold, if_heard, num_heard
 from mesa_jax.arrays.near import units_of
+from mesa_jax.estimates.model import IDEAL, Model
 from mesa_jax.likelihood.ideal import noise_floor
 from mesa_jax.likelihood.point import Point, deviations, for_each_sensor, laid_out
 from mesa_jax.likelihood.prior import Prior, log_power_precision, spread_penalty, spread_slopes
+from mesa_jax.likelihood.unstructured import Eigenbasis, eigenbasis
 from mesa_jax.linalg import arrow
 from mesa_jax.linalg.arranging import flattened
 from mesa_jax.linalg.lanes import identity, squared_norm, total, whiten
@@ -63,6 +65,7 @@ class Problem:
         loudness: With bands, each one's share of the power, weighted by frequency squared against rumble; or None.
         directions_known: Whether the directions are held, as in calibration.
         forecast: In tracking, what the earlier frames say; or None.
+        eigenbasis: The covariances', if the model allows unstructured errors; or None.
     """
 
     manifold: Manifold
@@ -75,6 +78,7 @@ class Problem:
     loudness: Array | None = None
     directions_known: bool = False
     forecast: Forecast | None = None
+    eigenbasis: Eigenbasis | None = None
 
     @property
     def bands(self) -> int:
@@ -83,7 +87,12 @@ class Problem:
 
 
 def pose(
-    covariance: Array, manifold: Manifold, prior: Prior, num_snapshots: Any, scale: Array | None = None
+    covariance: Array,
+    manifold: Manifold,
+    prior: Prior,
+    num_snapshots: Any,
+    scale: Array | None = None,
+    model: Model = IDEAL,
 ) -> Problem:
     """Gather one trial's data in the precision of its `(M, M, bands)` covariances, which `scale` had divided."""
     real, fixed = covariance.real.dtype, lax.stop_gradient(covariance)
@@ -101,21 +110,19 @@ def pose(
     least_value = jnp.sum(if_heard(manifold, log_det + len(fixed)))
     loudness = None if scale is None or len(scale) == 1 else scale * manifold.rates**2
     loudness = None if loudness is None else loudness / loudness.sum()
-    return Problem(manifold, covariance, snapshots, least_value, wall, stiffness, precision, loudness)
-
-
-def beyond_chance(problem: Problem, value: Array) -> Array:
-    """By how many nats an objective is higher than sampling could leave it; zero with no snapshot count."""
-    if problem.num_snapshots is None:
-        return jnp.zeros_like(value)
-    freedom = num_heard(problem.manifold) * len(problem.covariance) ** 2
-    limit = (freedom + _CHANCE_DEVIATIONS * (2 * freedom) ** 0.5) / 2
-    return jnp.maximum(problem.num_snapshots * (value - problem.least_value) - limit, 0)
+    basis = eigenbasis(fixed) if model.unstructured else None
+    return Problem(manifold, covariance, snapshots, least_value, wall, stiffness, precision, loudness, eigenbasis=basis)
 
 
 def is_beyond_chance(problem: Problem, value: Array) -> Array:
-    """Whether it is so at all."""
-    return beyond_chance(problem, value) > 0
+    """Whether an objective is higher than sampling could leave it; never with no snapshot count."""
+    if problem.num_snapshots is None:
+        return jnp.zeros_like(value, bool)
+    freedom = num_heard(problem.manifold) * len(problem.covariance) ** 2
+    return (
+        problem.num_snapshots * (value - problem.least_value)
+        > (freedom + _CHANCE_DEVIATIONS * (2 * freedom) ** 0.5) / 2
+    )
 
 
 def prior_weights(problem: Problem, widths: Array) -> Array:

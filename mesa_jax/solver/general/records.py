@@ -19,16 +19,18 @@ class Record(NamedTuple):
 
     Attributes:
         merit: Its `count_score`, by which counts are compared. Infinite in an empty row.
-        score: The objective plus the charges for its imperfections, by which points of one count are compared.
+        score: The objective plus the charges for its imperfections, by which points of one model are compared.
+        marginal: The score with any unstructured errors integrated out, by which models are compared.
         value: The objective.
-        left: The squared share of the covariance that it leaves, in the Frobenius norm.
+        width: That of those errors, as in `marginal_score`.
         support: As in `Descent`.
     """
 
     merit: Array
     score: Array
+    marginal: Array
     value: Array
-    left: Array
+    width: Array
     support: Array
     point: Point
 
@@ -36,7 +38,7 @@ class Record(NamedTuple):
 def empty_table(point: Point, rows: int) -> Array:
     """`(rows, numbers)`, with room for points like this one."""
     unknown = jnp.full_like(point.noise[0], jnp.inf)
-    row = _as_row(Record(unknown, unknown, unknown, unknown, point.powers[:, :1], point))
+    row = _as_row(Record(unknown, unknown, unknown, unknown, unknown, point.powers[:, :1], point))
     return jnp.broadcast_to(row, (rows, *row.shape))
 
 
@@ -46,7 +48,7 @@ def merits_of(table: Array) -> Array:
 
 
 def written(table: Array, row: Array, record: Record) -> Array:
-    """The table with the record in this row; unchanged where the row is negative."""
+    """The table with the record in this row."""
     return jnp.where(is_row(table, row)[:, None], stored(_as_row(record))[None], table)
 
 
@@ -60,7 +62,7 @@ def read(table: Array, row: Array, like: Point) -> Record:
         return numbers[start - size : start].reshape(leaf.shape).astype(leaf.dtype)
 
     one = numbers[0]
-    return jax.tree.map(next_leaf, Record(one, one, one, one, like.powers[:, :1], like))
+    return jax.tree.map(next_leaf, Record(one, one, one, one, one, like.powers[:, :1], like))
 
 
 def is_row(table: Array, row: Array) -> Array:

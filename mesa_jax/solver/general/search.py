@@ -9,19 +9,20 @@ from jax import Array, lax
 
 from mesa_jax.batching.lanewise import lanewise
 from mesa_jax.batching.scheduling import block_width, while_regrouped
-from mesa_jax.likelihood.derivatives import share_left
 from mesa_jax.likelihood.point import Point, num_used
 from mesa_jax.linalg.lanes import select
 from mesa_jax.linalg.sharding import varying_with
 from mesa_jax.pytree import replaced
 from mesa_jax.solver.general import moves
 from mesa_jax.solver.general.choice.choose import Choice, choose, has_choices
-from mesa_jax.solver.general.count import count_score, leads
+from mesa_jax.solver.general.choice.ignorance import marginal_score
+from mesa_jax.solver.general.count import count_score
 from mesa_jax.solver.general.descent import Descent, after_trial, begin_descent, has_finished, stepped
 from mesa_jax.solver.general.need import is_eased
 from mesa_jax.solver.general.objective import Expansion, expand
 from mesa_jax.solver.general.problem import relief_earned
 from mesa_jax.solver.general.records import Record
+from mesa_jax.solver.general.rivals import no_rivals
 from mesa_jax.solver.general.stages import judge, leader, repairs
 from mesa_jax.solver.general.state import (
     DONE,
@@ -74,7 +75,8 @@ def search(plan: Plan, task: Task, start: Point) -> Found:
     """Solve one trial from a start with any number of sources, or none. Under `vmap` the trials share lanes."""
     value, count = task.problem.least_value, task.most
     merits = jnp.zeros(num_rows(plan, start), value.dtype)
-    like = Found(start, merits, start.powers[:, :1], start.used, value, task.aliased, count, count)
+    rivals = no_rivals(start) if plan.rivals else None
+    like = Found(start, merits, start.powers[:, :1], start.used, value, task.aliased, count, count, rivals)
     return lanewise(partial(_in_lanes, plan), (_with_table(task, None), start), like, task.problem.manifold.table)
 
 
@@ -148,21 +150,23 @@ def _decide(plan: Plan, task: Task, passed: Stepped) -> Search:
     problem, (state, ended, local) = task.problem, passed
     current = state.current
     complete = ended & (state.stage < FINISH) & (num_used(current.point) == state.wanted)
-    zero = jnp.zeros_like(current.value)
+    value, zero = current.value, jnp.zeros_like(current.value)
     choice, changing = Choice(current.point, zero, zero), complete & False
-    record = Record(current.value, current.value, current.value, zero, current.support, current.point)
+    record = Record(value, value, value, value, zero + jnp.inf, current.support, current.point)
     if local is not None:
         assert problem.num_snapshots is not None
         if has_choices(current.point):
             choosing, unchanged = complete & (state.stage != ECHO), choice
             weigh = partial(choose, problem, current.point, local)
             choice = lax.cond(choosing.any(), lambda: select(choosing, weigh(), unchanged), lambda: unchanged)
-        score = current.value + choice.charge / problem.num_snapshots
-        merit = count_score(problem, current.point, local.model.residual, score)
+        charge = choice.charge / problem.num_snapshots
+        score = value + charge
+        marginal, width = marginal_score(problem, current.point, local.model.parts, value, charge)
+        counted = marginal if problem.bands == 1 else score  # with bands, the count allows for a room's misfit itself
+        merit = count_score(problem, current.point, local.model.residual, counted, task.is_counting)
         # A start whose R is indefinite has no charge, and a NaN would pass for the best merit.
-        score, merit = jnp.where(jnp.isnan(merit), jnp.inf, score), jnp.where(jnp.isnan(merit), jnp.inf, merit)
-        left = share_left(problem.covariance, local.model.parts, problem.manifold)
-        record = record._replace(merit=merit, score=score, left=left)
+        merit, score, marginal = (jnp.where(jnp.isnan(merit), jnp.inf, each) for each in (merit, score, marginal))
+        record = record._replace(merit=merit, score=score, marginal=marginal, width=width)
         changing = complete & _is_worth_changing(task, state, record, choice.gain)
     waiting = state._replace(stage=jnp.where(ended & (state.stage == FINISH), DONE, state.stage))
     state = select(complete, judge(plan, task, state, record, changing), waiting)
@@ -171,12 +175,14 @@ def _decide(plan: Plan, task: Task, passed: Stepped) -> Search:
 
 
 def _is_worth_changing(task: Task, state: Search, record: Record, gain: Array) -> Array:
-    """A point that is far behind would otherwise take on every imperfection in turn."""
+    """A point far behind the best, or behind its own unstructured errors, would otherwise take on every term."""
     assert task.problem.num_snapshots is not None
     behind = task.problem.num_snapshots * (record.score - state.to_beat)
     behind = jnp.where(state.stage == FALL, record.merit - leader(task, state.table)[1], behind)
-    hoped = jnp.where(state.refused, 0, _OPTIMISM * gain)
-    return ~task.is_plain & (gain > 0) & (hoped > behind) & (state.choices < _MOST_CHOICES) & (state.stage != RISE)
+    # With bands the unstructured errors always lead by far, and counts are compared only if each has tried its terms.
+    lead = task.problem.num_snapshots * (record.score - record.marginal) if task.problem.bands == 1 else 0
+    has_hope = _OPTIMISM * gain > jnp.maximum(behind, lead)
+    return ~task.is_plain & has_hope & (state.choices < _MOST_CHOICES) & (state.stage != RISE)
 
 
 def _move(plan: Plan, task: Task, state: Search, moving: Array) -> Search:
@@ -188,10 +194,8 @@ def _move(plan: Plan, task: Task, state: Search, moving: Array) -> Search:
         support = point.powers.sum(1, keepdims=True)
     if problem.forecast is not None:
         support += relief_earned(problem, point)
-    if plan.weigh and problem.bands > 1:  # in a room, half of a split talker has more support than a quiet one
-        support = select(state.stage == FALL, support * leads(problem, point)[:, None], support)
-    elif plan.weigh:  # at a high SNR every support reaches its ceiling, and then the faintest goes first
-        support = select(state.stage == FALL, support * (1 + _TIE_BREAK * point.powers), support)
+    if plan.weigh:  # at a high SNR every support reaches its ceiling, and then the faintest goes first
+        support = select(state.stage == FALL, support * (1 + _TIE_BREAK * point.powers.mean(1, keepdims=True)), support)
     surplus, as_echoes, due = num_used(point) - state.wanted, state.stage == ECHO, repairs(task, state.stage, point)
     move, turn = moves.scheduled(
         state.failures - due, state.wanted, as_echoes, task.aliased, is_eased(point) & ~as_echoes

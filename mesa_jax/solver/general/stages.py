@@ -14,13 +14,14 @@ other. With a given count, FALL only finds which sources are not missed.
 import jax.numpy as jnp
 from jax import Array
 
-from mesa_jax.likelihood.point import Point, num_pairs
-from mesa_jax.linalg.lanes import pick, select, widen
+from mesa_jax.likelihood.point import Point, has_same_terms, num_pairs
+from mesa_jax.linalg.lanes import select, widen
 from mesa_jax.solver.general import moves, need
 from mesa_jax.solver.general.count import source_charge
 from mesa_jax.solver.general.descent import begin_descent
 from mesa_jax.solver.general.problem import is_beyond_chance
-from mesa_jax.solver.general.records import Record, is_row, merits_of, read, written
+from mesa_jax.solver.general.records import Record, merits_of, read, written
+from mesa_jax.solver.general.rivals import with_rival
 from mesa_jax.solver.general.state import DONE, ECHO, FALL, FINISH, OFFER, RISE, SEEK, Plan, Search, Task
 from mesa_jax.solver.search.rules import ROUNDS, SEARCHED_BEYOND, better_by
 
@@ -49,17 +50,21 @@ def judge(plan: Plan, task: Task, state: Search, record: Record, changing: Array
     """Keep the record if it is the best of its count. Unless its model is `changing`, set out the next descent."""
     problem, stage = task.problem, state.stage
     row = _row(plan, state, stage, state.wanted)
-    former, earned = read(state.table, row, record.point), jnp.ones_like(changing)
-    if state.plainest is not None:
-        earned = need.has_earned(problem, record, pick(state.plainest, row)) | (stage == ECHO)
-        lower = is_row(state.plainest, row) & need.is_plain(record.point)[None] & (record.left[None] < state.plainest)
-        state = state._replace(plainest=jnp.where(lower, record.left[None], state.plainest))
+    former = read(state.table, row, record.point)
     margin = better_by(record.score - problem.least_value, state.current.rounding, problem.bands)
-    is_first = ((stage == SEEK) | (stage == ECHO)) & (state.failures < 0)
-    better = earned & ((record.score < former.score - margin) | is_first) | jnp.isinf(former.score)
-    state = state._replace(table=written(state.table, jnp.where(better, row, -1), record))
+    is_first = ((stage == SEEK) | (stage == ECHO)) & (state.failures < 0) & (state.choices == 0)
+    is_likelier, is_rival_model = record.score < former.score - margin, ~has_same_terms(record.point, former.point)
+    better = jnp.where(is_rival_model & (stage != ECHO), record.marginal < former.marginal - margin, is_likelier)
+    better |= is_first | jnp.isinf(former.score)
+    earned = better | ~is_likelier  # terms that are likelier and still lose are not carried on
     best, failures = select(better, record, former), jnp.where(better, 0, state.failures + 1)
-    judged = state._replace(failures=failures, refused=state.refused | ~earned)
+    if problem.bands > 1:  # each count is scored by its closest fit, so that none loses for having refused its terms
+        best = best._replace(merit=jnp.minimum(record.merit, former.merit))
+    state = state._replace(table=written(state.table, row, best))
+    if state.rivals is not None:
+        offered = jnp.where((stage == SEEK) | (stage == OFFER), record.marginal, jnp.inf)
+        state = state._replace(rivals=with_rival(problem.manifold, state.rivals, record.point, offered))
+    judged = state._replace(failures=failures)
     after = _next(plan, task, judged, select(earned, record, best), best)
     unsettled = state._replace(failures=jnp.where(better, -1, state.failures), choices=state.choices + 1)
     return select(changing, unsettled, _set_out(plan, task, judged, after, better, earned))
@@ -84,14 +89,15 @@ def _set_out(plan: Plan, task: Task, state: Search, after: Search, better: Array
     to_beat = jnp.where(going_on | (after.stage == OFFER), read(state.table, target, current.point).score, jnp.inf)
     if merit is not None and problem.num_snapshots is not None and problem.bands == 1:
         spare = (merit - after.wanted * source_charge(problem)) / problem.num_snapshots
-        to_beat = jnp.where(after.stage <= FALL, problem.least_value + spare, to_beat)
+        leading = read(state.table, count, current.point)
+        is_bound = (after.stage <= FALL) & (leading.marginal == leading.score)
+        to_beat = jnp.where(is_bound, problem.least_value + spare, to_beat)
     fresh = begin_descent(base.point)._replace(support=base.support)
     return after._replace(
         current=select(kept, current._replace(steps=0 * current.steps), fresh),
         to_beat=to_beat,
         memory=select(going_on & (~better | (stage == ECHO)), state.memory, moves.no_memory(current.point)),
         failures=jnp.where(going_on, after.failures, -1),
-        refused=going_on & state.refused,
         choices=0 * state.choices,
         exchanges=state.exchanges + going_on,
     )
@@ -150,19 +156,17 @@ def _is_worth_fewer(task: Task, state: Search, record: Record, unmissed: Array) 
     assert problem.num_snapshots is not None
     may_win = state.wanted >= count
     if problem.bands == 1:
-        # A descent that stalls says nothing of smaller counts, while the leader has sources that earn no charge.
-        idle = _num_idle(task, read(state.table, count, record.point))
-        may_win |= (record.merit - state.wanted * charge < merit) | (state.wanted > count - idle)
+        may_win |= record.merit - state.wanted * charge < merit
         unmissed &= problem.num_snapshots * record.support.min((0, 1)) < _BEYOND_DOUBT * charge
     else:  # in a room false sources are strong too, and one may be missed until another has gone
         unmissed |= is_beyond_chance(problem, record.value) & (state.wanted > 1)
     return jnp.where(task.is_counting, may_win & (state.wanted > task.fewest), unmissed & (state.wanted > 0))
 
 
-def _num_idle(task: Task, record: Record) -> Array:
-    """How many sources have less support than they are charged."""
+def _has_idle(task: Task, record: Record) -> Array:
+    """Whether a source has less support than it is charged."""
     assert task.problem.num_snapshots is not None
-    return (record.support < (source_charge(task.problem) / task.problem.num_snapshots)[None, None]).sum((0, 1))
+    return (record.support < (source_charge(task.problem) / task.problem.num_snapshots)[None, None]).any((0, 1))
 
 
 def _ways_of_echoes(task: Task, state: Search, best: Record, allowance: Array, patient: Array) -> list[_Way]:
@@ -170,8 +174,8 @@ def _ways_of_echoes(task: Task, state: Search, best: Record, allowance: Array, p
     if best.point.pairs is None:
         return []
     first, more = jnp.where(task.is_counting, 2, state.wanted), state.wanted + 1
-    propped = task.is_counting & (num_pairs(best.point) > 0) & (_num_idle(task, best) > 0)
-    suspect = (need.may_be_echoes(task.problem, best, allowance > 0) | propped) & (task.effort > 0) & ~state.echoed
+    propped = task.is_counting & (num_pairs(best.point) > 0) & _has_idle(task, best)
+    suspect = (need.may_be_echoes(task, best, allowance > 0) | propped) & (task.effort > 0) & ~state.echoed
     unfit = is_beyond_chance(task.problem, best.value) & _could_win(task, state, more)
     ended = (state.stage == ECHO) & ~patient
     return [

@@ -28,11 +28,10 @@ _LOUD_WIDTH = 0.64
 
 
 class Start(NamedTuple):
-    """The point, the effort of search that is still due, whether the tuned solver has searched, and its counts."""
+    """The point, the effort of search that is still due, and the tuned solver's counts."""
 
     point: Point
     effort: Array
-    searched: Array
     info: Info
 
 
@@ -91,7 +90,7 @@ def first_start(
     """The start for this many sources."""
     manifold, empty, effort = problem.manifold, no_sources(problem, count, model), jnp.asarray(options.effort)
     if (grid := grid_for(array, prior, count)) is None:
-        return Start(empty, effort, jnp.zeros((), bool), Info())
+        return Start(empty, effort, Info())
     line, channels = grid
     covariance = problem.covariance[..., 0]
     if _allows_for_loud_channels(problem, model):
@@ -121,9 +120,4 @@ def first_start(
         powers=jnp.where(used, jnp.pad(powers, (0, 1))[:, None], empty.powers),
         noise=jnp.where(used.any(), noise, empty.noise),
     )
-    return Start(
-        point,
-        effort,
-        jnp.asarray(is_exact and manifold.normal is None),
-        Info(fit.info.iterations, fit.info.mm_steps, nll_history=fit.info.nll_history),
-    )
+    return Start(point, effort, Info(fit.info.iterations, fit.info.mm_steps, nll_history=fit.info.nll_history))

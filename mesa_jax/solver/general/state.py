@@ -7,11 +7,11 @@ from jax import Array
 
 from mesa_jax.likelihood.point import Point, error_width, in_use, num_pairs, num_used, source_covariance
 from mesa_jax.linalg.lanes import abs2, select
-from mesa_jax.solver.general.choice.choose import has_choices
 from mesa_jax.solver.general.descent import Descent, begin_descent, has_finished, negligible, stepped
 from mesa_jax.solver.general.moves import Memory, no_memory
-from mesa_jax.solver.general.problem import Problem
+from mesa_jax.solver.general.problem import Problem, is_beyond_chance
 from mesa_jax.solver.general.records import empty_table, merits_of
+from mesa_jax.solver.general.rivals import Rivals, no_rivals
 
 # `stages.py` says what each is, and which follows which.
 RISE, FALL, SEEK, ECHO, OFFER, FINISH, DONE = range(7)
@@ -22,18 +22,19 @@ MOST_STEPS = 60
 _SETTLED_SHARE = 1e-5
 # With so many pairs, and unknowns for this share of the covariance's numbers, correlated sources fit elsewhere too.
 _MANY_PAIRS, _MANY_UNKNOWNS = 3, 0.5
-# So they do with any sensor errors, unless there are this many sensors for each.
+# So they do with sensor errors or a misfit, unless there are this many sensors for each.
 _SENSORS_AN_ECHO = 3
 # A pair that shares less of its power only takes up a slight misfit, and moves no source far.
 _SHARED_POWER = 0.25
 
 
 class Plan(NamedTuple):
-    """Which parts to compile: adding sources, weighing one count against another, and the last descent."""
+    """Which parts to compile: adding sources, weighing counts and models, the last descent, and rivals."""
 
     exchange: bool = True
     weigh: bool = False
     finish: bool = True
+    rivals: bool = False
     schedule: str = "auto"
 
 
@@ -44,7 +45,6 @@ class Task(NamedTuple):
         fewest, most: The counts to choose from. They are equal if the count is given.
         effort: As in `MesaOptions`.
         aliased: Whether the array has lobes so alike that every source should be tried in another.
-        searched: Whether the start is the tuned solver's answer.
         is_plain: Whether to take on no imperfection, though the model allows them.
     """
 
@@ -53,7 +53,6 @@ class Task(NamedTuple):
     most: Array
     effort: Array
     aliased: Array
-    searched: Array
     is_plain: Array
 
     @property
@@ -67,26 +66,24 @@ class Search(NamedTuple):
 
     Attributes:
         table: A record for each count, and one for the search for echoes; or a single one, if no counts are weighed.
-        plainest: For each row, the least that a point with no pairs and no sensor errors has `left`; or None.
         to_beat: The objective that the descent must get below to matter.
         mark: The best merit when the search last turned from counts to exchanges or back.
         wanted: The number of sources now sought.
         failures: Exchanges that have failed in a row, and -1 until the stage has a point to start them from.
-        echoed, refused: Whether echoes have been sought; whether this stage has met unearned imperfections.
+        echoed: Whether echoes have been sought.
     """
 
     current: Descent
     table: Array
-    plainest: Array | None
     to_beat: Array
     mark: Array
     doubtful: Array
     memory: Memory
+    rivals: Rivals | None
     stage: Array
     wanted: Array
     failures: Array
     echoed: Array
-    refused: Array
     choices: Array
     exchanges: Array
     turns: Array
@@ -104,6 +101,7 @@ class Found(NamedTuple):
     converged: Array
     steps: Array
     exchanges: Array
+    rivals: Rivals | None
 
 
 def num_rows(plan: Plan, start: Point) -> int:
@@ -121,16 +119,15 @@ def begin_search(plan: Plan, task: Task, start: Point) -> Search:
     return Search(
         current=descent,
         table=table,
-        plainest=merits_of(table) if has_choices(start) and task.problem.bands == 1 else None,
         to_beat=descent.value,
         mark=descent.value,
         doubtful=memory.newest,
         memory=memory,
+        rivals=no_rivals(start) if plan.rivals else None,
         stage=jnp.where(task.is_counting, none + RISE, SEEK),
         wanted=jnp.clip(num_used(start), task.fewest, task.most),
         failures=none - 1,
         echoed=task.is_plain,
-        refused=none > 0,
         choices=none,
         exchanges=none,
         turns=none,
@@ -144,18 +141,19 @@ def outcome(plan: Plan, task: Task, state: Search) -> Found:
     enough = negligible(problem) + _SETTLED_SHARE * (last.value - problem.least_value)
     converged = last.decrement <= enough + last.rounding**2
     point = select(has_finished(problem, last), stepped(problem, last), last.point) if plan.finish else last.point
-    merits, counts = merits_of(state.table), (state.steps, state.exchanges)
+    doubtful, counts = state.doubtful | _undetermined(problem, point, last.value), (state.steps, state.exchanges)
     return Found(
-        point, merits, last.support, state.doubtful | _undetermined(problem, point), last.decrement, converged, *counts
+        point, merits_of(state.table), last.support, doubtful, last.decrement, converged, *counts, state.rivals
     )
 
 
-def _undetermined(problem: Problem, point: Point) -> Array:
+def _undetermined(problem: Problem, point: Point, value: Array) -> Array:
     """The correlated sources of a point that has unknowns enough to fit wherever they are."""
     if point.pairs is None:
         return point.used & False
     shared = abs2(source_covariance(point)) > _SHARED_POWER * point.powers[:, None] * point.powers[None]
     correlated, sensors = shared.sum(1) > 1, len(problem.covariance)
     is_free = in_use(point).sum((0, 1)) >= _MANY_UNKNOWNS * sensors**2
-    is_free |= (error_width(point) > 0) & (_SENSORS_AN_ECHO * correlated.sum((0, 1)) > sensors)
+    has_errors = (error_width(point) > 0) | is_beyond_chance(problem, value)
+    is_free |= has_errors & (_SENSORS_AN_ECHO * correlated.sum((0, 1)) > sensors)
     return correlated & (is_free & (num_pairs(point) >= _MANY_PAIRS))[None, None]

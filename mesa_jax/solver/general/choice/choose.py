@@ -12,10 +12,7 @@ from mesa_jax.solver.general.choice.option import Optimum, ridge
 from mesa_jax.solver.general.choice.terms import term_options
 from mesa_jax.solver.general.choice.widths import width_option
 from mesa_jax.solver.general.objective import Expansion, free_unknowns
-from mesa_jax.solver.general.problem import Problem, beyond_chance
-
-# In one band, where no model fits, every term gains more than chance. A new one must also take this share of the rest.
-_SHARE_OF_MISFIT = 0.05
+from mesa_jax.solver.general.problem import Problem
 
 
 class Choice(NamedTuple):
@@ -36,8 +33,7 @@ def choose(problem: Problem, point: Point, local: Expansion) -> Choice:
     assert problem.num_snapshots is not None
     loading = ridge(local.rows) * arrow.diagonal_of(local.curvature) + jnp.finfo(local.rows.dtype).tiny ** 0.5
     local = local._replace(curvature=arrow.loaded(local.curvature, stored(loading)))
-    hurdle = _SHARE_OF_MISFIT * (problem.bands == 1) * beyond_chance(problem, local.value)
-    optimum = Optimum(point, local, free_unknowns(problem, point, local.gradient), problem.num_snapshots, hurdle)
+    optimum = Optimum(point, local, free_unknowns(problem, point, local.gradient), problem.num_snapshots)
     options = term_options(problem, optimum) + ([] if point.widths is None else [width_option(problem, optimum)])
     best, gain = point, jnp.zeros_like(local.value)
     for option in options:

@@ -12,19 +12,19 @@ from mesa_jax.solver.general.objective import Expansion
 FEWEST_CHARGED = 10
 # Taking on a kind of error costs this at least, which a perfect array overcomes about once in 300 trials.
 ENTRY_CHARGE = 3.0
+# The typical width of an error of the manifold: 0.9 dB, 6 degrees, or -17 dB between nearest neighbours.
+TYPICAL_ERROR = 0.1
 # A width changes only for more than this, and what is free is dropped below this share of its charge, so none cycles.
 HYSTERESIS = 0.5
 
 
 class Optimum(NamedTuple):
-    """A point, the expansion there, its free unknowns, the snapshot count, and what a new term must gain
-    beyond its charge."""
+    """A point, the expansion there, its free unknowns, and the snapshot count."""
 
     point: Point
     local: Expansion
     free: Array
     snapshots: Array
-    hurdle: Array
 
 
 class Option(NamedTuple):
@@ -33,6 +33,11 @@ class Option(NamedTuple):
     point: Point
     gain: Array
     charge: Array
+
+
+def width_charge(relative_width: Array) -> Array:
+    """The charge for errors of this many times the typical width. Wide ones are rare, and could explain anything."""
+    return ENTRY_CHARGE + relative_width + relative_width**2 / 4
 
 
 def ridge(like: Array) -> float:

@@ -23,7 +23,7 @@ from mesa_jax.solver.general.problem import Problem
 
 def term_options(problem: Problem, optimum: Optimum) -> list[Option]:
     """Switching the diffuse noise, adding the best pair and dropping the worst, as far as the model has them."""
-    point, local, free, snapshots, _ = optimum
+    point, local, free, snapshots = optimum
     if point.pairs is None and point.diffuse is None:
         return []
     system = arrow.factor(arrow.holding(pinned(point, local.curvature), free))
@@ -47,7 +47,7 @@ def _examine(optimum: Optimum, system: arrow.Arrow, rows: Array) -> tuple[Array,
 
 def _switched_diffuse(optimum: Optimum, system: arrow.Arrow, charge: Array) -> Option:
     """With bands it is kept once taken on, at no charge: in a band that has none of it, it stays at zero."""
-    point, local, _, snapshots, _ = optimum
+    point, local, _, snapshots = optimum
     assert point.diffuse is not None and point.diffuse_on is not None
     row, is_on, one_band = local.rows[layout_of(point).diffuse], point.diffuse_on[0], len(point.noise) == 1
     slope, left, right = _examine(optimum, system, row)
@@ -55,12 +55,12 @@ def _switched_diffuse(optimum: Optimum, system: arrow.Arrow, charge: Array) -> O
     score = jnp.sum(jnp.where((slope < 0) & (information > 0), slope**2 / information, 0), axis=(0, 1)) * snapshots / 2
     wald = jnp.sum(point.diffuse**2 / arrow.own_diagonal(system)[-1], axis=0) * snapshots / 2
     switched = uncorrelated(point._replace(diffuse=jnp.zeros_like(point.diffuse), diffuse_on=~point.diffuse_on))
-    gain = jnp.where(is_on, (HYSTERESIS * charge - wald) * one_band, score - charge - optimum.hurdle)
+    gain = jnp.where(is_on, (HYSTERESIS * charge - wald) * one_band, score - charge)
     return Option(switched, gain, jnp.where(is_on & one_band, charge, 0))
 
 
 def _added_pair(optimum: Optimum, system: arrow.Arrow, charge: Array) -> Option:
-    point, local, _, snapshots, _ = optimum
+    point, local, _, snapshots = optimum
     assert point.pairs is not None
     candidates = widen(np.array(list(combinations(range(len(point.used)), 2)), np.int32).T, point.pairs, 2)
     rows = stored(outer_rows(*pair_columns(stored(matmul(local.model.root, local.model.parts.steering)), candidates)))
@@ -70,12 +70,12 @@ def _added_pair(optimum: Optimum, system: arrow.Arrow, charge: Array) -> Option:
     scores = jnp.where((candidates[:, :, None] == point.pairs[:, None]).all(0).any(1), 0, scores)
     pair, empty = jnp.where(marks_highest(scores)[None], candidates, 0).sum(1, dtype=jnp.int32), point.pairs[0] < 0
     grown = point._replace(pairs=jnp.where(marks_highest(empty)[None], pair[:, None], point.pairs))
-    gain = jnp.where(empty.any((0, 1)), snapshots * scores.max((0, 1)) - charge - optimum.hurdle, 0)
+    gain = jnp.where(empty.any((0, 1)), snapshots * scores.max((0, 1)) - charge, 0)
     return Option(grown, gain, charge * (~empty).sum((0, 1)).astype(charge.dtype))
 
 
 def _dropped_pair(optimum: Optimum, system: arrow.Arrow, charge: Array) -> Option:
-    point, local, _, snapshots, _ = optimum
+    point, local, _, snapshots = optimum
     assert point.pairs is not None and point.cross is not None
     place = layout_of(point).cross
     units = widen(np.eye(len(local.rows), dtype=local.rows.dtype)[:, place], local.rows, 2)

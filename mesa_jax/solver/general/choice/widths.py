@@ -34,13 +34,12 @@ from mesa_jax.linalg.lanes import (
     whiten,
     widen,
 )
-from mesa_jax.solver.general.choice.option import ENTRY_CHARGE, HYSTERESIS, Optimum, Option
+from mesa_jax.solver.general.choice.option import ENTRY_CHARGE, HYSTERESIS, TYPICAL_ERROR, Optimum, Option, width_charge
 from mesa_jax.solver.general.moves import uncorrelated
 from mesa_jax.solver.general.problem import Problem, prior_weights
 
-# Each group's typical width, in nepers or radians: 0.9 dB, 6 degrees, 1.7 dB, and -17 dB between nearest neighbours.
-# Its rungs are these times the ladder.
-_TYPICAL = {GAIN: 0.1, PHASE: 0.1, NOISE: 0.4, COUPLING: 0.1}
+# Each group's typical width; the noise's is 1.7 dB. Its rungs are these times the ladder.
+_TYPICAL = dict.fromkeys((GAIN, PHASE, COUPLING), TYPICAL_ERROR) | {NOISE: 0.4}
 _LADDER = 0.025 * 2.0 ** np.arange(9)
 # An array with one kind of error probably has the others, so they are charged this much less. Coupling stands apart.
 _DISCOUNT = ENTRY_CHARGE
@@ -48,7 +47,7 @@ _DISCOUNT = ENTRY_CHARGE
 
 def width_option(problem: Problem, optimum: Optimum) -> Option:
     """Each group's best width, given the others as they are."""
-    point, local, free, snapshots, hurdle = optimum
+    point, local, free, snapshots = optimum
     assert point.widths is not None
     at, weights = layout_of(point), prior_weights(problem, point.widths)
     examined = free.at[at.sensors].set(True)
@@ -62,18 +61,14 @@ def width_option(problem: Problem, optimum: Optimum) -> Option:
     is_noise, is_coupling = (widen(np.array(groups_of(point)) == name, weights, 1) for name in (NOISE, COUPLING))
     is_on = ((point.widths > 0) & ~is_coupling).astype(weights.dtype)
     evidence += jnp.where((is_on.sum(0)[None] > is_on) & ~is_coupling, _DISCOUNT, 0)[None]
-    evidence = joined(jnp.zeros_like(weights)[None], stored(jnp.nan_to_num(evidence - _charge(ladder), nan=-1e30)))
+    evidence = joined(jnp.zeros_like(weights)[None], stored(jnp.nan_to_num(evidence - width_charge(ladder), nan=-1e30)))
     rungs = joined(0 * ladder[:1], ladder) * typical[None]
 
     gain = evidence.max(0) - jnp.where(jnp.abs(rungs - point.widths[None]) <= 0.1 * rungs, evidence, 0).sum(0)
-    gain -= jnp.where(point.widths == 0, hurdle[None, None], 0)
-    # A noisy channel looks like a wrong gain at first, and wide gains would mislead the angles. So they wait for it.
-    noise_gain = jnp.where(is_noise, gain, 0).max(0)
-    waiting = ~is_noise & (point.widths == 0) & (noise_gain > jnp.maximum(gain.max(0) / 2, HYSTERESIS))[None]
+    changing = gain > HYSTERESIS
     if point.coefficients is not None:  # Coupling and gains each look partly like the other, so the better goes first.
         leading = marks_highest(jnp.where(is_noise, -jnp.inf, gain))
-        waiting |= ~is_noise & (point.widths == 0) & (is_coupling != (leading[-1:] & (gain[-1:] > HYSTERESIS)))
-    changing = (gain > HYSTERESIS) & ~waiting
+        changing &= is_noise | (point.widths > 0) | (is_coupling == (leading[-1:] & changing[-1:]))
     widths = jnp.where(changing, jnp.where(marks_highest(evidence), rungs, 0).sum(0), point.widths)
     changed = with_widths(point, widths)
     changed = select(((widths == 0) & (point.widths > 0)).any((0, 1)), uncorrelated(changed), changed)
@@ -81,14 +76,9 @@ def width_option(problem: Problem, optimum: Optimum) -> Option:
     # Laplace's term is half of `ln det(posterior precision / prior precision)`, with the angles taken out first.
     pivots = diagonal(root)[at.sensors] ** -2
     laplace = jnp.where(free[at.sensors], jnp.log(jnp.maximum(pivots / for_each_sensor(point, weights), 1)), 0)
-    charge = jnp.where(point.widths > 0, _charge(point.widths / typical), 0).sum((0, 1)) + laplace.sum((0, 1)) / 2
+    charge = jnp.where(point.widths > 0, width_charge(point.widths / typical), 0).sum((0, 1)) + laplace.sum((0, 1)) / 2
     charge -= _DISCOUNT * jnp.maximum(is_on.sum((0, 1)) - 1, 0)
     return Option(changed, gain.max((0, 1)) - HYSTERESIS, charge)
-
-
-def _charge(relative_width: Array) -> Array:
-    """Wide errors are rare, and could explain almost anything."""
-    return ENTRY_CHARGE + relative_width + relative_width**2 / 4
 
 
 def _marginals(
