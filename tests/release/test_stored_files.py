@@ -2,6 +2,7 @@
 
 import csv
 import dataclasses
+import json
 import runpy
 import shutil
 import sys
@@ -115,10 +116,17 @@ def test_methods_that_are_functions_resume_unless_they_were_changed(release, tmp
         assert [row["trials"] for row in mj.run_study(make().with_methods(keys), folder).summary] == [8] * len(keys)
 
 
-def test_the_auto_model_is_stored_as_it_was():
-    stored = {"name": "mesa", "model": ["correlation", "unequal_noise", "sensor_errors", "diffuse_noise"]}
-    method = mj.Method("mesa", model="auto")
-    assert method.brought_up_to_date(stored) == method.definition()
+@pytest.mark.parametrize("flags", [4, 5], ids=["0.2.0", "0.3.0"])
+def test_a_study_with_an_earlier_auto_opens_and_is_not_extended(flags, tmp_path):
+    folder, study = shutil.copytree(DATA / "0.3.0/auto", tmp_path / "auto"), mj.load_study(DATA / "0.3.0/auto.toml")
+    record = json.loads((path := folder / "trials/mesa/method.json").read_text())
+    del record["definition"]["model"][flags:]
+    path.write_text(json.dumps(record))
+    for _ in ("as that release left it", "as today's does"):
+        with pytest.raises(ValueError, match=r"revision 1 .* revision 2.* delete .*mesa to compute it again"):
+            mj.run_study(dataclasses.replace(study, num_trials=8), folder)
+        assert_summary(mj.run_study(study, folder), DATA / "0.3.0/auto/summary.csv", compared=lambda *_: True)
+        assert json.loads(path.read_text()) == record | {"revision": 1}
 
 
 def test_the_calibration_with_coupling():

@@ -25,6 +25,8 @@ from mesa_jax.solver.options import MesaOptions
 
 # The order of magnitude of a fast method's time for one trial.
 FAST_SECONDS = 0.001
+# Added to the revision of a method that has a model: how often the choice of imperfections has changed.
+MODEL_REVISIONS = 1
 
 
 class Entry(NamedTuple):
@@ -32,7 +34,8 @@ class Entry(NamedTuple):
 
     `limit` gives the most sources it can find on an array, and `why` explains that. `rough_seconds` is a trial's
     time on one core on well separated sources, for forecasts and block sizes. One that does not `locate` only counts;
-    one `on_cells` holds a grid of steering vectors for each trial.
+    one `on_cells` holds a grid of steering vectors for each trial. Its `revision` rises with a change that gives other
+    answers, so that stored trials are not mixed with them; one that finds the same optima keeps it.
     """
 
     title: str
@@ -44,6 +47,7 @@ class Entry(NamedTuple):
     needs_grid: bool = True
     locates: bool = True
     on_cells: bool = False
+    revision: int = 1
 
 
 def _whole_coarray(array: LinearArray) -> int:

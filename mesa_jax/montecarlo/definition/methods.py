@@ -15,7 +15,7 @@ from mesa_jax.estimates.model import IDEAL, Model, plain
 from mesa_jax.likelihood.prior import Prior, check_prior
 from mesa_jax.montecarlo.definition import values
 from mesa_jax.montecarlo.definition.arrays import has_grid
-from mesa_jax.montecarlo.definition.catalogue import CATALOGUE, FAST_SECONDS, Entry
+from mesa_jax.montecarlo.definition.catalogue import CATALOGUE, FAST_SECONDS, MODEL_REVISIONS, Entry
 from mesa_jax.montecarlo.definition.fingerprint import fingerprint
 from mesa_jax.montecarlo.definition.released import released_fingerprints
 from mesa_jax.solver.options import MAX_EFFORT
@@ -26,6 +26,8 @@ _FLAGS = ("history", "coverage", "robust", "count", "degrees")
 # A trial of the published algorithm's first step, the quickest of the methods that are called slow.
 _SLOW_SECONDS = 0.005
 _MODELS = {"auto": Model.auto(), "ideal": IDEAL}
+# What "auto" allowed in 0.2.0 and in 0.3.0. Its revision tells them from today's.
+_EARLIER_AUTOS = [list(vars(IDEAL))[:count] for count in (4, 5)]
 _PRIOR_READERS: values.Readers = {
     "sector_deg": values.sector,
     "power_spread_db": values.positive,
@@ -169,6 +171,11 @@ class Method:
         return [name for name, allowed in vars(self.model or IDEAL).items() if allowed]
 
     @property
+    def revision(self) -> int:
+        """Of our part in its answers."""
+        return (self.entry.revision if self.entry else 1) + MODEL_REVISIONS * bool(self.imperfections)
+
+    @property
     def rough_seconds(self) -> float:
         """A guess at one trial's time, before any has been timed."""
         return self.entry.rough_seconds if self.entry else FAST_SECONDS
@@ -196,8 +203,8 @@ class Method:
 
     def brought_up_to_date(self, stored: dict[str, Any]) -> dict[str, Any]:
         """A stored `definition`, in today's form if it is an earlier release's of this same function."""
-        if self.model == Model.auto() and [*stored.get("model", ()), "coupling"] == self.definition()["model"]:
-            stored = stored | {"model": self.definition()["model"]}  # Release 0.2.0's "auto" had no coupling.
+        if self.model == Model.auto() and stored.get("model") in _EARLIER_AUTOS:
+            stored = stored | {"model": self.imperfections}
         if "code" not in stored or not callable(self.estimator):
             return stored
         same = stored["code"] in released_fingerprints(self.estimator)

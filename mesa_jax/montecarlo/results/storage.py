@@ -2,7 +2,7 @@
 
 study.json                         the study, each run's versions and devices, and the format version
 summary.csv                        one row for each method and point
-trials/METHOD/method.json          the method's settings and trial count
+trials/METHOD/method.json          the method's settings, revision and trial count
 trials/METHOD/kK-START-STOP.npz    one block of its trials
 parts/KEY_VALUE/                   in place of trials/, for a study that is split: such a folder for each part
 
@@ -26,7 +26,7 @@ from mesa_jax.files import LOCK_NAME, UNFINISHED_SUFFIX, locked, write_atomicall
 from mesa_jax.montecarlo.definition.arrays import view_of
 from mesa_jax.montecarlo.definition.methods import Method
 from mesa_jax.montecarlo.definition.study import Study
-from mesa_jax.montecarlo.results.blocks import Span, wanted_spans
+from mesa_jax.montecarlo.results.blocks import Span, count_missing, wanted_spans
 
 FORMAT, FORMAT_VERSION = "mesa-jax study", 2
 RECORD_NAME, SUMMARY_NAME, _METHOD_NAME, _TRIALS = "study.json", "summary.csv", "method.json", "trials"
@@ -137,7 +137,7 @@ def _claim(folder: Path, study: Study, locks: ExitStack) -> dict[str, Any]:
     write_json(folder / RECORD_NAME, record)
     for method in () if study.split else study.all_methods:
         method_folder(folder, method.key).mkdir(parents=True, exist_ok=True)
-        write_json(method_folder(folder, method.key) / _METHOD_NAME, _method_record(study, method))
+        write_json(method_folder(folder, method.key) / _METHOD_NAME, _method_record(folder, study, method))
     return record
 
 
@@ -164,11 +164,21 @@ def _finite(value: float) -> float | str:
     return value if np.isfinite(value) else str(value)  # JSON has no infinity
 
 
-def _method_record(study: Study, method: Method) -> dict[str, Any]:
+def _stored_revision(folder: Path, method: Method) -> int:
+    """That of the method's trials, or its own if it has none."""
+    stored = read_method(folder, method.key)
+    return stored.get("revision", 1) if stored and stored_spans(folder, method.key) else method.revision
+
+
+def _method_record(folder: Path, study: Study, method: Method) -> dict[str, Any]:
+    definition, revision = method.definition(), _stored_revision(folder, method)
+    if revision != method.revision:  # its trials are all there, and stay described as they were made
+        definition = _read_json(method_folder(folder, method.key) / _METHOD_NAME)["definition"]
     return {
         "key": method.key,
         "title": method.title,
-        "definition": method.definition(),
+        "definition": definition,
+        "revision": revision,
         "num_trials": study.num_trials,
         **({} if method.locates else {"locates": False}),
         "source_counts": [span.num_sources for span in wanted_spans(study, method)],
@@ -190,7 +200,10 @@ def _check_folder(folder: Path, study: Study) -> dict[str, Any] | None:
     for method in () if study.split else study.all_methods:
         stored = read_method(folder, method.key)
         change = _first_change(method.brought_up_to_date(stored["definition"]), method.definition()) if stored else None
-        if change and stored_spans(folder, method.key):
+        spans, revision = stored_spans(folder, method.key), _stored_revision(folder, method)
+        if not change and revision != method.revision and count_missing(study, method, spans):
+            change = f"its trials are from revision {revision} of the estimator, and this is revision {method.revision}"
+        if change and spans:
             raise ValueError(
                 f"{folder} holds a different method called {method.key!r}: {change}. Give the new one another "
                 f"label, or delete {method_folder(folder, method.key)} to compute it again."
