@@ -119,7 +119,7 @@ def _measured(row: Row, study: Study, method: Method, repeats: int, reference: A
 def _compiled(study: Study, method: Method, like: Draw, size: int, device: Any) -> Any:
     """The method, for so many trials."""
     array = jax.tree.map(np.array, study.array)  # a copy for this precision, as in `build_array`
-    placed = jax.sharding.SingleDeviceSharding(device)
+    placed = jax.device_put(0, device).sharding
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((size, *leaf.shape[1:]), leaf.dtype, sharding=placed), like)
     solve = jax.vmap(lambda trial: refined(method, array, trial, found_by(method, array, trial)))
     return jax.jit(solve).lower(shapes).compile(compiler_options(device.platform))
