@@ -229,7 +229,7 @@ def _widened(fitted: Fitted, variances: Array, pulls: Array) -> Array:
     if pulls.shape[1] >= BAND_GROUPS:
         groups = (jnp.arange(pulls.shape[1]) * BAND_GROUPS // bands)[:, None] == jnp.arange(BAND_GROUPS)[None]
         between = jnp.sum(matmul(pulls, groups.astype(pulls.dtype)) ** 2, axis=1) * BAND_GROUPS / (BAND_GROUPS - 1)
-        between *= np.polyval(_STUDENT, 1 / (BAND_GROUPS - 1)).item() ** 2
+        between *= _student(jnp.asarray(BAND_GROUPS - 1, pulls.dtype)) ** 2
         wider = jnp.where(bands >= BAND_GROUPS, jnp.maximum(wider, between), wider)
     wider *= 1 + (jnp.minimum(bands, BAND_GROUPS) - 1) * (1 - freedom / statistic)
     return jnp.where(p_value < REJECTED_BELOW, wider, variances)
