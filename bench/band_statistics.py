@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 import mesa_jax as mj
-from mesa_jax.batching.compiling import quick_jit
+from mesa_jax._kernels.compiling import quick_jit
 
 jax.config.update("jax_enable_x64", True)
 

@@ -19,7 +19,7 @@ ARRAY = mj.mra(6)
 KNOWN_ANGLES_DEG = np.array([-50.0, -25.0, 0.0, 25.0, 50.0])
 SNAPSHOTS, NOISE_POWER = 200, 0.1
 SCENES = {"3 sources": [-0.2, -0.1, 0.2], "7 sources": [-0.43, -0.28, -0.21, -0.05, 0.1, 0.26, 0.42]}
-MOST_RATIO = 1.2
+MAX_RATIO = 1.2
 
 
 @jax.jit
@@ -71,8 +71,8 @@ def main() -> int:
             label = f"{name}, offsets of {spread:g}"
             print(f"{label:<28}{raw:14.1f}{calibrated:12.2f}{worst:13.2f}{ideal:14.2f}", flush=True)
             ratios.append(calibrated)
-    met = max(ratios) <= MOST_RATIO
-    print(f"Calibrated within {MOST_RATIO} of a perfect array: {'met' if met else 'NOT MET'}.")
+    met = max(ratios) <= MAX_RATIO
+    print(f"Calibrated within {MAX_RATIO} of a perfect array: {'met' if met else 'NOT MET'}.")
     return 0 if met else 1
 
 

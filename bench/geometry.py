@@ -10,7 +10,7 @@ from scipy.signal import find_peaks
 import mesa_jax as mj
 from bench.draws import sample_covariances, truth_as_estimate
 from bench.speed.timing import best_seconds
-from mesa_jax.arrays.space import unit_vectors
+from mesa_jax.arrays.coordinates import unit_vectors
 
 jax.config.update("jax_enable_x64", True)
 
@@ -25,7 +25,7 @@ CASES = {
     "Irregular plane, with elevation": (mj.SensorArray(_PLANE, elevation=True), 180, (10, 80), (2, 7)),
     "Solid, with elevation": (mj.SensorArray(_SOLID, elevation=True), 180, (-80, 80), (2, 7)),
 }
-SNAPSHOTS, LEAST_GAP_DEG = 200, 10
+SNAPSHOTS, MIN_GAP_DEG = 200, 10
 
 
 def separations_deg(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -34,13 +34,13 @@ def separations_deg(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 
 def random_directions(rng: np.random.Generator, count: int, reach: float, heights: tuple[int, int]) -> np.ndarray:
-    """Azimuths and elevations, `(2, count)`, at least `LEAST_GAP_DEG` apart."""
+    """Azimuths and elevations, `(2, count)`, at least `MIN_GAP_DEG` apart."""
     while True:
         azimuths, elevations = np.deg2rad(rng.uniform(-reach, reach, count)), np.deg2rad(rng.uniform(*heights, count))
         units = np.stack(
             [np.cos(elevations) * np.cos(azimuths), np.cos(elevations) * np.sin(azimuths), np.sin(elevations)], 1
         )
-        if separations_deg(units, units)[np.triu_indices(count, 1)].min(initial=180) >= LEAST_GAP_DEG:
+        if separations_deg(units, units)[np.triu_indices(count, 1)].min(initial=180) >= MIN_GAP_DEG:
             return np.rad2deg([azimuths, elevations])
 
 

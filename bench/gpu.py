@@ -20,9 +20,9 @@ from bench.accelerator.program import Program
 from bench.accelerator.trips import named_sites
 from bench.draws import sample_covariances
 from bench.scenes import SEVEN_SOURCES, print_row
-from mesa_jax.batching.compiling import compiler_options
+from mesa_jax._kernels.compiling import compiler_options
+from mesa_jax._kernels.lanes import targeting
 from mesa_jax.cli import main as command
-from mesa_jax.linalg.target import targeting
 
 ARRAY, SNAPSHOTS, NOISE_POWER = mj.mra(6), 200, 0.1
 # Paper mode gets fewer trials, since the CPU must run them all to count the passes.

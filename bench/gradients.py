@@ -16,7 +16,7 @@ import mesa_jax as mj
 
 ARRAY = mj.mra(6)
 FREQUENCIES = np.array([-0.43, -0.28, -0.21, -0.05, 0.1, 0.26, 0.42])
-MOST_RATIO = 1.5
+MAX_RATIO = 1.5
 # Enough trials for jaxlib to split a batched LAPACK call over its threads, which is what can hang.
 HANG_TRIALS = 300
 # A run that takes this long, compilation included, has hung.
@@ -70,9 +70,9 @@ def main() -> int:
     scene, trials = mj.Scene(FREQUENCIES, noise_power=0.1), max(arguments.trials, HANG_TRIALS)
     covariances = mj.sample_covariance(mj.simulate(jax.random.key(0), scene, ARRAY, 200, num_trials=trials))
     ratio = cost_ratio(covariances[: arguments.trials], arguments.repeats)
-    met = batches_finish(covariances[:HANG_TRIALS]) and ratio <= MOST_RATIO
+    met = batches_finish(covariances[:HANG_TRIALS]) and ratio <= MAX_RATIO
     print(
-        f"JAX {jax.__version__}. Ratio {ratio:.2f}; at most {MOST_RATIO} and all finite: {'met' if met else 'NOT MET'}."
+        f"JAX {jax.__version__}. Ratio {ratio:.2f}; at most {MAX_RATIO} and all finite: {'met' if met else 'NOT MET'}."
     )
     return 0 if met else 1
 

@@ -17,7 +17,7 @@ frequencies = [-0.4, -0.21, 0.0, 0.18, 0.37]
 snr_db = 10
 num_snapshots = 200
 """
-MOST_GROWTH, MOST_BYTES = 1.3, 2e9
+MAX_GROWTH, MAX_BYTES = 1.3, 2e9
 
 
 def measure(trials: int, method: str) -> tuple[int, int, float]:
@@ -51,8 +51,8 @@ def main() -> int:
         peaks.append(peak)
         print(f"{trials:>10,}  {peak / 1e6:>8.0f}  {written / 1e6:>8.0f}  {seconds:>8.0f}", flush=True)
     growth = peaks[-1] / peaks[0]
-    met = growth <= MOST_GROWTH and max(peaks) < MOST_BYTES
-    print(f"Growth {growth:.2f}. Limits of {MOST_GROWTH} and {MOST_BYTES / 1e9:g} GB: {'met' if met else 'NOT MET'}.")
+    met = growth <= MAX_GROWTH and max(peaks) < MAX_BYTES
+    print(f"Growth {growth:.2f}. Limits of {MAX_GROWTH} and {MAX_BYTES / 1e9:g} GB: {'met' if met else 'NOT MET'}.")
     return 0 if met else 1
 
 

@@ -15,11 +15,11 @@ from pathlib import Path
 import numpy as np
 
 import mesa_jax as mj
-from mesa_jax.files import write_atomically
-from mesa_jax.montecarlo.definition.catalogue import CATALOGUE
-from mesa_jax.montecarlo.experiments import FIGURES, load_experiment
+from mesa_jax._files import write_atomically
 from mesa_jax.plots.study import PLOTS
 from mesa_jax.plots.style import save_figure
+from mesa_jax.studies.experiments import FIGURES, load_experiment
+from mesa_jax.studies.methods import CATALOGUE
 
 THEOREM_SNRS_DB = (0, 20, 40, 60)
 # Sharp on a screen, at some tens of kilobytes a figure.

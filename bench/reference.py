@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 # The least eigenvalue of a matrix that is inverted, over the mean diagonal; the same guard as the package's.
-LEAST_EIGENVALUE = 1e-3
+MIN_EIGENVALUE = 1e-3
 
 
 class Iterate(NamedTuple):
@@ -54,7 +54,7 @@ def mesa(
 
     values, vectors = np.linalg.eigh(sample)
     y = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.conj().T
-    loading = max(LEAST_EIGENVALUE * k - values[0], 0)
+    loading = max(MIN_EIGENVALUE * k - values[0], 0)
     coherent = k <= m and values[-k] + loading < 5 * (values[0] + loading)
     singular = values[0] < 1e-6 * k
     model = np.eye(m) if coherent else sample + (0.1 * k if singular else loading) * np.eye(m)
@@ -96,7 +96,7 @@ def mesa(
 
         noise_power = np.linalg.norm(y - z[rows]) / root_trace
         values, vectors = np.linalg.eigh(stacked[m:, m:][observed])
-        values = np.maximum(np.maximum(values, 0) + noise_power, LEAST_EIGENVALUE * k)
+        values = np.maximum(np.maximum(values, 0) + noise_power, MIN_EIGENVALUE * k)
         model = (vectors * values) @ vectors.conj().T
         history.append(np.log(values).sum() + np.trace(np.linalg.solve(model, sample)).real)
         stalled = converged and 0 < history[-1] - history[-2] <= (m + n) * 1e-4

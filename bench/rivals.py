@@ -13,9 +13,9 @@ import numpy as np
 import mesa_jax as mj
 from bench.reference import convex_spa
 from bench.scenes import Trials, draw, experiment, print_row, rmse_over_bound
-from mesa_jax.baselines.spa import fit_toeplitz
-from mesa_jax.linalg.toeplitz import restrict
-from mesa_jax.montecarlo.definition.catalogue import CATALOGUE
+from mesa_jax._kernels.toeplitz import restrict
+from mesa_jax.baselines.covariance_fitting import fit_toeplitz
+from mesa_jax.studies.methods import CATALOGUE
 
 METHODS = ("mesa", "spice", "sbl", "spa", "ss_music", "root_music", "esprit")
 

@@ -8,7 +8,7 @@ from scipy import signal
 
 RATE, SPEED = 16000, 343.0
 # Reflections of higher order than this arrive after a third of a second, and would take most of the time.
-_MOST_BOUNCES = 36
+_MAX_BOUNCES = 36
 
 
 def circle(count: int, radius: float) -> np.ndarray:
@@ -117,7 +117,7 @@ def random_room(
     absorption, bounces = pra.inverse_sabine(reverberation_s, size) if reverberation_s else (1.0, 0)
 
     def heard_from(place: np.ndarray, sound: np.ndarray) -> np.ndarray:
-        room = pra.ShoeBox(size, fs=RATE, materials=pra.Material(absorption), max_order=min(bounces, _MOST_BOUNCES))
+        room = pra.ShoeBox(size, fs=RATE, materials=pra.Material(absorption), max_order=min(bounces, _MAX_BOUNCES))
         room.add_microphone_array((centre + np.pad(microphones.positions, ((0, 0), (0, 1)))).T)
         room.add_source(centre + place, signal=sound)
         room.simulate()

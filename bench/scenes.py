@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import mesa_jax as mj
-from mesa_jax.estimates.estimate import Info
+from mesa_jax.model.estimate import Info
 
 SEVEN_SOURCES = (-0.43, -0.28, -0.21, -0.05, 0.1, 0.26, 0.42)
 

@@ -15,7 +15,7 @@ import mesa_jax as mj
 from bench import imperfections, rooms
 from bench.measured import MEASURED, RECORDINGS
 from bench.scenes import draw, experiment, print_row
-from mesa_jax.baselines.eigenvalue_counts import count_by_eigenvalues
+from mesa_jax.baselines.subspace import count_by_eigenvalues
 
 # Its name, its covariances, their array and snapshots, and the true numbers of sources and of emitters.
 Scene = tuple[str, np.ndarray, mj.LinearArray, int, int, int]

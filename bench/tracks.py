@@ -20,7 +20,7 @@ import mesa_jax as mj
 from bench.rooms import ARRAYS, RATE, SPEED, Microphones, random_room, unit_vectors, voice, walk
 from bench.scenes import print_row
 from mesa_jax.analysis.separating import write_sources
-from mesa_jax.recordings.framing import open_frames
+from mesa_jax.frontend.framing import open_frames
 
 FRAMES, SNAPSHOTS, FRAME = 100, 40, RATE // 4
 # In degrees: OSPA's cut-off, beyond which a direction is false and its emitter missed. In rooms it is the second.

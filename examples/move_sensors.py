@@ -18,7 +18,7 @@ import mesa_jax as mj
 ARRAY = mj.mra(6)
 SCENE = mj.Scene([-0.43, -0.28, -0.21, -0.05, 0.1, 0.26, 0.42], noise_power=0.1)
 # The solver starts on the nominal grid, so the sensors must stay near it.
-MOST_WAVELENGTHS = 0.2
+MAX_WAVELENGTHS = 0.2
 
 
 def log_bound(offsets: Array) -> Array:
@@ -33,7 +33,7 @@ def main(out: str | Path, *, updates: int = 200) -> tuple[float, float]:
     state = optimiser.init(path[0])
     for _ in range(updates):
         change, state = optimiser.update(slope(path[-1])[1], state)
-        path.append(jnp.clip(path[-1] + change, -MOST_WAVELENGTHS, MOST_WAVELENGTHS))
+        path.append(jnp.clip(path[-1] + change, -MAX_WAVELENGTHS, MAX_WAVELENGTHS))
     bounds = np.exp([slope(offsets)[0] for offsets in path])
 
     figure = Figure(figsize=(8, 3.2), layout="constrained")

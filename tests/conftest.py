@@ -8,9 +8,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 import jax
+import numpy as np
 import pytest
 
-from mesa_jax.batching import compiling
+import mesa_jax as mj
+from mesa_jax._kernels import compiling
 from mesa_jax.cli import main
 
 jax.config.update("jax_enable_x64", True)
@@ -31,7 +33,7 @@ _tests_run = itertools.count()
 
 def pytest_collection_modifyitems(items):
     """Files that compile nothing go last, so that the workers end together."""
-    items.sort(key=lambda item: item.nodeid.startswith("tests/recordings/"))
+    items.sort(key=lambda item: item.nodeid.startswith(("tests/io/", "tests/frontend/")))
 
 
 def pytest_runtest_setup(item):
@@ -95,3 +97,27 @@ def command(shared_cache, tmp_path, monkeypatch, capsys):
         return Outcome(main([*line.split(), *map(str, more)]), *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture
+def snapshots():
+    """Two sources in noise, on 4 sensors with 120 snapshots, rounded so that text holds them exactly."""
+    draws = np.random.default_rng(0).normal(size=(6, 120, 2)) @ np.array([1, 1j])
+    steering = np.exp(2j * np.pi * np.outer([0, 1, 4, 6], [-0.17, 0.22]))
+    return np.round(steering @ draws[:2] + 0.3 * draws[2:], 4)
+
+
+@pytest.fixture
+def reads_as():
+    """The check that a file gives the covariance of these snapshots."""
+
+    def check(path, expected, rtol=1e-9, **arguments):
+        recording = mj.load_recording(path, **{"array": mj.ula(expected.shape[-2])} | arguments)
+        count = expected.shape[-1]
+        covariance = np.einsum("...ml,...nl->...mn", expected, expected.conj()) / count
+        assert recording.covariance.shape == covariance.shape
+        np.testing.assert_allclose(recording.covariance, covariance, rtol=0, atol=rtol * np.abs(covariance).max())
+        assert recording.num_snapshots == (count if recording.kind == "snapshots" else None)
+        return recording
+
+    return check

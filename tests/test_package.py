@@ -15,10 +15,10 @@ import mesa_jax as mj
 pytestmark = pytest.mark.usefixtures("unoptimised")
 ROOT = Path(__file__).parents[1]
 # A part imports only from the rows above its own, so two in one row do not know each other.
-ROWS = """files pytree, scalars, linalg, batching, arrays, likelihood, estimates, simulation, solver, baselines,
-    inference, tracking, montecarlo recordings, plots, analysis, cli"""
+ROWS = """_pytree _settings, _checks, _files _progress, _kernels, arrays, model, simulation, solver, baselines,
+    inference, tracking, studies io, frontend, plots, analysis, cli"""
 LAYERS = {part: number for number, row in enumerate(ROWS.split(",")) for part in row.split()}
-SOURCES = [*sorted(ROOT.glob("mesa_jax/*/**/*.py")), *ROOT.glob("mesa_jax/[!_]*.py")]
+SOURCES = [*sorted(ROOT.glob("mesa_jax/*/**/*.py")), *ROOT.glob("mesa_jax/_[!_]*.py")]
 PAGES = [
     page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))] if "```python" in page.read_text()
 ]
@@ -59,9 +59,9 @@ def test_imports_run_one_way():
             assert part == own or LAYERS.get(part, len(LAYERS)) < LAYERS[own], f"{path} imports {part}"
 
 
-def test_jax_factorisations_stay_in_linalg():
+def test_jax_factorisations_stay_in_the_kernels():
     for path in SOURCES:
-        if path.parent.name != "linalg":
+        if path.parent.name != "_kernels":
             assert not re.search(r"(jnp|lax|jax\.scipy)\.linalg\.(?!norm|block_diag)", path.read_text()), path
 
 

@@ -14,7 +14,7 @@ from pathlib import Path
 import jax
 
 from bench.speed import ablation, batches, earlier, limit, pipeline, report, rivals, schedule, sweeps
-from mesa_jax.montecarlo.running.placement import describe_machine
+from mesa_jax.studies.pools import describe_machine
 
 SECTIONS = {
     "rivals": rivals.compare,

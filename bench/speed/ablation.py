@@ -9,11 +9,10 @@ import numpy as np
 import mesa_jax as mj
 from bench.scenes import Trials, experiment, fit_from_truth, random_scenes, rmse_over_bound
 from bench.speed.timing import Row, best_seconds
-from mesa_jax.batching.lanewise import lanewise
-from mesa_jax.batching.scheduling import block_width
-from mesa_jax.estimates.estimate import Info
-from mesa_jax.estimates.frame import Fit, Screened, estimate_each
-from mesa_jax.likelihood.ideal import Parameters
+from mesa_jax._kernels.batching import block_width, lanewise
+from mesa_jax.model.estimate import Info
+from mesa_jax.model.likelihood import Parameters
+from mesa_jax.model.normalisation import Fit, Screened, estimate_each
 from mesa_jax.solver.admm.short import short_admm
 from mesa_jax.solver.problem import LANES, Sources, pose
 

@@ -15,10 +15,10 @@ from bench.scenes import Trials, draw, experiment, rmse_over_bound, solver
 from bench.speed.stacked_music import stacked_music
 from bench.speed.timing import Row, best_seconds
 from mesa_jax import solver as parts
-from mesa_jax.likelihood.ideal import gaussian_nll
-from mesa_jax.linalg.dense import cholesky, inverse
-from mesa_jax.linalg.subspace import root_music
-from mesa_jax.linalg.toeplitz import restrict, toeplitz
+from mesa_jax._kernels.factorisations import cholesky, inverse
+from mesa_jax._kernels.subspace import root_music
+from mesa_jax._kernels.toeplitz import restrict, toeplitz
+from mesa_jax.model.likelihood import gaussian_nll
 
 # A method and how many trials it gets: a slow one is timed on few, which makes its RMSE rough.
 Entrant = tuple[Callable[[np.ndarray], Any], int]

@@ -6,11 +6,11 @@ import numpy as np
 
 from mesa_jax.analysis.fields import Fields
 from mesa_jax.analysis.findings import band_evidence
+from mesa_jax.arrays.ambiguities import Beams
+from mesa_jax.arrays.coordinates import directions_of, towards
 from mesa_jax.arrays.linear import LinearArray, grid_step
 from mesa_jax.arrays.measured import MeasuredArray
 from mesa_jax.arrays.sensors import AnyArray
-from mesa_jax.arrays.sphere import directions_of, towards
-from mesa_jax.arrays.twins import Beams
 
 Sector = tuple[float, float] | None
 

@@ -10,23 +10,23 @@ from typing import Any
 import jax
 import numpy as np
 
+from mesa_jax._checks import InputError, checked_flag, whole_number
+from mesa_jax._progress import doing, showing
+from mesa_jax._settings import double_precision
 from mesa_jax.analysis import cache, cautions, reading, solving
 from mesa_jax.analysis.describing import described
 from mesa_jax.analysis.findings import bearings_deg
 from mesa_jax.analysis.job import Job
-from mesa_jax.analysis.progress import doing, showing
 from mesa_jax.analysis.result import Analysis
-from mesa_jax.analysis.settings import double_precision
 from mesa_jax.arrays.sensors import AnyArray
-from mesa_jax.estimates.model import IDEAL, Model, plain
-from mesa_jax.inference.calibration.result import Calibration
+from mesa_jax.frontend.load import Recording
+from mesa_jax.inference.calibration import Calibration
 from mesa_jax.inference.emitters import checked_range
-from mesa_jax.likelihood.prior import Prior
-from mesa_jax.recordings.calibration_file import load_calibration
-from mesa_jax.recordings.formats.choice import listed_paths
-from mesa_jax.recordings.formats.memory import is_in_memory
-from mesa_jax.recordings.load import Recording
-from mesa_jax.scalars import checked_flag, whole_number
+from mesa_jax.io.calibration import load_calibration
+from mesa_jax.io.readers import listed_paths
+from mesa_jax.io.stored import is_in_memory
+from mesa_jax.model.estimate import IDEAL, Model, plain
+from mesa_jax.model.prior import Prior
 from mesa_jax.solver.options import MesaOptions
 
 _PRECISIONS = {"double": np.complex128, "single": np.complex64}
@@ -137,17 +137,17 @@ def _check_choices(num_sources: int | None, max_sources: int | None, precision: 
         if value is not None:
             whole_number(name, value, 1)
     if num_sources is not None and max_sources is not None:
-        raise ValueError("`max_sources` limits counting, which `num_sources` turns off. Give one of them.")
+        raise InputError("`max_sources` limits counting, which `num_sources` turns off. Give one of them.")
     if precision not in _PRECISIONS:
-        raise ValueError(f"`precision` must be double or single; got {precision!r}.")
+        raise InputError(f"`precision` must be double or single; got {precision!r}.")
     if not isinstance(model, Model) and model not in (None, "auto", "ideal"):
-        raise ValueError(f"`model` must be auto or ideal; got {model!r}.")
+        raise InputError(f"`model` must be auto or ideal; got {model!r}.")
 
 
 def _amended(name: str, kind: Any, given: Any, parts: dict[str, Any]) -> Any:
     """The settings that were given, or the default ones, with those parts that have keywords of their own."""
     if given is not None and not isinstance(given, kind):
-        raise ValueError(f"`{name}` must be a {kind.__name__}; got {type(given).__name__}.")
+        raise InputError(f"`{name}` must be a {kind.__name__}; got {type(given).__name__}.")
     return dataclasses.replace(given or kind(), **{part: value for part, value in parts.items() if value is not None})
 
 
@@ -156,7 +156,7 @@ def _chosen_model(asked: Model | str | None, array: AnyArray, num_snapshots: Any
     if asked in ("ideal", IDEAL) or (asked is None and num_snapshots is None):
         return IDEAL, []
     if num_snapshots is None:
-        raise ValueError(
+        raise InputError(
             '`model="auto"` weighs imperfections against chance, so it needs `num_snapshots` for a covariance.'
         )
     if isinstance(asked, Model):

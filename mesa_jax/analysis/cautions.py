@@ -11,8 +11,7 @@ from mesa_jax.analysis.remarks import fits_poorly, listed
 from mesa_jax.arrays.linear import LinearArray
 from mesa_jax.arrays.measured import MeasuredArray
 from mesa_jax.arrays.sensors import AnyArray, band_axis
-from mesa_jax.estimates.estimate import Status
-from mesa_jax.estimates.model import IDEAL
+from mesa_jax.model.estimate import IDEAL, Status
 
 _ADVICE = {
     Status.MAX_ITERATIONS: "The solver reached its iteration limit; the result is its last iterate.",

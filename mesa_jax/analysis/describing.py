@@ -7,16 +7,16 @@ from typing import Any
 import jax
 import numpy as np
 
+from mesa_jax._checks import InputError, check_positive
 from mesa_jax.analysis.geometry import Geometry
 from mesa_jax.arrays.geometries import Length, Placement, parse_layout, parse_length, split_unit
 from mesa_jax.arrays.linear import LinearArray, check_sensor_count
 from mesa_jax.arrays.measured import MeasuredArray
 from mesa_jax.arrays.sensors import AnyArray
-from mesa_jax.recordings.formats.choice import stored_positions
-from mesa_jax.recordings.formats.memory import is_in_memory
-from mesa_jax.recordings.load import Recording
-from mesa_jax.recordings.response_file import read_response
-from mesa_jax.scalars import check_positive
+from mesa_jax.frontend.load import Recording
+from mesa_jax.io.readers import stored_positions
+from mesa_jax.io.responses import read_response
+from mesa_jax.io.stored import is_in_memory
 
 _POSITIONS_FORM = (
     '`positions` takes a CSV file, or numbers along a line such as `positions="-113,36,76,113mm"`, or points such as '
@@ -41,7 +41,7 @@ def described(
     if speed is not None:
         check_positive("`speed`", speed)
     if array is not None and positions is not None:
-        raise ValueError("`array` and `positions` both describe the sensors. Give one of them.")
+        raise InputError("`array` and `positions` both describe the sensors. Give one of them.")
     if array is not None and not isinstance(array, str):
         return _of_object(array, spacing, speed, elevation)
     if array is not None:
@@ -51,14 +51,14 @@ def described(
     else:
         layout, origin = _stored_layout(source, variable), "the file's element_geometry"
     if layout.size is not None and spacing is not None:
-        raise ValueError(
+        raise InputError(
             f"`spacing` is the step of a grid, but {origin} already gives the lengths. Leave `spacing` out."
         )
     if layout.size is None and spacing is None and speed is not None:
-        raise ValueError('`speed` converts a spacing in metres; give that too, as in `spacing="0.04m"`.')
+        raise InputError('`speed` converts a spacing in metres; give that too, as in `spacing="0.04m"`.')
     size = layout.size or parse_length("0.5" if spacing is None else str(spacing))
     if size is None:
-        raise ValueError(
+        raise InputError(
             f"`spacing` takes wavelengths, such as 0.5, or a length, such as 0.04m or 40mm; got {spacing!r}."
         )
     return Geometry(layout, Length(size.value, size.in_metres or speed is not None), speed, elevation, origin)
@@ -66,7 +66,7 @@ def described(
 
 def _of_table(response: Any, elevation: bool, others: list[str]) -> Geometry:
     if others:
-        raise ValueError(f"A measured response describes the sensors in full. Leave `{others[0]}` out.")
+        raise InputError(f"A measured response describes the sensors in full. Leave `{others[0]}` out.")
     given = jax.device_get(response) if isinstance(response, MeasuredArray) else None
     table, size = read_response(response) if given is None else given.table, Length(1.0, False)
     layout, origin = Placement(np.zeros(table.responses.shape[-2]), size), "`response`" if given is None else "`array`"
@@ -75,20 +75,20 @@ def _of_table(response: Any, elevation: bool, others: list[str]) -> Geometry:
 
 def _of_object(array: Any, spacing: Any, speed: float | None, elevation: bool) -> Geometry:
     if not hasattr(array, "num_sensors"):
-        raise ValueError(
+        raise InputError(
             f'`array` must be an array such as mj.ula(4), or text such as "0,1,4"; got {type(array).__name__}. '
             "Coordinates go in `positions`."
         )
     if spacing is not None:
-        raise ValueError("`spacing` is for a grid that is given as text. This array has its own lengths.")
+        raise InputError("`spacing` is for a grid that is given as text. This array has its own lengths.")
     array = jax.tree.map(
         lambda leaf: np.asarray(leaf) * np.float64(1) if np.asarray(leaf).dtype.kind in "fc" else leaf, array
     )
     own = np.asarray(getattr(array, "wavelengths", 1))
     if speed is not None and (own.ndim or own != 1):
-        raise ValueError("`speed` gives the wavelengths, and this array has its own. Leave one of them out.")
+        raise InputError("`speed` gives the wavelengths, and this array has its own. Leave one of them out.")
     if getattr(array, "position_offsets", None) is not None and speed is not None:
-        raise ValueError("A line's offsets are in wavelengths. With `speed`, give a SensorArray in metres.")
+        raise InputError("A line's offsets are in wavelengths. With `speed`, give a SensorArray in metres.")
     size = Length(array.spacing if isinstance(array, LinearArray) else 1.0, speed is not None)
     if isinstance(array, LinearArray):
         layout = Placement(np.array(array.indices))
@@ -102,13 +102,13 @@ def _layout_at(positions: Any) -> Placement:
         return _parse_positions(os.fspath(positions))
     places = np.asarray(positions)
     if places.dtype.kind not in "iuf" or places.ndim == 0 or places.shape[1:] not in ((), (2,), (3,)):
-        raise ValueError(f"`positions` must be real numbers of shape (M,), (M, 2) or (M, 3); got {places.shape}.")
+        raise InputError(f"`positions` must be real numbers of shape (M,), (M, 2) or (M, 3); got {places.shape}.")
     return Placement(places.astype(float), Length(1.0, False))
 
 
 def _parse_positions(text: str) -> Placement:
     if os.path.isfile(text) or re.search(r"[/\\]|\.[a-zA-Z]{3,}$", text):
-        from mesa_jax.recordings.formats.positions import read_positions
+        from mesa_jax.io.positions import read_positions
 
         values, unit_m = read_positions(text)
     else:
@@ -120,10 +120,10 @@ def _parse_positions(text: str) -> Placement:
             values = np.zeros((0, 0))
         values = values.ravel() if 1 in values.shape else values
         if values.shape[1:] not in ((), (2,), (3,)) or len(values) < 2:
-            raise ValueError(f"{_POSITIONS_FORM}; got {text[:200]!r}.")
+            raise InputError(f"{_POSITIONS_FORM}; got {text[:200]!r}.")
     check_sensor_count(len(values))
     if not np.isfinite(values).all():
-        raise ValueError("`positions` must be finite.")
+        raise InputError("`positions` must be finite.")
     return Placement(np.asarray(values, float), Length(unit_m or 1.0, unit_m is not None))
 
 
@@ -137,7 +137,7 @@ def _stored_layout(source: Any, variable: str | None) -> Placement:
     elif source is not None and not is_in_memory(source):
         positions = stored_positions(source, variable)
     if positions is None:
-        raise ValueError(
+        raise InputError(
             'Describe the sensors with `array`, such as `array="ula:4"` or `array="circular:5,0.42"`, or with '
             "`positions`."
         )

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from mesa_jax.analysis import store
+from mesa_jax.analysis import cache
 from mesa_jax.analysis.fields import Fields, as_errors, as_estimate, one_frame
 from mesa_jax.analysis.job import Job
 from mesa_jax.arrays.linear import LinearArray
@@ -20,7 +20,7 @@ def draw(job: Job, found: Fields, frame: int, title: str, **style: Any) -> Figur
         covariance, found = covariance[frame], one_frame(found, frame)
         title = f"{title}, frame {frame}" if title else f"Frame {frame}"
     if isinstance(job.array, LinearArray):
-        curve: Spectrum = store.program(spectrum, "spectrum", covariance, job.array)(covariance, job.array)
+        curve: Spectrum = cache.program(spectrum, "spectrum", covariance, job.array)(covariance, job.array)
     else:  # Its grid follows from the positions, so they cannot be traced.
         curve = spectrum(covariance, job.array)
     return plot_spectrum(

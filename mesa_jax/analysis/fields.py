@@ -12,9 +12,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from mesa_jax.estimates.estimate import Estimate, Info
-from mesa_jax.estimates.model import FittedModel, Model
 from mesa_jax.inference.errors import StandardErrors
+from mesa_jax.model.estimate import Estimate, FittedModel, Info, Model
 
 Fields = dict[str, Any]
 

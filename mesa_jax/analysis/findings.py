@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mesa_jax.analysis.fields import Fields, own_counts, some_frames
+from mesa_jax.arrays.coordinates import angles_between, as_directions, towards
 from mesa_jax.arrays.manifold import manifold_of
 from mesa_jax.arrays.sensors import AnyArray
-from mesa_jax.arrays.sphere import angles_between, as_directions, towards
 from mesa_jax.inference.emitters import strongest_paths
-from mesa_jax.inference.fitted import REJECTED_BELOW
+from mesa_jax.inference.fit import REJECTED_BELOW
 from mesa_jax.inference.outliers import AMBIGUOUS
 
 # Twice the usual noise power. Healthy channels of one make are closer than this.
@@ -18,7 +18,7 @@ _NOISY_DB = 3
 # In degrees. The solver holds a source on a sector's edge to rounding, even in single precision.
 _ON_EDGE = 0.02
 # In dB or degrees: an error that is more than rounding.
-_LEAST_ERROR = 1e-3
+_MIN_ERROR = 1e-3
 _QUANTILE = 1.96
 # Phase errors or coupling this large can turn one source into several, so the data alone no longer settle them.
 _WILD_DEGREES, _WILD_COUPLING_DB = 20, -7
@@ -97,7 +97,7 @@ def is_wild(fit: Fields, array: AnyArray) -> bool:
 def has_moved_sources(fit: Fields, array: AnyArray) -> bool:
     """Whether the fit has an imperfection that can move a source: a pair, coupling, or errors of the sensors."""
     sizes = *sensor_errors(fit, array.gains), 10 ** (coupling_db(fit, array.coupling) / 20)
-    return bool(correlated_groups(fit)) or any(size > _LEAST_ERROR for size in sizes)
+    return bool(correlated_groups(fit)) or any(size > _MIN_ERROR for size in sizes)
 
 
 def in_order(frame: Fields) -> list[int]:

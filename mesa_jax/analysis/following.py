@@ -8,17 +8,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mesa_jax.analysis import cautions, progress, reading, solving, store
+from mesa_jax import _progress
+from mesa_jax._checks import InputError
+from mesa_jax._pytree import replaced
+from mesa_jax.analysis import cache, cautions, reading, solving
 from mesa_jax.analysis.geometry import Geometry
 from mesa_jax.analysis.job import Job
 from mesa_jax.analysis.reading import Observed
-from mesa_jax.estimates.fields import manifold_for
-from mesa_jax.estimates.model import IDEAL
-from mesa_jax.inference.calibration.result import Calibration
-from mesa_jax.likelihood.prior import Prior, check_prior
-from mesa_jax.pytree import replaced
-from mesa_jax.recordings.framing import Framed, open_frames
-from mesa_jax.recordings.load import Recording
+from mesa_jax.frontend.framing import Framed, open_frames
+from mesa_jax.frontend.load import Recording
+from mesa_jax.inference.calibration import Calibration
+from mesa_jax.model.estimate import IDEAL
+from mesa_jax.model.normalisation import manifold_for
+from mesa_jax.model.prior import Prior, check_prior
 from mesa_jax.tracking import tracker
 
 
@@ -42,11 +44,11 @@ def follow(
 ) -> Iterator[Followed]:
     """Check the input and prepare the tracker. `how` is the keywords of `open_frames`."""
     if model not in ("auto", "ideal"):
-        raise ValueError(f"`model` must be auto or ideal; got {model!r}.")
+        raise InputError(f"`model` must be auto or ideal; got {model!r}.")
     how = reading.keywords_for(geometry, reading.holds_in_bands(calibration), how)
     with reading.naming_origin(geometry), open_frames(source, geometry.layout, **how) as framed:
         if framed.kind == "covariance" and how.get("num_snapshots") is None:
-            raise ValueError("Tracking needs the number of snapshots behind each covariance. Give `num_snapshots`.")
+            raise InputError("Tracking needs the number of snapshots behind each covariance. Give `num_snapshots`.")
         recording = reading.checked(_as_recording(framed), geometry, how["band_hz"])
         observed = reading.observe(recording, geometry, calibration)
         auto = solving.affordable_model(observed.array) if framed.frequencies_hz is None else tracker.ROOM
@@ -75,9 +77,9 @@ def _tracked(
     (blank, manifold), seconds = fill(job.covariance), framed.frame_seconds or tracker.USUAL_SECONDS
     setting = tracker.Setting(manifold, job.model, replaced(job.prior, sector_deg=None), job.array.max_sources)
     memory = tracker.no_memory(manifold, max_sources)
-    advance = store.program(tracker.advance, "track", setting, memory, blank, 1.0, seconds)
+    advance = cache.program(tracker.advance, "track", setting, memory, blank, 1.0, seconds)
     for number, frame in enumerate(framed):
-        progress.doing("tracking frames", number, framed.num_frames)
+        _progress.doing("tracking frames", number, framed.num_frames)
         covariance = fill(frame.covariance[kept])[0]
         memory, present = advance(setting, memory, covariance, frame.num_snapshots or 0.0, seconds)
         slots = np.argsort(present.ids)[np.sum(present.ids < 0) :]

@@ -8,8 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from mesa_jax.analysis import progress, store
-from mesa_jax.batching.devices import count_workers
+from mesa_jax import _progress
+from mesa_jax._kernels.devices import count_workers
+from mesa_jax.analysis import cache
 
 Frames = tuple[np.ndarray, np.ndarray]
 
@@ -32,7 +33,7 @@ def in_blocks(function: Callable[..., Any], frames: Frames, *shared: Any, **stat
         return (*(part[np.arange(start, start + size) % count] for part in frames), *shared)
 
     batched = jax.vmap(partial(function, **static), in_axes=(0, 0, *[None] * len(shared)))
-    program = store.program(batched, f"{function.__name__} {static} on frames", *block(0))
+    program = cache.program(batched, f"{function.__name__} {static} on frames", *block(0))
     results = _in_threads(lambda start: program(*block(start)), range(0, count, size), size, count)
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
 
@@ -44,7 +45,7 @@ def _in_threads(function: Callable[[Any], Any], items: Iterable[Any], size: int,
     try:
         for result in pool.map(function, rest):
             results.append(result)
-            progress.doing("solving frames", min(len(results) * size, count), count)
+            _progress.doing("solving frames", min(len(results) * size, count), count)
     finally:
         pool.shutdown(cancel_futures=True)
     return results

@@ -6,14 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mesa_jax._checks import InputError
+from mesa_jax.arrays.coordinates import in_space
 from mesa_jax.arrays.coupling import coupling_among
 from mesa_jax.arrays.geometries import Length, Placement
 from mesa_jax.arrays.linear import LinearArray
 from mesa_jax.arrays.measured import MeasuredArray
 from mesa_jax.arrays.sensors import AnyArray, band_axis
-from mesa_jax.arrays.space import in_space
-from mesa_jax.arrays.table import Table
-from mesa_jax.recordings.load import Recording
+from mesa_jax.arrays.tables import Table
+from mesa_jax.frontend.load import Recording
 
 # In air at 20 degrees Celsius, and in a vacuum.
 _SOUND, _LIGHT = 343.0, 299_792_458.0
@@ -78,7 +79,7 @@ class Geometry(NamedTuple):
         if not self.size.in_metres:
             return self._own_wavelengths(frequencies_hz)
         if frequencies_hz is None:
-            raise ValueError("An array in metres needs `frequency_hz`, in hertz, because the file does not give one.")
+            raise InputError("An array in metres needs `frequency_hz`, in hertz, because the file does not give one.")
         speed, assumed = self._speed_at(float(np.median(frequencies_hz)))
         if np.ndim(frequencies_hz):
             return speed / frequencies_hz, [f"The waves travel at {speed:g} m/s{assumed}."]
@@ -91,7 +92,7 @@ class Geometry(NamedTuple):
         own = np.asarray(getattr(self.given, "wavelengths", 1.0))
         if own.shape != np.shape(frequencies_hz):
             bands = f"{np.size(frequencies_hz)} bands" if np.ndim(frequencies_hz) else "no bands"
-            raise ValueError(
+            raise InputError(
                 f"The recording has {bands}, and the array has {own.size} wavelength{'s' * (own.size > 1)}. Give the "
                 'array in lengths, as in "circular:6,46mm", or in metres with `speed` and no wavelengths of its own.'
             )
@@ -114,7 +115,7 @@ class Geometry(NamedTuple):
         if self.speed is not None:
             return self.speed, ""
         if _HIGHEST_SOUND_HZ <= frequency_hz < _LOWEST_RADIO_HZ:
-            raise ValueError(f"{frequency_hz:g} Hz could be sound or radio. Give `speed`, in metres a second.")
+            raise InputError(f"{frequency_hz:g} Hz could be sound or radio. Give `speed`, in metres a second.")
         speed, medium = (_SOUND, "sound in air") if frequency_hz < _HIGHEST_SOUND_HZ else (_LIGHT, "light")
         return speed, f" ({medium}; `speed` changes this)"
 
@@ -125,7 +126,7 @@ def _table_at(table: Table, frequencies_hz: Any) -> Table:
         return table.at(frequencies_hz)
     if (bands := table.responses[..., 0, 0].size) != np.size(frequencies_hz):
         fix = "Give the table its frequencies" if table.frequencies_hz is None else "Give `frequency_hz`"
-        raise ValueError(f"The table has {bands} bands, and the recording {np.size(frequencies_hz)}. {fix}.")
+        raise InputError(f"The table has {bands} bands, and the recording {np.size(frequencies_hz)}. {fix}.")
     return table._replace(responses=table.responses.reshape(np.shape(frequencies_hz) + table.responses.shape[-2:]))
 
 

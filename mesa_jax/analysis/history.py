@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from mesa_jax.estimates.table import aligned
+from mesa_jax.model.estimate import aligned
 
 # A figure shows no more points than this. Beyond it, every other frame is dropped.
-_MOST_POINTS = 20_000
+_MAX_POINTS = 20_000
 
 
 @dataclass
@@ -43,7 +43,7 @@ class History:
             track.sums += np.cos(np.deg2rad(angle)), np.sin(np.deg2rad(angle)), elevation, power
             if self.frames % self._stride == 0:
                 self.points.append((self.frames, time, number, angle, elevation))
-        if len(self.points) > _MOST_POINTS:
+        if len(self.points) > _MAX_POINTS:
             self._stride *= 2
             self.points = [point for point in self.points if point[0] % self._stride == 0]
         self.span, self.frames = (self.span[0] if self.frames else time, time), self.frames + 1

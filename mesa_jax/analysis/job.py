@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mesa_jax._checks import InputError
 from mesa_jax.arrays.sensors import AnyArray
-from mesa_jax.estimates.checks import check_solvable, checked_num_sources, trial_axes
-from mesa_jax.estimates.model import Model
-from mesa_jax.likelihood.prior import Prior, check_prior
+from mesa_jax.model.checks import check_solvable, checked_num_sources, trial_axes
+from mesa_jax.model.estimate import Model
+from mesa_jax.model.prior import Prior, check_prior
 
 
 class Job(NamedTuple):
@@ -33,7 +34,7 @@ class Job(NamedTuple):
         """Refuse now what would otherwise be refused after notes and a compilation."""
         check_solvable(self.array)
         if num_sources is None and self.num_snapshots is None:
-            raise ValueError(
+            raise InputError(
                 "Counting sources needs the number of snapshots behind the covariance. "
                 "Give `num_snapshots`, or `num_sources`."
             )

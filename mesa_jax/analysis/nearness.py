@@ -5,15 +5,14 @@ import numpy as np
 from mesa_jax.analysis.fields import Fields
 from mesa_jax.analysis.findings import has_moved_sources, is_misfit
 from mesa_jax.analysis.job import Job
-from mesa_jax.arrays.manifold import free_response, in_bands, manifold_of
+from mesa_jax.arrays.coordinates import as_directions, towards
+from mesa_jax.arrays.manifold import NEAREST, free_response, in_bands, manifold_of
 from mesa_jax.arrays.measured import MeasuredArray
-from mesa_jax.arrays.near import NEAREST
 from mesa_jax.arrays.sensors import with_distance
-from mesa_jax.arrays.sphere import as_directions, towards
 
 # A spherical wave must leave under this share of what the best plane one does, which must leave the second.
-_LEFT_BY_NEAR, _LEAST_MISFIT = 0.3, 1e-3
-_MOST_BANDS = 16
+_LEFT_BY_NEAR, _MIN_MISFIT = 0.3, 1e-3
+_MAX_BANDS = 16
 # Eigenvectors span whole sources only if their eigenvalues are this many times the next.
 _GAP = 3
 # Each kind of wave is fitted from the best of these turns of the azimuth, in degrees, and of these nearnesses.
@@ -39,7 +38,7 @@ def seems_near(fit: Fields, job: Job) -> bool:
     manifold = manifold_of(with_distance(job.array), np.float64)
     values, vectors = np.linalg.eigh(job.covariance.reshape(-1, sensors, sensors))
     clearer = np.sort(np.argsort(values.sum(1) / values[:, -1])[: (len(values) + 1) // 2])
-    bands = clearer[:: -(-len(clearer) // _MOST_BANDS)]
+    bands = clearer[:: -(-len(clearer) // _MAX_BANDS)]
     manifold, source = in_bands(manifold, bands), fit["powers"].argmax()
     errors = np.eye(sensors) if manifold.coupling is None else manifold.coupling.transpose(2, 0, 1)
     errors = errors * (1 if manifold.gains is None else manifold.gains[:, 0])
@@ -62,5 +61,5 @@ def seems_near(fit: Fields, job: Job) -> bool:
     ranks = {1, int(np.clip(fit["num_emitters"], 1, sensors // 2))}
     ranks = {rank for rank in ranks if np.median(values[bands, -rank] - _GAP * values[bands, -rank - 1]) > 0}
     return any(
-        (plane := least(rank, False)) > _LEAST_MISFIT and least(rank, True) < _LEFT_BY_NEAR * plane for rank in ranks
+        (plane := least(rank, False)) > _MIN_MISFIT and least(rank, True) < _LEFT_BY_NEAR * plane for rank in ranks
     )

@@ -12,17 +12,15 @@ from jax import Array, lax
 from mesa_jax.analysis.fields import Fields
 from mesa_jax.arrays.directions import seen_distances
 from mesa_jax.arrays.manifold import Manifold
-from mesa_jax.estimates.estimate import Info
-from mesa_jax.estimates.fields import Bands, angles_of, screen_bands
-from mesa_jax.estimates.model import Model
 from mesa_jax.inference.count import counted
 from mesa_jax.inference.emitters import emitters_of
 from mesa_jax.inference.errors import errors_of
-from mesa_jax.inference.fitted import as_fitted
-from mesa_jax.inference.goodness import fit_of
+from mesa_jax.inference.fit import as_fitted, fit_of
 from mesa_jax.inference.outliers import outliers_of
-from mesa_jax.likelihood.point import Point, with_widths
-from mesa_jax.likelihood.prior import Prior
+from mesa_jax.model.estimate import Info, Model
+from mesa_jax.model.normalisation import Bands, angles_of, screen_bands
+from mesa_jax.model.point import Point, with_widths
+from mesa_jax.model.prior import Prior
 from mesa_jax.solver.general.fit import finish, task_for
 from mesa_jax.solver.general.problem import pose
 from mesa_jax.solver.general.search import advance, search
@@ -69,7 +67,7 @@ def whole(covariance: Array, num_snapshots: Array, request: Settings, *, room: i
 
 
 def _posed(covariance: Array, num_snapshots: Array, request: Settings, room: int) -> tuple[Task, Bands, Point]:
-    bands = screen_bands(covariance, request.manifold.heard)
+    bands = screen_bands(covariance, request.manifold.band_mask)
     problem = pose(bands.covariance, request.manifold, request.prior, num_snapshots, bands.scale, request.model)
     task = task_for(problem, request.fewest, request.most, request.effort)
     task = task._replace(is_plain=task.is_plain | request.is_plain)

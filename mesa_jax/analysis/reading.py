@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mesa_jax._checks import InputError
 from mesa_jax.analysis.geometry import Geometry, warn_of_contradiction, warn_of_order
+from mesa_jax.arrays.coordinates import in_space
 from mesa_jax.arrays.geometries import Placement
 from mesa_jax.arrays.sensors import AnyArray, with_distance
-from mesa_jax.arrays.space import in_space
-from mesa_jax.inference.calibration.result import Calibration
-from mesa_jax.recordings.faults import patterns
-from mesa_jax.recordings.load import Recording, load_recording
+from mesa_jax.frontend import channel_faults
+from mesa_jax.frontend.load import Recording, load_recording
+from mesa_jax.inference.calibration import Calibration
 
 
 class Observed(NamedTuple):
@@ -67,7 +68,7 @@ def keywords_for(geometry: Geometry, in_bands: bool, how: dict[str, Any]) -> dic
         how["band_hz"] = "auto" if in_bands and has_wavelengths and how.get("frequency_hz") is None else None
     elif not has_wavelengths:
         example = '`spacing="0.04m"`' if geometry.given is None else "metres with `speed`"
-        raise ValueError(f"`band_hz` needs the array in lengths, such as {example}: each band has a wavelength.")
+        raise InputError(f"`band_hz` needs the array in lengths, such as {example}: each band has a wavelength.")
     if geometry.size.in_metres and geometry.layout.pattern.any():
         how["positions_m"] = geometry.size.value * geometry.layout.pattern
         how |= {"speed_m_s": geometry.speed} if geometry.speed else {}
@@ -79,8 +80,7 @@ def naming_origin(geometry: Geometry) -> Iterator[None]:
     """Let a refusal name the sensors as the caller described them."""
     try:
         yield
-    except ValueError as error:
-        # The error stays the same one, so that its traceback still tells a refusal from a fault.
+    except InputError as error:
         error.args = (str(error).replace("`array`", geometry.origin),)
         raise
 
@@ -103,12 +103,12 @@ def _within_table(recording: Recording, geometry: Geometry) -> Recording:
 
 def _given(recording: Recording, geometry: Geometry, how: dict[str, Any]) -> Recording:
     if named := [name for name, value in how.items() if value is not None]:
-        raise ValueError(f"`{named[0]}` says how to read, and a Recording is read already. Give it to load_recording.")
+        raise InputError(f"`{named[0]}` says how to read, and a Recording is read already. Give it to load_recording.")
     size, channels = geometry.layout.num_sensors, recording.channels
     if size == len(channels) and (size <= max(channels) or recording.sensors == tuple(range(size))):
         return dataclasses.replace(recording, sensors=tuple(range(size)))
     if size <= max(channels):
-        raise ValueError(
+        raise InputError(
             f"The array has {size} sensors, but the recording has channel {max(channels)} (counted from 0). "
             f"{geometry.origin} describes all of the file's channels, or just the recording's {len(channels)}."
         )
@@ -124,7 +124,7 @@ def observe(recording: Recording, geometry: Geometry, calibration: Calibration |
     """Leave out dead channels: the model gives each sensor the same signal, so a silent one would bias every angle."""
     places = [place for place, channel in enumerate(recording.channels) if channel not in recording.dead_channels]
     if len(places) < 2:
-        raise ValueError("Fewer than two channels are alive, so no direction can be found.")
+        raise InputError("Fewer than two channels are alive, so no direction can be found.")
     channels = [recording.channels[place] for place in places]
     sensors = [(recording.sensors or recording.channels)[place] for place in places]
     hertz = recording.frequency_hz if recording.frequencies_hz is None else recording.frequencies_hz
@@ -133,7 +133,7 @@ def observe(recording: Recording, geometry: Geometry, calibration: Calibration |
     if calibration is None:
         array = geometry.array(wavelengths, sensors, hertz)
     elif geometry.table is not None:
-        raise ValueError("A measured response is a calibration already. Leave `calibration` out.")
+        raise InputError("A measured response is a calibration already. Leave `calibration` out.")
     else:
         array = _calibrated(geometry, wavelengths, sensors, calibration)
         notes += [] if holds_in_bands(calibration) else ["The calibration holds at one frequency only."]
@@ -152,11 +152,11 @@ def _with_faults(observed: Observed, is_calibrated: bool) -> Observed:
     positions = geometry.size.value * in_space(geometry.layout.pattern[observed.sensors], np)
     positions = positions / np.reshape(observed.wavelengths, (-1, 1, 1))
     covariance = np.nan_to_num(observed.covariance, posinf=0, neginf=0).reshape(-1, len(positions), size, size).mean(0)
-    faults = {"common_noise": patterns.find_common_noise(covariance, positions)}
+    faults = {"common_noise": channel_faults.find_common_noise(covariance, positions)}
     if faults["common_noise"] and geometry.elevation:
         return observed.noting("A source straight overhead may be noise that is common to all channels.")
     if not (is_calibrated or known):
-        faults["reversed_polarity"] = patterns.find_reversed_phase(covariance, positions, observed.channels)
+        faults["reversed_polarity"] = channel_faults.find_reversed_phase(covariance, positions, observed.channels)
     found = {name: warning for name, warning in faults.items() if warning}
     for warning in found.values():
         warnings.warn(warning, stacklevel=1)

@@ -10,9 +10,9 @@ from mesa_jax.analysis.fields import Fields, own_counts
 from mesa_jax.analysis.job import Job
 from mesa_jax.arrays.linear import LinearArray
 from mesa_jax.arrays.sensors import AnyArray, band_axis
-from mesa_jax.estimates.estimate import Status
 from mesa_jax.inference.emitters import COHERENT
-from mesa_jax.inference.fitted import REJECTED_BELOW
+from mesa_jax.inference.fit import REJECTED_BELOW
+from mesa_jax.model.estimate import Status
 
 # The share left unexplained. Coupling of -20 dB or sensors 0.03 wavelengths out of place leave 2 to 5%, and a missed
 # source 10 dB below the rest 5 to 8%. With bands, a room leaves 9 to 13%, and a missed talker 14 to 25%.
@@ -20,7 +20,7 @@ _POOR_SHARE, _POOR_SHARE_WITH_BANDS = 0.05, 0.17
 # Noise powers within this of each other are as equal as those of real channels get.
 _UNEVEN_DB = 1
 # Errors that would print as zero, and diffuse noise of less than a hundredth, are not worth a line.
-_LEAST_DB, _LEAST_DEGREES, _LEAST_SHARE, _LEAST_COUPLING_DB = 0.005, 0.05, 0.01, -80
+_MIN_DB, _MIN_DEGREES, _MIN_SHARE, _MIN_COUPLING_DB = 0.005, 0.05, 0.01, -80
 
 
 def heading(job: Job, fit: Fields) -> str:
@@ -87,14 +87,14 @@ def imperfections(fit: Fields, array: AnyArray, channels: Sequence[int]) -> list
     elif np.ptp(levels) > _UNEVEN_DB:
         lines += [f"the channels' noise powers differ by up to {np.ptp(levels):.2g} dB."]
     decibels, degrees = findings.sensor_errors(fit, array.gains)
-    sizes = [f"{decibels:.2g} dB in gain"] * (decibels > _LEAST_DB)
-    sizes += [f"{round(degrees, 1):g} degrees in phase"] * (degrees > _LEAST_DEGREES)
+    sizes = [f"{decibels:.2g} dB in gain"] * (decibels > _MIN_DB)
+    sizes += [f"{round(degrees, 1):g} degrees in phase"] * (degrees > _MIN_DEGREES)
     if sizes:
         cure = "Calibration" if array.gains is None else "A new calibration"
         lines += [f"the channels have errors of about {' and '.join(sizes)}. {cure} would remove them."]
-    if (level := findings.coupling_db(fit, array.coupling)) > _LEAST_COUPLING_DB:
+    if (level := findings.coupling_db(fit, array.coupling)) > _MIN_COUPLING_DB:
         lines += [f"neighbouring sensors couple by {level:.0f} dB, which was allowed for."]
-    if (share := findings.diffuse_share(fit)) > _LEAST_SHARE:
+    if (share := findings.diffuse_share(fit)) > _MIN_SHARE:
         lines += [f"{share:.0%} of the noise is diffuse: it arrives from all directions, as in a room."]
     return [f"In a typical frame, {line}" if np.ndim(fit["status"]) else line[0].upper() + line[1:] for line in lines]
 

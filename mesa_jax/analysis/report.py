@@ -9,10 +9,8 @@ from mesa_jax.analysis import findings, remarks
 from mesa_jax.analysis.fields import Fields, one_frame
 from mesa_jax.analysis.job import Job
 from mesa_jax.analysis.reading import Observed
-from mesa_jax.estimates.estimate import Status
-from mesa_jax.estimates.model import IDEAL
-from mesa_jax.estimates.table import aligned, cell
 from mesa_jax.inference.emitters import strongest_paths
+from mesa_jax.model.estimate import IDEAL, Status, aligned, cell
 
 _MARKS = {"doubtful": "doubtful", "unresolved": "unresolved", "on_sector_edge": "on the sector's edge"}
 

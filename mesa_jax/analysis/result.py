@@ -5,17 +5,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from mesa_jax._checks import InputError, whole_number
+from mesa_jax._settings import double_precision
 from mesa_jax.analysis import cache, fields, report
 from mesa_jax.analysis.job import Job
 from mesa_jax.analysis.reading import Observed
-from mesa_jax.analysis.settings import double_precision
 from mesa_jax.arrays.sensors import AnyArray
-from mesa_jax.estimates.estimate import Estimate
+from mesa_jax.frontend.load import Recording
 from mesa_jax.inference.emitters import Emitters
 from mesa_jax.inference.errors import StandardErrors
-from mesa_jax.inference.goodness import GoodnessOfFit
-from mesa_jax.recordings.load import Recording
-from mesa_jax.scalars import whole_number
+from mesa_jax.inference.fit import GoodnessOfFit
+from mesa_jax.model.estimate import Estimate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -99,4 +99,4 @@ def check_frame(name: str, frame: int, recording: Recording) -> None:
     """Refuse a frame that the recording does not have."""
     (count,) = recording.covariance.shape[: -2 if recording.frequencies_hz is None else -3] or (1,)
     if whole_number(name, frame, 0) >= count:
-        raise ValueError(f"{name} must be from 0 to {count - 1}; got {frame}.")
+        raise InputError(f"{name} must be from 0 to {count - 1}; got {frame}.")

@@ -9,19 +9,20 @@ from typing import Any
 import jax
 import numpy as np
 
-from mesa_jax.analysis import store
+from mesa_jax._checks import InputError
+from mesa_jax._files import write_atomically
+from mesa_jax._pytree import replaced
+from mesa_jax.analysis import cache
 from mesa_jax.analysis.result import Analysis
 from mesa_jax.arrays.manifold import in_bands, manifold_of
 from mesa_jax.arrays.sensors import AnyArray
-from mesa_jax.estimates.estimate import Estimate
-from mesa_jax.estimates.fields import parameters_of
-from mesa_jax.files import write_atomically
+from mesa_jax.frontend.load import Recording
+from mesa_jax.frontend.opening import opened, sorted_keywords
 from mesa_jax.inference.separation import model_of, wiener_filters
-from mesa_jax.pytree import replaced
-from mesa_jax.recordings.formats.stored import check_size
-from mesa_jax.recordings.load import Recording
-from mesa_jax.recordings.opening import opened, sorted_keywords
-from mesa_jax.recordings.writing import check_target
+from mesa_jax.io.stored import check_size
+from mesa_jax.io.writers import check_target
+from mesa_jax.model.estimate import Estimate
+from mesa_jax.model.normalisation import parameters_of
 
 # Sound is filtered in windows this long, and at least so many times the delay across the array.
 _WINDOW_SECONDS, _DELAYS_A_WINDOW = 0.064, 16
@@ -32,7 +33,7 @@ _BYTES_A_SAMPLE = 24
 def check_folder(folder: Path, overwrite: bool) -> None:
     """Refuse a folder in which a file could be replaced, before the number of sources is known."""
     if not (folder.is_dir() or (folder.parent.is_dir() and not folder.exists())):
-        raise ValueError(f"{folder}: `separate` takes a folder, or a new name in a folder that exists.")
+        raise InputError(f"{folder}: `separate` takes a folder, or a new name in a folder that exists.")
     for path in _sources_in(folder):
         check_target(path, overwrite, (path.suffix,))
 
@@ -40,9 +41,9 @@ def check_folder(folder: Path, overwrite: bool) -> None:
 def check_separable(recording: Recording) -> None:
     """Refuse a recording that has no one run of samples."""
     if recording.kind == "covariance":
-        raise ValueError("`separate` filters samples, and this file holds only their covariance.")
+        raise InputError("`separate` filters samples, and this file holds only their covariance.")
     if recording.covariance.ndim > 2 + (recording.frequencies_hz is not None):
-        raise ValueError("`separate` needs one scene, and each frame of a stack has sources of its own.")
+        raise InputError("`separate` needs one scene, and each frame of a stack has sources of its own.")
 
 
 def write_sources(analysis: Analysis, files: list[Path], folder: Path, **how: Any) -> list[Path]:
@@ -95,7 +96,7 @@ def _separated_sound(analysis: Analysis, samples: np.ndarray, rate: float, phase
 
 def _filters(analysis: Analysis, bands: np.ndarray, factors: np.ndarray, phase_sign: int) -> np.ndarray:
     arguments = parameters_of(analysis.estimate), analysis.array, bands, factors
-    filters = store.program(_retuned, "separate", *arguments)(*arguments)
+    filters = cache.program(_retuned, "separate", *arguments)(*arguments)
     return filters.conj() if phase_sign == -1 else filters
 
 

@@ -7,19 +7,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mesa_jax.analysis import fields, programs, progress, store
+from mesa_jax import _progress
+from mesa_jax._checks import InputError
+from mesa_jax._pytree import replaced
+from mesa_jax.analysis import cache, fields, programs
 from mesa_jax.analysis.fields import Fields
 from mesa_jax.analysis.findings import disagrees, has_moved_sources, is_misfit, is_wild, on_sector_edge, unresolved
 from mesa_jax.analysis.frames import in_blocks, one_by_one
 from mesa_jax.analysis.job import Job
 from mesa_jax.arrays.manifold import Manifold, in_bands
 from mesa_jax.arrays.sensors import AnyArray, band_axis
-from mesa_jax.estimates.estimate import Status
-from mesa_jax.estimates.fields import manifold_for
-from mesa_jax.estimates.model import Model
-from mesa_jax.inference.count import MOST_BY_DEFAULT, MOST_WITH_BANDS, most_worth_trying
-from mesa_jax.likelihood.prior import check_prior
-from mesa_jax.pytree import replaced
+from mesa_jax.inference.count import MAX_BY_DEFAULT, MAX_WITH_BANDS, most_worth_trying
+from mesa_jax.model.estimate import Model, Status
+from mesa_jax.model.normalisation import manifold_for
+from mesa_jax.model.prior import check_prior
 from mesa_jax.solver.general.state import DONE, FALL
 from mesa_jax.solver.options import MesaOptions
 
@@ -29,9 +30,9 @@ _FULL_COUNT_LIMIT = 20
 # recording has 128 and a few for its tones.
 _BAND_UNIT, _FEW_SENSORS, _USUAL_BANDS = 16, 8, 144
 # Unknowns for each sensor make a step cost `bands M^4`. They are affordable up to this.
-_MOST_WORK = 48**4
+_MAX_WORK = 48**4
 # A taller stack in one band repays a program of its own, which solves many frames at once.
-_MOST_FRAMES_ALONE = 512
+_MAX_FRAMES_ALONE = 512
 # The search reports back after steps that hold about this much arithmetic, as `bands M^3`.
 _WORK_BETWEEN_REPORTS = 2 * 10**6
 # Up to this much, what runs once a frame takes far less time than optimising it would.
@@ -57,7 +58,7 @@ def solve(
     asked = _Asked(num_sources or 0, most, options.effort, dynamic_range_db)
     found = _search(job, asked)
     if np.all(found["status"] == Status.INVALID_INPUT):
-        raise ValueError("The data give no valid covariance: it is indefinite, or beyond the range of this precision.")
+        raise InputError("The data give no valid covariance: it is indefinite, or beyond the range of this precision.")
     if job.model.unstructured and np.mean(is_misfit(found)) > 0.5 and is_wild(found, array):
         # Such errors can carry a source anywhere, and they do not even fit. So all is left to the unstructured ones.
         found = _search(job, asked._replace(is_plain=True))
@@ -80,7 +81,7 @@ def solve(
 
 def affordable_model(array: AnyArray) -> Model:
     """Every imperfection, or on a large array those that add no unknowns for each sensor."""
-    if np.prod(band_axis(array)) * array.num_sensors**4 <= _MOST_WORK:
+    if np.prod(band_axis(array)) * array.num_sensors**4 <= _MAX_WORK:
         return Model.auto()
     return Model(correlation=True, diffuse_noise=True, unstructured=True)
 
@@ -121,7 +122,7 @@ def _search_in_slots(job: Job, asked: _Asked) -> Fields:
     covariance, manifold = with_filled_bands(job.covariance, manifold)
     request = programs.Settings(manifold, job.model, replaced(job.prior, sector_deg=None), *asked)
     frames = covariance, np.asarray(job.known_snapshots, real)
-    if manifold.heard is None and np.prod(job.frames) > _MOST_FRAMES_ALONE:
+    if manifold.band_mask is None and np.prod(job.frames) > _MAX_FRAMES_ALONE:
         return in_blocks(programs.whole, frames, request, room=asked.most)
     room = max(asked.most, _usual_room(sensors, manifold))
     if not job.frames:
@@ -131,10 +132,10 @@ def _search_in_slots(job: Job, asked: _Asked) -> Fields:
 
 def _usual_room(sensors: int, manifold: Manifold) -> int:
     """The most sources that are tried unasked on any array of this size."""
-    if manifold.heard is not None:
-        return MOST_WITH_BANDS
+    if manifold.band_mask is not None:
+        return MAX_WITH_BANDS
     on_grid = manifold.spacing is not None and sensors <= _FULL_COUNT_LIMIT + 1
-    return min(sensors * (sensors - 1) // 2, _FULL_COUNT_LIMIT if on_grid else MOST_BY_DEFAULT)
+    return min(sensors * (sensors - 1) // 2, _FULL_COUNT_LIMIT if on_grid else MAX_BY_DEFAULT)
 
 
 def with_filled_bands(
@@ -147,22 +148,22 @@ def with_filled_bands(
     unit = usual if sensors <= _FEW_SENSORS else _BAND_UNIT
     numbers = np.arange(bands + -bands % unit)
     chosen = np.minimum(numbers, bands - 1)
-    return covariance[..., chosen, :, :], replaced(in_bands(manifold, chosen), heard=numbers < bands)
+    return covariance[..., chosen, :, :], replaced(in_bands(manifold, chosen), band_mask=numbers < bands)
 
 
 def _search_frame(request: programs.Settings, room: int, is_shown: bool, *frame: np.ndarray) -> Fields:
     work = request.manifold.cycles.shape[2] * len(request.manifold.cycles) ** 3
     brief, stride = work <= _LITTLE_WORK, max(_WORK_BETWEEN_REPORTS // work, 1)
-    begin = store.program(programs.begin, "begin", *frame, request, room=room, brief=brief)
+    begin = cache.program(programs.begin, "begin", *frame, request, room=room, brief=brief)
     task, bands, state = begin(*frame, request)
     rest = request.model, request.dynamic_range_db
     with ThreadPoolExecutor(1) as pool:  # XLA compiles on one core, so the last program is made beside the search
-        conclude = pool.submit(store.program, programs.conclude, "conclude", task, bands, state, *rest, brief=brief)
-        go_on = store.program(programs.go_on, "go_on", task, state, state.steps)
+        conclude = pool.submit(cache.program, programs.conclude, "conclude", task, bands, state, *rest, brief=brief)
+        go_on = cache.program(programs.go_on, "go_on", task, state, state.steps)
         while state.stage < DONE:
             if is_shown and state.stage <= FALL:
-                progress.doing("trying each number of sources", int(state.wanted), request.most)
+                _progress.doing("trying each number of sources", int(state.wanted), request.most)
             elif is_shown:
-                progress.doing(f"fitting {state.wanted} source{'s' * int(state.wanted != 1)}")
+                _progress.doing(f"fitting {state.wanted} source{'s' * int(state.wanted != 1)}")
             state = go_on(task, state, state.steps + stride)
     return conclude.result()(task, bands, state, *rest)

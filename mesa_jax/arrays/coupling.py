@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mesa_jax.linalg.lanes import widen
-from mesa_jax.pytree import fixed, known, numpy_for
+from mesa_jax._checks import InputError
+from mesa_jax._kernels.lanes import widen
+from mesa_jax._pytree import fixed, known, numpy_for
 
 # A matrix with a greater condition number passes nothing, in single precision, of some pattern of signals.
 _SINGULAR = 1e6
@@ -28,14 +29,14 @@ def checked_coupling(coupling: Any, sensors: int, bands: tuple[int, ...] = ()) -
     try:
         concrete, matrix = known(coupling), jnp.asarray(coupling)
     except (TypeError, ValueError):
-        raise ValueError(f"coupling must be a matrix of numbers; got {coupling!r}.") from None
+        raise InputError(f"coupling must be a matrix of numbers; got {coupling!r}.") from None
     if matrix.shape not in ((sensors, sensors), (*bands, sensors, sensors)):
         each = f", or one for each of the {bands[0]} bands" if bands else ""
-        raise ValueError(f"coupling must be a {sensors} x {sensors} matrix{each}; got shape {matrix.shape}.")
+        raise InputError(f"coupling must be a {sensors} x {sensors} matrix{each}; got shape {matrix.shape}.")
     if concrete is not None and not np.isfinite(concrete).all():
-        raise ValueError("coupling must be finite, and it holds NaN or infinity.")
+        raise InputError("coupling must be finite, and it holds NaN or infinity.")
     if concrete is not None and not (np.linalg.cond(concrete.astype(complex)) < _SINGULAR).all():
-        raise ValueError("coupling is singular. Give the whole matrix: with no coupling it is the identity, not zero.")
+        raise InputError("coupling is singular. Give the whole matrix: with no coupling it is the identity, not zero.")
     return matrix if jnp.issubdtype(matrix.dtype, jnp.inexact) else matrix.astype(float)
 
 

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mesa_jax._checks import InputError, check_positive, whole_number
+from mesa_jax._kernels.compiling import standard_promotion
+from mesa_jax._pytree import known
 from mesa_jax.arrays.linear import LinearArray, check_sensor_count
 from mesa_jax.arrays.sensors import AnyArray, SensorArray
-from mesa_jax.linalg.promotion import standard_promotion
-from mesa_jax.pytree import known
-from mesa_jax.scalars import check_positive, whole_number
 
 _METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001}
 # The sizes at which a Wichmann ruler is not the longest hole-free array, or not the one the literature uses.
@@ -77,7 +77,7 @@ def coprime(m: int, n: int, spacing: float = 0.5, *, extended: bool = False) -> 
     """
     m, n = sorted((whole_number("m", m, 1), whole_number("n", n, 1)))
     if math.gcd(m, n) != 1 or n == 1:
-        raise ValueError(f"m and n must differ and share no factor, such as 3 and 5; got {m} and {n}.")
+        raise InputError(f"m and n must differ and share no factor, such as 3 and 5; got {m} and {n}.")
     check_sensor_count(m + n - 1)
     return LinearArray(sorted({*range(0, m * n, m), *range(0, (2 if extended else 1) * m * n, n)}), spacing)
 
@@ -196,7 +196,7 @@ def parse_layout(text: str) -> Placement:
             return Placement(_unit_circle(count), size)
         case "rectangular", [along_x, along_y]:
             return Placement(_unit_grid(along_x, along_y), size)
-    raise ValueError(
+    raise InputError(
         f"Cannot read the array {text!r}. Give two or more whole-number indices such as 0,1,6,9,11,13, or a name such "
         "as ula:10, mra:6, nested:4,4, coprime:3,5, rectangular:4,3 or, with its radius, circular:5,0.42."
     )
@@ -215,7 +215,7 @@ def parse_array(text: str, spacing: float = 0.5, *, elevation: bool = False) -> 
     layout = parse_layout(text)
     size = layout.size or Length(spacing, False)
     if size.in_metres:
-        raise ValueError(f"The array {text!r} is in metres, and there is no frequency here. Give it in wavelengths.")
+        raise InputError(f"The array {text!r} is in metres, and there is no frequency here. Give it in wavelengths.")
     return layout.build(size.value, elevation=elevation)
 
 

@@ -13,6 +13,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from mesa_jax._checks import InputError
+from mesa_jax._kernels.compiling import standard_promotion
+from mesa_jax._pytree import known, numpy_for, pytree, replaced
 from mesa_jax.arrays.coupling import checked_coupling
 from mesa_jax.arrays.directions import directions_towards
 from mesa_jax.arrays.manifold import (
@@ -24,8 +27,6 @@ from mesa_jax.arrays.manifold import (
     sines_between,
     steering_from_origin,
 )
-from mesa_jax.linalg.promotion import standard_promotion
-from mesa_jax.pytree import known, numpy_for, pytree, replaced
 
 # Far above any real array, and few enough that listing a coarray takes seconds.
 MAX_SENSORS = 4096
@@ -95,7 +96,7 @@ class LinearArray:
             coupling=checked_coupling(coupling, len(whole)),
         )
         if self.position_offsets is not None and jnp.iscomplexobj(self.position_offsets):
-            raise ValueError("position_offsets must be real numbers of wavelengths; phase errors go in gains.")
+            raise InputError("position_offsets must be real numbers of wavelengths; phase errors go in gains.")
         _warn_of_ambiguity(self)
 
     @property
@@ -214,33 +215,33 @@ def from_origin(array: LinearArray) -> LinearArray:
 def check_sensor_count(count: int) -> None:
     """Refuse an array that is too large to be meant, before it is built."""
     if count > MAX_SENSORS:
-        raise ValueError(f"The array has more than {MAX_SENSORS} sensors, which is the limit.")
+        raise InputError(f"The array has more than {MAX_SENSORS} sensors, which is the limit.")
 
 
 def _checked_indices(indices: Iterable[int]) -> tuple[int, ...]:
     values = known(list(islice(indices, MAX_SENSORS + 1)) if isinstance(indices, Iterable) else indices)
     if values is None:
-        raise ValueError("indices must be static: build the LinearArray outside jit, or pass it as an argument.")
+        raise InputError("indices must be static: build the LinearArray outside jit, or pass it as an argument.")
     check_sensor_count(values.size)
     if values.ndim != 1 or values.size < 2:
-        raise ValueError(f"indices must list at least two sensors, such as [0, 1, 4]; got {indices!r}.")
+        raise InputError(f"indices must list at least two sensors, such as [0, 1, 4]; got {indices!r}.")
     if values.dtype.kind not in "iuf" or not np.all(np.isfinite(values) & (values == np.round(values))):
-        raise ValueError(
+        raise InputError(
             f"indices must be whole numbers of grid steps; got {values.tolist()}. "
             "Put the grid step in spacing and small departures from it in position_offsets, or use a SensorArray."
         )
     whole = tuple(int(value) for value in values)
     if repeated := [index for index, count in Counter(whole).items() if count > 1]:
-        raise ValueError(f"indices {repeated} are repeated; keep one channel for each position, or use a SensorArray.")
+        raise InputError(f"indices {repeated} are repeated; keep one channel for each position, or use a SensorArray.")
     return whole
 
 
 def _checked_spacing(spacing: float) -> float:
     value = known(spacing)
     if value is None:
-        raise ValueError("spacing must be static; to differentiate sensor positions use position_offsets.")
+        raise InputError("spacing must be static; to differentiate sensor positions use position_offsets.")
     if value.ndim or value.dtype.kind not in "iuf" or not 0 < value < math.inf:
-        raise ValueError(f"spacing must be a positive number of wavelengths, such as 0.5; got {spacing!r}.")
+        raise InputError(f"spacing must be a positive number of wavelengths, such as 0.5; got {spacing!r}.")
     return float(value)
 
 
@@ -250,11 +251,11 @@ def per_sensor(name: str, values: Any, count: int) -> Array | None:
         return None
     concrete, result = known(values), jnp.asarray(values)
     if result.shape != (count,):
-        raise ValueError(f"{name} must hold one value for each of the {count} sensors; got shape {result.shape}.")
+        raise InputError(f"{name} must hold one value for each of the {count} sensors; got shape {result.shape}.")
     if concrete is not None and not np.all(np.isfinite(concrete)):
-        raise ValueError(f"{name} must be finite; got {concrete.tolist()}.")
+        raise InputError(f"{name} must be finite; got {concrete.tolist()}.")
     if name == "gains" and concrete is not None and np.any(concrete == 0):
-        raise ValueError("a gain is zero; leave that sensor out of the array and of the data.")
+        raise InputError("a gain is zero; leave that sensor out of the array and of the data.")
     return result if jnp.iscomplexobj(result) else as_real(result)
 
 

@@ -1,17 +1,15 @@
-"""The one response: any kind of array as a set of directions, with steering vectors over it.
+"""Spherical waves, from a source whose direction and distance are measured from the sensors' mean position.
 
-Each class of array makes its own `Manifold`, and whatever takes a manifold serves them all.
+A near source's direction is its unit vector, then a zero, and last its *nearness*. The zero makes the number of
+components differ from that of every other kind, so that a direction says by its shape what it is.
 
-A direction is a vector. On a *line* (a `LinearArray`) it holds the sine of the angle alone, so that it can pass round
-through endfire as a frequency does. On the *circle* and the *sphere* it is a unit vector, so no angle wraps and the
-zenith is like any other point. A near source's has a nearness too.
-
-Every leaf ends in a band axis, of length 1 where the bands agree, and but for `table` may have lanes after it.
+Nearness is a quarter of the array's radius over the distance. At that scale a step bends the wave by as much as the
+same step in radians tilts it, so the search can treat it as one more angle.
 """
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,11 +17,99 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from mesa_jax.arrays.near import ADDED, NEAREST, Extent, spherical_paths, units_of
-from mesa_jax.arrays.spline import interpolated
-from mesa_jax.linalg.lanes import matmul, stored, total
-from mesa_jax.linalg.phasors import unit_phasor
-from mesa_jax.pytree import fixed, known, numpy_for, pytree, replaced
+from mesa_jax._checks import InputError
+from mesa_jax._kernels.lanes import matmul, stored, total
+from mesa_jax._kernels.vectorised import joined, unit_phasor
+from mesa_jax._pytree import fixed, known, numpy_for, pytree, replaced
+
+# The components that nearness adds, and its value at the array's radius.
+ADDED, _AT_RADIUS = 2, 0.25
+# A source is sought no closer than this, since at the radius it could stand on a sensor.
+NEAREST = 0.9 * _AT_RADIUS
+
+
+class Extent(NamedTuple):
+    """The array's radius in the positions' unit `(1,)` and in wavelengths `(bands,)`; and `(M, 1)`, the square of
+    each sensor's distance from the centre, in radii."""
+
+    radius: Array
+    wavelengths: Array
+    squares: Array
+
+
+def is_near(directions: Array) -> bool:
+    """Whether `(K, components, ...)` directions have a nearness."""
+    return directions.shape[1] > 3
+
+
+def units_of(directions: Array) -> Array:
+    """The directions without any nearness."""
+    return directions[:, :-ADDED] if is_near(directions) else directions
+
+
+def with_nearness(units: Array, nearness: Array) -> Array:
+    """Directions from their two parts."""
+    return joined(units.swapaxes(0, 1), jnp.zeros_like(nearness)[None], nearness[None]).swapaxes(0, 1)
+
+
+def reciprocal(extent: Extent, values: Array) -> Array:
+    """The nearness of `(K,)` distances, or the distance of each nearness. Infinity and zero carry no derivative."""
+    usual = (values != 0) & ~jnp.isinf(values)
+    return jnp.where(usual, _AT_RADIUS * extent.radius / jnp.where(usual, values, 1), jnp.where(values, 0, jnp.inf))
+
+
+def spherical_paths(extent: Extent, paths: Array, nearness: Array) -> tuple[Array, Array]:
+    """`r - d` in wavelengths and `d / r`, for a source r from the centre and d from a sensor, from a plane wave's."""
+    share, radius = nearness[None] / _AT_RADIUS, extent.wavelengths[None, None]
+    shortfall = 2 * paths - share * radius * extent.squares[:, None]  # (r^2 - d^2) / r, with no cancellation
+    ratio = numpy_for(shortfall).sqrt(1 - share * shortfall / radius)
+    return shortfall / (1 + ratio), ratio
+
+
+# ~ A cubic B-spline over azimuth, or over azimuth and elevation: the form in which a measured response is read.
+# ~
+# ~ `coefficients` is `(rows, columns, M, bands)` and has no lanes. `knots` is `(2, 2, 1)`: for azimuth and for
+# ~ elevation,
+# ~ the angle at the middle of the grid and the grid's step, in radians.
+
+
+def interpolated(coefficients: Any, knots: Any, azimuths: Any, elevations: Any = None) -> Any:
+    """`(M, K, bands)` at `(K, 1)` or `(K, bands)` angles. Lanes are allowed. In NumPy if nothing is traced."""
+    xp, (rows, columns, _, bands) = numpy_for((coefficients, knots, azimuths)), coefficients.shape
+    around = (azimuths - knots[0, 0][None] + math.pi) % (2 * math.pi) - math.pi
+    cells, weights = _taps(around / knots[0, 1][None], columns, xp)
+    if rows > 1:
+        row, shares = _taps((elevations - knots[1, 0][None]) / knots[1, 1][None], rows, xp)
+        cells = (row[:, None] * columns + cells[None]).reshape(-1, *cells.shape[1:])
+        weights = (shares[:, None] * weights[None]).reshape(cells.shape)
+    table = xp.asarray(coefficients).reshape(rows * columns, -1, bands)
+    if azimuths.shape[1] == 1 or bands == 1:
+        values = (table[cells] * weights[..., None, None]).sum(0)
+        values = xp.moveaxis(values, (-2, -1), (0, 3))
+        return values.reshape(*values.shape[:2], -1, *values.shape[4:])
+    own = xp.arange(bands).reshape(1, 1, bands, *[1] * (cells.ndim - 3))
+    return xp.moveaxis((table[cells, :, own] * weights[..., None]).sum(0), -1, 0)
+
+
+def _taps(steps: Any, size: int, xp: Any) -> tuple[Any, Any]:
+    """The four knots around places that are this many steps from the middle, and their weights."""
+    place = xp.clip(steps + (size - 1) / 2, 1, size - 2)
+    first = xp.minimum(xp.floor(xp.nan_to_num(place, nan=1)), size - 3)
+    after, before = place - first, 1 - (place - first)
+    weights = [before**3, 4 + after**2 * (3 * after - 6), 4 + before**2 * (3 * before - 6), after**3]
+    return xp.stack([first.astype("int32") + tap for tap in range(-1, 3)]), xp.stack(weights) / 6
+
+
+# ~ The one response: any kind of array as a set of directions, with steering vectors over it.
+# ~
+# ~ Each class of array makes its own `Manifold`, and whatever takes a manifold serves them all.
+# ~
+# ~ A direction is a vector. On a *line* (a `LinearArray`) it holds the sine of the angle alone, so that it can pass
+# ~ round
+# ~ through endfire as a frequency does. On the *circle* and the *sphere* it is a unit vector, so no angle wraps and the
+# ~ zenith is like any other point. A near source's has a nearness too.
+# ~
+# ~ Every leaf ends in a band axis, of length 1 where the bands agree, and but for `table` may have lanes after it.
 
 LINE, CIRCLE, SPHERE = 1, 2, 3
 # A small array's lobes are wider than this, in radians, but its likelihood still changes within it.
@@ -55,7 +141,7 @@ class Manifold:
         limits: `(2, 1)`: the least and the most of a direction's last component, its nearness or height; or None.
         table, knots: A measured response as `spline.py` reads it, at unit mean power; or None.
         levels: `(bands,)`: the mean power that the table had. Each power of a point is that much above the user's.
-        heard: `(bands,)`: False for a band that only fills a compiled size, and counts for nothing; or None.
+        band_mask: `(bands,)`: False for a band that only fills a compiled size, and counts for nothing; or None.
     """
 
     banded: bool
@@ -76,7 +162,7 @@ class Manifold:
     table: Array | None = None
     knots: Array | None = None
     levels: Array | None = None
-    heard: Array | None = None
+    band_mask: Array | None = None
 
     @property
     def kind(self) -> int:
@@ -180,7 +266,7 @@ def _overlap(measured: Any, wanted: Any) -> Any:
     reach = xp.where(wanted[1] < math.pi - ROUNDING, wanted[1], 2 * math.pi)
     low, high = (xp.clip(offset + side * reach, -measured[1], measured[1]) for side in (-1, 1))
     if (width := known(high - low)) is not None and not width > 0:
-        raise ValueError("sector_deg lies outside the azimuths that the table measured.")
+        raise InputError("sector_deg lies outside the azimuths that the table measured.")
     return xp.stack([measured[0] + (low + high) / 2, (high - low) / 2])
 
 
@@ -190,16 +276,20 @@ def sines_between(low: Any, high: Any, real: DTypeLike) -> Array:
     return ends * (1 - 4 * float(jnp.finfo(real).eps)) / 2
 
 
-def num_heard(manifold: Manifold) -> Any:
+def num_active_bands(manifold: Manifold) -> Any:
     """How many bands count."""
-    return manifold.cycles.shape[2] if manifold.heard is None else manifold.heard.sum(0, dtype=manifold.cycles.dtype)
+    return (
+        manifold.cycles.shape[2]
+        if manifold.band_mask is None
+        else manifold.band_mask.sum(0, dtype=manifold.cycles.dtype)
+    )
 
 
-def if_heard(manifold: Manifold, values: Array) -> Array:
+def mask_bands(manifold: Manifold, values: Array) -> Array:
     """Values that end in the band axis and any lanes, with zeros in the bands that count for nothing."""
-    if manifold.heard is None:
+    if manifold.band_mask is None:
         return values
-    return values * lax.expand_dims(manifold.heard, range(values.ndim - manifold.heard.ndim))
+    return values * lax.expand_dims(manifold.band_mask, range(values.ndim - manifold.band_mask.ndim))
 
 
 def path_lengths(manifold: Manifold, vectors: Array) -> Array:

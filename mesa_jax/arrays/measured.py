@@ -8,16 +8,15 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from mesa_jax._checks import InputError, checked_flag
+from mesa_jax._kernels.compiling import standard_promotion
+from mesa_jax._pytree import known, numpy_for, pytree, replaced
+from mesa_jax.arrays.coordinates import unit_vectors
 from mesa_jax.arrays.coupling import checked_coupling
 from mesa_jax.arrays.directions import is_outside
 from mesa_jax.arrays.linear import as_real, per_sensor
 from mesa_jax.arrays.manifold import CIRCLE, SPHERE, Manifold, known_errors, steering_from_origin
-from mesa_jax.arrays.resampling import Resampled, resampled
-from mesa_jax.arrays.space import unit_vectors
-from mesa_jax.arrays.table import Table, checked_table
-from mesa_jax.linalg.promotion import standard_promotion
-from mesa_jax.pytree import known, numpy_for, pytree, replaced
-from mesa_jax.scalars import checked_flag
+from mesa_jax.arrays.tables import Resampled, Table, checked_table, resampled
 
 
 @pytree("elevation")
@@ -110,13 +109,13 @@ class MeasuredArray:
 
     def _facing(self, angles_deg: Array, elevations_deg: Any, distances: Any = None) -> tuple[Manifold, Array]:
         if distances is not None:
-            raise ValueError("A MeasuredArray holds at the distance at which it was measured. Leave distances out.")
+            raise InputError("A MeasuredArray holds at the distance at which it was measured. Leave distances out.")
         units = unit_vectors(angles_deg, elevations_deg)
         manifold = self._manifold(units.dtype)
         outside = is_outside(manifold, units[:, : manifold.kind, None])[:, 0]
         outside |= (units[:, 2] != 0) & (not self.elevation)
         if (marked := known(outside)) is not None and marked.any():
-            raise ValueError(
+            raise InputError(
                 f"The direction at azimuth {angles_deg[marked.argmax()]:g} is outside what the table measured"
                 f"{'' if self.elevation else ', or is not level and needs elevation=True'}."
             )

@@ -10,16 +10,15 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from mesa_jax._checks import InputError, checked_flag
+from mesa_jax._kernels.compiling import standard_promotion
+from mesa_jax._pytree import fixed, known, numpy_for, pytree, replaced
+from mesa_jax.arrays.coordinates import FLAT_WAVELENGTHS, Line, find_line, in_space, mirror_normal, unit_vectors
 from mesa_jax.arrays.coupling import checked_coupling
 from mesa_jax.arrays.directions import directions_towards
 from mesa_jax.arrays.linear import LinearArray, as_real, per_sensor, positions_from
-from mesa_jax.arrays.lines import Line, find_line
 from mesa_jax.arrays.manifold import CIRCLE, SPHERE, Manifold, from_places, known_errors, steering_from_origin
 from mesa_jax.arrays.measured import MeasuredArray
-from mesa_jax.arrays.space import FLAT_WAVELENGTHS, in_space, mirror_normal, unit_vectors
-from mesa_jax.linalg.promotion import standard_promotion
-from mesa_jax.pytree import fixed, known, numpy_for, pytree, replaced
-from mesa_jax.scalars import checked_flag
 
 MAX_POSITIONS, MAX_BANDS = 512, 4096
 # In wavelengths. The search's grid grows with the aperture, and with its square if elevation is wanted.
@@ -69,7 +68,7 @@ class SensorArray:
         elevation, distance = checked_flag("elevation", elevation), checked_flag("distance", distance)
         places, lengths = _checked_positions(positions), _checked_wavelengths(wavelengths)
         if elevation and places.ndim == 1:
-            raise ValueError(_NO_ELEVATION)
+            raise InputError(_NO_ELEVATION)
         concrete, waves, line = known(positions), known(wavelengths), None
         if concrete is not None and waves is not None:
             scaled = in_space(concrete.astype(float), np) / waves.min()
@@ -118,7 +117,7 @@ class SensorArray:
     def with_errors(self, *, position_offsets: Any = None, gains: Any = None, coupling: Any = None) -> "SensorArray":
         """The array moved by these offsets, shaped as `positions`, and with these gains and coupling for its own."""
         if position_offsets is not None and np.shape(position_offsets) != self.positions.shape:
-            raise ValueError(
+            raise InputError(
                 f"position_offsets must have the positions' shape {self.positions.shape}; "
                 f"got {np.shape(position_offsets)}."
             )
@@ -185,7 +184,7 @@ def band_axis(array: AnyArray) -> tuple[int, ...]:
 def with_distance(array: AnyArray, wavelength: float = 1.0) -> SensorArray:
     """The same sensors, estimating distances. A `LinearArray`'s positions get the unit of this wavelength."""
     if isinstance(array, MeasuredArray):
-        raise ValueError("A measured response holds at the distance at which it was measured, so it can find no other.")
+        raise InputError("A measured response holds at the distance at which it was measured, so it can find no other.")
     if isinstance(array, SensorArray):
         return replaced(array, distance=True, line=None)
     places = array.spacing * wavelength * positions_from(0, array, float)
@@ -197,9 +196,9 @@ def _as_numbers(name: str, values: Any) -> Array:
         is_plain = type(values) is np.ndarray and values.dtype == float
         numbers = jax.device_put(values) if is_plain else jnp.asarray(values)  # which compiles for each new shape
     except (TypeError, ValueError):
-        raise ValueError(f"{name} must be numbers, with as many in every row; got {values!r}.") from None
+        raise InputError(f"{name} must be numbers, with as many in every row; got {values!r}.") from None
     if jnp.iscomplexobj(numbers):
-        raise ValueError(f"{name} must be real numbers; got complex ones.")
+        raise InputError(f"{name} must be real numbers; got complex ones.")
     return as_real(numbers)
 
 
@@ -207,26 +206,26 @@ def _checked_positions(positions: Any) -> Array:
     places = _as_numbers("positions", positions)
     if places.shape[1:] not in ((), (2,), (3,)) or places.ndim == 0 or len(places) < 2:
         hint = " Transpose them." if places.ndim == 2 and len(places) in (2, 3) and places.shape[1] > 3 else ""
-        raise ValueError(
+        raise InputError(
             f"positions must have shape (M,), (M, 2) or (M, 3), for at least two sensors; got {places.shape}.{hint}"
         )
     if len(places) > MAX_POSITIONS:
-        raise ValueError(f"There are {len(places)} positions, above the limit of {MAX_POSITIONS} sensors.")
+        raise InputError(f"There are {len(places)} positions, above the limit of {MAX_POSITIONS} sensors.")
     concrete = known(positions)
     if concrete is not None and not np.isfinite(concrete).all():
         bad = np.flatnonzero(~np.isfinite(concrete).reshape(len(places), -1).all(1)).tolist()
-        raise ValueError(f"positions must be finite, and those of sensors {bad} (counted from 0) are not.")
+        raise InputError(f"positions must be finite, and those of sensors {bad} (counted from 0) are not.")
     if concrete is not None and (concrete == concrete[0]).all():
-        raise ValueError("The positions are all the same, so the array can tell no direction from another.")
+        raise InputError("The positions are all the same, so the array can tell no direction from another.")
     return places
 
 
 def _checked_wavelengths(wavelengths: Any) -> Array:
     lengths, concrete = _as_numbers("wavelengths", wavelengths), known(wavelengths)
     if lengths.ndim > 1 or not 1 <= lengths.size <= MAX_BANDS:
-        raise ValueError(f"wavelengths must be one number or a vector of 1 to {MAX_BANDS}; got shape {lengths.shape}.")
+        raise InputError(f"wavelengths must be one number or a vector of 1 to {MAX_BANDS}; got shape {lengths.shape}.")
     if concrete is not None and not (good := np.isfinite(concrete) & (concrete > 0)).all():
-        raise ValueError(f"wavelengths must be finite and positive; got {concrete[~good][0]}.")
+        raise InputError(f"wavelengths must be finite and positive; got {concrete[~good][0]}.")
     return lengths
 
 
@@ -236,11 +235,11 @@ def _check_shape(centred: np.ndarray, elevation: bool) -> None:
     radii = np.linalg.norm(centred, axis=1)
     aperture, limit = 2 * radii.max(), MAX_APERTURE_WITH_ELEVATION if elevation else MAX_APERTURE
     if aperture == 0:
-        raise ValueError("The sensors lie on a vertical line, which cannot tell azimuths apart. Lay it along y.")
+        raise InputError("The sensors lie on a vertical line, which cannot tell azimuths apart. Lay it along y.")
     if not FLAT_WAVELENGTHS < aperture <= limit:
-        raise ValueError(
+        raise InputError(
             f"The array spans {aperture:.4g} wavelengths, outside the limits of {FLAT_WAVELENGTHS:g} to {limit}"
             f"{' with elevation' * elevation}. Are the positions and the wavelengths in the same unit?"
         )
     if elevation and np.abs(np.cross(centred, centred[radii.argmax()] / radii.max())).max() < FLAT_WAVELENGTHS:
-        raise ValueError(_NO_ELEVATION)
+        raise InputError(_NO_ELEVATION)

@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mesa_jax._checks import InputError
+from mesa_jax._kernels.compiling import quick_jit, varying_with
+from mesa_jax._kernels.factorisations import whitener
+from mesa_jax._kernels.lanes import abs2, adjoint, identity, matmul
+from mesa_jax._kernels.subspace import solve_normal_equations
+from mesa_jax._pytree import known
 from mesa_jax.arrays.linear import LinearArray, from_origin
 from mesa_jax.arrays.sensors import AnyArray
-from mesa_jax.batching.compiling import quick_jit
-from mesa_jax.estimates.estimate import Estimate, Info
-from mesa_jax.estimates.frame import Fit, Screened, estimate_each, finish, over_trials, screen
-from mesa_jax.likelihood.ideal import Parameters
-from mesa_jax.linalg.dense import whitener
-from mesa_jax.linalg.lanes import abs2, adjoint, identity, matmul
-from mesa_jax.linalg.sharding import varying_with
-from mesa_jax.linalg.subspace import solve_normal_equations
-from mesa_jax.pytree import known
+from mesa_jax.model.estimate import Estimate, Info
+from mesa_jax.model.likelihood import Parameters
+from mesa_jax.model.normalisation import Fit, Screened, estimate_each, finish, over_trials, screen
 from mesa_jax.solver.nominal import from_grid, visible_limit
 
 # One plain fit of the powers, then two weighted by the last model; a third changes them by under their error.
@@ -30,7 +30,7 @@ _WEIGHT_LOADING = 1e-3
 def check_fewer_sources_than_sensors(method: str, num_sources: int, array: AnyArray) -> None:
     """Refuse K >= M for a method that fits the snapshots and not the coarray."""
     if num_sources >= array.num_sensors:
-        raise ValueError(
+        raise InputError(
             f"{method} needs fewer sources than sensors; got {num_sources} sources for {array.num_sensors} sensors. "
             f"Ask for at most {array.num_sensors - 1}, or use mesa."
         )
@@ -42,13 +42,13 @@ def per_trial(name: str, value: Any, covariance: Array, *, least: float) -> Arra
     if concrete is not None and (
         concrete.dtype.kind not in "iuf" or (concrete.ndim == 0 and not least <= concrete < np.inf)
     ):
-        raise ValueError(f"{name} must be a finite real number of at least {least:g}; got {value!r}.")
+        raise InputError(f"{name} must be a finite real number of at least {least:g}; got {value!r}.")
     values = jnp.asarray(value, covariance.real.dtype)
     fits = values.ndim <= len(trials) and all(
         a in (1, b) for a, b in zip(values.shape[::-1], trials[::-1], strict=False)
     )
     if not fits:
-        raise ValueError(f"{name} must be one number, or one for each trial {trials}; got shape {values.shape}.")
+        raise InputError(f"{name} must be one number, or one for each trial {trials}; got shape {values.shape}.")
     return jnp.broadcast_to(jnp.where(values >= least, values, jnp.nan), trials)
 
 

@@ -9,16 +9,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from mesa_jax._kernels.compiling import quick_jit, standard_promotion, varying_with
+from mesa_jax._kernels.lanes import abs2, adjoint, matmul
+from mesa_jax._kernels.subspace import solve_normal_equations, square_root
 from mesa_jax.arrays.linear import LinearArray, from_origin, grid_of, grid_step, highest_frequency
 from mesa_jax.baselines.common import check_fewer_sources_than_sensors, with_powers
-from mesa_jax.batching.compiling import quick_jit
-from mesa_jax.estimates.checks import check_grid, checked_covariance, checked_num_sources
-from mesa_jax.estimates.estimate import Estimate, Info
-from mesa_jax.estimates.frame import Fit, Screened, estimate_each
-from mesa_jax.linalg.lanes import abs2, adjoint, matmul
-from mesa_jax.linalg.promotion import standard_promotion
-from mesa_jax.linalg.sharding import varying_with
-from mesa_jax.linalg.subspace import solve_normal_equations, square_root
+from mesa_jax.model.checks import check_grid, checked_covariance, checked_num_sources
+from mesa_jax.model.estimate import Estimate, Info
+from mesa_jax.model.normalisation import Fit, Screened, estimate_each
 from mesa_jax.solver.nominal import from_grid, visible_limit
 
 # The method's own settings: search points for each grid step of aperture, and sweeps after each new atom.

@@ -13,9 +13,11 @@ import typer
 from jax.experimental.compilation_cache import compilation_cache
 
 from mesa_jax import __version__
+from mesa_jax._checks import InputError
+from mesa_jax._kernels.devices import is_out_of_memory
+from mesa_jax._settings import jax_settings
 from mesa_jax.analysis import cache
-from mesa_jax.analysis.settings import jax_settings
-from mesa_jax.cli.messages import describe, describe_fault, is_refusal, say, show_warning, tolerant_console
+from mesa_jax.cli.messages import describe, describe_fault, say, show_warning, tolerant_console
 
 _COMMANDS = ("estimate", "track", "simulate", "calibrate", "study", "paper", "bench")
 _FAULT = 1
@@ -49,7 +51,7 @@ def _run(arguments: list[str]) -> int:
     except KeyboardInterrupt:
         return _INTERRUPTED
     except Exception as error:
-        if is_refusal(error):
+        if isinstance(error, InputError | OSError | ModuleNotFoundError) or is_out_of_memory(error):
             say(f"Error: {describe(error)}")
             return _BAD_INPUT
         say(describe_fault(error))

@@ -9,23 +9,23 @@ from typing import Annotated, Any
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
-from mesa_jax.analysis import progress
-from mesa_jax.analysis.settings import jax_settings
+from mesa_jax import _progress
+from mesa_jax._checks import InputError
+from mesa_jax._kernels.devices import count_workers
+from mesa_jax._settings import jax_settings
 from mesa_jax.arrays.geometries import parse_array
-from mesa_jax.batching.devices import count_workers
 from mesa_jax.cli import options
 from mesa_jax.cli.messages import naming_flags, say
 from mesa_jax.cli.options import flag, parse_numbers, switch
 from mesa_jax.cli.study import method_names
 from mesa_jax.cli.study_table import aligned
-from mesa_jax.montecarlo.definition import values
-from mesa_jax.montecarlo.definition.keys import MAX_TRIALS
-from mesa_jax.montecarlo.definition.methods import Method
-from mesa_jax.montecarlo.definition.study import Study
-from mesa_jax.montecarlo.experiments import load_experiment
-from mesa_jax.montecarlo.running.placement import describe_machine
-from mesa_jax.montecarlo.throughput import PRECISIONS, SAMPLE, Row, measure
-from mesa_jax.recordings.writing import check_target
+from mesa_jax.io.writers import check_target
+from mesa_jax.studies import settings
+from mesa_jax.studies.experiments import load_experiment
+from mesa_jax.studies.methods import Method
+from mesa_jax.studies.pools import describe_machine
+from mesa_jax.studies.study import MAX_TRIALS, Study
+from mesa_jax.studies.throughput import PRECISIONS, SAMPLE, Row, measure
 
 _FORMAT_VERSION = 1
 # The batches, the precisions and the repeats. Each row compiles for seconds, so a quick run has few.
@@ -63,10 +63,10 @@ def bench(
     reference = _reference()
     rows: list[Row] = []
     try:
-        with jax_settings({"jax_enable_compilation_cache": False}), progress.showing():
+        with jax_settings({"jax_enable_compilation_cache": False}), _progress.showing():
             compilation_cache.reset_cache()  # or it would stay in use, and a first call would not compile
             for method, kind, size in cases:
-                progress.doing(f"timing {method.key}, {kind}, batch {size:,}", len(rows) + 1, len(cases))
+                _progress.doing(f"timing {method.key}, {kind}, batch {size:,}", len(rows) + 1, len(cases))
                 rows.append(measure(study, method, kind, size, repeats, reference))
     finally:  # after Ctrl-C, the rows so far
         if rows:
@@ -86,7 +86,7 @@ def _study(array: str, angles: str | None, snr: float, snapshots: int, methods: 
     elif len(seven.frequencies) <= sensors.max_sources:
         directions = seven.array.to_angles_deg(seven.frequencies).tolist()
     else:
-        raise ValueError(f"{array} cannot locate the seven default sources. Give fewer, such as --angles=-20,30.")
+        raise InputError(f"{array} cannot locate the seven default sources. Give fewer, such as --angles=-20,30.")
     study = Study(array=sensors, angles_deg=directions, snr_db=snr, num_snapshots=snapshots)
     if methods is None:
         rivals = [method for method in map(Method, ("ss_music", "music")) if not study.obstacle(method)]
@@ -94,19 +94,19 @@ def _study(array: str, angles: str | None, snr: float, snapshots: int, methods: 
     study = study.with_methods(method_names(methods))
     for method in study.methods:
         if not method.locates:
-            raise ValueError(f"{method.key} only counts the sources, so it has no error to set beside its speed.")
+            raise InputError(f"{method.key} only counts the sources, so it has no error to set beside its speed.")
     return study
 
 
 def _batches(text: str) -> list[int]:
     numbers = parse_numbers("--batch", text, "1,64,4096")
-    return sorted({values.whole("--batch", number, high=MAX_TRIALS) for number in numbers})
+    return sorted({settings.whole("--batch", number, high=MAX_TRIALS) for number in numbers})
 
 
 def _precisions(text: str) -> list[str]:
     names = list(dict.fromkeys(text.lower().replace(",", " ").split()))
     if not names or not PRECISIONS.keys() >= set(names):
-        raise ValueError(f"--precision takes double, single or both; got {text!r}.")
+        raise InputError(f"--precision takes double, single or both; got {text!r}.")
     return names
 
 

@@ -9,7 +9,9 @@ from typing import Annotated, Any
 import numpy as np
 from typer import Argument
 
-from mesa_jax.analysis import progress, reading
+from mesa_jax import _progress
+from mesa_jax._checks import InputError
+from mesa_jax.analysis import reading
 from mesa_jax.analysis.describing import described
 from mesa_jax.analysis.geometry import Geometry
 from mesa_jax.analysis.remarks import listed
@@ -17,14 +19,14 @@ from mesa_jax.arrays.measured import MeasuredArray
 from mesa_jax.cli import options
 from mesa_jax.cli.messages import naming_flags, say, with_flags
 from mesa_jax.cli.options import flag, parse_channels, parse_numbers, switch
-from mesa_jax.estimates.table import aligned
-from mesa_jax.inference.calibration.calibrate import calibrate as fit_calibration
-from mesa_jax.inference.calibration.result import Calibration
-from mesa_jax.inference.calibration.tabulate import tabulate as make_table
-from mesa_jax.recordings.calibration_file import save_calibration
-from mesa_jax.recordings.load import Recording, load_recording
-from mesa_jax.recordings.response_file import save_response
-from mesa_jax.recordings.writing import check_target
+from mesa_jax.frontend.load import Recording, load_recording
+from mesa_jax.inference.calibration import Calibration
+from mesa_jax.inference.calibration import tabulate as make_table
+from mesa_jax.inference.calibration_fit import calibrate as fit_calibration
+from mesa_jax.io.calibration import save_calibration
+from mesa_jax.io.responses import save_response
+from mesa_jax.io.writers import check_target
+from mesa_jax.model.estimate import aligned
 
 # As far as a calibration may be applied from its own frequency.
 _SAME_FREQUENCY = 0.01
@@ -74,10 +76,10 @@ def calibrate(
     Each recording holds one source at a known angle. Where each channel has a file of its own, list all of the first
     angle's files, then all of the second's.
     """
-    with naming_flags(), progress.showing():
-        progress.doing("reading")
+    with naming_flags(), _progress.showing():
+        _progress.doing("reading")
         if coupling and (tabulate or band is not None):
-            raise ValueError("--coupling is a matrix at one frequency, so it goes with neither --tabulate nor --band.")
+            raise InputError("--coupling is a matrix at one frequency, so it goes with neither --tabulate nor --band.")
         check_target(out, overwrite, (".npz" if tabulate else ".json",))
         azimuths = parse_numbers("--angles", angles, "-30,0,40")
         heights = None if elevations is None else _one_each(parse_numbers("--elevations", elevations, "0,20"), azimuths)
@@ -105,7 +107,7 @@ def calibrate(
         covariances = _for_each_angle([one.covariance for one in observed], has_bands, len(azimuths))
         arrays: Any = [one.array for one in observed] if has_bands and len(observed) > 1 else observed[0].array
         say("\n".join(dict.fromkeys(with_flags(note) for one in observed for note in one.recording.notes)))
-        progress.doing("fitting the gains")
+        _progress.doing("fitting the gains")
         fitted = fit_calibration(covariances, arrays, azimuths, elevations_deg=heights, coupling=coupling)
         whole = _for_all_channels(fitted, geometry, observed[0])
         save_calibration(out, whole, overwrite=overwrite)
@@ -117,7 +119,7 @@ def calibrate(
 def _tabulate(recordings: list[Recording], azimuths: list[float], heights: list[float] | None, out: Path) -> None:
     """A silent channel stays, since it may be in a null."""
     if len({one.channels for one in recordings}) > 1:
-        raise ValueError("The files have different numbers of channels.")
+        raise InputError("The files have different numbers of channels.")
     has_bands = recordings[0].frequencies_hz is not None
     covariances = _for_each_angle([one.covariance for one in recordings], has_bands, len(azimuths))
     hertz = [one.frequencies_hz if has_bands else one.frequency_hz for one in recordings]
@@ -137,7 +139,7 @@ def _range_of(values: np.ndarray) -> str:
 
 def _one_each(elevations: list[float], azimuths: list[float]) -> list[float]:
     if len(elevations) not in (1, len(azimuths)):
-        raise ValueError(f"--elevations needs one number, or one for each of the {len(azimuths)} --angles.")
+        raise InputError(f"--elevations needs one number, or one for each of the {len(azimuths)} --angles.")
     return elevations * (len(azimuths) // len(elevations))
 
 
@@ -147,18 +149,18 @@ def _grouped(files: list[Path], angles: int) -> list[list[Path]]:
         return [files]
     size, spare = divmod(len(files), angles)
     if spare:
-        raise ValueError(f"There are {len(files)} files and {angles} --angles. Give as many files for each angle.")
+        raise InputError(f"There are {len(files)} files and {angles} --angles. Give as many files for each angle.")
     return [files[start : start + size] for start in range(0, len(files), size)]
 
 
 def _made_alike(recordings: list[Recording]) -> list[Recording]:
     """With one frequency, and without any channel that is dead in one of them."""
     if len({(one.frequency_hz is None, one.frequencies_hz is None) for one in recordings}) > 1:
-        raise ValueError("The files are of different kinds, or only some give their frequency. Give --frequency.")
+        raise InputError("The files are of different kinds, or only some give their frequency. Give --frequency.")
     frequency_hz = recordings[0].frequency_hz
     for one in recordings:
         if frequency_hz and one.frequency_hz and abs(one.frequency_hz / frequency_hz - 1) > _SAME_FREQUENCY:
-            raise ValueError(
+            raise InputError(
                 f"The recordings are at {frequency_hz:.6g} and {one.frequency_hz:.6g} Hz, and a calibration holds at "
                 "one frequency. Calibrate for each, or choose one with --frequency."
             )
@@ -172,7 +174,7 @@ def _for_each_angle(covariances: list[np.ndarray], has_bands: bool, angles: int)
     if len(stacks) == angles:
         return [np.ma.masked_invalid(stack).mean(axis=0).filled(np.nan) for stack in stacks]
     if len(stacks[0]) != angles:
-        raise ValueError(
+        raise InputError(
             f"There are {angles} --angles, but the file holds {len(stacks[0])} frame{'s' * (len(stacks[0]) > 1)}. "
             "Give a file or a frame for each angle."
         )

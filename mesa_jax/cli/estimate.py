@@ -6,14 +6,15 @@ from typing import Annotated
 
 from typer import Argument, Context
 
-from mesa_jax.analysis import progress, separating
+from mesa_jax import _progress
+from mesa_jax.analysis import separating
 from mesa_jax.analysis.analyse import analyse
 from mesa_jax.analysis.result import Analysis, check_frame
 from mesa_jax.cli import options
 from mesa_jax.cli.messages import naming_flags, say, with_flags
 from mesa_jax.cli.options import flag, switch
-from mesa_jax.recordings.load import Recording
-from mesa_jax.recordings.writing import check_target
+from mesa_jax.frontend.load import Recording
+from mesa_jax.io.writers import check_target
 
 
 def estimate(
@@ -113,15 +114,15 @@ def estimate(
         )
     print(_as_json(analysis) if as_json else with_flags(str(analysis)))
     if plot is not None:
-        with progress.showing():
-            progress.doing("drawing")
+        with _progress.showing():
+            _progress.doing("drawing")
             from mesa_jax.plots.style import save_figure
 
             save_figure(analysis.plot(plot_frame), plot)
         say(f"Wrote {plot}")
     if separate is not None:
-        with naming_flags(), progress.showing():
-            progress.doing("separating")
+        with naming_flags(), _progress.showing():
+            _progress.doing("separating")
             paths = separating.write_sources(analysis, files, separate, **how)
         for path, angle in zip(paths, analysis.estimate.angles_deg, strict=True):
             say(f"Wrote {path}, from {angle:z.1f} degrees")

@@ -6,12 +6,11 @@ import re
 import sys
 import traceback
 from collections.abc import Iterator
-from pathlib import Path
 
 from mesa_jax import __version__
-from mesa_jax.batching.devices import is_out_of_memory
+from mesa_jax._checks import InputError
+from mesa_jax._kernels.devices import is_out_of_memory
 
-_PACKAGE = Path(__file__).parents[1]
 # The library's messages name Python's arguments; a command's user knows them by these flags.
 _FLAGS = {
     "frequency_hz": "--frequency",
@@ -68,23 +67,6 @@ def _set_errors(stream: io.TextIOWrapper, errors: str | None) -> None:
         stream.reconfigure(errors=errors)
 
 
-def is_refusal(error: BaseException) -> bool:
-    """Whether an error is about the user's input or machine, and not a fault in the program.
-
-    A `ValueError` is a refusal if one of the package's own `raise` statements made it. One from inside NumPy, JAX or
-    Python is a check that we lack, even after a caller has put a file's name before its text.
-    """
-    if isinstance(error, OSError | ModuleNotFoundError) or is_out_of_memory(error):
-        return True
-    if not isinstance(error, ValueError):
-        return False
-    earlier = error.__context__
-    if type(earlier) is ValueError and str(error).endswith(str(earlier)):
-        return is_refusal(earlier)
-    origin = traceback.extract_tb(error.__traceback__)[-1]
-    return Path(origin.filename).is_relative_to(_PACKAGE) and (origin.line or "raise ").startswith("raise ")
-
-
 def describe_fault(error: Exception) -> str:
     """What someone needs in order to mend a fault."""
     return (
@@ -108,10 +90,8 @@ def naming_flags() -> Iterator[None]:
     """Reword the library's refusals for the command line."""
     try:
         yield
-    except ValueError as error:
-        if not is_refusal(error):
-            raise
-        raise ValueError(with_flags(str(error))) from error
+    except InputError as error:
+        raise InputError(with_flags(str(error))) from error
 
 
 def with_flags(message: str) -> str:

@@ -7,8 +7,10 @@ from typing import Annotated, Any
 
 from typer import Option
 
+from mesa_jax._checks import InputError
+
 # Far more than any file whose covariance fits in memory.
-_MOST_CHANNELS = 100_000
+_MAX_CHANNELS = 100_000
 PLOT_FORMATS = (".png", ".pdf", ".svg")
 # The flags that say how to read a file: those named as in `load_recording`, and those that lack its unit.
 _AS_THEY_ARE = "variable kind sensor_axis frame_axis columns column_order phase_sign remove_dc robust start duration"
@@ -93,7 +95,7 @@ def parse_numbers(flag: str, text: str, example: str) -> list[float]:
     except ValueError:
         numbers = []
     if not numbers or not all(map(math.isfinite, numbers)):
-        raise ValueError(f"{flag} takes numbers with commas between them, such as {flag}={example}; got {text!r}.")
+        raise InputError(f"{flag} takes numbers with commas between them, such as {flag}={example}; got {text!r}.")
     return numbers
 
 
@@ -103,8 +105,8 @@ def parse_channels(text: str) -> list[int]:
     for part in text.strip("[]() ").replace(",", " ").split() or [""]:
         match = re.fullmatch(r"(\d{1,5})(?:-(\d{1,5}))?", part)
         if match is None or int(match[2] or match[1]) < int(match[1]):
-            raise ValueError(f"--channels takes numbers counted from 0, such as 0,1,4 or 0-5,11; got {text!r}.")
+            raise InputError(f"--channels takes numbers counted from 0, such as 0,1,4 or 0-5,11; got {text!r}.")
         channels += range(int(match[1]), int(match[2] or match[1]) + 1)
-        if len(channels) > _MOST_CHANNELS:
-            raise ValueError(f"--channels lists more than {_MOST_CHANNELS:,} channels.")
+        if len(channels) > _MAX_CHANNELS:
+            raise InputError(f"--channels lists more than {_MAX_CHANNELS:,} channels.")
     return channels

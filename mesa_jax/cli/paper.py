@@ -6,12 +6,13 @@ from typing import Annotated
 
 import typer
 
+from mesa_jax._checks import InputError
 from mesa_jax.cli.messages import say
 from mesa_jax.cli.study import BlockSize, Methods, Scheduler, Trials, Workers, client_of, method_names, run_and_report
-from mesa_jax.montecarlo.definition.methods import Method, pick
-from mesa_jax.montecarlo.definition.study import Study
-from mesa_jax.montecarlo.experiments import FIGURES, load_experiment
-from mesa_jax.montecarlo.results.blocks import count_missing, wanted_spans
+from mesa_jax.studies.experiments import FIGURES, load_experiment
+from mesa_jax.studies.methods import Method, pick
+from mesa_jax.studies.storage import count_missing, wanted_spans
+from mesa_jax.studies.study import Study
 
 # On one core: compiling a method for one source count, and a trial of the published algorithm on close sources.
 _COMPILE_SECONDS, _CLOSE_SECONDS = 5.0, 0.25
@@ -37,11 +38,11 @@ def paper(
     take. Results are saved as they come, and the same command resumes.
     """
     if quick and methods is not None:
-        raise ValueError("--quick is a choice of methods, so give either it or --methods.")
+        raise InputError("--quick is a choice of methods, so give either it or --methods.")
     chosen = {number: _cut_down(load_experiment(number), trials, methods, quick) for number in experiments or FIGURES}
     studies = {number: study for number, study in chosen.items() if study is not None}
     if not studies:
-        raise ValueError(f"None of {methods} applies to these experiments. Leave --methods out to run all that do.")
+        raise InputError(f"None of {methods} applies to these experiments. Leave --methods out to run all that do.")
     for number in sorted(chosen.keys() - studies.keys()):
         say(f"Experiment {number} is left out: none of these methods applies to it.")
     _say_how_long(list(studies.values()))

@@ -9,14 +9,14 @@ import jax
 import numpy as np
 from typer import Option
 
+from mesa_jax._checks import InputError, check_positive, whole_number
 from mesa_jax.analysis.describing import described
 from mesa_jax.analysis.geometry import Geometry
 from mesa_jax.cli import options
 from mesa_jax.cli.messages import naming_flags, say
 from mesa_jax.cli.options import flag, parse_numbers, switch
-from mesa_jax.recordings.writing import WRITABLE, check_target, check_writable_size, save_snapshots
-from mesa_jax.scalars import check_positive, whole_number
-from mesa_jax.simulation import snapshots as simulation
+from mesa_jax.io.writers import WRITABLE, check_target, check_writable_size, save_snapshots
+from mesa_jax.simulation import sampling
 from mesa_jax.simulation.scene import Scene
 
 # Beyond this, signal and noise differ by more than double precision holds.
@@ -46,14 +46,14 @@ def simulate(
         if frequency is not None:
             check_positive("--frequency", frequency)
         elif geometry.size.in_metres:
-            raise ValueError("An array in metres needs --frequency, in hertz.")
+            raise InputError("An array in metres needs --frequency, in hertz.")
         wavelength = geometry.wavelengths(frequency)[0]
         sensors = geometry.array(wavelength)
         stack = () if frames is None else (whole_number("--frames", frames, 1),)
         shape = (*stack, sensors.num_sensors, whole_number("--snapshots", snapshots, 1))
         check_writable_size(out, shape)
         scene = _scene(angles, elevations, powers, snr, getattr(sensors, "spacing", 0.5))
-        values = simulation.simulate(jax.random.key(seed), scene, sensors, snapshots, num_trials=frames)
+        values = sampling.simulate(jax.random.key(seed), scene, sensors, snapshots, num_trials=frames)
         axis = save_snapshots(out, np.asarray(values), _truth(scene, geometry, wavelength))
 
     flags = {"array": array, "positions": positions, "spacing": spacing, "frequency": frequency, "speed": speed}
@@ -70,7 +70,7 @@ def _scene(angles: str, elevations: str | None, powers: str, snr: float, spacing
         return numbers if len(numbers) > 1 else numbers[0]
 
     if not (abs(snr) <= _LARGEST_SNR_DB or snr == math.inf):
-        raise ValueError(f"--snr must be within {_LARGEST_SNR_DB} dB of 0, or inf for no noise; got {snr}.")
+        raise InputError(f"--snr must be within {_LARGEST_SNR_DB} dB of 0, or inf for no noise; got {snr}.")
     return Scene.from_angles(
         parse_numbers("--angles", angles, "-20,5,30"),
         snr,

@@ -9,14 +9,14 @@ from typing import Annotated, Any
 
 import typer
 
+from mesa_jax._checks import InputError
 from mesa_jax.cli.messages import say
 from mesa_jax.cli.study_table import format_results
-from mesa_jax.montecarlo.definition.keys import MAX_TRIALS
-from mesa_jax.montecarlo.definition.study import Study
-from mesa_jax.montecarlo.definition.study_file import load_study
-from mesa_jax.montecarlo.results.blocks import MAX_BLOCK_SIZE
-from mesa_jax.montecarlo.running.pools import MAX_WORKERS, connect
-from mesa_jax.montecarlo.running.run import run_study
+from mesa_jax.studies.pools import MAX_WORKERS, connect
+from mesa_jax.studies.run import run_study
+from mesa_jax.studies.storage import MAX_BLOCK_SIZE
+from mesa_jax.studies.study import MAX_TRIALS, Study
+from mesa_jax.studies.study_file import load_study
 
 Trials = Annotated[
     int | None, typer.Option(min=1, max=MAX_TRIALS, metavar="N", help="Trials at each point, in place of the study's.")
@@ -70,7 +70,7 @@ def method_names(methods: str) -> list[str]:
     """The names given to `--methods`."""
     if names := [name.strip() for name in methods.split(",") if name.strip()]:
         return names
-    raise ValueError("--methods takes names with commas between them, such as mesa,ss_music.")
+    raise InputError("--methods takes names with commas between them, such as mesa,ss_music.")
 
 
 @contextlib.contextmanager

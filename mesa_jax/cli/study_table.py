@@ -3,8 +3,8 @@
 import math
 from typing import Any
 
-from mesa_jax.montecarlo.results.metrics import COUNT_COLUMNS
-from mesa_jax.montecarlo.results.reading import StudyResults
+from mesa_jax.studies.metrics import COUNT_COLUMNS
+from mesa_jax.studies.results import StudyResults
 
 _FLIPS = "A flip is a trial with an angle at the wrong end, which the array can hardly tell from the right one.\n"
 _FLIPS_IN_DEGREES = "It is in the RMSE in full. A prior's sector that leaves out the other end prevents it."

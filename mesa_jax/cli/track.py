@@ -11,7 +11,10 @@ from typing import Annotated, Any
 import numpy as np
 from typer import Argument, Context
 
-from mesa_jax.analysis import progress, remarks
+from mesa_jax import _progress
+from mesa_jax._checks import InputError
+from mesa_jax._files import uninterrupted
+from mesa_jax.analysis import remarks
 from mesa_jax.analysis.describing import described
 from mesa_jax.analysis.findings import bearings_deg
 from mesa_jax.analysis.following import Followed, follow
@@ -20,10 +23,9 @@ from mesa_jax.analysis.report import for_json
 from mesa_jax.cli import options
 from mesa_jax.cli.messages import naming_flags, say, with_flags
 from mesa_jax.cli.options import flag, switch
-from mesa_jax.files import uninterrupted
-from mesa_jax.likelihood.prior import Prior
-from mesa_jax.recordings.calibration_file import load_calibration
-from mesa_jax.recordings.writing import check_target
+from mesa_jax.io.calibration import load_calibration
+from mesa_jax.io.writers import check_target
+from mesa_jax.model.prior import Prior
 from mesa_jax.tracking.tracker import USUAL_TRACKS
 
 _Writer = Callable[[float, dict[str, np.ndarray]], None]
@@ -78,8 +80,8 @@ def track(
     with naming_flags(), contextlib.ExitStack() as stack:
         _check_paths(files, out, plot, overwrite)
         showing = stack.enter_context(contextlib.ExitStack())
-        showing.enter_context(progress.showing())
-        progress.doing("reading")
+        showing.enter_context(_progress.showing())
+        _progress.doing("reading")
         geometry = described(
             array, positions, spacing, speed, elevation, None if is_live else files, variable, response
         )
@@ -107,12 +109,12 @@ def track(
 
 def _check_paths(files: list[Path], out: Path | None, plot: Path | None, overwrite: bool) -> None:
     if Path("-") in files and (len(files) > 1 or sys.stdin is None or sys.stdin.isatty()):
-        raise ValueError("- reads every channel from a pipe, as in: arecord ... | mesa-jax track - --array ...")
+        raise InputError("- reads every channel from a pipe, as in: arecord ... | mesa-jax track - --array ...")
     for path, suffixes in ((out, (".csv",)), (plot, options.PLOT_FORMATS)):
         if path is not None:
             check_target(path, overwrite, suffixes)
     if out is not None and out.exists() and any(path.exists() and out.samefile(path) for path in files):
-        raise ValueError(f"{out}: This is the recording. Choose another name for `out`.")
+        raise InputError(f"{out}: This is the recording. Choose another name for `out`.")
 
 
 def _run(followed: Followed, writers: list[_Writer], bearings: bool, before_lines: Callable[[], None] | None) -> bool:

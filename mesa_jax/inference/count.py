@@ -10,17 +10,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from mesa_jax._checks import check_positive
+from mesa_jax._kernels.compiling import quick_jit, standard_promotion
 from mesa_jax.arrays.linear import LinearArray
 from mesa_jax.arrays.sensors import AnyArray, band_axis
-from mesa_jax.batching.compiling import quick_jit
-from mesa_jax.estimates.checks import checked_covariance, checked_model, checked_num_sources, trial_axes
-from mesa_jax.estimates.fields import Bands, manifold_for, screen_bands
-from mesa_jax.estimates.frame import over_trials
-from mesa_jax.estimates.model import Model
-from mesa_jax.likelihood.point import num_used
-from mesa_jax.likelihood.prior import Prior, checked_prior
-from mesa_jax.linalg.promotion import standard_promotion
-from mesa_jax.scalars import check_positive
+from mesa_jax.model.checks import checked_covariance, checked_model, checked_num_sources, trial_axes
+from mesa_jax.model.estimate import Model
+from mesa_jax.model.normalisation import Bands, manifold_for, over_trials, screen_bands
+from mesa_jax.model.point import num_used
+from mesa_jax.model.prior import Prior, checked_prior
 from mesa_jax.solver.general.count import scores_of
 from mesa_jax.solver.general.fit import task_for
 from mesa_jax.solver.general.problem import Problem, pose
@@ -30,7 +28,7 @@ from mesa_jax.solver.general.state import Found, Plan
 from mesa_jax.solver.options import MesaOptions, checked_options
 
 # Each further count costs more than all before it, so unasked they stop here on a large array; with bands, sooner.
-MOST_BY_DEFAULT, MOST_WITH_BANDS = 12, 8
+MAX_BY_DEFAULT, MAX_WITH_BANDS = 12, 8
 
 
 @jax.tree_util.register_dataclass
@@ -85,7 +83,7 @@ def most_worth_trying(array: AnyArray, most_on_grid: float = math.inf) -> int:
     """The largest count to try unasked. Off a grid few baselines repeat, so the array's limit is far above any use."""
     if isinstance(array, LinearArray) and array.max_sources <= most_on_grid:
         return array.max_sources
-    return min(array.max_sources, MOST_WITH_BANDS if band_axis(array) else MOST_BY_DEFAULT)
+    return min(array.max_sources, MAX_WITH_BANDS if band_axis(array) else MAX_BY_DEFAULT)
 
 
 def counted(found: Found, problem: Problem, bands: Bands, most: int) -> SourceCount:

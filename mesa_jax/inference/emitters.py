@@ -9,18 +9,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from mesa_jax.arrays.manifold import if_heard, num_heard
+from mesa_jax._checks import check_positive
+from mesa_jax._kernels.compiling import quick_jit, standard_promotion
+from mesa_jax._kernels.factorisations import eigh
+from mesa_jax._kernels.lanes import abs2, adjoint, matmul
+from mesa_jax.arrays.manifold import mask_bands, num_active_bands
 from mesa_jax.arrays.sensors import AnyArray
-from mesa_jax.batching.compiling import quick_jit
-from mesa_jax.estimates.estimate import Estimate
-from mesa_jax.inference.fitted import REJECTED_BELOW, Fitted, checked_inputs, for_each_fit
-from mesa_jax.inference.goodness import fit_of
-from mesa_jax.likelihood.chance import FEW_UNKNOWNS
-from mesa_jax.likelihood.point import fitted_gains, layout_of, source_covariance
-from mesa_jax.linalg.dense import eigh
-from mesa_jax.linalg.lanes import abs2, adjoint, matmul
-from mesa_jax.linalg.promotion import standard_promotion
-from mesa_jax.scalars import check_positive
+from mesa_jax.inference.fit import REJECTED_BELOW, Fitted, checked_inputs, fit_of, for_each_fit
+from mesa_jax.model.estimate import Estimate
+from mesa_jax.model.misfit import FEW_UNKNOWNS
+from mesa_jax.model.point import fitted_gains, layout_of, source_covariance
 
 # Sources that share this much of their power are paths of one signal.
 COHERENT = 0.6
@@ -103,7 +101,7 @@ def labels_of(fitted: Fitted, dynamic_range_db: Any = None) -> Array:
     if not len(point.used):
         return jnp.zeros(0, jnp.int32)
     # From here on a row is a group of coherent sources, the strongest first.
-    heard = if_heard(manifold, point.powers * abs2(parts.steering).sum(0))
+    heard = mask_bands(manifold, point.powers * abs2(parts.steering).sum(0))
     groups = _coherent_groups(fitted, is_resolved)
     groups = groups[jnp.argsort(-jnp.sum(groups * jnp.sum(heard * fitted.scale[None], axis=1)[None], axis=1))]
     powers = jnp.sum(groups[:, :, None] * heard[None], axis=1)
@@ -149,7 +147,7 @@ def _coherent_groups(fitted: Fitted, is_resolved: Array) -> Array:
 def _least_levels(fitted: Fitted, levels: Array, noise_level: Array) -> Array:
     """The power, over the strongest emitter's, that each group must have. Fainter groups count as misfit."""
     point, test, sensors = fitted.point, fit_of(fitted), len(fitted.problem.covariance)
-    at, numbers = layout_of(point), num_heard(fitted.problem.manifold) * sensors**2
+    at, numbers = layout_of(point), num_active_bands(fitted.problem.manifold) * sensors**2
     unknowns = fitted.present[: at.shared, 0].sum() + fitted.present[at.shared :].sum()
     assert test.unexplained is not None
     misfit = jnp.nan_to_num(test.unexplained) + noise_level + levels.sum() - jnp.cumsum(levels)

@@ -11,31 +11,28 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from mesa_jax._kernels import arrow
+from mesa_jax._kernels.compiling import quick_jit, standard_promotion
+from mesa_jax._kernels.lanes import abs2, adjoint, identity, matmul, total
+from mesa_jax._pytree import Triple
 from mesa_jax.arrays.directions import heights, tangents
-from mesa_jax.arrays.manifold import num_heard, power_scale
-from mesa_jax.arrays.near import is_near, reciprocal, units_of, with_nearness
+from mesa_jax.arrays.manifold import is_near, num_active_bands, power_scale, reciprocal, units_of, with_nearness
 from mesa_jax.arrays.sensors import AnyArray
-from mesa_jax.batching.compiling import quick_jit
-from mesa_jax.estimates.estimate import Estimate
-from mesa_jax.estimates.fields import merged_sources, vanished_sources
-from mesa_jax.estimates.model import IDEAL, Model, plain
-from mesa_jax.inference.fitted import REJECTED_BELOW, Fitted, checked_inputs, for_each_fit, likelihood_ratio
-from mesa_jax.likelihood.chance import BAND_GROUPS
-from mesa_jax.likelihood.derivatives import (
+from mesa_jax.inference.fit import REJECTED_BELOW, Fitted, checked_inputs, for_each_fit, likelihood_ratio
+from mesa_jax.model.estimate import IDEAL, Estimate, Model, plain
+from mesa_jax.model.likelihood import (
+    Basis,
     as_matrices,
     derivative_rows,
     fisher_of,
     gradient_of,
     hessian_excess,
+    orthonormal,
     whiten_model,
 )
-from mesa_jax.likelihood.information import Basis, orthonormal
-from mesa_jax.likelihood.point import PHASE, for_each_sensor, groups_of, laid_out, layout_of, num_used, owners_of
-from mesa_jax.likelihood.unstructured import fit_unstructured
-from mesa_jax.linalg import arrow
-from mesa_jax.linalg.lanes import abs2, adjoint, identity, matmul, total
-from mesa_jax.linalg.promotion import standard_promotion
-from mesa_jax.pytree import Triple
+from mesa_jax.model.misfit import BAND_GROUPS, fit_unstructured
+from mesa_jax.model.normalisation import merged_sources, vanished_sources
+from mesa_jax.model.point import PHASE, for_each_sensor, groups_of, laid_out, layout_of, num_used, owners_of
 from mesa_jax.solver.general.problem import penalty, prior_weights
 
 # A parameter has no error once the directions that the data cannot see move it by this share of their length.
@@ -210,7 +207,7 @@ def _unstructured(fitted: Fitted, misfit: Fitted, influence: Array) -> Array | f
     weights = abs2(matmul(adjoint(turned), matmul(as_matrices(influence), turned)))
     variances = jnp.sum(weights * errors.variances[:, :, None], axis=(0, 1, 3))
     count, sensors = num_used(misfit.point), len(basis.values)
-    seen = jnp.maximum(count * (sensors - count), sensors) * num_heard(misfit.problem.manifold)
+    seen = jnp.maximum(count * (sensors - count), sensors) * num_active_bands(misfit.problem.manifold)
     variances *= 2 * _student(seen.astype(variances.dtype)) ** 2
     return jnp.where(likelihood_ratio(misfit)[2] < REJECTED_BELOW, variances, 0)
 
@@ -225,7 +222,7 @@ def _widened(fitted: Fitted, variances: Array, pulls: Array) -> Array:
     A reflection pulls all bands the same way, so what is beyond chance does not average out between their groups.
     """
     statistic, freedom, p_value = likelihood_ratio(fitted)
-    wider, bands = variances * statistic / freedom, num_heard(fitted.problem.manifold)
+    wider, bands = variances * statistic / freedom, num_active_bands(fitted.problem.manifold)
     if pulls.shape[1] >= BAND_GROUPS:
         groups = (jnp.arange(pulls.shape[1]) * BAND_GROUPS // bands)[:, None] == jnp.arange(BAND_GROUPS)[None]
         between = jnp.sum(matmul(pulls, groups.astype(pulls.dtype)) ** 2, axis=1) * BAND_GROUPS / (BAND_GROUPS - 1)

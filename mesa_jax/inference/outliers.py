@@ -8,23 +8,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from mesa_jax.arrays.directions import allowed, distances
-from mesa_jax.arrays.grid import grid_chunk, num_chunks
-from mesa_jax.arrays.manifold import bare_steering, if_heard
+from mesa_jax._kernels.compiling import quick_jit, standard_promotion
+from mesa_jax._kernels.lanes import abs2, adjoint, identity, matmul, total
+from mesa_jax.arrays.directions import allowed, distances, grid_chunk, num_chunks
+from mesa_jax.arrays.manifold import bare_steering, mask_bands
 from mesa_jax.arrays.sensors import AnyArray
-from mesa_jax.batching.compiling import quick_jit
-from mesa_jax.estimates.checks import trial_axes
-from mesa_jax.estimates.estimate import Estimate
-from mesa_jax.estimates.fields import from_estimate, manifold_for, screen_bands
-from mesa_jax.estimates.frame import over_trials
-from mesa_jax.estimates.model import IDEAL, plain
 from mesa_jax.inference.errors import misfit_factor
-from mesa_jax.inference.fitted import Fitted, as_fitted, checked_inputs
-from mesa_jax.likelihood.derivatives import through
-from mesa_jax.likelihood.point import fitted_gains, members
-from mesa_jax.likelihood.prior import Prior, checked_prior
-from mesa_jax.linalg.lanes import abs2, adjoint, identity, matmul, total
-from mesa_jax.linalg.promotion import standard_promotion
+from mesa_jax.inference.fit import Fitted, as_fitted, checked_inputs
+from mesa_jax.model.checks import trial_axes
+from mesa_jax.model.estimate import IDEAL, Estimate, plain
+from mesa_jax.model.likelihood import through
+from mesa_jax.model.normalisation import from_estimate, manifold_for, over_trials, screen_bands
+from mesa_jax.model.point import fitted_gains, members
+from mesa_jax.model.prior import Prior, checked_prior
 from mesa_jax.solver.general.fit import task_for
 from mesa_jax.solver.general.objective import power_floor
 from mesa_jax.solver.general.problem import pose
@@ -140,7 +136,7 @@ def _by_scanning(fitted: Fitted, snapshots: Array) -> Outliers:
         shared = weights * abs2(along)
         power += weights * (2 * (along.conj() * through_data).real + shared * heard[:, None])
         rise = powers * (size + shared)
-        return snapshots * if_heard(manifold, powers * power / (1 + rise) - jnp.log1p(rise)).sum(-1)
+        return snapshots * mask_bands(manifold, powers * power / (1 + rise) - jnp.log1p(rise)).sum(-1)
 
     def next_chunk(number: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
         inside, outside, highest, rival = sums

@@ -7,18 +7,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from mesa_jax._checks import InputError
+from mesa_jax._kernels.compiling import quick_jit, standard_promotion
+from mesa_jax._kernels.factorisations import solve
+from mesa_jax._kernels.lanes import adjoint
 from mesa_jax.arrays.manifold import Manifold
 from mesa_jax.arrays.sensors import AnyArray, band_axis
-from mesa_jax.batching.compiling import quick_jit
-from mesa_jax.estimates.checks import as_complex, check_array, check_estimate, trial_axes
-from mesa_jax.estimates.estimate import Estimate
-from mesa_jax.estimates.fields import from_estimate, manifold_for, parameters_of
-from mesa_jax.estimates.frame import over_trials
-from mesa_jax.estimates.model import plain
-from mesa_jax.likelihood.point import Point, build
-from mesa_jax.linalg.dense import solve
-from mesa_jax.linalg.lanes import adjoint
-from mesa_jax.linalg.promotion import standard_promotion
+from mesa_jax.model.checks import as_complex, check_array, check_estimate, trial_axes
+from mesa_jax.model.estimate import Estimate, plain
+from mesa_jax.model.normalisation import from_estimate, manifold_for, over_trials, parameters_of
+from mesa_jax.model.point import Point, build
 
 
 @standard_promotion
@@ -39,7 +37,7 @@ def separate(snapshots: ArrayLike, estimate: Estimate, array: AnyArray) -> Array
     snapshots, wanted = as_complex(jnp.asarray(snapshots)), (*band_axis(array), array.num_sensors)
     if snapshots.shape[-1 - len(wanted) : -1] != wanted:
         shape = ", ".join(map(str, wanted))
-        raise ValueError(f"The snapshots must have shape (..., {shape}, snapshots) here; got {snapshots.shape}.")
+        raise InputError(f"The snapshots must have shape (..., {shape}, snapshots) here; got {snapshots.shape}.")
     check_estimate(estimate, snapshots, array)
     return _separate(snapshots, parameters_of(estimate), array)
 

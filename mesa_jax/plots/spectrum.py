@@ -1,4 +1,4 @@
-"""A spatial spectrum with the estimated sources and their intervals, and each source's power by band."""
+"""Near sources seen from above, each with its interval in distance."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,13 +9,61 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
-from mesa_jax.estimates.estimate import Estimate
+from mesa_jax._checks import InputError
 from mesa_jax.inference.errors import StandardErrors
 from mesa_jax.inference.spectrum import Spectrum
-from mesa_jax.plots.positions import draw_positions
-from mesa_jax.plots.sources import RANGE_DB, Marked, decibels, direction_text, sources_of
+from mesa_jax.model.estimate import Estimate
+from mesa_jax.plots.spectrum_views import (
+    COLOUR,
+    HALF_INTERVAL,
+    RANGE_DB,
+    Marked,
+    decibels,
+    direction_text,
+    draw_curve,
+    draw_map,
+    draw_polar,
+    is_half,
+    mark,
+    number,
+    sources_of,
+)
 from mesa_jax.plots.style import line_style, new_figure, paper_style, plain_text
-from mesa_jax.plots.views import draw_curve, draw_map, draw_polar, is_half
+
+# A source this many times further than the nearest would squeeze that one into the centre.
+_DEPTH = 10
+
+
+def draw_positions(axes: Axes, estimate: Estimate, errors: StandardErrors | None, sources: Marked) -> None:
+    """The interval is that of the inverse distance, so it is longer on the far side. A far source is a dotted ray."""
+    distances, turned, level = (
+        np.asarray(estimate.distances),
+        np.radians(sources.azimuths),
+        np.radians(sources.elevations),
+    )
+    ways = np.cos(level) * np.stack([np.cos(turned), np.sin(turned)])
+    spreads = np.zeros(len(distances)) if errors is None else np.asarray(errors.distances)
+    is_bounded = np.isfinite(distances + spreads)
+    is_placed = is_bounded & (distances <= _DEPTH * distances[is_bounded].min(initial=np.inf))
+    edge = 1.4 * distances[is_placed].max() if is_placed.any() else 1.0
+    for way, distance, spread, placed in zip(ways.T, distances, spreads, is_placed, strict=True):
+        axes.plot(*np.outer(way, [0, min(distance, edge) if placed else edge]), ":", color="0.5", linewidth=0.8)
+        if placed:
+            ends = distance / np.maximum(1 + HALF_INTERVAL * spread / distance * np.array([1, -1]), distance / edge)
+            axes.plot(*np.outer(way, ends), color=COLOUR, alpha=0.4, linewidth=4, solid_capstyle="butt")
+        else:
+            label = f"{distance:.3g} away" if np.isfinite(distance + spread) else "far"
+            axes.annotate(label, way * edge, (0, -11), textcoords="offset points", ha="center", color="0.35")
+    x, y = ways * np.where(is_placed, distances, edge)[None]
+    mark(axes, sources, *np.where(is_placed[None], [x, y], np.nan))
+    number(axes, x, y, np.tile([0, 9], (len(x), 1)))
+    axes.plot(0, 0, "k+", markersize=9)
+    axes.set(xlabel="x from the array's centre", ylabel="y from the array's centre")
+    axes.set_aspect("equal", adjustable="datalim")
+    axes.margins(0.15)
+
+
+# ~ A spatial spectrum with the estimated sources and their intervals, and each source's power by band.
 
 # In inches.
 _WIDTH, _BANDS_HEIGHT, _PLAN_HEIGHT = 6.4, 2.6, 3.4
@@ -75,16 +123,16 @@ def plot_spectrum(
 def _check(spectrum: Spectrum, estimate: Estimate | None, errors: StandardErrors | None) -> None:
     axes = 1 if spectrum.elevations_deg is None else 2
     if np.ndim(spectrum.powers) != axes or (estimate is not None and np.ndim(estimate.powers) != 1):
-        raise ValueError("plot_spectrum draws one trial; compute the spectrum and the estimate from one covariance.")
+        raise InputError("plot_spectrum draws one trial; compute the spectrum and the estimate from one covariance.")
     if not np.isfinite(spectrum.powers).all():
         traced = ", or the array was traced and is too large" * (spectrum.frequencies is None)
-        raise ValueError(
+        raise InputError(
             f"The spectrum is NaN: the covariance is not finite, all zeros, not Hermitian or indefinite{traced}."
         )
     if errors is not None and estimate is None:
-        raise ValueError("errors are drawn around an estimate, so pass the estimate too.")
+        raise InputError("errors are drawn around an estimate, so pass the estimate too.")
     if errors is not None and estimate is not None and np.shape(errors.angles_deg) != np.shape(estimate.angles_deg):
-        raise ValueError("The errors are not this estimate's: they are for another number of sources or of trials.")
+        raise InputError("The errors are not this estimate's: they are for another number of sources or of trials.")
 
 
 def _view_of(spectrum: Spectrum) -> tuple[Callable[..., Axes], float, float]:
@@ -111,7 +159,7 @@ def _draw_bands(axes: Axes, estimate: Estimate, names: list[str], frequencies_hz
     levels = decibels(np.asarray(estimate.band_powers))
     places = np.arange(1, len(levels) + 1) if frequencies_hz is None else np.asarray(frequencies_hz, float)
     if places.shape != (len(levels),):
-        raise ValueError(f"frequencies_hz must hold one value for each of {len(levels)} bands; got {places.shape}.")
+        raise InputError(f"frequencies_hz must hold one value for each of {len(levels)} bands; got {places.shape}.")
     order, bottom, top = np.argsort(places), levels.max() - RANGE_DB, levels.max()
     if estimate.band_noise_powers is not None:
         diffuse = 0 if estimate.diffuse_power is None else np.asarray(estimate.diffuse_power)

@@ -12,13 +12,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from mesa_jax.arrays.sphere import wrap_deg
-from mesa_jax.montecarlo.results.angles import to_angles_deg
-from mesa_jax.montecarlo.results.errors import Arrays
-from mesa_jax.montecarlo.results.reading import StudyResults, describe
-from mesa_jax.plots.study_errors import plot_errors
-from mesa_jax.plots.study_labels import finish, place_label, styles_of, title_of
+from mesa_jax._checks import InputError
+from mesa_jax.arrays.coordinates import wrap_deg
+from mesa_jax.plots.study_errors import finish, place_label, plot_errors, styles_of, title_of
 from mesa_jax.plots.style import new_figure, paper_style, save_figure
+from mesa_jax.studies.metrics import Arrays, to_angles_deg
+from mesa_jax.studies.results import StudyResults, describe
 
 
 def plot_likelihood(results: StudyResults, value: Any = None, *, trial: int = 0) -> Figure:
@@ -128,7 +127,7 @@ def _one_trial(results: StudyResults, value: Any, trial: int) -> tuple[StudyResu
     """At this point or the last with results: its part, its swept values, and each method's fields in that trial."""
     located = [row for row in results.summary if not math.isnan(row["rmse"])]
     if not located:
-        raise ValueError(f"{results.folder} holds no finished estimates to draw.")
+        raise InputError(f"{results.folder} holds no finished estimates to draw.")
     reached = {results.place_of(row) for row in located}
     last = [place for place in product(*results.sweep.values()) if place in reached][-1]
     (part, place), found = results.locate(last if value is None else value), {}
@@ -138,7 +137,7 @@ def _one_trial(results: StudyResults, value: Any, trial: int) -> tuple[StudyResu
             if trials["trial"][-1:].tolist() == [trial]:
                 found[row["method"]] = {name: array[-1] for name, array in trials.items()}
     if not found:
-        raise ValueError(f"These results have no trial {trial} at {describe(place)}.")
+        raise InputError(f"These results have no trial {trial} at {describe(place)}.")
     return part, place, found
 
 

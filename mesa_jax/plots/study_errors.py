@@ -1,6 +1,7 @@
-"""A study's errors, coverage and counts against its swept keys."""
+"""What the figures of a study share: the names and looks of its methods and keys, its title and its legend."""
 
 import math
+import textwrap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,17 +10,69 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from mesa_jax.montecarlo.results.errors import CONFIDENCE
-from mesa_jax.montecarlo.results.reading import StudyResults
-from mesa_jax.plots.study_labels import QUANTITIES, finish, place_label, styles_of, title_of
 from mesa_jax.plots.style import line_style, new_figure, paper_style, plain_text
+from mesa_jax.studies.methods import CATALOGUE
+from mesa_jax.studies.metrics import CONFIDENCE
+from mesa_jax.studies.results import StudyResults
+
+QUANTITIES = {
+    "snr_db": ("SNR", "dB"),
+    "num_snapshots": ("Snapshots", ""),
+    "num_sources": ("Marked", ""),
+    "separation": ("Separation", "cycles per grid step"),
+    "separation_deg": ("Separation", "degrees"),
+    "correlation": ("Modulus of the correlation", ""),
+    "gain_error_db": ("Deviation of the sensors' gains", "dB"),
+    "phase_error_deg": ("Deviation of the sensors' phases", "degrees"),
+    "noise_spread_db": ("Deviation of the sensors' noise powers", "dB"),
+    "coupling": ("Coupling of neighbours", ""),
+    "array": ("Array", ""),
+}
+# The characters of a title that fit in an inch.
+_TITLE_LETTERS = 12.2
+
+
+def styles_of(results: StudyResults) -> dict[str, dict[str, Any]]:
+    """A built-in method looks the same in every figure. Others take the looks that are left."""
+    fixed = {key: number for number, key in enumerate(CATALOGUE) if key in results.methods}
+    spare = (number for number in range(len(results.methods) + len(fixed)) if number not in fixed.values())
+    return {key: line_style(fixed[key] if key in fixed else next(spare)) for key in results.methods}
+
+
+def title_of(results: StudyResults, key: str) -> str:
+    """A method's name in a figure."""
+    return plain_text(results.methods[key]["title"])
+
+
+def place_label(place: dict[str, Any]) -> str:
+    """Swept values in words."""
+    return ", ".join(
+        plain_text(value) if key == "array" else f"{QUANTITIES[key][0]}: {value:g} {QUANTITIES[key][1]}".strip()
+        for key, value in place.items()
+    )
+
+
+def finish(figure: Figure, results: StudyResults, handles: list[Any]) -> None:
+    """The title, and a legend below the axes, where it can hide no data."""
+    labels, width = [handle.get_label() for handle in handles], figure.get_figwidth()
+    columns = max(1, min(int(width / 1.5), int(14.4 * width) // (max(map(len, labels), default=0) + 6)))
+    figure.legend(handles, labels, loc="outside lower center", ncols=columns, handlelength=3.2)
+    if results.record["title"]:
+        title = plain_text(textwrap.fill(results.record["title"], int(_TITLE_LETTERS * width), max_lines=3))
+        if figure.axes[0].get_title():
+            figure.suptitle(title, fontsize=9)
+        else:
+            figure.axes[0].set_title(title)
+
+
+# ~ A study's errors, coverage and counts against its swept keys.
 
 _SHARES = {"coverage": "Coverage (%)", "count_right": "Count right (%)"}
 _PANELS_ACROSS = 4
 # Positive values that span more than this ratio go on a logarithmic axis.
 _LOGARITHMIC_RATIO = 30
 # The most notes or labelled ticks that fit along the axis.
-_MOST_NOTES = 15
+_MAX_NOTES = 15
 
 
 class _Curve(NamedTuple):
@@ -143,7 +196,7 @@ def _sweep_axis(axes: Axes, results: StudyResults, num_curves: int) -> np.ndarra
         return np.zeros(1)
     axes.set_xlabel(f"{name} ({unit})" if unit else name)
     if results.swept == "array" or math.inf in values:
-        ticks = np.arange(len(values))[:: -math.ceil(len(values) / _MOST_NOTES)]
+        ticks = np.arange(len(values))[:: -math.ceil(len(values) / _MAX_NOTES)]
         if results.swept == "array":
             axes.set_xticks(ticks, [plain_text(values[tick]) for tick in ticks], rotation=30, ha="right")
             axes.set_xlim(-0.5, len(values) - 0.5)
@@ -173,9 +226,9 @@ def _mark(
     axes: Axes, places: np.ndarray, heights: np.ndarray, counts: np.ndarray, word: str, rise: int, results: StudyResults
 ) -> str:
     """Note how many trials failed or flipped at each point, or else return a note for the legend."""
-    if len(results.sweep) == 1 and np.sum(counts > 0) > (_MOST_NOTES if word == "failed" else 0):
+    if len(results.sweep) == 1 and np.sum(counts > 0) > (_MAX_NOTES if word == "failed" else 0):
         return f" ({np.nansum(counts):.0f} {word})"
-    for point in np.flatnonzero(counts > 0)[:_MOST_NOTES]:
+    for point in np.flatnonzero(counts > 0)[:_MAX_NOTES]:
         where = places[point], heights[point]
         axes.annotate(f"{counts[point]:.0f} {word}", where, (0, rise), textcoords="offset points", ha="center", size=6)
     return ""

@@ -9,7 +9,7 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure
 
-from mesa_jax.files import write_atomically
+from mesa_jax._files import write_atomically
 
 _SETTINGS: dict[Any, Any] = {
     "font.family": "serif",

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from matplotlib.figure import Figure
 
-from mesa_jax.montecarlo.throughput import Row
 from mesa_jax.plots.style import line_style, new_figure, paper_style, plain_text
+from mesa_jax.studies.throughput import Row
 
 # Above this, errors span enough to need a logarithmic axis.
 _MAX_LINEAR_RATIO = 10

@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from mesa_jax.plots.style import line_style, new_figure, paper_style, plain_text
 
 # A longer legend would hide the figure, so it names the tracks with the most points.
-_MOST_NAMED = 12
+_MAX_NAMED = 12
 # In degrees: an axis spans at least this, so that a still source looks still.
-_LEAST_SPAN = 20
+_MIN_SPAN = 20
 
 
 def plot_tracks(
@@ -19,7 +19,7 @@ def plot_tracks(
 ) -> Figure:
     """A mark for each point, and a panel for each named angle. No line is drawn, since a track may pause or wrap."""
     numbers, counts = np.unique(ids, return_counts=True)
-    named = numbers[np.argsort(-counts)[:_MOST_NAMED]]
+    named = numbers[np.argsort(-counts)[:_MAX_NAMED]]
     with paper_style():
         figure = new_figure(6.4, 1.2 + 2.2 * len(angles))
         panels = figure.subplots(len(angles), sharex=True, squeeze=False)[:, 0]
@@ -30,7 +30,7 @@ def plot_tracks(
                 text = f"Track {number:.0f}" if number in named and axes is panels[0] else None
                 axes.plot(np.asarray(times)[own], shown[own], label=text, **style)
             low, high = axes.get_ylim()
-            margin = max(_LEAST_SPAN - (high - low), 0) / 2
+            margin = max(_MIN_SPAN - (high - low), 0) / 2
             axes.set(ylabel=f"{name.capitalize()} (degrees)", ylim=(low - margin, high + margin))
         margin = (span[1] - span[0]) / 50 or 1
         panels[-1].set(xlabel=label, xlim=(span[0] - margin, span[1] + margin))

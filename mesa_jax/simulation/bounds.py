@@ -9,23 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mesa_jax._checks import InputError, check_positive
+from mesa_jax._kernels.compiling import standard_promotion
+from mesa_jax._kernels.factorisations import cholesky, orthogonalise
+from mesa_jax._kernels.lanes import abs2, adjoint, matmul
+from mesa_jax._kernels.vectorised import flattened
+from mesa_jax._pytree import known, replaced
 from mesa_jax.arrays.directions import tangents
-from mesa_jax.arrays.manifold import LINE, SPHERE, Manifold, centre_turns
-from mesa_jax.arrays.near import reciprocal
+from mesa_jax.arrays.manifold import LINE, SPHERE, Manifold, centre_turns, reciprocal
 from mesa_jax.arrays.sensors import AnyArray
-from mesa_jax.estimates.checks import check_array
-from mesa_jax.likelihood.derivatives import derivative_rows, steering_slopes
-from mesa_jax.likelihood.information import orthonormal
-from mesa_jax.likelihood.point import Point, build, laid_out, layout_of
-from mesa_jax.linalg.arranging import flattened
-from mesa_jax.linalg.dense import cholesky
-from mesa_jax.linalg.lanes import abs2, adjoint, matmul
-from mesa_jax.linalg.orthogonal import orthogonalise
-from mesa_jax.linalg.promotion import standard_promotion
-from mesa_jax.pytree import known, replaced
-from mesa_jax.scalars import check_positive
+from mesa_jax.model.checks import check_array
+from mesa_jax.model.likelihood import derivative_rows, orthonormal, steering_slopes
+from mesa_jax.model.point import Point, build, laid_out, layout_of
+from mesa_jax.simulation.sampling import amplitude
 from mesa_jax.simulation.scene import Scene, check_scene, facing
-from mesa_jax.simulation.snapshots import amplitude
 
 SourceCovariance = Literal["scene", "uncorrelated", "unknown"]
 Pairs = tuple[tuple[int, int], ...]
@@ -33,7 +30,7 @@ Pairs = tuple[tuple[int, int], ...]
 # The root of the Fisher matrix counts as singular once inverting it costs this share of the digits.
 _DIGITS_LOST = 0.75
 # Noise is raised to this many roundings of the signal's amplitude, so that a noise-free scene has a bound.
-_LEAST_NOISE_ROUNDINGS = 100
+_MIN_NOISE_ROUNDINGS = 100
 
 
 @standard_promotion
@@ -66,10 +63,10 @@ def crb(scene: Scene, array: AnyArray, num_snapshots: Any, *, source_covariance:
     check_array(array)
     check_positive("num_snapshots", num_snapshots)
     if not isinstance(scene, Scene) or scene.frequencies.ndim != 1 or scene.num_sources == 0:
-        raise ValueError("scene must be one Scene with at least one source; use vmap for many scenes.")
+        raise InputError("scene must be one Scene with at least one source; use vmap for many scenes.")
     check_scene(scene, array)
     if source_covariance not in get_args(SourceCovariance):
-        raise ValueError(f"source_covariance must be one of {get_args(SourceCovariance)}; got {source_covariance!r}.")
+        raise InputError(f"source_covariance must be one of {get_args(SourceCovariance)}; got {source_covariance!r}.")
     if source_covariance == "uncorrelated":
         scene = replaced(scene, correlation=None)
     every_pair = source_covariance == "unknown"
@@ -135,7 +132,7 @@ def _normalised_model(scene: Scene, array: AnyArray, pairs: Pairs) -> tuple[Poin
     scale = lax.stop_gradient(jnp.maximum(jnp.maximum(gain * powers.max(0), noise), jnp.finfo(real).tiny))
     powers, noise = (
         powers / scale[None],
-        jnp.maximum(noise / scale, (_LEAST_NOISE_ROUNDINGS * jnp.finfo(real).eps) ** 2),
+        jnp.maximum(noise / scale, (_MIN_NOISE_ROUNDINGS * jnp.finfo(real).eps) ** 2),
     )
     point = Point(directions[..., None], jnp.ones((count, 1), bool), powers, noise)
     # A correlation's phase refers to the user's origin.

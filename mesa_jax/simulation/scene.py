@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mesa_jax._checks import InputError, check_positive
+from mesa_jax._kernels.compiling import standard_promotion
+from mesa_jax._kernels.lanes import adjoint, matmul
+from mesa_jax._pytree import known, pytree, replaced
 from mesa_jax.arrays.linear import LinearArray, as_real
 from mesa_jax.arrays.manifold import Manifold, steering_from_origin
 from mesa_jax.arrays.measured import MeasuredArray
 from mesa_jax.arrays.sensors import AnyArray, band_axis
-from mesa_jax.estimates.checks import check_array
-from mesa_jax.linalg.lanes import adjoint, matmul
-from mesa_jax.linalg.promotion import standard_promotion
-from mesa_jax.pytree import known, pytree, replaced
-from mesa_jax.scalars import check_positive
+from mesa_jax.model.checks import check_array
 
 # Passes a coherent correlation matrix that was rounded to single precision.
 _CORRELATION_TOLERANCE = 1e-5
@@ -74,9 +74,9 @@ class Scene:
         real, count = frequencies.dtype, frequencies.shape[0]
         powers = jnp.asarray(powers, real)
         if frequencies.ndim != 1:
-            raise ValueError(f"frequencies must be a vector; got shape {frequencies.shape}. Use vmap for many scenes.")
+            raise InputError(f"frequencies must be a vector; got shape {frequencies.shape}. Use vmap for many scenes.")
         if powers.shape[-1:] not in ((), (count,)) or powers.ndim > 2:
-            raise ValueError(
+            raise InputError(
                 f"powers must be one number, or one for each of {count} sources, or a row of those for each band; "
                 f"got shape {powers.shape}."
             )
@@ -176,15 +176,15 @@ def check_scene(scene: Any, array: Any) -> None:
     """Refuse anything but a scene that this array can look at."""
     check_array(array)
     if not isinstance(scene, Scene):
-        raise ValueError(f"scene must be a Scene, such as Scene.from_angles([20], 10); got {type(scene).__name__}.")
+        raise InputError(f"scene must be a Scene, such as Scene.from_angles([20], 10); got {type(scene).__name__}.")
     angles, bands = known(scene.angles_deg), band_axis(array)
     if scene.angles_deg is None:
         if not isinstance(array, LinearArray):
-            raise ValueError(
+            raise InputError(
                 f"A {type(array).__name__} has no grid, so no frequencies. Build the scene with Scene.from_angles."
             )
     elif isinstance(array, LinearArray) and angles is not None and np.any(np.abs(angles) > 90):
-        raise ValueError(
+        raise InputError(
             f"For a LinearArray, angles_deg must lie within 90 degrees of broadside; got {angles.tolist()}."
         )
     if isinstance(array, MeasuredArray) and angles is not None and angles.ndim == 1:
@@ -192,9 +192,9 @@ def check_scene(scene: Any, array: Any) -> None:
     for name, shape in (("powers", scene.powers.shape[:-1]), ("noise_power", scene.noise_power.shape)):
         if shape not in ((), bands):
             has = f"has {bands[0]}" if bands else "has no bands; use vmap for many scenes"
-            raise ValueError(f"The scene has {name} for {shape[0]} bands, but the array {has}.")
+            raise InputError(f"The scene has {name} for {shape[0]} bands, but the array {has}.")
     if scene.sensor_noise is not None and scene.sensor_noise.shape != (array.num_sensors,):
-        raise ValueError(
+        raise InputError(
             f"sensor_noise must hold one value for each of the {array.num_sensors} sensors; "
             f"got shape {scene.sensor_noise.shape}."
         )
@@ -203,7 +203,7 @@ def check_scene(scene: Any, array: Any) -> None:
 def _check_angles(name: str, values: Any, limit: int) -> None:
     concrete = known(values)
     if concrete is not None and (concrete.dtype.kind not in "iuf" or not np.all(np.abs(concrete) <= limit)):
-        raise ValueError(f"{name} must lie within {limit} degrees of zero; got {concrete.tolist()}.")
+        raise InputError(f"{name} must lie within {limit} degrees of zero; got {concrete.tolist()}.")
 
 
 def _per_source(name: str, values: Any, limit: int | None, like: Array) -> Array | None:
@@ -212,10 +212,10 @@ def _per_source(name: str, values: Any, limit: int | None, like: Array) -> Array
     if limit is not None:
         _check_angles(name, values, limit)
     elif (concrete := known(values)) is not None and (concrete.dtype.kind not in "iuf" or not np.all(concrete > 0)):
-        raise ValueError(f"{name} must be positive, or infinite for a far source; got {concrete.tolist()}.")
+        raise InputError(f"{name} must be positive, or infinite for a far source; got {concrete.tolist()}.")
     angles = jnp.asarray(values, like.dtype)
     if angles.shape not in ((), (like.size,)):
-        raise ValueError(f"{name} must be one number, or one for each of {like.size} sources; got {angles.shape}.")
+        raise InputError(f"{name} must be one number, or one for each of {like.size} sources; got {angles.shape}.")
     return jnp.broadcast_to(angles, (like.size,))
 
 
@@ -228,27 +228,27 @@ def _check_noise(name: str, values: Any) -> None:
 def _check_sources(frequencies: Any, powers: Any) -> None:
     places, strengths = known(frequencies), known(powers)
     if places is not None and (places.dtype.kind not in "iuf" or not np.all(np.isfinite(places))):
-        raise ValueError(f"frequencies must be finite real numbers; got {places.tolist()}.")
+        raise InputError(f"frequencies must be finite real numbers; got {places.tolist()}.")
     if places is not None and np.any(np.abs(places) > _LARGEST_FREQUENCY):
-        raise ValueError(
+        raise InputError(
             f"frequencies are in cycles per grid step, usually in [-1/2, 1/2); got {places.tolist()}. "
             "For angles in degrees, use Scene.from_angles."
         )
     if strengths is not None and (
         strengths.dtype.kind not in "iuf" or not np.all(np.isfinite(strengths) & (strengths >= 0))
     ):
-        raise ValueError(f"powers must be finite and not negative (they are not in dB); got {strengths.tolist()}.")
+        raise InputError(f"powers must be finite and not negative (they are not in dB); got {strengths.tolist()}.")
 
 
 def _check_correlation(correlation: Any, count: int) -> None:
     shape, matrix = jnp.asarray(correlation).shape, known(correlation)
     if shape != (count, count):
-        raise ValueError(f"correlation must be a {count} x {count} matrix of coefficients; got shape {shape}.")
+        raise InputError(f"correlation must be a {count} x {count} matrix of coefficients; got shape {shape}.")
     if matrix is None:
         return
     if not np.allclose(matrix, matrix.conj().T, atol=_CORRELATION_TOLERANCE):
-        raise ValueError("correlation must be finite and Hermitian: set entry [j, i] to the conjugate of [i, j].")
+        raise InputError("correlation must be finite and Hermitian: set entry [j, i] to the conjugate of [i, j].")
     if not np.allclose(np.diagonal(matrix), 1, atol=_CORRELATION_TOLERANCE):
-        raise ValueError("correlation must have ones on its diagonal; the sources' strengths go in powers.")
+        raise InputError("correlation must have ones on its diagonal; the sources' strengths go in powers.")
     if np.linalg.eigvalsh(matrix)[0] < -_CORRELATION_TOLERANCE:
-        raise ValueError("correlation must be positive semidefinite: no sources have these coefficients at once.")
+        raise InputError("correlation must be positive semidefinite: no sources have these coefficients at once.")

@@ -1,8 +1,8 @@
 """MESA and its parts, for those who unroll or change the algorithm."""
 
+from mesa_jax._kernels.projection import project_psd_rank
+from mesa_jax._kernels.toeplitz import average_diagonals
 from mesa_jax.arrays.linear import grid_of
-from mesa_jax.linalg.projection import project_psd_rank
-from mesa_jax.linalg.toeplitz import average_diagonals
 from mesa_jax.solver.admm.iteration import (
     AdmmState,
     StepInfo,

@@ -6,7 +6,7 @@ With a least separation, the slots in use are kept in ascending frequency.
 import jax.numpy as jnp
 from jax import Array
 
-from mesa_jax.linalg.lanes import total
+from mesa_jax._kernels.lanes import total
 from mesa_jax.solver.problem import GridProblem, Sources
 
 

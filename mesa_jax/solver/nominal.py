@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
+from mesa_jax._kernels.lanes import abs2
+from mesa_jax._kernels.subspace import least_squares_powers, root_music
+from mesa_jax._kernels.toeplitz import toeplitz
 from mesa_jax.arrays.linear import LinearArray, grid_step, phasor, wrap
-from mesa_jax.linalg.lanes import abs2
-from mesa_jax.linalg.subspace import least_squares_powers, root_music
-from mesa_jax.linalg.toeplitz import toeplitz
 
 
 def without_gains(covariance: Array, gains: Array | None) -> Array:

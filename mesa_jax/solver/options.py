@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
-from mesa_jax.batching.scheduling import SCHEDULES
-from mesa_jax.pytree import known, pytree
-from mesa_jax.scalars import check_positive, whole_number
+from mesa_jax._checks import InputError, check_positive, whole_number
+from mesa_jax._kernels.batching import SCHEDULES
+from mesa_jax._pytree import known, pytree
 
 # The search's length grows in proportion, and it has stopped finding anything long before this.
 MAX_EFFORT = 1000
@@ -56,7 +56,7 @@ class MesaOptions:
     def __post_init__(self) -> None:
         whole_number("max_outer", self.max_outer, 1)
         if self.schedule not in SCHEDULES:
-            raise ValueError(f"schedule must be one of {', '.join(map(repr, SCHEDULES))}; got {self.schedule!r}.")
+            raise InputError(f"schedule must be one of {', '.join(map(repr, SCHEDULES))}; got {self.schedule!r}.")
         if known(self.max_inner) is not None:
             whole_number("max_inner", self.max_inner, 1)
         for name in ("effort", "outer_tolerance", "absolute_tolerance", "relative_tolerance"):
@@ -65,7 +65,7 @@ class MesaOptions:
             if known(value) is not None:  # 2 and 2.0 then share a compilation
                 object.__setattr__(self, name, float(value))
         if known(self.effort) is not None and self.effort > MAX_EFFORT:
-            raise ValueError(f"effort must be at most {MAX_EFFORT}; got {self.effort:g}. Even 10 is a long search.")
+            raise InputError(f"effort must be at most {MAX_EFFORT}; got {self.effort:g}. Even 10 is a long search.")
 
     @classmethod
     def paper(cls, **changes: Any) -> "MesaOptions":
@@ -76,5 +76,5 @@ class MesaOptions:
 def checked_options(options: Any) -> MesaOptions:
     """The options, or the defaults for None."""
     if not isinstance(options, MesaOptions | None):
-        raise ValueError(f"options must be a MesaOptions, such as MesaOptions(effort=2); got {type(options).__name__}.")
+        raise InputError(f"options must be a MesaOptions, such as MesaOptions(effort=2); got {type(options).__name__}.")
     return MesaOptions() if options is None else options

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from mesa_jax._kernels.lanes import widen
+from mesa_jax._pytree import pytree
 from mesa_jax.arrays.linear import LinearArray, grid_of, grid_step, highest_frequency, positions_from
-from mesa_jax.likelihood.ideal import noise_floor
-from mesa_jax.likelihood.prior import Prior, log_power_precision
-from mesa_jax.linalg.lanes import widen
-from mesa_jax.pytree import pytree
+from mesa_jax.model.likelihood import noise_floor
+from mesa_jax.model.prior import Prior, log_power_precision
 from mesa_jax.solver.nominal import visible_limit
 
 # Lanes a block on a CPU: enough to fill the vector registers, and few enough to stay in the cache.

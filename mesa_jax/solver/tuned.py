@@ -7,12 +7,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from mesa_jax.batching.lanewise import lanewise
-from mesa_jax.batching.scheduling import block_width
-from mesa_jax.estimates.estimate import Info
-from mesa_jax.estimates.frame import Fit
-from mesa_jax.likelihood.ideal import Parameters
-from mesa_jax.linalg.lanes import abs2
+from mesa_jax._kernels.batching import block_width, lanewise
+from mesa_jax._kernels.lanes import abs2
+from mesa_jax.model.estimate import Info
+from mesa_jax.model.likelihood import Parameters
+from mesa_jax.model.normalisation import Fit
 from mesa_jax.solver.admm.short import short_admm
 from mesa_jax.solver.limits import made_feasible, nearest_alias
 from mesa_jax.solver.newton.descent import has_converged, has_idle_source

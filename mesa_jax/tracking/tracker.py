@@ -11,25 +11,21 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from mesa_jax._checks import InputError, check_positive, whole_number
+from mesa_jax._kernels.compiling import quick_jit, standard_promotion, varying_with
+from mesa_jax._pytree import known
 from mesa_jax.arrays.directions import turned
-from mesa_jax.arrays.manifold import Manifold
-from mesa_jax.arrays.near import reciprocal
+from mesa_jax.arrays.manifold import Manifold, reciprocal
 from mesa_jax.arrays.sensors import AnyArray, band_axis
-from mesa_jax.batching.compiling import quick_jit
-from mesa_jax.estimates.checks import check_solvable, checked_covariance, checked_model, checked_num_sources, trial_axes
-from mesa_jax.estimates.fields import angles_of, manifold_for, screen_bands
-from mesa_jax.estimates.frame import over_trials
-from mesa_jax.estimates.model import Model
-from mesa_jax.likelihood.point import Point
-from mesa_jax.likelihood.prior import Prior, checked_prior
-from mesa_jax.linalg.promotion import standard_promotion
-from mesa_jax.linalg.sharding import varying_with
-from mesa_jax.pytree import known
-from mesa_jax.scalars import check_positive, whole_number
+from mesa_jax.model.checks import check_solvable, checked_covariance, checked_model, checked_num_sources, trial_axes
+from mesa_jax.model.estimate import Model
+from mesa_jax.model.normalisation import angles_of, manifold_for, over_trials, screen_bands
+from mesa_jax.model.point import Point
+from mesa_jax.model.prior import Prior, checked_prior
 from mesa_jax.solver.general.problem import pose
-from mesa_jax.tracking import roster as rosters
-from mesa_jax.tracking.roster import Roster
-from mesa_jax.tracking.sighting import sight
+from mesa_jax.tracking import track_table
+from mesa_jax.tracking.measurements import sight
+from mesa_jax.tracking.track_table import Roster
 
 USUAL_TRACKS, USUAL_SECONDS = 4, 0.25
 # Without diffuse noise a room's reverberation makes tracks. The channels' errors are more than one frame can tell.
@@ -104,10 +100,10 @@ def step(
     It is pure, so it serves `lax.scan` and `vmap`. The other arguments are those of `track`.
     """
     if not isinstance(state, State):
-        raise ValueError(f"state must come from tracking.init or tracking.step; got {type(state).__name__}.")
+        raise InputError(f"state must come from tracking.init or tracking.step; got {type(state).__name__}.")
     covariance = checked_covariance(covariance, state.array)
     if trial_axes(covariance, state.array):
-        raise ValueError(f"step takes one frame; got the shape {covariance.shape}. Use track for many, or vmap.")
+        raise InputError(f"step takes one frame; got the shape {covariance.shape}. Use track for many, or vmap.")
     check_positive("frame_seconds", frame_seconds)
     memory, present = _step(state, covariance, _checked_snapshots(num_snapshots, ()), frame_seconds)
     return state._replace(memory=memory), present
@@ -138,7 +134,7 @@ def track(
     covariances = checked_covariance(covariances, array)
     if not (frames := trial_axes(covariances, array)):
         shape = ", ".join(map(str, (*band_axis(array), *covariances.shape[-2:])))
-        raise ValueError(f"track needs an axis of frames, as in (frames, {shape}); got {covariances.shape}.")
+        raise InputError(f"track needs an axis of frames, as in (frames, {shape}); got {covariances.shape}.")
     check_positive("frame_seconds", frame_seconds)
     return _track(state, covariances, _checked_snapshots(num_snapshots, frames), frame_seconds)
 
@@ -155,7 +151,7 @@ def _checked_snapshots(num_snapshots: Any, frames: tuple[int, ...]) -> Any:
     if not np.ndim(num_snapshots) or not frames:
         check_positive("num_snapshots", num_snapshots)
     elif np.shape(num_snapshots) != frames[-np.ndim(num_snapshots) :]:
-        raise ValueError(
+        raise InputError(
             f"num_snapshots must be one number, or have the shape {frames}; got {np.shape(num_snapshots)}."
         )
     return jnp.asarray(num_snapshots) if known(num_snapshots) is None else np.asarray(num_snapshots, float)
@@ -163,7 +159,7 @@ def _checked_snapshots(num_snapshots: Any, frames: tuple[int, ...]) -> Any:
 
 def no_memory(manifold: Manifold, max_sources: int) -> Carried:
     """Before the first frame."""
-    return Carried(rosters.nobody(manifold, max_sources + 1), np.zeros((), np.int32))
+    return Carried(track_table.nobody(manifold, max_sources + 1), np.zeros((), np.int32))
 
 
 def advance(
@@ -176,15 +172,15 @@ def advance(
     manifold, real = setting.manifold, covariance.real.dtype
     roster = jax.tree.map(lambda leaf: jnp.asarray(leaf, real if leaf.dtype.kind == "f" else None), memory.roster)
     snapshots, seconds = jnp.asarray(snapshots, real), jnp.asarray(seconds, real)
-    roster = rosters.ahead(roster, manifold, seconds)
+    roster = track_table.ahead(roster, manifold, seconds)
     is_counted = jnp.isfinite(snapshots) & (snapshots > 0)
-    bands = screen_bands(jnp.where(is_counted, covariance, 0), manifold.heard)
+    bands = screen_bands(jnp.where(is_counted, covariance, 0), manifold.band_mask)
     problem = pose(bands.covariance, manifold, setting.prior, jnp.where(is_counted, snapshots, 1), model=setting.model)
-    problem = dataclasses.replace(problem, forecast=rosters.forecast_of(roster, problem))
+    problem = dataclasses.replace(problem, forecast=track_table.forecast_of(roster, problem))
     seen = sight(problem, bands, setting.model, roster.powers, jnp.minimum(setting.most, len(roster.ids)))
-    after, powers = rosters.updated(roster, seen, manifold, seconds)
-    waiting = rosters.skipped(roster, seconds)
-    roster, next_id = rosters.named(jax.tree.map(partial(jnp.where, bands.valid), after, waiting), memory.next_id)
+    after, powers = track_table.updated(roster, seen, manifold, seconds)
+    waiting = track_table.skipped(roster, seconds)
+    roster, next_id = track_table.named(jax.tree.map(partial(jnp.where, bands.valid), after, waiting), memory.next_id)
     kept = jax.tree.map(lambda leaf, like: leaf.astype(like.dtype), Carried(roster, next_id), memory)
     return kept, _present(roster, powers, manifold, bands.valid)
 

@@ -30,7 +30,7 @@ def test_the_answer_is_the_commands(command):
     assert np.all(np.abs(analysis.estimate.angles_deg - ANGLES) < 4 * analysis.errors.angles_deg)
     assert analysis.fit.p_value > 0.01 and analysis.recording.num_snapshots == 200
     assert analysis.plot().axes[0].get_title() == "a.npy"
-    with pytest.raises(ValueError, match="`frame` must be from 0 to 0"):
+    with pytest.raises(mj.InputError, match="`frame` must be from 0 to 0"):
         analysis.plot(1)
 
 
@@ -102,7 +102,7 @@ def test_an_array_object_keeps_its_gains_and_takes_bands_from_a_speed(monkeypatc
     recording = mj.load_recording(sound, sample_rate_hz=8000, band_hz="auto")
     banded = mj.circular(5, 0.04, wavelengths=343 / recording.frequencies_hz)
     np.testing.assert_array_equal(job_of(monkeypatch, recording, banded).array.wavelengths, banded.wavelengths)
-    with pytest.raises(ValueError, match="bands, and the array has 1 wavelength"):
+    with pytest.raises(mj.InputError, match="bands, and the array has 1 wavelength"):
         mj.analyse(recording, circle)
     with pytest.warns(UserWarning, match="If they are metres, give `speed`"):
         job_of(monkeypatch, sound, mj.circular(5, 0.4), sample_rate_hz=8000, frequency_hz=1000)
@@ -122,7 +122,7 @@ def test_an_array_object_keeps_its_gains_and_takes_bands_from_a_speed(monkeypatc
     ],
 )
 def test_bad_arguments(keywords, cause):
-    with pytest.raises(ValueError, match=cause):
+    with pytest.raises(mj.InputError, match=cause):
         mj.analyse(mj.load_recording(draw()), **{"array": "mra:6"} | keywords)
 
 

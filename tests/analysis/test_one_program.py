@@ -6,9 +6,9 @@ import pytest
 
 import mesa_jax as mj
 from bench.draws import sample_covariances
-from mesa_jax.analysis import executables, fields, solving
+from mesa_jax.analysis import cache, fields, solving
 from mesa_jax.analysis.job import Job
-from mesa_jax.estimates.model import IDEAL
+from mesa_jax.model.estimate import IDEAL
 
 pytestmark = pytest.mark.usefixtures("unoptimised", "command")
 
@@ -26,7 +26,7 @@ def test_indices_spacing_counts_and_stacks_compile_nothing(monkeypatch):
         return mj.Scene.from_angles([-30, 10, 45][:count], 10, spacing=spacing)
 
     assert analysed(observed(mj.mra(4), scene(3)), mj.mra(4)).estimate.angles_deg.shape == (3,)
-    monkeypatch.setattr(executables, "compile_and_keep", None)
+    monkeypatch.setattr(cache, "compile_and_keep", None)
     other = mj.LinearArray([0, 1, 2, 5], 0.4)
     stack = np.stack([observed(other, scene(count, 0.4)) for count in (2, 1, 3)])
     found = analysed(stack, other, frame_axis=0)

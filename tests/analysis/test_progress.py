@@ -6,7 +6,7 @@ import time
 
 import pytest
 
-from mesa_jax.analysis import progress
+from mesa_jax import _progress
 
 
 def wait_for(text, stream):
@@ -15,9 +15,9 @@ def wait_for(text, stream):
 
 
 def test_quick_work_is_silent(capsys, monkeypatch):
-    monkeypatch.setattr(progress, "_PATIENCE", 60)
-    with progress.showing():
-        progress.doing("reading")
+    monkeypatch.setattr(_progress, "_PATIENCE", 60)
+    with _progress.showing():
+        _progress.doing("reading")
     assert capsys.readouterr() == ("", "")
 
 
@@ -29,10 +29,10 @@ def test_slow_work_shows_each_step(monkeypatch, is_terminal):
     monkeypatch.setattr(sys, "stderr", stream)
     monkeypatch.setattr("os.environ", {"TERM": "xterm"})
     for name in ("_PATIENCE", "_TICK", "_NEW_LINE"):
-        monkeypatch.setattr(progress, name, 0.01)
-    with progress.showing():
-        progress.doing("counting", 2, 8)
-        with progress.meanwhile("compiling"):
+        monkeypatch.setattr(_progress, name, 0.01)
+    with _progress.showing():
+        _progress.doing("counting", 2, 8)
+        with _progress.meanwhile("compiling"):
             wait_for("Compiling (", stream)
         wait_for("Counting: 2 of 8 (", stream)
     assert ("\x1b[" in stream.getvalue()) == is_terminal and sys.stderr is stream

@@ -12,7 +12,9 @@ import numpy as np
 import pytest
 
 import mesa_jax as mj
-from mesa_jax.analysis import cache, executables, store
+from mesa_jax.analysis import cache
+from mesa_jax.analysis import cache as executables
+from mesa_jax.analysis import cache as store
 from mesa_jax.analysis.frames import in_blocks, one_by_one
 from mesa_jax.arrays.geometries import Length
 
@@ -78,13 +80,13 @@ def test_the_cache_drops_what_was_used_longest_ago(tmp_path, monkeypatch):
         (tmp_path / name).write_bytes(bytes(100))
         os.utime(tmp_path / name, (1000 + age, 1000 + age))
     os.utime(tmp_path / names[1], (2000, 1001))  # written first, and read since
-    monkeypatch.setattr(cache, "_MOST_BYTES", 250)
+    monkeypatch.setattr(cache, "_MAX_BYTES", 250)
     monkeypatch.setenv("MESA_JAX_CACHE_DIR", str(tmp_path))
     with cache.in_use():
         pass
     assert {path.name for path in tmp_path.iterdir()} == {names[0], names[1], names[4]}
 
-    monkeypatch.setattr(cache, "_MOST_BYTES", 0)
+    monkeypatch.setattr(cache, "_MAX_BYTES", 0)
     monkeypatch.delenv("MESA_JAX_CACHE_DIR")
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path))
     with cache.in_use():
@@ -127,7 +129,7 @@ def test_a_new_process_runs_a_kept_program_that_calls_lapack(folder):
     script = """
 import sys, numpy as np
 from mesa_jax.analysis import store
-from mesa_jax.linalg.dense import eigh
+from mesa_jax._kernels.factorisations import eigh
 matrix = np.diag([3, 1, 2 + 0j])
 print(store.program(eigh if sys.argv[1:] else None, "eigh", matrix)(matrix)[0])
 """

@@ -23,7 +23,7 @@ def test_arrays_off_a_grid(text, expected):
 @pytest.mark.parametrize("text", ["circular:6,46mm", "circular:6,4.6 cm", "circular:6 0.046M", "rectangular:2,3,46mm"])
 def test_a_size_in_metres(text):
     assert parse_layout(text).size == (pytest.approx(0.046), True)
-    with pytest.raises(ValueError, match="in metres"):
+    with pytest.raises(mj.InputError, match="in metres"):
         parse_array(text)
 
 
@@ -32,5 +32,5 @@ def test_a_size_in_metres(text):
     ["circular:5", "circular:5,0", "circular:5,nan", "circular:5.5,1", "circular:5,1km", "ula:4mm", "0,0.5", "4"],
 )
 def test_text_that_is_no_array(text):
-    with pytest.raises(ValueError, match="Cannot read the array"):
+    with pytest.raises(mj.InputError, match="Cannot read the array"):
         parse_array(text)

@@ -8,7 +8,7 @@ import pytest
 from scipy.linalg import toeplitz
 
 import mesa_jax as mj
-from mesa_jax.estimates.fields import manifold_for
+from mesa_jax.model.normalisation import manifold_for
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 ANGLES = np.array([-30.0, 4.0, 41.0])
@@ -50,12 +50,12 @@ def test_mesa_is_exact_with_it():
     ("coupling", "cause"), [(np.ones((6, 6)), "singular"), (np.eye(5), "6 x 6"), (np.nan * COUPLING, "finite")]
 )
 def test_a_bad_matrix_is_refused(coupling, cause):
-    with pytest.raises(ValueError, match=cause):
+    with pytest.raises(mj.InputError, match=cause):
         mj.ula(6).with_errors(coupling=coupling)
 
 
 def test_a_method_that_needs_the_grid_refuses_it():
-    with pytest.raises(ValueError, match="cannot allow for coupling"):
+    with pytest.raises(mj.InputError, match="cannot allow for coupling"):
         mj.ss_esprit(jax.numpy.eye(6), ARRAY, 2)
 
 

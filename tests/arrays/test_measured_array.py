@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import mesa_jax as mj
+from mesa_jax.arrays.coordinates import as_directions, towards
 from mesa_jax.arrays.manifold import free_response, manifold_of
-from mesa_jax.arrays.sphere import as_directions, towards
-from mesa_jax.inference.calibration.tabulate import tabulate
+from mesa_jax.inference.calibration import tabulate
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 PLACES = np.array([[0.4, 0, 0], [0, 0.5, 0.1], [-0.3, 0.1, -0.2], [0.1, -0.45, 0.3]])
@@ -57,7 +57,7 @@ def test_frequencies_are_interpolated_and_none_outside_is_given():
     responses = scrambled(np.stack([cardioids(ROUND, rate=value / 1000) for value in hertz]))
     array = mj.MeasuredArray(responses, ROUND, frequencies_hz=hertz)
     assert unlikeness(array.at(1013), cardioids(ROUND, rate=1.013), ROUND) < 1e-4
-    with pytest.raises(ValueError, match="1300 Hz is outside the table"):
+    with pytest.raises(mj.InputError, match="1300 Hz is outside the table"):
         array.at([1000, 1300])
 
 
@@ -68,7 +68,7 @@ def test_mesa_finds_angles_and_powers_and_stays_in_the_sector():
     np.testing.assert_allclose(estimate.angles_deg[0], [-156.3, 131.3], atol=1e-3)
     np.testing.assert_allclose(estimate.powers[0], [2, 1], rtol=1e-4)
     assert estimate.angles_deg[1, 0] == pytest.approx(-100)
-    with pytest.raises(ValueError, match="outside what the table measured"):
+    with pytest.raises(mj.InputError, match="outside what the table measured"):
         mj.Scene.from_angles([0], 10).covariance(array)
 
 
@@ -89,7 +89,7 @@ def test_a_coarse_table_brings_a_warning():
     ],
 )
 def test_a_bad_table_is_refused(arguments, cause):
-    with pytest.raises(ValueError, match=cause):
+    with pytest.raises(mj.InputError, match=cause):
         mj.MeasuredArray(*arguments)
 
 

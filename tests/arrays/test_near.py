@@ -46,7 +46,7 @@ def test_a_near_source_is_placed_and_a_far_one_keeps_its_angle():
 
 @pytest.mark.parametrize("distances", [0, -1, np.nan, [1, 2, 3]])
 def test_bad_distances_are_refused(distances):
-    with pytest.raises(ValueError, match="distances must"):
+    with pytest.raises(mj.InputError, match="distances must"):
         mj.Scene.from_angles([10, 40], 10, distances=distances)
 
 

@@ -138,12 +138,12 @@ def test_ram_has_the_bias_of_an_interior_point_solver_and_the_scatter_of_mnomp()
 )
 def test_what_a_method_cannot_do_is_refused_from_shapes_alone(name, array, count, message):
     shape = jax.ShapeDtypeStruct((array.num_sensors,) * 2, complex)
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises(mj.InputError, match=message):
         jax.eval_shape(lambda covariance: call(name, covariance, array, count), shape)
 
 
 @pytest.mark.parametrize("name", ["ram", "melt"])
 @pytest.mark.parametrize("noise_power", [-1.0, np.nan, 1j, None, np.ones(3)])
 def test_a_bad_noise_power_is_refused(name, noise_power):
-    with pytest.raises(ValueError, match="noise_power must be"):
+    with pytest.raises(mj.InputError, match="noise_power must be"):
         call(name, np.stack([np.eye(4)] * 2), mj.ula(4), 1, noise_power)

@@ -10,8 +10,8 @@ from scipy.optimize import minimize
 import mesa_jax as mj
 from bench import reference
 from bench.draws import sample_covariances
-from mesa_jax.baselines.eigenvalue_counts import count_by_eigenvalues
-from mesa_jax.baselines.spa import fit_toeplitz
+from mesa_jax.baselines.covariance_fitting import fit_toeplitz
+from mesa_jax.baselines.subspace import count_by_eigenvalues
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 ORDER = np.array([3, 0, 4, 1, 2])
@@ -129,5 +129,5 @@ def test_the_counts_match_the_formula(criterion, charge):
     ],
 )
 def test_what_a_method_cannot_do_is_refused(name, array, count, message):
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises(mj.InputError, match=message):
         getattr(mj, name)(np.eye(array.num_sensors), array, count)

@@ -100,7 +100,7 @@ def test_refine_takes_the_result_and_it_exports_for_cuda():
 
 
 def test_refusals():
-    with pytest.raises(ValueError, match="MUSIC needs fewer sources than sensors; got 5"):
+    with pytest.raises(mj.InputError, match="MUSIC needs fewer sources than sensors; got 5"):
         mj.music(np.eye(5), RING, 5)
-    with pytest.raises(ValueError, match="one matrix for each band"):
+    with pytest.raises(mj.InputError, match="one matrix for each band"):
         mj.bartlett(np.eye(5), mj.circular(5, 0.42, wavelengths=[1, 2]), 1)

@@ -8,7 +8,7 @@ import pytest
 
 import mesa_jax as mj
 from mesa_jax.cli import bench
-from mesa_jax.montecarlo import throughput
+from mesa_jax.studies import throughput
 
 SCENE = "bench --array ula:4 --angles=-20,30 --snapshots 50 --quick"
 

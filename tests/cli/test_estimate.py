@@ -10,7 +10,7 @@ import pytest
 
 import mesa_jax as mj
 from examples import from_file
-from mesa_jax.recordings.calibration_file import save_calibration
+from mesa_jax.io.calibration import save_calibration
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 ANGLES = [-20, 5, 30]

@@ -52,15 +52,12 @@ def fail_in_a_call_of_ours():
     mj.ula(2).steering(np.zeros((2, 2)).reshape(3))
 
 
-def fail_behind_a_file_name():
-    try:
+def fail_among_flags():
+    with messages.naming_flags():
         int("x")
-    except ValueError as error:
-        with messages.naming_flags():
-            raise ValueError(f"a.npy: {error}") from None
 
 
-@pytest.mark.parametrize("fault", [fail_in_python, fail_in_a_call_of_ours, fail_behind_a_file_name, lambda: {}[0]])
+@pytest.mark.parametrize("fault", [fail_in_python, fail_in_a_call_of_ours, fail_among_flags, lambda: {}[0]])
 def test_a_fault_is_not_called_bad_input(command, monkeypatch, fault):
     monkeypatch.setattr(simulate, "parse_numbers", lambda *_, **__: fault())
     status, _, err = command("simulate --out a.npy --array mra:4 --angles 10")
@@ -68,11 +65,14 @@ def test_a_fault_is_not_called_bad_input(command, monkeypatch, fault):
 
 
 def test_a_refusal_is_one_even_from_inside_jit():
-    with pytest.raises(ValueError, match="static") as caught:
+    with pytest.raises(mj.InputError, match="static"):
         jax.jit(mj.ula)(3)
-    assert messages.is_refusal(caught.value)
 
 
-def test_a_lack_of_memory_in_xla_is_no_fault():
-    error = jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 8000000000000 bytes.")
-    assert messages.is_refusal(error) and "not enough memory" in messages.describe(error)
+def test_a_lack_of_memory_in_xla_is_no_fault(command, monkeypatch):
+    def run_out(*_, **__):
+        raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 8000000000000 bytes.")
+
+    monkeypatch.setattr(simulate, "parse_numbers", run_out)
+    status, _, err = command("simulate --out a.npy --array mra:4 --angles 10")
+    assert status == 2 and "not enough memory" in err and "Traceback" not in err

@@ -48,5 +48,5 @@ def test_a_huge_size_for_a_study(command, flag):
     ],
 )
 def test_a_huge_setting_of_a_study(settings, message):
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises(mj.InputError, match=message):
         mj.Study(**{"array": "mra:4", "angles_deg": [10], "snr_db": 0, "num_snapshots": 10} | settings)

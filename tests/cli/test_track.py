@@ -70,7 +70,7 @@ def test_ctrl_c_keeps_what_was_found(command, sound, monkeypatch):
 
 
 def test_a_long_history_keeps_its_totals_and_few_points(monkeypatch):
-    monkeypatch.setattr(history, "_MOST_POINTS", 50)
+    monkeypatch.setattr(history, "_MAX_POINTS", 50)
     kept = history.History(False, "azimuth", False)
     for frame in range(1000):
         kept.add(

@@ -55,13 +55,13 @@ def test_sampled_single_precision_data_work_without_x64():
 
 
 def test_one_direction_cannot_give_offsets():
-    with pytest.raises(ValueError, match="cannot determine position offsets"):
+    with pytest.raises(mj.InputError, match="cannot determine position offsets"):
         mj.calibrate(exact([[10]] * 3), ARRAY, [10, 10, 10], position_offsets=True)
 
 
 def test_nearly_one_direction_cannot_give_offsets():
     angles = [[10.0], [10.01], list(np.linspace(10, 10.01, 7))]
-    with pytest.raises(ValueError, match="cannot determine the calibration: the position offset"):
+    with pytest.raises(mj.InputError, match="cannot determine the calibration: the position offset"):
         mj.calibrate(sampled(exact(angles), 100), ARRAY, angles, position_offsets=True)
 
 
@@ -71,14 +71,14 @@ def test_nearly_one_direction_cannot_give_offsets():
     ids=["no sources", "dead channel"],
 )
 def test_unheard_sources_are_refused(covariances):
-    with pytest.raises(ValueError, match="cannot determine the calibration"):
+    with pytest.raises(mj.InputError, match="cannot determine the calibration"):
         mj.calibrate(covariances, ARRAY, MIXED)
 
 
 def test_recordings_that_disagree_with_their_angles_are_named():
     with pytest.warns(UserWarning, match=r"recordings \[0\]"):
         mj.calibrate(sampled(exact(MIXED), 1000), ARRAY, [[-20], *MIXED[1:]])
-    with pytest.raises(ValueError, match="their signs"):
+    with pytest.raises(mj.InputError, match="their signs"):
         mj.calibrate(sampled(exact(MIXED), 1000), ARRAY, [[40], [-10, 70], [-20]])
 
 
@@ -90,14 +90,14 @@ def test_a_loose_result_comes_with_a_warning():
 
 def test_bad_input_is_named():
     covariances = exact(MIXED)
-    with pytest.raises(ValueError, match="3 recordings but 2 entries"):
+    with pytest.raises(mj.InputError, match="3 recordings but 2 entries"):
         mj.calibrate(covariances, ARRAY, [10, 20])
-    with pytest.raises(ValueError, match="Recording 1 needs"):
+    with pytest.raises(mj.InputError, match="Recording 1 needs"):
         mj.calibrate(covariances, ARRAY, [10, 120, 20])
-    with pytest.raises(ValueError, match="outside jit"):
+    with pytest.raises(mj.InputError, match="outside jit"):
         jax.jit(lambda data: mj.calibrate(data, ARRAY, MIXED))(covariances)
     covariances[1, 0, 0] = np.nan
-    with pytest.raises(ValueError, match=r"Recordings \[1\]"):
+    with pytest.raises(mj.InputError, match=r"Recordings \[1\]"):
         mj.calibrate(covariances, ARRAY, MIXED)
 
 
@@ -108,9 +108,9 @@ def test_apply_picks_channels_and_refuses_another_array():
     np.testing.assert_array_equal(subset.gains, GAINS[[3, 0, 1]])
     np.testing.assert_array_equal(subset.position_offsets, OFFSETS[[3, 0, 1]])
     for other, cause in [(mj.ula(6), "sensors at"), (mj.mra(5), "sensors at"), (mj.mra(6, 0.4), "spacing")]:
-        with pytest.raises(ValueError, match=cause):
+        with pytest.raises(mj.InputError, match=cause):
             calibration.apply(other)
-    with pytest.raises(ValueError, match="from 0 to 5"):
+    with pytest.raises(mj.InputError, match="from 0 to 5"):
         calibration.apply(ARRAY, channels=[0, 6])
 
 
@@ -124,9 +124,9 @@ def test_a_circle_gives_its_gains_and_offsets_and_keeps_them_in_a_file(tmp_path)
     in_wavelengths = calibration.apply(mj.circular(6, 0.42), channels=[4, 1, 0])
     np.testing.assert_allclose(in_wavelengths.positions, 2 * np.asarray(real.positions)[[4, 1, 0]], atol=1e-5)
     for other, cause in [(mj.circular(6, 0.5), "other positions"), (ARRAY, "made for a SensorArray")]:
-        with pytest.raises(ValueError, match=cause):
+        with pytest.raises(mj.InputError, match=cause):
             calibration.apply(other)
-    with pytest.raises(ValueError, match="other bands"):
+    with pytest.raises(mj.InputError, match="other bands"):
         calibration.apply(mj.circular(6, 0.21, wavelengths=[0.5, 0.6]))
 
 

@@ -27,5 +27,5 @@ def test_counts_from_none_to_more_than_the_sensors_in_one_compilation():
 
 
 def test_a_limit_beyond_the_arrays_is_refused():
-    with pytest.raises(ValueError, match="max_sources is 7"):
+    with pytest.raises(mj.InputError, match="max_sources is 7"):
         mj.count_sources(np.eye(4), mj.mra(4), 100, max_sources=7)

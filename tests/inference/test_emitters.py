@@ -50,5 +50,5 @@ def test_seven_on_six_sensors_are_seven_in_a_batch_under_jit():
 
 
 def test_a_range_that_is_not_positive_is_refused():
-    with pytest.raises(ValueError, match="dynamic_range_db must be a positive"):
+    with pytest.raises(mj.InputError, match="dynamic_range_db must be a positive"):
         labels([1, 1, 1], dynamic_range_db=-3)

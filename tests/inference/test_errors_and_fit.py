@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import mesa_jax as mj
-from mesa_jax.estimates.estimate import Info
+from mesa_jax.model.estimate import Info
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 ARRAY = mj.mra(6)
@@ -156,5 +156,5 @@ def test_no_test_is_made_with_few_snapshots_or_no_noise():
 
 
 def test_mismatched_trials_are_refused():
-    with pytest.raises(ValueError, match="trial axes"):
+    with pytest.raises(mj.InputError, match="trial axes"):
         mj.standard_errors(as_estimate(TRUTH), sampled(10, (2,)), ARRAY, 10)

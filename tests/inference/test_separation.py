@@ -50,5 +50,5 @@ def test_bands_gains_trials_and_the_derivative():
     found, slope = jax.jvp(at, (np.zeros((2, 2)),), (np.ones((2, 2)),))
     np.testing.assert_allclose(found, expected(0), atol=1e-9)
     np.testing.assert_allclose(slope, (expected(1e-4) - expected(-1e-4)) / 2e-4, atol=1e-6)
-    with pytest.raises(ValueError, match=r"\(..., 3, 4, snapshots\)"):
+    with pytest.raises(mj.InputError, match=r"\(..., 3, 4, snapshots\)"):
         mj.separate(snapshots.mT, estimate, array)

@@ -7,8 +7,8 @@ from scipy.ndimage import maximum_filter
 from scipy.signal import find_peaks
 
 import mesa_jax as mj
-from mesa_jax.estimates.estimate import Info
-from mesa_jax.inference.sky import sizes_for
+from mesa_jax.inference.spectrum import sizes_for
+from mesa_jax.model.estimate import Info
 from mesa_jax.plots.spectrum import plot_spectrum
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -59,7 +59,7 @@ def test_the_plot_has_a_band_for_each_finite_interval():
     bands = [(band.get_x(), band.get_width()) for band in axes.patches]
     np.testing.assert_allclose(bands, [(-31.96, 3.92), (26.08, 7.84)])
     assert axes.get_xlim() == (-90, 90)
-    with pytest.raises(ValueError, match="one trial"):
+    with pytest.raises(mj.InputError, match="one trial"):
         plot_spectrum(result._replace(powers=result.powers[None]))
 
 
@@ -117,9 +117,9 @@ def test_the_grid_follows_the_aperture_and_thins_the_bands_of_a_large_array():
     small, large = (sizes_for(mj.circular(16, radius, wavelengths=np.linspace(1, 9, 99))) for radius in (1, 200))
     assert small.bands == 99 and 8 <= large.bands < 99
     assert large.cells >= 8 * 2 * np.pi * 400
-    with pytest.raises(ValueError, match="over 2 GB"):
+    with pytest.raises(mj.InputError, match="over 2 GB"):
         mj.spectrum(np.eye(400), mj.circular(400, 29, elevation=True))
-    with pytest.raises(ValueError, match="elevation=True"):
+    with pytest.raises(mj.InputError, match="elevation=True"):
         mj.spectrum(np.eye(6), ARRAY, elevations_deg=[0])
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import mesa_jax as mj
-from mesa_jax.estimates.estimate import Info
+from mesa_jax.model.estimate import Info
 from mesa_jax.plots.spectrum import plot_spectrum
 
 AZIMUTHS, ELEVATIONS = np.linspace(-180, 180, 73), np.linspace(0, 90, 10)
@@ -72,7 +72,7 @@ def test_bands_get_a_panel_in_the_order_of_their_frequencies(bands):
     panel = drawn(RING, estimate, frequencies_hz=hertz).axes[-1]
     np.testing.assert_allclose(marked(panel, "1: 90°"), [[300, 0], [600, 20], [900, 10]][-bands:])
     assert np.isnan(marked(panel, "2: 178°")[-1, 1])
-    with pytest.raises(ValueError, match=f"one value for each of {bands} bands"):
+    with pytest.raises(mj.InputError, match=f"one value for each of {bands} bands"):
         plot_spectrum(RING, estimate, frequencies_hz=[1, 2])
 
 

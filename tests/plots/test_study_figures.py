@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import mesa_jax as mj
-from mesa_jax.estimates.estimate import Info
+from mesa_jax.model.estimate import Info
 from mesa_jax.plots.study import plot_errors, plot_likelihood, plot_sources
 
 LABEL = r"_from $5 to $\oops"
@@ -46,7 +46,7 @@ def test_the_error_figure_holds_each_curve_the_bound_and_the_failures(results):
 def test_the_likelihood_figure_holds_the_steps_and_the_truth(results):
     drawn = curves(plot_likelihood(results, 10, trial=4))
     assert [3, 2, 1] in drawn and [results.trials(LABEL, 10)["true_nll"][4]] * 2 in drawn
-    with pytest.raises(ValueError, match="no trial 200"):
+    with pytest.raises(mj.InputError, match="no trial 200"):
         plot_likelihood(results, trial=200)
 
 

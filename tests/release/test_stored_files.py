@@ -111,7 +111,7 @@ def test_methods_that_are_functions_resume_unless_they_were_changed(release, tmp
             ("theirs", {"scale": 2e-3}),
             ("theirs", {"function": lambda covariance, array, num_sources, scale: scale * covariance[0, :2].imag}),
         ]:
-            with pytest.raises(ValueError, match=f"different method called '{key}'"):
+            with pytest.raises(mj.InputError, match=f"different method called '{key}'"):
                 mj.run_study(make(**change).with_methods([key]), folder)
         assert [row["trials"] for row in mj.run_study(make().with_methods(keys), folder).summary] == [8] * len(keys)
 
@@ -123,7 +123,7 @@ def test_a_study_with_an_earlier_auto_opens_and_is_not_extended(flags, tmp_path)
     del record["definition"]["model"][flags:]
     path.write_text(json.dumps(record))
     for _ in ("as that release left it", "as today's does"):
-        with pytest.raises(ValueError, match=r"revision 1 .* revision 2.* delete .*mesa to compute it again"):
+        with pytest.raises(mj.InputError, match=r"revision 1 .* revision 2.* delete .*mesa to compute it again"):
             mj.run_study(dataclasses.replace(study, num_trials=8), folder)
         assert_summary(mj.run_study(study, folder), DATA / "0.3.0/auto/summary.csv", compared=lambda *_: True)
         assert json.loads(path.read_text()) == record | {"revision": 1}

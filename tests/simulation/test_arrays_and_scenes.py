@@ -7,7 +7,7 @@ import pytest
 
 import mesa_jax as mj
 from mesa_jax.arrays.geometries import parse_array
-from mesa_jax.likelihood.ideal import Parameters, nll
+from mesa_jax.model.likelihood import Parameters, nll
 
 COHERENT = np.array([[1, 1j, 0], [-1j, 1, 0], [0, 0, 1]])
 
@@ -63,7 +63,7 @@ def test_arrays_by_name(text, indices):
     ],
 )
 def test_mistakes_are_refused_with_their_cause(build, message):
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises(mj.InputError, match=message):
         build()
 
 

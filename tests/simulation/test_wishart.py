@@ -53,7 +53,7 @@ def test_log_determinant_has_the_wishart_mean():
 
 @pytest.mark.parametrize("num_snapshots", [0, 2.5, -1])
 def test_an_impossible_snapshot_count_is_refused(num_snapshots):
-    with pytest.raises(ValueError, match="num_snapshots"):
+    with pytest.raises(mj.InputError, match="num_snapshots"):
         mj.simulate_covariance(jax.random.key(0), scene_of(), ARRAY, num_snapshots)
 
 

@@ -12,7 +12,7 @@ import scipy.optimize
 
 import mesa_jax as mj
 from bench.scenes import SEVEN_SOURCES, draw, errors, experiment, random_scenes, rmse_over_bound
-from mesa_jax.likelihood.ideal import Parameters, nll
+from mesa_jax.model.likelihood import Parameters, nll
 from mesa_jax.solver.newton.objective import expand
 from mesa_jax.solver.problem import Sources, pose
 
@@ -235,7 +235,7 @@ def test_both_schedules_give_the_same_results():
     narrow = jax.tree.map(lambda *parts: np.concatenate(parts), *map(solve, np.split(covariances, 10)))
     np.testing.assert_allclose(wide.frequencies, narrow.frequencies, atol=1e-9)
     np.testing.assert_array_equal(wide.status, narrow.status)
-    with pytest.raises(ValueError, match="'accelerator'; got 'gpu'"):
+    with pytest.raises(mj.InputError, match="'accelerator'; got 'gpu'"):
         mj.MesaOptions(schedule="gpu")
 
 
@@ -283,5 +283,5 @@ def test_single_precision_stays_single_beside_double():
     ],
 )
 def test_impossible_requests_are_refused_with_the_fix(covariance, array, count, message):
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises(mj.InputError, match=message):
         mj.mesa(covariance, array, count)

@@ -14,9 +14,9 @@ import pytest
 
 import mesa_jax as mj
 from bench.scenes import draw
-from mesa_jax.batching import lanewise
-from mesa_jax.batching.compiling import compiler_options
-from mesa_jax.linalg.target import targeting
+from mesa_jax._kernels import batching
+from mesa_jax._kernels.compiling import compiler_options
+from mesa_jax._kernels.lanes import targeting
 
 ARRAY, SOURCES = mj.mra(4), (-0.3, 0.05, 0.2)
 
@@ -55,7 +55,7 @@ def test_nothing_hangs_under_shard_map_or_from_two_threads_on_two_devices():
 @pytest.mark.cpu
 def test_the_accelerators_kernels_give_the_cpus_answers(monkeypatch):
     covariances = draw(ARRAY, SOURCES, 0, 30, 9).covariances
-    monkeypatch.setattr(lanewise, "targeting", lambda cpu: targeting(cpu=False))
+    monkeypatch.setattr(batching, "targeting", lambda cpu: targeting(cpu=False))
     found = jax.jit(solve)(covariances)
     monkeypatch.undo()
     expected = jax.jit(partial(solve, schedule="cpu"))(covariances)

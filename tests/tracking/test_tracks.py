@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 import mesa_jax as mj
-from mesa_jax.estimates.fields import manifold_for
-from mesa_jax.likelihood.point import Point, laid_out, moved
-from mesa_jax.likelihood.prior import Prior
+from mesa_jax.model.normalisation import manifold_for
+from mesa_jax.model.point import Point, laid_out, moved
+from mesa_jax.model.prior import Prior
 from mesa_jax.solver.general.objective import expand
-from mesa_jax.solver.general.problem import Forecast, pose
+from mesa_jax.solver.general.problem import Prediction, pose
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 CIRCLE, SNAPSHOTS, TIME = mj.circular(6, 0.5), 40, np.arange(60.0)
@@ -153,7 +153,7 @@ def test_the_forecast_s_gradient_is_that_of_its_penalty():
     units = np.array([[0.8, 0, 0.6], [0.6, 0.48, 0.64], [0, 0.6, 0.8]])[..., None]
     point = Point(units, np.ones((3, 1), bool), np.array([[1.0, 2], [0.5, 0.2], [1, 1]]), np.ones(2))
     weights, relief = np.arange(1.0, 7).reshape(2, 3, 1), np.array([[1.0], [1], [1e-4]])  # the third has strayed
-    forecast = Forecast(units, weights, relief, np.array([[1.0], [2], [0]]), np.array([[0.5], [0.3]]))
+    forecast = Prediction(units, weights, relief, np.array([[1.0], [2], [0]]), np.array([[0.5], [0.3]]))
 
     @jax.jit
     def slopes(change):
@@ -179,5 +179,5 @@ def test_the_forecast_s_gradient_is_that_of_its_penalty():
     ],
 )
 def test_bad_arguments(call, cause):
-    with pytest.raises(ValueError, match=cause):
+    with pytest.raises(mj.InputError, match=cause):
         call()

@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from mesa_jax.linalg.lanes import abs2, adjoint, diagonal, matmul, squared_norm, total, widen
-from mesa_jax.linalg.projection import project_psd_rank
-from mesa_jax.linalg.promotion import standard_promotion
-from mesa_jax.linalg.toeplitz import spread_rows, sum_lags
+from mesa_jax._kernels.compiling import standard_promotion
+from mesa_jax._kernels.lanes import abs2, adjoint, diagonal, matmul, squared_norm, total, widen
+from mesa_jax._kernels.projection import project_psd_rank
+from mesa_jax._kernels.toeplitz import spread_rows, sum_lags
 from mesa_jax.solver.admm.updates import (
     Primal,
     Surrogate,

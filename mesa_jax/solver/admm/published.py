@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mesa_jax._kernels.batching import each_lane
+from mesa_jax._kernels.factorisations import eigh
+from mesa_jax._kernels.lanes import abs2, adjoint, matmul
+from mesa_jax._kernels.subspace import with_eigenvalues
+from mesa_jax._kernels.toeplitz import restrict
 from mesa_jax.arrays.linear import LinearArray, grid_of
-from mesa_jax.batching.scheduling import each_lane
-from mesa_jax.estimates.frame import Fit
-from mesa_jax.likelihood.ideal import Parameters
-from mesa_jax.linalg.dense import eigh
-from mesa_jax.linalg.lanes import abs2, adjoint, matmul
-from mesa_jax.linalg.subspace import with_eigenvalues
-from mesa_jax.linalg.toeplitz import restrict
+from mesa_jax.model.likelihood import Parameters
+from mesa_jax.model.normalisation import Fit
 from mesa_jax.solver.admm.iteration import StepInfo, balance_penalty, has_converged, init, majorize, step
 from mesa_jax.solver.admm.reweighting import Progress, Stage, begin, run_passes, work_done
 from mesa_jax.solver.admm.tracked import begin_tracking, restarted_if_sensitive, tracked_step
@@ -26,7 +26,7 @@ from mesa_jax.solver.problem import LANES
 _COHERENCE_RATIO = 5.0
 # The least eigenvalue of a matrix that is inverted, over the mean diagonal. With 1e-4, noise-free data make
 # the weight so large that ADMM stalls with the powers a hundred times too high.
-_LEAST_EIGENVALUE = 1e-3
+_MIN_EIGENVALUE = 1e-3
 # A singular covariance may only lack snapshots, so its null space says little about the noise and gets a milder
 # first weight. Both are over the mean diagonal.
 _SINGULAR_BELOW = 1e-6
@@ -79,7 +79,7 @@ def fit_published(covariance: Array, array: LinearArray, num_sources: int, optio
 def _first_surrogate(values: Array, vectors: Array, grid: tuple[int, ...], num_sources: int) -> Surrogate:
     """Y is the covariance's square root, and R is the covariance, or the identity if sources look coherent."""
     data = with_eigenvalues(jnp.sqrt(jnp.maximum(values, 0)), vectors)
-    raised = values + jnp.maximum(_LEAST_EIGENVALUE * num_sources - values[0], 0)
+    raised = values + jnp.maximum(_MIN_EIGENVALUE * num_sources - values[0], 0)
     model = jnp.where(values[0] < _SINGULAR_BELOW * num_sources, values + _SINGULAR_LOADING * num_sources, raised)
     if num_sources <= len(grid):
         model = jnp.where(raised[-num_sources] < _COHERENCE_RATIO * raised[0], 1, model)
@@ -116,7 +116,7 @@ def _mm_step(grid: tuple[int, ...], num_sources: int, limits: _Limits, trial: Pr
     data, primal, record = trial.problem.data, trial.info.primal, trial.record
     noise_power = update_noise(primal.z, data, grid, trial.problem.weight_trace)
     values, vectors = eigh(restrict(primal.t, grid))
-    values = jnp.maximum(jnp.maximum(values, 0) + noise_power, _LEAST_EIGENVALUE * num_sources)
+    values = jnp.maximum(jnp.maximum(values, 0) + noise_power, _MIN_EIGENVALUE * num_sources)
     nll = jnp.sum(jnp.log(values) + abs2(matmul(adjoint(vectors), data)).sum(1) / values)
     settled = jnp.abs(nll - record.nll) <= limits.outer * jnp.maximum(jnp.abs(nll), 1)
     # Exact MM steps never rise. A rise within ADMM's own tolerance says that no further fall can be resolved.

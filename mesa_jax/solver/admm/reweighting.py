@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mesa_jax.batching.lanewise import lanewise
-from mesa_jax.batching.scheduling import block_width, update_where, while_regrouped
-from mesa_jax.estimates.estimate import Info
-from mesa_jax.linalg.lanes import select
+from mesa_jax._kernels.batching import block_width, lanewise, update_where, while_regrouped
+from mesa_jax._kernels.lanes import select
+from mesa_jax.model.estimate import Info
 from mesa_jax.solver.admm.iteration import AdmmState, StepInfo
 from mesa_jax.solver.admm.updates import Primal
 

@@ -12,31 +12,39 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mesa_jax.batching.scheduling import while_regrouped
-from mesa_jax.estimates.estimate import Info
-from mesa_jax.linalg.arranging import Stacked, paired, stacked, take
-from mesa_jax.linalg.hermitian import gram, hermitian_product
-from mesa_jax.linalg.lanes import (
+from mesa_jax._kernels.batching import while_regrouped
+from mesa_jax._kernels.compiling import varying_with
+from mesa_jax._kernels.lanes import (
     adjoint,
     afresh,
     diagonal,
+    for_cpu,
     gather,
     identity,
     invert,
     matmul,
     scaled,
     select,
+    splitting_loop,
     stored,
     total,
     where,
     whiten,
     widen,
 )
-from mesa_jax.linalg.projection import exceeds, track_projection
-from mesa_jax.linalg.scan import find_peaks, highest, scan
-from mesa_jax.linalg.sharding import varying_with
-from mesa_jax.linalg.target import for_cpu, splitting_loop
-from mesa_jax.linalg.toeplitz import average_lags, pick_rows, spread_rows, sum_diagonals, toeplitz
+from mesa_jax._kernels.projection import exceeds, track_projection
+from mesa_jax._kernels.toeplitz import (
+    average_lags,
+    find_peaks,
+    highest,
+    pick_rows,
+    scan,
+    spread_rows,
+    sum_diagonals,
+    toeplitz,
+)
+from mesa_jax._kernels.vectorised import Stacked, gram, hermitian_product, paired, stacked, take
+from mesa_jax.model.estimate import Info
 from mesa_jax.solver.admm.iteration import majorize
 from mesa_jax.solver.admm.updates import (
     Primal,
@@ -70,7 +78,7 @@ _NOISE_SHARE = 0.5
 # Keeps the factorisation of a matrix of low rank within single precision.
 _RIDGE = 1e-4
 # Refinement starts from at least these powers: scoring lowers a power in a step, but is led astray by a low one.
-_LEAST_POWER, _LEAST_NOISE = 1e-3, 0.03
+_MIN_POWER, _MIN_NOISE = 1e-3, 0.03
 
 
 class _Iterate(NamedTuple):
@@ -218,8 +226,8 @@ def _read_sources(problem: GridProblem, factor: Array, noise_power: Array, scale
     is_peak, places, heights = find_peaks(spectra[:, 0])
     places = nearest_alias(problem, places.astype(scale.dtype) / problem.step)
     chosen = highest(heights / size + is_peak + 2 * is_allowed(problem, places, problem.beamwidth / 2), rank + 1)
-    powers = jnp.fmax(gather(spectra[:, 1], chosen) / size**2, _LEAST_POWER) * scale[None]
-    noise_power = jnp.fmax(_NOISE_SHARE * noise_power, _LEAST_NOISE).astype(scale.dtype)
+    powers = jnp.fmax(gather(spectra[:, 1], chosen) / size**2, _MIN_POWER) * scale[None]
+    noise_power = jnp.fmax(_NOISE_SHARE * noise_power, _MIN_NOISE).astype(scale.dtype)
     return made_feasible(problem, Sources(gather(places, chosen), powers, noise_power, problem.num_sources))
 
 

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mesa_jax.batching.scheduling import is_narrow, update_where
-from mesa_jax.linalg.hermitian import folded, folded_product, unfolded
-from mesa_jax.linalg.lanes import adjoint, afresh, select, squared_norm, stored
-from mesa_jax.linalg.projection import exceeds, factor_projection, track_projection
+from mesa_jax._kernels.batching import is_narrow, update_where
+from mesa_jax._kernels.lanes import adjoint, afresh, select, squared_norm, stored
+from mesa_jax._kernels.projection import exceeds, factor_projection, track_projection
+from mesa_jax._kernels.vectorised import folded, folded_product, unfolded
 from mesa_jax.solver.admm.iteration import AdmmState, StepInfo, with_projection
 from mesa_jax.solver.admm.reweighting import Progress
 from mesa_jax.solver.admm.updates import Surrogate, stack_primal, to_project, to_update, update_primal
@@ -25,12 +25,12 @@ _DAMPINGS = (0.15, 0.65)
 _LAST_SHARE = 0.3
 # The least gap between kept and dropped eigenvalues, over `|Lambda|_F / mu`. Below it the steps are small because
 # they are slow, and ADMM is so ill-conditioned that a lag of 0.3% changes where its tests stop it.
-_LEAST_GAP = 0.2
+_MIN_GAP = 0.2
 # A move of fewer roundings than this is not resolved, as when the tolerances ask for more than single precision has.
-_LEAST_ROUNDINGS = 16
+_MIN_ROUNDINGS = 16
 # On a CPU, a whole block is projected exactly in about the time that LAPACK takes over one or two of its matrices.
 # That needs enough lanes to fill a vector register, and matrices small enough to stay in the cache.
-_LEAST_LANES, _LARGEST_IN_LANES = 4, 40
+_MIN_LANES, _LARGEST_IN_LANES = 4, 40
 
 
 class TrackedState(NamedTuple):
@@ -53,7 +53,7 @@ def begin_tracking(state: AdmmState, rank: int) -> TrackedState:
     """One trial's state, before a first projection that will be exact."""
     factor, ceiling = jnp.zeros_like(state.projected[:, :rank], jnp.complex64), jnp.full_like(state.penalty, jnp.inf)
     admm = folded(state.projected), folded(state.multiplier), state.penalty
-    return TrackedState(*admm, factor, ceiling, jnp.full_like(ceiling, _LEAST_GAP), jnp.bool_(False))
+    return TrackedState(*admm, factor, ceiling, jnp.full_like(ceiling, _MIN_GAP), jnp.bool_(False))
 
 
 def restarted_if_sensitive(first: Progress, trial: Progress) -> Progress:
@@ -88,7 +88,7 @@ def tracked_step(
     doubted = wanted & ~(caught_up & exceeds(factor, (ceiling / state.penalty + gap)[None]))
     exactly = partial(_project_exactly, factor.shape[1])
     trial, tracked = (matrix, state.penalty, gap), (projected, factor, ceiling)
-    if is_narrow(schedule) and wanted.size >= _LEAST_LANES and len(matrix) <= _LARGEST_IN_LANES:
+    if is_narrow(schedule) and wanted.size >= _MIN_LANES and len(matrix) <= _LARGEST_IN_LANES:
         settled = lax.cond(doubted.any(), lambda: select(doubted, exactly(trial, tracked), tracked), lambda: tracked)
     else:
         settled = update_where(doubted, exactly, trial, tracked, schedule)
@@ -106,7 +106,7 @@ def _follow(matrix: Array, start: Array, depth: Array, needed: Array) -> tuple[A
         return moved, squared_norm(moved - carry[0])
 
     factor, last = lax.fori_loop(0, needed * len(_DAMPINGS), step, (start, depth))
-    move, rounding = squared_norm(factor - start), _LEAST_ROUNDINGS * jnp.finfo(jnp.float32).eps
+    move, rounding = squared_norm(factor - start), _MIN_ROUNDINGS * jnp.finfo(jnp.float32).eps
     return factor, (last < _LAST_SHARE**2 * move) & (move > rounding**2 * squared_norm(factor))
 
 

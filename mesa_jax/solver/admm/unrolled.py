@@ -8,18 +8,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from mesa_jax._checks import InputError
+from mesa_jax._kernels.compiling import quick_jit, standard_promotion, varying_with
+from mesa_jax._kernels.factorisations import cholesky, inverse
+from mesa_jax._kernels.lanes import identity
+from mesa_jax._kernels.projection import project_psd_rank
+from mesa_jax._kernels.toeplitz import restrict
+from mesa_jax._pytree import known
 from mesa_jax.arrays.linear import LinearArray, grid_of
-from mesa_jax.batching.compiling import quick_jit
-from mesa_jax.estimates.checks import check_grid, checked_covariance, checked_num_sources
-from mesa_jax.estimates.frame import over_trials, screen
-from mesa_jax.likelihood.ideal import gaussian_nll, noise_floor
-from mesa_jax.linalg.dense import cholesky, inverse
-from mesa_jax.linalg.lanes import identity
-from mesa_jax.linalg.projection import project_psd_rank
-from mesa_jax.linalg.promotion import standard_promotion
-from mesa_jax.linalg.sharding import varying_with
-from mesa_jax.linalg.toeplitz import restrict
-from mesa_jax.pytree import known
+from mesa_jax.model.checks import check_grid, checked_covariance, checked_num_sources
+from mesa_jax.model.likelihood import gaussian_nll, noise_floor
+from mesa_jax.model.normalisation import over_trials, screen
 from mesa_jax.solver.admm.iteration import AdmmState, StepInfo, init, majorize, step
 from mesa_jax.solver.admm.updates import update_noise
 from mesa_jax.solver.nominal import decompose, gains_log_det, noise_gain, without_gains
@@ -75,12 +74,12 @@ def unrolled_admm(covariance: ArrayLike, array: LinearArray, num_sources: int, p
     count = checked_num_sources(num_sources, array)
     schedule, values = jnp.asarray(penalties), known(penalties)
     if schedule.ndim not in (1, 2) or schedule.size == 0 or jnp.iscomplexobj(schedule):
-        raise ValueError(
+        raise InputError(
             "penalties must be real, with shape (iterations,) or (mm_steps, iterations), such as jnp.ones((2, 10)); "
             f"got {schedule.dtype} of shape {schedule.shape}."
         )
     if values is not None and not ((values > 0) & (values < float("inf"))).all():
-        raise ValueError("penalties must be positive and finite; to learn them, optimise their logarithms.")
+        raise InputError("penalties must be positive and finite; to learn them, optimise their logarithms.")
     return _unroll_each(matrices, array, count, jnp.atleast_2d(schedule).astype(matrices.real.dtype))
 
 

@@ -3,7 +3,7 @@
 An MM step with weight W minimises `tr(W T) + tr(X) + 2 sqrt(tr W) |Y - Z_obs|_F` over the stacked matrix
 `[[X, Z^H], [Z, T]]`, with T Toeplitz, subject to its equalling a positive semidefinite Q of rank at most K.
 Below, `target` is `Q + Lambda / mu` or one of its blocks, and `grid` lists the rows of Z that are observed.
-All allow lanes (see `mesa_jax.linalg.lanes`).
+All allow lanes (see `mesa_jax._kernels.lanes`).
 """
 
 from collections.abc import Callable
@@ -13,10 +13,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from mesa_jax.linalg.arranging import blocks
-from mesa_jax.linalg.lanes import adjoint, identity, scaled, squared_norm, stored
-from mesa_jax.linalg.promotion import standard_promotion
-from mesa_jax.linalg.toeplitz import average_diagonals, pick_rows, spread_rows, toeplitz
+from mesa_jax._kernels.compiling import standard_promotion
+from mesa_jax._kernels.lanes import adjoint, identity, scaled, squared_norm, stored
+from mesa_jax._kernels.toeplitz import average_diagonals, pick_rows, spread_rows, toeplitz
+from mesa_jax._kernels.vectorised import blocks
 
 
 class Primal(NamedTuple):

@@ -9,13 +9,12 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mesa_jax.arrays.directions import RESOLVED, seen_distances
-from mesa_jax.arrays.grid import num_lobes
-from mesa_jax.arrays.manifold import if_heard, num_heard
-from mesa_jax.likelihood.chance import small_sample_excess
-from mesa_jax.likelihood.point import Point, in_use, layout_of, num_used
-from mesa_jax.linalg.lanes import diagonal, identity, total, whiten
-from mesa_jax.solver.general.choice.option import FEWEST_CHARGED
+from mesa_jax._kernels.lanes import diagonal, identity, total, whiten
+from mesa_jax.arrays.directions import RESOLVED, num_lobes, seen_distances
+from mesa_jax.arrays.manifold import mask_bands, num_active_bands
+from mesa_jax.model.misfit import small_sample_excess
+from mesa_jax.model.point import Point, in_use, layout_of, num_used
+from mesa_jax.solver.general.choice.option import MIN_CHARGED
 from mesa_jax.solver.general.objective import at_floor
 from mesa_jax.solver.general.problem import Problem
 
@@ -29,7 +28,7 @@ _CHANCE_DEVIATIONS, _ROOM_EXCESS = 2, 0.25
 # simulated rooms of many sizes the count is about as often right from 1.2 to 1.5, and mostly too low at the top.
 # A track's frame is so short that reflections often lead in it, so there it is the top. A source that the caller has
 # vouched for needs less: that halves the doubts of true talkers, and a surplus source is doubted as often.
-_LEAST_WORTH, _LEAST_WORTH_IN_A_FRAME, _LEAST_WORTH_IF_GIVEN = 1.3, 1.5, 0.9
+_MIN_WORTH, _MIN_WORTH_IN_A_FRAME, _MIN_WORTH_IF_GIVEN = 1.3, 1.5, 0.9
 # A source that cuts the misfit by this factor counts though it never leads: no one reflection is so much of a room.
 _SURE_CUT = 4
 # Powers are compared at this exponent, so that one 3 dB above the rest has nearly all of a band's lead.
@@ -41,7 +40,10 @@ _FAINT = 0.1
 def source_charge(problem: Problem) -> Array:
     """In nats: `(1/2) ln L` for a power and `ln L` an angle, as in Bayesian criteria, and the log of the lobes."""
     assert problem.num_snapshots is not None
-    log_snapshots, others = jnp.log(jnp.maximum(problem.num_snapshots, FEWEST_CHARGED)), num_heard(problem.manifold) - 1
+    log_snapshots, others = (
+        jnp.log(jnp.maximum(problem.num_snapshots, MIN_CHARGED)),
+        num_active_bands(problem.manifold) - 1,
+    )
     charge = (0.5 + problem.manifold.angles) * log_snapshots + jnp.log(num_lobes(problem.manifold)[0])
     return charge + _FALSE_MEAN * others + _FALSE_DEVIATIONS * others**0.5
 
@@ -80,11 +82,11 @@ def _typical_misfit(problem: Problem, point: Point, misfits: Array) -> tuple[Arr
     Its logarithm is the likelihood with a dispersion for each band, so a few bands that fit badly decide nothing.
     """
     assert problem.num_snapshots is not None
-    snapshots, sensors, bands = problem.num_snapshots, len(problem.covariance), num_heard(problem.manifold)
-    fitted = (in_use(point, problem.manifold.heard) & ~at_floor(point))[layout_of(point).shared :]
+    snapshots, sensors, bands = problem.num_snapshots, len(problem.covariance), num_active_bands(problem.manifold)
+    fitted = (in_use(point, problem.manifold.band_mask) & ~at_floor(point))[layout_of(point).shared :]
     spent = total(fitted.astype(snapshots.dtype)).sum(0) / bands
     chance = (jnp.maximum(sensors**2 - spent, 1) + small_sample_excess(sensors, snapshots)[0]) / 2
-    typical = jnp.exp(if_heard(problem.manifold, jnp.log(jnp.maximum(misfits, chance[None] / 2))).sum(0) / bands)
+    typical = jnp.exp(mask_bands(problem.manifold, jnp.log(jnp.maximum(misfits, chance[None] / 2))).sum(0) / bands)
     excess = typical / (chance + _CHANCE_DEVIATIONS * jnp.sqrt(chance / bands)) - 1
     measurable = snapshots >= sensors  # a singular covariance has no finite misfit
     return bands * typical, jnp.where(measurable, jnp.clip(excess / _ROOM_EXCESS, 0, 1), 0)
@@ -93,8 +95,8 @@ def _typical_misfit(problem: Problem, point: Point, misfits: Array) -> tuple[Arr
 def _cut_due(problem: Problem, point: Point, is_counting: Array) -> Array:
     """The factor by which these sources must together have cut a room's misfit."""
     freedom, count = len(problem.covariance) ** 2 - 1, num_used(point).astype(point.noise.dtype)
-    counted = _LEAST_WORTH if problem.forecast is None else _LEAST_WORTH_IN_A_FRAME
-    worth = jnp.where(is_counting, counted, _LEAST_WORTH_IF_GIVEN).astype(count.dtype)
+    counted = _MIN_WORTH if problem.forecast is None else _MIN_WORTH_IN_A_FRAME
+    worth = jnp.where(is_counting, counted, _MIN_WORTH_IF_GIVEN).astype(count.dtype)
 
     def log_cut(lead: Array) -> Array:
         return 1 / (lead * freedom / worth[None] + 1 / math.log(_SURE_CUT))
@@ -113,7 +115,7 @@ def leads(problem: Problem, point: Point) -> Array:
     noise = point.noise if point.diffuse is None else point.noise + point.diffuse
     powers = jnp.concatenate([jnp.where(point.used, point.powers, 0), _FAINT * noise[None]])
     weights = (powers / powers.max(0)[None]) ** _SHARPNESS
-    led = if_heard(problem.manifold, weights / total(weights)[None])[:-1].sum(1)
+    led = mask_bands(problem.manifold, weights / total(weights)[None])[:-1].sum(1)
     gaps = seen_distances(problem.manifold, point.directions)[:, :, 0] / RESOLVED
     clearance = jnp.where(led[None] > led[:, None], jnp.minimum(gaps, 1) ** 2, 1).min(1)
     return clearance * led / jnp.maximum(total(led), jnp.finfo(led.dtype).eps)[None]

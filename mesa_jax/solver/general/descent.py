@@ -5,15 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mesa_jax._kernels import arrow
+from mesa_jax._kernels.compiling import varying_with
+from mesa_jax._kernels.lanes import select, stored, total
+from mesa_jax._kernels.vectorised import joined
 from mesa_jax.arrays.directions import allowed
-from mesa_jax.arrays.manifold import LINE, far, if_heard
-from mesa_jax.likelihood.derivatives import outward_slopes
-from mesa_jax.likelihood.ideal import noise_floor
-from mesa_jax.likelihood.point import Point, centred, laid_out, layout_of, moved, num_pairs
-from mesa_jax.linalg import arrow
-from mesa_jax.linalg.arranging import joined
-from mesa_jax.linalg.lanes import select, stored, total
-from mesa_jax.linalg.sharding import varying_with
+from mesa_jax.arrays.manifold import LINE, far, mask_bands
+from mesa_jax.model.likelihood import noise_floor, outward_slopes
+from mesa_jax.model.point import Point, centred, laid_out, layout_of, moved, num_pairs
 from mesa_jax.solver.general.objective import (
     Expansion,
     at_limits,
@@ -41,7 +40,7 @@ _LONGEST_LOG_MOVE = 1.0
 # A power that changes the whitened covariance by less than this may go at once.
 _NEGLIGIBLE_CHANGE = 0.1
 # Solves for one step. Each holds more unknowns at their limits; merely clipping several could lead uphill.
-_MOST_SOLVES = 3
+_MAX_SOLVES = 3
 # The secant corrects the Fisher matrix once a step promises less than this for each band.
 _SECANT_RANGE = 1e-2
 
@@ -156,7 +155,7 @@ def _bounded_step(
         return number + 1, step, jnp.where(number == 0, arrow.own_diagonal(system), variances)
 
     def unsettled(carry: tuple[Array, Array, Array]) -> Array:
-        return (carry[0] == 0) | ((carry[0] < _MOST_SOLVES) & (carry[1] < lowest).any())
+        return (carry[0] == 0) | ((carry[0] < _MAX_SOLVES) & (carry[1] < lowest).any())
 
     unsolved = jnp.full_like(gradient, jnp.inf)
     _, step, variances = lax.while_loop(unsettled, solve, (jnp.int32(0), unsolved, unsolved[len(curvature.shared) :]))
@@ -214,7 +213,7 @@ def _secant_step(problem: Problem, system: arrow.Arrow, gradient: Array, free: A
 
 def _support(problem: Problem, point: Point, variances: Array) -> Array:
     """What the objective would gain without each source, the other unknowns being free."""
-    losses = loss_without(jnp.maximum(if_heard(problem.manifold, point.powers**2 / variances), 0))
+    losses = loss_without(jnp.maximum(mask_bands(problem.manifold, point.powers**2 / variances), 0))
     return jnp.where(point.used.any(1, keepdims=True), losses.sum(1, keepdims=True), jnp.inf)
 
 

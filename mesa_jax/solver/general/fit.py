@@ -8,8 +8,9 @@ from jax import Array, lax
 
 from mesa_jax.arrays.linear import LinearArray
 from mesa_jax.arrays.sensors import AnyArray
-from mesa_jax.estimates.estimate import Estimate, Info, Status
-from mesa_jax.estimates.fields import (
+from mesa_jax.model.estimate import IDEAL, Estimate, Info, Model, Status, allowing, plain
+from mesa_jax.model.likelihood import whiten_model
+from mesa_jax.model.normalisation import (
     Bands,
     ascending,
     from_estimate,
@@ -19,10 +20,8 @@ from mesa_jax.estimates.fields import (
     to_estimate,
     vanished_sources,
 )
-from mesa_jax.estimates.model import IDEAL, Model, allowing, plain
-from mesa_jax.likelihood.derivatives import whiten_model
-from mesa_jax.likelihood.point import Point
-from mesa_jax.likelihood.prior import Prior
+from mesa_jax.model.point import Point
+from mesa_jax.model.prior import Prior
 from mesa_jax.solver.general.descent import negligible
 from mesa_jax.solver.general.implicit import as_optimum
 from mesa_jax.solver.general.need import has_aliases
@@ -33,7 +32,7 @@ from mesa_jax.solver.general.state import Found, Plan, Task
 from mesa_jax.solver.options import MesaOptions
 
 # A start's powers are raised to this share of the mean sensor power, from which scoring can move them either way.
-LEAST_START = 1e-4
+MIN_START = 1e-4
 
 
 def is_tuned(array: AnyArray, model: Model) -> bool:
@@ -77,8 +76,8 @@ def refine_general(
     start = start if given is estimate else allowing(start, model, manifold, count)
     # Correlations that suited other data may leave R indefinite, and are soon fitted again.
     start = start._replace(
-        powers=jnp.maximum(start.powers, LEAST_START),
-        noise=jnp.maximum(start.noise, LEAST_START),
+        powers=jnp.maximum(start.powers, MIN_START),
+        noise=jnp.maximum(start.noise, MIN_START),
         cross=None if start.cross is None else jnp.zeros_like(start.cross),
     )
     problem = pose(bands.covariance, manifold, prior, num_snapshots, bands.scale, model)

@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mesa_jax.estimates.fields import vanished_sources
-from mesa_jax.likelihood.derivatives import fisher_of, hessian_excess
-from mesa_jax.likelihood.point import Point, laid_out, layout_of, moved
-from mesa_jax.linalg import arrow
-from mesa_jax.linalg.promotion import standard_promotion
+from mesa_jax._kernels import arrow
+from mesa_jax._kernels.compiling import standard_promotion
+from mesa_jax.model.likelihood import fisher_of, hessian_excess
+from mesa_jax.model.normalisation import vanished_sources
+from mesa_jax.model.point import Point, laid_out, layout_of, moved
 from mesa_jax.solver.general.objective import at_floor, expand, free_unknowns
 from mesa_jax.solver.general.problem import Problem, penalty
 

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mesa_jax._kernels.lanes import marks_highest, select, total, widen
 from mesa_jax.arrays.directions import allowed, distances, turned
-from mesa_jax.likelihood.point import NOISE, Point, groups_of, members, num_pairs, num_used, with_widths
-from mesa_jax.linalg.lanes import marks_highest, select, total, widen
+from mesa_jax.model.point import NOISE, Point, groups_of, members, num_pairs, num_used, with_widths
 from mesa_jax.solver.general.problem import Problem
 from mesa_jax.solver.general.scan import Addition, best_addition
 from mesa_jax.solver.search.rules import SAME_LOBE, SHARE_TO_NOISE, SPLIT_OFFSET, in_turn, ranked

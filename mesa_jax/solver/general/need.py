@@ -3,12 +3,11 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mesa_jax.arrays.directions import RESOLVED, allowed, seen_distances
-from mesa_jax.arrays.grid import grid_chunk
-from mesa_jax.arrays.manifold import LINE, SPHERE, Manifold, num_heard, steering
-from mesa_jax.likelihood.chance import FEW_UNKNOWNS
-from mesa_jax.likelihood.point import Point, error_width, num_pairs
-from mesa_jax.linalg.lanes import abs2, adjoint, matmul
+from mesa_jax._kernels.lanes import abs2, adjoint, matmul
+from mesa_jax.arrays.directions import RESOLVED, allowed, grid_chunk, seen_distances
+from mesa_jax.arrays.manifold import LINE, SPHERE, Manifold, num_active_bands, steering
+from mesa_jax.model.misfit import FEW_UNKNOWNS
+from mesa_jax.model.point import Point, error_width, num_pairs
 from mesa_jax.solver.general.moves import RELIEFS
 from mesa_jax.solver.general.problem import Problem, is_beyond_chance
 from mesa_jax.solver.general.records import Record
@@ -38,7 +37,7 @@ _FAINT_EIGENVALUE = 0.05
 
 def patience(task: Task, best: Record, count: Array, as_echoes: Array) -> tuple[Array, Array]:
     """How many exchanges may fail in a row, and how many might at full need."""
-    problem, effort, bands = task.problem, task.effort, num_heard(task.problem.manifold)
+    problem, effort, bands = task.problem, task.effort, num_active_bands(task.problem.manifold)
     is_large = len(problem.covariance) >= jnp.maximum(_MANY_SENSORS, _SENSORS_A_SOURCE * count)
     effort = jnp.where(is_large & task.is_counting, jnp.maximum(effort - 1, 0), effort)
     misfit, unexplained = best.marginal - problem.least_value, is_beyond_chance(problem, best.value)

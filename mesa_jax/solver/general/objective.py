@@ -7,12 +7,11 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from mesa_jax._kernels import arrow
+from mesa_jax._kernels.lanes import diagonal, stored, widen
 from mesa_jax.arrays.directions import sector_offsets
-from mesa_jax.likelihood.derivatives import Whitened, derivative_rows, gradient_of, whiten_model
-from mesa_jax.likelihood.ideal import noise_floor
-from mesa_jax.likelihood.point import Point, in_use, laid_out, layout_of, owners_of
-from mesa_jax.linalg import arrow
-from mesa_jax.linalg.lanes import diagonal, stored, widen
+from mesa_jax.model.likelihood import Whitened, derivative_rows, gradient_of, noise_floor, whiten_model
+from mesa_jax.model.point import Point, in_use, laid_out, layout_of, owners_of
 from mesa_jax.solver.general.problem import Problem, penalty, with_penalty
 
 # Well above the information that one snapshot gives on a logarithm.
@@ -98,4 +97,4 @@ def free_unknowns(problem: Problem, point: Point, gradient: Array) -> Array:
         held = held.at[place].set(jnp.where(gradient[place].sum(1, keepdims=True) >= 0, *at_limits(problem, point)))
     if problem.directions_known:
         held = held.at[layout_of(point).angles].set(True)
-    return in_use(point, problem.manifold.heard) & ~held
+    return in_use(point, problem.manifold.band_mask) & ~held

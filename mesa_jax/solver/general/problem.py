@@ -7,18 +7,17 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mesa_jax._kernels import arrow
+from mesa_jax._kernels.lanes import identity, squared_norm, total, whiten
+from mesa_jax._kernels.vectorised import flattened
+from mesa_jax._pytree import pytree
 from mesa_jax.arrays.directions import differences, tangents
-from mesa_jax.arrays.manifold import LINE, Manifold, if_heard, num_heard
-from mesa_jax.arrays.near import units_of
-from mesa_jax.estimates.model import IDEAL, Model
-from mesa_jax.likelihood.ideal import noise_floor
-from mesa_jax.likelihood.point import Point, deviations, for_each_sensor, laid_out
-from mesa_jax.likelihood.prior import Prior, log_power_precision, spread_penalty, spread_slopes
-from mesa_jax.likelihood.unstructured import Eigenbasis, eigenbasis
-from mesa_jax.linalg import arrow
-from mesa_jax.linalg.arranging import flattened
-from mesa_jax.linalg.lanes import identity, squared_norm, total, whiten
-from mesa_jax.pytree import pytree
+from mesa_jax.arrays.manifold import LINE, Manifold, mask_bands, num_active_bands, units_of
+from mesa_jax.model.estimate import IDEAL, Model
+from mesa_jax.model.likelihood import noise_floor
+from mesa_jax.model.misfit import Eigenbasis, eigenbasis
+from mesa_jax.model.point import Point, deviations, for_each_sensor, laid_out
+from mesa_jax.model.prior import Prior, log_power_precision, spread_penalty, spread_slopes
 
 # The least separation is a spring that starts this share further out, and is so stiff that no pull of the data can
 # compress it by as much.
@@ -31,7 +30,7 @@ _CHANCE_DEVIATIONS = 4
 _FAR = 1e3
 
 
-class Forecast(NamedTuple):
+class Prediction(NamedTuple):
     """Where a track expects the source in each slot: a Gaussian prior that lets go of a source far from it.
 
     Attributes:
@@ -77,7 +76,7 @@ class Problem:
     precision: Array | None
     loudness: Array | None = None
     directions_known: bool = False
-    forecast: Forecast | None = None
+    forecast: Prediction | None = None
     eigenbasis: Eigenbasis | None = None
 
     @property
@@ -107,7 +106,7 @@ def pose(
     if prior.power_spread_db is not None:
         precision = jnp.asarray(log_power_precision(prior, num_snapshots), real)
     snapshots = None if num_snapshots is None else jnp.asarray(num_snapshots, real)
-    least_value = jnp.sum(if_heard(manifold, log_det + len(fixed)))
+    least_value = jnp.sum(mask_bands(manifold, log_det + len(fixed)))
     loudness = None if scale is None or len(scale) == 1 else scale * manifold.rates**2
     loudness = None if loudness is None else loudness / loudness.sum()
     basis = eigenbasis(fixed) if model.unstructured else None
@@ -118,7 +117,7 @@ def is_beyond_chance(problem: Problem, value: Array) -> Array:
     """Whether an objective is higher than sampling could leave it; never with no snapshot count."""
     if problem.num_snapshots is None:
         return jnp.zeros_like(value, bool)
-    freedom = num_heard(problem.manifold) * len(problem.covariance) ** 2
+    freedom = num_active_bands(problem.manifold) * len(problem.covariance) ** 2
     return (
         problem.num_snapshots * (value - problem.least_value)
         > (freedom + _CHANCE_DEVIATIONS * (2 * freedom) ** 0.5) / 2
@@ -138,7 +137,7 @@ def penalty(problem: Problem, point: Point) -> Array:
         weights = for_each_sensor(point, prior_weights(problem, point.widths))
         value += total(weights * deviations(point) ** 2) / (2 * problem.bands)
     if problem.precision is not None:
-        value += if_heard(problem.manifold, spread_penalty(problem.precision[None], point.powers, point.used))
+        value += mask_bands(problem.manifold, spread_penalty(problem.precision[None], point.powers, point.used))
     if problem.stiffness is not None:
         value += problem.stiffness[None] * jnp.sum(jnp.maximum(overlaps(problem, point)[0], 0) ** 2, axis=(0, 1)) / 4
     if problem.forecast is not None:
@@ -155,7 +154,7 @@ def with_penalty(problem: Problem, point: Point, gradient: Array, blocks: arrow.
         slopes["sensors"] = weights * deviations(point)
         blocks = arrow.loaded(blocks, laid_out(point, 0, sensors=weights))
     if problem.precision is not None:
-        weight = if_heard(problem.manifold, jnp.broadcast_to(problem.precision[None], point.noise.shape))
+        weight = mask_bands(problem.manifold, jnp.broadcast_to(problem.precision[None], point.noise.shape))
         slopes["powers"], bend = spread_slopes(weight, point.powers, point.used)
         blocks = blocks._replace(own=_in_corner(blocks.own, bend))
     if problem.stiffness is not None:
@@ -208,7 +207,7 @@ def _tied(problem: Problem, point: Point) -> tuple[Array, Array, Array, Array]:
     """The penalty on a forecast's powers, and the arguments of `spread_slopes`."""
     assert problem.forecast is not None
     tied, (weight, knee) = point.used & (problem.forecast.powers > 0), problem.forecast.tie
-    weight = if_heard(problem.manifold, jnp.broadcast_to(weight, point.noise.shape))
+    weight = mask_bands(problem.manifold, jnp.broadcast_to(weight, point.noise.shape))
     ratios = point.powers / jnp.where(tied, problem.forecast.powers, 1)
     cost = spread_penalty(weight, ratios, tied).sum(0, keepdims=True)
     return knee * jnp.log1p(cost / knee) / problem.bands, weight / (1 + cost / knee), ratios, tied

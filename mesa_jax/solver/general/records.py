@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mesa_jax.likelihood.point import Point
-from mesa_jax.linalg.lanes import stored, widen
+from mesa_jax._kernels.lanes import stored, widen
+from mesa_jax.model.point import Point
 
 
 class Record(NamedTuple):

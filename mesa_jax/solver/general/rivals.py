@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from mesa_jax._kernels.lanes import marks_highest, stored
 from mesa_jax.arrays.directions import distances
 from mesa_jax.arrays.manifold import Manifold
-from mesa_jax.likelihood.point import Point
-from mesa_jax.linalg.lanes import marks_highest, stored
+from mesa_jax.model.point import Point
 from mesa_jax.solver.search.rules import SAME_LOBE
 
 # Further optima hold almost none of the posterior.

@@ -10,21 +10,20 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mesa_jax.arrays.directions import allowed, distances
-from mesa_jax.arrays.grid import grid_chunk, num_chunks
+from mesa_jax._kernels.lanes import abs2, adjoint, marks_highest, matmul, select, stored, total
+from mesa_jax.arrays.directions import allowed, distances, grid_chunk, num_chunks
 from mesa_jax.arrays.manifold import bare_steering
-from mesa_jax.likelihood.derivatives import through, whiten_model
-from mesa_jax.likelihood.point import Point, fitted_gains
-from mesa_jax.linalg.lanes import abs2, adjoint, marks_highest, matmul, select, stored, total
+from mesa_jax.model.likelihood import through, whiten_model
+from mesa_jax.model.point import Point, fitted_gains
 from mesa_jax.solver.general.problem import Problem, as_unit_vectors
-from mesa_jax.solver.search.rules import LEAST_EXCESS, SAME_LOBE
+from mesa_jax.solver.search.rules import MIN_EXCESS, SAME_LOBE
 
 # Places within this many beamwidths lead to the same optimum.
 _SAME_PLACE = 0.15
 # The pairs of a larger grid would cost more than the descents that they save, so it is thinned to so many chunks.
-_MOST_PAIRED_CHUNKS = 8
+_MAX_PAIRED_CHUNKS = 8
 # Whitened vectors whose squared correlation is within this of 1 are one source, not two.
-_LEAST_INDEPENDENCE = 0.05
+_MIN_INDEPENDENCE = 0.05
 # Sources of this SNR are as good as projected out, and with them any correlation that they have with a new pair.
 _PROJECTING = 300
 
@@ -69,7 +68,7 @@ def best_addition(
         vectors = stored(vectors * lax.rsqrt(s)[None])
         pulled = stored(matmul(model.residual, vectors))
         excess = stored(total(vectors.real * pulled.real + vectors.imag * pulled.imag))
-        return _Chunk(places, vectors, pulled, excess, jnp.maximum(excess, LEAST_EXCESS / problem.bands) / s)
+        return _Chunk(places, vectors, pulled, excess, jnp.maximum(excess, MIN_EXCESS / problem.bands) / s)
 
     nothing = Addition(point.directions[:2], point.powers[:2])
     if paired is None:
@@ -104,7 +103,7 @@ def _best_two(
     problem: Problem, point: Point, former: Point, examine: Callable[[Array, Array], _Chunk], nothing: Addition
 ) -> Addition:
     """The two whose whitened span holds the most of the residual."""
-    chunks = jnp.minimum(num_chunks(problem.manifold), _MOST_PAIRED_CHUNKS)
+    chunks = jnp.minimum(num_chunks(problem.manifold), _MAX_PAIRED_CHUNKS)
 
     def is_former(chunk: _Chunk) -> Array:
         return ((distances(problem.manifold, chunk.places, former.directions) < _SAME_PLACE) & former.used[None]).any(1)
@@ -114,7 +113,7 @@ def _best_two(
         left, right = examine(row, chunks), examine(number - row * (row + 1) // 2, chunks)
         overlap, pull = (matmul(adjoint(left.vectors), side) for side in (right.vectors, right.pulled))
         held = left.excess[:, None] + right.excess[None] - 2 * (overlap.conj() * pull).real
-        is_open = (abs2(overlap) < 1 - _LEAST_INDEPENDENCE) & ~(is_former(left)[:, None] & is_former(right)[None])
+        is_open = (abs2(overlap) < 1 - _MIN_INDEPENDENCE) & ~(is_former(left)[:, None] & is_former(right)[None])
         is_open &= _is_clear(problem, point, left)[:, None] & _is_clear(problem, point, right)[None]
         scores = jnp.where(is_open, held / (1 - abs2(overlap)), -jnp.inf)
         first = scores.max(1)

@@ -7,12 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mesa_jax.batching.lanewise import lanewise
-from mesa_jax.batching.scheduling import block_width, while_regrouped
-from mesa_jax.likelihood.point import Point, num_used
-from mesa_jax.linalg.lanes import select
-from mesa_jax.linalg.sharding import varying_with
-from mesa_jax.pytree import replaced
+from mesa_jax._kernels.batching import block_width, lanewise, while_regrouped
+from mesa_jax._kernels.compiling import varying_with
+from mesa_jax._kernels.lanes import select
+from mesa_jax._pytree import replaced
+from mesa_jax.model.point import Point, num_used
 from mesa_jax.solver.general import moves
 from mesa_jax.solver.general.choice.choose import Choice, choose, has_choices
 from mesa_jax.solver.general.choice.ignorance import marginal_score
@@ -29,7 +28,7 @@ from mesa_jax.solver.general.state import (
     ECHO,
     FALL,
     FINISH,
-    MOST_STEPS,
+    MAX_STEPS,
     RISE,
     Found,
     Plan,
@@ -42,7 +41,7 @@ from mesa_jax.solver.general.state import (
 
 # On a CPU a block's derivatives fill about this many numbers, which stay in the cache. A small problem takes more
 # lanes, to pay for starting each kernel.
-_NUMBERS_A_BLOCK, _MOST_LANES = 2**15, 64
+_NUMBERS_A_BLOCK, _MAX_LANES = 2**15, 64
 # Steps between regroupings.
 _STEPS_A_PASS = 3
 # A model with a source too many or too few is only a way station. With bands it has more to settle.
@@ -58,7 +57,7 @@ _MIN_STEPS, _OPTIMISM = 3, 10
 # Echoes start uncorrelated, and so far from their optimum that the first steps promise little of the fall.
 _ECHO_GRACE = 5
 # Changes of model for one set of sources: enough for every pair and each group.
-_MOST_CHOICES = 14
+_MAX_CHOICES = 14
 # Too little to reorder supports that differ, and well above single precision's rounding.
 _TIE_BREAK = 1e-2
 
@@ -88,7 +87,7 @@ def _with_table(task: Task, table: Array | None) -> Task:
 def _in_lanes(plan: Plan, inputs: tuple[Task, Point], table: Array | None = None) -> Found:
     task, state = inputs[0], begin_search(plan, *inputs)
     numbers = len(state.current.step) * len(task.problem.covariance) ** 2 * task.problem.bands
-    lanes = min(1 << max(_NUMBERS_A_BLOCK // numbers, 1).bit_length() - 1, _MOST_LANES)
+    lanes = min(1 << max(_NUMBERS_A_BLOCK // numbers, 1).bit_length() - 1, _MAX_LANES)
     width = block_width(state.stage.size, lanes, plan.schedule)
 
     def one_pass(part: Task, state: Search) -> Search:
@@ -139,7 +138,7 @@ def _has_ended(task: Task, state: Search, descent: Descent) -> Array:
     enough = jnp.maximum(enough, jnp.maximum(share * (descent.value - problem.least_value), descent.rounding))
     judged = complete & (descent.steps >= _MIN_STEPS + _ECHO_GRACE * (stage == ECHO))
     hopeless = judged & (descent.value - _OPTIMISM * descent.decrement > state.to_beat)
-    most = jnp.where(complete, jnp.where(stage <= FALL, _STEPS_A_COUNT, MOST_STEPS), _PASSING_STEPS[problem.bands > 1])
+    most = jnp.where(complete, jnp.where(stage <= FALL, _STEPS_A_COUNT, MAX_STEPS), _PASSING_STEPS[problem.bands > 1])
     seeking = hopeless | ((descent.decrement <= enough) & jnp.isfinite(descent.value))
     ended = jnp.where(stage < FINISH, seeking, has_finished(problem, descent))
     return ended | (descent.steps >= most) | (stage >= DONE)
@@ -182,7 +181,7 @@ def _is_worth_changing(task: Task, state: Search, record: Record, gain: Array) -
     # With bands the unstructured errors always lead by far, and counts are compared only if each has tried its terms.
     lead = task.problem.num_snapshots * (record.score - record.marginal) if task.problem.bands == 1 else 0
     has_hope = _OPTIMISM * gain > jnp.maximum(behind, lead)
-    return ~task.is_plain & has_hope & (state.choices < _MOST_CHOICES) & (state.stage != RISE)
+    return ~task.is_plain & has_hope & (state.choices < _MAX_CHOICES) & (state.stage != RISE)
 
 
 def _move(plan: Plan, task: Task, state: Search, moving: Array) -> Search:
@@ -215,5 +214,5 @@ def _move(plan: Plan, task: Task, state: Search, moving: Array) -> Search:
     start, memory = lax.cond(moving.any(), next_start, lambda: (point, state.memory))
     # Alone, an echo would be drawn to the peak of their sum, so it waits where it is for the others.
     waiting = as_echoes & (move == moves.AFRESH)
-    descent = begin_descent(start)._replace(steps=MOST_STEPS * waiting.astype(move.dtype))
+    descent = begin_descent(start)._replace(steps=MAX_STEPS * waiting.astype(move.dtype))
     return select(moving, state._replace(current=descent, memory=memory), state)

@@ -14,8 +14,8 @@ other. With a given count, FALL only finds which sources are not missed.
 import jax.numpy as jnp
 from jax import Array
 
-from mesa_jax.likelihood.point import Point, has_same_terms, num_pairs
-from mesa_jax.linalg.lanes import select, widen
+from mesa_jax._kernels.lanes import select, widen
+from mesa_jax.model.point import Point, has_same_terms, num_pairs
 from mesa_jax.solver.general import moves, need
 from mesa_jax.solver.general.count import source_charge
 from mesa_jax.solver.general.descent import begin_descent
@@ -28,7 +28,7 @@ from mesa_jax.solver.search.rules import ROUNDS, SEARCHED_BEYOND, better_by
 # A source whose support is above this many of its charges would be missed.
 _BEYOND_DOUBT = 4
 # Turns between counts and exchanges. Another is taken for a gain of so many nats, or of this share of the merit.
-_MOST_TURNS, _WORTH_A_TURN = 6, (1.0, 0.01)
+_MAX_TURNS, _WORTH_A_TURN = 6, (1.0, 0.01)
 
 # A condition, and the stage and count that it leads to. The first that holds is taken.
 _Way = tuple[Array, Array | int, Array]
@@ -114,7 +114,7 @@ def _next(plan: Plan, task: Task, state: Search, last: Record, best: Record) -> 
 
     count, merit = leader(task, state.table)
     worth = jnp.maximum(_WORTH_A_TURN[0], _WORTH_A_TURN[1] * merit)
-    turning = (merit < state.mark - worth) & (state.turns < _MOST_TURNS)
+    turning = (merit < state.mark - worth) & (state.turns < _MAX_TURNS)
     above = leader(task._replace(fewest=wanted + 1), state.table)[1]
     unmissed = (stage != FALL) | (last.merit < above)
     falling = _is_worth_fewer(task, state, select(stage == FALL, last, best), unmissed)

@@ -6,16 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mesa_jax._kernels.lanes import abs2, adjoint, identity, invert, matmul, whiten
+from mesa_jax.arrays.coordinates import ON_GRID
 from mesa_jax.arrays.directions import allowed, tangents
 from mesa_jax.arrays.linear import LinearArray, quiet_array
-from mesa_jax.arrays.lines import ON_GRID
 from mesa_jax.arrays.sensors import AnyArray, SensorArray
-from mesa_jax.estimates.estimate import Info
-from mesa_jax.estimates.model import IDEAL, Model, allowing
-from mesa_jax.likelihood.ideal import noise_floor
-from mesa_jax.likelihood.point import Point
-from mesa_jax.likelihood.prior import Prior
-from mesa_jax.linalg.lanes import abs2, adjoint, identity, invert, matmul, whiten
+from mesa_jax.model.estimate import IDEAL, Info, Model, allowing
+from mesa_jax.model.likelihood import noise_floor
+from mesa_jax.model.point import Point
+from mesa_jax.model.prior import Prior
 from mesa_jax.solver import problem as tuned
 from mesa_jax.solver.general.problem import Problem
 from mesa_jax.solver.options import MesaOptions

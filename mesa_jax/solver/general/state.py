@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from mesa_jax.likelihood.point import Point, error_width, in_use, num_pairs, num_used, source_covariance
-from mesa_jax.linalg.lanes import abs2, select
+from mesa_jax._kernels.lanes import abs2, select
+from mesa_jax.model.point import Point, error_width, in_use, num_pairs, num_used, source_covariance
 from mesa_jax.solver.general.descent import Descent, begin_descent, has_finished, negligible, stepped
 from mesa_jax.solver.general.moves import Memory, no_memory
 from mesa_jax.solver.general.problem import Problem, is_beyond_chance
@@ -16,7 +16,7 @@ from mesa_jax.solver.general.rivals import Rivals, no_rivals
 # `stages.py` says what each is, and which follows which.
 RISE, FALL, SEEK, ECHO, OFFER, FINISH, DONE = range(7)
 # Steps in one descent. Only a flat valley, as between merging sources, takes so many.
-MOST_STEPS = 60
+MAX_STEPS = 60
 # A model that fits poorly converges slowly. Once a step promises this share of the misfit, it is a small part of a
 # standard error.
 _SETTLED_SHARE = 1e-5
@@ -114,7 +114,7 @@ def begin_search(plan: Plan, task: Task, start: Point) -> Search:
     descent, none, memory = begin_descent(start), jnp.zeros_like(task.most), no_memory(start)
     if start.diffuse is None:  # white noise alone needs no fitting before a source is added
         fitted = ~start.used.any((0, 1)) & (task.fewest > 0)
-        descent = descent._replace(steps=MOST_STEPS * fitted.astype(none.dtype))
+        descent = descent._replace(steps=MAX_STEPS * fitted.astype(none.dtype))
     table = empty_table(start, num_rows(plan, start))
     return Search(
         current=descent,

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mesa_jax.linalg.arranging import joined
-from mesa_jax.linalg.lanes import diagonal, identity, invert, matmul, select, stored, total
+from mesa_jax._kernels.lanes import diagonal, identity, invert, matmul, select, stored, total
+from mesa_jax._kernels.vectorised import joined
 from mesa_jax.solver.limits import contact_normals, moved_frequencies
 from mesa_jax.solver.newton.damping import (
     DEEPEST_FALL,
@@ -22,7 +22,7 @@ from mesa_jax.solver.newton.objective import Quadratic, expand
 from mesa_jax.solver.problem import GridProblem, Sources
 
 # A source at this share of the noise power has vanished, and is held there.
-_LEAST_POWER = 1e-8
+_MIN_POWER = 1e-8
 # The Hessian takes over from the Fisher matrix, in two stages, once a step promises less than this.
 _NEWTON_RANGE = 2.0
 
@@ -83,7 +83,7 @@ def stepped(problem: GridProblem, descent: NewtonDescent) -> Sources:
     """The point that the step leads to, within all limits."""
     sources, slots = descent.sources, descent.sources.powers.shape[0]
     noise_power = jnp.maximum(sources.noise_power + descent.step[-1], problem.noise_floor)
-    powers = jnp.maximum(sources.powers + descent.step[slots:-1], _LEAST_POWER * noise_power[None])
+    powers = jnp.maximum(sources.powers + descent.step[slots:-1], _MIN_POWER * noise_power[None])
     return Sources(moved_frequencies(problem, sources, descent.step[:slots]), powers, noise_power, sources.num_used)
 
 
@@ -148,7 +148,7 @@ def _bounded_step(problem: GridProblem, sources: Sources, inverse: Array, local:
     room = jnp.maximum(sources.noise_power, lax.rsqrt(local.scale[-1]))
     least_noise = jnp.maximum(sources.noise_power - (1 - 1 / DEEPEST_FALL) * room, problem.noise_floor)
     step = step + inverse[-1] * (jnp.maximum(least_noise - sources.noise_power - step[-1], 0) / inverse[-1, -1])[None]
-    least_powers = jnp.maximum(sources.powers / DEEPEST_FALL, _LEAST_POWER * sources.noise_power[None])
+    least_powers = jnp.maximum(sources.powers / DEEPEST_FALL, _MIN_POWER * sources.noise_power[None])
     unbounded = jnp.full_like(step, -jnp.inf)
     return stored(jnp.maximum(step, joined(unbounded[:slots], stored(least_powers - sources.powers), unbounded[-1:])))
 

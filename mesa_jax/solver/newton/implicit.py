@@ -20,13 +20,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from mesa_jax.batching.lanewise import lanewise
-from mesa_jax.batching.scheduling import block_width, map_blocks
-from mesa_jax.estimates.frame import has_vanished
-from mesa_jax.likelihood.ideal import Parameters, noise_floor
-from mesa_jax.linalg.dense import as_inverse
-from mesa_jax.linalg.lanes import identity, invert, matmul, total
-from mesa_jax.linalg.promotion import standard_promotion
+from mesa_jax._kernels.batching import block_width, lanewise, map_blocks
+from mesa_jax._kernels.compiling import standard_promotion
+from mesa_jax._kernels.factorisations import as_inverse
+from mesa_jax._kernels.lanes import identity, invert, matmul, total
+from mesa_jax.model.likelihood import Parameters, noise_floor
+from mesa_jax.model.normalisation import has_vanished
 from mesa_jax.solver.limits import angle_rates, contacts
 from mesa_jax.solver.newton.objective import Quadratic, expand, slopes
 from mesa_jax.solver.problem import LANES, GridProblem, Sources

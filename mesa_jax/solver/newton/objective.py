@@ -11,22 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mesa_jax.likelihood.prior import spread_penalty, spread_slopes
-from mesa_jax.linalg.arranging import blocks, flattened, joined
-from mesa_jax.linalg.hermitian import folded_product, gram, hermitian_product
-from mesa_jax.linalg.lanes import (
-    adjoint,
-    diagonal,
-    identity,
-    matmul,
-    scaled,
-    stored,
-    total,
-    where,
-    whiten,
-    widen,
-)
-from mesa_jax.linalg.phasors import unit_phasor
+from mesa_jax._kernels.lanes import adjoint, diagonal, identity, matmul, scaled, stored, total, where, whiten, widen
+from mesa_jax._kernels.vectorised import blocks, flattened, folded_product, gram, hermitian_product, joined, unit_phasor
+from mesa_jax.model.prior import spread_penalty, spread_slopes
 from mesa_jax.solver.problem import GridProblem, Sources
 
 

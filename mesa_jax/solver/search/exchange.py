@@ -7,17 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mesa_jax._kernels.lanes import abs2, adjoint, gather, in_precision, matmul, pick, select, stored, total, widen
+from mesa_jax._kernels.toeplitz import find_peaks, highest, scan, sum_lags
+from mesa_jax._kernels.vectorised import hermitian_product, paired, stacked, unit_phasor
 from mesa_jax.arrays.linear import wrap
-from mesa_jax.linalg.arranging import paired, stacked
-from mesa_jax.linalg.hermitian import hermitian_product
-from mesa_jax.linalg.lanes import abs2, adjoint, gather, in_precision, matmul, pick, select, stored, total, widen
-from mesa_jax.linalg.phasors import unit_phasor
-from mesa_jax.linalg.scan import find_peaks, highest, scan
-from mesa_jax.linalg.toeplitz import sum_lags
 from mesa_jax.solver.limits import is_allowed, made_feasible, nearest_alias
 from mesa_jax.solver.newton.objective import whiten_model
 from mesa_jax.solver.problem import GridProblem, Sources
-from mesa_jax.solver.search.rules import LEAST_EXCESS, SAME_LOBE, SHARE_TO_NOISE, SPLIT_OFFSET, in_turn, ranked
+from mesa_jax.solver.search.rules import MIN_EXCESS, SAME_LOBE, SHARE_TO_NOISE, SPLIT_OFFSET, in_turn, ranked
 
 # RELOCATE moves a weak source to the best other place, and TRANSFER moves it beside a strong one. ADD and SPLIT
 # make one source too many, and the weakest is dropped after a short descent. RESTART keeps one source, and the
@@ -110,7 +107,7 @@ def _best_addition(problem: GridProblem, sources: Sources, rank: Array, avoided:
         + 4 * is_allowed(problem, nearest_alias(problem, places), problem.beamwidth / 4)
     )
     chosen = pick(highest(scores, _CANDIDATES, (rank % _CANDIDATES).max() + 1), rank % _CANDIDATES)[None]
-    found = nearest_alias(problem, gather(places, chosen))[0], gather(jnp.maximum(excess, LEAST_EXCESS) / s, chosen)[0]
+    found = nearest_alias(problem, gather(places, chosen))[0], gather(jnp.maximum(excess, MIN_EXCESS) / s, chosen)[0]
     return in_precision(found, sources.powers.dtype)
 
 

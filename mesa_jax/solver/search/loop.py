@@ -12,10 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mesa_jax.batching.scheduling import while_regrouped
-from mesa_jax.linalg.arranging import Stacked, stacked
-from mesa_jax.linalg.lanes import identity, in_precision, select, stored, whiten
-from mesa_jax.linalg.target import splitting_loop
+from mesa_jax._kernels.batching import while_regrouped
+from mesa_jax._kernels.lanes import identity, in_precision, select, splitting_loop, stored, whiten
+from mesa_jax._kernels.vectorised import Stacked, stacked
 from mesa_jax.solver.newton.descent import NewtonDescent, begin_descent, descend, has_converged, stepped
 from mesa_jax.solver.problem import GridProblem, Sources
 from mesa_jax.solver.search.exchange import exchange, is_comb, leads_to_way_station

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mesa_jax.linalg.lanes import widen
+from mesa_jax._kernels.lanes import widen
 
 # In beamwidths: sources closer than this share a lobe, and the halves of a split source start this far from it.
 SAME_LOBE, SPLIT_OFFSET = 0.5, 0.15
 # A new source starts with at least this `r - 1`, so that it can pull its neighbours before it is judged.
-LEAST_EXCESS = 0.2
+MIN_EXCESS = 0.2
 # This share of a dropped source's power goes to the noise, so that the next model is not far too small anywhere.
 SHARE_TO_NOISE = 0.3
 # A prior that ties the sources together props up false ones against the test of need, which is raised by this factor.

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from mesa_jax.likelihood.point import Point
-from mesa_jax.linalg import arrow
-from mesa_jax.linalg.lanes import select, stored
+from mesa_jax._kernels import arrow
+from mesa_jax._kernels.lanes import select, stored
+from mesa_jax.model.point import Point
 from mesa_jax.solver.general.choice.option import Optimum, ridge
 from mesa_jax.solver.general.choice.terms import term_options
 from mesa_jax.solver.general.choice.widths import width_option

@@ -3,10 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from mesa_jax.arrays.manifold import if_heard, num_heard
-from mesa_jax.likelihood.chance import BAND_GROUPS, small_sample_excess
-from mesa_jax.likelihood.point import Parts, Point, num_used
-from mesa_jax.likelihood.unstructured import fit_unstructured
+from mesa_jax.arrays.manifold import mask_bands, num_active_bands
+from mesa_jax.model.misfit import BAND_GROUPS, fit_unstructured, small_sample_excess
+from mesa_jax.model.point import Parts, Point, num_used
 from mesa_jax.solver.general.choice.option import ENTRY_CHARGE, TYPICAL_ERROR, width_charge
 from mesa_jax.solver.general.problem import Problem, is_beyond_chance, penalty
 
@@ -23,10 +22,10 @@ def marginal_score(problem: Problem, point: Point, parts: Parts, value: Array, c
     if problem.eigenbasis is None or (snapshots := problem.num_snapshots) is None:
         return score, jnp.full_like(value, jnp.inf)
     found, sensors = fit_unstructured(point, parts, problem.eigenbasis, snapshots), len(problem.covariance)
-    bands = num_heard(problem.manifold)
+    bands = num_active_bands(problem.manifold)
 
     def mean(values: Array) -> Array:
-        return if_heard(problem.manifold, values).sum(0) / bands
+        return mask_bands(problem.manifold, values).sum(0) / bands
 
     # Every real array has such errors, so they are charged for their width alone. Patterns wider than 1 show only that
     # the fit has left a source's power to the noise.

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from mesa_jax.likelihood.point import Point
+from mesa_jax.model.point import Point
 from mesa_jax.solver.general.objective import Expansion
 
 # Bayesian charges are limits for many snapshots, so L counts as at least this.
-FEWEST_CHARGED = 10
+MIN_CHARGED = 10
 # Taking on a kind of error costs this at least, which a perfect array overcomes about once in 300 trials.
 ENTRY_CHARGE = 3.0
 # The typical width of an error of the manifold: 0.9 dB, 6 degrees, or -17 dB between nearest neighbours.

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mesa_jax.arrays.manifold import num_heard
-from mesa_jax.likelihood.derivatives import gradient_of, outer_rows, pair_columns
-from mesa_jax.likelihood.point import layout_of, num_used
-from mesa_jax.linalg import arrow
-from mesa_jax.linalg.arranging import flattened
-from mesa_jax.linalg.lanes import identity, marks_highest, matmul, stored, total, widen
-from mesa_jax.solver.general.choice.option import ENTRY_CHARGE, FEWEST_CHARGED, HYSTERESIS, Optimum, Option, ridge
+from mesa_jax._kernels import arrow
+from mesa_jax._kernels.lanes import identity, marks_highest, matmul, stored, total, widen
+from mesa_jax._kernels.vectorised import flattened
+from mesa_jax.arrays.manifold import num_active_bands
+from mesa_jax.model.likelihood import gradient_of, outer_rows, pair_columns
+from mesa_jax.model.point import layout_of, num_used
+from mesa_jax.solver.general.choice.option import ENTRY_CHARGE, HYSTERESIS, MIN_CHARGED, Optimum, Option, ridge
 from mesa_jax.solver.general.moves import uncorrelated
 from mesa_jax.solver.general.objective import pinned
 from mesa_jax.solver.general.problem import Problem
@@ -28,7 +28,7 @@ def term_options(problem: Problem, optimum: Optimum) -> list[Option]:
         return []
     system = arrow.factor(arrow.holding(pinned(point, local.curvature), free))
     # Each unknown of each band is charged (1/2) ln L.
-    charge = num_heard(problem.manifold) * jnp.log(jnp.maximum(snapshots, FEWEST_CHARGED)) / 2
+    charge = num_active_bands(problem.manifold) * jnp.log(jnp.maximum(snapshots, MIN_CHARGED)) / 2
     options = [] if point.diffuse is None else [_switched_diffuse(optimum, system, charge + ENTRY_CHARGE)]
     if point.pairs is not None:
         count = num_used(point).astype(charge.dtype)

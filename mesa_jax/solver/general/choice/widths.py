@@ -7,7 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mesa_jax.likelihood.point import (
+from mesa_jax._kernels import arrow
+from mesa_jax._kernels.lanes import (
+    diagonal,
+    identity,
+    invert,
+    marks_highest,
+    matmul,
+    select,
+    stored,
+    total,
+    whiten,
+    widen,
+)
+from mesa_jax._kernels.vectorised import flattened, joined, take
+from mesa_jax.model.point import (
     COUPLING,
     GAIN,
     NOISE,
@@ -19,20 +33,6 @@ from mesa_jax.likelihood.point import (
     layout_of,
     owners_of,
     with_widths,
-)
-from mesa_jax.linalg import arrow
-from mesa_jax.linalg.arranging import flattened, joined, take
-from mesa_jax.linalg.lanes import (
-    diagonal,
-    identity,
-    invert,
-    marks_highest,
-    matmul,
-    select,
-    stored,
-    total,
-    whiten,
-    widen,
 )
 from mesa_jax.solver.general.choice.option import ENTRY_CHARGE, HYSTERESIS, TYPICAL_ERROR, Optimum, Option, width_charge
 from mesa_jax.solver.general.moves import uncorrelated

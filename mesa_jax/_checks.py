@@ -1,0 +1,42 @@
+"""`InputError`, and the checks of single numbers that raise it."""
+
+import operator
+from typing import Any
+
+import numpy as np
+
+from mesa_jax._pytree import known
+
+
+class InputError(ValueError):
+    """What was given cannot be used. The message names the cause."""
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    """`value` as a static integer of at least `least`."""
+    if known(value) is None:
+        raise InputError(f"{name} sets a size, so it must be static: close over it or list it in static_argnames.")
+    try:
+        number = operator.index(value)
+    except TypeError:
+        number = None
+    if number is None or isinstance(value, bool) or number < least:
+        raise InputError(f"{name} must be a whole number of at least {least}; got {value!r}.")
+    return number
+
+
+def check_positive(name: str, value: Any, *, or_zero: bool = False) -> None:
+    """Refuse a scalar that is not finite and positive. A traced value passes."""
+    number = known(value)
+    if number is None:
+        return
+    real = number.ndim == 0 and number.dtype.kind in "iuf"
+    if not (real and 0 <= number < float("inf") and (or_zero or number > 0)):
+        raise InputError(f"{name} must be a {'non-negative' if or_zero else 'positive'} number; got {value!r}.")
+
+
+def checked_flag(name: str, value: Any) -> bool:
+    """True or False, and nothing that only counts as one."""
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} says whether to estimate it: pass True or False; got {value!r}.")
+    return bool(value)

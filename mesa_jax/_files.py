@@ -1,0 +1,89 @@
+"""What all file handling shares: byte-order marks, and writes and a lock that a crash cannot spoil."""
+
+import codecs
+import json
+import os
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+from mesa_jax._checks import InputError
+
+LOCK_NAME = ".lock"
+UNFINISHED_SUFFIX = ".unfinished"
+# UTF-32's marks come first, because one of them begins with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def marked_encoding(content: bytes) -> str | None:
+    """UTF-16 or UTF-32, if the content begins with its byte-order mark."""
+    return next((name for mark, name in _MARKS if content.startswith(mark)), None)
+
+
+def write_atomically(path: Path, content: bytes) -> None:
+    """Replace `path` with `content`. After any failure the path holds its old content or the new, whole."""
+    scratch = path.with_name(f".{path.name}.{os.getpid()}{UNFINISHED_SUFFIX}")
+    try:
+        with open(scratch, "wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(scratch, path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from error
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def write_json(path: Path, record: dict[str, Any]) -> None:
+    """Write a record atomically, as text that a person can read."""
+    write_atomically(path, (json.dumps(record, indent=2) + "\n").encode())
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Keep other runs out of a folder. The operating system frees the lock however the process ends."""
+    with open(folder / LOCK_NAME, "ab") as file:
+        try:
+            _lock(file)
+        except (BlockingIOError, PermissionError):
+            raise InputError(f"Another run is writing to {folder}. Wait for it, or choose another folder.") from None
+        except OSError:
+            pass  # Some cluster file systems have no locks. Each write is still atomic there.
+        yield
+
+
+def _lock(file: IO[bytes]) -> None:
+    if sys.platform == "win32":
+        import msvcrt
+
+        msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+    else:
+        import fcntl
+
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Hold Ctrl-C back until the end. Inside `zipfile`, it would turn into an unrelated error during clean-up."""
+    if threading.current_thread() is not threading.main_thread() or not callable(signal.getsignal(signal.SIGINT)):
+        yield
+        return
+    held: list[int] = []
+    handler = signal.signal(signal.SIGINT, lambda number, _: held.append(number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if held:
+            signal.raise_signal(signal.SIGINT)

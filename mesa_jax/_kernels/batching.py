@@ -1,0 +1,263 @@
+"""Lane code (see `lanes`) as a function of one trial, whose `vmap` puts the trials in the lanes.
+
+`jax.custom_batching.custom_vmap` would trace the code for one trial, and again for every `vmap` around it. The
+primitive here is told its result's shapes, so the code is traced once, when the lanes and the platform are known.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+
+from mesa_jax._kernels.compiling import standard_promotion, varying_with
+from mesa_jax._kernels.lanes import for_cpu, select, targeting
+
+Result = TypeVar("Result")
+
+_on_lanes = Primitive("on_lanes")
+_on_lanes.multiple_results = True
+
+
+def lanewise(function: Callable[..., Result], trial: Any, like: Result, shared: Array | None = None) -> Result:
+    """Apply a function of a tree with one trailing lane axis to one trial. The result carries no derivative.
+
+    Under any number of `vmap`s, `function` is called once with all the trials as lanes. It must close over no
+    traced value. `like` has the structure, shapes and dtypes of one trial's result. A `shared` array is a second
+    argument that gets no lanes; trials that differ in it are solved one after another.
+    """
+    leaves, structure = jax.tree.flatten(trial)
+    expected, result_structure = jax.tree.flatten(like)
+    types = tuple((leaf.shape, leaf.dtype) for leaf in expected)
+    double = bool(jax.config.read("jax_enable_x64"))
+
+    @jax.jit
+    def on_leaves(*lanes: Array) -> list[Array]:
+        results, found = jax.tree.flatten(
+            function(jax.tree.unflatten(structure, lanes[: len(leaves)]), *lanes[len(leaves) :])
+        )
+        assert (found, tuple((leaf.shape[:-1], leaf.dtype) for leaf in results)) == (result_structure, types)
+        return results
+
+    @standard_promotion
+    def run(*lanes: Array) -> list[Array]:
+        with jax.enable_x64(double):  # by the time of lowering, the caller's setting may have ended
+            return on_leaves(*lanes)
+
+    lanes = [lax.stop_gradient(jnp.asarray(leaf))[..., None] for leaf in leaves]
+    whole = [] if shared is None else [lax.stop_gradient(jnp.asarray(shared))]
+    results = _on_lanes.bind(*varying_with(lanes, lanes + whole), run=run, types=types, laned=len(lanes))
+    return jax.tree.unflatten(result_structure, [leaf[..., 0] for leaf in results])
+
+
+def _evaluate(*lanes: Array, run: Callable[..., list[Array]], types: Any, laned: int) -> list[Array]:
+    if not lanes[0].shape[-1]:
+        return [jnp.zeros((*shape, 0), dtype) for shape, dtype in types]
+    return run(*lanes)
+
+
+def _result_types(*lanes: Any, run: Any, types: Any, laned: int) -> list[Any]:
+    count = min(lanes[:laned], key=lambda leaf: leaf.ndim)
+    return [count.update(shape=(*shape, count.shape[-1]), dtype=dtype, weak_type=False) for shape, dtype in types]
+
+
+def _merge_into_lanes(leaves: Sequence[Array], axes: Sequence[Any], **parameters: Any) -> tuple[list[Array], list[int]]:
+    laned = parameters["laned"]
+    if any(axis is not None for axis in axes[laned:]):
+        mapped = {at: jnp.moveaxis(leaves[at], axis, 0) for at, axis in enumerate(axes) if axis is not None}
+        results = lax.map(lambda own: _on_lanes.bind(*(dict(enumerate(leaves)) | own).values(), **parameters), mapped)
+        return results, [0] * len(results)
+    size = next(leaf.shape[axis] for leaf, axis in zip(leaves, axes, strict=True) if axis is not None)
+    count = leaves[0].shape[-2 if axes[0] == leaves[0].ndim - 1 else -1]
+
+    def merge(leaf: Array, axis: int | None) -> Array:
+        leaf = jnp.broadcast_to(leaf[..., None], (*leaf.shape, size)) if axis is None else jnp.moveaxis(leaf, axis, -1)
+        return lax.collapse(leaf, leaf.ndim - 2)
+
+    results = _on_lanes.bind(*map(merge, leaves[:laned], axes), *leaves[laned:], **parameters)
+    return [jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], count, size), -1, 0) for leaf in results], [0] * len(results)
+
+
+def _lowering(*, cpu: bool) -> Any:
+    def evaluate(*lanes: Array, **parameters: Any) -> list[Array]:
+        with targeting(cpu=cpu):
+            return _evaluate(*lanes, **parameters)
+
+    return mlir.lower_fun(evaluate, multiple_results=True)
+
+
+_on_lanes.def_impl(_evaluate)
+_on_lanes.def_abstract_eval(_result_types)
+mlir.register_lowering(_on_lanes, _lowering(cpu=True), platform="cpu")
+mlir.register_lowering(_on_lanes, _lowering(cpu=False))
+batching.primitive_batchers[_on_lanes] = _merge_into_lanes
+
+
+# ~ Running lane code (see `lanes`) on many trials, so that none waits for a slower one.
+
+State = TypeVar("State")
+Rows = dict[str, Array]
+
+SCHEDULES = ("auto", "cpu", "accelerator")
+# A loop over more lanes than this takes them all until half have finished, and then blocks that are this many times
+# narrower. Each width is one more copy of the loop to compile.
+_WIDEST_ALONE, _NARROWING = 128, 8
+# A GPU takes longer to launch a step's kernels than to run them on this many small matrices. So blocks are no narrower,
+# up to a quarter of the lanes; and only blocks that are wider narrow once more.
+_LAUNCH_BOUND = 1024
+# A costly update is made in a block of this share of the lanes, up to `_WIDEST_ALONE` of them.
+_UPDATED_SHARE = 1 / 8
+
+
+def is_narrow(schedule: str) -> bool:
+    """Whether this is the CPU's schedule."""
+    return for_cpu() if schedule == "auto" else schedule == "cpu"
+
+
+def block_width(lanes: int, on_cpu: int, schedule: str = "auto") -> int:
+    """The most lanes to advance at once: few enough for a CPU's cache, and all of them on an accelerator."""
+    return min(lanes, on_cpu) if is_narrow(schedule) else lanes
+
+
+def map_blocks(function: Callable[[Any], State], tree: Any, width: int) -> State:
+    """Apply lane code to `width` lanes at a time."""
+    lanes = jax.tree.leaves(tree)[0].shape[-1]
+    if lanes <= width:
+        return function(tree)
+
+    def in_blocks(leaf: Array) -> Array:
+        padded = jnp.pad(leaf, [(0, 0)] * (leaf.ndim - 1) + [(0, -lanes % width)], mode="edge")
+        return jnp.moveaxis(padded.reshape(*leaf.shape[:-1], -1, width), -2, 0)
+
+    results = lax.map(function, jax.tree.map(in_blocks, tree))
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], -1)[..., :lanes], results)
+
+
+def while_regrouped(
+    unfinished: Callable[[State], Array],
+    advance: Callable[[Any, State], State],
+    problem: Any,
+    state: State,
+    width: int,
+    *,
+    kind: Callable[[Any, State], Array] | None = None,
+) -> State:
+    """`while unfinished(state): state = advance(problem, state)` in every lane.
+
+    Each pass gathers the unfinished lanes into blocks of at most `width`, so `advance` should do enough work to pay
+    for a gather. It must finish every lane in a bounded number of calls. Wide blocks narrow as the trials run out.
+    `kind(problem, state)` is a small whole number for each lane, and lanes of one kind are kept together.
+    """
+    lanes = jax.tree.leaves(state)[0].shape[-1]
+    widths = _narrower(lanes) if lanes <= width else (width,)
+    if lanes <= width:
+        state = lax.while_loop(
+            lambda state: unfinished(state).sum() > (lanes // 2 if widths else 0),
+            lambda state: select(unfinished(state), advance(problem, state), state),
+            state,
+        )
+    if not widths:
+        return state
+    problem_rows = _pack(problem)
+
+    def turns(problem: Any, state: State) -> Array:
+        return jnp.where(unfinished(state), 0 if kind is None else kind(problem, state), -1).astype(jnp.int32)
+
+    def advance_block(chosen: Array, carry: tuple[Rows, Array]) -> tuple[Rows, Array]:
+        sources = jnp.where(chosen < lanes, chosen, chosen[0])
+        taken = jax.tree.map(lambda rows: rows.at[sources].get(mode="promise_in_bounds"), (problem_rows, carry[0]))
+        part = _unpack(taken[0], problem)
+        advanced = advance(part, _unpack(taken[1], state))
+        updates = _pack(advanced), turns(part, advanced)
+        return jax.tree.map(lambda old, new: old.at[chosen].set(new, mode="drop"), carry, updates)
+
+    def until_few(carry: tuple[Rows, Array], width: int, few: int) -> tuple[Rows, Array]:
+        def one_pass(carry: tuple[Rows, Array]) -> tuple[Rows, Array]:
+            return _for_blocks(carry[1], width, advance_block, carry)
+
+        return lax.while_loop(lambda carry: (carry[1] >= 0).sum() > few, one_pass, carry)
+
+    carry = _pack(state), turns(problem, state)
+    for block, narrower in zip(widths, (*widths[1:], 0), strict=True):
+        carry = until_few(carry, block, 2 * narrower)
+    return _unpack(carry[0], state)
+
+
+def each_lane(function: Callable[..., State], *trees: Any) -> State:
+    """Apply a function of one trial in every lane."""
+    if jax.tree.leaves(trees)[0].shape[-1] > 1:
+        return jax.vmap(function, in_axes=-1, out_axes=-1)(*trees)
+    alone = function(*jax.tree.map(lambda leaf: leaf[..., 0], trees))
+    return jax.tree.map(lambda leaf: leaf[..., None], varying_with(trees, alone))
+
+
+def update_where(
+    wanted: Array, update: Callable[[Any, State], State], problem: Any, state: State, schedule: str = "auto"
+) -> State:
+    """`state = update(problem, state)`, a costly function of one trial, in the few lanes that want it.
+
+    A `cond` would run it in all of them. Here those lanes are gathered: one at a time on a CPU, and in a narrow block
+    on an accelerator.
+    """
+    width = min(block_width(math.ceil(_UPDATED_SHARE * wanted.size), 1, schedule), _WIDEST_ALONE)
+
+    def advance(problem: Any, flagged: tuple[Array, State]) -> tuple[Array, State]:
+        return jnp.zeros_like(flagged[0]), each_lane(update, problem, flagged[1])
+
+    def gathered() -> State:
+        if wanted.size == 1:
+            return each_lane(update, problem, state)
+        return while_regrouped(lambda flagged: flagged[0], advance, problem, (wanted, state), width)[1]
+
+    return lax.cond(wanted.any(), gathered, lambda: state)
+
+
+def _narrower(lanes: int) -> tuple[int, ...]:
+    """The widths of the blocks that follow one of all the lanes."""
+    if lanes <= _WIDEST_ALONE:
+        return ()
+    second = max(lanes // _NARROWING, min(lanes // 4, _LAUNCH_BOUND))
+    return (second, max(second // _NARROWING, _LAUNCH_BOUND)) if second >= 4 * _LAUNCH_BOUND else (second,)
+
+
+def _for_blocks(turns: Array, width: int, update: Callable[[Array, State], State], carry: State) -> State:
+    """`carry = update(chosen, carry)` for each block of lanes, in the order of their turns.
+
+    A lane whose turn is negative is left out, and places out of range fill the last block.
+    """
+    lanes, never = turns.size, jnp.iinfo(jnp.int32).max
+    keys = jnp.where(turns >= 0, turns * lanes + jnp.arange(lanes, dtype=jnp.int32), never)
+    keys = lax.sort(jnp.pad(keys, (0, -lanes % width), constant_values=never)).reshape(-1, width)
+    queue = jnp.where(keys < never, keys % lanes, lanes)
+    return lax.fori_loop(0, (keys[:, 0] < never).sum(), lambda block, carry: update(queue[block], carry), carry)
+
+
+def _pack(tree: Any) -> Rows:
+    """One table for each dtype, with a row for each lane: moving a lane is then a few contiguous copies."""
+    groups: dict[str, list[Array]] = {}
+    for leaf in jax.tree.leaves(tree):
+        for part in (leaf.real, leaf.imag) if _is_split(leaf) else (leaf,):
+            groups.setdefault(part.dtype.name, []).append(part.reshape(-1, part.shape[-1]))
+    return {name: jnp.concatenate(leaves).T for name, leaves in groups.items()}
+
+
+def _unpack(rows: Rows, like: State) -> State:
+    tables, used = {name: table.T for name, table in rows.items()}, dict.fromkeys(rows, 0)
+
+    def next_leaf(leaf: Array) -> Array:
+        if _is_split(leaf):
+            return lax.complex(next_leaf(leaf.real), next_leaf(leaf.imag))
+        name, start = leaf.dtype.name, used[leaf.dtype.name]
+        used[name] += math.prod(leaf.shape[:-1])
+        return lax.slice_in_dim(tables[name], start, used[name]).reshape(*leaf.shape[:-1], tables[name].shape[1])
+
+    return jax.tree.map(next_leaf, like)
+
+
+def _is_split(leaf: Array) -> bool:
+    """A GPU would scatter entries of 128 bits in a loop, with several launches for each lane."""
+    return leaf.dtype == jnp.complex128 and not for_cpu()

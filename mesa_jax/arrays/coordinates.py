@@ -1,0 +1,133 @@
+"""Directions as `(..., 2)` azimuths and elevations in degrees. `xp` is NumPy or `jax.numpy`."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+
+def as_directions(azimuths: Any, elevations: Any = None, xp: Any = np) -> Any:
+    """Directions from their two angles. With no elevations they are level."""
+    return xp.stack([azimuths, xp.zeros_like(azimuths) if elevations is None else elevations], axis=-1)
+
+
+def wrap_deg(angles: Any) -> Any:
+    """The same azimuths in (-180, 180]."""
+    return angles + 360 * ((180 - angles) // 360)
+
+
+def towards(directions: Any, xp: Any = np) -> Any:
+    """`(..., 3)` unit vectors."""
+    azimuth, up = xp.radians(directions[..., 0]), xp.radians(directions[..., 1])
+    return xp.stack([xp.cos(up) * xp.cos(azimuth), xp.cos(up) * xp.sin(azimuth), xp.sin(up)], axis=-1)
+
+
+def directions_of(vectors: np.ndarray) -> np.ndarray:
+    """The inverse of `towards`."""
+    x, y, z = np.moveaxis(vectors, -1, 0)
+    return np.degrees(as_directions(np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))))
+
+
+def angles_between(left: Any, right: Any, xp: Any = np) -> Any:
+    """`(..., I, J)`: the angle in degrees between each two of `(..., I, 3)` and `(..., J, 3)` unit vectors."""
+    left, right = left[..., :, None, :], right[..., None, :, :]
+    return xp.degrees(2 * xp.arctan2(xp.linalg.norm(left - right, axis=-1), xp.linalg.norm(left + right, axis=-1)))
+
+
+def mirrored(vectors: np.ndarray, normal: np.ndarray) -> np.ndarray:
+    """The images of vectors in the plane with this unit normal. A normal of zeros leaves them as they are."""
+    return vectors - 2 * (vectors @ normal)[..., None] * normal
+
+
+def with_partner(directions: Any, separation_deg: Any, xp: Any = np) -> Any:
+    """`(..., K + 1, 2)`: one more, this far from the last along the great circle that leaves it level."""
+    step, up = xp.radians(separation_deg), xp.radians(directions[..., -1:, 1])
+    azimuth = directions[..., -1:, 0] + xp.degrees(xp.arctan2(xp.sin(step), xp.cos(step) * xp.cos(up)))
+    partner = as_directions(azimuth, xp.degrees(xp.arcsin(xp.sin(up) * xp.cos(step))), xp)
+    return xp.concatenate([directions, partner], axis=-2)
+
+
+# ~ Directions and positions in three dimensions. Functions that take `xp` serve NumPy and `jax.numpy` alike.
+
+# Sensors within this many wavelengths of a line or plane are on it: a mirror image differs by under a degree.
+FLAT_WAVELENGTHS = 1e-3
+# A component of a unit normal below this is taken for rounding when its side is chosen.
+_NEGLIGIBLE = 1e-3
+
+
+def in_space(positions: Any, xp: Any = jnp) -> Any:
+    """`(M, 3)` positions from `(M,)` along y, `(M, 2)` or `(M, 3)`."""
+    if positions.ndim == 1:
+        return xp.pad(positions[:, None], ((0, 0), (1, 1)))
+    return xp.pad(positions, ((0, 0), (0, 3 - positions.shape[1])))
+
+
+def unit_vectors(angles_deg: Array, elevations_deg: ArrayLike | None = None) -> Array:
+    """`(..., 3)`: towards these azimuths and elevations."""
+    azimuths = jnp.asarray(angles_deg, jnp.result_type(angles_deg, float))
+    elevations = jnp.asarray(0 if elevations_deg is None else elevations_deg, azimuths.dtype)
+    return towards(as_directions(azimuths, jnp.broadcast_to(elevations, azimuths.shape), jnp), jnp)
+
+
+def mirror_normal(centred: Any, elevation: bool, xp: Any = jnp) -> Any:
+    """The unit normal of the plane in which the array mirrors directions, or zeros if there is none.
+
+    `centred` is `(M, 3)`, in wavelengths. The normal points into the half space that is reported: upwards, or failing
+    that towards +x, or failing that towards +y.
+    """
+
+    def longest(vectors: Any) -> Any:
+        best = vectors[xp.argmax((vectors**2).sum(1))]
+        return best / xp.sqrt(xp.maximum((best**2).sum(), xp.finfo(centred.dtype).tiny))
+
+    if elevation:
+        normal = longest(xp.cross(longest(centred)[None], centred))
+    else:
+        normal = longest(xp.stack([centred[:, 1], -centred[:, 0], 0 * centred[:, 0]], axis=1))
+    x, y, z = normal
+    side = xp.sign(xp.where(abs(z) > _NEGLIGIBLE, z, xp.where(abs(x) > _NEGLIGIBLE, x, y)))
+    return xp.where(abs((centred * normal[None]).sum(1)).max() < FLAT_WAVELENGTHS, side * normal, 0)
+
+
+# ~ Finding the grid of a line among any positions, so that ADMM can supply a start.
+
+# The ADMM matrices are N x N and a trial's time grows as N^2 or faster, so a mistyped index must not start one.
+MAX_GRID_POINTS = 512
+# In wavelengths. Sensors this near a grid are on it, and those within the second are near enough for a start.
+ON_GRID, _NEAR_GRID = 1e-5, 0.03
+# Every line is near some fine grid, which would only make ADMM slow. A grid that is not exact has a step in this range.
+_NEAR_STEPS = (0.3, 0.55)
+
+
+class Line(NamedTuple):
+    """The channels that hold one sensor at each grid point, their indices, and the grid step in wavelengths."""
+
+    channels: tuple[int, ...]
+    indices: tuple[int, ...]
+    spacing: float
+
+
+def find_line(positions: np.ndarray) -> Line | None:
+    """The coarsest grid that `(M, 3)` positions in wavelengths lie on, or near, when seen from above.
+
+    Its indices increase to the left of the normal that `mirror_normal` gives.
+    """
+    normal = mirror_normal(positions - positions.mean(0), False, np)
+    if not normal.any():
+        return None
+    along = positions[:, 1] * normal[0] - positions[:, 0] * normal[1]
+    along -= along.min()
+    steps = along.max() / np.arange(1, MAX_GRID_POINTS)
+    points = np.round(along[None] / steps[:, None])
+    errors = np.abs(along[None] - points * steps[:, None]).max(1)
+    near = (errors < _NEAR_GRID) & (steps >= _NEAR_STEPS[0]) & (steps <= _NEAR_STEPS[1])
+    # Positions rounded to a few digits lie on a grid too, but on one with far more points than lags.
+    exact = (errors < ON_GRID) & ((steps >= _NEAR_STEPS[0]) | (points.max(1) <= len(along) ** 2))
+    if not (exact | near).any():
+        return None
+    best = np.argmax(exact if exact.any() else near)
+    indices, channels = np.unique(points[best].astype(int), return_index=True)
+    order = np.argsort(channels)
+    return Line(tuple(channels[order].tolist()), tuple(indices[order].tolist()), round(float(steps[best]), 6))

@@ -1,0 +1,1 @@
+"""From samples to covariances: screening the channels, framing, and bands."""

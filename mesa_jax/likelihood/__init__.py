@@ -1,1 +1,0 @@
-"""The model's unknowns, its covariance, derivatives, information and priors."""

@@ -1,1 +1,0 @@
-"""Matrix kernels. Every factorisation in the package lives here."""

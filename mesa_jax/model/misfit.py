@@ -1,0 +1,118 @@
+"""The misfit that sampling alone leaves between a covariance and its estimate."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mesa_jax._kernels.factorisations import eigh
+from mesa_jax._kernels.lanes import abs2, adjoint, diagonal, identity, matmul, stored, total, widen
+from mesa_jax.model.point import Parts, Point, in_use, layout_of, num_used
+
+# A model with more unknowns than this share of the covariance's numbers could fit almost anything.
+FEW_UNKNOWNS = 2 / 3
+# A room or a wrong position treats neighbouring bands alike, so a misfit is as if seen in this many groups of them.
+BAND_GROUPS = 8
+
+
+def small_sample_excess(sensors: int, num_snapshots: Array) -> tuple[Array, Array]:
+    """How far the likelihood ratio statistic's mean and variance exceed `M^2` and `2 M^2` when R is known.
+
+    By Bartlett's decomposition of a Wishart matrix they are `2L sum(ln L - psi(x))` and `4L sum(L psi'(x) - 1)`,
+    over x = L, ..., L - M + 1. The series for psi avoids a cancellation at large L and is within 1% at x = 1.
+    """
+    num_snapshots = jnp.maximum(num_snapshots, sensors)
+    lost = widen(jnp.arange(sensors, dtype=num_snapshots.dtype), num_snapshots, 0)
+    count = num_snapshots[None]
+    x = count - lost
+    means = -jnp.log1p(-lost / count) + 1 / (2 * x) + 1 / (12 * x**2) - 1 / (120 * x**4)
+    variances = lost / x + count * (1 / (2 * x**2) + 1 / (6 * x**3) - 1 / (30 * x**5))
+    return 2 * num_snapshots * means.sum(0) - sensors**2, 4 * num_snapshots * variances.sum(0) - 2 * sensors**2
+
+
+# ~ Errors that no term of the model describes, and how well they explain what a point leaves. Lane code.
+# ~
+# ~ There are two, each Gaussian with a width that is fitted, in the spirit of Viberg and Swindlehurst (1994): an error
+# ~ in
+# ~ each sensor's gain towards each source, and an error in every entry of the covariance. They are integrated out about
+# ~ the point, so they move no angle and add no unknown to a descent. In the eigenbasis of the sample covariance the
+# ~ residual's entries are then independent, with variances
+# ~
+# ~     lambda_i lambda_j / L  +  pattern^2 (q_i + q_j)  +  entry^2,
+# ~
+# ~ where q is the diagonal of `A P P A^H`. Wrong patterns keep the sources' rank, so beyond the K greatest eigenvalues
+# ~ they
+# ~ add nothing, and there the data are compared with the noise alone.
+
+# MacKay's updates of the widths. They settle to within a nat in about half as many.
+_UPDATES = 12
+# Fitted unknowns take up the residual's freedom, but are not fitted to it, so they take no more than this share.
+_MAX_SPENT = 2 / 3
+
+
+class Eigenbasis(NamedTuple):
+    """The sample covariance's descending eigenvalues `(M, bands)`, and its eigenvectors `(M, M, bands)`."""
+
+    values: Array
+    vectors: Array
+
+
+class Unstructured(NamedTuple):
+    """The errors that explain a residual best, in each band.
+
+    Attributes:
+        nats: The negative log evidence for those widths, above that of a covariance fitted exactly.
+        widths: `(2, bands)`: of the patterns, and of the entries over the root of the sources' summed squared powers.
+        variances: `(M, M, bands)`: what they add to each entry in the eigenbasis.
+    """
+
+    nats: Array
+    widths: Array
+    variances: Array
+
+
+def eigenbasis(covariance: Array) -> Eigenbasis:
+    """That of one trial's `(M, M, bands)` covariances."""
+    values, vectors = jax.vmap(eigh, in_axes=2, out_axes=-1)(covariance)
+    return Eigenbasis(jnp.maximum(values[::-1], 0), vectors[:, ::-1])
+
+
+def fit_unstructured(point: Point, parts: Parts, basis: Eigenbasis, num_snapshots: Array) -> Unstructured:
+    """Find the two widths with the greatest evidence, given the point."""
+    values, tiny = basis.values, jnp.finfo(basis.values.dtype).tiny ** 0.4
+    into = stored(adjoint(basis.vectors))
+    steering, partners = stored(matmul(into, parts.steering)), stored(matmul(into, parts.partners))
+    signal = stored(matmul(partners, adjoint(steering)))
+    noise = stored(matmul(stored(matmul(into, parts.covariance)), basis.vectors)) - signal
+
+    is_noise = widen(jnp.arange(len(values), dtype=jnp.int32), values, 1) >= num_used(point)[None, None]
+    beyond, levels = is_noise[:, None] & is_noise[None], diagonal(noise).real
+    refit = total(is_noise * values) / (total(is_noise * levels) + tiny)
+    model = jnp.where(beyond, refit[None, None] * noise, signal + noise)
+    squares = stored(abs2(identity(noise) * values[None] - model))
+    # With this level between the two, the square follows the likelihood of an eigenvalue that is far from its model.
+    values = jnp.where(is_noise, (values + 2 * refit[None] * levels) / 3, values)
+    sampling = stored(values[:, None] * values[None] / num_snapshots[None, None, None] + tiny)
+
+    pulls = stored(total(abs2(partners) * abs2(parts.steering).mean(0)[None], axis=1))
+    of_patterns = jnp.where(beyond, 0, pulls[:, None] + pulls[None])
+    shapes = stored(jnp.stack([of_patterns, jnp.broadcast_to(pulls.mean(0)[None, None], of_patterns.shape)]) + tiny)
+    at, fitted = layout_of(point), in_use(point).astype(values.dtype)
+    spent = total(fitted[: at.shared]) / min(len(point.noise), BAND_GROUPS) + total(fitted[at.shared : at.noise.start])
+    spent /= jnp.maximum((~beyond).sum((0, 1)), 1).astype(values.dtype)
+    free = jnp.where(beyond, 1, 1 - jnp.minimum(spent, _MAX_SPENT)[None, None])
+
+    def added(squared_widths: Array) -> Array:
+        return total(shapes * squared_widths[:, None, None])
+
+    def update(_: Array, squared_widths: Array) -> Array:
+        weights = 1 / (sampling + added(squared_widths))
+        found, due = ((shapes * (weights * part)[None]).sum((1, 2)) for part in (weights * squares, free))
+        return squared_widths * found / due
+
+    first = squares.sum((0, 1))[None] / shapes.sum((1, 2))
+    squared_widths = lax.fori_loop(0, _UPDATES, update, first)
+    variances = stored(added(squared_widths))
+    nats = jnp.sum(squares / (sampling + variances) + free * jnp.log1p(variances / sampling), axis=(0, 1)) / 2
+    return Unstructured(nats, jnp.sqrt(squared_widths), variances)

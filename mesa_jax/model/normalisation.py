@@ -1,0 +1,355 @@
+"""The frame around every estimator: screen and normalise each trial, then restore units and order."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mesa_jax._kernels.lanes import abs2, adjoint, identity, whiten
+from mesa_jax._pytree import replaced
+from mesa_jax.arrays.coordinates import unit_vectors
+from mesa_jax.arrays.coupling import neighbour_ranks
+from mesa_jax.arrays.directions import differences, directions_towards, distances, to_degrees
+from mesa_jax.arrays.linear import LinearArray, from_broadside, grid_step, wrap
+from mesa_jax.arrays.manifold import (
+    LINE,
+    SPHERE,
+    Manifold,
+    centre_turns,
+    manifold_of,
+    mask_bands,
+    power_scale,
+    reciprocal,
+)
+from mesa_jax.arrays.sensors import AnyArray
+from mesa_jax.model.estimate import IDEAL, Estimate, FittedModel, Info, Model, Status, allowing, plain
+from mesa_jax.model.likelihood import Parameters, floored_nll, noise_floor
+from mesa_jax.model.point import Point, coupling_of, fitted_gains, members, noise_ratios, source_covariance
+from mesa_jax.model.prior import Prior
+
+Result = TypeVar("Result")
+
+# Asymmetry or a negative eigenvalue below this share of the mean diagonal is taken for rounding.
+ROUNDING_ALLOWED = 1e-3
+# Sources closer than this share of a beamwidth (1/N) act as one.
+MERGED_BEAMWIDTHS = 1e-3
+# A source below this share of the noise power changes no likelihood measurably.
+_VANISHED_SHARE = 1e-5
+
+
+class Screened(NamedTuple):
+    """One covariance with a unit mean diagonal, the scale removed, and whether the input was valid."""
+
+    covariance: Array
+    scale: Array
+    valid: Array
+
+
+class Fit(NamedTuple):
+    """What a method found in a normalised covariance, in any order.
+
+    `nll` is computed if left out. `degenerate` adds the method's own test to `is_degenerate`.
+    """
+
+    parameters: Parameters
+    converged: Array | bool
+    info: Info
+    nll: Array | None = None
+    degenerate: Array | None = None
+
+
+def screen(covariance: Array) -> Screened:
+    """Check the values of one covariance and normalise it. An invalid one is replaced by the identity.
+
+    The scale carries no derivative: every estimator is equivariant to it, so the derivative is still exact.
+    """
+    fixed = lax.stop_gradient(covariance)
+    scale = jnp.sum(jnp.diagonal(fixed).real / fixed.shape[0])
+    usable = jnp.isfinite(scale) & (scale >= jnp.finfo(scale.dtype).tiny)
+    scale = jnp.where(usable, scale, 1)
+    unit = fixed * (1 / scale)
+    hermitian = jnp.all(jnp.abs(unit - adjoint(unit)) <= ROUNDING_ALLOWED)
+    log_det = whiten(unit + ROUNDING_ALLOWED * identity(unit), 0.0)[1]
+    valid = usable & hermitian & jnp.isfinite(log_det)
+    scale = jnp.where(valid, scale, 1)
+    unit = jnp.where(valid, covariance, identity(unit)) * (1 / scale)
+    return Screened((unit + adjoint(unit)) / 2, scale, valid)
+
+
+def is_degenerate(parameters: Parameters, array: LinearArray) -> Array:
+    """Whether a source has vanished or two have merged, for a normalised covariance."""
+    frequencies, powers, noise_power = parameters
+    return merged_pairs(frequencies, array).any() | has_vanished(powers, noise_power, array.gains).any()
+
+
+def merged_pairs(frequencies: Array, array: LinearArray) -> Array:
+    """For each two different sources, whether they are so close that they act as one."""
+    step = grid_step(array)
+    gaps = jnp.abs(wrap(step * (frequencies[:, None] - frequencies[None]))) / step
+    return (gaps < MERGED_BEAMWIDTHS / array.aperture) & ~jnp.eye(frequencies.size, dtype=bool)
+
+
+def has_vanished(powers: Array, noise_power: Array, gains: Array | None) -> Array:
+    """Which sources are too weak to change the likelihood, for a normalised covariance."""
+    gain = 1 if gains is None else abs2(gains).mean(0, keepdims=True)
+    return gain * powers <= jnp.maximum(_VANISHED_SHARE * noise_power, noise_floor(powers.dtype))[None]
+
+
+def finish(fit: Fit, screened: Screened, array: LinearArray) -> Estimate:
+    """One trial's estimate: sorted, in the input's units, with its status, and NaN if the input was invalid."""
+    frequencies, powers, noise_power = fit.parameters
+    if array.spacing < 0.5:
+        frequencies = jnp.where(
+            jnp.abs(frequencies) > array.spacing, jnp.sign(frequencies) * array.spacing, frequencies
+        )
+    visible = Parameters(frequencies, powers, noise_power)
+    value = floored_nll(visible, screened.covariance, array) if fit.nll is None else fit.nll
+    degenerate = is_degenerate(visible, array) | ~jnp.isfinite(value)
+    degenerate = degenerate if fit.degenerate is None else degenerate | fit.degenerate
+    status = jnp.where(degenerate, Status.DEGENERATE, jnp.where(fit.converged, Status.CONVERGED, Status.MAX_ITERATIONS))
+    # Above half a wavelength a sector can pick an alias, whose angle the wrapped frequency no longer tells.
+    angles_deg = array.to_angles_deg(frequencies if array.spacing > 0.5 else wrap(frequencies))
+    order = jnp.argsort(wrap(frequencies))
+    shift = array.num_sensors * jnp.log(screened.scale)
+
+    def blanked(values: Array) -> Array:
+        return jnp.where(screened.valid, values, jnp.nan)
+
+    history = fit.info.nll_history
+    return Estimate(
+        frequencies=blanked(wrap(frequencies)[order]),
+        angles_deg=blanked(angles_deg[order]),
+        powers=blanked(powers[order] * screened.scale),
+        noise_power=blanked(noise_power * screened.scale),
+        nll=blanked(value + shift),
+        status=jnp.where(screened.valid, status, Status.INVALID_INPUT).astype(jnp.int32),
+        info=dataclasses.replace(fit.info, nll_history=None if history is None else blanked(history + shift)),
+    )
+
+
+def over_trials(function: Callable[..., Result], trials: tuple[int, ...], *arguments: Any) -> Result:
+    """Apply a function of one trial to trees whose leaves all begin with the axes `trials`."""
+    if not trials:
+        return function(*arguments)
+    if 0 in trials:
+        one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[len(trials) :], leaf.dtype), arguments)
+        return jax.tree.map(lambda leaf: jnp.zeros(trials + leaf.shape, leaf.dtype), jax.eval_shape(function, *one))
+    for leaf in jax.tree.leaves(arguments):
+        if any(jax.typeof(leaf).sharding.spec):
+            return _shard_by_shard(function, len(trials), jax.typeof(leaf).sharding, arguments)
+    flat = jax.tree.map(lambda leaf: leaf.reshape(math.prod(trials), *leaf.shape[len(trials) :]), arguments)
+    return jax.tree.map(lambda leaf: leaf.reshape(trials + leaf.shape[1:]), jax.vmap(function)(*flat))
+
+
+def _shard_by_shard(function: Callable[..., Result], axes: int, sharding: Any, arguments: tuple[Any, ...]) -> Result:
+    """`over_trials` for trials split over a mesh's explicit axes: each device solves its own, with no collective."""
+    spec = jax.sharding.PartitionSpec(*sharding.spec[:axes])
+
+    def local(*shards: Any) -> Result:
+        return over_trials(function, jax.tree.leaves(shards)[0].shape[:axes], *shards)
+
+    with jax.sharding.use_abstract_mesh(sharding.mesh):
+        return jax.shard_map(local, in_specs=spec, out_specs=spec)(*jax.sharding.reshard(arguments, spec))
+
+
+def estimate_each(method: Callable[[Screened], Fit], covariance: Array, array: LinearArray) -> Estimate:
+    """Run a method written for one normalised covariance on every trial."""
+
+    def one(matrix: Array) -> Estimate:
+        screened = screen(matrix)
+        return finish(method(screened), screened, array)
+
+    return over_trials(one, covariance.shape[:-2], covariance)
+
+
+# ~ Between the general model's `Point` and the fields of an `Estimate`, for one trial.
+
+
+class Bands(NamedTuple):
+    """`(M, M, bands)` covariances, each with a unit mean diagonal; their scales; and whether all were valid."""
+
+    covariance: Array
+    scale: Array
+    valid: Array
+
+    @property
+    def log_det(self) -> Array:
+        """What the scales add to `nll`."""
+        return len(self.covariance) * jnp.log(jnp.where(self.scale > 0, self.scale, 1)).sum()
+
+
+def screen_bands(covariance: Array, heard: Array | None = None) -> Bands:
+    """`screen` for one trial, which may have a band axis in front. A band that is not `heard` gets no scale."""
+    unit, scale, valid = jax.vmap(screen)(covariance.reshape(-1, *covariance.shape[-2:]))
+    return Bands(jnp.moveaxis(unit, 0, -1), scale if heard is None else scale * heard, valid.all())
+
+
+def manifold_for(array: AnyArray, model: Model, real: Any, prior: Prior | None = None) -> Manifold:
+    """The manifold that a model and a prior need."""
+    # On a grid of half wavelengths, diffuse noise is white.
+    white = isinstance(array, LinearArray) and (2 * array.spacing).is_integer() and array.position_offsets is None
+    sector, bounded = (None, False) if prior is None else (prior.sector_deg, prior.min_separation_deg is not None)
+    manifold = manifold_of(array, real, sector_deg=sector, bounded=bounded, diffuse=model.diffuse_noise and not white)
+    if not model.coupling or manifold.cycles.shape[2] > 1 or manifold.table is not None:
+        return manifold
+    repeating = dataclasses.replace(model, unstructured=True) == Model.auto() and manifold.kind != LINE
+    return replaced(manifold, neighbours=neighbour_ranks(manifold.cycles[..., 0], repeating))
+
+
+def parameters_of(estimate: Estimate) -> Estimate:
+    """Only the fields that `from_estimate` reads, as arrays, so that an estimate put together by hand will do."""
+    unread = dict.fromkeys(("nll", "status", "info", "correlation", "noise_powers", "gains", "coupling", "doubtful"))
+    listed = {name: jnp.asarray(value) for name, value in vars(estimate).items() if isinstance(value, list | tuple)}
+    return replaced(estimate, **listed | unread)
+
+
+def vanished_sources(point: Point, manifold: Manifold) -> Array:
+    """`(K, 1)`: which sources are too weak to change the likelihood in any band."""
+    vanished = has_vanished(mask_bands(manifold, point.powers), point.noise, manifold.gains).all(1, keepdims=True)
+    if point.pairs is None:
+        return vanished
+    return vanished & ~(sum(members(point.pairs, len(vanished), point.powers)).sum(1) > 0)  # type: ignore[union-attr]
+
+
+def merged_sources(point: Point, manifold: Manifold) -> Array:
+    """`(K, K)`: for each two different sources, whether they are so close that they act as one."""
+    close = distances(manifold, point.directions, point.directions)[..., 0] < MERGED_BEAMWIDTHS
+    return close & ~jnp.eye(len(close), dtype=bool) & point.used & point.used.T
+
+
+def from_estimate(estimate: Estimate, manifold: Manifold, scale: Array) -> tuple[Point, Array]:
+    """An estimate as a point for covariances divided by `scale`, and whether it was finite. If not, it is harmless."""
+    real, bands = scale.dtype, len(scale)
+
+    def read(values: Any) -> Array:
+        return jnp.asarray(values, real)
+
+    if manifold.spacing is None:
+        elevations = estimate.elevations_deg if manifold.kind == SPHERE else None
+        directions = directions_towards(
+            manifold, unit_vectors(read(estimate.angles_deg), elevations), estimate.distances
+        )
+    elif estimate.frequencies is None or manifold.spacing[0] > 0.5:  # only the angle says which alias was fitted
+        directions = jnp.sin(jnp.deg2rad(read(estimate.angles_deg)))[:, None]
+    else:
+        directions = read(estimate.frequencies)[:, None] / manifold.spacing[0]
+    shares = scale / scale.sum()  # for an estimate that does not say how the bands share its powers
+    powers = (
+        read(estimate.powers)[:, None] * shares[None] if estimate.band_powers is None else read(estimate.band_powers).T
+    )
+    noise = (
+        read(estimate.noise_power) * shares if estimate.band_noise_powers is None else read(estimate.band_noise_powers)
+    )
+    powers = powers / power_scale(manifold, scale)[None]
+    point = Point(directions[..., None], jnp.ones((len(directions), 1), bool), powers, noise / scale)
+    point = allowing(point, plain(estimate.model), manifold, len(directions))
+    if (fitted := estimate.model) is not None:
+        point = point._replace(
+            pairs=None if fitted.pairs is None else jnp.asarray(fitted.pairs),
+            cross=None if fitted.cross is None else read(fitted.cross) / scale[None, None],
+            sensors=None if fitted.sensors is None else read(fitted.sensors),
+            widths=None if fitted.widths is None else read(fitted.widths),
+            coefficients=None if fitted.coefficients is None else read(fitted.coefficients),
+        )
+        if point.diffuse is not None and fitted.diffuse_on is not None:
+            diffuse = read(estimate.diffuse_power).reshape(bands) / scale
+            point = point._replace(diffuse=diffuse, diffuse_on=jnp.asarray(fitted.diffuse_on))
+        point = point._replace(noise=point.noise / _mean_ratio(point))
+    finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(point)]).all()
+    point = jax.tree.map(lambda leaf: jnp.where(finite, leaf, jnp.zeros_like(leaf)), point)
+    directions = point.directions.at[:, 0].add(jnp.where(finite, 0, 1).astype(real))
+    noise = jnp.where(finite, jnp.maximum(point.noise, noise_floor(real)), 1)
+    return point._replace(directions=directions, powers=jnp.maximum(point.powers, 0), noise=noise), finite
+
+
+def _mean_ratio(point: Point) -> Array | float:
+    ratios = noise_ratios(point)
+    return 1.0 if ratios is None else ratios.mean(0)
+
+
+def angles_of(point: Point, manifold: Manifold) -> tuple[Array | None, Array, Array | None]:
+    """Frequencies, azimuths and elevations. On a line, of a direction's aliases the one nearest broadside is taken."""
+    if manifold.spacing is None or manifold.period is None:
+        azimuths, elevations = jax.tree.map(lambda leaf: leaf[:, 0], to_degrees(point.directions))
+        return None, azimuths, elevations
+    sines = differences(manifold, point.directions, jnp.zeros_like(point.directions[:1]))[:, 0, 0, 0]
+    sines = jnp.where(2 * sines >= manifold.period, sines - manifold.period, sines)
+    return wrap(manifold.spacing * sines), from_broadside(sines), None
+
+
+def ascending(point: Point, manifold: Manifold, count: int) -> tuple[Point, Array]:
+    """The first `count` slots once the sources in use are in an `Estimate`'s order, and where they came from."""
+    frequencies, azimuths, _ = angles_of(point, manifold)
+    order = jnp.argsort(jnp.where(point.used[:, 0], azimuths if frequencies is None else frequencies, jnp.inf))
+    if point.pairs is not None and point.cross is not None:
+        pairs = jnp.where(point.pairs < 0, -1, jnp.argsort(order)[point.pairs]).astype(jnp.int32)
+        swapped = pairs[:1] > pairs[1:]
+        cross = point.cross.at[1:].set(jnp.where(swapped, -point.cross[1:], point.cross[1:]))
+        point = point._replace(pairs=jnp.where(swapped, pairs[::-1], pairs), cross=cross)
+    order = order[:count]
+    return point._replace(directions=point.directions[order], used=point.used[order], powers=point.powers[order]), order
+
+
+def to_estimate(
+    point: Point, manifold: Manifold, model: Model, bands: Bands, nll: Array, status: Array, info: Info
+) -> Estimate:
+    """An `ascending` point as an estimate in the input's units, and NaN if the input was invalid."""
+    scale, banded = bands.scale, manifold.banded
+    powers, noise = point.powers * power_scale(manifold, scale)[None], point.noise * scale * _mean_ratio(point)
+    frequencies, angles, elevations = angles_of(point, manifold)
+    estimate = Estimate(
+        frequencies=frequencies,  # type: ignore[arg-type]
+        angles_deg=angles,
+        powers=powers.sum(1),
+        noise_power=noise.sum(),
+        nll=jnp.sum(nll) + bands.log_det,
+        status=jnp.where(bands.valid, status, Status.INVALID_INPUT).astype(jnp.int32),
+        info=Info(),
+        elevations_deg=elevations,
+        distances=None if manifold.extent is None else reciprocal(manifold.extent, point.directions[:, -1, 0]),
+        band_powers=powers.T if banded else None,
+        band_noise_powers=noise if banded else None,
+        **({} if model == IDEAL else _imperfections(point, manifold, model, scale, banded)),
+    )
+
+    def blanked(leaf: Array) -> Array:
+        return jnp.where(bands.valid, leaf, jnp.nan) if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf
+
+    return dataclasses.replace(jax.tree.map(blanked, estimate), info=info)
+
+
+def _imperfections(point: Point, manifold: Manifold, model: Model, scale: Array, banded: bool) -> dict[str, Any]:
+    cross = None if point.cross is None else point.cross * scale[None, None]
+    kept: dict[str, Any] = {
+        "pairs": point.pairs,
+        "sensors": point.sensors,
+        "widths": point.widths,
+        "diffuse_on": point.diffuse_on,
+        "coefficients": point.coefficients,
+    }
+    fields: dict[str, Any] = {"model": FittedModel(**vars(model), **kept, cross=cross)}
+    if model.correlation:
+        fields["correlation"] = _correlation(point, manifold, scale)
+    if (ratios := noise_ratios(point)) is not None:
+        fields["noise_powers"] = ratios[:, 0] * jnp.sum(point.noise * scale)
+    if (gains := fitted_gains(point)) is not None:
+        fields["gains"] = (gains if manifold.gains is None else gains * manifold.gains)[:, 0]
+    if point.coefficients is not None:
+        fields["coupling"] = coupling_of(point, manifold)[..., 0]  # type: ignore[index]
+    if model.diffuse_noise:
+        diffuse = jnp.zeros_like(scale) if point.diffuse is None else point.diffuse * scale
+        fields["diffuse_power"] = diffuse if banded else diffuse[0]
+    return fields
+
+
+def _correlation(point: Point, manifold: Manifold, scale: Array) -> Array:
+    """Coefficients with their phases at the user's origin. The fit lets a modulus pass 1 by chance; here it stops."""
+    turns = centre_turns(manifold, point.directions)
+    matrix = jnp.sum(source_covariance(point) * turns.conj()[:, None] * turns[None] * scale[None, None], axis=2)
+    amplitudes = jnp.sqrt(jnp.sum(point.powers * scale[None], axis=1))
+    matrix = matrix / jnp.outer(amplitudes, amplitudes)
+    return matrix * jax.lax.rsqrt(jnp.maximum(matrix.real**2 + matrix.imag**2, 1))

@@ -1,1 +1,0 @@
-"""Many trials: blocks over cores and devices, studies and their results."""

@@ -1,1 +1,0 @@
-"""What a study is: its scenes, its methods and its file."""

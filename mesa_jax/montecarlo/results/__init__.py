@@ -1,1 +1,0 @@
-"""What a study leaves: blocks of trials, their folder and their metrics."""

@@ -1,1 +1,0 @@
-"""Running a study's blocks on threads, devices or a cluster."""

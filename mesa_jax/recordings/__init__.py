@@ -1,1 +1,0 @@
-"""From the files that people bring to covariances: one reader a format."""

@@ -1,1 +1,0 @@
-"""One reader a format, and what they all return."""

@@ -1,1 +1,0 @@
-"""From sampled signals to narrowband snapshots: one frequency, many bands, or one carrier."""

@@ -1,0 +1,168 @@
+"""The solver's entry points."""
+
+import dataclasses
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from mesa_jax._checks import InputError
+from mesa_jax._kernels.compiling import quick_jit, standard_promotion
+from mesa_jax.arrays.linear import LinearArray
+from mesa_jax.arrays.sensors import AnyArray
+from mesa_jax.model.checks import (
+    check_estimate,
+    check_grid,
+    checked_covariance,
+    checked_model,
+    checked_num_sources,
+    trial_axes,
+)
+from mesa_jax.model.estimate import IDEAL, Estimate, Info, Model
+from mesa_jax.model.likelihood import Parameters, floored_nll
+from mesa_jax.model.normalisation import Fit, Screened, estimate_each, finish, over_trials, parameters_of, screen
+from mesa_jax.model.prior import Prior, checked_prior
+from mesa_jax.solver.admm.published import fit_published
+from mesa_jax.solver.general.fit import MIN_START, estimate_general, is_tuned, refine_general
+from mesa_jax.solver.newton.implicit import as_optimum
+from mesa_jax.solver.options import MesaOptions, checked_options
+from mesa_jax.solver.problem import GridProblem, pose
+from mesa_jax.solver.tuned import fit_from, fit_tuned
+
+
+@standard_promotion
+def mesa(
+    covariance: ArrayLike,
+    array: AnyArray,
+    num_sources: int,
+    *,
+    options: MesaOptions | None = None,
+    prior: Prior | None = None,
+    num_snapshots: Any = None,
+    model: Model | None = None,
+) -> Estimate:
+    """Maximum-likelihood directions, powers and noise power (Yang, Chen and Wu).
+
+    Minimises `ln det R + tr(R^-1 covariance)` over `R = A diag(p) A^H + sigma I` and the model's imperfections,
+    summed over any bands. The function is pure: `jit`, `vmap` and `grad` all apply.
+
+    Args:
+        covariance: `(..., sensors, sensors)`, or `(..., bands, sensors, sensors)`. Leading axes are trials.
+        array: The sensors, in the covariance's order.
+        num_sources: K, from 1 to `array.max_sources`. Static.
+        options: The search effort, or `MesaOptions.paper()` for the algorithm as published.
+        prior: What is known beforehand. The estimate is then the posterior mode.
+        num_snapshots: The snapshots behind the covariance. With it the search can tell a misfit from chance, and
+            looks further where there is one. A prior on the powers needs it, as does a model. With bands, in each.
+        model: The imperfections to allow, such as `Model.auto()`.
+
+    Example:
+        >>> import mesa_jax as mj
+        >>> array, scene = mj.mra(6), mj.Scene.from_angles([-20.0, 5.0, 30.0], snr_db=10)
+        >>> [round(float(angle), 2) for angle in mj.mesa(scene.covariance(array), array, 3).angles_deg]
+        [-20.0, 5.0, 30.0]
+    """
+    covariance = checked_covariance(covariance, array)
+    count = checked_num_sources(num_sources, array)
+    options = checked_options(options)
+    prior = checked_prior(prior, count, num_snapshots, array)
+    if options.published and jax.tree.leaves(prior):
+        raise InputError("Paper mode takes no prior. Leave out one of them, or pass the prior to refine afterwards.")
+    model = checked_model(model, num_snapshots)
+    if options.published:
+        check_grid("Paper mode", array)
+        if model != IDEAL:
+            raise InputError(
+                "Paper mode takes no model. Leave out one of them, or pass the model to refine afterwards."
+            )
+    if is_tuned(array, model):
+        return _mesa(covariance, array, count, options, prior, num_snapshots)
+    return _mesa_general(covariance, array, count, options, prior, model, num_snapshots)
+
+
+@standard_promotion
+def refine(
+    estimate: Estimate,
+    covariance: ArrayLike,
+    array: AnyArray,
+    *,
+    prior: Prior | None = None,
+    num_snapshots: Any = None,
+    model: Model | None = None,
+) -> Estimate:
+    """Descend from any estimate to the nearest optimum of the exact likelihood. No sources are exchanged.
+
+    For an estimate from `mesa` or `refine`, the result is the same pytree, so it can be the carry of a `lax.scan`.
+    Its `info` is the given one, with the `refinement_steps` and `newton_decrement` of this descent, which an
+    estimate from paper mode has no place for.
+    A trial whose estimate is not finite comes back as `INVALID_INPUT`. The model is the estimate's, unless another
+    is given, and its imperfections are chosen again. Other arguments are as for `mesa`.
+    """
+    covariance = checked_covariance(covariance, array)
+    check_estimate(estimate, covariance, array)
+    prior = checked_prior(prior, checked_num_sources(jnp.shape(estimate.powers)[-1], array), num_snapshots, array)
+    model = checked_model(estimate.model if model is None else model, num_snapshots)
+    if is_tuned(array, model) and estimate.frequencies is not None:
+        start = Parameters(*map(jnp.asarray, (estimate.frequencies, estimate.powers, estimate.noise_power)))
+        refined = _refine(start, covariance, array, prior, num_snapshots)
+    else:
+        refined = _refine_general(parameters_of(estimate), covariance, array, prior, model, num_snapshots)
+    return dataclasses.replace(refined, info=_carried_over(estimate.info, refined.info))
+
+
+def _carried_over(given: Info | None, descent: Info) -> Info:
+    if given is None:  # an estimate that the caller put together
+        return descent
+    renewed = ["refinement_steps", "newton_decrement", *["exchanges"] * (given.exchanges is None)]
+    if given.mm_steps is not None and given.refinement_steps is None:  # paper mode, whose pytree has no place for them
+        renewed = []
+    return dataclasses.replace(jax.tree.map(jnp.asarray, given), **{name: getattr(descent, name) for name in renewed})
+
+
+@partial(quick_jit, static_argnums=(2,))
+def _mesa(
+    covariance: Array, array: LinearArray, count: int, options: MesaOptions, prior: Prior, num_snapshots: Any
+) -> Estimate:
+    def method(screened: Screened) -> Fit:
+        problem = pose(screened.covariance, array, count, prior, num_snapshots)
+        if options.published:
+            fit = fit_published(*jax.lax.stop_gradient((screened.covariance, array)), count, options)
+        else:
+            fit = fit_tuned(problem, options, count)
+        return _differentiable(fit, problem, array)
+
+    return estimate_each(method, covariance, array)
+
+
+@quick_jit
+def _refine(start: Parameters, covariance: Array, array: LinearArray, prior: Prior, num_snapshots: Any) -> Estimate:
+    def one(start: Parameters, covariance: Array) -> Estimate:
+        finite = jnp.isfinite(jnp.hstack(start)).all()
+        screened = screen(jnp.where(finite, covariance, jnp.nan))
+        frequencies, powers, noise_power = (jnp.where(screened.valid, x, 0).astype(screened.scale.dtype) for x in start)
+        powers, noise_power = (jnp.maximum(x / screened.scale, MIN_START) for x in (powers, noise_power))
+        problem = pose(screened.covariance, array, frequencies.size, prior, num_snapshots)
+        fit = fit_from(problem, Parameters(frequencies, powers, noise_power))
+        return finish(_differentiable(fit, problem, array), screened, array)
+
+    return over_trials(one, covariance.shape[:-2], start, covariance)
+
+
+@partial(quick_jit, static_argnums=(2,))
+def _mesa_general(covariance: Array, array: AnyArray, *settings: Any) -> Estimate:
+    return over_trials(lambda one: estimate_general(one, array, *settings), trial_axes(covariance, array), covariance)
+
+
+@quick_jit
+def _refine_general(start: Estimate, covariance: Array, array: AnyArray, *settings: Any) -> Estimate:
+    trials = trial_axes(covariance, array)
+    return over_trials(lambda one, matrix: refine_general(one, matrix, array, *settings), trials, start, covariance)
+
+
+def _differentiable(fit: Fit, problem: GridProblem, array: LinearArray) -> Fit:
+    value = floored_nll(fit.parameters, problem.covariance, array) if fit.nll is None else fit.nll
+    parameters, value = as_optimum(*jax.lax.stop_gradient((fit.parameters, value)), problem)
+    return fit._replace(parameters=parameters, nll=value)

@@ -1,0 +1,1 @@
+"""Monte Carlo studies: their definition, running and stored results."""

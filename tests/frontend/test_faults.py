@@ -1,0 +1,164 @@
+"""Faults that show in the samples: each is named with its channels, and clean recordings get no warning."""
+
+import numpy as np
+import pytest
+import soundfile
+
+import mesa_jax as mj
+from mesa_jax.analysis import reading
+from mesa_jax.analysis.describing import described
+from mesa_jax.frontend import covariances
+from mesa_jax.frontend.framing import open_frames
+
+RATE = 16000
+RING = np.asarray(mj.circular(4, 0.046).positions)[:, :2]
+SOUND = {"sample_rate_hz": RATE, "positions_m": RING, "band_hz": "auto"}
+
+
+def gaussian(*shape, seed=0):
+    return np.random.default_rng(seed).normal(size=(*shape, 2)) @ np.array([1, 1j]) / np.sqrt(2)
+
+
+def sound(*azimuths, seconds=1, band=(0, 8000), positions=RING, seed=0):
+    """White sources, 20 dB above the noise."""
+    hertz = np.fft.rfftfreq(seconds * RATE, 1 / RATE)
+    leads = positions @ np.array([np.cos(np.deg2rad(azimuths)), np.sin(np.deg2rad(azimuths))]) / 343
+    spectra = gaussian(len(azimuths), len(hertz), seed=seed) * (band[0] <= hertz) * (hertz <= band[1])
+    heard = np.fft.irfft(np.sum(spectra * np.exp(2j * np.pi * leads[..., None] * hertz), axis=1))
+    return heard / heard.std() + 0.14 * gaussian(*heard.shape, seed=seed + 99).real
+
+
+def radio(*frequencies, count=600, seed=0):
+    steering = np.exp(2j * np.pi * np.outer(np.arange(4), frequencies))
+    return 3 * steering @ gaussian(len(frequencies), count, seed=seed) + gaussian(4, count, seed=seed + 99)
+
+
+def delayed(samples, *lags):
+    return np.stack([np.roll(row, lag) for row, lag in zip(samples, lags, strict=True)])
+
+
+def with_impulses(snapshots):
+    return snapshots + 30 * gaussian(*snapshots.shape, seed=7) * (np.arange(snapshots.shape[1]) % 50 == 3)
+
+
+def observed(samples, array, elevation=False, **how):
+    geometry = described(array, None, None, None, elevation)
+    return reading.observe(reading.read(samples, geometry, in_bands=True, **how), geometry, None).recording
+
+
+SIGNS = np.array([[1], [1], [-1], [1]])
+FAULTY = {
+    "radios": (delayed(radio(0.3), 0, 37, 74, 111), {}, "out_of_step", "channel 1 is 37 samples late, channel 2 is 74"),
+    "one radio": (delayed(radio(0.3, 0.1), -2, 0, 0, 0), {}, "out_of_step", "channel 0 is 2 samples early"),
+    "recorders": (delayed(sound(40), 0, 0, 900, 900), SOUND, "out_of_step", r"out of step.*channel 2 is 90\d"),
+    "late": (delayed(sound(-110), 0, 3, 0, 0), SOUND, "late_channel", "Channel 1 .* 3.0 samples late.* delay"),
+    "reversed": (sound(40, band=(300, 4000)) * SIGNS, {"sample_rate_hz": RATE}, "reversed_polarity", "of channel 2 "),
+    "clipped": (np.minimum(sound(40), [[9], [1.5], [9], [9]]), SOUND, "clipping", "Clipping in channel 1 "),
+    "clipped I/Q": (np.clip(radio(0.3).view(float), -3, 3).view(complex), {}, "clipping", "channels 0, 1, 2, 3"),
+    "impulses": (with_impulses(radio(0.3)), {}, "impulses", "about 2%.*`robust`"),
+    "a new sound": (np.hstack([sound(40), sound(-60, seconds=2)]), SOUND, "changing_scene", "1.0 s.*mesa-jax track"),
+    "a new radio": (np.hstack([radio(0.3), radio(0.1)]), {}, "changing_scene", "0% to 49%.*mesa-jax track"),
+}
+
+
+@pytest.mark.parametrize("name", FAULTY)
+def test_a_fault_is_named(name):
+    samples, how, fault, words = FAULTY[name]
+    with pytest.warns(UserWarning, match=words):
+        assert mj.load_recording(samples, **how).faults == (fault,)
+
+
+def test_channels_are_named_as_the_file_counts_them_and_frames_warn_too():
+    samples = np.vstack([np.zeros((1, RATE)), sound(40) * SIGNS])
+    with pytest.warns(UserWarning, match="polarity of channel 3 "):
+        mj.load_recording(samples, mj.ula(4), channels=range(1, 5), **SOUND)
+    with (
+        pytest.warns(UserWarning, match="Dead channel 0|of channel 3 "),
+        open_frames(samples, sample_rate_hz=RATE) as framed,
+    ):
+        assert framed.dead_channels == (0,)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_clean_recordings_have_no_fault(seed):
+    random = np.random.default_rng(seed)
+    azimuths, band = random.uniform(-180, 180, 1 + seed % 3), [(0, 8000), (1000, 2000)][seed % 2]
+    pausing = sound(*azimuths, seconds=3, band=band, seed=seed) * np.repeat([0, 1, 0.2], RATE)
+    assert not observed(
+        pausing + 0.1 * random.normal(size=pausing.shape), "circular:4,46mm", sample_rate_hz=RATE
+    ).faults
+    steering = np.exp(2j * np.pi * np.outer(np.arange(4), random.uniform(-0.5, 0.5, 3)))
+    tones = np.exp(2j * np.pi * np.outer(random.uniform(-0.5, 0.5, 3), np.arange(600)))
+    for signals in (tones, gaussian(3, 600, seed=seed), np.sign(gaussian(3, 600, seed=seed).real)):
+        assert not observed(5 * steering @ signals + gaussian(4, 600, seed=seed + 50), "ula:4").faults
+
+
+def test_faults_that_show_against_the_geometry():
+    common = sound(40) + 0.5 * gaussian(1, RATE, seed=5).real
+    with pytest.warns(UserWarning, match="common to all channels"):
+        assert observed(common, "circular:4,46mm", sample_rate_hz=RATE).faults == ("common_noise",)
+    assert "common" in observed(common, "circular:4,46mm", True, sample_rate_hz=RATE).notes[-1]
+    with pytest.warns(UserWarning, match="polarity of channel 0 or channel 2"):
+        assert observed(radio(0.3) * SIGNS, "ula:4").faults == ("reversed_polarity",)
+
+
+def test_the_geometry_bounds_the_measured_delay():
+    """An echo that reaches only some channels is a peak at a long lag."""
+    direct = sound(40)
+    echoed = direct + 0.9 * np.roll(direct, 372, axis=1) * [[1], [0], [1], [0]]
+    with pytest.warns(UserWarning, match=r"37\d samples that sound takes to cross"):
+        mj.load_recording(echoed, sample_rate_hz=RATE, band_hz="auto")
+    assert not observed(echoed, "circular:4,46mm", sample_rate_hz=RATE).faults
+
+
+def test_robust_reading_in_pieces_is_the_librarys_estimate(monkeypatch):
+    snapshots = with_impulses(radio(0.3))
+    monkeypatch.setattr(covariances, "PIECE_VALUES", 300)
+    recording = mj.load_recording(snapshots, robust=True)
+    np.testing.assert_allclose(recording.covariance, mj.robust_covariance(snapshots), atol=0.02)
+    assert 570 < recording.num_snapshots <= 600
+    with pytest.raises(mj.InputError, match="only their covariance"):
+        mj.load_recording(recording.covariance, robust=True)
+
+
+def test_an_impulse_that_the_excerpts_miss_is_found(monkeypatch):
+    snapshots = radio(0.3, count=20_000)
+    snapshots[:, 3000] += 300 * gaussian(4)
+    monkeypatch.setattr(covariances, "PIECE_VALUES", 2**13)
+    with pytest.warns(UserWarning, match="`robust`"):
+        mj.load_recording(snapshots)
+
+
+@pytest.mark.parametrize("how", [SOUND, {"sample_rate_hz": RATE, "frequency_hz": 2000}])
+def test_robust_weights_take_a_click_out_of_sound(how):
+    clean = sound(40, seconds=8)
+    clicked = clean + 3000 * (np.arange(clean.shape[1]) == 70_000) * [[1], [0], [0], [0]]
+    expected, found = (mj.load_recording(one, robust=True, **how).covariance for one in (clean, clicked))
+    smallest = [np.median(np.linalg.eigvalsh(one).reshape(-1, 4)[:, 2]) for one in (expected, found)]
+    assert smallest[1] < 3 * smallest[0]
+    plain = mj.load_recording(clean, **how).covariance
+    assert np.linalg.norm(expected) == pytest.approx(np.linalg.norm(plain), rel=0.1)
+
+
+def test_robust_weights_keep_a_steady_tone():
+    tone = 5 * np.exp(2j * np.pi * (0.01 * np.arange(40_000) + 0.3 * np.arange(4)[:, None]))
+    clean, tuning = tone + gaussian(4, 40_000), {"sample_rate_hz": 1e6, "bandwidth_hz": 1e5}
+    with pytest.warns(UserWarning, match="`robust`"):
+        mj.load_recording(with_impulses(clean), **tuning)
+    for samples, spoilt, how in (
+        (clean, with_impulses(clean), tuning),
+        (clean.real, clean.real, SOUND | {"positions_m": None}),
+    ):
+        found, plain = mj.load_recording(spoilt, robust=True, **how), mj.load_recording(samples, **how)
+        np.testing.assert_allclose(
+            np.linalg.eigvalsh(found.covariance), np.linalg.eigvalsh(plain.covariance), rtol=0.25
+        )
+
+
+def test_joined_talkers_change_and_each_take_is_steady(data_folder):
+    square = 0.02285 * np.array([[1, 1], [-1, 1], [-1, -1], [1, -1]])
+    for take in "ab":
+        parts = [soundfile.read(data_folder / f"recordings/talkers/{n}_{take}.wav")[0] for n in ("one", "two", "three")]
+        assert not any(mj.load_recording(part, **SOUND | {"positions_m": square}).faults for part in parts)
+        with pytest.warns(UserWarning, match="scene changes"):
+            mj.load_recording(np.vstack(parts), **SOUND | {"positions_m": square})

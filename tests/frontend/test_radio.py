@@ -1,0 +1,94 @@
+"""Complex samples as radios give them: with a DC offset, a copied channel, or several carriers."""
+
+import numpy as np
+import pytest
+
+import mesa_jax as mj
+from mesa_jax.frontend import covariances
+
+RATE = 1e6
+OFFSETS = np.array([[0.5 + 0.2j], [-0.3], [1.5j], [0.1]])
+
+
+@pytest.fixture
+def load(tmp_path):
+    def run(samples, **arguments):
+        np.save(tmp_path / "a.npy", samples)
+        return mj.load_recording(tmp_path / "a.npy", mj.ula(4), **arguments)
+
+    return run
+
+
+def white(*shape):
+    return np.random.default_rng(shape).normal(size=(*shape, 2)) @ np.array([1, 1j]) / np.sqrt(2)
+
+
+def carrier(offset_hz, frequency, power, count):
+    """Noise 20 kHz wide, from one direction."""
+    inside = np.abs(np.fft.fftfreq(count, 1 / RATE) - offset_hz) < 1e4
+    wave = np.fft.ifft(white(count) * inside)
+    return np.outer(np.exp(2j * np.pi * frequency * np.arange(4)), wave * np.sqrt(power / np.mean(np.abs(wave) ** 2)))
+
+
+def test_a_dc_offset_is_named_and_removed(load, snapshots):
+    with pytest.warns(UserWarning, match="DC offset.*channel 2.*remove_dc"):
+        load(snapshots + OFFSETS)
+    recording = load(np.stack([snapshots + OFFSETS, snapshots - 1e6]), remove_dc=True)
+    np.testing.assert_allclose(recording.covariance, [np.cov(snapshots)] * 2, atol=1e-8)
+    assert recording.num_snapshots == 119 and "DC offset" in recording.notes[-1]
+
+
+@pytest.mark.parametrize("gain", [1, -0.5j])
+def test_a_copied_channel_is_named(load, snapshots, gain):
+    snapshots[3] = gain * snapshots[1]
+    with pytest.warns(UserWarning, match="Channel 1 has a copy in channel 3"):
+        load(snapshots.astype(np.complex64))
+
+
+@pytest.mark.parametrize(("offset", "frequency", "power"), [(2e5, 0.2, 1), (-1e5, -0.3, 1e4)])
+def test_one_carrier_of_two(load, offset, frequency, power):
+    samples = carrier(2e5, 0.2, 1, 50000) + carrier(-1e5, -0.3, 1e4, 50000) + 0.1 * white(4, 50000) + OFFSETS
+    recording = load(samples, sample_rate_hz=RATE, offset_hz=offset, bandwidth_hz=3e4, frequency_hz=4e8)
+    steering = np.exp(2j * np.pi * frequency * np.arange(4))
+    np.testing.assert_allclose(recording.covariance, power * np.outer(steering, steering.conj()), rtol=0.05)
+    assert recording.frequency_hz == 4e8 + offset
+
+
+@pytest.mark.parametrize("bandwidth", [8e3, 1e5, 1e6])
+def test_a_carriers_count_gives_the_scatter_of_its_covariance(load, bandwidth):
+    recording = load(white(300, 4, 2000), sample_rate_hz=RATE, bandwidth_hz=bandwidth)
+    power = np.einsum("fmm->fm", recording.covariance).real.mean()
+    assert power == pytest.approx(bandwidth / RATE, rel=0.3)
+    scatter = np.mean(np.abs(recording.covariance - power * np.eye(4)) ** 2) / power**2
+    assert recording.num_snapshots == pytest.approx(1 / scatter, rel=0.08)
+
+
+def test_a_carrier_at_the_centre_in_pieces(load, monkeypatch):
+    samples, tuning = white(4, 40000), {"sample_rate_hz": RATE, "bandwidth_hz": 5e4}
+    clean = load(samples, remove_dc=True, **tuning)
+    monkeypatch.setattr(covariances, "PIECE_VALUES", 30000)
+    np.testing.assert_allclose(load(samples + OFFSETS, remove_dc=True, **tuning).covariance, clean.covariance)
+    with pytest.warns(UserWarning, match="DC offset"):
+        load(samples + OFFSETS, **tuning)
+    samples[2, 20000] = np.inf
+    with pytest.warns(UserWarning, match="Dropped .* in channel 2"):
+        assert 0.8 < load(samples, **tuning).num_snapshots / clean.num_snapshots < 0.95
+
+
+@pytest.mark.parametrize(
+    ("samples", "arguments", "message"),
+    [
+        (white(4, 100), {"offset_hz": 1e5}, "needs `bandwidth_hz`"),
+        (white(4, 100), {"bandwidth_hz": 1e5}, "need `sample_rate_hz`"),
+        (white(4, 100), {"bandwidth_hz": 1e5, "offset_hz": np.nan}, "finite"),
+        (white(4, 100), {"bandwidth_hz": -1.0}, "positive"),
+        (white(4, 100), {"bandwidth_hz": 1e5, "offset_hz": 433e6, "sample_rate_hz": RATE}, "centre frequency"),
+        (white(4, 100), {"bandwidth_hz": 2e6, "sample_rate_hz": RATE}, "at most"),
+        (white(4, 100), {"bandwidth_hz": 1e-9, "sample_rate_hz": RATE}, "at least 4e"),
+        (white(4, 1), {"remove_dc": True}, "single snapshot"),
+        (np.cov(white(4, 100)), {"remove_dc": True}, "need samples"),
+    ],
+)
+def test_refusals(load, samples, arguments, message):
+    with pytest.raises(mj.InputError, match=message):
+        load(samples, **arguments)

@@ -1,0 +1,123 @@
+"""`Model.auto()` on small seeded versions of the benchmark's scenes, which share one compilation."""
+
+import jax
+import numpy as np
+import pytest
+
+import mesa_jax as mj
+from bench.draws import sample_covariances
+from bench.imperfections import AUTO, MRA, THREE, Case, draw
+
+TRIALS = 96
+ECHOES = Case("", MRA, [-0.31, 0.04, 0.17], 10, 1000, (1, 2))
+
+
+def solve(case, covariances=None):
+    drawn, bound = draw(case, TRIALS)
+    covariances, snapshots = drawn if covariances is None else covariances, float(case.snapshots)
+    estimate = jax.device_get(mj.mesa(covariances, MRA, 3, num_snapshots=snapshots, model=AUTO))
+    errors = np.abs(estimate.frequencies - np.array(case.frequencies))
+    covered = errors < 1.96 * np.asarray(mj.standard_errors(estimate, covariances, MRA, snapshots).frequencies)
+    return estimate, np.sqrt(np.mean(errors**2)) / bound, covered.mean()
+
+
+def test_a_perfect_array_takes_on_nothing():
+    estimate, ratio, coverage = solve(Case("", MRA, THREE, 10, 200))
+    assert ratio < 1.15 and coverage > 0.9 and not estimate.doubtful.any()
+    assert np.mean((estimate.gains == 1).all(1) & (np.ptp(estimate.noise_powers, axis=1) == 0)) > 0.9
+    assert np.mean(estimate.correlation[:, ~np.eye(3, dtype=bool)] == 0) > 0.95
+
+
+@pytest.mark.parametrize("snapshots", [100, 10_000])
+def test_a_coherent_pair_reaches_its_bound(snapshots):
+    estimate, ratio, coverage = solve(Case("", MRA, THREE, 0, snapshots, (0, 1), phase_deg=60))
+    assert ratio < 1.2 and coverage > 0.9
+    assert np.median(estimate.correlation[:, 0, 1]) == pytest.approx(np.exp(1j * np.pi / 3), abs=0.1)
+    assert np.abs(estimate.correlation).max() <= 1 + 1e-12
+
+
+def test_echoes_that_mislead_the_ideal_model_are_sought_again():
+    case = ECHOES
+    assert solve(case)[1] < 1.3
+    estimate = solve(case._replace(group=(0, 1, 2), snr_db=20))[0]
+    found = np.abs(estimate.frequencies - np.array(case.frequencies)).max(1) < 1e-3
+    assert found.mean() > 0.8 and np.mean(~found & ~estimate.doubtful.any(1)) <= 0.02
+
+
+def test_echoes_are_one_emitter_and_a_partly_correlated_pair_is_two():
+    for case, emitters in ((ECHOES, 2), (ECHOES._replace(modulus=0.6), 3)):
+        found = mj.emitters(solve(case)[0], draw(case, TRIALS)[0], MRA, 1000.0)
+        assert np.mean(found.num_emitters == emitters) > 0.95
+        assert np.mean(found.labels[:, 1] == found.labels[:, 2]) == pytest.approx(float(emitters == 2), abs=0.05)
+
+
+def test_a_pair_tried_in_the_wrong_place_is_soon_given_up():
+    estimate = solve(ECHOES)[0]
+    assert np.mean(estimate.info.refinement_steps > 80) < 0.2
+
+
+def test_the_intervals_allow_for_sensor_errors_and_the_fit_passes():
+    case = Case("", MRA, THREE, 15, 1000, gain_db=0.5, phase_error_deg=5)
+    estimate, _, coverage = solve(case)
+    assert coverage > 0.85
+    assert 0.3 < np.std(20 * np.log10(np.abs(estimate.gains))) < 0.6
+    fit = mj.goodness_of_fit(estimate, draw(case, TRIALS)[0], MRA, 1000.0)
+    assert np.mean(fit.p_value < 0.01) < 0.1 and np.median(fit.unexplained) < 1000**-0.5  # the sampling error
+
+
+def test_a_noisy_channel_is_found_and_a_source_too_many_is_doubtful():
+    scene = mj.Scene(THREE[::2], noise_power=0.5, sensor_noise=[1, 1, 6, 1, 1, 1])
+    keys = jax.random.split(jax.random.key(0), TRIALS)
+    covariances = np.array(jax.vmap(lambda key: mj.simulate_covariance(key, scene, MRA, 1000))(keys))
+    covariances[0] = np.nan
+    estimate = solve(Case("", MRA, THREE, 0, 1000), covariances)[0]
+    assert estimate.status[0] == mj.Status.INVALID_INPUT and np.isnan(estimate.gains[0]).all()
+    np.testing.assert_allclose(np.median(estimate.noise_powers[1:], axis=0), 0.5 * scene.sensor_noise, rtol=0.1)
+    assert (estimate.doubtful[1:].sum(1) == 1).all()
+    kept = estimate.frequencies[1:][~estimate.doubtful[1:]].reshape(-1, 2)
+    np.testing.assert_allclose(kept, np.broadcast_to(THREE[::2], kept.shape), atol=0.02)
+
+
+@pytest.mark.parametrize("channel", [0, 5])
+def test_a_very_loud_channel_misleads_no_trial(channel):
+    scene = mj.Scene(THREE, noise_power=1.0, sensor_noise=np.where(np.arange(6) == channel, 40, 0.5))
+    covariances = sample_covariances(np.random.default_rng(0), np.stack([scene.covariance(MRA)] * TRIALS), 500)
+    estimate = solve(Case("", MRA, THREE, 0, 500), covariances)[0]
+    assert np.abs(estimate.frequencies - np.array(THREE)).max() < 0.01
+
+
+def test_the_count_is_not_raised_by_errors_that_the_model_allows():
+    array = mj.circular(5, 0.42)
+    real = array.with_errors(gains=np.exp(0.06 * np.array([1 + 1j, -1, 0.5 - 2j, 1j, -0.5 + 1j])))
+    scenes = [mj.Scene.from_angles([-100, 20], 20, powers=powers) for powers in ([0, 0], [1, 0], [1, 1])]
+    covariances = np.stack([mj.simulate_covariance(jax.random.key(1), scene, real, 1000) for scene in scenes])
+    count = mj.count_sources(covariances, array, 1000, max_sources=4, model=mj.Model(sensor_errors=True))
+    assert count.num_sources.tolist() == count.scores.argmin(1).tolist() == [0, 1, 2]
+
+
+def test_refine_keeps_the_model_and_its_derivative_matches_finite_differences():
+    case = Case("", MRA, THREE, 15, 1000, (0, 1), gain_db=0.5, phase_error_deg=5)
+    covariances = draw(case, TRIALS)[0]
+    start = jax.tree.map(lambda leaf: leaf[0], solve(case)[0])
+
+    def outputs(step):
+        estimate = mj.refine(start, covariances[0] + step * covariances[1], MRA, num_snapshots=1000)
+        assert jax.tree.structure(estimate) == jax.tree.structure(start)
+        return jax.numpy.hstack([estimate.frequencies, estimate.powers, estimate.gains, estimate.correlation[0]])
+
+    both = jax.jit(lambda step: jax.jvp(outputs, (step,), (1.0,)))
+    value, slope = both(0.0)
+    np.testing.assert_allclose(value[:3], start.frequencies, atol=1e-8)
+    np.testing.assert_allclose(slope, (both(1e-5)[0] - both(-1e-5)[0]) / 2e-5, rtol=1e-3, atol=1e-5)
+
+
+def test_mistakes_are_named():
+    covariance = np.eye(6)
+    for call, cause in [
+        (lambda: mj.mesa(covariance, MRA, 1, model=AUTO), "num_snapshots must be given"),
+        (lambda: mj.mesa(covariance, MRA, 1, model="auto", num_snapshots=10), "must be a Model"),
+        (lambda: mj.mesa(covariance, MRA, 1, model=AUTO, num_snapshots=10, options=mj.MesaOptions.paper()), "no model"),
+        (lambda: mj.Model(correlation=0.5), "True or False"),
+    ]:
+        with pytest.raises(mj.InputError, match=cause):
+            call()

@@ -1,0 +1,226 @@
+"""A results folder survives interruption, grows on request, and is never mixed with anything else."""
+
+import csv
+import errno
+import hashlib
+import json
+import linecache
+import os
+import runpy
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import pytest
+
+import mesa_jax as mj
+from mesa_jax._files import locked, uninterrupted
+
+FILE = """
+array = "mra:6"
+frequencies = [-0.2, 0.1]
+num_snapshots = 100
+methods = ["ss_esprit"]
+num_trials = 4000
+sweep = { snr_db = [0, 10, 20] }
+"""
+
+
+def contents(folder, pattern="**/*"):
+    return {path: (path.stat().st_mtime_ns, path.read_bytes()) for path in folder.glob(pattern) if path.is_file()}
+
+
+def blocks(folder):
+    return contents(folder, "trials/*/*.npz")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")
+def test_ctrl_c_and_kill_lose_nothing(tmp_path, numbers, child_environment):
+    file, out = tmp_path / "study.toml", tmp_path / "out"
+    file.write_text(FILE)
+    command = [sys.executable, "-m", "mesa_jax", "study", file, "--out", out, "--trials=100000", "--block-size=512"]
+    # A shell's background job inherits an ignored SIGINT.
+    heeding = partial(signal.signal, signal.SIGINT, signal.default_int_handler)
+    for stop, status in [(signal.SIGINT, 130), (signal.SIGKILL, -9)]:
+        before, handler = blocks(out), heeding()
+        with subprocess.Popen(command, env=os.environ | child_environment, stderr=subprocess.PIPE, text=True) as run:
+            signal.signal(signal.SIGINT, handler)
+            while run.poll() is None and len(list(out.glob("trials/*/*.npz"))) < len(before) + 2:
+                time.sleep(0.01)
+            run.send_signal(stop)
+            message = run.communicate()[1]
+        assert run.returncode == status and "Traceback" not in message, message
+        assert ("same command to resume" in message) == (stop == signal.SIGINT)
+        assert before.items() < blocks(out).items()
+    assert numbers(mj.run_study(file, out, block_size=512)) == numbers(mj.run_study(file, block_size=512))
+    assert not list(out.glob("**/*.unfinished"))
+
+
+@pytest.mark.parametrize("writes_that_fit", range(6))
+def test_a_full_disk_at_any_write_can_be_resumed(make_study, tmp_path, numbers, monkeypatch, writes_that_fit):
+    room = iter(range(writes_that_fit))
+
+    def fsync(descriptor):
+        if next(room, None) is None:
+            os.ftruncate(descriptor, 10)
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space left"):
+        patch.setattr(os, "fsync", fsync)
+        mj.run_study(make_study(), tmp_path, block_size=128)
+    assert numbers(mj.run_study(make_study(), tmp_path)) == numbers(mj.run_study(make_study()))
+
+
+@pytest.mark.gpu
+def test_more_trials_extend_a_run_and_fewer_lose_none(make_study, tmp_path, numbers):
+    short = numbers(mj.run_study(make_study(num_trials=50), tmp_path, block_size=128))
+    first = blocks(tmp_path)
+    assert numbers(mj.run_study(make_study(num_trials=300), tmp_path)) == numbers(
+        mj.run_study(make_study(num_trials=300))
+    )
+    both = blocks(tmp_path)
+    assert first.items() < both.items()
+    assert numbers(mj.run_study(make_study(num_trials=50), tmp_path)) == short
+    assert blocks(tmp_path) == both
+
+
+@pytest.mark.gpu
+def test_a_gap_is_filled_at_another_block_size(make_study, tmp_path):
+    expected = mj.run_study(make_study(), tmp_path, block_size=128).trials("cheap", 0)
+    sorted(blocks(tmp_path))[1].unlink()
+    assert mj.load_results(tmp_path).column("cheap", "trials").sum() == 300 - 128
+    filled = mj.run_study(make_study(), tmp_path, block_size=7).trials("cheap", 0)
+    assert filled["trial"].tolist() == list(range(100))
+    assert filled["frequencies"] == pytest.approx(expected["frequencies"], rel=1e-14)
+
+
+def test_a_method_is_added_or_recomputed_alone(make_study, cheap, tmp_path):
+    mj.run_study(make_study(), tmp_path)
+    first = blocks(tmp_path)
+    assert list(mj.run_study(make_study(methods="ss_esprit"), tmp_path).methods) == ["ss_esprit"]
+    assert len((tmp_path / "summary.csv").read_text().splitlines()) == 1 + 2 * 3
+    shutil.rmtree(tmp_path / "trials" / "ss_esprit")
+    assert list(mj.load_results(tmp_path).methods) == ["cheap"]
+    assert len(mj.run_study(make_study(methods=[cheap, "ss_esprit"]), tmp_path).summary) == 2 * 3
+    assert first.items() < blocks(tmp_path).items()
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"seed": 1}, "different study: seed is 0 there and 1 here"),
+        ({"sweep": {"snr_db": [0, 10]}}, "different study: sweep"),
+        ({"array": mj.mra(6).with_errors(gains=[1, 1, 1, 1, 1, 1j])}, "different study: gains"),
+        ({"methods": mj.Method("wls", label="cheap")}, "different method called 'cheap'"),
+    ],
+)
+def test_a_different_study_is_refused_and_changes_nothing(make_study, tmp_path, changes, message):
+    mj.run_study(make_study(), tmp_path)
+    before = contents(tmp_path)
+    with pytest.raises(mj.InputError, match=message):
+        mj.run_study(make_study(**changes), tmp_path)
+    assert contents(tmp_path) == before
+
+
+def test_an_estimator_with_another_bound_value_is_another_method():
+    def closure(shift):
+        return lambda covariance, array, num_sources: jnp.zeros(num_sources) + shift
+
+    def definition(function):
+        return mj.Method(function).definition()
+
+    assert definition(closure(0.1)) == definition(closure(0.1)) != definition(closure(0.2))
+    first, second = (lambda c, a, k: c[0, :k].real), (lambda c, a, k: c[1, :k].real)
+    assert definition(first) == definition(lambda c, a, k: c[0, :k].real) != definition(second)
+    assert definition(partial(mj.ram, noise_power=1)) != definition(partial(mj.ram, noise_power=2))
+
+
+def test_our_functions_count_by_name_and_settings():
+    def definition(function, **settings):
+        return mj.Method(partial(function, **settings), label="own").definition()["source"]
+
+    options = [mj.MesaOptions(), mj.MesaOptions(effort=2), mj.MesaOptions.paper(), mj.MesaOptions.paper(max_outer=1)]
+    all_of = [definition(mj.mesa, options=each) for each in options]
+    all_of += [definition(mj.mesa, model=mj.Model.auto()), definition(mj.mesa, model=mj.Model()), definition(mj.wls)]
+    assert len(set(all_of)) == len(all_of)
+    assert definition(jax.jit(mj.wls)) == hashlib.sha256(b"'wls'\0").hexdigest()[:16]
+
+
+def test_a_users_function_counts_by_its_source(tmp_path):
+    def loaded(name, text):
+        (tmp_path / name).write_text(text)
+        return mj.Method(runpy.run_path(str(tmp_path / name))["own"])
+
+    first = loaded("a.py", "def own(c, a, k):\n    return c[0, :k].real + 1\n")
+    tidied = loaded("b.py", '\n\ndef own(c, a, k):\n    "Why."\n    return (c[0, :k].real  # how\n        + 1)\n')
+    edited = loaded("c.py", "def own(c, a, k):\n    return c[0, :k].real - 1\n")
+    assert first.definition() == tidied.definition() != edited.definition()
+    # A file that was edited after it was imported does not describe the function that runs.
+    (tmp_path / "a.py").write_text((tmp_path / "c.py").read_text())
+    linecache.clearcache()
+    assert first.definition() != edited.definition()
+    unfiled = [mj.Method(eval(f"lambda c, a, k: c[0, :k].real {sign} 1")).definition() for sign in "++-"]
+    assert unfiled[0] == unfiled[1] != unfiled[2]
+
+
+def test_an_estimator_that_counts_its_calls_resumes_after_it_was_interrupted(make_study, tmp_path):
+    calls = 0
+
+    def counting(covariance, array, num_sources):
+        nonlocal calls
+        calls += 1
+        if calls == 100:
+            raise KeyboardInterrupt
+        return [-0.2, 0.1]
+
+    study = make_study(methods=mj.Method(counting, jit=False))
+    with pytest.raises(KeyboardInterrupt):
+        mj.run_study(study, tmp_path, num_workers=1)
+    assert mj.load_results(tmp_path).column("counting", "trials").sum() == 96
+    assert mj.run_study(study, tmp_path).column("counting", "trials").sum() == 300
+
+
+@pytest.mark.parametrize("name", ["summary.csv", "study.json"])
+def test_a_folder_of_other_files_is_left_alone(make_study, tmp_path, name):
+    (tmp_path / name).write_text("{}")
+    with pytest.raises(mj.InputError, match=name):
+        mj.run_study(make_study(), tmp_path)
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [(name, "{}")]
+
+
+def test_a_second_run_in_one_folder_is_refused(make_study, tmp_path):
+    with locked(tmp_path), pytest.raises(mj.InputError, match="Another run"):
+        mj.run_study(make_study(), tmp_path)
+
+
+def test_a_newer_format_and_a_damaged_block_are_named(make_study, tmp_path):
+    record = mj.run_study(make_study(), tmp_path).record
+    block = min(blocks(tmp_path))
+    block.write_bytes(block.read_bytes()[:500])
+    with pytest.raises(mj.InputError, match=f"{block.name} is damaged"):
+        mj.run_study(make_study(), tmp_path)
+    (tmp_path / "study.json").write_text(json.dumps(record | {"format_version": 3}))
+    with pytest.raises(mj.InputError, match=r"format version 3.*Upgrade"):
+        mj.load_results(tmp_path)
+
+
+def test_any_label_stays_text_and_inside_the_folder(make_study, tmp_path):
+    labels = ["=1+1", "../up", 'a,"b"', "Größe", "größe"]
+    mj.run_study(make_study(methods=[mj.Method("ss_esprit", label=label) for label in labels]), tmp_path / "out")
+    with open(tmp_path / "out" / "summary.csv", newline="", encoding="utf-8") as file:
+        assert [row["method"] for row in csv.DictReader(file)][::3] == ["'=1+1", *labels[1:]]
+    assert len({path.name.lower() for path in tmp_path.glob("out/trials/*")}) == len(labels)
+
+
+def test_ctrl_c_waits_for_a_write_to_end():
+    written, handler = [], signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.raises(KeyboardInterrupt), uninterrupted():
+        signal.raise_signal(signal.SIGINT)
+        written.append(True)
+    signal.signal(signal.SIGINT, handler)
+    assert written
