@@ -13,8 +13,8 @@ from mesa_jax._kernels.batching import block_width, lanewise
 from mesa_jax.model.estimate import Info
 from mesa_jax.model.likelihood import Parameters
 from mesa_jax.model.normalisation import Fit, Screened, estimate_each
-from mesa_jax.solver.admm.short import short_admm
-from mesa_jax.solver.problem import LANES, Sources, pose
+from mesa_jax.solver.tuned_problem import LANES, Sources, pose
+from mesa_jax.solver.tuned_start import short_admm
 
 _ARRAY, _SOURCES = mj.mra(6), 7
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import mesa_jax as mj
 from bench.scenes import experiment, random_scenes, solver
 from bench.speed.timing import Row, best_seconds
-from mesa_jax.solver.admm.short import SETTLING_STEPS
+from mesa_jax.solver.tuned_start import SETTLING_STEPS
 
 _PRODUCT_SIZE = 2048
 

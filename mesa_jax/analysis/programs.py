@@ -21,14 +21,13 @@ from mesa_jax.model.estimate import Info, Model
 from mesa_jax.model.normalisation import Bands, angles_of, screen_bands
 from mesa_jax.model.point import Point, with_widths
 from mesa_jax.model.prior import Prior
-from mesa_jax.solver.general.fit import finish, task_for
-from mesa_jax.solver.general.problem import pose
-from mesa_jax.solver.general.search import advance, search
-from mesa_jax.solver.general.start import no_sources
-from mesa_jax.solver.general.state import DONE, Found, Plan, Search, Task, begin_search, outcome
-from mesa_jax.solver.search.rules import SAME_LOBE
+from mesa_jax.solver.general import finish, no_sources, task_for
+from mesa_jax.solver.problem import pose
+from mesa_jax.solver.search import advance, search
+from mesa_jax.solver.search_rules import SAME_LOBE
+from mesa_jax.solver.search_state import DONE, Plan, SearchResult, SearchState, Task, begin_search, outcome
 
-_PLAN = Plan(weigh=True, rivals=True)
+_PLAN = Plan(select_model=True, rivals=True)
 
 
 class Settings(NamedTuple):
@@ -44,18 +43,18 @@ class Settings(NamedTuple):
     is_plain: Any = False
 
 
-def begin(covariance: Array, num_snapshots: Array, request: Settings, *, room: int) -> tuple[Task, Bands, Search]:
+def begin(covariance: Array, num_snapshots: Array, request: Settings, *, room: int) -> tuple[Task, Bands, SearchState]:
     """A search with room for this many sources."""
     task, bands, start = _posed(covariance, num_snapshots, request, room)
     return task, bands, begin_search(_PLAN, task, start)
 
 
-def go_on(task: Task, state: Search, steps: Array) -> Search:
+def go_on(task: Task, state: SearchState, steps: Array) -> SearchState:
     """The search once it is done, or has taken this many steps in all."""
     return lax.while_loop(lambda now: (now.stage < DONE) & (now.steps < steps), partial(advance, _PLAN, task), state)
 
 
-def conclude(task: Task, bands: Bands, state: Search, model: Model, dynamic_range_db: Array) -> Fields:
+def conclude(task: Task, bands: Bands, state: SearchState, model: Model, dynamic_range_db: Array) -> Fields:
     """The fields that `fields.py` describes, for every slot."""
     return _described(outcome(_PLAN, task, state), task, bands, model, dynamic_range_db)
 
@@ -70,14 +69,14 @@ def _posed(covariance: Array, num_snapshots: Array, request: Settings, room: int
     bands = screen_bands(covariance, request.manifold.band_mask)
     problem = pose(bands.covariance, request.manifold, request.prior, num_snapshots, bands.scale, request.model)
     task = task_for(problem, request.fewest, request.most, request.effort)
-    task = task._replace(is_plain=task.is_plain | request.is_plain)
+    task = task._replace(keeps_ideal=task.keeps_ideal | request.is_plain)
     start = no_sources(problem, room, request.model)
     if start.widths is not None:  # a loud channel has an imperfection from the start
         start = with_widths(start, jnp.where(request.is_plain, 0, start.widths))
     return task, bands, start
 
 
-def _described(found: Found, task: Task, bands: Bands, model: Model, dynamic_range_db: Array) -> Fields:
+def _described(found: SearchResult, task: Task, bands: Bands, model: Model, dynamic_range_db: Array) -> Fields:
     room, none = len(found.doubtful) - 1, jnp.zeros((), jnp.int32)
     estimate, point = finish(found, task.problem, model, bands, room, Info(iterations=none, mm_steps=none))
     fitted, count = as_fitted(task.problem, point, bands), counted(found, task.problem, bands, room)

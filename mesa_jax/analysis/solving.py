@@ -21,8 +21,8 @@ from mesa_jax.inference.count import MAX_BY_DEFAULT, MAX_WITH_BANDS, most_worth_
 from mesa_jax.model.estimate import Model, Status
 from mesa_jax.model.normalisation import manifold_for
 from mesa_jax.model.prior import check_prior
-from mesa_jax.solver.general.state import DONE, FALL
 from mesa_jax.solver.options import MesaOptions
+from mesa_jax.solver.search_state import BACKWARD, DONE
 
 # Up to this limit, which covers nested(4, 4), every count on a line's grid is tried.
 _FULL_COUNT_LIMIT = 20
@@ -161,9 +161,9 @@ def _search_frame(request: programs.Settings, room: int, is_shown: bool, *frame:
         conclude = pool.submit(cache.program, programs.conclude, "conclude", task, bands, state, *rest, brief=brief)
         go_on = cache.program(programs.go_on, "go_on", task, state, state.steps)
         while state.stage < DONE:
-            if is_shown and state.stage <= FALL:
-                _progress.doing("trying each number of sources", int(state.wanted), request.most)
+            if is_shown and state.stage <= BACKWARD:
+                _progress.doing("trying each number of sources", int(state.num_sources), request.most)
             elif is_shown:
-                _progress.doing(f"fitting {state.wanted} source{'s' * int(state.wanted != 1)}")
+                _progress.doing(f"fitting {state.num_sources} source{'s' * int(state.num_sources != 1)}")
             state = go_on(task, state, state.steps + stride)
     return conclude.result()(task, bands, state, *rest)

@@ -23,9 +23,19 @@ from mesa_jax.model.checks import check_grid, checked_covariance, checked_num_so
 from mesa_jax.model.estimate import Estimate
 from mesa_jax.model.likelihood import Parameters
 from mesa_jax.model.normalisation import Fit
-from mesa_jax.solver.admm.iteration import AdmmState, StepInfo, balance_penalty, finish_step, init
-from mesa_jax.solver.admm.reweighting import Progress, begin, run_passes, work_done
-from mesa_jax.solver.admm.updates import Primal, update_x
+from mesa_jax.solver.admm import (
+    AdmmState,
+    Primal,
+    Progress,
+    StepInfo,
+    balance_penalty,
+    begin,
+    finish_step,
+    init,
+    run_passes,
+    update_x,
+    work_done,
+)
 from mesa_jax.solver.nominal import filled_steering, from_grid, noise_gain, visible_limit, without_gains
 
 # Newton's method on the reciprocal of the residual's length rises monotonically and is exact in about four steps.

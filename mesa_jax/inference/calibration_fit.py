@@ -27,9 +27,8 @@ from mesa_jax.model.checks import checked_covariance
 from mesa_jax.model.normalisation import screen
 from mesa_jax.model.point import Point, centred, coupling_of, layout_of
 from mesa_jax.model.prior import Prior
-from mesa_jax.solver.general.descent import begin_descent, descend, has_finished
-from mesa_jax.solver.general.objective import expand, free_unknowns, pinned
-from mesa_jax.solver.general.problem import Problem, pose
+from mesa_jax.solver.problem import Problem, pose
+from mesa_jax.solver.scoring import begin_descent, descend, expand, free_unknowns, has_converged, pinned
 
 # Scoring takes 10 to 40 steps; noise-free data take the most.
 _MAX_STEPS = 200
@@ -76,7 +75,7 @@ def fit_responses(
         levels = jnp.log(jnp.maximum(jnp.abs(gains) / jnp.sqrt(abs2(gains).mean()), 1e-3))
         sensors = jnp.pad(jnp.stack([levels, jnp.angle(gains)]), ((0, len(groups) - 2), (0, 0)))[..., None]
         last = lax.while_loop(
-            lambda descent: ~has_finished(problem, descent) & (descent.steps < _MAX_STEPS),
+            lambda descent: ~has_converged(problem, descent) & (descent.steps < _MAX_STEPS),
             partial(descend, problem),
             begin_descent(centred(blank._replace(sensors=sensors))),
         )

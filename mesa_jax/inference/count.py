@@ -19,13 +19,12 @@ from mesa_jax.model.estimate import Model
 from mesa_jax.model.normalisation import Bands, manifold_for, over_trials, screen_bands
 from mesa_jax.model.point import num_used
 from mesa_jax.model.prior import Prior, checked_prior
-from mesa_jax.solver.general.count import scores_of
-from mesa_jax.solver.general.fit import task_for
-from mesa_jax.solver.general.problem import Problem, pose
-from mesa_jax.solver.general.search import search
-from mesa_jax.solver.general.start import no_sources
-from mesa_jax.solver.general.state import Found, Plan
+from mesa_jax.solver.general import no_sources, task_for
+from mesa_jax.solver.model_order import complete_scores
 from mesa_jax.solver.options import MesaOptions, checked_options
+from mesa_jax.solver.problem import Problem, pose
+from mesa_jax.solver.search import search
+from mesa_jax.solver.search_state import Plan, SearchResult
 
 # Each further count costs more than all before it, so unasked they stop here on a large array; with bands, sooner.
 MAX_BY_DEFAULT, MAX_WITH_BANDS = 12, 8
@@ -86,9 +85,9 @@ def most_worth_trying(array: AnyArray, most_on_grid: float = math.inf) -> int:
     return min(array.max_sources, MAX_WITH_BANDS if band_axis(array) else MAX_BY_DEFAULT)
 
 
-def counted(found: Found, problem: Problem, bands: Bands, most: int) -> SourceCount:
+def counted(found: SearchResult, problem: Problem, bands: Bands, most: int) -> SourceCount:
     """One trial's count, and the scores up to `most`."""
-    scores = scores_of(problem, found.merits[: most + 1], bands.log_det)
+    scores = complete_scores(problem, found.count_scores[: most + 1], bands.log_det)
     return SourceCount(jnp.where(bands.valid, num_used(found.point), -1), jnp.where(bands.valid, scores, jnp.nan))
 
 
@@ -98,7 +97,7 @@ def _count(
 ) -> SourceCount:
     covariance, array, num_snapshots, prior = lax.stop_gradient((covariance, array, num_snapshots, prior))
     manifold = manifold_for(array, model, covariance.real.dtype, prior)
-    plan = Plan(weigh=True, finish=False, schedule=options.schedule)
+    plan = Plan(select_model=True, polish=False, schedule=options.schedule)
 
     def one(matrices: Array) -> SourceCount:
         bands = screen_bands(matrices)

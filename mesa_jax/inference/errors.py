@@ -33,7 +33,7 @@ from mesa_jax.model.likelihood import (
 from mesa_jax.model.misfit import BAND_GROUPS, fit_unstructured
 from mesa_jax.model.normalisation import merged_sources, vanished_sources
 from mesa_jax.model.point import PHASE, for_each_sensor, groups_of, laid_out, layout_of, num_used, owners_of
-from mesa_jax.solver.general.problem import penalty, prior_weights
+from mesa_jax.solver.problem import penalty, prior_weights
 
 # A parameter has no error once the directions that the data cannot see move it by this share of their length.
 _UNSEEN_SHARE = 1e-3

@@ -33,7 +33,7 @@ from mesa_jax.model.normalisation import (
 )
 from mesa_jax.model.point import Point, in_use, laid_out, layout_of
 from mesa_jax.model.prior import Prior
-from mesa_jax.solver.general.problem import Problem, penalty, pose
+from mesa_jax.solver.problem import Problem, penalty, pose
 
 Result = TypeVar("Result")
 
@@ -68,7 +68,7 @@ def checked_inputs(
 
 def as_fitted(problem: Problem, point: Point, bands: Bands) -> Fitted:
     """A point and the data that it was fitted to. A prior on the sources narrows no error, so it is left out."""
-    problem = dataclasses.replace(problem, wall=None, stiffness=None, precision=None, forecast=None)
+    problem = dataclasses.replace(problem, separation=None, stiffness=None, power_precision=None, prediction=None)
     assert problem.num_snapshots is not None
     manifold, audible = problem.manifold, ~vanished_sources(point, problem.manifold)
     powers = audible if problem.bands == 1 else ~has_vanished(point.powers, point.noise, manifold.gains)

@@ -21,14 +21,13 @@ from mesa_jax.model.likelihood import through
 from mesa_jax.model.normalisation import from_estimate, manifold_for, over_trials, screen_bands
 from mesa_jax.model.point import fitted_gains, members
 from mesa_jax.model.prior import Prior, checked_prior
-from mesa_jax.solver.general.fit import task_for
-from mesa_jax.solver.general.objective import power_floor
-from mesa_jax.solver.general.problem import pose
-from mesa_jax.solver.general.rivals import Rivals, matches, values_at_count
-from mesa_jax.solver.general.search import search
-from mesa_jax.solver.general.state import Plan
+from mesa_jax.solver.general import task_for
 from mesa_jax.solver.options import MesaOptions, checked_options
-from mesa_jax.solver.search.rules import SAME_LOBE
+from mesa_jax.solver.problem import pose
+from mesa_jax.solver.scoring import power_floor
+from mesa_jax.solver.search import search
+from mesa_jax.solver.search_rules import SAME_LOBE
+from mesa_jax.solver.search_state import Plan, Rivals, matches, values_at_count
 
 # A source is called ambiguous above this chance.
 AMBIGUOUS = 0.1
@@ -88,7 +87,7 @@ def _of_trial(
         used=jnp.arange(count + 1)[:, None] < count,
         powers=jnp.maximum(point.powers[spare], power_floor(num_snapshots.dtype)),
     )
-    plan = Plan(weigh=model != IDEAL, finish=False, rivals=True, schedule=options.schedule)
+    plan = Plan(select_model=model != IDEAL, polish=False, rivals=True, schedule=options.schedule)
     rivals = search(plan, task_for(problem, count, count, options.effort), start).rivals
     assert rivals is not None
     return outliers_of(as_fitted(problem, point, bands._replace(valid=bands.valid & finite)), rivals).probability

@@ -3,27 +3,25 @@
 from mesa_jax._kernels.projection import project_psd_rank
 from mesa_jax._kernels.toeplitz import average_diagonals
 from mesa_jax.arrays.linear import grid_of
-from mesa_jax.solver.admm.iteration import (
+from mesa_jax.solver.admm import (
     AdmmState,
+    Primal,
     StepInfo,
+    Surrogate,
     balance_penalty,
     has_converged,
     init,
     majorize,
-    step,
-)
-from mesa_jax.solver.admm.unrolled import Unrolled, unrolled_admm
-from mesa_jax.solver.admm.updates import (
-    Primal,
-    Surrogate,
     shrink_residual,
     stack_primal,
+    step,
     update_multiplier,
     update_noise,
     update_toeplitz,
     update_x,
     update_z,
 )
+from mesa_jax.solver.unrolled import Unrolled, unrolled_admm
 
 __all__ = [
     "AdmmState",

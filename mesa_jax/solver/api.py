@@ -25,12 +25,12 @@ from mesa_jax.model.estimate import IDEAL, Estimate, Info, Model
 from mesa_jax.model.likelihood import Parameters, floored_nll
 from mesa_jax.model.normalisation import Fit, Screened, estimate_each, finish, over_trials, parameters_of, screen
 from mesa_jax.model.prior import Prior, checked_prior
-from mesa_jax.solver.admm.published import fit_published
-from mesa_jax.solver.general.fit import MIN_START, estimate_general, is_tuned, refine_general
-from mesa_jax.solver.newton.implicit import as_optimum
+from mesa_jax.solver.admm import fit_published
+from mesa_jax.solver.general import MIN_START, estimate_general, is_tuned, refine_general
+from mesa_jax.solver.implicit import as_tuned_optimum
 from mesa_jax.solver.options import MesaOptions, checked_options
-from mesa_jax.solver.problem import GridProblem, pose
-from mesa_jax.solver.tuned import fit_from, fit_tuned
+from mesa_jax.solver.tuned_problem import GridProblem, pose
+from mesa_jax.solver.tuned_search import fit_from, fit_tuned
 
 
 @standard_promotion
@@ -164,5 +164,5 @@ def _refine_general(start: Estimate, covariance: Array, array: AnyArray, *settin
 
 def _differentiable(fit: Fit, problem: GridProblem, array: LinearArray) -> Fit:
     value = floored_nll(fit.parameters, problem.covariance, array) if fit.nll is None else fit.nll
-    parameters, value = as_optimum(*jax.lax.stop_gradient((fit.parameters, value)), problem)
+    parameters, value = as_tuned_optimum(*jax.lax.stop_gradient((fit.parameters, value)), problem)
     return fit._replace(parameters=parameters, nll=value)

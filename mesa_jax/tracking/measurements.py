@@ -17,19 +17,18 @@ from mesa_jax.inference.fit import Fitted, as_fitted
 from mesa_jax.model.estimate import Model
 from mesa_jax.model.normalisation import Bands
 from mesa_jax.model.point import in_use, laid_out, layout_of
-from mesa_jax.solver.general.count import leads
-from mesa_jax.solver.general.fit import MIN_START, task_for
-from mesa_jax.solver.general.objective import expand, pinned
-from mesa_jax.solver.general.problem import Problem, relief_earned
-from mesa_jax.solver.general.search import search
-from mesa_jax.solver.general.start import no_sources
-from mesa_jax.solver.general.state import Plan
+from mesa_jax.solver.general import MIN_START, no_sources, task_for
+from mesa_jax.solver.model_order import leads
+from mesa_jax.solver.problem import Problem, prediction_bonus
+from mesa_jax.solver.scoring import expand, pinned
+from mesa_jax.solver.search import search
+from mesa_jax.solver.search_state import Plan
 
-# The search starts with at least this share of the power as noise, which takes up the errors of the forecast.
+# The search starts with at least this share of the power as noise, which takes up the errors of the prediction.
 _MIN_NOISE = 0.1
 # In radians. In an array's mirror plane the Fisher matrix is singular, so a source is examined from this far beside it.
 _CLEAR_OF_MIRROR = 0.1
-# The data count for at least this share of what a forecast says, which bounds the step of taking the forecast out.
+# The data count for at least this share of what a prediction says, which bounds the step of taking the prediction out.
 _MIN_NEWS = 1e-3
 # Bands whose misfit widens the errors' variance by this factor are wholly a room's.
 _ROOM = 10.0
@@ -42,8 +41,8 @@ class Sighting(NamedTuple):
 
     Attributes:
         directions: `(K, components, 1)`: the posterior mode.
-        held: Whether the slot's forecast has pulled on its source.
-        stretch: `(K, angles)`: the factor on its offset from the forecast that undoes that pull.
+        held: Whether the slot's prediction has pulled on its source.
+        stretch: `(K, angles)`: the factor on its offset from the prediction that undoes that pull.
         variances: `(K, angles)`: of the direction without that pull, widened by any misfit.
         powers: Summed over the bands, in the input's units.
         gains: What each source adds to the log likelihood.
@@ -63,25 +62,25 @@ class Sighting(NamedTuple):
 
 
 def sight(problem: Problem, bands: Bands, model: Model, powers: Array, most: Array) -> Sighting:
-    """Count and fit up to `most` sources, from those of the problem's forecast at these powers."""
-    forecast, snapshots = problem.forecast, problem.num_snapshots
-    assert forecast is not None and snapshots is not None
+    """Count and fit up to `most` sources, from those of the problem's prediction at these powers."""
+    prediction, snapshots = problem.prediction, problem.num_snapshots
+    assert prediction is not None and snapshots is not None
     scale = power_scale(problem.manifold, bands.scale)
-    empty, expected = no_sources(problem, len(powers) - 1, model), (forecast.relief > 0) & bands.valid
+    empty, expected = no_sources(problem, len(powers) - 1, model), (prediction.relief > 0) & bands.valid
     shares = jnp.where(expected, jnp.maximum(powers[:, None] / scale.sum(), MIN_START), 0)
     shares /= jnp.maximum(shares.sum(), 1)
     rest = jnp.maximum(1 - shares.sum(), _MIN_NOISE)
     start = empty._replace(
-        directions=forecast.directions,
+        directions=prediction.directions,
         used=expected,
         powers=empty.powers * jnp.where(expected, shares, 1),
         noise=empty.noise * rest,
         diffuse=None if empty.diffuse is None else empty.diffuse * rest,
     )
-    found = search(Plan(weigh=True, finish=False), task_for(problem, 0, most, None), start)
+    found = search(Plan(select_model=True, polish=False), task_for(problem, 0, most, None), start)
     point, fitted = found.point, as_fitted(problem, found.point, bands)
-    held = relief_earned(problem, point) > 0
-    prior = jnp.where(held, snapshots * forecast.weights[..., 0].T, 0)
+    held = prediction_bonus(problem, point) > 0
+    prior = jnp.where(held, snapshots * prediction.weights[..., 0].T, 0)
     news = jnp.maximum(1 / _variances(problem, fitted) - prior, _MIN_NEWS * prior)
     widening = misfit_factor(fitted)
     roominess = (problem.bands > 1) * jnp.minimum(jnp.log(widening) / math.log(_ROOM), 1)
@@ -93,7 +92,7 @@ def sight(problem: Problem, bands: Bands, model: Model, powers: Array, most: Arr
         stretch=1 + prior / news,
         variances=widening / news,
         powers=jnp.sum(point.powers * scale[None], axis=1),
-        gains=snapshots * found.support[:, 0],
+        gains=snapshots * found.likelihood_ratios[:, 0],
         labels=labels_of(fitted),
         trust=1 + roominess * (standing - 1),
     )
@@ -102,15 +101,15 @@ def sight(problem: Problem, bands: Bands, model: Model, powers: Array, most: Arr
 def _variances(problem: Problem, fitted: Fitted) -> Array:
     """`(K, angles)`: the posterior's. None is above a square radian."""
     point, manifold, at, snapshots = fitted.point, problem.manifold, layout_of(fitted.point), fitted.num_snapshots
-    forecast = problem.forecast
-    assert forecast is not None
+    prediction = problem.prediction
+    assert prediction is not None
     if manifold.normal is not None:
         height = heights(manifold, point.directions)
         normal = jnp.pad(manifold.normal, ((0, manifold.components - manifold.kind), (0, 0)))
         lift = jnp.where(jnp.abs(height) < _CLEAR_OF_MIRROR, _CLEAR_OF_MIRROR - height, 0)[:, None] * normal[None]
         point = point._replace(directions=point.directions + lift)
-        forecast = forecast._replace(directions=forecast.directions + lift)
-    local = expand(dataclasses.replace(fitted.problem, forecast=forecast), point)
+        prediction = prediction._replace(directions=prediction.directions + lift)
+    local = expand(dataclasses.replace(fitted.problem, prediction=prediction), point)
     curvature = pinned(point, local.curvature)
     loading = laid_out(point, 0, angles=1 / (snapshots * problem.bands))
     loading += 100 * jnp.finfo(loading.dtype).eps * arrow.diagonal_of(curvature)

@@ -14,7 +14,7 @@ from jax.nn import logsumexp, softmax
 
 from mesa_jax.arrays.directions import allowed, turned
 from mesa_jax.arrays.manifold import Manifold
-from mesa_jax.solver.general.problem import turning
+from mesa_jax.solver.problem import turning
 
 # For each model, in radians and frames: the deviation of a new track's speed, and of its change in one frame.
 _SPEEDS, _ACCELERATIONS = np.deg2rad([0, 2, 3, 6, 10]), np.deg2rad([0, 0.03, 0.3, 1.3, 5])

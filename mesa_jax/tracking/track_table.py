@@ -14,9 +14,9 @@ from mesa_jax._kernels.lanes import widen
 from mesa_jax.arrays.directions import num_lobes, seen_distances
 from mesa_jax.arrays.manifold import Manifold, num_active_bands
 from mesa_jax.inference.emitters import strongest_paths
-from mesa_jax.solver.general.count import source_charge
-from mesa_jax.solver.general.problem import Prediction, Problem, offsets
-from mesa_jax.solver.search.rules import SAME_LOBE
+from mesa_jax.solver.model_order import source_penalty
+from mesa_jax.solver.problem import Prediction, Problem, offsets
+from mesa_jax.solver.search_rules import SAME_LOBE
 from mesa_jax.tracking.measurements import Sighting
 from mesa_jax.tracking.motion import Motion, anywhere, corrected, first_seen, log_density, predicted
 
@@ -82,7 +82,7 @@ def forecast_of(roster: Roster, problem: Problem) -> Prediction:
 
     Two tracks in one lobe cannot both be proved, so there they are kept unless the data speak against it.
     """
-    variances, charge, snapshots = roster.motion.variances, source_charge(problem), problem.num_snapshots
+    variances, charge, snapshots = roster.motion.variances, source_penalty(problem), problem.num_snapshots
     assert snapshots is not None
     is_hidden = _is_hidden(roster, problem.manifold)
     relief = _log_odds(roster, problem.manifold) - jnp.log(2 * math.pi * variances).sum(1) / 2
@@ -150,7 +150,7 @@ def named(roster: Roster, next_id: Array) -> tuple[Roster, Array]:
 
 
 def _paired(roster: Roster, seen: Sighting, gaps: Array, manifold: Manifold) -> Array:
-    """`(sources, tracks)`. A source that its forecast held is that track's. One that strayed goes to the likeliest."""
+    """`(sources, tracks)`. One that its prediction held is that track's. One that strayed goes to the likeliest."""
     slots = jnp.arange(len(roster.ids))
     odds = jax.vmap(lambda gap, variances: log_density(roster.motion, gap, variances[None]))(gaps, seen.variances)
     odds += (_log_odds(roster, manifold) + jnp.where(roster.in_view, _STAYING, _RETURNING) * (roster.ids >= 0))[None]

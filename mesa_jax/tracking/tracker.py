@@ -22,7 +22,7 @@ from mesa_jax.model.estimate import Model
 from mesa_jax.model.normalisation import angles_of, manifold_for, over_trials, screen_bands
 from mesa_jax.model.point import Point
 from mesa_jax.model.prior import Prior, checked_prior
-from mesa_jax.solver.general.problem import pose
+from mesa_jax.solver.problem import pose
 from mesa_jax.tracking import track_table
 from mesa_jax.tracking.measurements import sight
 from mesa_jax.tracking.track_table import Roster
@@ -176,7 +176,7 @@ def advance(
     is_counted = jnp.isfinite(snapshots) & (snapshots > 0)
     bands = screen_bands(jnp.where(is_counted, covariance, 0), manifold.band_mask)
     problem = pose(bands.covariance, manifold, setting.prior, jnp.where(is_counted, snapshots, 1), model=setting.model)
-    problem = dataclasses.replace(problem, forecast=track_table.forecast_of(roster, problem))
+    problem = dataclasses.replace(problem, prediction=track_table.forecast_of(roster, problem))
     seen = sight(problem, bands, setting.model, roster.powers, jnp.minimum(setting.most, len(roster.ids)))
     after, powers = track_table.updated(roster, seen, manifold, seconds)
     waiting = track_table.skipped(roster, seconds)

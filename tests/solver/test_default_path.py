@@ -13,8 +13,8 @@ import scipy.optimize
 import mesa_jax as mj
 from bench.scenes import SEVEN_SOURCES, draw, errors, experiment, random_scenes, rmse_over_bound
 from mesa_jax.model.likelihood import Parameters, nll
-from mesa_jax.solver.newton.objective import expand
-from mesa_jax.solver.problem import Sources, pose
+from mesa_jax.solver.tuned_newton import expand
+from mesa_jax.solver.tuned_problem import Sources, pose
 
 ARRAY, THREE, BATCH = mj.mra(6), (-0.31, 0.04, 0.22), 16
 

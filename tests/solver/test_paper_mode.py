@@ -11,9 +11,7 @@ from mesa_jax import solver
 from mesa_jax._kernels.compiling import quick_jit
 from mesa_jax._kernels.vectorised import unfolded
 from mesa_jax.model.normalisation import estimate_each
-from mesa_jax.solver.admm.published import fit_published
-from mesa_jax.solver.admm.tracked import begin_tracking, tracked_step
-from mesa_jax.solver.admm.updates import update_primal
+from mesa_jax.solver.admm import begin_tracking, fit_published, tracked_step, update_primal
 
 ULA = mj.ula(10)
 EXPERIMENT_1 = np.array([4, 6, 17]) / 19 - 0.5

@@ -11,8 +11,8 @@ import mesa_jax as mj
 from mesa_jax.model.normalisation import manifold_for
 from mesa_jax.model.point import Point, laid_out, moved
 from mesa_jax.model.prior import Prior
-from mesa_jax.solver.general.objective import expand
-from mesa_jax.solver.general.problem import Prediction, pose
+from mesa_jax.solver.problem import Prediction, pose
+from mesa_jax.solver.scoring import expand
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 CIRCLE, SNAPSHOTS, TIME = mj.circular(6, 0.5), 40, np.arange(60.0)
@@ -153,12 +153,12 @@ def test_the_forecast_s_gradient_is_that_of_its_penalty():
     units = np.array([[0.8, 0, 0.6], [0.6, 0.48, 0.64], [0, 0.6, 0.8]])[..., None]
     point = Point(units, np.ones((3, 1), bool), np.array([[1.0, 2], [0.5, 0.2], [1, 1]]), np.ones(2))
     weights, relief = np.arange(1.0, 7).reshape(2, 3, 1), np.array([[1.0], [1], [1e-4]])  # the third has strayed
-    forecast = Prediction(units, weights, relief, np.array([[1.0], [2], [0]]), np.array([[0.5], [0.3]]))
+    prediction = Prediction(units, weights, relief, np.array([[1.0], [2], [0]]), np.array([[0.5], [0.3]]))
 
     @jax.jit
     def slopes(change):
         problem = pose(jnp.stack([jnp.eye(4) + 0j] * 2, -1), manifold_for(array, mj.Model(), float), Prior(), 10)
-        problem, here = dataclasses.replace(problem, forecast=forecast), moved(point, change, change[:, :1])
+        problem, here = dataclasses.replace(problem, prediction=prediction), moved(point, change, change[:, :1])
         ends = [expand(problem, moved(here, way * 1e-6 * change, way * 1e-6 * change[:, :1])).value for way in (-1, 1)]
         return (ends[1] - ends[0]) / 2e-6, jnp.sum(expand(problem, here).gradient * change)
 

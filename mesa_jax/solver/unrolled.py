@@ -19,8 +19,7 @@ from mesa_jax.arrays.linear import LinearArray, grid_of
 from mesa_jax.model.checks import check_grid, checked_covariance, checked_num_sources
 from mesa_jax.model.likelihood import gaussian_nll, noise_floor
 from mesa_jax.model.normalisation import over_trials, screen
-from mesa_jax.solver.admm.iteration import AdmmState, StepInfo, init, majorize, step
-from mesa_jax.solver.admm.updates import update_noise
+from mesa_jax.solver.admm import AdmmState, StepInfo, init, majorize, step, update_noise
 from mesa_jax.solver.nominal import decompose, gains_log_det, noise_gain, without_gains
 
 # Added to R before it is inverted, over the mean diagonal: a few steps cannot follow a sharper weight.

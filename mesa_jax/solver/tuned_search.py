@@ -1,24 +1,24 @@
-"""Refinement and source exchange as one loop, which each trial leaves as soon as it is done. Lane code.
+"""The default path for one trial: short ADMM, then refinement and source exchange."""
 
-Each descent begins in single precision, which is enough to dismiss most of them. One that may be the best so far, or
-that is too ill-conditioned to tell, goes on in the input's precision, and only there can it win.
-"""
+from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mesa_jax._kernels.batching import while_regrouped
-from mesa_jax._kernels.lanes import identity, in_precision, select, splitting_loop, stored, whiten
+from mesa_jax._kernels.batching import block_width, lanewise, while_regrouped
+from mesa_jax._kernels.lanes import abs2, identity, in_precision, select, splitting_loop, stored, whiten
 from mesa_jax._kernels.vectorised import Stacked, stacked
-from mesa_jax.solver.newton.descent import NewtonDescent, begin_descent, descend, has_converged, stepped
-from mesa_jax.solver.problem import GridProblem, Sources
-from mesa_jax.solver.search.exchange import exchange, is_comb, leads_to_way_station
-from mesa_jax.solver.search.rules import (
+from mesa_jax.model.estimate import Info
+from mesa_jax.model.likelihood import Parameters
+from mesa_jax.model.normalisation import Fit
+from mesa_jax.solver.options import MesaOptions
+from mesa_jax.solver.search_rules import (
     PRIOR_NEED,
     ROUNDS,
     better_by,
@@ -27,6 +27,90 @@ from mesa_jax.solver.search.rules import (
     share_of_patience,
     surprise,
 )
+from mesa_jax.solver.tuned_moves import exchange, is_comb, leads_to_way_station
+from mesa_jax.solver.tuned_newton import NewtonDescent, begin_descent, descend, has_converged, has_idle_source, stepped
+from mesa_jax.solver.tuned_problem import LANES, GridProblem, Sources, made_feasible, nearest_alias
+from mesa_jax.solver.tuned_start import short_admm
+
+# With more rows in ADMM's matrices, a wide block of them would leave a CPU's second cache.
+_MAX_WIDE_ROWS = 32
+
+
+def fit_tuned(problem: GridProblem, options: MesaOptions, most_sources: int) -> Fit:
+    """Solve one problem. The parameters have `most_sources` entries, of which `problem.num_sources` are in use."""
+    count, history = problem.num_sources, jnp.zeros(options.max_outer, problem.wavenumbers.dtype)
+    info = Info(iterations=count, mm_steps=count, nll_history=history if options.history else None)
+    problem, gain = _with_unit_gain(problem)
+    fit = lanewise(partial(_solve, most_sources), (problem, options), like=_blank_fit(problem, info, most_sources))
+    return fit._replace(parameters=_with_powers_times(1 / gain, fit.parameters))
+
+
+def fit_from(problem: GridProblem, start: Parameters) -> Fit:
+    """Descend from a start to the nearest optimum."""
+    problem, gain = _with_unit_gain(problem)
+    like = _blank_fit(problem, Info(), start.powers.size)
+    fit = lanewise(_descend, (problem, _with_powers_times(gain, start)), like=like)
+    return fit._replace(parameters=_with_powers_times(1 / gain, fit.parameters))
+
+
+def _with_unit_gain(problem: GridProblem) -> tuple[GridProblem, Any]:
+    """The problem with its mean power gain divided out, and that gain. Powers then suit their floors and float32."""
+    if problem.gains is None:
+        return problem, 1
+    gain = abs2(lax.stop_gradient(problem.gains)).mean()
+    return dataclasses.replace(problem, gains=problem.gains * lax.rsqrt(gain)), gain
+
+
+def _with_powers_times(factor: Any, parameters: Parameters) -> Parameters:
+    return parameters._replace(powers=factor * parameters.powers)
+
+
+def _blank_fit(problem: GridProblem, info: Info, count: int) -> Fit:
+    """Shapes."""
+    value, values = (jnp.zeros(shape, problem.wavenumbers.dtype) for shape in ((), count))
+    info = dataclasses.replace(info, refinement_steps=jnp.int32(0), exchanges=jnp.int32(0), newton_decrement=value)
+    return Fit(Parameters(values, values, value), value > 0, info, None if problem.ties_sources else value, value > 0)
+
+
+def _solve(most_sources: int, inputs: tuple[GridProblem, MesaOptions]) -> Fit:
+    problem, options = inputs
+    width = partial(block_width, problem.num_sources.size, schedule=options.schedule)
+    is_small = len(problem.grid) + max(problem.grid) < _MAX_WIDE_ROWS
+    start, info = short_admm(problem, options, most_sources, width(2 * LANES if is_small else LANES))
+    result = search(problem, start, options.effort.astype(start.powers.dtype), width(2 * LANES))
+    return _finish_search(problem, result, info, most_sources)
+
+
+def _descend(inputs: tuple[GridProblem, Parameters]) -> Fit:
+    problem, start = inputs
+    sources = made_feasible(problem, Sources(*start, problem.num_sources))
+    result = search(problem, sources, None, block_width(problem.num_sources.size, LANES))
+    return _finish_search(problem, result, Info(), len(start.powers))
+
+
+def _finish_search(problem: GridProblem, result: ExchangeState, info: Info, count: int) -> Fit:
+    best = result.best
+    frequencies, powers, noise_power, _ = best.sources
+    if problem.limits is None:
+        frequencies = nearest_alias(problem, frequencies)
+        # A source at -1/2 that rounding has carried round the circle goes back to the low end of the range.
+        frequencies = jnp.where(frequencies > 0.5 - jnp.finfo(frequencies.dtype).eps ** 0.75, -0.5, frequencies)
+    return Fit(
+        parameters=Parameters(frequencies[:count], powers[:count], noise_power),
+        converged=has_converged(best.decrement, best.rounding),
+        info=dataclasses.replace(
+            info, refinement_steps=result.steps, exchanges=result.exchanges, newton_decrement=best.decrement
+        ),
+        # The last step changes the objective by less than the tolerance, but under a prior not so the likelihood.
+        nll=None if problem.ties_sources else best.value,
+        degenerate=has_idle_source(best.sources, best.significance),
+    )
+
+
+# ~ Refinement and source exchange as one loop, which each trial leaves as soon as it is done. Lane code.
+# ~
+# ~ Each descent begins in single precision, which is enough to dismiss most of them. One that may b
+# ~ that is too ill-conditioned to tell, goes on in the input's precision, and only there can it win.
 
 # A block is regrouped once this share of its descents has stopped, or after this many steps.
 _STOPPED_SHARE, _STEPS_A_PASS = 0.5, 8
@@ -89,7 +173,7 @@ class ExchangeState(NamedTuple):
 class _Task(NamedTuple):
     problem: GridProblem
     effort: Array | None
-    least_value: Array
+    min_nll: Array
 
     @property
     def starts_rough(self) -> bool:
@@ -97,7 +181,7 @@ class _Task(NamedTuple):
 
         There a descent converges only linearly, and its answer would keep some of single precision's rounding.
         """
-        return self.effort is not None and self.problem.separation is None and self.least_value.dtype != jnp.float32
+        return self.effort is not None and self.problem.separation is None and self.min_nll.dtype != jnp.float32
 
 
 def search(problem: GridProblem, start: Sources, effort: Array | None, width: int) -> ExchangeState:
@@ -128,7 +212,7 @@ def _advance(task: Stacked[_Task], state: Stacked[ExchangeState]) -> Stacked[Exc
     now = state.tree
     if task.tree.effort is not None:
         state = lax.cond((now.ended & ~now.done).any(), stage(_move), lambda state: state, state)
-    roughly, precisely = (stage(partial(_descend, rough=rough)) for rough in (True, False))
+    roughly, precisely = (stage(partial(_loop_descend, rough=rough)) for rough in (True, False))
     if task.tree.starts_rough:
         state = lax.cond(jnp.where(now.done, 0, 2 * now.rough - 1).sum() > 0, roughly, precisely, state)
     else:
@@ -144,7 +228,7 @@ def _move(task: _Task, state: ExchangeState) -> ExchangeState:
     return state._replace(current=select(state.ended, start, state.current), ended=jnp.zeros_like(state.ended))
 
 
-def _descend(task: _Task, state: ExchangeState, *, rough: bool) -> ExchangeState:
+def _loop_descend(task: _Task, state: ExchangeState, *, rough: bool) -> ExchangeState:
     """Take a few steps in the lanes of one precision. `ended` marks those that have stopped."""
     real, wanted = state.best.value.dtype, ~state.done & (state.rough == rough)
     given = task.problem, state.current, _to_beat(task, state.best)
@@ -179,7 +263,7 @@ def _needs_precision(descent: NewtonDescent) -> Array:
 
 
 def _to_beat(task: _Task, best: Optimum) -> Array:
-    return best.value - better_by(best.value - task.least_value, best.rounding)
+    return best.value - better_by(best.value - task.min_nll, best.rounding)
 
 
 def _cannot_win(problem: GridProblem, descent: NewtonDescent, to_beat: Array) -> Array:
@@ -243,13 +327,13 @@ def _surprise(task: _Task, best: Optimum) -> Array:
     """From 0 for a misfit that chance explains, or with no snapshot count, to 1 for one that it does not."""
     problem, (low, high) = task.problem, _SURPRISE_RANGE
     freedom = jnp.maximum(len(problem.grid) ** 2 - 2 * problem.num_sources - 1, 1).astype(best.value.dtype)
-    deviations = surprise(problem.num_snapshots * (best.value - task.least_value), freedom)
+    deviations = surprise(problem.num_snapshots * (best.value - task.min_nll), freedom)
     return jnp.clip((deviations - low) / (high - low), 0, 1)
 
 
 def _need(task: _Task, best: Optimum) -> Array:
     weakest = jnp.where(best.sources.in_use, best.significance, jnp.inf).min(0)
-    if task.problem.precision is not None:
-        weakest = weakest - task.problem.precision
+    if task.problem.power_precision is not None:
+        weakest = weakest - task.problem.power_precision
     loss = loss_without(jnp.maximum(weakest, 1e-5))
-    return need_of(best.value - task.least_value, loss, _NEED_OF_MISFIT, _LARGE_MISFIT)
+    return need_of(best.value - task.min_nll, loss, _NEED_OF_MISFIT, _LARGE_MISFIT)

@@ -12,32 +12,29 @@ from mesa_jax._kernels.compiling import varying_with
 from mesa_jax._kernels.lanes import select
 from mesa_jax._pytree import replaced
 from mesa_jax.model.point import Point, num_used
-from mesa_jax.solver.general import moves
-from mesa_jax.solver.general.choice.choose import Choice, choose, has_choices
-from mesa_jax.solver.general.choice.ignorance import marginal_score
-from mesa_jax.solver.general.count import count_score
-from mesa_jax.solver.general.descent import Descent, after_trial, begin_descent, has_finished, stepped
-from mesa_jax.solver.general.need import is_eased
-from mesa_jax.solver.general.objective import Expansion, expand
-from mesa_jax.solver.general.problem import relief_earned
-from mesa_jax.solver.general.records import Record
-from mesa_jax.solver.general.rivals import no_rivals
-from mesa_jax.solver.general.stages import judge, leader, repairs
-from mesa_jax.solver.general.state import (
+from mesa_jax.solver import moves
+from mesa_jax.solver.model_order import count_score
+from mesa_jax.solver.model_selection import Choice, choose, has_choices, marginal_score
+from mesa_jax.solver.problem import prediction_bonus
+from mesa_jax.solver.scoring import Descent, Expansion, after_trial, begin_descent, expand, has_converged, stepped
+from mesa_jax.solver.search_state import (
+    BACKWARD,
     DONE,
-    ECHO,
-    FALL,
-    FINISH,
+    FORWARD,
     MAX_STEPS,
-    RISE,
-    Found,
+    MULTIPATH,
+    POLISH,
     Plan,
-    Search,
+    Record,
+    SearchResult,
+    SearchState,
     Task,
     begin_search,
+    no_rivals,
     num_rows,
     outcome,
 )
+from mesa_jax.solver.stages import is_eased, judge, leader, repairs
 
 # On a CPU a block's derivatives fill about this many numbers, which stay in the cache. A small problem takes more
 # lanes, to pay for starting each kernel.
@@ -65,17 +62,17 @@ _TIE_BREAK = 1e-2
 class Stepped(NamedTuple):
     """A search after a few steps; where its descent has ended; and there, the expansion at its point."""
 
-    state: Search
+    state: SearchState
     ended: Array
     local: Expansion | None
 
 
-def search(plan: Plan, task: Task, start: Point) -> Found:
+def search(plan: Plan, task: Task, start: Point) -> SearchResult:
     """Solve one trial from a start with any number of sources, or none. Under `vmap` the trials share lanes."""
-    value, count = task.problem.least_value, task.most
-    merits = jnp.zeros(num_rows(plan, start), value.dtype)
+    value, count = task.problem.min_nll, task.most
+    count_scores = jnp.zeros(num_rows(plan, start), value.dtype)
     rivals = no_rivals(start) if plan.rivals else None
-    like = Found(start, merits, start.powers[:, :1], start.used, value, task.aliased, count, count, rivals)
+    like = SearchResult(start, count_scores, start.powers[:, :1], start.used, value, task.aliased, count, count, rivals)
     return lanewise(partial(_in_lanes, plan), (_with_table(task, None), start), like, task.problem.manifold.table)
 
 
@@ -84,13 +81,13 @@ def _with_table(task: Task, table: Array | None) -> Task:
     return task._replace(problem=replaced(task.problem, manifold=replaced(task.problem.manifold, table=table)))
 
 
-def _in_lanes(plan: Plan, inputs: tuple[Task, Point], table: Array | None = None) -> Found:
+def _in_lanes(plan: Plan, inputs: tuple[Task, Point], table: Array | None = None) -> SearchResult:
     task, state = inputs[0], begin_search(plan, *inputs)
     numbers = len(state.current.step) * len(task.problem.covariance) ** 2 * task.problem.bands
     lanes = min(1 << max(_NUMBERS_A_BLOCK // numbers, 1).bit_length() - 1, _MAX_LANES)
     width = block_width(state.stage.size, lanes, plan.schedule)
 
-    def one_pass(part: Task, state: Search) -> Search:
+    def one_pass(part: Task, state: SearchState) -> SearchState:
         return advance(plan, _with_table(part, table), state)
 
     # A block whose lanes are all in their last descent skips the choice of model and the moves.
@@ -98,12 +95,12 @@ def _in_lanes(plan: Plan, inputs: tuple[Task, Point], table: Array | None = None
     return outcome(plan, task, state)
 
 
-def advance(plan: Plan, task: Task, state: Search) -> Search:
+def advance(plan: Plan, task: Task, state: SearchState) -> SearchState:
     """One pass of a search that is not done. Lanes are allowed."""
     return _decide(plan, task, _descend_a_little(plan, task, state))
 
 
-def _descend_a_little(plan: Plan, task: Task, state: Search) -> Stepped:
+def _descend_a_little(plan: Plan, task: Task, state: SearchState) -> Stepped:
     """The first half of a pass. A descent that ends on a failed step is evaluated once more, where it stands."""
     problem = task.problem
 
@@ -114,48 +111,50 @@ def _descend_a_little(plan: Plan, task: Task, state: Search) -> Stepped:
         state = carry[1].state
         resting, descent = _has_ended(task, state, state.current), state.current
         trial = stepped(problem, descent)
-        trial = select(resting, descent.point, trial) if plan.weigh else trial
+        trial = select(resting, descent.point, trial) if plan.select_model else trial
         local = expand(problem, trial)
         advanced, is_kept = after_trial(problem, descent, trial, local)
         state = state._replace(current=select(resting, descent, advanced), steps=state.steps + ~resting)
-        ended = _has_ended(task, state, state.current) & (resting | is_kept | (not plan.weigh))
-        return carry[0] + 1, Stepped(state, ended, local if plan.weigh else None)
+        ended = _has_ended(task, state, state.current) & (resting | is_kept | (not plan.select_model))
+        return carry[0] + 1, Stepped(state, ended, local if plan.select_model else None)
 
-    unread = (state.stage >= FINISH) | (num_used(state.current.point) != state.wanted) | (not plan.weigh)
-    local = jax.eval_shape(expand, problem, state.current.point) if plan.weigh else None
+    unread = (state.stage >= POLISH) | (num_used(state.current.point) != state.num_sources) | (not plan.select_model)
+    local = jax.eval_shape(expand, problem, state.current.point) if plan.select_model else None
     local = varying_with(state.table, jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), local))
     first = Stepped(state, _has_ended(task, state, state.current) & unread, local)
     return lax.while_loop(under_way, one_step, (jnp.int32(0), first))[1]
 
 
-def _has_ended(task: Task, state: Search, descent: Descent) -> Array:
-    problem, complete, stage = task.problem, num_used(descent.point) == state.wanted, state.stage
+def _has_ended(task: Task, state: SearchState, descent: Descent) -> Array:
+    problem, complete, stage = task.problem, num_used(descent.point) == state.num_sources, state.stage
     enough = jnp.full_like(descent.value, _SEEKING_FALL * problem.bands)
     if problem.num_snapshots is not None:
         enough = jnp.minimum(enough, _SEEKING_NATS / problem.num_snapshots)
     up, down, across = _SHARES_OF_MISFIT
-    share = jnp.where(stage == RISE, up, jnp.where(stage == FALL, down, across)).astype(enough.dtype)
-    enough = jnp.maximum(enough, jnp.maximum(share * (descent.value - problem.least_value), descent.rounding))
-    judged = complete & (descent.steps >= _MIN_STEPS + _ECHO_GRACE * (stage == ECHO))
+    share = jnp.where(stage == FORWARD, up, jnp.where(stage == BACKWARD, down, across)).astype(enough.dtype)
+    enough = jnp.maximum(enough, jnp.maximum(share * (descent.value - problem.min_nll), descent.rounding))
+    judged = complete & (descent.steps >= _MIN_STEPS + _ECHO_GRACE * (stage == MULTIPATH))
     hopeless = judged & (descent.value - _OPTIMISM * descent.decrement > state.to_beat)
-    most = jnp.where(complete, jnp.where(stage <= FALL, _STEPS_A_COUNT, MAX_STEPS), _PASSING_STEPS[problem.bands > 1])
+    most = jnp.where(
+        complete, jnp.where(stage <= BACKWARD, _STEPS_A_COUNT, MAX_STEPS), _PASSING_STEPS[problem.bands > 1]
+    )
     seeking = hopeless | ((descent.decrement <= enough) & jnp.isfinite(descent.value))
-    ended = jnp.where(stage < FINISH, seeking, has_finished(problem, descent))
+    ended = jnp.where(stage < POLISH, seeking, has_converged(problem, descent))
     return ended | (descent.steps >= most) | (stage >= DONE)
 
 
-def _decide(plan: Plan, task: Task, passed: Stepped) -> Search:
+def _decide(plan: Plan, task: Task, passed: Stepped) -> SearchState:
     """The second half of a pass: where a descent has ended, change its model or judge it, and start the next."""
     problem, (state, ended, local) = task.problem, passed
     current = state.current
-    complete = ended & (state.stage < FINISH) & (num_used(current.point) == state.wanted)
+    complete = ended & (state.stage < POLISH) & (num_used(current.point) == state.num_sources)
     value, zero = current.value, jnp.zeros_like(current.value)
     choice, changing = Choice(current.point, zero, zero), complete & False
-    record = Record(value, value, value, value, zero + jnp.inf, current.support, current.point)
+    record = Record(value, value, value, value, zero + jnp.inf, current.likelihood_ratios, current.point)
     if local is not None:
         assert problem.num_snapshots is not None
         if has_choices(current.point):
-            choosing, unchanged = complete & (state.stage != ECHO), choice
+            choosing, unchanged = complete & (state.stage != MULTIPATH), choice
             weigh = partial(choose, problem, current.point, local)
             choice = lax.cond(choosing.any(), lambda: select(choosing, weigh(), unchanged), lambda: unchanged)
         charge = choice.charge / problem.num_snapshots
@@ -167,37 +166,43 @@ def _decide(plan: Plan, task: Task, passed: Stepped) -> Search:
         merit, score, marginal = (jnp.where(jnp.isnan(merit), jnp.inf, each) for each in (merit, score, marginal))
         record = record._replace(merit=merit, score=score, marginal=marginal, width=width)
         changing = complete & _is_worth_changing(task, state, record, choice.gain)
-    waiting = state._replace(stage=jnp.where(ended & (state.stage == FINISH), DONE, state.stage))
+    waiting = state._replace(stage=jnp.where(ended & (state.stage == POLISH), DONE, state.stage))
     state = select(complete, judge(plan, task, state, record, changing), waiting)
     state = state._replace(current=select(changing, begin_descent(choice.point), state.current))
-    return _move(plan, task, state, ended & ~changing & (state.stage < FINISH))
+    return _move(plan, task, state, ended & ~changing & (state.stage < POLISH))
 
 
-def _is_worth_changing(task: Task, state: Search, record: Record, gain: Array) -> Array:
+def _is_worth_changing(task: Task, state: SearchState, record: Record, gain: Array) -> Array:
     """A point far behind the best, or behind its own unstructured errors, would otherwise take on every term."""
     assert task.problem.num_snapshots is not None
     behind = task.problem.num_snapshots * (record.score - state.to_beat)
-    behind = jnp.where(state.stage == FALL, record.merit - leader(task, state.table)[1], behind)
+    behind = jnp.where(state.stage == BACKWARD, record.merit - leader(task, state.table)[1], behind)
     # With bands the unstructured errors always lead by far, and counts are compared only if each has tried its terms.
     lead = task.problem.num_snapshots * (record.score - record.marginal) if task.problem.bands == 1 else 0
     has_hope = _OPTIMISM * gain > jnp.maximum(behind, lead)
-    return ~task.is_plain & has_hope & (state.choices < _MAX_CHOICES) & (state.stage != RISE)
+    return ~task.keeps_ideal & has_hope & (state.choices < _MAX_CHOICES) & (state.stage != FORWARD)
 
 
-def _move(plan: Plan, task: Task, state: Search, moving: Array) -> Search:
+def _move(plan: Plan, task: Task, state: SearchState, moving: Array) -> SearchState:
     """Start the next descent wherever one has ended and the sources are to change."""
-    if not (plan.exchange or plan.weigh):
+    if not (plan.exchange or plan.select_model):
         return state
-    problem, point, support = task.problem, state.current.point, state.current.support
-    if problem.precision is not None:  # a prior props up the support of a false source, but not so much its power
+    problem, point, support = task.problem, state.current.point, state.current.likelihood_ratios
+    if problem.power_precision is not None:  # a prior props up the support of a false source, but not so much its power
         support = point.powers.sum(1, keepdims=True)
-    if problem.forecast is not None:
-        support += relief_earned(problem, point)
-    if plan.weigh:  # at a high SNR every support reaches its ceiling, and then the faintest goes first
-        support = select(state.stage == FALL, support * (1 + _TIE_BREAK * point.powers.mean(1, keepdims=True)), support)
-    surplus, as_echoes, due = num_used(point) - state.wanted, state.stage == ECHO, repairs(task, state.stage, point)
+    if problem.prediction is not None:
+        support += prediction_bonus(problem, point)
+    if plan.select_model:  # at a high SNR every support reaches its ceiling, and then the faintest goes first
+        support = select(
+            state.stage == BACKWARD, support * (1 + _TIE_BREAK * point.powers.mean(1, keepdims=True)), support
+        )
+    surplus, as_echoes, due = (
+        num_used(point) - state.num_sources,
+        state.stage == MULTIPATH,
+        repairs(task, state.stage, point),
+    )
     move, turn = moves.scheduled(
-        state.failures - due, state.wanted, as_echoes, task.aliased, is_eased(point) & ~as_echoes
+        state.failures - due, state.num_sources, as_echoes, task.aliased, is_eased(point) & ~as_echoes
     )
     move, turn = jnp.where(state.failures < due, moves.REPAIR, move), jnp.maximum(turn, 0)
     move = jnp.where(state.failures < 0, moves.STAY, move)
@@ -208,7 +213,9 @@ def _move(plan: Plan, task: Task, state: Search, moving: Array) -> Search:
         if not plan.exchange:
             fewer = moves.without(problem, point, moves.weakest(point, support, state.memory, turn))
             return select(move == moves.STAY, point, fewer), state.memory
-        start, memory = moves.apply_move(problem, point, support, state.memory, move, turn, state.wanted, as_echoes)
+        start, memory = moves.apply_move(
+            problem, point, support, state.memory, move, turn, state.num_sources, as_echoes
+        )
         return select(as_echoes, moves.as_echoes(start), start), memory
 
     start, memory = lax.cond(moving.any(), next_start, lambda: (point, state.memory))

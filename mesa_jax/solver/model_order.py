@@ -14,9 +14,9 @@ from mesa_jax.arrays.directions import RESOLVED, num_lobes, seen_distances
 from mesa_jax.arrays.manifold import mask_bands, num_active_bands
 from mesa_jax.model.misfit import small_sample_excess
 from mesa_jax.model.point import Point, in_use, layout_of, num_used
-from mesa_jax.solver.general.choice.option import MIN_CHARGED
-from mesa_jax.solver.general.objective import at_floor
-from mesa_jax.solver.general.problem import Problem
+from mesa_jax.solver.model_selection import MIN_CHARGED
+from mesa_jax.solver.problem import Problem
+from mesa_jax.solver.scoring import at_floor
 
 # A false source gains most as one half of a true one: half of a chi-squared variable in each band. It is charged the
 # mean and three deviations.
@@ -37,7 +37,7 @@ _SHARPNESS = 4
 _FAINT = 0.1
 
 
-def source_charge(problem: Problem) -> Array:
+def source_penalty(problem: Problem) -> Array:
     """In nats: `(1/2) ln L` for a power and `ln L` an angle, as in Bayesian criteria, and the log of the lobes."""
     assert problem.num_snapshots is not None
     log_snapshots, others = (
@@ -51,7 +51,7 @@ def source_charge(problem: Problem) -> Array:
 def count_score(problem: Problem, point: Point, residual: Array, score: Array, is_counting: Array) -> Array:
     """The score of a fitted point, from its objective with the charges for its imperfections. The lowest is best."""
     assert problem.num_snapshots is not None
-    misfit = problem.num_snapshots * (score - problem.least_value)
+    misfit = problem.num_snapshots * (score - problem.min_nll)
     if problem.bands > 1:
         misfits = _band_misfits(problem, residual)
         typical, roominess = _typical_misfit(problem, point, misfits)
@@ -59,15 +59,15 @@ def count_score(problem: Problem, point: Point, residual: Array, score: Array, i
         if problem.loudness is not None:  # A loud tone is one band among many, but it is no room's noise.
             in_room += jnp.where(num_used(point) > 0, 0, jnp.sum(problem.loudness * misfits, axis=0))
         misfit = jnp.where(roominess > 0, misfit + roominess * (in_room - misfit), misfit)
-    return misfit + num_used(point).astype(score.dtype) * source_charge(problem)
+    return misfit + num_used(point).astype(score.dtype) * source_penalty(problem)
 
 
-def scores_of(problem: Problem, merits: Array, offset: Array) -> Array:
+def complete_scores(problem: Problem, count_scores: Array, offset: Array) -> Array:
     """For one trial, each count's score. One that was not tried gets the best fit with fewer, which it could match."""
     assert problem.num_snapshots is not None
-    charges = jnp.arange(len(merits), dtype=merits.dtype) * source_charge(problem)
-    filled = jnp.where(jnp.isfinite(merits), merits, lax.cummin(merits - charges) + charges)
-    return filled + problem.num_snapshots * (problem.least_value + offset)
+    charges = jnp.arange(len(count_scores), dtype=count_scores.dtype) * source_penalty(problem)
+    filled = jnp.where(jnp.isfinite(count_scores), count_scores, lax.cummin(count_scores - charges) + charges)
+    return filled + problem.num_snapshots * (problem.min_nll + offset)
 
 
 def _band_misfits(problem: Problem, residual: Array) -> Array:
@@ -95,7 +95,7 @@ def _typical_misfit(problem: Problem, point: Point, misfits: Array) -> tuple[Arr
 def _cut_due(problem: Problem, point: Point, is_counting: Array) -> Array:
     """The factor by which these sources must together have cut a room's misfit."""
     freedom, count = len(problem.covariance) ** 2 - 1, num_used(point).astype(point.noise.dtype)
-    counted = _MIN_WORTH if problem.forecast is None else _MIN_WORTH_IN_A_FRAME
+    counted = _MIN_WORTH if problem.prediction is None else _MIN_WORTH_IN_A_FRAME
     worth = jnp.where(is_counting, counted, _MIN_WORTH_IF_GIVEN).astype(count.dtype)
 
     def log_cut(lead: Array) -> Array:

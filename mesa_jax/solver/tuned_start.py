@@ -45,10 +45,10 @@ from mesa_jax._kernels.toeplitz import (
 )
 from mesa_jax._kernels.vectorised import Stacked, gram, hermitian_product, paired, stacked, take
 from mesa_jax.model.estimate import Info
-from mesa_jax.solver.admm.iteration import majorize
-from mesa_jax.solver.admm.updates import (
+from mesa_jax.solver.admm import (
     Primal,
     Surrogate,
+    majorize,
     stack_primal,
     to_project,
     to_update,
@@ -56,10 +56,9 @@ from mesa_jax.solver.admm.updates import (
     update_noise,
     update_primal,
 )
-from mesa_jax.solver.limits import is_allowed, made_feasible, nearest_alias
 from mesa_jax.solver.nominal import without_gains
 from mesa_jax.solver.options import MesaOptions
-from mesa_jax.solver.problem import GridProblem, Sources
+from mesa_jax.solver.tuned_problem import GridProblem, Sources, is_allowed, made_feasible, nearest_alias
 
 # For a unit mean diagonal. Below about 1 the tracked iteration can cycle; far above, it barely moves.
 _PENALTY = 4.0

@@ -13,6 +13,7 @@ Where H is not positive definite no optimum is near, and the parameters' derivat
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -20,19 +21,23 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from mesa_jax._kernels import arrow
 from mesa_jax._kernels.batching import block_width, lanewise, map_blocks
 from mesa_jax._kernels.compiling import standard_promotion
 from mesa_jax._kernels.factorisations import as_inverse
 from mesa_jax._kernels.lanes import identity, invert, matmul, total
-from mesa_jax.model.likelihood import Parameters, noise_floor
-from mesa_jax.model.normalisation import has_vanished
-from mesa_jax.solver.limits import angle_rates, contacts
-from mesa_jax.solver.newton.objective import Quadratic, expand, slopes
-from mesa_jax.solver.problem import LANES, GridProblem, Sources
+from mesa_jax.model.likelihood import Parameters, fisher_of, hessian_excess, noise_floor
+from mesa_jax.model.normalisation import has_vanished, vanished_sources
+from mesa_jax.model.point import Point, laid_out, layout_of, moved
+from mesa_jax.solver import tuned_newton
+from mesa_jax.solver.problem import Problem, penalty
+from mesa_jax.solver.scoring import at_floor, expand, free_unknowns
+from mesa_jax.solver.tuned_newton import Quadratic, slopes
+from mesa_jax.solver.tuned_problem import LANES, GridProblem, Sources, angle_rates, contacts
 
 
 @jax.custom_jvp
-def as_optimum(parameters: Parameters, nll: Array, problem: GridProblem) -> tuple[Parameters, Array]:
+def as_tuned_optimum(parameters: Parameters, nll: Array, problem: GridProblem) -> tuple[Parameters, Array]:
     """The parameters and their likelihood unchanged, with the derivatives they have as this problem's optimum."""
     return parameters, nll
 
@@ -40,7 +45,7 @@ def as_optimum(parameters: Parameters, nll: Array, problem: GridProblem) -> tupl
 @standard_promotion
 def _as_optimum_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     problem = primals[2]
-    optimum, nll = as_optimum(*primals)
+    optimum, nll = as_tuned_optimum(*primals)
     count, floor = optimum.powers.size, noise_floor(nll.dtype)
     powers, noise_power = jnp.maximum(optimum.powers, floor**2), jnp.maximum(optimum.noise_power, floor)
     sources = Sources(optimum.frequencies, powers, noise_power, problem.num_sources)
@@ -53,7 +58,7 @@ def _as_optimum_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tupl
     return (optimum, nll), (Parameters(move[:count], move[count:-1], move[-1]), nll_change + jnp.sum(nll_slope * move))
 
 
-as_optimum.defjvp(_as_optimum_jvp, symbolic_zeros=True)
+as_tuned_optimum.defjvp(_as_optimum_jvp, symbolic_zeros=True)
 
 
 def _jvp_of_perturbed(function: Callable[[Any], Any], tree: Any, tangents: Any) -> tuple[Any, Any]:
@@ -87,7 +92,7 @@ def _response_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Array, Arr
 def _inverse_hessian(point: tuple[GridProblem, Sources]) -> Array:
     """The inverse of H on the free directions, and zero on the others. Lanes are allowed."""
     problem, sources = point
-    local = expand(problem, sources, jnp.ones_like(sources.noise_power))
+    local = tuned_newton.expand(problem, sources, jnp.ones_like(sources.noise_power))
     basis, bending = _free_directions(problem, sources, local)
     eye, chained = identity(local.curvature), problem.separation is not None
 
@@ -121,3 +126,36 @@ def _free_directions(problem: GridProblem, sources: Sources, local: Quadratic) -
     others = jnp.concatenate([jnp.zeros_like(present), present, noise_free[None]])
     bending = -local.gradient[:count] * sources.frequencies * rates**2
     return turns + identity(local.curvature) * others[None], jnp.pad(bending, [(0, count + 1), *lanes])
+
+
+# ~ Derivatives of the general engine's optimum: `dx = -H^-1 d(grad J)` along the unknowns that no limit holds.
+# ~
+# ~ The choice of model counts as constant. Where H is not positive definite no optimum is near, and all are zero.
+
+
+@jax.custom_jvp
+def as_optimum(point: Point, problem: Problem) -> Point:
+    """The point unchanged, with the derivatives that it has as this problem's optimum."""
+    return point
+
+
+@as_optimum.defjvp
+@standard_promotion
+def _implicit_as_optimum_jvp(primals: tuple[Point, Problem], tangents: tuple[Any, Any]) -> tuple[Point, Point]:
+    problem = primals[1]
+    point = as_optimum(*primals)
+    imbalance = jax.jvp(lambda data: expand(data, point).gradient, (problem,), (tangents[1],))[1]
+    local = expand(problem, point)
+    crossed, second = hessian_excess(point, problem.manifold, local.model, local.rows, partial(penalty, problem))
+    hessian = arrow.split(fisher_of(local.rows) + 2 * crossed + second, layout_of(point).shared)
+    free = _free(*lax.stop_gradient((problem, point, local.gradient)))
+    free &= arrow.factor(arrow.holding(lax.stop_gradient(hessian), free)).definite
+    system = arrow.factor(arrow.holding(hessian, free))
+    move = -arrow.solve(system, jnp.where(free, imbalance, 0)[:, None])[:, 0]
+    return point, jax.jvp(lambda change: moved(point, change, change[:, :1]), (jnp.zeros_like(move),), (move,))[1]
+
+
+def _free(problem: Problem, point: Point, gradient: Array) -> Array:
+    present = ~vanished_sources(point, problem.manifold)
+    sources = laid_out(point, 1, angles=jnp.concatenate([present] * problem.manifold.angles), powers=present) > 0
+    return free_unknowns(problem, point, gradient) & ~at_floor(point) & sources

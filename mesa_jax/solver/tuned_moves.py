@@ -11,10 +11,9 @@ from mesa_jax._kernels.lanes import abs2, adjoint, gather, in_precision, matmul,
 from mesa_jax._kernels.toeplitz import find_peaks, highest, scan, sum_lags
 from mesa_jax._kernels.vectorised import hermitian_product, paired, stacked, unit_phasor
 from mesa_jax.arrays.linear import wrap
-from mesa_jax.solver.limits import is_allowed, made_feasible, nearest_alias
-from mesa_jax.solver.newton.objective import whiten_model
-from mesa_jax.solver.problem import GridProblem, Sources
-from mesa_jax.solver.search.rules import MIN_EXCESS, SAME_LOBE, SHARE_TO_NOISE, SPLIT_OFFSET, in_turn, ranked
+from mesa_jax.solver.search_rules import MIN_EXCESS, SAME_LOBE, SHARE_TO_NOISE, SPLIT_OFFSET, in_turn, ranked
+from mesa_jax.solver.tuned_newton import whiten_model
+from mesa_jax.solver.tuned_problem import GridProblem, Sources, is_allowed, made_feasible, nearest_alias
 
 # RELOCATE moves a weak source to the best other place, and TRANSFER moves it beside a strong one. ADD and SPLIT
 # make one source too many, and the weakest is dropped after a short descent. RESTART keeps one source, and the
@@ -49,7 +48,7 @@ def exchange(problem: GridProblem, sources: Sources, significance: Array, failur
 
     avoided = jnp.where(move == _RELOCATE, pick(sources.frequencies, weak), jnp.nan)
     frequency, power = _best_addition(problem, host, jnp.where(move == _ADD, turn, turn // sources.num_used), avoided)
-    if problem.precision is not None:
+    if problem.power_precision is not None:
         power = total(jnp.where(sources.in_use, sources.powers, 0)) / sources.num_used.astype(power.dtype)
     grown = select((move == _SPLIT) | (move == _TRANSFER), _split(problem, host, strong), _add(host, frequency, power))
     if _holes(problem).size:

@@ -1,1 +1,0 @@
-"""The tuned objective, its descent and its implicit derivative."""

@@ -1,1 +1,0 @@
-"""Source exchange: from one optimum to a better one."""
