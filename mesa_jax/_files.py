@@ -2,6 +2,7 @@
 
 import codecs
 import json
+import math
 import os
 import signal
 import sys
@@ -27,6 +28,34 @@ _MARKS = (
 def marked_encoding(content: bytes) -> str | None:
     """UTF-16 or UTF-32, if the content begins with its byte-order mark."""
     return next((name for mark, name in _MARKS if content.startswith(mark)), None)
+
+
+# In order of preference. Statistics cannot rank them on a table whose only letter outside ASCII is a micro sign.
+# Latin-1 accepts any bytes, and all code pages agree on digits and separators, so a wrong one only misspells a title.
+_ENCODINGS = ["utf_32", "utf_16", "ascii", "utf_8", "cp1252", "latin_1"]
+# UTF-16 without a byte-order mark comes last, in the byte order that the library finds more plausible.
+_UNMARKED_UTF16 = ["utf_16_le", "utf_16_be"]
+# A binary file has a NUL within this many characters. A later one is damage, which a parser reports with its line.
+_BINARY_PROBE_LENGTH = 512
+
+
+def decode_text(content: bytes) -> str:
+    """Return the text in a file's bytes, without a byte-order mark. Binary content raises `InputError`."""
+    import charset_normalizer
+
+    # Both thresholds are off, since a table of numbers does not look like language. Declared encodings are often stale.
+    matches = charset_normalizer.from_bytes(
+        content,
+        cp_isolation=_ENCODINGS + _UNMARKED_UTF16,
+        threshold=math.inf,
+        language_threshold=math.inf,
+        preemptive_behaviour=False,
+    )
+    rank = {encoding: place for place, encoding in enumerate(_ENCODINGS)}
+    for text in map(str, sorted(matches, key=lambda match: rank.get(match.encoding, len(rank)))):
+        if "\0" not in text[:_BINARY_PROBE_LENGTH]:
+            return text
+    raise InputError("The file is not text, or is truncated or damaged: it holds NUL bytes.")
 
 
 def write_atomically(path: Path, content: bytes) -> None:
