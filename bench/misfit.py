@@ -14,6 +14,7 @@ import numpy as np
 import mesa_jax as mj
 from bench.draws import sample_covariances
 from bench.scenes import print_row
+from mesa_jax.arrays.kinds import has_grid
 
 CLOSE, RING, LINE, SPARSE = mj.ula(6, spacing=0.17), mj.circular(6, 0.5), mj.ula(8), mj.mra(6)
 # From a generator, `(M, 2)` places in wavelengths and azimuths in radians to one trial's signal covariance.
@@ -123,7 +124,7 @@ CASES = [
 def draw(case: Case, trials: int, seed: int = 0) -> np.ndarray:
     """Sample covariances."""
     rng, array, channels = np.random.default_rng(seed), case.array, np.arange(case.array.num_sensors)
-    if isinstance(array, mj.LinearArray):
+    if has_grid(array):
         places = np.outer(array.spacing * np.array(array.indices), [0, 1])
     else:
         places = np.asarray(array.positions, float)[:, :2]

@@ -20,6 +20,7 @@ import mesa_jax as mj
 from bench.rooms import ARRAYS, RATE, SPEED, Microphones, random_room, unit_vectors, voice, walk
 from bench.scenes import print_row
 from mesa_jax.analysis.separating import write_sources
+from mesa_jax.arrays.kinds import has_grid, has_positions
 from mesa_jax.frontend.framing import open_frames
 
 FRAMES, SNAPSHOTS, FRAME = 100, 40, RATE // 4
@@ -76,7 +77,7 @@ def covariances_of(rng: np.random.Generator, array: Any, truth: np.ndarray, snr_
         return (rng.normal(size=shape) + 1j * rng.normal(size=shape)) / 2**0.5
 
     angles = np.nan_to_num(truth).ravel()
-    where = array.spacing * np.sin(np.deg2rad(angles)) if isinstance(array, mj.LinearArray) else angles
+    where = array.spacing * np.sin(np.deg2rad(angles)) if has_grid(array) else angles
     steering = np.moveaxis(np.asarray(array.steering(where)).reshape(-1, *truth.shape), 0, -2)
     signals = 10 ** (snr_db / 20) * np.isfinite(truth)[..., None] * gaussian(*truth.shape, snapshots)
     values = steering @ signals + gaussian(*steering.shape[:-1], snapshots)
@@ -121,7 +122,7 @@ def crossing(runs: int) -> None:
     }
     for name, array in arrays.items():
         rng = np.random.default_rng(0)
-        truth = np.stack([crossing_paths(rng, isinstance(array, mj.SensorArray)) for _ in range(runs)])
+        truth = np.stack([crossing_paths(rng, has_positions(array)) for _ in range(runs)])
         simulated(name, array, truth, 3, SNAPSHOTS, 4)
 
 

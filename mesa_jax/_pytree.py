@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable
-from typing import Any, Self, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -60,24 +60,3 @@ def replaced(node: Node, **fields: Any) -> Node:
     copy = object.__new__(type(node))
     copy.__dict__.update(node.__dict__, **fields)
     return copy
-
-
-class Triple(tuple[Any, ...]):
-    """A base for a dataclass that is a tuple of its first three fields, and may have optional ones after them."""
-
-    def __new__(cls, *values: Any, **named: Any) -> Self:
-        names = [field.name for field in dataclasses.fields(cls)][:3]  # type: ignore[arg-type]
-        return super().__new__(cls, (*values[:3], *(named.get(name) for name in names[len(values) :])))
-
-    def __getnewargs__(self) -> tuple[Any, ...]:
-        return tuple(self)
-
-    @property
-    def _fields(self) -> tuple[str, ...]:
-        return tuple(field.name for field in dataclasses.fields(self))[:3]  # type: ignore[arg-type]
-
-    def _asdict(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name in self._fields or value is not None}
-
-    def _replace(self, **fields: Any) -> Self:
-        return type(self)(**vars(self) | fields)

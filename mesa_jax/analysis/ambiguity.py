@@ -8,9 +8,8 @@ from mesa_jax.analysis.fields import Fields
 from mesa_jax.analysis.findings import band_evidence
 from mesa_jax.arrays.ambiguities import Beams
 from mesa_jax.arrays.coordinates import directions_of, towards
+from mesa_jax.arrays.kinds import AnyArray, is_measured
 from mesa_jax.arrays.linear import LinearArray, grid_step
-from mesa_jax.arrays.measured import MeasuredArray
-from mesa_jax.arrays.sensors import AnyArray
 
 Sector = tuple[float, float] | None
 
@@ -47,7 +46,7 @@ def alike_directions(array: AnyArray, sector_deg: Sector) -> Pair | None:
     probes = probes[:: max(1, len(probes) // _PROBES)]
     twins, likeness = beams.twins(probes)
     chords = np.linalg.norm(twins - probes, axis=1)
-    least = _ALIKE_IN_A_TABLE if isinstance(array, MeasuredArray) else _ALIKE
+    least = _ALIKE_IN_A_TABLE if is_measured(array) else _ALIKE
     alike = np.flatnonzero((likeness > least) & (chords < _LONGEST_CHORD))
     if not alike.size:
         return None

@@ -18,14 +18,14 @@ from mesa_jax.analysis.describing import described
 from mesa_jax.analysis.findings import bearings_deg
 from mesa_jax.analysis.job import Job
 from mesa_jax.analysis.result import Analysis
-from mesa_jax.arrays.sensors import AnyArray
+from mesa_jax.arrays.kinds import AnyArray
 from mesa_jax.frontend.load import Recording
 from mesa_jax.inference.calibration import Calibration
 from mesa_jax.inference.emitters import checked_range
 from mesa_jax.io.calibration import load_calibration
 from mesa_jax.io.readers import listed_paths
 from mesa_jax.io.stored import is_in_memory
-from mesa_jax.model.estimate import IDEAL, Model, plain
+from mesa_jax.model.estimate import IDEAL, Model, named_model, plain
 from mesa_jax.model.prior import Prior
 from mesa_jax.solver.options import MesaOptions
 
@@ -140,8 +140,8 @@ def _check_choices(num_sources: int | None, max_sources: int | None, precision: 
         raise InputError("`max_sources` limits counting, which `num_sources` turns off. Give one of them.")
     if precision not in _PRECISIONS:
         raise InputError(f"`precision` must be double or single; got {precision!r}.")
-    if not isinstance(model, Model) and model not in (None, "auto", "ideal"):
-        raise InputError(f"`model` must be auto or ideal; got {model!r}.")
+    if model is not None and not isinstance(model, Model):
+        named_model(model)
 
 
 def _amended(name: str, kind: Any, given: Any, parts: dict[str, Any]) -> Any:

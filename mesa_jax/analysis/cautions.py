@@ -8,9 +8,7 @@ from mesa_jax.analysis.findings import ambiguous, bearings_deg, correlated_group
 from mesa_jax.analysis.job import Job
 from mesa_jax.analysis.nearness import seems_near
 from mesa_jax.analysis.remarks import fits_poorly, listed
-from mesa_jax.arrays.linear import LinearArray
-from mesa_jax.arrays.measured import MeasuredArray
-from mesa_jax.arrays.sensors import AnyArray, band_axis
+from mesa_jax.arrays.kinds import AnyArray, band_axis, has_grid, is_measured
 from mesa_jax.model.estimate import IDEAL, Status
 
 _ADVICE = {
@@ -38,11 +36,11 @@ _AT_ENDFIRE = 0.01
 def of_array(job: Job, bearings: bool) -> list[str]:
     """A `LinearArray` warns of its own aliases when it is built."""
     array = job.array
-    if isinstance(array, LinearArray) or not (pair := ambiguity.alike_directions(array, job.prior.sector_deg)):
+    if has_grid(array) or not (pair := ambiguity.alike_directions(array, job.prior.sector_deg)):
         return []
     first, second = (_named(direction, array, bearings) for direction in pair)
     shape = "in a plane" if array.elevation else "on a line"
-    cause = "" if isinstance(array, MeasuredArray) else f": the sensors are too far apart, or too nearly {shape}"
+    cause = "" if is_measured(array) else f": the sensors are too far apart, or too nearly {shape}"
     return [
         f"Distinct directions look alike to this array, such as {first} and {second}, so one may be reported for the "
         f"other{cause}. {_CURE}"
@@ -68,9 +66,9 @@ def of_fit(fit: Fields, job: Job, is_grid: bool, is_explained: bool = False) -> 
     cautions += _of_sources(fit["unresolved"], _UNRESOLVED)
     cautions += _of_sources(ambiguous(fit) & (fit["emitters"] >= 0), _AMBIGUOUS)
     cautions += _of_sources(fit["on_sector_edge"], _ON_EDGE)
-    if isinstance(job.array, MeasuredArray):
+    if is_measured(job.array):
         cautions += _of_sources(on_table_edge(fit, job.array), _ON_TABLE_EDGE)
-    if not isinstance(job.array, LinearArray):
+    if not has_grid(job.array):
         return cautions + _of_twins(fit, job, job.array)
     flips = ambiguity.fit_the_other_end(fit, job.array, job.prior.sector_deg)
     return cautions + _of_sources(flips, f"The other end of the line fits {{}} as well: the sign may be wrong. {_CURE}")

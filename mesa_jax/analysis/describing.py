@@ -10,9 +10,8 @@ import numpy as np
 from mesa_jax._checks import InputError, check_positive
 from mesa_jax.analysis.geometry import Geometry
 from mesa_jax.arrays.geometries import Length, Placement, parse_layout, parse_length, split_unit
-from mesa_jax.arrays.linear import LinearArray, check_sensor_count
-from mesa_jax.arrays.measured import MeasuredArray
-from mesa_jax.arrays.sensors import AnyArray
+from mesa_jax.arrays.kinds import AnyArray, has_grid, is_measured
+from mesa_jax.arrays.linear import check_sensor_count
 from mesa_jax.frontend.load import Recording
 from mesa_jax.io.readers import stored_positions
 from mesa_jax.io.responses import read_response
@@ -35,7 +34,7 @@ def described(
     response: Any = None,
 ) -> Geometry:
     """A bare number is in wavelengths, unless `speed` is given, which has no use but to convert metres."""
-    if response is not None or isinstance(array, MeasuredArray):
+    if response is not None or is_measured(array):
         others = {"positions": positions, "spacing": spacing, "speed": speed} | ({"array": array} if response else {})
         return _of_table(response or array, elevation, [name for name, value in others.items() if value is not None])
     if speed is not None:
@@ -67,7 +66,7 @@ def described(
 def _of_table(response: Any, elevation: bool, others: list[str]) -> Geometry:
     if others:
         raise InputError(f"A measured response describes the sensors in full. Leave `{others[0]}` out.")
-    given = jax.device_get(response) if isinstance(response, MeasuredArray) else None
+    given = jax.device_get(response) if is_measured(response) else None
     table, size = read_response(response) if given is None else given.table, Length(1.0, False)
     layout, origin = Placement(np.zeros(table.responses.shape[-2]), size), "`response`" if given is None else "`array`"
     return Geometry(layout, size, None, elevation or (given is not None and given.elevation), origin, given, table)
@@ -89,8 +88,8 @@ def _of_object(array: Any, spacing: Any, speed: float | None, elevation: bool) -
         raise InputError("`speed` gives the wavelengths, and this array has its own. Leave one of them out.")
     if getattr(array, "position_offsets", None) is not None and speed is not None:
         raise InputError("A line's offsets are in wavelengths. With `speed`, give a SensorArray in metres.")
-    size = Length(array.spacing if isinstance(array, LinearArray) else 1.0, speed is not None)
-    if isinstance(array, LinearArray):
+    size = Length(array.spacing if has_grid(array) else 1.0, speed is not None)
+    if has_grid(array):
         layout = Placement(np.array(array.indices))
     else:
         layout = Placement(np.asarray(array.positions, float), size)

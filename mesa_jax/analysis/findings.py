@@ -7,11 +7,12 @@ import numpy as np
 
 from mesa_jax.analysis.fields import Fields, own_counts, some_frames
 from mesa_jax.arrays.coordinates import angles_between, as_directions, towards
+from mesa_jax.arrays.kinds import AnyArray
 from mesa_jax.arrays.manifold import manifold_of
-from mesa_jax.arrays.sensors import AnyArray
 from mesa_jax.inference.emitters import strongest_paths
 from mesa_jax.inference.fit import REJECTED_BELOW
 from mesa_jax.inference.outliers import AMBIGUOUS
+from mesa_jax.model.estimate import Z_95
 
 # Twice the usual noise power. Healthy channels of one make are closer than this.
 _NOISY_DB = 3
@@ -19,7 +20,6 @@ _NOISY_DB = 3
 _ON_EDGE = 0.02
 # In dB or degrees: an error that is more than rounding.
 _MIN_ERROR = 1e-3
-_QUANTILE = 1.96
 # Phase errors or coupling this large can turn one source into several, so the data alone no longer settle them.
 _WILD_DEGREES, _WILD_COUPLING_DB = 20, -7
 # Unequal noise that leaves this much unexplained has only shut out the channels that disagree.
@@ -131,7 +131,7 @@ def _reach(fit: Fields) -> np.ndarray:
         fit["standard_errors"],
         1 if fit["elevations_deg"] is None else np.cos(np.radians(fit["elevations_deg"])),
     )
-    return _QUANTILE * np.hypot(level * errors["angles_deg"], errors.get("elevations_deg", 0))
+    return Z_95 * np.hypot(level * errors["angles_deg"], errors.get("elevations_deg", 0))
 
 
 def disagrees(frame: Fields, other: Fields, array: AnyArray) -> bool:

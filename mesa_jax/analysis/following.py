@@ -18,7 +18,7 @@ from mesa_jax.analysis.reading import Observed
 from mesa_jax.frontend.framing import Framed, open_frames
 from mesa_jax.frontend.load import Recording
 from mesa_jax.inference.calibration import Calibration
-from mesa_jax.model.estimate import IDEAL
+from mesa_jax.model.estimate import IDEAL, named_model
 from mesa_jax.model.normalisation import manifold_for
 from mesa_jax.model.prior import Prior, check_prior
 from mesa_jax.tracking import tracker
@@ -43,8 +43,7 @@ def follow(
     **how: Any,
 ) -> Iterator[Followed]:
     """Check the input and prepare the tracker. `how` is the keywords of `open_frames`."""
-    if model not in ("auto", "ideal"):
-        raise InputError(f"`model` must be auto or ideal; got {model!r}.")
+    named_model(model)
     how = reading.keywords_for(geometry, reading.holds_in_bands(calibration), how)
     with reading.naming_origin(geometry), open_frames(source, geometry.layout, **how) as framed:
         if framed.kind == "covariance" and how.get("num_snapshots") is None:

@@ -10,9 +10,8 @@ from mesa_jax._checks import InputError
 from mesa_jax.arrays.coordinates import in_space
 from mesa_jax.arrays.coupling import coupling_among
 from mesa_jax.arrays.geometries import Length, Placement
-from mesa_jax.arrays.linear import LinearArray
+from mesa_jax.arrays.kinds import AnyArray, band_axis, has_grid
 from mesa_jax.arrays.measured import MeasuredArray
-from mesa_jax.arrays.sensors import AnyArray, band_axis
 from mesa_jax.arrays.tables import Table
 from mesa_jax.frontend.load import Recording
 
@@ -45,12 +44,7 @@ class Geometry(NamedTuple):
         every, given = list(range(self.layout.num_sensors)), self.given
         kept = every if sensors is None else list(sensors)
         is_unchanged = kept == every and not self.size.in_metres and self.table is None
-        if (
-            given is not None
-            and is_unchanged
-            and self.elevation == given.elevation
-            and not isinstance(given, LinearArray)
-        ):
+        if given is not None and is_unchanged and self.elevation == given.elevation and not has_grid(given):
             return given  # A line is built again, since that is when it warns.
         array: AnyArray
         if self.table is None:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mesa_jax._checks import InputError
-from mesa_jax.arrays.sensors import AnyArray
+from mesa_jax.arrays.kinds import AnyArray
 from mesa_jax.model.checks import check_solvable, checked_num_sources, trial_axes
 from mesa_jax.model.estimate import Model
 from mesa_jax.model.prior import Prior, check_prior

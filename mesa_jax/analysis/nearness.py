@@ -6,9 +6,8 @@ from mesa_jax.analysis.fields import Fields
 from mesa_jax.analysis.findings import has_moved_sources, is_misfit
 from mesa_jax.analysis.job import Job
 from mesa_jax.arrays.coordinates import as_directions, towards
+from mesa_jax.arrays.kinds import is_measured, with_distance
 from mesa_jax.arrays.manifold import NEAREST, free_response, in_bands, manifold_of
-from mesa_jax.arrays.measured import MeasuredArray
-from mesa_jax.arrays.sensors import with_distance
 
 # A spherical wave must leave under this share of what the best plane one does, which must leave the second.
 _LEFT_BY_NEAR, _MIN_MISFIT = 0.3, 1e-3
@@ -25,7 +24,7 @@ def seems_near(fit: Fields, job: Job) -> bool:
     if (
         job.frames
         or job.array.distance
-        or isinstance(job.array, MeasuredArray)
+        or is_measured(job.array)
         or sensors < 4
         or job.prior.sector_deg is not None  # which may be what keeps the fit from the sources
         or not fit["powers"].size

@@ -87,8 +87,12 @@ def _described(found: SearchResult, task: Task, bands: Bands, model: Model, dyna
     state = estimate.model and {name: leaf for name, leaf in vars(estimate.model).items() if name not in vars(model)}
     return {name: value for name, value in vars(estimate).items() if name != "model"} | {
         "info": {name: value for name, value in vars(estimate.info).items() if value is not None},
-        "standard_errors": errors_of(fitted, model)._asdict(),
-        "goodness_of_fit": fit_of(fitted)._asdict(),
+        "standard_errors": {
+            name: value
+            for name, value in vars(errors_of(fitted, model)).items()
+            if value is not None or name == "frequencies"
+        },
+        "goodness_of_fit": vars(fit_of(fitted)),
         "outlier_probability": chances,
         "rival_angles_deg": azimuths,
         "rival_elevations_deg": elevations,

@@ -12,7 +12,7 @@ from mesa_jax._checks import InputError
 from mesa_jax.analysis.geometry import Geometry, warn_of_contradiction, warn_of_order
 from mesa_jax.arrays.coordinates import in_space
 from mesa_jax.arrays.geometries import Placement
-from mesa_jax.arrays.sensors import AnyArray, with_distance
+from mesa_jax.arrays.kinds import AnyArray, with_distance
 from mesa_jax.frontend import channel_faults
 from mesa_jax.frontend.load import Recording, load_recording
 from mesa_jax.inference.calibration import Calibration

@@ -8,8 +8,7 @@ import numpy as np
 from mesa_jax.analysis import findings
 from mesa_jax.analysis.fields import Fields, own_counts
 from mesa_jax.analysis.job import Job
-from mesa_jax.arrays.linear import LinearArray
-from mesa_jax.arrays.sensors import AnyArray, band_axis
+from mesa_jax.arrays.kinds import AnyArray, band_axis, has_grid
 from mesa_jax.inference.emitters import COHERENT
 from mesa_jax.inference.fit import REJECTED_BELOW
 from mesa_jax.model.estimate import Status
@@ -44,7 +43,7 @@ def heading(job: Job, fit: Fields) -> str:
 
 def convention(array: AnyArray, is_grid: bool, bearings: bool, has_sector: bool) -> str:
     """Where angles are measured from, and which half space they are in."""
-    if is_grid or isinstance(array, LinearArray):
+    if is_grid or has_grid(array):
         return (
             "Angles are from broadside, positive towards the sensors of higher index. "
             + "Bearings run the other way, from 0 to 360. " * bearings

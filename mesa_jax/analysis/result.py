@@ -10,7 +10,7 @@ from mesa_jax._settings import double_precision
 from mesa_jax.analysis import cache, fields, report
 from mesa_jax.analysis.job import Job
 from mesa_jax.analysis.reading import Observed
-from mesa_jax.arrays.sensors import AnyArray
+from mesa_jax.arrays.kinds import AnyArray
 from mesa_jax.frontend.load import Recording
 from mesa_jax.inference.emitters import Emitters
 from mesa_jax.inference.errors import StandardErrors

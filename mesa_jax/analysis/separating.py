@@ -14,8 +14,8 @@ from mesa_jax._files import write_atomically
 from mesa_jax._pytree import replaced
 from mesa_jax.analysis import cache
 from mesa_jax.analysis.result import Analysis
+from mesa_jax.arrays.kinds import AnyArray
 from mesa_jax.arrays.manifold import in_bands, manifold_of
-from mesa_jax.arrays.sensors import AnyArray
 from mesa_jax.frontend.load import Recording
 from mesa_jax.frontend.opening import opened, sorted_keywords
 from mesa_jax.inference.separation import model_of, wiener_filters
@@ -103,7 +103,7 @@ def _filters(analysis: Analysis, bands: np.ndarray, factors: np.ndarray, phase_s
 def _retuned(estimate: Estimate, array: AnyArray, bands: jax.Array, factors: jax.Array) -> jax.Array:
     """The filters of these bands, at these multiples of their frequencies."""
     point, manifold, _ = model_of(estimate, array, factors.dtype)
-    point = jax.tree.map(lambda leaf: leaf[..., bands] if leaf.shape[-1] > 1 else leaf, point)
+    point = in_bands(point, bands)
     manifold = in_bands(manifold, bands)
     extent = manifold.extent and manifold.extent._replace(wavelengths=manifold.extent.wavelengths * factors)
     return wiener_filters(point, replaced(manifold, cycles=manifold.cycles * factors[None, None], extent=extent))

@@ -15,8 +15,8 @@ from mesa_jax.analysis.fields import Fields
 from mesa_jax.analysis.findings import disagrees, has_moved_sources, is_misfit, is_wild, on_sector_edge, unresolved
 from mesa_jax.analysis.frames import in_blocks, one_by_one
 from mesa_jax.analysis.job import Job
+from mesa_jax.arrays.kinds import AnyArray, band_axis
 from mesa_jax.arrays.manifold import Manifold, in_bands
-from mesa_jax.arrays.sensors import AnyArray, band_axis
 from mesa_jax.inference.count import MAX_BY_DEFAULT, MAX_WITH_BANDS, most_worth_trying
 from mesa_jax.model.estimate import Model, Status
 from mesa_jax.model.normalisation import manifold_for

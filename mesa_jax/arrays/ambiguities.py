@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mesa_jax.arrays.coordinates import mirrored
+from mesa_jax.arrays.kinds import AnyArray
 from mesa_jax.arrays.manifold import Manifold, far, free_response, in_bands, manifold_of
-from mesa_jax.arrays.sensors import AnyArray
 
 # With this many grid points a radian for each wavelength of radius, every lobe has one above 0.85 of its peak.
 _POINTS_A_RADIAN, _MIN_POINTS_A_RADIAN = 8, 20

@@ -83,6 +83,17 @@ def heights(manifold: Manifold, vectors: Array) -> Array:
     return total(units_of(vectors) * manifold.normal[None], axis=1)
 
 
+def lift_off_mirror(manifold: Manifold, directions: Array, clearance: float) -> Array:
+    """Return what to add to each direction so that none is within `clearance` radians of the mirror plane.
+
+    In that plane the derivative across it is zero and the Fisher matrix singular, so a source is examined beside it.
+    """
+    assert manifold.normal is not None
+    height = heights(manifold, directions)
+    normal = jnp.pad(manifold.normal, ((0, directions.shape[1] - manifold.kind), (0, 0)))
+    return jnp.where(jnp.abs(height) < clearance, clearance - height, 0)[:, None] * normal[None]
+
+
 def is_outside(manifold: Manifold, directions: Array) -> Array:
     """`(K, 1)`: which directions are beyond the sector or the limits."""
     outside = jnp.zeros(directions[:, 0].shape, bool)

@@ -12,8 +12,9 @@ import numpy as np
 from mesa_jax._checks import InputError, check_positive, whole_number
 from mesa_jax._kernels.compiling import standard_promotion
 from mesa_jax._pytree import known
+from mesa_jax.arrays.kinds import AnyArray
 from mesa_jax.arrays.linear import LinearArray, check_sensor_count
-from mesa_jax.arrays.sensors import AnyArray, SensorArray
+from mesa_jax.arrays.sensors import SensorArray
 
 _METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001}
 # The sizes at which a Wichmann ruler is not the longest hole-free array, or not the one the literature uses.

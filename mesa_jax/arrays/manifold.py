@@ -9,7 +9,7 @@ same step in radians tilts it, so the search can treat it as one more angle.
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,8 @@ from mesa_jax._checks import InputError
 from mesa_jax._kernels.lanes import matmul, stored, total
 from mesa_jax._kernels.vectorised import joined, unit_phasor
 from mesa_jax._pytree import fixed, known, numpy_for, pytree, replaced
+
+Banded = TypeVar("Banded")
 
 # The components that nearness adds, and its value at the array's radius.
 ADDED, _AT_RADIUS = 2, 0.25
@@ -190,9 +192,9 @@ def far(manifold: Manifold) -> Manifold:
     return manifold if manifold.extent is None else replaced(manifold, extent=None, limits=None)
 
 
-def in_bands(manifold: Manifold, chosen: Any) -> Manifold:
-    """The manifold in these of its several bands."""
-    return jax.tree.map(lambda leaf: leaf[..., chosen] if leaf.shape[-1] > 1 else leaf, manifold)
+def in_bands(tree: Banded, chosen: Any) -> Banded:
+    """Return a `Manifold` or a `Point`, without lanes, in the chosen bands. A leaf that the bands share stays."""
+    return jax.tree.map(lambda leaf: leaf[..., chosen] if leaf.shape[-1] > 1 else leaf, tree)
 
 
 def power_scale(manifold: Manifold, scale: Array) -> Array:

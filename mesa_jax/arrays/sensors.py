@@ -16,9 +16,8 @@ from mesa_jax._pytree import fixed, known, numpy_for, pytree, replaced
 from mesa_jax.arrays.coordinates import FLAT_WAVELENGTHS, Line, find_line, in_space, mirror_normal, unit_vectors
 from mesa_jax.arrays.coupling import checked_coupling
 from mesa_jax.arrays.directions import directions_towards
-from mesa_jax.arrays.linear import LinearArray, as_real, per_sensor, positions_from
+from mesa_jax.arrays.linear import as_real, per_sensor
 from mesa_jax.arrays.manifold import CIRCLE, SPHERE, Manifold, from_places, known_errors, steering_from_origin
-from mesa_jax.arrays.measured import MeasuredArray
 
 MAX_POSITIONS, MAX_BANDS = 512, 4096
 # In wavelengths. The search's grid grows with the aperture, and with its square if elevation is wanted.
@@ -168,27 +167,10 @@ class SensorArray:
         )
 
 
-AnyArray = LinearArray | SensorArray | MeasuredArray
-
 _NO_ELEVATION = (
     "The sensors lie on a line, which measures one angle only, so it cannot give elevation. "
     "Leave elevation out, or add a sensor off the line."
 )
-
-
-def band_axis(array: AnyArray) -> tuple[int, ...]:
-    """The axis that bands add to a covariance: `(bands,)`, or none."""
-    return array._bands
-
-
-def with_distance(array: AnyArray, wavelength: float = 1.0) -> SensorArray:
-    """The same sensors, estimating distances. A `LinearArray`'s positions get the unit of this wavelength."""
-    if isinstance(array, MeasuredArray):
-        raise InputError("A measured response holds at the distance at which it was measured, so it can find no other.")
-    if isinstance(array, SensorArray):
-        return replaced(array, distance=True, line=None)
-    places = array.spacing * wavelength * positions_from(0, array, float)
-    return SensorArray(places, wavelengths=wavelength, gains=array.gains, coupling=array.coupling, distance=True)
 
 
 def _as_numbers(name: str, values: Any) -> Array:

@@ -14,8 +14,8 @@ from mesa_jax._kernels.factorisations import whitener
 from mesa_jax._kernels.lanes import abs2, adjoint, identity, matmul
 from mesa_jax._kernels.subspace import solve_normal_equations
 from mesa_jax._pytree import known
+from mesa_jax.arrays.kinds import AnyArray
 from mesa_jax.arrays.linear import LinearArray, from_origin
-from mesa_jax.arrays.sensors import AnyArray
 from mesa_jax.model.estimate import Estimate, Info
 from mesa_jax.model.likelihood import Parameters
 from mesa_jax.model.normalisation import Fit, Screened, estimate_each, finish, over_trials, screen

@@ -19,8 +19,8 @@ from mesa_jax._kernels.lanes import abs2, adjoint, identity, matmul
 from mesa_jax._kernels.subspace import with_eigenvalues
 from mesa_jax._pytree import known
 from mesa_jax.arrays.directions import allowed, differences, is_outside, span
+from mesa_jax.arrays.kinds import AnyArray
 from mesa_jax.arrays.manifold import CIRCLE, LINE, SPHERE, Manifold, manifold_of, steering
-from mesa_jax.arrays.sensors import AnyArray
 from mesa_jax.baselines.spectral import estimate_towards
 from mesa_jax.model.checks import checked_covariance, checked_num_sources, trial_axes
 from mesa_jax.model.estimate import Estimate, Info, Status

@@ -20,8 +20,8 @@ from mesa_jax._kernels.compiling import quick_jit, standard_promotion, varying_w
 from mesa_jax._kernels.factorisations import eigh
 from mesa_jax._kernels.lanes import abs2
 from mesa_jax.arrays.directions import allowed, heights, is_outside, span, turned
+from mesa_jax.arrays.kinds import AnyArray
 from mesa_jax.arrays.manifold import CIRCLE, LINE, NEAREST, SPHERE, Manifold, far, manifold_of, steering, with_nearness
-from mesa_jax.arrays.sensors import AnyArray
 from mesa_jax.baselines.common import check_fewer_sources_than_sensors, matched_powers
 from mesa_jax.model.checks import check_array, checked_covariance, checked_num_sources, trial_axes
 from mesa_jax.model.estimate import IDEAL, Estimate, Info, Status

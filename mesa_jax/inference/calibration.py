@@ -14,8 +14,9 @@ from mesa_jax._kernels.compiling import standard_promotion
 from mesa_jax._pytree import pytree
 from mesa_jax.arrays.coordinates import in_space
 from mesa_jax.arrays.coupling import checked_coupling, coupling_among
+from mesa_jax.arrays.kinds import AnyArray, band_axis, has_grid, has_positions
 from mesa_jax.arrays.linear import LinearArray, quiet_array
-from mesa_jax.arrays.sensors import AnyArray, SensorArray, band_axis
+from mesa_jax.arrays.sensors import SensorArray
 from mesa_jax.arrays.tables import Table, checked_table, in_step
 from mesa_jax.model.checks import check_array
 
@@ -105,7 +106,7 @@ class Calibration:
             channels: The channels to keep, counted from 0. By default all.
         """
         array = with_positions(array)
-        if isinstance(array, LinearArray) != (self.indices is not None):
+        if has_grid(array) != (self.indices is not None):
             made = "SensorArray" if self.indices is None else "LinearArray, at one frequency"
             raise InputError(f"The calibration was made for a {made}. Describe the array as it was described then.")
         kept = np.array(
@@ -114,13 +115,13 @@ class Calibration:
         )
         if (kept >= array.num_sensors).any() or len(set(kept)) < len(kept):
             raise InputError(f"channels must be distinct and from 0 to {array.num_sensors - 1}; got {kept.tolist()}.")
-        places = self._positions_for(array) if isinstance(array, SensorArray) else self._offsets_for(array)
+        places = self._positions_for(array) if has_positions(array) else self._offsets_for(array)
         coupling = array.coupling if self.coupling is None else self.coupling
         errors: dict[str, Any] = {
             "gains": self.gains[kept],
             "coupling": coupling if channels is None else coupling_among(coupling, kept),
         }
-        if isinstance(array, SensorArray):
+        if has_positions(array):
             own = {name: getattr(array, name) for name in ("wavelengths", "elevation", "distance")}
             return SensorArray(places[kept], **own, **errors)  # type: ignore[index]
         subset = array if channels is None else LinearArray([array.indices[channel] for channel in kept], array.spacing)

@@ -19,9 +19,9 @@ from mesa_jax._kernels.lanes import abs2, adjoint, identity, matmul, squared_nor
 from mesa_jax._pytree import known, replaced
 from mesa_jax.arrays.coordinates import unit_vectors
 from mesa_jax.arrays.coupling import REACH, coupling_patterns, neighbour_ranks
-from mesa_jax.arrays.linear import LinearArray
+from mesa_jax.arrays.kinds import AnyArray, band_axis, has_grid, has_positions
 from mesa_jax.arrays.manifold import Manifold, bare_steering, free_response, manifold_of
-from mesa_jax.arrays.sensors import AnyArray, SensorArray, band_axis
+from mesa_jax.arrays.sensors import SensorArray
 from mesa_jax.inference.calibration import Calibration, Placed, with_positions
 from mesa_jax.model.checks import checked_covariance
 from mesa_jax.model.normalisation import screen
@@ -271,7 +271,7 @@ def _fit_coupling(covariance: Array, manifold: Manifold, directions: Any, used: 
 def _as_bands(covariances: Any, array: Any) -> tuple[Placed, np.ndarray, np.ndarray, Any]:
     """The array with every recording's bands in turn, their covariances, whose each is, and the input's precision."""
     if isinstance(array, list | tuple):
-        if len(array) != len(covariances) or not all(isinstance(one, SensorArray) and band_axis(one) for one in array):
+        if len(array) != len(covariances) or not all(has_positions(one) and band_axis(one) for one in array):
             raise InputError("A list of arrays needs one SensorArray with bands for each recording.")
         if not all(np.array_equal(one.positions, array[0].positions) for one in array):
             raise InputError("The arrays in a list may differ in their wavelengths only.")
@@ -293,7 +293,7 @@ def _as_bands(covariances: Any, array: Any) -> tuple[Placed, np.ndarray, np.ndar
 
 def _directions(array: AnyArray, angles_deg: Any, elevations_deg: Any, count: int) -> np.ndarray:
     """`(recordings, sources, components)`, without repeats and filled up with NaN."""
-    on_line = isinstance(array, LinearArray)
+    on_line = has_grid(array)
     if on_line and elevations_deg is not None:
         raise InputError("A LinearArray measures one angle, from broadside, so it takes no elevations_deg.")
     azimuths = _rows("angles_deg", angles_deg, count, 90 if on_line else 360)
@@ -326,7 +326,7 @@ def _rows(name: str, values: Any, count: int, limit: int) -> list[np.ndarray]:
 
 def _shifting(array: Placed, components: int) -> tuple[bool, ...]:
     """Sensors may move along the axes on which their positions are given."""
-    if isinstance(array, LinearArray):
+    if has_grid(array):
         return (True,)
     return ((False, True, False) if array.positions.ndim == 1 else (True, True, array.positions.shape[1] == 3))[
         :components
@@ -362,7 +362,7 @@ def _result(fitted: Responses, array: Placed, shifting: tuple[bool, ...], precis
     gains = np.exp(logs - logs.real.mean() - 1j * logs.imag[0]).astype(precision)
     made = partial(Calibration, coupling=None if coupling is None else coupling.astype(precision))
     shifts, real = np.asarray(fitted.values[2 : 2 + len(shifting)]).T / (2 * np.pi), jnp.finfo(precision).dtype
-    if isinstance(array, LinearArray):
+    if has_grid(array):
         if not shifting:
             return made(array.indices, array.spacing, gains, array.position_offsets)
         moved = shifts[:, 0] + (0 if array.position_offsets is None else np.asarray(array.position_offsets))

@@ -12,8 +12,7 @@ from jax.typing import ArrayLike
 
 from mesa_jax._checks import check_positive
 from mesa_jax._kernels.compiling import quick_jit, standard_promotion
-from mesa_jax.arrays.linear import LinearArray
-from mesa_jax.arrays.sensors import AnyArray, band_axis
+from mesa_jax.arrays.kinds import AnyArray, band_axis, has_grid
 from mesa_jax.model.checks import checked_covariance, checked_model, checked_num_sources, trial_axes
 from mesa_jax.model.estimate import Model
 from mesa_jax.model.normalisation import Bands, manifold_for, over_trials, screen_bands
@@ -80,7 +79,7 @@ def count_sources(
 
 def most_worth_trying(array: AnyArray, most_on_grid: float = math.inf) -> int:
     """The largest count to try unasked. Off a grid few baselines repeat, so the array's limit is far above any use."""
-    if isinstance(array, LinearArray) and array.max_sources <= most_on_grid:
+    if has_grid(array) and array.max_sources <= most_on_grid:
         return array.max_sources
     return min(array.max_sources, MAX_WITH_BANDS if band_axis(array) else MAX_BY_DEFAULT)
 

@@ -13,8 +13,8 @@ from mesa_jax._checks import check_positive
 from mesa_jax._kernels.compiling import quick_jit, standard_promotion
 from mesa_jax._kernels.factorisations import eigh
 from mesa_jax._kernels.lanes import abs2, adjoint, matmul
+from mesa_jax.arrays.kinds import AnyArray
 from mesa_jax.arrays.manifold import mask_bands, num_active_bands
-from mesa_jax.arrays.sensors import AnyArray
 from mesa_jax.inference.fit import REJECTED_BELOW, Fitted, checked_inputs, fit_of, for_each_fit
 from mesa_jax.model.estimate import Estimate
 from mesa_jax.model.misfit import FEW_UNKNOWNS

@@ -14,12 +14,11 @@ from jax.typing import ArrayLike
 from mesa_jax._kernels import arrow
 from mesa_jax._kernels.compiling import quick_jit, standard_promotion
 from mesa_jax._kernels.lanes import abs2, adjoint, identity, matmul, total
-from mesa_jax._pytree import Triple
-from mesa_jax.arrays.directions import heights, tangents
-from mesa_jax.arrays.manifold import is_near, num_active_bands, power_scale, reciprocal, units_of, with_nearness
-from mesa_jax.arrays.sensors import AnyArray
+from mesa_jax.arrays.directions import heights, lift_off_mirror, tangents
+from mesa_jax.arrays.kinds import AnyArray
+from mesa_jax.arrays.manifold import num_active_bands, power_scale, reciprocal, units_of
 from mesa_jax.inference.fit import REJECTED_BELOW, Fitted, checked_inputs, for_each_fit, likelihood_ratio
-from mesa_jax.model.estimate import IDEAL, Estimate, Model, plain
+from mesa_jax.model.estimate import IDEAL, Z_95, Estimate, Model, plain
 from mesa_jax.model.likelihood import (
     Basis,
     as_matrices,
@@ -37,8 +36,6 @@ from mesa_jax.solver.problem import penalty, prior_weights
 
 # A parameter has no error once the directions that the data cannot see move it by this share of their length.
 _UNSEEN_SHARE = 1e-3
-# A 95% interval reaches this many errors to each side.
-_QUANTILE = 1.96
 # Student's 95% quantile over the normal one, as a polynomial in 1 / degrees of freedom; within 1% from 1 up.
 _STUDENT = (1.5, 1.3, 1.44, 1.21, 1.0)
 # In radians from an array's mirror plane: a source is examined no nearer than the first, and within the second the
@@ -48,7 +45,7 @@ _CLEAR_OF_MIRROR, _NEAR_MIRROR = 3e-3, 0.1
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class StandardErrors(Triple):
+class StandardErrors:
     """One standard deviation of each `(..., K)` field of an `Estimate`, in that field's units."""
 
     frequencies: Array
@@ -104,7 +101,7 @@ def errors_of(fitted: Fitted, model: Model) -> StandardErrors:
     distances = None
     if manifold.extent is not None:
         nearness, error = fitted.point.directions[:, -1, 0], angles.pop()
-        unbounded = nearness <= _QUANTILE * error
+        unbounded = nearness <= Z_95 * error
         distances = jnp.where(unbounded, jnp.inf, error * reciprocal(manifold.extent, nearness) / nearness)
     azimuths, *elevations = _in_degrees(lifted, angles)
     return StandardErrors(None, azimuths, powers, elevations[0] if elevations else None, distances)  # type: ignore[arg-type]
@@ -115,10 +112,7 @@ def _clear_of_mirror(fitted: Fitted) -> Fitted:
     manifold, directions = fitted.problem.manifold, fitted.point.directions
     if manifold.normal is None:
         return fitted
-    height = heights(manifold, directions)
-    lift = jnp.where(jnp.abs(height) < _CLEAR_OF_MIRROR, _CLEAR_OF_MIRROR - height, 0)
-    units = units_of(directions) + lift[:, None] * manifold.normal[None]
-    point = fitted.point._replace(directions=with_nearness(units, directions[:, -1]) if is_near(directions) else units)
+    point = fitted.point._replace(directions=directions + lift_off_mirror(manifold, directions, _CLEAR_OF_MIRROR))
     return fitted._replace(point=point, model=whiten_model(point, manifold, fitted.problem.covariance))
 
 
@@ -131,7 +125,7 @@ def _in_degrees(fitted: Fitted, errors: list[Array]) -> list[Array]:
     height, limited = jnp.abs(heights(manifold, directions))[:, 0], []
     for error, way in zip(errors, tangents(directions), strict=True):
         across = jnp.abs(heights(manifold, way))[:, 0] > 0.5
-        limited.append(jnp.where(across, jnp.minimum(error, jnp.sqrt(2 * error * height / _QUANTILE)), error))
+        limited.append(jnp.where(across, jnp.minimum(error, jnp.sqrt(2 * error * height / Z_95)), error))
     level = jnp.maximum(jnp.hypot(directions[:, 0, 0], directions[:, 1, 0]), jnp.finfo(height.dtype).eps)
     limited[0] = jnp.where(jnp.isinf(limited[0]), jnp.inf, jnp.minimum(limited[0] / level, math.pi))
     return [jnp.rad2deg(error) for error in limited]

@@ -14,9 +14,8 @@ from jax.typing import ArrayLike
 from mesa_jax._checks import check_positive
 from mesa_jax._kernels.compiling import quick_jit, standard_promotion
 from mesa_jax._kernels.lanes import identity, whiten
-from mesa_jax._pytree import Triple
+from mesa_jax.arrays.kinds import AnyArray
 from mesa_jax.arrays.manifold import mask_bands, num_active_bands
-from mesa_jax.arrays.sensors import AnyArray
 from mesa_jax.model.checks import check_estimate, checked_covariance, trial_axes
 from mesa_jax.model.estimate import Estimate, plain
 from mesa_jax.model.likelihood import Whitened, noise_floor, share_left, whiten_model
@@ -124,7 +123,7 @@ def likelihood_ratio(fitted: Fitted) -> tuple[Array, Array, Array]:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class GoodnessOfFit(Triple):
+class GoodnessOfFit:
     """For each trial, the corrected statistic, the mean that it has if the model is right, and its tail probability.
 
     `unexplained` is the size of the misfit, which more snapshots do not raise: the share of the covariance, in the

@@ -11,8 +11,8 @@ from jax.typing import ArrayLike
 from mesa_jax._kernels.compiling import quick_jit, standard_promotion
 from mesa_jax._kernels.lanes import abs2, adjoint, identity, matmul, total
 from mesa_jax.arrays.directions import allowed, distances, grid_chunk, num_chunks
+from mesa_jax.arrays.kinds import AnyArray
 from mesa_jax.arrays.manifold import bare_steering, mask_bands
-from mesa_jax.arrays.sensors import AnyArray
 from mesa_jax.inference.errors import misfit_factor
 from mesa_jax.inference.fit import Fitted, as_fitted, checked_inputs
 from mesa_jax.model.checks import trial_axes

@@ -11,8 +11,8 @@ from mesa_jax._checks import InputError
 from mesa_jax._kernels.compiling import quick_jit, standard_promotion
 from mesa_jax._kernels.factorisations import solve
 from mesa_jax._kernels.lanes import adjoint
+from mesa_jax.arrays.kinds import AnyArray, band_axis
 from mesa_jax.arrays.manifold import Manifold
-from mesa_jax.arrays.sensors import AnyArray, band_axis
 from mesa_jax.model.checks import as_complex, check_array, check_estimate, trial_axes
 from mesa_jax.model.estimate import Estimate, plain
 from mesa_jax.model.normalisation import from_estimate, manifold_for, over_trials, parameters_of

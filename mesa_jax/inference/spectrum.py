@@ -14,12 +14,12 @@ from jax.typing import ArrayLike, DTypeLike
 from mesa_jax._checks import InputError
 from mesa_jax._kernels.compiling import quick_jit, standard_promotion
 from mesa_jax._kernels.lanes import abs2, matmul
-from mesa_jax._pytree import Triple, known, replaced
+from mesa_jax._pytree import known, replaced
 from mesa_jax.arrays.coordinates import unit_vectors
 from mesa_jax.arrays.directions import CHUNK, allowed, grid_chunk, heights, is_outside, num_depths
+from mesa_jax.arrays.kinds import AnyArray, band_axis, has_grid
 from mesa_jax.arrays.linear import LinearArray, as_real, from_origin, grid_step, highest_frequency, wrap
 from mesa_jax.arrays.manifold import Manifold, far, in_bands, manifold_of, power_scale, steering, units_of
-from mesa_jax.arrays.sensors import AnyArray, band_axis
 from mesa_jax.baselines.sparse import Schedule, fit_cells
 from mesa_jax.model.checks import checked_covariance, trial_axes
 from mesa_jax.model.normalisation import over_trials, screen, screen_bands
@@ -181,7 +181,7 @@ _SCHEDULE = Schedule(iterations=200, first_share=1e-3)
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Spectrum(Triple):
+class Spectrum:
     """Power against direction.
 
     Attributes:
@@ -229,7 +229,7 @@ def spectrum(
     real = jnp.finfo(covariance.dtype).dtype
     if elevations_deg is not None and not array.elevation:
         raise InputError("elevations_deg needs a SensorArray or a MeasuredArray with elevation=True.")
-    if not isinstance(array, LinearArray):
+    if not has_grid(array):
         sizes, whole = sizes_for(array), angles_deg is None and elevations_deg is None
         around, up = default_axes(array, sizes)
         angles = _axis("angles_deg", around if angles_deg is None else angles_deg, 360, "+x", real)

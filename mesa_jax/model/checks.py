@@ -7,14 +7,13 @@ from jax import Array
 
 from mesa_jax._checks import InputError, whole_number
 from mesa_jax.arrays.coordinates import MAX_GRID_POINTS
-from mesa_jax.arrays.linear import LinearArray
-from mesa_jax.arrays.sensors import AnyArray, band_axis
+from mesa_jax.arrays.kinds import AnyArray, band_axis, has_grid, is_array
 from mesa_jax.model.estimate import IDEAL, Estimate, Model, plain
 
 
 def check_array(array: Any) -> None:
     """Refuse anything but an array of any kind."""
-    if not isinstance(array, AnyArray):
+    if not is_array(array):
         raise InputError(
             "array must be a LinearArray, such as LinearArray([0, 1, 4]), or a SensorArray, such as circular(5, 0.42), "
             f"or a MeasuredArray; got {type(array).__name__}."
@@ -24,7 +23,7 @@ def check_array(array: Any) -> None:
 def check_grid(method: str, array: Any) -> None:
     """Refuse anything but a `LinearArray`, for a method that needs its grid."""
     check_array(array)
-    if not isinstance(array, LinearArray):
+    if not has_grid(array):
         raise InputError(
             f"{method} needs a LinearArray, whose sensors are on a grid. "
             f"A {type(array).__name__} is taken by mesa, music, bartlett, mvdr, spice and sbl."
@@ -38,7 +37,7 @@ def check_grid(method: str, array: Any) -> None:
 def check_solvable(array: Any) -> None:
     """Refuse anything but an array that is short enough for the estimators."""
     check_array(array)
-    if isinstance(array, LinearArray) and array.aperture > MAX_GRID_POINTS:
+    if has_grid(array) and array.aperture > MAX_GRID_POINTS:
         raise InputError(
             f"The array spans {array.aperture} grid points, above the aperture limit of {MAX_GRID_POINTS}. "
             "Use a coarser grid (a larger spacing with smaller indices) or fewer channels."
@@ -111,7 +110,7 @@ def as_complex(values: Array) -> Array:
 def checked_num_sources(num_sources: Any, array: AnyArray, name: str = "num_sources") -> int:
     """The source count as an integer that this array can resolve."""
     count, most = whole_number(name, num_sources, 1), array.max_sources
-    if count > most and isinstance(array, LinearArray):
+    if count > most and has_grid(array):
         raise InputError(
             f"{name} is {count}, but this array's coarray has {most} positive lags. "
             f"Ask for at most {most} sources, or use an array with more lags."

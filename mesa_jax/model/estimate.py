@@ -17,6 +17,9 @@ from mesa_jax.arrays.coupling import REACH
 from mesa_jax.arrays.manifold import Manifold
 from mesa_jax.model.point import Point, groups_of
 
+# A 95% interval reaches this many standard errors to each side.
+Z_95 = 1.96
+
 _PARTS = ("correlation", "unequal_noise", "sensor_errors", "diffuse_noise", "coupling", "unstructured")
 # Every pair among five echoes. Each slot adds two unknowns to every step, in use or not.
 _MAX_PAIRS = 10
@@ -61,6 +64,14 @@ class Model:
 
 
 IDEAL = Model()
+_NAMED_MODELS = {"auto": Model.auto(), "ideal": IDEAL}
+
+
+def named_model(name: object, argument: str = "`model`", choices: str = "auto or ideal") -> Model:
+    """Return the model called "auto" or "ideal". The refusal of any other name gives `argument` and `choices`."""
+    if not isinstance(name, str) or name not in _NAMED_MODELS:
+        raise InputError(f"{argument} must be {choices}; got {name!r}.")
+    return _NAMED_MODELS[name]
 
 
 @pytree(*_PARTS)

@@ -14,6 +14,7 @@ from mesa_jax._pytree import replaced
 from mesa_jax.arrays.coordinates import unit_vectors
 from mesa_jax.arrays.coupling import neighbour_ranks
 from mesa_jax.arrays.directions import differences, directions_towards, distances, to_degrees
+from mesa_jax.arrays.kinds import AnyArray, has_grid
 from mesa_jax.arrays.linear import LinearArray, from_broadside, grid_step, wrap
 from mesa_jax.arrays.manifold import (
     LINE,
@@ -25,7 +26,6 @@ from mesa_jax.arrays.manifold import (
     power_scale,
     reciprocal,
 )
-from mesa_jax.arrays.sensors import AnyArray
 from mesa_jax.model.estimate import IDEAL, Estimate, FittedModel, Info, Model, Status, allowing, plain
 from mesa_jax.model.likelihood import Parameters, floored_nll, noise_floor
 from mesa_jax.model.point import Point, coupling_of, fitted_gains, members, noise_ratios, source_covariance
@@ -191,7 +191,7 @@ def screen_bands(covariance: Array, heard: Array | None = None) -> Bands:
 def manifold_for(array: AnyArray, model: Model, real: Any, prior: Prior | None = None) -> Manifold:
     """The manifold that a model and a prior need."""
     # On a grid of half wavelengths, diffuse noise is white.
-    white = isinstance(array, LinearArray) and (2 * array.spacing).is_integer() and array.position_offsets is None
+    white = has_grid(array) and (2 * array.spacing).is_integer() and array.position_offsets is None
     sector, bounded = (None, False) if prior is None else (prior.sector_deg, prior.min_separation_deg is not None)
     manifold = manifold_of(array, real, sector_deg=sector, bounded=bounded, diffuse=model.diffuse_noise and not white)
     if not model.coupling or manifold.cycles.shape[2] > 1 or manifold.table is not None:

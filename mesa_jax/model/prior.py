@@ -10,8 +10,7 @@ from jax import Array
 from mesa_jax._checks import InputError, check_positive
 from mesa_jax._kernels.lanes import identity, total
 from mesa_jax._pytree import known, pytree
-from mesa_jax.arrays.linear import LinearArray
-from mesa_jax.arrays.sensors import AnyArray
+from mesa_jax.arrays.kinds import AnyArray, has_grid
 
 
 @pytree()
@@ -96,7 +95,7 @@ def check_prior(prior: Any, num_sources: int, num_snapshots: Any, array: AnyArra
         raise InputError(f"prior must be a Prior, such as Prior(sector_deg=(-60, 60)); got {type(prior).__name__}.")
     if prior.power_spread_db is not None and num_snapshots is None:
         raise InputError("A prior on the powers is weighed against the data, so num_snapshots must be given too.")
-    on_line = isinstance(array, LinearArray)
+    on_line = has_grid(array)
     edges = known(((-90, 90) if on_line else (-180, 180)) if prior.sector_deg is None else prior.sector_deg)
     if edges is None:
         return

@@ -1,5 +1,6 @@
 """Near sources seen from above, each with its interval in distance."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -12,10 +13,9 @@ from numpy.typing import ArrayLike
 from mesa_jax._checks import InputError
 from mesa_jax.inference.errors import StandardErrors
 from mesa_jax.inference.spectrum import Spectrum
-from mesa_jax.model.estimate import Estimate
+from mesa_jax.model.estimate import Z_95, Estimate
 from mesa_jax.plots.spectrum_views import (
     COLOUR,
-    HALF_INTERVAL,
     RANGE_DB,
     Marked,
     decibels,
@@ -49,7 +49,7 @@ def draw_positions(axes: Axes, estimate: Estimate, errors: StandardErrors | None
     for way, distance, spread, placed in zip(ways.T, distances, spreads, is_placed, strict=True):
         axes.plot(*np.outer(way, [0, min(distance, edge) if placed else edge]), ":", color="0.5", linewidth=0.8)
         if placed:
-            ends = distance / np.maximum(1 + HALF_INTERVAL * spread / distance * np.array([1, -1]), distance / edge)
+            ends = distance / np.maximum(1 + Z_95 * spread / distance * np.array([1, -1]), distance / edge)
             axes.plot(*np.outer(way, ends), color=COLOUR, alpha=0.4, linewidth=4, solid_capstyle="butt")
         else:
             label = f"{distance:.3g} away" if np.isfinite(distance + spread) else "far"
@@ -97,7 +97,7 @@ def plot_spectrum(
     """
     _check(spectrum, estimate, errors)
     if spectrum.elevations_deg is not None and np.size(spectrum.elevations_deg) == 1:
-        spectrum = spectrum._replace(powers=spectrum.powers[0], elevations_deg=None)
+        spectrum = dataclasses.replace(spectrum, powers=spectrum.powers[0], elevations_deg=None)
     sources, (draw, width, height) = sources_of(estimate, errors, labels), _view_of(spectrum)
     banded = len(sources.levels) > 0 and getattr(estimate, "band_powers", None) is not None
     placed = len(sources.levels) > 0 and getattr(estimate, "distances", None) is not None

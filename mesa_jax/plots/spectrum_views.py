@@ -15,15 +15,13 @@ from mesa_jax._checks import InputError
 from mesa_jax.inference.emitters import strongest_paths
 from mesa_jax.inference.errors import StandardErrors
 from mesa_jax.inference.spectrum import Spectrum
-from mesa_jax.model.estimate import Estimate
+from mesa_jax.model.estimate import Z_95, Estimate
 from mesa_jax.plots.style import line_style
 
 COLOUR = line_style(1)["color"]
 INTERVALS = "95% intervals"
 # The spectrum resolves nothing further below its peak than this.
 RANGE_DB = 60
-# Standard errors on each side of a 95% interval.
-HALF_INTERVAL = 1.96
 
 
 class Marked(NamedTuple):
@@ -56,7 +54,7 @@ def sources_of(estimate: Estimate | None, errors: StandardErrors | None, labels:
         return np.zeros(count) if values is None else np.asarray(values, float)
 
     angles = "angles_deg", "elevations_deg"
-    reach = None if errors is None else HALF_INTERVAL * np.stack([read(errors, name) for name in angles])
+    reach = None if errors is None else Z_95 * np.stack([read(errors, name) for name in angles])
     azimuths, elevations = (read(estimate, name) for name in angles)
     if labels is not None and np.shape(labels) != (count,):
         raise InputError(f"labels must hold one number for each of {count} sources; got shape {np.shape(labels)}.")

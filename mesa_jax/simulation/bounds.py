@@ -16,8 +16,8 @@ from mesa_jax._kernels.lanes import abs2, adjoint, matmul
 from mesa_jax._kernels.vectorised import flattened
 from mesa_jax._pytree import known, replaced
 from mesa_jax.arrays.directions import tangents
+from mesa_jax.arrays.kinds import AnyArray
 from mesa_jax.arrays.manifold import LINE, SPHERE, Manifold, centre_turns, reciprocal
-from mesa_jax.arrays.sensors import AnyArray
 from mesa_jax.model.checks import check_array
 from mesa_jax.model.likelihood import derivative_rows, orthonormal, steering_slopes
 from mesa_jax.model.point import Point, build, laid_out, layout_of

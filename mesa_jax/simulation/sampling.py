@@ -13,8 +13,8 @@ from mesa_jax._kernels.compiling import standard_promotion
 from mesa_jax._kernels.factorisations import cholesky, whitener
 from mesa_jax._kernels.lanes import adjoint, matmul
 from mesa_jax._pytree import known
+from mesa_jax.arrays.kinds import AnyArray
 from mesa_jax.arrays.linear import phasor
-from mesa_jax.arrays.sensors import AnyArray
 from mesa_jax.model.checks import as_complex
 from mesa_jax.simulation.scene import Scene, check_scene, noise_of, over_bands
 

@@ -13,10 +13,9 @@ from mesa_jax._checks import InputError, check_positive
 from mesa_jax._kernels.compiling import standard_promotion
 from mesa_jax._kernels.lanes import adjoint, matmul
 from mesa_jax._pytree import known, pytree, replaced
-from mesa_jax.arrays.linear import LinearArray, as_real
+from mesa_jax.arrays.kinds import AnyArray, band_axis, has_grid, is_measured
+from mesa_jax.arrays.linear import as_real
 from mesa_jax.arrays.manifold import Manifold, steering_from_origin
-from mesa_jax.arrays.measured import MeasuredArray
-from mesa_jax.arrays.sensors import AnyArray, band_axis
 from mesa_jax.model.checks import check_array
 
 # Passes a coherent correlation matrix that was rounded to single precision.
@@ -147,7 +146,7 @@ def _covariance(scene: Scene, steering: Array) -> Array:
 
 def facing(scene: Scene, array: AnyArray) -> tuple[Manifold, Array]:
     """A manifold of the array that holds the scene's sources, and their `(K, components)` directions."""
-    if isinstance(array, LinearArray):
+    if has_grid(array):
         return array._facing(scene.frequencies, scene.distances)
     assert scene.angles_deg is not None
     return array._facing(scene.angles_deg, scene.elevations_deg, scene.distances)
@@ -179,15 +178,15 @@ def check_scene(scene: Any, array: Any) -> None:
         raise InputError(f"scene must be a Scene, such as Scene.from_angles([20], 10); got {type(scene).__name__}.")
     angles, bands = known(scene.angles_deg), band_axis(array)
     if scene.angles_deg is None:
-        if not isinstance(array, LinearArray):
+        if not has_grid(array):
             raise InputError(
                 f"A {type(array).__name__} has no grid, so no frequencies. Build the scene with Scene.from_angles."
             )
-    elif isinstance(array, LinearArray) and angles is not None and np.any(np.abs(angles) > 90):
+    elif has_grid(array) and angles is not None and np.any(np.abs(angles) > 90):
         raise InputError(
             f"For a LinearArray, angles_deg must lie within 90 degrees of broadside; got {angles.tolist()}."
         )
-    if isinstance(array, MeasuredArray) and angles is not None and angles.ndim == 1:
+    if is_measured(array) and angles is not None and angles.ndim == 1:
         facing(scene, array)  # which refuses a source outside the table, while that can still be seen
     for name, shape in (("powers", scene.powers.shape[:-1]), ("noise_power", scene.noise_power.shape)):
         if shape not in ((), bands):

@@ -11,8 +11,8 @@ from jax.typing import ArrayLike
 
 from mesa_jax._checks import InputError
 from mesa_jax._kernels.compiling import quick_jit, standard_promotion
+from mesa_jax.arrays.kinds import AnyArray
 from mesa_jax.arrays.linear import LinearArray
-from mesa_jax.arrays.sensors import AnyArray
 from mesa_jax.model.checks import (
     check_estimate,
     check_grid,

@@ -10,8 +10,8 @@ from jax import Array, lax
 from mesa_jax._kernels.lanes import abs2, adjoint, identity, invert, matmul, whiten
 from mesa_jax.arrays.coordinates import ON_GRID
 from mesa_jax.arrays.directions import allowed, tangents
+from mesa_jax.arrays.kinds import AnyArray, has_grid, has_positions
 from mesa_jax.arrays.linear import LinearArray, quiet_array
-from mesa_jax.arrays.sensors import AnyArray, SensorArray
 from mesa_jax.model.estimate import IDEAL, Estimate, Info, Model, Status, allowing, plain
 from mesa_jax.model.likelihood import noise_floor, whiten_model
 from mesa_jax.model.normalisation import (
@@ -42,7 +42,7 @@ MIN_START = 1e-4
 
 def is_tuned(array: AnyArray, model: Model) -> bool:
     """Whether this is the paper's case, which has a solver of its own."""
-    return isinstance(array, LinearArray) and array.coupling is None and model == IDEAL
+    return has_grid(array) and array.coupling is None and model == IDEAL
 
 
 def task_for(problem: Problem, fewest: Any, most: Any, effort: Any) -> Task:
@@ -169,10 +169,10 @@ def _excess_noise(problem: Problem) -> tuple[Array, Array]:
 
 def grid_for(array: AnyArray, prior: Prior, count: int) -> tuple[LinearArray, np.ndarray] | None:
     """The `LinearArray` on which ADMM can supply a start, and its channels."""
-    if isinstance(array, LinearArray):
+    if has_grid(array):
         return (array, np.arange(array.num_sensors)) if count else None
     # A sector is in azimuths, which need not be the line's angles.
-    if not isinstance(array, SensorArray) or array.line is None or prior.sector_deg is not None:
+    if not has_positions(array) or array.line is None or prior.sector_deg is not None:
         return None
     channels = np.array(array.line.channels)
     gains = None if array.gains is None else array.gains[channels]

@@ -10,9 +10,10 @@ import numpy as np
 from mesa_jax._checks import InputError
 from mesa_jax._kernels.compiling import standard_promotion
 from mesa_jax.arrays.geometries import Placement, parse_array, parse_layout
+from mesa_jax.arrays.kinds import AnyArray, has_grid, is_array
 from mesa_jax.arrays.linear import LinearArray
 from mesa_jax.arrays.manifold import manifold_of
-from mesa_jax.arrays.sensors import MAX_BANDS, MAX_POSITIONS, AnyArray, SensorArray
+from mesa_jax.arrays.sensors import MAX_BANDS, MAX_POSITIONS, SensorArray
 from mesa_jax.model.checks import check_solvable
 from mesa_jax.studies import settings
 from mesa_jax.studies.fingerprint import digest
@@ -31,11 +32,6 @@ def read_positions(key: str, value: Any) -> tuple[Any, ...]:
 read_wavelengths = partial(settings.one_or_many, read=settings.positive, most=MAX_BANDS)
 
 
-def has_grid(array: AnyArray) -> bool:
-    """Whether it is a line on a grid: the one difference between arrays that a study knows of."""
-    return isinstance(array, LinearArray)
-
-
 def build_array(
     given: Any, positions: Any, spacing: float | None, wavelengths: Any, elevation: bool | None
 ) -> AnyArray:
@@ -47,7 +43,7 @@ def build_array(
         )
     if given is not None and positions is not None:
         raise InputError("array and positions both describe the sensors. Give one of the two.")
-    if isinstance(given, AnyArray):
+    if is_array(given):
         _check_agrees(given, spacing, wavelengths, elevation)
         array = given
     else:

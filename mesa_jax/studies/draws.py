@@ -15,8 +15,8 @@ from jax import Array, lax
 from mesa_jax._kernels.factorisations import cholesky, eigh, whitener
 from mesa_jax._kernels.lanes import abs2, adjoint, matmul
 from mesa_jax._pytree import replaced
+from mesa_jax.arrays.kinds import AnyArray, band_axis
 from mesa_jax.arrays.linear import phasor
-from mesa_jax.arrays.sensors import AnyArray, band_axis
 from mesa_jax.model.likelihood import Parameters, gaussian_nll, nll
 from mesa_jax.simulation.bounds import crb
 from mesa_jax.simulation.sampling import draw_covariance, draw_uniform

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mesa_jax._checks import InputError
+from mesa_jax.arrays.kinds import AnyArray, has_grid
 from mesa_jax.arrays.linear import LinearArray
-from mesa_jax.arrays.sensors import AnyArray
 from mesa_jax.baselines.atomic_norm import ram
 from mesa_jax.baselines.covariance_fitting import melt, spa, wls
 from mesa_jax.baselines.mnomp import mnomp
@@ -27,12 +27,11 @@ from mesa_jax.baselines.subspace import (
     ss_esprit,
     ss_music,
 )
-from mesa_jax.model.estimate import IDEAL, Model, plain
+from mesa_jax.model.estimate import IDEAL, Model, named_model, plain
 from mesa_jax.model.prior import Prior, check_prior
 from mesa_jax.solver.api import mesa
 from mesa_jax.solver.options import MAX_EFFORT, MesaOptions
 from mesa_jax.studies import settings as values
-from mesa_jax.studies.arrays import has_grid
 from mesa_jax.studies.fingerprint import fingerprint, released_fingerprints
 
 # The order of magnitude of a fast method's time for one trial.
@@ -108,7 +107,6 @@ _TABLE_KEYS = ("name", "label", "refine", "prior", "model", "effort", "history",
 _FLAGS = ("history", "coverage", "robust", "count", "degrees")
 # A trial of the published algorithm's first step, the quickest of the methods that are called slow.
 _SLOW_SECONDS = 0.005
-_MODELS = {"auto": Model.auto(), "ideal": IDEAL}
 # What "auto" allowed in 0.2.0 and in 0.3.0. Its revision tells them from today's.
 _EARLIER_AUTOS = [list(vars(IDEAL))[:count] for count in (4, 5)]
 _PRIOR_READERS: values.Readers = {
@@ -330,9 +328,8 @@ def as_model(key: str, value: Any) -> Model:
         return plain(value)
     if isinstance(value, Mapping):
         return Model(**values.settings(key, value, dict.fromkeys(vars(IDEAL), values.flag)))
-    if isinstance(value, str) and _spelt_plainly(value) in _MODELS:
-        return _MODELS[_spelt_plainly(value)]
-    raise InputError(f'{key} must be "auto", "ideal" or a table such as {{ sensor_errors = true }}; got {value!r}.')
+    name = _spelt_plainly(value) if isinstance(value, str) else value
+    return named_model(name, key, '"auto", "ideal" or a table such as { sensor_errors = true }')
 
 
 # What a study can set for each of its "mesa" methods at once.

@@ -23,9 +23,9 @@ from mesa_jax.arrays.coordinates import (
     with_partner,
     wrap_deg,
 )
+from mesa_jax.arrays.kinds import AnyArray, is_measured
 from mesa_jax.arrays.linear import LinearArray, grid_step, phasor
-from mesa_jax.arrays.measured import MeasuredArray
-from mesa_jax.arrays.sensors import AnyArray, SensorArray
+from mesa_jax.arrays.sensors import SensorArray
 from mesa_jax.simulation.sampling import draw_uniform
 from mesa_jax.simulation.scene import Scene
 from mesa_jax.studies import settings
@@ -372,7 +372,7 @@ class DirectionScenes(Scenes):
     def _check_placement(self, point: SweepPoint) -> None:
         if point.separation > 180:
             raise InputError(f"separation_deg is {point.separation:g}, but no two directions are over 180 apart.")
-        if isinstance(self.array, MeasuredArray):  # It refuses a direction that was not measured.
+        if is_measured(self.array):  # It refuses a direction that was not measured.
             self.array.steering(*self._reach(point)[:: 1 + 6 * self.is_random].T)
         if not self.is_random:
             self._check_distinct(self._reach(point))

@@ -22,7 +22,7 @@ import numpy as np
 
 from mesa_jax._checks import InputError
 from mesa_jax._files import LOCK_NAME, UNFINISHED_SUFFIX, locked, write_atomically, write_json
-from mesa_jax.arrays.sensors import AnyArray, band_axis
+from mesa_jax.arrays.kinds import AnyArray, band_axis
 from mesa_jax.studies.arrays import view_of
 from mesa_jax.studies.methods import FAST_SECONDS, Method
 from mesa_jax.studies.study import Study

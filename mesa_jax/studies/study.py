@@ -9,10 +9,9 @@ from itertools import groupby
 from typing import Any
 
 from mesa_jax._checks import InputError
-from mesa_jax.arrays.measured import MeasuredArray
-from mesa_jax.arrays.sensors import band_axis
+from mesa_jax.arrays.kinds import band_axis, has_grid, is_measured
 from mesa_jax.studies import settings
-from mesa_jax.studies.arrays import array_record, build_array, has_grid, read_positions, read_wavelengths
+from mesa_jax.studies.arrays import array_record, build_array, read_positions, read_wavelengths
 from mesa_jax.studies.methods import SETTINGS, Method, as_method, check_distinct, pick
 from mesa_jax.studies.scenes import (
     PLACEMENTS,
@@ -328,7 +327,7 @@ class Study:
                 raise InputError(
                     f"{name} needs an array that estimates elevation: a plane or a solid, with elevation on."
                 )
-        if "distances" in given and isinstance(self.array, MeasuredArray):
+        if "distances" in given and is_measured(self.array):
             raise InputError("A measured response holds at the distance at which it was measured. Leave distances out.")
         if given >= {"elevations_deg", "random"}:
             raise InputError("elevations_deg is for fixed sources. Give random an elevation_range_deg in its place.")

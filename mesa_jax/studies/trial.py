@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array
 
 from mesa_jax._checks import InputError
+from mesa_jax.arrays.kinds import AnyArray, band_axis
 from mesa_jax.arrays.linear import LinearArray, wrap
-from mesa_jax.arrays.sensors import AnyArray, band_axis
 from mesa_jax.baselines.subspace import count_by_eigenvalues
 from mesa_jax.inference.count import count_sources
 from mesa_jax.inference.errors import standard_errors

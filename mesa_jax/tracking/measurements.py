@@ -9,7 +9,7 @@ from jax import Array
 
 from mesa_jax._kernels import arrow
 from mesa_jax._kernels.lanes import diagonal
-from mesa_jax.arrays.directions import heights
+from mesa_jax.arrays.directions import lift_off_mirror
 from mesa_jax.arrays.manifold import power_scale
 from mesa_jax.inference.emitters import labels_of
 from mesa_jax.inference.errors import misfit_factor
@@ -104,9 +104,7 @@ def _variances(problem: Problem, fitted: Fitted) -> Array:
     prediction = problem.prediction
     assert prediction is not None
     if manifold.normal is not None:
-        height = heights(manifold, point.directions)
-        normal = jnp.pad(manifold.normal, ((0, manifold.components - manifold.kind), (0, 0)))
-        lift = jnp.where(jnp.abs(height) < _CLEAR_OF_MIRROR, _CLEAR_OF_MIRROR - height, 0)[:, None] * normal[None]
+        lift = lift_off_mirror(manifold, point.directions, _CLEAR_OF_MIRROR)
         point = point._replace(directions=point.directions + lift)
         prediction = prediction._replace(directions=prediction.directions + lift)
     local = expand(dataclasses.replace(fitted.problem, prediction=prediction), point)

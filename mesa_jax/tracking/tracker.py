@@ -15,8 +15,8 @@ from mesa_jax._checks import InputError, check_positive, whole_number
 from mesa_jax._kernels.compiling import quick_jit, standard_promotion, varying_with
 from mesa_jax._pytree import known
 from mesa_jax.arrays.directions import turned
+from mesa_jax.arrays.kinds import AnyArray, band_axis
 from mesa_jax.arrays.manifold import Manifold, reciprocal
-from mesa_jax.arrays.sensors import AnyArray, band_axis
 from mesa_jax.model.checks import check_solvable, checked_covariance, checked_model, checked_num_sources, trial_axes
 from mesa_jax.model.estimate import Model
 from mesa_jax.model.normalisation import angles_of, manifold_for, over_trials, screen_bands

@@ -1,5 +1,7 @@
 """The spectrum peaks at the sources, and its plot shows them."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -60,7 +62,7 @@ def test_the_plot_has_a_band_for_each_finite_interval():
     np.testing.assert_allclose(bands, [(-31.96, 3.92), (26.08, 7.84)])
     assert axes.get_xlim() == (-90, 90)
     with pytest.raises(mj.InputError, match="one trial"):
-        plot_spectrum(result._replace(powers=result.powers[None]))
+        plot_spectrum(dataclasses.replace(result, powers=result.powers[None]))
 
 
 def sensor_covariance(array, angles, elevations=None, powers=1.0):
@@ -95,7 +97,7 @@ def test_bands_show_a_source_that_is_in_one_alone_and_its_mirror_image_on_reques
     result = mj.spectrum(np.stack([covariance, np.nan * covariance]), array)
     assert result.powers.dtype == np.float32 and np.isnan(result.powers[1]).all()
     assert (result.elevations_deg[0], result.elevations_deg[-1]) == (0, 90)
-    azimuths, elevations, heights = summits(result._replace(powers=result.powers[0]), 2)
+    azimuths, elevations, heights = summits(dataclasses.replace(result, powers=result.powers[0]), 2)
     np.testing.assert_allclose([azimuths, elevations], [[-100, 60], [40, 60]], atol=4)
     np.testing.assert_allclose(10 * np.log10(heights / [12, 6]), 0, atol=3)
     above, below = mj.spectrum(covariance, array, angles_deg=[60], elevations_deg=[60, -60]).powers

@@ -113,10 +113,7 @@ def test_the_shapes_of_an_estimate_with_bands_elevation_and_a_model():
     ],
     ids=["StandardErrors", "GoodnessOfFit", "Spectrum"],
 )
-def test_results_unpack_as_three_tuples(function, shape):
+def test_the_fields_of_a_result(function, shape):
     result = jax.eval_shape(function, STACK)
-    names = list(parameters(SIGNATURES[f"mesa_jax:{type(result).__name__}"]))[:3]
-    first, second, third = result
-    assert isinstance(result, tuple) and len(result) == 3 and result[-1] is third and third.shape == shape
-    assert all(getattr(result, name) is part for name, part in zip(names, (first, second, third), strict=True))
-    assert tuple(type(result)(1, 2, 3)) == (1, 2, 3)
+    names = list(parameters(SIGNATURES[f"mesa_jax:{type(result).__name__}"]))
+    assert set(names) <= set(vars(result)) and getattr(result, names[2]).shape == shape
