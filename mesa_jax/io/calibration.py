@@ -1,4 +1,8 @@
-"""A calibration as a small JSON file."""
+"""The calibration file, which is a small JSON object.
+
+Version 1 describes a line by its indices, and version 2 any array by its positions. Version 3 takes either, and adds
+coupling. A calibration is written in the first version that holds it, so that earlier releases read what they can use.
+"""
 
 import json
 import os
@@ -8,14 +12,14 @@ from typing import Any
 import numpy as np
 
 from mesa_jax._checks import InputError
-from mesa_jax._files import write_json
+from mesa_jax._files import decode_text, write_json
 from mesa_jax.inference.calibration import Calibration
 
 _FORMAT = "mesa-jax calibration"
-# What says which array it is, in each version. Version 3 takes either, and adds coupling. A calibration is written
-# in the first version that holds it, so that earlier releases read what they can use.
+_VERSION = 3
+# The fields that identify the array, by the version that introduced them.
 _ARRAY_FIELDS = {1: ("indices", "spacing"), 2: ("positions", "wavelengths")}
-_VERSION, _COUPLING = 3, ("coupling_real", "coupling_imag")
+_COUPLING_FIELDS = ("coupling_real", "coupling_imag")
 # A calibration of 512 sensors with coupling takes 15 MB, so a larger file is a recording given by mistake.
 _MAX_BYTES = 2**24
 # Beyond this a gain's square leaves single precision.
@@ -40,9 +44,8 @@ def save_calibration(path: str | os.PathLike[str], calibration: Calibration, *, 
     }
     if calibration.coupling is not None:
         matrix = np.asarray(calibration.coupling, complex)
-        record |= {"version": _VERSION} | dict(
-            zip(_COUPLING, (matrix.real.tolist(), matrix.imag.tolist()), strict=True)
-        )
+        record["version"] = _VERSION
+        record.update(zip(_COUPLING_FIELDS, (matrix.real.tolist(), matrix.imag.tolist()), strict=True))
     write_json(Path(path), record)
 
 
@@ -57,14 +60,13 @@ def load_calibration(path: str | os.PathLike[str]) -> Calibration:
 
 
 def _parse(content: bytes) -> dict[str, Any]:
+    """Return the JSON object in a calibration file, if this release can read its version."""
     if len(content) > _MAX_BYTES:
         raise InputError("it is far too large to be one.")
     try:
-        record = json.loads(content, object_pairs_hook=_without_repeats)
-    except json.JSONDecodeError as error:
+        record = json.loads(decode_text(content), object_pairs_hook=_without_repeats)
+    except (json.JSONDecodeError, RecursionError) as error:
         raise InputError(f"it is not JSON ({error}).") from None
-    except (UnicodeDecodeError, RecursionError):
-        raise InputError("it is not JSON text in UTF-8 or UTF-16.") from None
     if not isinstance(record, dict) or record.get("format") != _FORMAT:
         raise InputError(f'it lacks "format": "{_FORMAT}". Write it with save_calibration.')
     version: Any = record.get("version")
@@ -76,6 +78,7 @@ def _parse(content: bytes) -> dict[str, Any]:
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Return the pairs of a JSON object as a dictionary, and refuse a repeated key."""
     record = dict(pairs)
     if len(record) < len(pairs):
         names = [name for name, _ in pairs]
@@ -84,35 +87,46 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _from_record(record: dict[str, Any]) -> Calibration:
+    """Return the calibration that a JSON object holds, after checking each field."""
     version = int(record["version"])
-    (place, size), added = (
-        _ARRAY_FIELDS.get(version) or _ARRAY_FIELDS[1 + ("positions" in record)],
-        _COUPLING * (version > 2),
-    )
-    fields = ["format", "version", place, size, "gains_db", "phases_deg", *added, "position_offsets"]
+    sensors_field, scale_field = _ARRAY_FIELDS.get(version) or _ARRAY_FIELDS[2 if "positions" in record else 1]
+    coupling_fields = _COUPLING_FIELDS if version > 2 else ()
+    fields = [
+        "format",
+        "version",
+        sensors_field,
+        scale_field,
+        "gains_db",
+        "phases_deg",
+        *coupling_fields,
+        "position_offsets",
+    ]
     if unknown := [name for name in record if name not in fields]:
         raise InputError(f"{unknown} are not among its fields, which are {fields}.")
     if missing := [name for name in fields[:-1] if record.get(name) is None]:
         raise InputError(f"{missing} are missing.")
-    rows = place == "positions"
-    places = _numbers(record, place, rows=rows)
-    levels, phases = _numbers(record, "gains_db", len(places)), _numbers(record, "phases_deg", len(places))
+    has_rows = sensors_field == "positions"
+    sensors = _read_numbers(record, sensors_field, rows=has_rows)
+    count = len(sensors)
+    levels, phases = _read_numbers(record, "gains_db", count), _read_numbers(record, "phases_deg", count)
     if np.any(np.abs(levels) > _MAX_DECIBELS):
         raise InputError(f'"gains_db" must lie within {_MAX_DECIBELS} dB of 0.')
     gains, offsets = 10 ** (levels / 20) * np.exp(1j * np.deg2rad(phases)), None
     if record.get("position_offsets") is not None:
-        offsets = _numbers(record, "position_offsets", len(places), rows=rows)
-    parts = [_numbers(record, name, len(places), rows=True) for name in added]
-    if any(part.shape != (len(places),) * 2 for part in parts):
-        raise InputError(f"{list(added)} must each be {len(places)} rows of {len(places)} numbers.")
+        offsets = _read_numbers(record, "position_offsets", count, rows=has_rows)
+    parts = [_read_numbers(record, name, count, rows=True) for name in coupling_fields]
+    if any(part.shape != (count, count) for part in parts):
+        raise InputError(f"{list(coupling_fields)} must each be {count} rows of {count} numbers.")
     coupling = parts[0] + 1j * parts[1] if parts else None
-    if rows:
-        return Calibration(None, None, gains, offsets, positions=places, wavelengths=record[size], coupling=coupling)
-    return Calibration(places, record[size], gains, offsets, coupling=coupling)
+    if has_rows:
+        return Calibration(
+            None, None, gains, offsets, positions=sensors, wavelengths=record[scale_field], coupling=coupling
+        )
+    return Calibration(sensors, record[scale_field], gains, offsets, coupling=coupling)
 
 
-def _numbers(record: dict[str, Any], name: str, count: int | None = None, *, rows: bool = False) -> np.ndarray:
-    """A list of numbers or, if `rows` allows it, of equally long lists of them."""
+def _read_numbers(record: dict[str, Any], name: str, count: int | None = None, *, rows: bool = False) -> np.ndarray:
+    """Return a field that is a list of numbers or, if `rows` is set, of equally long lists of numbers."""
     values = cells = record[name]
     if rows and isinstance(values, list) and all(isinstance(x, list) and len(x) == len(values[0]) for x in values):
         cells = [cell for row in values for cell in row]

@@ -1,4 +1,4 @@
-"""Several files, or the streams of a collection, as the channels of one recording."""
+"""Several files, or the streams of a collection, joined as the channels of one recording."""
 
 import bisect
 import itertools
@@ -9,41 +9,46 @@ from typing import TypeVar
 import numpy as np
 
 from mesa_jax._checks import InputError
-from mesa_jax.io.stored import Index, Stored, are_alike, listed
+from mesa_jax.io.stored import Index, Stored, is_same_frequency, listed
 
-# A file a channel, for an array several times the size of the largest radars and microphone arrays.
+# One file a channel, for an array several times the size of the largest radars and microphone arrays.
 MAX_FILES = 1024
-
-# In seconds. Computers that stamp the files of one recording may disagree by the first, and hardly by the second.
-_USUAL_SKEW, _MAX_SKEW = 2.0, 60.0
+# The clocks of the computers that stamp one recording's files often differ by this much.
+_MAX_SILENT_SKEW_S = 2.0
+# They hardly differ by this much, so files further apart were not recorded together.
+_MAX_SKEW_S = 60.0
 
 _Value = TypeVar("_Value", str, float)
 
 
 def as_channels(stored: Stored, sensor_axis: int | None) -> Stored:
-    """A vector or a matrix as `(samples, channels)`. Unless `sensor_axis` says, channels are the shorter axis."""
+    """Return a vector or matrix as `(samples, channels)`. Without `sensor_axis`, the shorter axis is the channels."""
     if stored.sensor_axis is not None:
         return stored
-    turned = stored.changed(sensor_axis=1)
+    oriented = stored.replace(sensor_axis=1)
     if len(stored.shape) == 1:
-        return turned.changed(shape=(*stored.shape, 1), read=lambda index: stored.read(index[:1])[:, None][:, index[1]])
+        return oriented.replace(
+            shape=(*stored.shape, 1), read=lambda index: stored.read(index[:1])[:, None][:, index[1]]
+        )
     if len(stored.shape) != 2 or (sensor_axis is None and stored.shape[0] == stored.shape[1]):
-        fix = "Give `sensor_axis`." if len(stored.shape) == 2 else "Save it as a vector or a matrix."
-        raise InputError(f"Each of several files holds the samples of one channel or a few, but found {stored}. {fix}")
+        advice = "Give `sensor_axis`." if len(stored.shape) == 2 else "Save it as a vector or a matrix."
+        raise InputError(
+            f"Each of several files holds the samples of one channel or a few, but found {stored}. {advice}"
+        )
     if sensor_axis not in (None, 0, 1, -1, -2):
         raise InputError(f"`sensor_axis` must be 0 or 1 for {stored}; got {sensor_axis!r}.")
     if (np.argmin(stored.shape) if sensor_axis is None else sensor_axis) in (0, -2):
-        return turned.changed(shape=stored.shape[::-1], read=lambda index: stored.read(index[::-1]).T)
-    return turned
+        return oriented.replace(shape=stored.shape[::-1], read=lambda index: stored.read(index[::-1]).T)
+    return oriented
 
 
-def side_by_side(parts: Sequence[Stored], names: Sequence[str]) -> Stored:
-    """The channels of each `(samples, channels)` part in turn, over the time that all of them cover."""
-    _shared("types", ["complex" if part.is_complex else "real" for part in parts], names)
-    rate = _shared("sample rates", [part.sample_rate_hz for part in parts], names)
-    carrier = _shared("frequencies", [part.carrier_hz for part in parts], names)
+def join_channels(parts: Sequence[Stored], names: Sequence[str]) -> Stored:
+    """Return the channels of each `(samples, channels)` part in turn, over the time that all of them cover."""
+    _common_value("types", ["complex" if part.is_complex else "real" for part in parts], names)
+    rate = _common_value("sample rates", [part.sample_rate_hz for part in parts], names)
+    carrier = _common_value("frequencies", [part.carrier_hz for part in parts], names)
     _check_same_time(parts, names)
-    common, cuts = _common_time(parts, names)
+    common, length_notes = _common_span(parts, names)
     shifted = [(part, common.start - part.first_sample) for part in parts]
 
     def read(index: Index) -> np.ndarray:
@@ -58,21 +63,21 @@ def side_by_side(parts: Sequence[Stored], names: Sequence[str]) -> Stored:
         sensor_axis=1,
         sample_rate_hz=rate,
         carrier_hz=carrier,
-        positions_m=_positions(parts),
-        elements=_elements(parts),
+        positions_m=_joined_positions(parts),
+        elements=_joined_elements(parts),
         first_sample=common.start,
         excluded=tuple(range(one.start - shift, one.stop - shift) for part, shift in shifted for one in part.excluded),
         is_joined=True,
         hint=next((f"{name}: {part.hint}" for part, name in zip(parts, names, strict=True) if part.hint), ""),
-        notes=(f"Channel order: {listed(names)}.", *_notes(parts, names), *cuts),
+        notes=(f"Channel order: {listed(names)}.", *_joined_notes(parts, names), *length_notes),
     )
 
 
 def without_excluded(stored: Stored) -> Stored:
-    """The samples that are not excluded, one after the other."""
+    """Return the recording with its excluded samples removed and the rest made contiguous."""
     if not stored.excluded:
         return stored
-    kept = _gaps(stored.excluded, stored.shape[0])
+    kept = _complement(stored.excluded, stored.shape[0])
     if not kept:
         raise InputError("Every sample is marked as calibration, or was dropped, in one channel or another.")
     starts = list(itertools.accumulate(map(len, kept), initial=0))
@@ -80,13 +85,16 @@ def without_excluded(stored: Stored) -> Stored:
     def read(index: Index) -> np.ndarray:
         start, stop, _ = index[0].indices(starts[-1])
         touched = range(bisect.bisect_right(starts, start) - 1, bisect.bisect_left(starts, stop))
-        spans = [kept[place][max(0, start - starts[place]) : stop - starts[place]] for place in touched] or [range(0)]
+        spans = [kept[segment][max(0, start - starts[segment]) : stop - starts[segment]] for segment in touched] or [
+            range(0)
+        ]
         return np.vstack([stored.read((slice(span.start, span.stop), index[1])) for span in spans])
 
-    return stored.changed(shape=(starts[-1], stored.shape[1]), read=read, excluded=())
+    return stored.replace(shape=(starts[-1], stored.shape[1]), read=read, excluded=())
 
 
-def _gaps(spans: Iterable[range], length: int) -> list[range]:
+def _complement(spans: Iterable[range], length: int) -> list[range]:
+    """Return the parts of `range(length)` that no span covers."""
     gaps, reached = [], 0
     for span in [*sorted(spans, key=lambda span: span.start), range(length, length)]:
         gaps.append(range(reached, min(span.start, length)))
@@ -94,19 +102,43 @@ def _gaps(spans: Iterable[range], length: int) -> list[range]:
     return [gap for gap in gaps if gap]
 
 
+def _common_value(quantity: str, values: Sequence[_Value | None], names: Sequence[str]) -> _Value | None:
+    """Return the value on which the parts agree, ignoring those that give none. A disagreement is refused."""
+    groups = _names_by_value((value, name) for value, name in zip(values, names, strict=True) if value is not None)
+    first = next(iter(groups), None)
+    if len(groups) > 1 and not (
+        isinstance(first, float | int) and all(is_same_frequency(first, float(one)) for one in groups)
+    ):
+        shown = [value if isinstance(value, str) else f"{value:.12g} Hz" for value in groups]
+        found = [f"{value} in {listed(group)}" for value, group in zip(shown, groups.values(), strict=True)]
+        raise InputError(f"The channels' {quantity} differ, and must not: {listed(found, '; ')}.")
+    return first
+
+
+def _names_by_value(pairs: Iterable[tuple[_Value, str]]) -> dict[_Value, list[str]]:
+    """Group `(value, name)` pairs by value, in order of first appearance."""
+    groups: dict[_Value, list[str]] = {}
+    for value, name in pairs:
+        groups.setdefault(value, []).append(name)
+    return groups
+
+
 def _check_same_time(parts: Sequence[Stored], names: Sequence[str]) -> None:
-    stated = sorted((part.started, name) for part, name in zip(parts, names, strict=True) if part.started is not None)
-    if not stated or (apart := stated[-1][0] - stated[0][0]) <= _USUAL_SKEW:
+    """Warn of parts whose time stamps differ, and refuse those that cannot overlap."""
+    stamps = sorted(
+        (part.start_time_s, name) for part, name in zip(parts, names, strict=True) if part.start_time_s is not None
+    )
+    if not stamps or (skew := stamps[-1][0] - stamps[0][0]) <= _MAX_SILENT_SKEW_S:
         return
-    shown = f"{apart / 86400:.3g} days" if apart > 2 * 86400 else f"{apart:.6g} s"
-    found = f"{stated[-1][1]} was recorded {shown} after {stated[0][1]} (core:datetime)"
-    if apart > _MAX_SKEW + max(part.shape[0] / (part.sample_rate_hz or np.inf) for part in parts):
+    shown = f"{skew / 86400:.3g} days" if skew > 2 * 86400 else f"{skew:.6g} s"
+    found = f"{stamps[-1][1]} was recorded {shown} after {stamps[0][1]} (core:datetime)"
+    if skew > _MAX_SKEW_S + max(part.shape[0] / (part.sample_rate_hz or np.inf) for part in parts):
         raise InputError(f"{found}, so they are not channels of one recording. If a clock was wrong, mend that field.")
     warnings.warn(f"{found}. They are taken to start together; if they did not, they are out of step.", stacklevel=1)
 
 
-def _common_time(parts: Sequence[Stored], names: Sequence[str]) -> tuple[range, list[str]]:
-    """The samples that every part has, and a note if any has more."""
+def _common_span(parts: Sequence[Stored], names: Sequence[str]) -> tuple[range, list[str]]:
+    """Return the samples that every part has, and a note if any part has more."""
     starts, lengths = [part.first_sample for part in parts], [part.shape[0] for part in parts]
     common = range(max(starts), min(map(sum, zip(starts, lengths, strict=True))))
     shortest, longest = names[lengths.index(min(lengths))], names[lengths.index(max(lengths))]
@@ -127,13 +159,14 @@ def _common_time(parts: Sequence[Stored], names: Sequence[str]) -> tuple[range, 
     return common, [note] if max(lengths) > len(common) else []
 
 
-def _positions(parts: Sequence[Stored]) -> np.ndarray | None:
-    """All the parts' positions, unless some have none or each merely puts itself at the origin."""
-    stated = [part.positions_m for part in parts if part.positions_m is not None]
-    return np.vstack(stated) if len(stated) == len(parts) and any(one.any() for one in stated) else None
+def _joined_positions(parts: Sequence[Stored]) -> np.ndarray | None:
+    """Return all the parts' positions, unless some have none or each merely puts itself at the origin."""
+    positions = [part.positions_m for part in parts if part.positions_m is not None]
+    return np.vstack(positions) if len(positions) == len(parts) and any(one.any() for one in positions) else None
 
 
-def _elements(parts: Sequence[Stored]) -> tuple[int, ...] | None:
+def _joined_elements(parts: Sequence[Stored]) -> tuple[int, ...] | None:
+    """Return each channel's number in the array, if all are known, with a warning if they are out of order."""
     if any(part.elements is None for part in parts):
         return None
     elements = tuple(element for part in parts for element in part.elements or ())
@@ -146,27 +179,7 @@ def _elements(parts: Sequence[Stored]) -> tuple[int, ...] | None:
     return elements
 
 
-def _shared(what: str, values: Sequence[_Value | None], names: Sequence[str]) -> _Value | None:
-    """The value on which all agree, among the parts that state one."""
-    holders = _holders((value, name) for value, name in zip(values, names, strict=True) if value is not None)
-    first = next(iter(holders), None)
-    if len(holders) > 1 and not (
-        isinstance(first, float | int) and all(are_alike(first, float(one)) for one in holders)
-    ):
-        shown = [value if isinstance(value, str) else f"{value:.12g} Hz" for value in holders]
-        found = [f"{value} in {listed(some)}" for value, some in zip(shown, holders.values(), strict=True)]
-        raise InputError(f"The channels' {what} differ, and must not: {listed(found, '; ')}.")
-    return first
-
-
-def _holders(pairs: Iterable[tuple[_Value, str]]) -> dict[_Value, list[str]]:
-    holders: dict[_Value, list[str]] = {}
-    for value, name in pairs:
-        holders.setdefault(value, []).append(name)
-    return holders
-
-
-def _notes(parts: Sequence[Stored], names: Sequence[str]) -> list[str]:
-    """Each note once, with the names of the parts that it is about unless that is all of them."""
-    holders = _holders((note, name) for part, name in zip(parts, names, strict=True) for note in part.notes)
-    return [note if len(some) == len(names) else f"{listed(some)}: {note}" for note, some in holders.items()]
+def _joined_notes(parts: Sequence[Stored], names: Sequence[str]) -> list[str]:
+    """Return each note once, prefixed with the parts that it concerns unless that is all of them."""
+    groups = _names_by_value((note, name) for part, name in zip(parts, names, strict=True) for note in part.notes)
+    return [note if len(group) == len(names) else f"{listed(group)}: {note}" for note, group in groups.items()]

@@ -1,4 +1,7 @@
-"""How bytes hold samples, and the names that tools give to each way."""
+"""Raw samples with no header, as radios and recorders write them, and the encodings of a sample.
+
+SigMF datasets, streams and some WAV files are decoded here too.
+"""
 
 import re
 from collections.abc import Callable
@@ -10,19 +13,39 @@ import numpy as np
 from mesa_jax._checks import InputError
 from mesa_jax.io.stored import Index, Stored
 
+# The type of I and of Q, under the extensions that SoapySDR, UHD, GNU Radio, SigMF, URH and PortaPack give it.
+_SUFFIXES_BY_TYPE = {
+    "cf32": (".cf32", ".fc32", ".32fc", ".cfile", ".complex"),
+    "cf64": (".cf64", ".fc64"),
+    "cs32": (".cs32", ".sc32", ".ci32"),
+    "cs16": (".cs16", ".sc16", ".ci16", ".16sc", ".c16", ".complex32s"),
+    "cu16": (".cu16", ".complex32u"),
+    "cs8": (".cs8", ".sc8", ".ci8", ".c8", ".complex16s"),
+    "cu8": (".cu8", ".uc8", ".complex16u"),
+}
+RAW_TYPES = {suffix: name for name, suffixes in _SUFFIXES_BY_TYPE.items() for suffix in suffixes}
 # ffmpeg's s16le, ALSA's S16_LE and S24_3LE, SigMF's ci16_le, SoapySDR's cs16 and NumPy's int16.
-_NAME = re.compile(r"(?:pcm_)?([cr]?)([siuf])(8|16|24|32|64)(_3|_)?(le|be)?")
+_ENCODING_NAME = re.compile(r"(?:pcm_)?([cr]?)([siuf])(8|16|24|32|64)(_3|_)?(le|be)?")
 _SYNONYMS = {"float64": "f64", "float32": "f32", "float": "f32", "uint": "u", "int": "s", "sc": "cs", "fc": "cf"}
+# The first bytes of other formats, whose headers must not be read as samples.
+_SIGNATURES = {
+    (b"RIFF", b"RF64", b"BW64"): ".wav",
+    (b"fLaC",): ".flac",
+    (b"\x93NUMPY",): ".npy",
+    (b"MATLAB",): ".mat",
+    (b"\x89HDF",): ".h5",
+}
 
 
 class Encoding(NamedTuple):
-    """One number of a sample. Complex samples have two: I, then Q.
+    """How one number of a sample is stored. A complex sample has two numbers: I, then Q.
 
     Attributes:
-        kind: "i", "u" or "f".
-        size: The bytes that it takes.
-        bits: The lowest bits of these, which hold the value.
-        order: "<" or ">".
+        kind: "i" for a signed integer, "u" for an unsigned one, or "f" for a float.
+        size: The number of bytes that it takes.
+        bits: The number of low bits that hold the value.
+        order: The byte order, "<" or ">".
+        is_complex: Whether the samples are I/Q.
         zero: The value of an unsigned integer that stands for 0.
     """
 
@@ -35,11 +58,11 @@ class Encoding(NamedTuple):
 
     @property
     def stride(self) -> int:
-        """The bytes in a sample of one channel."""
+        """Return the number of bytes in a sample of one channel."""
         return self.size * (1 + self.is_complex)
 
     def decode(self, content: bytes, channels: int) -> np.ndarray:
-        """`(samples, channels)`. Integers have their full scale at 1."""
+        """Return interleaved bytes as `(samples, channels)`, with integers scaled to a full scale of 1."""
         if self.size == 3:
             padding = (0, 1) if self.order == "<" else (1, 0)
             padded = np.pad(np.frombuffer(content, "u1").reshape(-1, 3), ((0, 0), padding))
@@ -61,12 +84,42 @@ class Encoding(NamedTuple):
         return "big-endian " * (self.order == ">") + name + " I/Q" * self.is_complex + slots + zero
 
 
-def named_encoding(name: object) -> Encoding:
-    """The encoding that `format` names."""
+def read_raw(path: Path, encoding: Encoding, channels: int | None) -> Stored:
+    """Return a file of interleaved samples as `(samples, channels)`."""
+    with path.open("rb") as file:
+        check_headerless(file.read(8))
+    channels, size = require_channel_count(channels), path.stat().st_size
+    count, spare = divmod(size, encoding.stride * channels)
+    if spare:
+        cause = "It is truncated" + (", or has another number of channels: give `num_channels`" * (channels > 1))
+        raise InputError(f"Its {size:,} bytes are not whole samples of {channels} channel(s) of {encoding}. {cause}.")
+    arrangement = "one channel a file" if channels == 1 else f"{channels} interleaved channels"
+    stored = read_interleaved(lambda: path.open("rb"), 0, (count, channels), encoding)
+    return stored.with_notes(f"Took raw {encoding} as {arrangement}.")
+
+
+def read_interleaved(opener: Callable[[], IO[bytes]], start: int, shape: tuple[int, int], encoding: Encoding) -> Stored:
+    """Return the interleaved `(samples, channels)` that begin at byte `start` of the file that `opener` opens."""
+    stride = shape[1] * encoding.stride
+
+    def read(index: Index) -> np.ndarray:
+        samples = range(shape[0])[index[0]]
+        with opener() as file:
+            file.seek(start + samples.start * stride)
+            content = file.read(len(samples) * stride)
+        if len(content) < len(samples) * stride:
+            raise InputError("The file is truncated: it ended while its samples were being read.")
+        return encoding.decode(content, shape[1])[:, index[1]]
+
+    return Stored(shape, encoding.is_complex, read, sensor_axis=1)
+
+
+def parse_encoding(name: object) -> Encoding:
+    """Return the encoding that a value of `format` names."""
     text = str(name).strip().lower()
     for word, letters in _SYNONYMS.items():
         text = text.replace(word, letters)
-    match = _NAME.fullmatch(text)
+    match = _ENCODING_NAME.fullmatch(text)
     if match is None or (match[2] == "f" and int(match[3]) < 32) or (match[4] == "_3" and match[3] != "24"):
         raise InputError(
             "`format` names the type of raw samples, such as u8, s16le, s24le, s32le or f32le for sound, ALSA's "
@@ -80,44 +133,8 @@ def named_encoding(name: object) -> Encoding:
     return Encoding(kind, size, bits, ">" if match[5] == "be" else "<", is_complex, zero)
 
 
-# ~ Samples with no header, as radios and recorders write them. A SigMF dataset is such a file too.
-
-# The type of I and of Q, under the names that SoapySDR, UHD, GNU Radio, SigMF, URH and PortaPack give it.
-_NAMES = {
-    "cf32": (".cf32", ".fc32", ".32fc", ".cfile", ".complex"),
-    "cf64": (".cf64", ".fc64"),
-    "cs32": (".cs32", ".sc32", ".ci32"),
-    "cs16": (".cs16", ".sc16", ".ci16", ".16sc", ".c16", ".complex32s"),
-    "cu16": (".cu16", ".complex32u"),
-    "cs8": (".cs8", ".sc8", ".ci8", ".c8", ".complex16s"),
-    "cu8": (".cu8", ".uc8", ".complex16u"),
-}
-RAW_TYPES = {suffix: name for name, suffixes in _NAMES.items() for suffix in suffixes}
-_OTHER_FORMATS = {
-    (b"RIFF", b"RF64", b"BW64"): ".wav",
-    (b"fLaC",): ".flac",
-    (b"\x93NUMPY",): ".npy",
-    (b"MATLAB",): ".mat",
-    (b"\x89HDF",): ".h5",
-}
-
-
-def read_raw(path: Path, encoding: Encoding, channels: int | None) -> Stored:
-    """One sample of each channel comes before the next of any."""
-    with path.open("rb") as file:
-        check_headerless(file.read(8))
-    channels, size = known_channels(channels), path.stat().st_size
-    count, spare = divmod(size, encoding.stride * channels)
-    if spare:
-        cause = "It is truncated" + (", or has another number of channels: give `num_channels`" * (channels > 1))
-        raise InputError(f"Its {size:,} bytes are not whole samples of {channels} channel(s) of {encoding}. {cause}.")
-    arrangement = "one channel a file" if channels == 1 else f"{channels} interleaved channels"
-    stored = interleaved(lambda: path.open("rb"), 0, (count, channels), encoding)
-    return stored.noting(f"Took raw {encoding} as {arrangement}.")
-
-
-def known_channels(channels: int | None) -> int:
-    """The count, which raw samples cannot do without."""
+def require_channel_count(channels: int | None) -> int:
+    """Return the number of channels, which must be given for raw samples."""
     if channels is None:
         raise InputError(
             "Raw data does not say how many channels it interleaves. Give `array` for all of them, or `num_channels`, "
@@ -127,26 +144,10 @@ def known_channels(channels: int | None) -> int:
 
 
 def check_headerless(start: bytes) -> None:
-    """Refuse what begins as another format does."""
-    for signatures, suffix in _OTHER_FORMATS.items():
+    """Refuse bytes that begin with the signature of another format."""
+    for signatures, suffix in _SIGNATURES.items():
         if start.startswith(signatures):
             raise InputError(
                 f"These are not raw samples: they have the header of a {suffix} file. Give it that extension, and no "
                 "`format`."
             )
-
-
-def interleaved(opener: Callable[[], IO[bytes]], start: int, shape: tuple[int, int], encoding: Encoding) -> Stored:
-    """The `(samples, channels)` that begin at byte `start`."""
-    stride = shape[1] * encoding.stride
-
-    def read(index: Index) -> np.ndarray:
-        samples = range(shape[0])[index[0]]
-        with opener() as file:
-            file.seek(start + samples.start * stride)
-            content = file.read(len(samples) * stride)
-        if len(content) < len(samples) * stride:
-            raise InputError("The file is truncated: it ended while its samples were being read.")
-        return encoding.decode(content, shape[1])[:, index[1]]
-
-    return Stored(shape, encoding.is_complex, read, sensor_axis=1)

@@ -1,4 +1,4 @@
-"""A table of responses from SOFA (AES69): impulse responses or transfer functions, for sources around a listener."""
+"""Array responses in SOFA (AES69): impulse responses or transfer functions, for sources around a listener."""
 
 from pathlib import Path
 from typing import Any
@@ -9,27 +9,38 @@ from mesa_jax._checks import InputError
 from mesa_jax.arrays.coordinates import as_directions, directions_of, towards
 from mesa_jax.arrays.tables import MAX_ENTRIES, Table, checked_frequencies
 from mesa_jax.io.hdf5 import open_hdf5
-from mesa_jax.io.stored import check_size, library_errors, require, whole
+from mesa_jax.io.stored import check_size, import_extra, library_errors, read_all
 
-_PLACES = {"SourcePosition": None, "ListenerPosition": (0, 0, 0), "ListenerView": (1, 0, 0), "ListenerUp": (0, 0, 1)}
+# The variables that place the source and the listener, each with its value where a file leaves it out.
+_POSITION_DEFAULTS = {
+    "SourcePosition": None,
+    "ListenerPosition": (0, 0, 0),
+    "ListenerView": (1, 0, 0),
+    "ListenerUp": (0, 0, 1),
+}
 
 
 def read_sofa(path: Path, frequencies_hz: Any = None) -> Table:
-    """Impulse responses are transformed at these frequencies, or else at twice as many as they have bins."""
+    """Return the table of responses in a SOFA file.
+
+    Impulse responses are transformed at `frequencies_hz`, or else at twice as many frequencies as they have bins.
+    """
     with open_hdf5(path) as datasets:
         stored, systems = {one.name: one for one in datasets}, _coordinate_systems(path)
         if "SourcePosition" not in stored or not ("Data.IR" in stored or {"Data.Real", "Data.Imag"} <= stored.keys()):
             raise InputError("It needs SourcePosition, and Data.IR or Data.Real and Data.Imag (DataType FIR or TF).")
         values = {
-            name: whole(one) for name, one in stored.items() if name.startswith(("Data.", *_PLACES)) or name == "N"
+            name: read_all(one)
+            for name, one in stored.items()
+            if name.startswith(("Data.", *_POSITION_DEFAULTS)) or name == "N"
         }
     data = values["Data.IR"] if "Data.IR" in values else values["Data.Real"] + 1j * values["Data.Imag"]
     data = data[..., 0] if data.shape[3:] == (1,) else data
     if data.ndim != 3:
         raise InputError(f"Its data must be measurements x receivers x samples, for one emitter; got {data.shape}.")
-    directions, kept = _directions(values, systems, len(data))
+    directions, kept = _source_directions(values, systems, len(data))
     if "Data.IR" in values:
-        responses, hertz = _transformed(data, values, frequencies_hz)
+        responses, hertz = _transfer_functions(data, values, frequencies_hz)
     else:
         if (hertz := values.get("N", np.zeros(0)).ravel()).size != data.shape[2] or not hertz.any():
             raise InputError("Its variable N must hold the frequency of each value of the transfer functions.")
@@ -38,17 +49,22 @@ def read_sofa(path: Path, frequencies_hz: Any = None) -> Table:
 
 
 def _coordinate_systems(path: Path) -> dict[str, str]:
-    """The Type of each position. ListenerUp has that of ListenerView."""
-    with library_errors("SOFA"), require("h5py", "SOFA").File(path, "r") as file:
-        types = {name: str(file[name].attrs.get("Type", "")).lower() for name in _PLACES if name in file}
+    """Return the Type attribute of each position. ListenerUp defaults to that of ListenerView."""
+    with library_errors("SOFA"), import_extra("h5py", "SOFA").File(path, "r") as file:
+        types = {name: str(file[name].attrs.get("Type", "")).lower() for name in _POSITION_DEFAULTS if name in file}
     return types | {"ListenerUp": types.get("ListenerUp") or types.get("ListenerView", "")}
 
 
-def _directions(values: dict[str, np.ndarray], systems: dict[str, str], count: int) -> tuple[np.ndarray, np.ndarray]:
-    """As the listener sees them, who may be what was turned; and of each direction, those furthest away."""
+def _source_directions(
+    values: dict[str, np.ndarray], systems: dict[str, str], count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each measurement's direction in the frame of the listener, who may be turned, and a mask.
+
+    The mask keeps the furthest of the measurements in each direction.
+    """
 
     def points(name: str) -> np.ndarray:
-        rows, system = np.asarray(values.get(name, [_PLACES[name]]), float), systems.get(name, "")
+        rows, system = np.asarray(values.get(name, [_POSITION_DEFAULTS[name]]), float), systems.get(name, "")
         if rows.shape not in ((1, 3), (count, 3)) or not np.isfinite(rows).all():
             raise InputError(f"{name} must hold three finite coordinates, once or for each of {count} measurements.")
         if "harmonic" in system or (name == "SourcePosition" and not ("spher" in system or "cart" in system)):
@@ -56,7 +72,7 @@ def _directions(values: dict[str, np.ndarray], systems: dict[str, str], count: i
         is_spherical = "spher" in system and name in values
         return np.broadcast_to(towards(as_directions(*rows.T[:2])) * rows[:, 2:] if is_spherical else rows, (count, 3))
 
-    source, listener, view, up = map(points, _PLACES)
+    source, listener, view, up = map(points, _POSITION_DEFAULTS)
     axes = np.stack([view, np.cross(up, view), np.cross(view, np.cross(up, view))], axis=1)
     lengths, radii = np.linalg.norm(axes, axis=2), np.linalg.norm(source - listener, axis=1)
     if not (lengths.all() and radii.all()):
@@ -68,8 +84,13 @@ def _directions(values: dict[str, np.ndarray], systems: dict[str, str], count: i
     return directions_of(units).round(9), radii > 0.999 * furthest[groups]
 
 
-def _transformed(impulses: np.ndarray, values: dict[str, np.ndarray], wanted: Any) -> tuple[np.ndarray, np.ndarray]:
-    """`([bands,] receivers, measurements)`, with Data.Delay, which is in samples; and the frequencies."""
+def _transfer_functions(
+    impulses: np.ndarray, values: dict[str, np.ndarray], frequencies_hz: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the responses as `([bands,] receivers, measurements)`, and their frequencies.
+
+    They include Data.Delay, which is in samples.
+    """
     rates, length = np.unique(values.get("Data.SamplingRate", [])), impulses.shape[2]
     if rates.size != 1 or not 0 < rates[0] < np.inf:
         raise InputError("Data.SamplingRate must be one positive number of hertz.")
@@ -77,13 +98,17 @@ def _transformed(impulses: np.ndarray, values: dict[str, np.ndarray], wanted: An
     delays = delays[..., 0] if delays.shape[2:] == (1,) else delays
     if delays.ndim != 2 or any(size not in (1, own) for size, own in zip(delays.shape, impulses.shape, strict=False)):
         raise InputError(f"Data.Delay must hold a delay for each receiver; got shape {delays.shape}.")
-    hertz = np.arange(1, length) * rates[0] / (2 * length) if wanted is None else checked_frequencies(wanted)
+    hertz = (
+        np.arange(1, length) * rates[0] / (2 * length)
+        if frequencies_hz is None
+        else checked_frequencies(frequencies_hz)
+    )
     if hertz.max(initial=0) > rates[0] / 2:
         raise InputError(f"{hertz.max():.6g} Hz is outside the table, which reaches {rates[0] / 2:.6g} Hz.")
     check_size("The table", 16 * hertz.size * impulses[..., 0].size, "Ask for fewer frequencies.", 16 * MAX_ENTRIES)
     steps = -2j * np.pi * hertz.ravel() / rates[0]
     with np.errstate(invalid="ignore"):
-        if wanted is None:
+        if frequencies_hz is None:
             spectra = np.fft.rfft(impulses, 2 * length)[..., 1:-1]
         else:
             spectra = impulses @ np.exp(np.outer(np.arange(length), steps))

@@ -30,6 +30,7 @@ def save_npz(path, **variables):
         np.savez_compressed(file, **variables)
 
 
+NUMBERS = np.random.default_rng(0).integers(-(2**22), 2**22, (500, 3)).astype("<i4")
 NAMED = [
     ("data.npz", save_npz),
     ("DATA.NPZ", save_npz),
@@ -45,11 +46,11 @@ def test_variables(tmp_path, snapshots, reads_as, name, save):
     save(path, iq=snapshots, other=snapshots[:3, :5])
     assert "iq" in reads_as(path, snapshots).notes[0]
     save(path, iq=snapshots.T, R=covariance)
-    with pytest.raises(mj.InputError, match=r"Several variables fit: .*iq \(120 x 4 complex\)"):
+    with pytest.raises(mj.InputError, match=r"iq \(120 x 4 complex\).*`variable`"):
         mj.load_recording(path, mj.ula(4))
     with pytest.raises(mj.InputError, match=r"no numeric variable 'x'.*R \(4 x 4"):
         mj.load_recording(path, variable="x")
-    with pytest.raises(mj.InputError, match="No variable fits an array of 5"):
+    with pytest.raises(mj.InputError, match=r"5 sensors.*`variable`"):
         mj.load_recording(path, mj.ula(5))
     reads_as(path, snapshots, variable="R")  # A transposed read would give its conjugate.
 
@@ -60,7 +61,7 @@ def test_truncated(tmp_path, snapshots, name, save, share):
     path = tmp_path / name
     save(path, iq=snapshots)
     path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
-    with pytest.raises(mj.InputError, match=r"The file is (truncated|empty)"):
+    with pytest.raises(mj.InputError, match=r"truncated|empty"):
         mj.load_recording(path)
 
 
@@ -99,7 +100,7 @@ def test_nothing_is_unpickled(tmp_path, snapshots, reads_as):
     for name in ("c.npy", "d.pkl"):
         (tmp_path / name).write_bytes(pickle.dumps(trap))
     for name in ("a.npy", "b.npz", "c.npy", "d.pkl"):
-        with pytest.raises(mj.InputError, match="never loaded"):
+        with pytest.raises(mj.InputError, match=r"[Pp]ickle"):
             mj.load_recording(tmp_path / name)
     np.savez(tmp_path / "e.npz", trap=trap, iq=snapshots)
     reads_as(tmp_path / "e.npz", snapshots)
@@ -118,7 +119,7 @@ def test_appended_arrays_are_not_ignored(tmp_path, snapshots):
 def test_size_limit_counts_unpacked_bytes(tmp_path, monkeypatch, name, save):
     save(tmp_path / name, iq=np.full((4, 10**5), 1j))
     monkeypatch.setattr(stored, "MAX_LOADED_BYTES", 10**6)
-    with pytest.raises(mj.InputError, match="above the limit of 1 MB"):
+    with pytest.raises(mj.InputError, match="limit of 1 MB"):
         mj.load_recording(tmp_path / name)
 
 
@@ -132,7 +133,7 @@ def test_missing_extra(tmp_path, monkeypatch, name, package):
 
 def test_not_a_recording(tmp_path):
     (tmp_path / "a.xlsx").write_bytes(b"PK")
-    with pytest.raises(mj.InputError, match="Export the sheet as CSV"):
+    with pytest.raises(mj.InputError, match="as CSV"):
         mj.load_recording(tmp_path / "a.xlsx")
     with pytest.raises(mj.InputError, match="a folder"):
         mj.load_recording(tmp_path)
@@ -178,3 +179,44 @@ def test_objects_beside_the_samples(tmp_path, snapshots, reads_as, is_compressed
 def test_matlab_version_4(tmp_path, snapshots, reads_as):
     scipy.io.savemat(tmp_path / "a.mat", {"iq": snapshots, "label": "roof"}, format="4")
     reads_as(tmp_path / "a.mat", snapshots)
+
+
+@pytest.mark.parametrize(("channels", "sensors"), [([3, 1, 2], (0, 1, 2)), ([0, 1, 2], (0, 1, 2))])
+def test_the_array_may_describe_the_chosen_channels_alone(tmp_path, snapshots, reads_as, channels, sensors):
+    np.savez(tmp_path / "a.npz", iq=snapshots, times=np.arange(120))
+    assert reads_as(tmp_path / "a.npz", snapshots[channels], channels=channels).sensors == sensors
+    assert mj.load_recording(tmp_path / "a.npz", mj.ula(4), channels=channels).sensors == tuple(channels)
+
+
+@pytest.mark.parametrize("name", ["a.mat", "a.h5"])
+@pytest.mark.parametrize("mark", [None, "MATLAB_class", "OCTAVE_NEW_FORMAT"])
+def test_hdf5_is_reversed_only_if_marked(tmp_path, snapshots, reads_as, name, mark):
+    h5py, covariance = pytest.importorskip("h5py"), snapshots @ snapshots.conj().T / 120
+    with h5py.File(tmp_path / name, "w") as file:
+        file["run/R"], file["flags"] = covariance.T if mark else covariance, np.ones((4, 4), bool)
+        file["run"].attrs[mark or "remark"] = 1
+    reads_as(tmp_path / name, snapshots)
+    reads_as(tmp_path / name, snapshots, variable="run.R" if mark else "/run/R")
+
+
+def test_hdf5_gives_its_rate_and_keeps_to_limits(tmp_path):
+    h5py = pytest.importorskip("h5py")
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["time_data"] = NUMBERS
+        file["time_data"].attrs["sample_freq"] = 51200.0
+        file.create_dataset("hollow", (10**12, 3), "f8", chunks=(100, 3))
+        file.create_dataset("outside", (9, 3), "u1", external=str(tmp_path / "other"))
+    assert "51200 Hz" in mj.load_recording(tmp_path / "a.h5", variable="time_data").notes[-1]
+    for variable, message in (("hollow", "hollow .*written"), ("outside", "variable 'outside'")):
+        with pytest.raises(mj.InputError, match=message):
+            mj.load_recording(tmp_path / "a.h5", variable=variable, sample_rate_hz=8000)
+    with h5py.File(tmp_path / "a.h5", "r+") as file:
+        file["loop"] = file["/"]
+    with pytest.raises(mj.InputError, match="32 levels"):
+        mj.load_recording(tmp_path / "a.h5")
+
+
+def test_logical_arrays_are_no_candidates(tmp_path):
+    mask = NUMBERS > 0
+    scipy.io.savemat(tmp_path / "a.mat", {"mask": mask, "run": {"valid": mask, "x": (NUMBERS >> 16).astype("u1")}})
+    assert "run.x" in mj.load_recording(tmp_path / "a.mat", sample_rate_hz=8000).notes[0]

@@ -37,15 +37,15 @@ def test_raw(tmp_path, snapshots, reads_as, monkeypatch, suffix, dtype, zero, sc
 
 def test_raw_refusals(tmp_path, snapshots):
     snapshots.T.astype("<c8").tofile(tmp_path / "a.cf32")
-    with pytest.raises(mj.InputError, match=r"how many channels it interleaves\. Give `array`"):
+    with pytest.raises(mj.InputError, match=r"`array`.*`num_channels`"):
         mj.load_recording(tmp_path / "a.cf32")
-    with pytest.raises(mj.InputError, match="not whole samples of 7 channel"):
+    with pytest.raises(mj.InputError, match=r"7 channel.*truncated"):
         mj.load_recording(tmp_path / "a.cf32", mj.ula(7))
     with open(tmp_path / "b.cf32", "wb") as file:
         np.save(file, snapshots)
     with pytest.raises(mj.InputError, match=r"header of a \.npy file"):
         mj.load_recording(tmp_path / "b.cf32", mj.ula(4))
-    with pytest.raises(mj.InputError, match=r"\.cs16 \(int16\).*rename the file"):
+    with pytest.raises(mj.InputError, match=r"'\.bin'.*\.cs16.*`format="):
         mj.load_recording((tmp_path / "a.cf32").rename(tmp_path / "a.bin"), mj.ula(4))
 
 

@@ -1,8 +1,10 @@
 """SigMF against its specification and its `spatial` extension."""
 
 import hashlib
+import io
 import json
 import tarfile
+import zipfile
 
 import numpy as np
 import pytest
@@ -56,7 +58,7 @@ def at(start, **fields):
     return {"core:sample_start": start} | fields
 
 
-def says(recording, words):
+def has_note(recording, words):
     return any(words in note for note in recording.notes)
 
 
@@ -93,7 +95,7 @@ def test_sigmf_refusals(tmp_path, snapshots):
         "is empty": save_sigmf(tmp_path / "c", samples[:0]),
         "channel count is 1": save_sigmf(tmp_path / "d", samples, channels=1),
         "2 frequencies": save_sigmf(tmp_path / "e", samples, captures=[{"core:frequency": f} for f in (1e9, 2e9)]),
-        "not a SigMF": save_sigmf(tmp_path / "f", samples, datatype="complex"),
+        "core:datatype is 'complex'": save_sigmf(tmp_path / "f", samples, datatype="complex"),
     }.items():
         with pytest.raises(mj.InputError, match=message):
             mj.load_recording(path, mj.ula(4))
@@ -109,13 +111,13 @@ def test_phase_offsets_of_each_capture(tmp_path, snapshots, reads_as, monkeypatc
         degrees = np.repeat([40 * m, -25 * m, 0], [50, 30, 40])  # An offset does not last into the next capture.
         captures = [at(1000, **{phase: 40 * m}), at(1050, **{phase: -25 * m}), at(1080)]
         paths.append(save_stream(tmp_path, m, samples * np.exp(1j * np.deg2rad(degrees)), captures, offset=1000))
-    assert says(reads_as(save_collection(paths), snapshots), "rx1: Removed the phase offset of 40, -25, 0 degrees")
+    assert has_note(reads_as(save_collection(paths), snapshots), "rx1: Removed the phase offset of 40, -25, 0 degrees")
     reads_as(paths, snapshots)
 
 
 def test_real_samples_cannot_be_aligned(tmp_path):
     path = save_sigmf(tmp_path / "a", np.ones(9, "<f4"), "rf32_le", 1, [{"spatial:phase_offset": 9}])
-    with pytest.raises(mj.InputError, match="real, so spatial:phase_offset"):
+    with pytest.raises(mj.InputError, match=r"real.*spatial:phase_offset"):
         mj.load_recording(path)
 
 
@@ -123,15 +125,15 @@ def test_channel_index_orders_a_collection_but_not_files_given_in_turn(tmp_path,
     order = [2, 0, 3, 1]
     paths = [save_stream(tmp_path, m, snapshots[m], [geometry(POINTS)]) for m in order]
     recording = reads_as(save_collection(paths), snapshots)
-    assert says(recording, "rx0, rx1, rx2, rx3") and says(recording, "channel_index")
+    assert has_note(recording, "rx0, rx1, rx2, rx3") and has_note(recording, "channel_index")
     np.testing.assert_array_equal(recording.positions_m, POINTS)
     with pytest.warns(UserWarning, match="elements 2, 0, 3, 1"):
         np.testing.assert_array_equal(reads_as(paths, snapshots[order], array=None).positions_m, POINTS[order])
     recording = reads_as(save_collection(paths[:3]), snapshots[[0, 2, 3]])
-    assert says(recording, "only elements 0, 2, 3 of 4")
+    assert has_note(recording, "only elements 0, 2, 3 of 4")
     np.testing.assert_array_equal(recording.positions_m, POINTS[[0, 2, 3]])
     save_stream(tmp_path, 1, snapshots[1], **{"spatial:channel_index": 3})
-    with pytest.raises(mj.InputError, match="rx3 and rx1 are both element 3"):
+    with pytest.raises(mj.InputError, match=r"rx3 and rx1 .*element 3"):
         mj.load_recording(save_collection(paths))
 
 
@@ -142,7 +144,7 @@ def test_calibration_is_left_out(tmp_path, snapshots, reads_as, monkeypatch, off
     tuned = {"core:frequency": 1e9}
     captures = [at(base, **CALIBRATION), at(base + 10, **tuned), at(base + 70, **CALIBRATION), at(base + 90, **tuned)]
     recording = reads_as(save_sigmf(tmp_path / "a", samples, "cf64_le", captures=captures, offset=offset), snapshots)
-    assert recording.frequency_hz == 1e9 and says(recording, "Left out 30 samples marked as calibration")
+    assert recording.frequency_hz == 1e9 and has_note(recording, "Left out 30 samples marked as calibration")
 
 
 def test_calibration_in_one_stream_leaves_all(tmp_path, snapshots, reads_as):
@@ -185,7 +187,7 @@ def test_geometry_of_one_recording(tmp_path, snapshots):
 
     np.testing.assert_array_equal(load(geometry(POINTS), {}).positions_m, POINTS)
     for partial in (geometry(POINTS[:3]), {"spatial:element_geometry": [{"unknown": True}] * 4}):
-        assert load(partial).positions_m is None and says(load(partial), "is not used")
+        assert load(partial).positions_m is None and has_note(load(partial), "is not used")
     with pytest.raises(mj.InputError, match="captures differ in spatial:element_geometry"):
         load(geometry(POINTS), geometry(2 * POINTS))
     with pytest.raises(mj.InputError, match="valid spatial:element_geometry"):
@@ -200,9 +202,9 @@ def test_only_unknown_required_extensions_are_refused(tmp_path, snapshots, reads
     reads_as(save("spatial", False), snapshots)
     reads_as(save("packed", True), snapshots)
     collection = save_collection([save("packed", True)], **{"core:extensions": [{"name": "packed", "optional": False}]})
-    with pytest.raises(mj.InputError, match="collection: It requires the SigMF extension 'packed'"):
+    with pytest.raises(mj.InputError, match=r"collection: .*extension 'packed'"):
         mj.load_recording(collection)
-    with pytest.raises(mj.InputError, match="requires the SigMF extension 'packed'"):
+    with pytest.raises(mj.InputError, match="extension 'packed'"):
         mj.load_recording(save("packed", False))
 
 
@@ -212,14 +214,14 @@ def test_offset_and_annotations(tmp_path, snapshots, reads_as):
         return save_sigmf(tmp_path / "a", snapshots.T, "cf64_le", 4, [at(2000)], offset=2000, annotations=annotations)
 
     reads_as(save(2120), snapshots)
-    assert says(reads_as(save(2122), snapshots), "runs 2 samples past the end")
+    assert has_note(reads_as(save(2122), snapshots), "runs 2 samples past the end")
 
 
 def test_streams_are_aligned_by_their_offsets(tmp_path, snapshots, reads_as):
     paths = [save_stream(tmp_path, m, snapshots[m, 3 * m :], [at(3 * m)], offset=3 * m) for m in range(4)]
-    assert says(reads_as(save_collection(paths), snapshots[:, 9:]), "core:offset")
+    assert has_note(reads_as(save_collection(paths), snapshots[:, 9:]), "core:offset")
     save_stream(tmp_path, 3, snapshots[3], [at(120)], offset=120)
-    with pytest.raises(mj.InputError, match=r"rx3\.sigmf-meta starts after another"):
+    with pytest.raises(mj.InputError, match=r"rx3\.sigmf-meta .*core:offset"):
         mj.load_recording(paths)
 
 
@@ -234,7 +236,7 @@ def test_archive_of_two_recordings(tmp_path, snapshots, reads_as, name):
     save_sigmf(tmp_path / "first", snapshots.T, "cf64_le", captures=[{"core:frequency": 1e9}])
     save_sigmf(tmp_path / "second", snapshots.T[:50].astype("<c8"), captures=[{"core:frequency": 2e9}])
     path = archived(tmp_path, name)
-    with pytest.raises(mj.InputError, match=r"several recordings: first, second\. Choose one with `variable`"):
+    with pytest.raises(mj.InputError, match=r"first, second.*`variable`"):
         mj.load_recording(path)
     with pytest.raises(mj.InputError, match=r"no recording 'third'.*first, second"):
         mj.load_recording(path, variable="third")
@@ -245,9 +247,9 @@ def test_archive_of_two_recordings(tmp_path, snapshots, reads_as, name):
 @pytest.mark.parametrize("name", [lambda path: f"all/{path.name}", lambda path: f"{path.stem}/{path.name}"])
 def test_collection_in_an_archive(tmp_path, snapshots, reads_as, name):
     save_collection([save_stream(tmp_path, m, snapshots[m]) for m in (3, 1, 0, 2)])
-    assert not says(reads_as(archived(tmp_path, name), snapshots), "hash")
+    assert not has_note(reads_as(archived(tmp_path, name), snapshots), "hash")
     save_stream(tmp_path, 2, snapshots[2], description="edited later")
-    assert says(reads_as(archived(tmp_path, name), snapshots), "rx2: The metadata differ from the collection's hash")
+    assert has_note(reads_as(archived(tmp_path, name), snapshots), "rx2: The metadata differ")
 
 
 def test_checksums_in_capitals_and_in_archives(tmp_path, snapshots, reads_as):
@@ -259,19 +261,19 @@ def test_checksums_in_capitals_and_in_archives(tmp_path, snapshots, reads_as):
     with pytest.raises(mj.InputError, match="truncated"):
         mj.load_recording(path)
     save_sigmf(tmp_path / "a", snapshots.T[::-1], "cf64_le", sha512=sha512)
-    with pytest.raises(mj.InputError, match="not the checksum"):
+    with pytest.raises(mj.InputError, match="core:sha512"):
         mj.load_recording(archived(tmp_path))
 
 
 @pytest.mark.parametrize("wrong", ["text", [1], {"a": 1}, -1, float("nan")])
-def test_wrong_fields_are_refused_in_words_or_do_no_harm(tmp_path, snapshots, wrong):
+def test_wrong_fields_are_refused_or_harmless(tmp_path, snapshots, wrong):
     of_recording = ("datatype", "num_channels", "offset", "sample_rate", "extensions", "spatial:channel_index")
     of_capture = ("core:sample_start", "core:frequency", "spatial:phase_offset", "spatial:element_geometry")
     for fields in [*({name: wrong} for name in of_recording), *({"captures": [{name: wrong}]} for name in of_capture)]:
         path = save_sigmf(tmp_path / "a", snapshots.T, **{"datatype": "cf64_le"} | fields)
         try:
             recording = mj.load_recording(path)
-        except ValueError as error:
+        except mj.InputError as error:
             assert "SigMF" in str(error)
         else:
             np.testing.assert_allclose(recording.covariance, snapshots @ snapshots.conj().T / 120)
@@ -289,7 +291,7 @@ def test_streams_that_dropped_samples_are_aligned(tmp_path, snapshots, reads_as)
     paths = [kept(0, range(120)), kept(1, range(3, 120)), kept(2, range(20), range(30, 70), range(71, 120))]
     paths.append(kept(3, range(25), range(40, 110)))
     shared = np.r_[3:20, 40:70, 71:110]
-    assert says(reads_as(save_collection(paths), snapshots[:, shared]), "11 samples were dropped")
+    assert has_note(reads_as(save_collection(paths), snapshots[:, shared]), "11 samples were dropped")
 
 
 def test_streams_must_be_recorded_together(tmp_path, snapshots, reads_as):
@@ -298,7 +300,7 @@ def test_streams_must_be_recorded_together(tmp_path, snapshots, reads_as):
         return [save_stream(tmp_path, m, snapshots[m], [{"core:datetime": time}]) for m, time in enumerate(times)]
 
     reads_as(save("2024-05-01T14:00:00.123456789+02:00"), snapshots)
-    with pytest.warns(UserWarning, match="rx3.* 10 s after"):
+    with pytest.warns(UserWarning, match=r"rx3.* 10 s after"):
         reads_as(save("2024-05-01T12:00:10Z"), snapshots)
     with pytest.raises(mj.InputError, match=r"rx3.* 3 days after"):
         mj.load_recording(save("2024-05-04T12:00:00Z"))
@@ -306,14 +308,33 @@ def test_streams_must_be_recorded_together(tmp_path, snapshots, reads_as):
 
 @pytest.mark.parametrize("datatype", ["cf16_le", "ci64_le", "complex64", "cf32_lame", "CF32_LE", "f32_le", 32])
 def test_an_invalid_datatype_is_not_guessed_at(tmp_path, snapshots, datatype):
-    with pytest.raises(mj.InputError, match="not a SigMF type"):
+    with pytest.raises(mj.InputError, match="core:datatype is"):
         mj.load_recording(save_sigmf(tmp_path / "a", snapshots.T, datatype))
 
 
 def test_carriers_may_differ_by_rounding_and_a_rolling_array_is_named(tmp_path, snapshots, reads_as):
     carriers = [{"core:frequency": hertz} for hertz in (2412345678.9, 2412345679, float(np.float32(2412345679)))]
     reads_as([save_stream(tmp_path, m, snapshots[m], carriers[m % 3 :]) for m in range(4)], snapshots)
-    with pytest.warns(UserWarning, match="30 degrees .*aperture_rotation"):
+    with pytest.warns(UserWarning, match=r"30 degrees .*aperture_rotation"):
         reads_as(
             save_sigmf(tmp_path / "a", snapshots.T, "cf64_le", 4, [{}, {"spatial:aperture_rotation": 30}]), snapshots
         )
+
+
+@pytest.mark.parametrize("packing", ["gz", "xz", "bz2", "zip"])
+def test_compressed_sigmf(tmp_path, snapshots, reads_as, monkeypatch, packing):
+    path = tmp_path / f"a.sigmf.{packing}"
+    meta = b'{"global": {"core:datatype": "cf64_le", "core:num_channels": 4}}'
+    with zipfile.ZipFile(path, "w", 8) if packing == "zip" else tarfile.open(path, f"w:{packing}") as archive:
+        for name, content in {"../a/a.sigmf-data": snapshots.T.tobytes(), "../a/a.sigmf-meta": meta}.items():
+            entry = tarfile.TarInfo(name)
+            entry.size = len(content)
+            archive.writestr(name, content) if packing == "zip" else archive.addfile(entry, io.BytesIO(content))
+    reads_as(path, snapshots)
+    with monkeypatch.context() as patch:
+        patch.setattr("mesa_jax.io.stored.MAX_LOADED_BYTES", 5000)
+        with pytest.raises(mj.InputError, match=r"Unpacking.*limit"):
+            mj.load_recording(path)
+    path.write_bytes(path.read_bytes()[:1000])
+    with pytest.raises(mj.InputError, match="truncated"):
+        mj.load_recording(path)

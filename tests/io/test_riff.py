@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import mesa_jax as mj
-from mesa_jax.io.wav import read_wav
+from mesa_jax.io.sound import read_sound
 
 soundfile = pytest.importorskip("soundfile")
 
@@ -35,7 +35,7 @@ def sized(header, size, order="<"):
 
 
 def assert_ends_with(path, values, fault, count=None):
-    stored = read_wav(path)
+    stored = read_sound(path)
     assert stored.shape == (count or len(values), 3) and stored.sample_rate_hz == 8000
     np.testing.assert_array_equal(stored.read((slice(-len(values), None), slice(None))), values)
     assert [fault in note for note in stored.notes] == [True] * bool(fault)
@@ -119,13 +119,13 @@ def test_past_the_size_that_a_header_holds(path, count, size, fault, tags):
 def test_refusals(path):
     header, samples, _ = written(path)
     path.write_bytes(header + samples[:-6])
-    with pytest.raises(mj.InputError, match="truncated: it holds 6,000 of the 6,006 bytes"):
-        read_wav(path)
+    with pytest.raises(mj.InputError, match=r"truncated.*6,000 .*6,006"):
+        read_sound(path)
     soundfile.write(path, SIGNALS[:, 0], 8000, "IMA_ADPCM")
     content = path.read_bytes()
     start = content.index(b"data") + 8
     path.write_bytes(sized(bytearray(content[:start]), 0xFFFFFFFF) + content[start:])
-    assert read_wav(path).shape[0] >= len(SIGNALS)
+    assert read_sound(path).shape[0] >= len(SIGNALS)
     path.write_bytes(sized(bytearray(content[:start]), 0) + content[start:])
-    with pytest.raises(mj.InputError, match="never finalised, and it is compressed"):
-        read_wav(path)
+    with pytest.raises(mj.InputError, match=r"never finalised.*compressed"):
+        read_sound(path)

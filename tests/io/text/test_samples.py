@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mesa_jax as mj
-from mesa_jax.io import text_cells
+from mesa_jax.io.text import lines, samples
 
 HEADER = "ch0,ch1,ch2,ch3\n"
 PAIRED = "re0,im0,re1,im1,re2,im2,re3,im3\n"
@@ -66,7 +66,7 @@ def test_cells_and_separators(saved, snapshots, reads_as, cell, separator):
     reads_as(saved(table(snapshots.T[:1], cell, separator)), snapshots[:, :1])
 
 
-DRESSINGS = {
+LAYOUTS = {
     "none": lambda head, body: body,
     "header": lambda head, body: head + body,
     "commented header": lambda head, body: "# " + head + body,
@@ -88,10 +88,10 @@ DRESSINGS = {
 }
 
 
-@pytest.mark.parametrize("dressing", DRESSINGS)
+@pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize(("head", "cell"), [(HEADER, algebraic), (HEADER, spaced), (PAIRED, parts)])
-def test_headers_indices_and_blanks(saved, snapshots, reads_as, dressing, head, cell):
-    reads_as(saved(DRESSINGS[dressing](head, table(snapshots.T, cell))), snapshots, array=None)
+def test_headers_indices_and_blanks(saved, snapshots, reads_as, layout, head, cell):
+    reads_as(saved(LAYOUTS[layout](head, table(snapshots.T, cell))), snapshots, array=None)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252", "cp1251", "shift_jis"])
@@ -140,7 +140,7 @@ def test_magnitude_and_phase_are_never_real_and_imaginary(saved, snapshots, read
         mj.load_recording(path)
     reads_as(path, snapshots, columns=columns)
     if head:
-        with pytest.raises(mj.InputError, match="not real and imaginary"):
+        with pytest.raises(mj.InputError, match="heading 'Phase0'"):
             mj.load_recording(path, columns="real-imag")
 
 
@@ -153,7 +153,7 @@ def test_covariance_with_labels(saved, snapshots, reads_as):
 
 def test_disordered_columns_need_a_choice(saved, snapshots, reads_as):
     path = saved("ch10,ch9,ch8,ch7\n" + table(snapshots.T[:, ::-1]))
-    with pytest.raises(mj.InputError, match=r"Line 1: .* out of order"):
+    with pytest.raises(mj.InputError, match=r"Line 1: .*ch10, ch9.*`column_order"):
         mj.load_recording(path)
     reads_as(path, snapshots, column_order="name")
     reads_as(path, snapshots[::-1], column_order="file")
@@ -170,7 +170,7 @@ def test_missing_values(saved, snapshots, reads_as, gap, column):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("1+2j,3+4j\n1+2j,oops\n5+6j,7j\n", "Line 2, column 2: 'oops' is not a number"),
+        ("1+2j,3+4j\n1+2j,oops\n5+6j,7j\n", "Line 2, column 2: 'oops'"),
         ("1+2j,3+4x\n1+2j,3j\n5+6j,7j\n", "Line 1, column 2"),
         ("1+2j,3+4j\n5+6j,7j\n1+2j\n", "Line 3 has 1 cells"),
         ("1+2j,3+4j\n5+6j,7j\n1+2j,3.2", "Line 3, column 2.*truncated"),
@@ -191,9 +191,9 @@ def test_refusals_name_the_cause_and_line(saved, text, message):
         mj.load_recording(saved(text))
 
 
-@pytest.mark.parametrize("limit", ["MAX_TEXT_BYTES", "MAX_LINES"])
+@pytest.mark.parametrize("limit", ["MAX_TEXT_BYTES", "_MAX_LINES"])
 def test_size_limit(saved, snapshots, monkeypatch, limit):
-    monkeypatch.setattr(text_cells, limit, 3)
+    monkeypatch.setattr(lines, limit, 3)
     with pytest.raises(mj.InputError, match="above the limit"):
         mj.load_recording(saved(table(snapshots)))
 
@@ -236,9 +236,9 @@ def test_long_tables_with_other_values(saved, snapshots, reads_as):
 def test_long_table_with_a_row_lost_or_repeated(saved, snapshots, reads_as):
     head = next(iter(LONG))
     rows = long_rows(snapshots, LONG[head])
-    with pytest.warns(UserWarning, match="Dropped 1 of 120 .* channel 2"):
+    with pytest.warns(UserWarning, match=r"Dropped 1 of 120 .* channel 2"):
         reads_as(saved(head + "".join(rows[:2] + rows[3:])), snapshots[:, 1:])
-    with pytest.raises(mj.InputError, match="Line 482 repeats the sample and channel of line 7"):
+    with pytest.raises(mj.InputError, match=r"Line 482 repeats .*line 7"):
         mj.load_recording(saved(head + "".join([*rows, rows[5]])))
 
 
@@ -261,24 +261,53 @@ def test_an_empty_column_is_named(saved, snapshots, head, cell, column, has_head
 @pytest.mark.timeout(20)
 @pytest.mark.parametrize("piece", ["1.5+2.5j,", "1,", "0.25 ", "7", ".", " ", "word ", "(1,", '"a",'])
 def test_one_huge_line_is_refused_unparsed(saved, monkeypatch, piece):
-    monkeypatch.setattr("mesa_jax.io.text_table.choose_separator", None)
+    monkeypatch.setattr("mesa_jax.io.text.table.choose_separator", None)
     with pytest.raises(mj.InputError, match=r"Line 2 has [\d,]+ characters"):
         mj.load_recording(saved(HEADER + piece * (10**6 // len(piece)) + "x"))
 
 
 def test_a_long_line_for_each_channel_is_read(saved, snapshots, reads_as, monkeypatch):
-    monkeypatch.setattr(text_cells, "_LONG_LINE", 1000)
+    monkeypatch.setattr(lines, "_MAX_SNAPSHOT_LINE_LENGTH", 1000)
     path = saved(table(snapshots))
     reads_as(path, snapshots)
-    with pytest.raises(mj.InputError, match="each of the 5 sensors in `array`, and the file has 4"):
+    with pytest.raises(mj.InputError, match=r"5 sensors in `array`.* has 4"):
         mj.load_recording(path, mj.ula(5))
-    monkeypatch.setattr(text_cells, "MAX_LINE_CELLS", 100)
+    monkeypatch.setattr(lines, "_MAX_CELLS_PER_LINE", 100)
     with pytest.raises(mj.InputError, match=r"Line 1 .*limit of 100"):
         mj.load_recording(path)
 
 
 @pytest.mark.parametrize(("line", "message"), [("1.5\n", "one column"), ("some words\n", "no table of numbers")])
 def test_many_lines_that_are_no_recording_are_refused_unparsed(saved, monkeypatch, line, message):
-    monkeypatch.setattr("mesa_jax.io.text_table.split_rows", None)
+    monkeypatch.setattr("mesa_jax.io.text.table.split_rows", None)
     with pytest.raises(mj.InputError, match=message):
         mj.load_recording(saved(line * 10**4))
+
+
+@pytest.mark.parametrize("line", ["1,x", "1 2", "1,2,3,x\n1,2,3,4", "1j,2j", "#"])
+def test_a_long_bad_text_is_refused_on_a_preview(tmp_path, monkeypatch, line):
+    sizes, read_table = [], samples.read_table
+    monkeypatch.setattr(
+        samples, "read_table", lambda given, *more: sizes.append(len(given.text)) or read_table(given, *more)
+    )
+    (tmp_path / "a.csv").write_text(f"{line}\n" * 300_000)
+    with pytest.raises(mj.InputError, match=r"real|not a number|2 channel|empty"):
+        mj.load_recording(tmp_path / "a.csv", mj.ula(4))
+    assert max(sizes) < 30_000
+
+
+@pytest.mark.parametrize("heading", ["", "n,mic,re,im\n"])
+def test_a_long_table_sorted_by_channel_passes_the_preview(tmp_path, snapshots, reads_as, monkeypatch, heading):
+    monkeypatch.setattr(lines, "_PREVIEW_LINES", 60)
+    monkeypatch.setattr(lines, "MAX_SENSORS", 40)
+    cell = "{0.real},{0.imag}" if heading else "{0}"
+    rows = [f"{n},{m},{cell.format(value)}\n" for (m, n), value in np.ndenumerate(snapshots)]
+    (tmp_path / "a.csv").write_text(heading + "".join(rows))
+    reads_as(tmp_path / "a.csv", snapshots)
+
+
+@pytest.mark.parametrize("content", [b"PK\3\4\x14\0\0\0\x08\0", "1+2j,3+4j\n".encode("utf-16")[:-1]])
+def test_binary_or_half_a_character_is_not_text(tmp_path, content):
+    (tmp_path / "a.csv").write_bytes(content)
+    with pytest.raises(mj.InputError, match="not text"):
+        mj.load_recording(tmp_path / "a.csv")

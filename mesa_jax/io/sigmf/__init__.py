@@ -1,0 +1,1 @@
+"""The SigMF reader. `collection.py` is its entry point."""
