@@ -51,8 +51,10 @@ def decode_text(content: bytes) -> str:
         language_threshold=math.inf,
         preemptive_behaviour=False,
     )
+    # The library groups matches by hash, so a code page can be filed under the UTF-16 reading of the same bytes.
+    candidates = [candidate for match in matches for candidate in (match, *match.submatch)]
     rank = {encoding: place for place, encoding in enumerate(_ENCODINGS)}
-    for text in map(str, sorted(matches, key=lambda match: rank.get(match.encoding, len(rank)))):
+    for text in map(str, sorted(candidates, key=lambda match: rank.get(match.encoding, len(rank)))):
         if "\0" not in text[:_BINARY_PROBE_LENGTH]:
             return text
     raise InputError("The file is not text, or is truncated or damaged: it holds NUL bytes.")
