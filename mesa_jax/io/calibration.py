@@ -91,19 +91,11 @@ def _from_record(record: dict[str, Any]) -> Calibration:
     version = int(record["version"])
     sensors_field, scale_field = _ARRAY_FIELDS.get(version) or _ARRAY_FIELDS[2 if "positions" in record else 1]
     coupling_fields = _COUPLING_FIELDS if version > 2 else ()
-    fields = [
-        "format",
-        "version",
-        sensors_field,
-        scale_field,
-        "gains_db",
-        "phases_deg",
-        *coupling_fields,
-        "position_offsets",
-    ]
+    required = ["format", "version", sensors_field, scale_field, "gains_db", "phases_deg", *coupling_fields]
+    fields = [*required, "position_offsets"]
     if unknown := [name for name in record if name not in fields]:
         raise InputError(f"{unknown} are not among its fields, which are {fields}.")
-    if missing := [name for name in fields[:-1] if record.get(name) is None]:
+    if missing := [name for name in required if record.get(name) is None]:
         raise InputError(f"{missing} are missing.")
     has_rows = sensors_field == "positions"
     sensors = _read_numbers(record, sensors_field, rows=has_rows)

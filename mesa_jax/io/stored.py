@@ -9,7 +9,6 @@ import importlib
 import os
 import stat
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -36,7 +35,7 @@ _COMPLEX_FIELDS = (("real", "imag"), ("re", "im"), ("r", "i"))
 _MAX_LISTED = 12
 
 
-@dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Stored:
     """One numeric array in a file.
 
@@ -223,7 +222,7 @@ def listed(items: Sequence[object], separator: str = ", ") -> str:
 
 
 def naming(*names: object) -> contextlib.AbstractContextManager[None]:
-    """Prefix any `InputError` in the block with the file's name, or the first of several. No names add nothing."""
+    """Prefix any `InputError` in the block with the (first) file's name. Arrays in memory have none."""
     if not names:
         return contextlib.nullcontext()
     return _wrap_message(f"{names[0]} and {len(names) - 1:,} more: " if len(names) > 1 else f"{names[0]}: ", "")

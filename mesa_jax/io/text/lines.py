@@ -35,6 +35,8 @@ _SAMPLED_LINES, _SAMPLED_LENGTH = 40, 2000
 
 # Full-width forms, the minus sign, and byte-order marks, which joining files leaves in the middle.
 _TO_ASCII = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {0x2212: ord("-"), 0xFEFF: None}
+# Only these runs are translated, which is much faster than translating a whole file.
+_NON_ASCII = re.compile(r"[^\0-\x7f]+")
 # A comment, but not a spreadsheet's #N/A or #DIV/0! in the first cell.
 _COMMENT = re.compile(r"\s*+(?:#(?!N/A|[A-Z/0]+[!?])|%|//)+\s*")
 # A Markdown fence, Excel's `sep=` line, or a row of empty cells.
@@ -70,7 +72,7 @@ def read_lines(path: Path, check_preview: Callable[[Lines], object] | None = Non
     text = decode_text(path.read_bytes()).replace("\r\n", "\n").replace("\r", "\n")
     if (count := text.count("\n")) > _MAX_LINES:
         raise InputError(f"It has {count:,} lines, above the limit of {_MAX_LINES:,}. Save it as .npy, which has none.")
-    text = text if text.isascii() else text.translate(_TO_ASCII)
+    text = text if text.isascii() else _NON_ASCII.sub(lambda run: run[0].translate(_TO_ASCII), text)
     all_lines = text.split("\n")
 
     def numbered(lines: Iterable[tuple[int, str]]) -> Lines:
