@@ -1,4 +1,4 @@
-"""JAX's settings, changed for a while and then put back."""
+"""Context managers that change JAX's settings, or other state of the process, and then restore them."""
 
 import contextlib
 import functools
@@ -13,14 +13,14 @@ Value = TypeVar("Value")
 
 @contextlib.contextmanager
 def double_precision() -> Iterator[None]:
-    """64-bit types and JAX's usual promotion, on this thread alone."""
+    """Use 64-bit types and JAX's standard dtype promotion, on this thread alone."""
     with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
         yield
 
 
 @contextlib.contextmanager
 def jax_settings(settings: dict[str, object]) -> Iterator[None]:
-    """Change settings on every thread. Those that this version of JAX lacks are passed over."""
+    """Change JAX's settings on every thread, skipping any that this version of JAX lacks."""
     before = {name: getattr(jax.config, name) for name in settings if name in jax.config.values}
     try:
         for name in before:
@@ -31,22 +31,26 @@ def jax_settings(settings: dict[str, object]) -> Iterator[None]:
             jax.config.update(name, value)
 
 
-def shared(steps: Callable[[], Iterator[Value]]) -> Callable[[], contextlib.AbstractContextManager[Value]]:
-    """As `contextmanager`, for state of the whole process: the first user to come sets it up, and the last ends it."""
-    lock, ending = threading.Lock(), contextlib.ExitStack()
+def shared(generator: Callable[[], Iterator[Value]]) -> Callable[[], contextlib.AbstractContextManager[Value]]:
+    """Make a reference-counted context manager from a generator, for state that belongs to the whole process.
+
+    Uses may nest, and may overlap on several threads. The first to enter sets the state up, and the last to leave
+    tears it down.
+    """
+    lock, teardown = threading.Lock(), contextlib.ExitStack()
     users: list[Value] = []
 
     @contextlib.contextmanager
-    @functools.wraps(steps)
+    @functools.wraps(generator)
     def use() -> Iterator[Value]:
         with lock:
-            users.append(users[0] if users else ending.enter_context(contextlib.contextmanager(steps)()))
+            users.append(users[0] if users else teardown.enter_context(contextlib.contextmanager(generator)()))
         try:
             yield users[0]
         finally:
             with lock:
                 users.pop()
                 if not users:
-                    ending.close()
+                    teardown.close()
 
     return use

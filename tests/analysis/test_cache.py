@@ -1,8 +1,10 @@
-"""The store of programs, and its folder."""
+"""The cache of compiled programs, in memory and in its folder."""
 
+import gc
 import os
 import subprocess
 import sys
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -13,10 +15,19 @@ import pytest
 
 import mesa_jax as mj
 from mesa_jax.analysis import cache
-from mesa_jax.analysis import cache as executables
-from mesa_jax.analysis import cache as store
 from mesa_jax.analysis.frames import in_blocks, one_by_one
 from mesa_jax.arrays.geometries import Length
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("MESA_JAX_CACHE_DIR", str(tmp_path))
+    return tmp_path
+
+
+def cache_folder():
+    with cache.in_use() as folder:
+        return folder
 
 
 @pytest.mark.skipif(os.name == "nt", reason="permissions are POSIX's")
@@ -24,16 +35,16 @@ def test_cache_folder_is_private_movable_and_optional(tmp_path, monkeypatch):
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
     monkeypatch.setenv("MESA_JAX_CACHE_DIR", "")
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    assert cache.cache_folder() == tmp_path / "mesa-jax" and (tmp_path / "mesa-jax").stat().st_mode & 0o077 == 0
+    assert cache_folder() == tmp_path / "mesa-jax" and (tmp_path / "mesa-jax").stat().st_mode & 0o077 == 0
     (tmp_path / "mesa-jax").chmod(0o777)
     with pytest.warns(UserWarning, match="other users can write"):
-        assert cache.cache_folder() is None
+        assert cache_folder() is None
     (tmp_path / "file").touch()
     monkeypatch.setenv("MESA_JAX_CACHE_DIR", str(tmp_path / "file/cache"))
     with pytest.warns(UserWarning, match="cannot be created"):
-        assert cache.cache_folder() is None
+        assert cache_folder() is None
     monkeypatch.setenv("MESA_JAX_CACHE_DIR", "off")
-    assert cache.cache_folder() is None
+    assert cache_folder() is None
 
 
 def test_a_program_is_traced_once_and_again_if_damaged(tmp_path, monkeypatch):
@@ -44,9 +55,9 @@ def test_a_program_is_traced_once_and_again_if_damaged(tmp_path, monkeypatch):
         return {"value": jnp.trace(covariance).real ** power * count * array.spacing}
 
     def run(scale, power=1, spacing=0.5):
-        store._held.clear()
+        cache._loaded.clear()
         arguments = scale * np.eye(2, dtype=complex), 3, mj.ula(2, spacing)
-        return store.program(job, "job", *arguments, power=power)(*arguments)["value"]
+        return cache.program(job, "job", *arguments, power=power)(*arguments)["value"]
 
     monkeypatch.setenv("MESA_JAX_CACHE_DIR", str(tmp_path))
     with cache.in_use():
@@ -68,7 +79,7 @@ def test_each_frame_gets_its_own_result(frames):
         np.testing.assert_array_equal(run(job, (stack, numbers)), numbers**2)
 
 
-def test_the_cache_drops_what_was_used_longest_ago(tmp_path, monkeypatch):
+def test_the_least_recently_used_files_are_deleted(tmp_path, monkeypatch):
     names = [
         "notes.txt",
         f"{'a' * 64}.program",
@@ -94,21 +105,15 @@ def test_the_cache_drops_what_was_used_longest_ago(tmp_path, monkeypatch):
     assert {path.name for path in tmp_path.iterdir()} == {names[0], names[4]}
 
 
-@pytest.fixture
-def folder(tmp_path, monkeypatch):
-    monkeypatch.setenv("MESA_JAX_CACHE_DIR", str(tmp_path))
-    return tmp_path
-
-
 def test_any_tree_comes_back_from_the_file_in_double_precision(folder):
     def function(length, *, factor):
         return {"fit": mj.GoodnessOfFit(length.value * factor, None, jnp.zeros(0)), "both": (length, mj.ula(2))}
 
     argument = Length(np.array([1 + 1e-12]), True)
     with jax.enable_x64(False):
-        first = store.program(function, "trees", argument, factor=2)(argument)
-        store._held.clear()
-        program = store.program(None, "trees", argument, factor=2)
+        first = cache.program(function, "trees", argument, factor=2)(argument)
+        cache._loaded.clear()
+        program = cache.program(None, "trees", argument, factor=2)
         again = program(argument)
     assert jax.tree.structure(again) == jax.tree.structure(first) and isinstance(again["both"][0], Length)
     assert type(again["fit"].statistic) is np.ndarray and again["fit"].statistic == 2 + 2e-12
@@ -116,10 +121,21 @@ def test_any_tree_comes_back_from_the_file_in_double_precision(folder):
         program(Length(np.ones(2), True))
 
 
+def test_the_least_recently_used_program_is_freed(monkeypatch):
+    def power(n):
+        return weakref.ref(cache.program(lambda x, n: x**n, "bounded", 2.0, n=n).compiled)
+
+    monkeypatch.setattr(cache, "_MAX_LOADED", 2)
+    monkeypatch.setattr(cache, "_loaded", {})
+    first, second, again, third = map(power, [1, 2, 1, 3])
+    gc.collect()
+    assert first() is again() is not None and second() is None and third() is not None
+
+
 def test_programs_compile_side_by_side_and_leave_the_settings(folder):
     before = dict(jax.config.values)
     with ThreadPoolExecutor(3) as pool:
-        programs = list(pool.map(lambda n: store.program(lambda x, n: x**n, "power", 2.0, n=n), range(3)))
+        programs = list(pool.map(lambda n: cache.program(lambda x, n: x**n, "power", 2.0, n=n), range(3)))
     assert [program(3.0) for program in programs] == [1, 3, 9] and len(list(folder.glob("*.program"))) == 3
     assert dict(jax.config.values) == before
 
@@ -128,10 +144,10 @@ def test_programs_compile_side_by_side_and_leave_the_settings(folder):
 def test_a_new_process_runs_a_kept_program_that_calls_lapack(folder):
     script = """
 import sys, numpy as np
-from mesa_jax.analysis import store
+from mesa_jax.analysis import cache
 from mesa_jax._kernels.factorisations import eigh
 matrix = np.diag([3, 1, 2 + 0j])
-print(store.program(eigh if sys.argv[1:] else None, "eigh", matrix)(matrix)[0])
+print(cache.program(eigh if sys.argv[1:] else None, "eigh", matrix)(matrix)[0])
 """
     for more in (["compile"], []):
         run = subprocess.run([sys.executable, "-c", script, *more], capture_output=True, text=True, timeout=100)
@@ -139,22 +155,22 @@ print(store.program(eigh if sys.argv[1:] else None, "eigh", matrix)(matrix)[0])
 
 
 def test_the_name_follows_the_imported_code_its_version_and_the_settings(monkeypatch):
-    name = executables.file_name("job")
+    name = cache._file_name("job")
     with monkeypatch.context() as upgrade:
         upgrade.setattr(Path, "read_bytes", lambda _: b"a later release")
-        assert executables.file_name("job") == name
+        assert cache._file_name("job") == name
     with jax.default_matmul_precision("bfloat16"):
-        assert executables.file_name("job") != name
+        assert cache._file_name("job") != name
     monkeypatch.setattr(mj, "__version__", "99")
-    assert executables.file_name("job") != name
+    assert cache._file_name("job") != name
 
 
-def test_an_address_does_not_become_a_folder(tmp_path, monkeypatch):
+def test_a_url_does_not_become_a_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MESA_JAX_CACHE_DIR", "gs://bucket/programs")
-    with pytest.warns(UserWarning, match="must be a local folder"):
-        assert cache.cache_folder() is None
+    with pytest.warns(UserWarning, match="local folder.*gs://bucket"):
+        assert cache_folder() is None
     monkeypatch.delenv("MESA_JAX_CACHE_DIR")
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "gs://bucket/programs")
-    monkeypatch.setattr(cache, "_user_caches", lambda: tmp_path)
-    assert cache.cache_folder() == tmp_path / "mesa-jax" and os.listdir() == ["mesa-jax"]
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    assert cache_folder() == tmp_path / "mesa-jax" and os.listdir() == ["mesa-jax"]
