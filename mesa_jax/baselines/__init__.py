@@ -1,1 +1,1 @@
-"""The methods that the paper compares MESA with."""
+"""The established estimators that MESA is compared with, one file for each family."""

@@ -1,14 +1,15 @@
-"""What the comparison methods share: their refusals, a known noise power, and powers for given frequencies."""
+"""What the comparison methods share: input checks, the loops over trials and iterations, and the fit of powers."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Generic, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mesa_jax._checks import InputError
+from mesa_jax._checks import InputError, whole_number
 from mesa_jax._kernels.compiling import quick_jit, varying_with
 from mesa_jax._kernels.factorisations import whitener
 from mesa_jax._kernels.lanes import abs2, adjoint, identity, matmul
@@ -16,20 +17,48 @@ from mesa_jax._kernels.subspace import solve_normal_equations
 from mesa_jax._pytree import known
 from mesa_jax.arrays.kinds import AnyArray
 from mesa_jax.arrays.linear import LinearArray, from_origin
-from mesa_jax.model.estimate import Estimate, Info
-from mesa_jax.model.likelihood import Parameters
-from mesa_jax.model.normalisation import Fit, Screened, estimate_each, finish, over_trials, screen
-from mesa_jax.solver.nominal import from_grid, visible_limit
+from mesa_jax.arrays.manifold import Manifold, steering
+from mesa_jax.model.checks import check_grid, checked_covariance, checked_num_sources
+from mesa_jax.model.estimate import IDEAL, Estimate, Info, Status
+from mesa_jax.model.likelihood import Parameters, noise_floor, whiten_model
+from mesa_jax.model.normalisation import (
+    Bands,
+    Fit,
+    Screened,
+    ascending,
+    finish,
+    merged_sources,
+    over_trials,
+    screen,
+    to_estimate,
+    vanished_sources,
+)
+from mesa_jax.model.point import Point
+from mesa_jax.solver.nominal import without_gains
 
-# One plain fit of the powers, then two weighted by the last model; a third changes them by under their error.
-_POWER_FITS = 3
+State = TypeVar("State")
+
+# One unweighted fit of the powers, then two weighted by the last model; a third changes them by under their error.
+_NUM_POWER_FITS = 3
 # Added to that model's noise power, over the mean diagonal, so that the weights stay well conditioned.
 _WEIGHT_LOADING = 1e-3
+# Eigenvalues that differ by less than this many rounding errors of the largest are equal.
+_EIGENVALUE_ROUNDINGS = 16
 
 
-def check_fewer_sources_than_sensors(method: str, num_sources: int, array: AnyArray) -> None:
-    """Refuse K >= M for a method that fits the snapshots and not the coarray."""
-    if num_sources >= array.num_sensors:
+def checked_on_line(
+    method: str, covariance: Any, array: LinearArray, num_sources: Any, *, fewer_than_sensors: bool = False
+) -> tuple[Array, int]:
+    """Return the covariances and the number of sources, checked for a method that needs a line on a grid."""
+    check_grid(method, array)
+    if fewer_than_sensors:
+        check_fewer_sources_than_sensors(method, num_sources, array)
+    return checked_covariance(covariance, array), checked_num_sources(num_sources, array)
+
+
+def check_fewer_sources_than_sensors(method: str, num_sources: Any, array: AnyArray) -> None:
+    """Refuse K >= M, for a method that works on the sensors and not on the coarray."""
+    if whole_number("num_sources", num_sources, 1) >= array.num_sensors:
         raise InputError(
             f"{method} needs fewer sources than sensors; got {num_sources} sources for {array.num_sensors} sensors. "
             f"Ask for at most {array.num_sensors - 1}, or use mesa."
@@ -37,7 +66,7 @@ def check_fewer_sources_than_sensors(method: str, num_sources: int, array: AnyAr
 
 
 def per_trial(name: str, value: Any, covariance: Array, *, least: float) -> Array:
-    """A real number of at least `least` for each trial. Only a single concrete number is checked here."""
+    """Return a real number for each trial, NaN where it is below `least`. A single bad number is refused."""
     concrete, trials = known(value), covariance.shape[:-2]
     if concrete is not None and (
         concrete.dtype.kind not in "iuf" or (concrete.ndim == 0 and not least <= concrete < np.inf)
@@ -52,81 +81,116 @@ def per_trial(name: str, value: Any, covariance: Array, *, least: float) -> Arra
     return jnp.broadcast_to(jnp.where(values >= least, values, jnp.nan), trials)
 
 
-def estimate_given(
-    method: Callable[..., Fit], covariance: Array, array: LinearArray, noise_power: Array, *others: Array
+@partial(quick_jit, static_argnums=(0, 3))
+def estimate_on_line(
+    method: Callable[..., Fit], covariance: Array, array: LinearArray, num_sources: int, *given: Array
 ) -> Estimate:
-    """`estimate_each` for `method(covariance, noise_power, *others)`, with the noise power normalised too.
+    """Run `method(covariance, array, num_sources, *given)` on each trial's normalised covariance.
 
-    A trial with a value that is not finite is invalid.
+    `given` holds known values, each from `per_trial`. The first is the noise power, which is normalised too. A trial
+    is invalid if one of them is not finite.
     """
 
-    def one(matrix: Array, *given: Array) -> Estimate:
+    def one(matrix: Array, *values: Array) -> Estimate:
         unit, scale, valid = screen(matrix)
-        valid &= jnp.isfinite(jnp.stack(given)).all()
-        noise, *rest = (jnp.where(valid, value, 1) for value in (given[0] / scale, *given[1:]))
-        return finish(method(unit, noise, *rest), Screened(unit, scale, valid), array)
+        if values:
+            valid &= jnp.isfinite(jnp.stack(values)).all()
+            values = tuple(jnp.where(valid, value, 1) for value in (values[0] / scale, *values[1:]))
+        return finish(method(unit, array, num_sources, *values), Screened(unit, scale, valid), array)
 
-    return over_trials(one, covariance.shape[:-2], covariance, noise_power, *others)
+    return over_trials(one, covariance.shape[:-2], covariance, *given)
 
 
-@partial(quick_jit, static_argnums=(0, 1, 4))
-def estimate_from_subspace(
-    subspace: Callable[[Array, LinearArray, int], Array],
-    roots: Callable[[Array, float], Array],
-    covariance: Array,
-    array: LinearArray,
-    num_sources: int,
-) -> Estimate:
-    """The estimate whose frequencies are `roots(subspace(covariance, array, num_sources), visible limit)`."""
+class Iteration(NamedTuple, Generic[State]):
+    """An iterative method's state, the steps that it has taken, and whether the last met its stopping test."""
 
-    def fit(screened: Screened) -> Fit:
-        found = roots(subspace(screened.covariance, array, num_sources), visible_limit(array))
-        return Fit(with_powers(from_grid(found, array), screened.covariance, array), True, Info())
+    state: State
+    steps: Array
+    converged: Array
 
-    return estimate_each(fit, covariance, array)
+
+def iterate(
+    step: Callable[[Iteration[State]], tuple[State, Array]], start: State, max_steps: int, data: Array
+) -> Iteration[State]:
+    """Repeat a step, which returns the next state and whether it has converged, at most `max_steps` times.
+
+    `data` is any array that depends on the trial, which `varying_with` needs inside `shard_map`.
+    """
+
+    def advance(current: Iteration[State]) -> Iteration[State]:
+        state, converged = step(current)
+        return Iteration(state, current.steps + 1, converged)
+
+    first = varying_with(data, Iteration(start, jnp.int32(0), jnp.bool_(False)))
+    return lax.while_loop(lambda current: (current.steps < max_steps) & ~current.converged, advance, first)
+
+
+def nominal_covariance(covariance: Array, array: LinearArray) -> tuple[Array, Array]:
+    """Return the covariance without the array's gains and at a unit mean diagonal, and the level divided out."""
+    nominal = without_gains(covariance, array.gains)
+    level = jnp.mean(jnp.diagonal(nominal).real)
+    return nominal / level, level
+
+
+def eigenvalue_tolerance(values: Array) -> Array:
+    """Return the gap below which two of these ascending eigenvalues are equal to within rounding."""
+    return _EIGENVALUE_ROUNDINGS * jnp.finfo(values.dtype).eps * values[-1]
 
 
 def with_powers(frequencies: Array, covariance: Array, array: LinearArray) -> Parameters:
-    """These frequencies with their `matched_powers`."""
-    fitted = matched_powers(from_origin(array).steering(frequencies), covariance)
+    """Return these frequencies with the source powers and the noise power that match a normalised covariance."""
+    fitted = _matched_powers(from_origin(array).steering(frequencies), covariance)
     return Parameters(frequencies, fitted[:-1], fitted[-1])
 
 
-def matched_powers(steering: Array, covariance: Array, *, refit_without_negative: bool = False) -> Array:
-    """The powers, and last the noise power, that match a normalised covariance at these vectors, none negative.
+def estimate_at(directions: Array, status: Array, bands: Bands, manifold: Manifold) -> Estimate:
+    """Return one trial's estimate at these directions, with the powers and the noise that match each band."""
+    match = partial(_matched_powers, non_negative=True)
+    fitted = jax.vmap(match, in_axes=2, out_axes=1)(steering(manifold, directions), bands.covariance)
+    count, noise = len(directions), jnp.maximum(fitted[-1], noise_floor(fitted.dtype))
+    point = ascending(Point(directions, jnp.ones((count, 1), bool), fitted[:-1], noise), manifold, count)[0]
+    nll = whiten_model(point, manifold, bands.covariance).nll
+    degenerate = vanished_sources(point, manifold).any() | merged_sources(point, manifold).any()
+    status = jnp.where(degenerate | ~jnp.isfinite(nll).all(), Status.DEGENERATE, status)
+    return to_estimate(point, manifold, IDEAL, bands, nll, status, Info())
 
-    They minimise `|R^-1/2 (covariance - A diag(p) A^H - sigma I) R^-1/2|_F`, with R from the fit before. An
+
+def _matched_powers(vectors: Array, covariance: Array, *, non_negative: bool = False) -> Array:
+    """Return the source powers, and last the noise power, that best match a normalised covariance.
+
+    They minimise `|R^-1/2 (covariance - A diag(p) A^H - sigma I) R^-1/2|_F`, with R from the previous fit. An
     unweighted fit would lose the noise power, and any weak source, in the strong sources' sampling error.
-    Sources that look alike, as in a low band, get large powers of opposite signs: that calls for the refit.
+    Negative powers are clipped, or with `non_negative` fixed at zero while the rest are fitted again. Nearly parallel
+    steering vectors, as in a low band, need that: they get large powers of opposite signs.
     """
-    count, eye = steering.shape[1], identity(covariance).astype(covariance.dtype)
+    count, eye = vectors.shape[1], identity(covariance).astype(covariance.dtype)
     # The noise acts as one more source for each sensor, all with one power.
-    owner = jnp.eye(count + 1, dtype=covariance.real.dtype)
-    owner = owner[np.minimum(np.arange(count + len(eye)), count)]
-    atoms = jnp.concatenate([steering, eye], axis=1)
+    ties = jnp.eye(count + 1, dtype=covariance.real.dtype)
+    ties = ties[np.minimum(np.arange(count + len(eye)), count)]
+    atoms = jnp.concatenate([vectors, eye], axis=1)
 
     def refit(_: Array, last: Array) -> Array:
-        model = matmul(steering * last[None, :-1], adjoint(steering)) + (last[-1] + _WEIGHT_LOADING) * eye
+        model = matmul(vectors * last[None, :-1], adjoint(vectors)) + (last[-1] + _WEIGHT_LOADING) * eye
         root = whitener(model)[0]
         weighted = matmul(adjoint(root), matmul(root, atoms))
-        gram = matmul(owner.T, matmul(abs2(matmul(adjoint(atoms), weighted)), owner))
-        beams = (weighted.conj() * matmul(covariance, weighted)).real.sum(0)
-        right = (beams[:, None] * owner).sum(0)
-        if refit_without_negative:
-            return _solve_without_negative(gram, right)
+        gram = matmul(ties.T, matmul(abs2(matmul(adjoint(atoms), weighted)), ties))
+        beam_powers = (weighted.conj() * matmul(covariance, weighted)).real.sum(0)
+        right = (beam_powers[:, None] * ties).sum(0)
+        if non_negative:
+            return _non_negative_solution(gram, right)
         return jnp.maximum(solve_normal_equations(gram, right), 0)
 
-    return lax.fori_loop(0, _POWER_FITS, refit, varying_with(covariance, owner[-1]))
+    return lax.fori_loop(0, _NUM_POWER_FITS, refit, varying_with(covariance, ties[-1]))
 
 
-def _solve_without_negative(gram: Array, right: Array) -> Array:
-    """Least squares in which the most negative unknown is held at zero, and so on until none is left."""
+def _non_negative_solution(gram: Array, right: Array) -> Array:
+    """Solve normal equations, fixing the most negative unknown at zero until none is negative."""
 
-    def hold_another(state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def fix_most_negative(state: tuple[Array, Array]) -> tuple[Array, Array]:
         free, last = state
         free &= ~((last < 0) & (last == last.min()))
         held = jnp.where(free[:, None] & free[None], gram, identity(gram))
         return free, solve_normal_equations(held, jnp.where(free, right, 0))
 
     first = varying_with(right, (jnp.ones(len(right), bool), jnp.zeros_like(right)))
-    return lax.while_loop(lambda state: (state[1] < 0).any(), hold_another, hold_another(first))[1]
+    return lax.while_loop(lambda state: (state[1] < 0).any(), fix_most_negative, fix_most_negative(first))[1]

@@ -1,7 +1,6 @@
 """MNOMP: multiple-snapshot Newtonised orthogonal matching pursuit."""
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,19 +8,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from mesa_jax._kernels.compiling import quick_jit, standard_promotion, varying_with
+from mesa_jax._kernels.compiling import standard_promotion
 from mesa_jax._kernels.lanes import abs2, adjoint, matmul
 from mesa_jax._kernels.subspace import solve_normal_equations, square_root
 from mesa_jax.arrays.linear import LinearArray, from_origin, grid_of, grid_step, highest_frequency
-from mesa_jax.baselines.common import check_fewer_sources_than_sensors, with_powers
-from mesa_jax.model.checks import check_grid, checked_covariance, checked_num_sources
+from mesa_jax.baselines.common import Iteration, checked_on_line, estimate_on_line, iterate, with_powers
 from mesa_jax.model.estimate import Estimate, Info
-from mesa_jax.model.normalisation import Fit, Screened, estimate_each
+from mesa_jax.model.normalisation import Fit
 from mesa_jax.solver.nominal import from_grid, visible_limit
 
 # The method's own settings: search points for each grid step of aperture, and sweeps after each new atom.
 _OVERSAMPLING = 4
-_SWEEPS = 3
+_SWEEPS_PER_ROUND = 3
 # Sweeps converge linearly, so the last round is repeated, up to this many times, until the atoms stop moving.
 _MAX_FINAL_ROUNDS = 100
 
@@ -36,10 +34,11 @@ class _Pursuit(NamedTuple):
 
 @standard_promotion
 def mnomp(covariance: ArrayLike, array: LinearArray, num_sources: int) -> Estimate:
-    """Greedy deterministic maximum likelihood (Zhu and others, 2019), for fewer sources than sensors.
+    """Estimate directions by MNOMP (Zhu and others, 2019), a greedy search for the deterministic maximum likelihood.
 
     With Y a factor of the covariance, it lowers `|Y - A(f) S|_F` by adding one source at a time and giving each
-    source Newton steps in turn. It assumes nothing about correlation, and uses the array's gains and offsets.
+    source Newton steps in turn. It needs fewer sources than sensors, assumes nothing about correlation, and uses
+    the array's gains and offsets.
 
     Example:
         >>> from mesa_jax import Scene, mra
@@ -47,48 +46,38 @@ def mnomp(covariance: ArrayLike, array: LinearArray, num_sources: int) -> Estima
         >>> [round(float(f), 3) for f in mnomp(covariance, mra(4), 2).frequencies]
         [-0.2, 0.1]
     """
-    check_grid("MNOMP", array)
-    matrices, count = checked_covariance(covariance, array), checked_num_sources(num_sources, array)
-    check_fewer_sources_than_sensors("MNOMP", count, array)
-    return _estimate(matrices, array, count)
+    matrices, count = checked_on_line("MNOMP", covariance, array, num_sources, fewer_than_sensors=True)
+    return estimate_on_line(_fit, matrices, array, count)
 
 
-@partial(quick_jit, static_argnums=(2,))
-def _estimate(covariance: Array, array: LinearArray, num_sources: int) -> Estimate:
-    def fit(screened: Screened) -> Fit:
-        data = square_root(screened.covariance)
-        found, rounds, settled = _pursue(data, lax.stop_gradient(from_origin(array)), num_sources)
-        parameters = with_powers(from_grid(found * grid_step(array), array), screened.covariance, array)
-        return Fit(parameters, settled, Info(iterations=rounds))
-
-    return estimate_each(fit, covariance, array)
+def _fit(covariance: Array, array: LinearArray, num_sources: int) -> Fit:
+    pursuit, rounds, converged = _pursue(square_root(covariance), lax.stop_gradient(from_origin(array)), num_sources)
+    frequencies = from_grid(pursuit.frequencies * grid_step(array), array)
+    return Fit(with_powers(frequencies, covariance, array), converged, Info(iterations=rounds))
 
 
-def _pursue(data: Array, array: LinearArray, num_sources: int) -> tuple[Array, Array, Array]:
-    """The frequencies, the number of rounds, and whether the last round left them still."""
+def _pursue(data: Array, array: LinearArray, num_sources: int) -> Iteration[_Pursuit]:
+    """Add an atom in each round, and then go on refining all of them until they stop moving."""
     real = data.real.dtype
     limit = highest_frequency(array)
     candidates = jnp.linspace(-limit, limit, _OVERSAMPLING * (max(grid_of(array)) + 1) + 1, dtype=real)
     beams = adjoint(array.steering(candidates))
     tolerance = math.sqrt(jnp.finfo(real).eps) / array.aperture
 
-    def one_round(carry: tuple[_Pursuit, Array, Array]) -> tuple[_Pursuit, Array, Array]:
-        before, rounds, _ = carry
+    def one_round(current: Iteration[_Pursuit]) -> tuple[_Pursuit, Array]:
+        before, rounds, _ = current
         count = jnp.minimum(rounds + 1, num_sources)
         best = candidates[jnp.argmax(abs2(matmul(beams, before.residual)).sum(1))]
         pursuit = before._replace(frequencies=before.frequencies.at[rounds].set(best, mode="drop"))
         # The newest atom goes first, which also takes its part out of the residual.
-        pursuit = lax.fori_loop(-1, _SWEEPS * count, lambda turn, p: _refine_atom(p, turn % count, array), pursuit)
-        still = (rounds >= num_sources) & (jnp.abs(pursuit.frequencies - before.frequencies).max() < tolerance)
-        return _refit(pursuit.frequencies, count, data, array), rounds + 1, still
+        pursuit = lax.fori_loop(
+            -1, _SWEEPS_PER_ROUND * count, lambda turn, p: _refine_atom(p, turn % count, array), pursuit
+        )
+        converged = (rounds >= num_sources) & (jnp.abs(pursuit.frequencies - before.frequencies).max() < tolerance)
+        return _refit_amplitudes(pursuit.frequencies, count, data, array), converged
 
     empty = _Pursuit(jnp.zeros(num_sources, real), jnp.zeros((num_sources, len(data)), data.dtype), data)
-    pursuit, rounds, settled = lax.while_loop(
-        lambda carry: (carry[1] < num_sources + _MAX_FINAL_ROUNDS) & ~carry[2],
-        one_round,
-        varying_with(data, (empty, jnp.int32(0), jnp.bool_(False))),
-    )
-    return pursuit.frequencies, rounds, settled
+    return iterate(one_round, empty, num_sources + _MAX_FINAL_ROUNDS, data)
 
 
 def _refine_atom(pursuit: _Pursuit, atom: Array, array: LinearArray) -> _Pursuit:
@@ -113,7 +102,8 @@ def _refine_atom(pursuit: _Pursuit, atom: Array, array: LinearArray) -> _Pursuit
     return _Pursuit(frequencies, amplitudes, residual - vector * amplitude[None])
 
 
-def _refit(frequencies: Array, count: Array, data: Array, array: LinearArray) -> _Pursuit:
+def _refit_amplitudes(frequencies: Array, count: Array, data: Array, array: LinearArray) -> _Pursuit:
+    """Return the pursuit with least-squares amplitudes for its first `count` atoms."""
     steering = array.steering(frequencies) * (jnp.arange(frequencies.size) < count)[None]
     amplitudes = solve_normal_equations(matmul(adjoint(steering), steering), matmul(adjoint(steering), data))
     return _Pursuit(frequencies, amplitudes, data - matmul(steering, amplitudes))

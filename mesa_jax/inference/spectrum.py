@@ -176,7 +176,7 @@ _SPECTRUM_POINTS_PER_CELL = 4
 _SPECTRUM_PEAK_WIDTH = 1.2
 # By then each source has gathered into a few cells, even with twice as many sources as sensors. Equal powers in every
 # cell look like white noise, so the cells start with little.
-_SCHEDULE = Schedule(iterations=200, first_share=1e-3)
+_SCHEDULE = Schedule(iterations=200, initial_share=1e-3)
 
 
 @jax.tree_util.register_dataclass
