@@ -1,1 +1,1 @@
-"""What follows an estimate: source count, standard errors, fit and calibration."""
+"""Inference around an estimate: source count, errors, fit, outliers, emitters, spectrum, separation, calibration."""

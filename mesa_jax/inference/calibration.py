@@ -1,4 +1,4 @@
-"""The measured response of an array, and how it is applied."""
+"""The two forms of a measured response: a `Calibration` of an array's errors, and a table of steering vectors."""
 
 import warnings
 from collections.abc import Iterable, Sequence
@@ -22,16 +22,11 @@ from mesa_jax.model.checks import check_array
 
 # The spacing in wavelengths follows the carrier, which is measured anew for each recording.
 _SPACING_TOLERANCE = 0.01
+# A recording holds one clear source if its second eigenvalue is below this share of its first.
+_MAX_SECOND_EIGENVALUE = 0.25
 
-Placed = LinearArray | SensorArray
-
-
-def with_positions(array: Any) -> Placed:
-    """Refuse anything but an array whose sensors have places."""
-    check_array(array)
-    if not isinstance(array, Placed):
-        raise InputError("A measured response is a calibration already. Known gains go in its with_errors.")
-    return array
+# An array that is described by where its sensors are, and not by a measured table.
+GeometricArray = LinearArray | SensorArray
 
 
 @pytree("indices", "spacing")
@@ -88,24 +83,24 @@ class Calibration:
     @property
     @standard_promotion
     def gains_db(self) -> Array:
-        """`20 log10 |gains|`."""
+        """The gains in decibels, `20 log10 |gains|`."""
         return 20 * jnp.log10(jnp.abs(self.gains))
 
     @property
     @standard_promotion
     def phases_deg(self) -> Array:
-        """The phases of the gains."""
+        """The phases of the gains, in degrees."""
         return jnp.angle(self.gains, deg=True)
 
     @standard_promotion
     def apply(self, array: AnyArray, *, channels: Iterable[int] | None = None) -> Any:
-        """The array with these gains and offsets, and any coupling, in place of its own.
+        """Return the array with these gains and offsets, and any coupling, in place of its own.
 
         Args:
             array: All the channels that were calibrated, in the same order. Another array is refused.
             channels: The channels to keep, counted from 0. By default all.
         """
-        array = with_positions(array)
+        array = checked_geometric(array)
         if has_grid(array) != (self.indices is not None):
             made = "SensorArray" if self.indices is None else "LinearArray, at one frequency"
             raise InputError(f"The calibration was made for a {made}. Describe the array as it was described then.")
@@ -115,7 +110,7 @@ class Calibration:
         )
         if (kept >= array.num_sensors).any() or len(set(kept)) < len(kept):
             raise InputError(f"channels must be distinct and from 0 to {array.num_sensors - 1}; got {kept.tolist()}.")
-        places = self._positions_for(array) if has_positions(array) else self._offsets_for(array)
+        geometry = self._positions_for(array) if has_positions(array) else self._offsets_for(array)
         coupling = array.coupling if self.coupling is None else self.coupling
         errors: dict[str, Any] = {
             "gains": self.gains[kept],
@@ -123,11 +118,12 @@ class Calibration:
         }
         if has_positions(array):
             own = {name: getattr(array, name) for name in ("wavelengths", "elevation", "distance")}
-            return SensorArray(places[kept], **own, **errors)  # type: ignore[index]
+            return SensorArray(geometry[kept], **own, **errors)  # type: ignore[index]
         subset = array if channels is None else LinearArray([array.indices[channel] for channel in kept], array.spacing)
-        return subset.with_errors(position_offsets=None if places is None else places[kept], **errors)
+        return subset.with_errors(position_offsets=None if geometry is None else geometry[kept], **errors)
 
     def _offsets_for(self, array: LinearArray) -> Array | None:
+        """Return the position offsets at this array's spacing, after checking that it is the calibrated line."""
         assert self.indices is not None and self.spacing is not None
         if np.subtract(array.indices, array.indices[0]).tolist() != [i - self.indices[0] for i in self.indices]:
             raise InputError(
@@ -143,16 +139,22 @@ class Calibration:
         return None if self.position_offsets is None else self.position_offsets * ratio
 
     def _positions_for(self, array: SensorArray) -> Array:
-        """Positions are compared in wavelengths if the calibration has one, and in their own unit if it has bands."""
+        """Return this array's positions with the offsets added, after checking that it is the calibrated array.
+
+        Positions are compared in wavelengths if the calibration has one, and in their own unit if it has bands.
+        """
         assert self.positions is not None and self.wavelengths is not None
         if band_axis(array) and not self.wavelengths.ndim:
             raise InputError("The calibration was made at one frequency, and its phases do not hold in other bands.")
         ratio = 1 if self.wavelengths.ndim else float(array.wavelengths) / float(self.wavelengths)
-        ours, theirs = (in_space(np.asarray(places, float), np) for places in (self.positions * ratio, array.positions))
-        ours, theirs = ours - ours[0], theirs - theirs[0]
-        if ours.shape != theirs.shape or np.abs(ours - theirs).max() > _SPACING_TOLERANCE * np.abs(ours).max():
+        calibrated, given = (in_space(np.asarray(one, float), np) for one in (self.positions * ratio, array.positions))
+        calibrated, given = calibrated - calibrated[0], given - given[0]
+        if (
+            calibrated.shape != given.shape
+            or np.abs(calibrated - given).max() > _SPACING_TOLERANCE * np.abs(calibrated).max()
+        ):
             raise InputError(
-                f"The calibration is for {len(ours)} sensors at other positions, in another order or at another "
+                f"The calibration is for {len(calibrated)} sensors at other positions, in another order or at another "
                 "frequency. Describe all the calibrated channels in their order, and pick a subset with channels."
             )
         if self.position_offsets is None:
@@ -162,17 +164,20 @@ class Calibration:
         return in_space(array.positions) + ratio * in_space(self.position_offsets)
 
 
-# ~ A table of responses from recordings of one source at many angles. All NumPy.
-
-# One source is clear if the second eigenvalue is below this share of the first.
-_CLEAR = 0.25
+def checked_geometric(array: Any) -> GeometricArray:
+    """Return the array, after refusing a measured one or anything that is not an array."""
+    check_array(array)
+    if not isinstance(array, GeometricArray):
+        raise InputError("A measured response is a calibration already. Known gains go in its with_errors.")
+    return array
 
 
 def tabulate(
     covariances: Sequence[np.ndarray], angles_deg: Any, elevations_deg: Any, frequencies_hz: Sequence[Any]
 ) -> Table:
-    """Each column is a covariance's leading eigenvector, at unit mean power, since the source's level may vary.
+    """Return a table of responses from recordings of one source at many angles. It uses NumPy only.
 
+    Each column is a covariance's leading eigenvector, at unit mean power, since the source's level may vary.
     Recordings may have bands of their own. The table has the finest of them, over the range that all cover.
     """
     from scipy.interpolate import make_interp_spline
@@ -180,8 +185,9 @@ def tabulate(
     if invalid := [number for number, one in enumerate(covariances) if not (np.isfinite(one).all() and one.any())]:
         raise InputError(f"Recordings {invalid} (counted from 0) are not finite, or all zeros. Leave them out.")
     values, vectors = zip(*map(np.linalg.eigh, covariances), strict=True)
-    unclear = [number for number, one in enumerate(values) if np.median(one[..., -2] - _CLEAR * one[..., -1]) > 0]
-    cause = f"recordings {unclear} (counted from 0) hold no one clear source. Use a stronger one, with fewer echoes."
+    excesses = [np.median(one[..., -2] - _MAX_SECOND_EIGENVALUE * one[..., -1]) for one in values]
+    unclear = [number for number, excess in enumerate(excesses) if excess > 0]
+    cause = f"recordings {unclear} (counted from 0) hold no one clear source. Use a stronger one, with less multipath."
     if 2 * len(unclear) >= len(covariances):
         raise InputError(f"These recordings cannot determine a table: {cause}")
     if unclear:

@@ -1,4 +1,4 @@
-"""How many sources there are, by penalised likelihood."""
+"""Model-order selection: the number of sources, by penalised likelihood."""
 
 import math
 from dataclasses import dataclass
@@ -25,7 +25,7 @@ from mesa_jax.solver.problem import Problem, pose
 from mesa_jax.solver.search import search
 from mesa_jax.solver.search_state import Plan, SearchResult
 
-# Each further count costs more than all before it, so unasked they stop here on a large array; with bands, sooner.
+# Each further count costs more than all before it, so by default a large array stops here; with bands, sooner.
 MAX_BY_DEFAULT, MAX_WITH_BANDS = 12, 8
 
 
@@ -70,29 +70,32 @@ def count_sources(
     """
     covariance = checked_covariance(covariance, array)
     check_positive("num_snapshots", num_snapshots)
-    model, most = checked_model(model, num_snapshots), most_worth_trying(array)
+    model, limit = checked_model(model, num_snapshots), most_worth_trying(array)
     if max_sources is not None:
-        most = checked_num_sources(max_sources, array, "max_sources")
+        limit = checked_num_sources(max_sources, array, "max_sources")
     prior, options = checked_prior(prior, 1, num_snapshots, array), checked_options(options)
-    return _count(covariance, array, num_snapshots, prior, options, most, model)
+    return _count_of_trials(covariance, array, num_snapshots, prior, options, limit, model)
 
 
 def most_worth_trying(array: AnyArray, most_on_grid: float = math.inf) -> int:
-    """The largest count to try unasked. Off a grid few baselines repeat, so the array's limit is far above any use."""
+    """Return the largest count to try by default.
+
+    Off a grid few baselines repeat, so the array's own limit is far above any useful count.
+    """
     if has_grid(array) and array.max_sources <= most_on_grid:
         return array.max_sources
     return min(array.max_sources, MAX_WITH_BANDS if band_axis(array) else MAX_BY_DEFAULT)
 
 
-def counted(found: SearchResult, problem: Problem, bands: Bands, most: int) -> SourceCount:
-    """One trial's count, and the scores up to `most`."""
-    scores = complete_scores(problem, found.count_scores[: most + 1], bands.log_det)
-    return SourceCount(jnp.where(bands.valid, num_used(found.point), -1), jnp.where(bands.valid, scores, jnp.nan))
-
-
 @partial(quick_jit, static_argnums=(5,))
-def _count(
-    covariance: Array, array: AnyArray, num_snapshots: Any, prior: Prior, options: MesaOptions, most: int, model: Model
+def _count_of_trials(
+    covariance: Array,
+    array: AnyArray,
+    num_snapshots: Any,
+    prior: Prior,
+    options: MesaOptions,
+    max_sources: int,
+    model: Model,
 ) -> SourceCount:
     covariance, array, num_snapshots, prior = lax.stop_gradient((covariance, array, num_snapshots, prior))
     manifold = manifold_for(array, model, covariance.real.dtype, prior)
@@ -101,7 +104,14 @@ def _count(
     def one(matrices: Array) -> SourceCount:
         bands = screen_bands(matrices)
         problem = pose(bands.covariance, manifold, prior, num_snapshots, bands.scale, model)
-        found = search(plan, task_for(problem, 0, most, options.effort), no_sources(problem, most, model))
-        return counted(found, problem, bands, most)
+        task = task_for(problem, 0, max_sources, options.effort)
+        found = search(plan, task, no_sources(problem, max_sources, model))
+        return counted(found, problem, bands, max_sources)
 
     return over_trials(one, trial_axes(covariance, array), covariance)
+
+
+def counted(found: SearchResult, problem: Problem, bands: Bands, max_sources: int) -> SourceCount:
+    """Return one trial's count, with the scores up to `max_sources`."""
+    scores = complete_scores(problem, found.count_scores[: max_sources + 1], bands.log_det)
+    return SourceCount(jnp.where(bands.valid, num_used(found.point), -1), jnp.where(bands.valid, scores, jnp.nan))

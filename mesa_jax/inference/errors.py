@@ -1,7 +1,10 @@
-"""Sandwich standard errors."""
+"""Standard errors by the sandwich formula, widened where the model is rejected or the sensors are uncertain.
+
+The variances are computed in a basis of the unknowns in which the Fisher matrix is the identity.
+"""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -17,7 +20,7 @@ from mesa_jax._kernels.lanes import abs2, adjoint, identity, matmul, total
 from mesa_jax.arrays.directions import heights, lift_off_mirror, tangents
 from mesa_jax.arrays.kinds import AnyArray
 from mesa_jax.arrays.manifold import num_active_bands, power_scale, reciprocal, units_of
-from mesa_jax.inference.fit import REJECTED_BELOW, Fitted, checked_inputs, for_each_fit, likelihood_ratio
+from mesa_jax.inference.fit import REJECTED_BELOW, Fitted, checked_inputs, for_each_fit
 from mesa_jax.model.estimate import IDEAL, Z_95, Estimate, Model, plain
 from mesa_jax.model.likelihood import (
     Basis,
@@ -34,13 +37,13 @@ from mesa_jax.model.normalisation import merged_sources, vanished_sources
 from mesa_jax.model.point import PHASE, for_each_sensor, groups_of, laid_out, layout_of, num_used, owners_of
 from mesa_jax.solver.problem import penalty, prior_weights
 
-# A parameter has no error once the directions that the data cannot see move it by this share of their length.
-_UNSEEN_SHARE = 1e-3
+# A parameter's error is infinite once it makes up this share of a null direction of the Fisher matrix.
+_MAX_NULL_SHARE = 1e-3
 # Student's 95% quantile over the normal one, as a polynomial in 1 / degrees of freedom; within 1% from 1 up.
-_STUDENT = (1.5, 1.3, 1.44, 1.21, 1.0)
+_STUDENT_COEFFICIENTS = (1.5, 1.3, 1.44, 1.21, 1.0)
 # In radians from an array's mirror plane: a source is examined no nearer than the first, and within the second the
-# Hessian shows the plane's own bending and not what the data say.
-_CLEAR_OF_MIRROR, _NEAR_MIRROR = 3e-3, 0.1
+# Hessian reflects the curvature that the mirror symmetry causes, and not the data.
+_MIRROR_CLEARANCE, _NEAR_MIRROR = 3e-3, 0.1
 
 
 @jax.tree_util.register_dataclass
@@ -57,7 +60,7 @@ class StandardErrors:
 
 @standard_promotion
 def standard_errors(estimate: Estimate, covariance: ArrayLike, array: AnyArray, num_snapshots: Any) -> StandardErrors:
-    """Standard errors of a maximum-likelihood estimate that allow for a wrong model, such as correlated sources.
+    """Return standard errors of a maximum-likelihood estimate that allow for a wrong model, such as correlation.
 
     They are the roots of the diagonal of `H^-1 J H^-1 / L` (White, 1982), with H the Hessian of `nll`,
     `J_ij = tr(G_i covariance G_j covariance)` and `G_i = R^-1 (dR/di) R^-1`. The Fisher matrix stands in for J with
@@ -79,19 +82,19 @@ def standard_errors(estimate: Estimate, covariance: ArrayLike, array: AnyArray, 
         >>> bool((errors.angles_deg < 0.1).all())
         True
     """
-    return _errors(*checked_inputs(estimate, covariance, array, num_snapshots))
+    return _errors_of_trials(*checked_inputs(estimate, covariance, array, num_snapshots))
 
 
 @quick_jit
-def _errors(estimate: Estimate, covariance: Array, array: AnyArray, num_snapshots: Array) -> StandardErrors:
+def _errors_of_trials(estimate: Estimate, covariance: Array, array: AnyArray, num_snapshots: Array) -> StandardErrors:
     one = partial(errors_of, model=plain(estimate.model))
     return for_each_fit(one, estimate, covariance, array, num_snapshots)
 
 
 def errors_of(fitted: Fitted, model: Model) -> StandardErrors:
-    """The errors of one trial."""
-    manifold, lifted = fitted.problem.manifold, _clear_of_mirror(fitted)
-    variances = _variances(lifted, fitted if model != IDEAL or manifold.banded else None)
+    """Return one trial's standard errors."""
+    manifold, lifted = fitted.problem.manifold, _lifted_off_mirror(fitted)
+    variances = _variances(lifted, fitted, widen=model != IDEAL or manifold.banded)
     *angles, powers = jnp.split(jnp.where(fitted.valid, jnp.sqrt(variances), jnp.nan), manifold.angles + 1)
     powers = powers * power_scale(manifold, fitted.scale).sum()
     if manifold.spacing is not None:
@@ -107,32 +110,36 @@ def errors_of(fitted: Fitted, model: Model) -> StandardErrors:
     return StandardErrors(None, azimuths, powers, elevations[0] if elevations else None, distances)  # type: ignore[arg-type]
 
 
-def _clear_of_mirror(fitted: Fitted) -> Fitted:
-    """In the mirror plane itself one derivative is zero, so a source there is examined from just beside it."""
+def _lifted_off_mirror(fitted: Fitted) -> Fitted:
+    """Return the fit with any source in the mirror plane moved just beside it, since there one derivative is zero."""
     manifold, directions = fitted.problem.manifold, fitted.point.directions
     if manifold.normal is None:
         return fitted
-    point = fitted.point._replace(directions=directions + lift_off_mirror(manifold, directions, _CLEAR_OF_MIRROR))
-    return fitted._replace(point=point, model=whiten_model(point, manifold, fitted.problem.covariance))
+    point = fitted.point._replace(directions=directions + lift_off_mirror(manifold, directions, _MIRROR_CLEARANCE))
+    return replace(fitted, point=point, model=whiten_model(point, manifold, fitted.problem.covariance))
 
 
 def _in_degrees(fitted: Fitted, errors: list[Array]) -> list[Array]:
-    """Errors along the tangents as those of azimuth and elevation.
+    """Convert errors along the tangents to those of azimuth and elevation, in degrees.
 
     Near a mirror plane the data see the square of the angle from it, so an interval grows as the root of its error.
     """
     manifold, directions = fitted.problem.manifold, units_of(fitted.point.directions)
     height, limited = jnp.abs(heights(manifold, directions))[:, 0], []
-    for error, way in zip(errors, tangents(directions), strict=True):
-        across = jnp.abs(heights(manifold, way))[:, 0] > 0.5
+    for error, tangent in zip(errors, tangents(directions), strict=True):
+        across = jnp.abs(heights(manifold, tangent))[:, 0] > 0.5
         limited.append(jnp.where(across, jnp.minimum(error, jnp.sqrt(2 * error * height / Z_95)), error))
     level = jnp.maximum(jnp.hypot(directions[:, 0, 0], directions[:, 1, 0]), jnp.finfo(height.dtype).eps)
     limited[0] = jnp.where(jnp.isinf(limited[0]), jnp.inf, jnp.minimum(limited[0] / level, math.pi))
     return [jnp.rad2deg(error) for error in limited]
 
 
-def _variances(fitted: Fitted, misfit: Fitted | None) -> Array:
-    """For each angle, and each source's share of the power of all bands; worked out where the Fisher matrix is I."""
+def _variances(fitted: Fitted, unlifted: Fitted, *, widen: bool) -> Array:
+    """Return the variance of each angle, and of each source's share of the power of all bands.
+
+    Derivatives are taken at `fitted`. With `widen`, the variances allow for the misfit of `unlifted`, which is the
+    estimate itself.
+    """
     point, manifold, at = fitted.point, fitted.problem.manifold, layout_of(fitted.point)
     vanished = vanished_sources(point, manifold)[:, 0]
     merged = merged_sources(point, manifold) & ~vanished[None]
@@ -151,109 +158,112 @@ def _variances(fitted: Fitted, misfit: Fitted | None) -> Array:
     wanted = np.r_[at.angles, at.powers]
     scale = power_scale(manifold, fitted.scale)
     shares = laid_out(point, 1 / len(scale), powers=scale[None] / scale.sum())
-    response = _response(fitted, basis, (basis.back * shares[:, None])[wanted].swapaxes(0, 1))
+    response = _solve_hessian(fitted, basis, (basis.back * shares[:, None])[wanted].swapaxes(0, 1))
     influence = matmul(response.swapaxes(0, 1), basis.rows)
-    variances = _scatter(fitted, influence)
-    if misfit is not None:
-        pulls = gradient_of(influence, fitted.model.residual)
-        variances = jnp.maximum(
-            _widened(misfit, variances, pulls), variances + _unstructured(fitted, misfit, influence)
-        )
+    variances = _sampling_variances(fitted, influence)
+    if widen:
+        band_shifts = gradient_of(influence, fitted.model.residual)
+        widened = _widened(unlifted, variances, band_shifts)
+        variances = jnp.maximum(widened, variances + _unstructured_variances(fitted, unlifted, influence))
     if weights is not None:
-        variances += _left_open(fitted, basis, response, weights[at.sensors])
-    lost = jnp.tile(vanished | merged.any(1), manifold.angles + 1)
-    return jnp.where(lost | _unseen(rows, basis, at.shared)[wanted], jnp.inf, variances)
+        variances += _prior_variances(fitted, basis, response, weights[at.sensors])
+    is_degenerate = jnp.tile(vanished | merged.any(1), manifold.angles + 1)
+    return jnp.where(is_degenerate | _is_unidentifiable(rows, basis, at.shared)[wanted], jnp.inf, variances)
 
 
-def _response(fitted: Fitted, basis: Basis, wanted: Array) -> Array:
-    """`H^-1 wanted` in the basis, with the Fisher matrix for H where the estimate is not at a proper minimum."""
+def _solve_hessian(fitted: Fitted, basis: Basis, wanted: Array) -> Array:
+    """Return `H^-1 wanted` in the basis, with the Fisher matrix for H where the estimate is not a proper minimum."""
     point, manifold, shared = fitted.point, fitted.problem.manifold, layout_of(fitted.point).shared
     crossed, second = hessian_excess(point, manifold, fitted.model, basis.rows, partial(penalty, fitted.problem))
     hessian = fisher_of(basis.rows) + 2 * crossed + matmul(basis.back.swapaxes(0, 1), matmul(second, basis.back))
     system = arrow.factor(arrow.holding(arrow.split(hessian, shared), basis.independent))
     proper = system.definite
     if manifold.normal is not None:
-        proper &= (
-            ~manifold.normal.any() | ((jnp.abs(heights(manifold, point.directions)) > _NEAR_MIRROR) | ~point.used).all()
-        )
-    plain = wanted.at[:shared].set(wanted[:shared].sum(2, keepdims=True))
-    return jnp.where(proper, arrow.solve(system, wanted), plain)
+        is_clear = (jnp.abs(heights(manifold, point.directions)) > _NEAR_MIRROR) | ~point.used
+        proper &= ~manifold.normal.any() | is_clear.all()
+    by_fisher = wanted.at[:shared].set(wanted[:shared].sum(2, keepdims=True))
+    return jnp.where(proper, arrow.solve(system, wanted), by_fisher)
 
 
-def _scatter(fitted: Fitted, influence: Array) -> Array:
-    """`tr(X W X W) / L` for each row X, where W is the whitened data, or I with too few snapshots to estimate it."""
+def _sampling_variances(fitted: Fitted, influence: Array) -> Array:
+    """Return `tr(X W X W) / L` for each row X, where W is the whitened data, or I with too few snapshots."""
     eye = identity(fitted.model.residual)
     data = eye + jnp.where(fitted.num_snapshots >= len(eye), fitted.model.residual, 0)
     weighted = matmul(data[:, :, None], as_matrices(influence))
     return jnp.maximum(jnp.sum(weighted * weighted.swapaxes(0, 1), axis=(0, 1, 3)).real, 0) / fitted.num_snapshots
 
 
-def _unstructured(fitted: Fitted, misfit: Fitted, influence: Array) -> Array | float:
-    """Where the model is rejected, the variance from the errors of no known kind that its misfit shows.
+def _widened(fitted: Fitted, variances: Array, band_shifts: Array) -> Array:
+    """Widen the variances where the model is rejected, by its misfit or by the scatter between groups of bands.
 
-    It is doubled, since they may be all in phase, as those of wrong positions are, and it is phases that move an angle.
-    Their width then rests on `K (M - K)` numbers, so it is widened as Student would.
+    `band_shifts` holds how far each band's residual moves each parameter. A reflection moves all bands the same way,
+    so the misfit beyond chance does not average out between their groups.
     """
-    if (basis := misfit.problem.eigenbasis) is None:
-        return 0.0
-    errors = fit_unstructured(misfit.point, misfit.model.parts, basis, misfit.num_snapshots)
-    turned = matmul(fitted.model.root, basis.vectors)[:, :, None]
-    weights = abs2(matmul(adjoint(turned), matmul(as_matrices(influence), turned)))
-    variances = jnp.sum(weights * errors.variances[:, :, None], axis=(0, 1, 3))
-    count, sensors = num_used(misfit.point), len(basis.values)
-    seen = jnp.maximum(count * (sensors - count), sensors) * num_active_bands(misfit.problem.manifold)
-    variances *= 2 * _student(seen.astype(variances.dtype)) ** 2
-    return jnp.where(likelihood_ratio(misfit)[2] < REJECTED_BELOW, variances, 0)
-
-
-def _student(freedom: Array) -> Array:
-    return jnp.polyval(jnp.asarray(_STUDENT, freedom.dtype), 1 / freedom)
-
-
-def _widened(fitted: Fitted, variances: Array, pulls: Array) -> Array:
-    """Where the model is rejected: as much larger as its misfit is, or as the bands' own disagreement shows.
-
-    A reflection pulls all bands the same way, so what is beyond chance does not average out between their groups.
-    """
-    statistic, freedom, p_value = likelihood_ratio(fitted)
+    statistic, freedom = fitted.goodness.statistic, fitted.goodness.degrees_of_freedom
     wider, bands = variances * statistic / freedom, num_active_bands(fitted.problem.manifold)
-    if pulls.shape[1] >= BAND_GROUPS:
-        groups = (jnp.arange(pulls.shape[1]) * BAND_GROUPS // bands)[:, None] == jnp.arange(BAND_GROUPS)[None]
-        between = jnp.sum(matmul(pulls, groups.astype(pulls.dtype)) ** 2, axis=1) * BAND_GROUPS / (BAND_GROUPS - 1)
-        between *= _student(jnp.asarray(BAND_GROUPS - 1, pulls.dtype)) ** 2
+    if band_shifts.shape[1] >= BAND_GROUPS:
+        groups = (jnp.arange(band_shifts.shape[1]) * BAND_GROUPS // bands)[:, None] == jnp.arange(BAND_GROUPS)[None]
+        group_shifts = matmul(band_shifts, groups.astype(band_shifts.dtype))
+        between = jnp.sum(group_shifts**2, axis=1) * BAND_GROUPS / (BAND_GROUPS - 1)
+        between *= _student_factor(jnp.asarray(BAND_GROUPS - 1, band_shifts.dtype)) ** 2
         wider = jnp.where(bands >= BAND_GROUPS, jnp.maximum(wider, between), wider)
     wider *= 1 + (jnp.minimum(bands, BAND_GROUPS) - 1) * (1 - freedom / statistic)
-    return jnp.where(p_value < REJECTED_BELOW, wider, variances)
+    return jnp.where(fitted.goodness.p_value < REJECTED_BELOW, wider, variances)
 
 
 def misfit_factor(fitted: Fitted) -> Array:
-    """By how much a misfit beyond chance widens every variance; otherwise 1."""
+    """Return the factor by which a misfit widens every variance; 1 unless the model is rejected."""
     one = jnp.ones(1, fitted.num_snapshots.dtype)
     return jnp.maximum(_widened(fitted, one, 0 * one[None])[0], 1)
 
 
-def _left_open(fitted: Fitted, basis: Basis, response: Array, weights: Array) -> Array:
-    """The variance from the part of the sensors' errors that only their prior bounds, such as a slope of the phases.
+def _unstructured_variances(fitted: Fitted, unlifted: Fitted, influence: Array) -> Array | float:
+    """Return the variance from the unstructured errors that the misfit shows, or zero unless the model is rejected.
 
-    The phases' width rests on the few of them that the data do show, so it is widened as Student would.
+    It is doubled, since they may be all in phase, as those of wrong positions are, and it is phases that move an angle.
+    Their width then rests on `K (M - K)` numbers, so it is widened by Student's factor.
+    """
+    if (basis := unlifted.problem.eigenbasis) is None:
+        return 0.0
+    errors = fit_unstructured(unlifted.point, unlifted.model.parts, basis, unlifted.num_snapshots)
+    rotated = matmul(fitted.model.root, basis.vectors)[:, :, None]
+    weights = abs2(matmul(adjoint(rotated), matmul(as_matrices(influence), rotated)))
+    variances = jnp.sum(weights * errors.variances[:, :, None], axis=(0, 1, 3))
+    count, sensors = num_used(unlifted.point), len(basis.values)
+    freedom = jnp.maximum(count * (sensors - count), sensors) * num_active_bands(unlifted.problem.manifold)
+    variances *= 2 * _student_factor(freedom.astype(variances.dtype)) ** 2
+    return jnp.where(unlifted.goodness.p_value < REJECTED_BELOW, variances, 0)
+
+
+def _prior_variances(fitted: Fitted, basis: Basis, response: Array, weights: Array) -> Array:
+    """Return the variance from those sensor errors that only their prior bounds, such as a slope of the phases.
+
+    The phases' width rests on the few of them that the data do determine, so it is widened by Student's factor.
     """
     point, at = fitted.point, layout_of(fitted.point)
     assert point.widths is not None
     back = basis.back[at.sensors, : at.shared, 0]
-    spreads = point.widths[:, 0] ** 2
+    prior_variances = point.widths[:, 0] ** 2
     if point.sensors is not None and PHASE in groups_of(point):
         row = groups_of(point).index(PHASE)
-        seen = jnp.maximum((1 - weights * jnp.sum(back**2, axis=1))[owners_of(point) == row].sum(), 1)
-        spreads = spreads.at[row].set(jnp.sum(point.sensors[row] ** 2) / seen * _student(seen) ** 2)
-    pulls = weights[:, None] * matmul(back, response[: at.shared, :, 0])
-    return jnp.sum(pulls**2 * for_each_sensor(point, spreads[:, None]), axis=0)
+        freedom = jnp.maximum((1 - weights * jnp.sum(back**2, axis=1))[owners_of(point) == row].sum(), 1)
+        phase_variance = jnp.sum(point.sensors[row] ** 2) / freedom * _student_factor(freedom) ** 2
+        prior_variances = prior_variances.at[row].set(phase_variance)
+    sensitivities = weights[:, None] * matmul(back, response[: at.shared, :, 0])
+    return jnp.sum(sensitivities**2 * for_each_sensor(point, prior_variances[:, None]), axis=0)
 
 
-def _unseen(rows: Array, basis: Basis, shared: int) -> Array:
-    """Which unknowns take part in a change that leaves R as it is, when the Fisher matrix is singular."""
+def _student_factor(freedom: Array) -> Array:
+    """Return Student's 95% quantile for these degrees of freedom, over the normal distribution's."""
+    return jnp.polyval(jnp.asarray(_STUDENT_COEFFICIENTS, freedom.dtype), 1 / freedom)
+
+
+def _is_unidentifiable(rows: Array, basis: Basis, shared: int) -> Array:
+    """Mark the unknowns that take part in a change that leaves R as it is, when the Fisher matrix is singular."""
     lengths = jnp.sqrt(total(rows**2, axis=1))
     parts = matmul(basis.rows, rows.swapaxes(0, 1))
     parts = parts.at[:shared].set(parts[:shared].sum(2, keepdims=True))
     changes = identity(basis.back) - matmul(basis.back, parts)
     dependent = (lengths > 0) & ~basis.independent
-    return (dependent[None] & (jnp.abs(changes) * lengths[:, None] > _UNSEEN_SHARE * lengths[None])).any((1, 2))
+    takes_part = jnp.abs(changes) * lengths[:, None] > _MAX_NULL_SHARE * lengths[None]
+    return (dependent[None] & takes_part).any((1, 2))

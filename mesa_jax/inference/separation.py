@@ -1,4 +1,4 @@
-"""Each source's own signal, by the Wiener filter of a fitted model."""
+"""Source separation by the Wiener filter of a fitted model."""
 
 from typing import Any
 
@@ -21,7 +21,7 @@ from mesa_jax.model.point import Point, build
 
 @standard_promotion
 def separate(snapshots: ArrayLike, estimate: Estimate, array: AnyArray) -> Array:
-    """The mean of each source's signal given the snapshots, `P A^H R^-1 y`, as the first sensor hears it.
+    """Return each source's mean signal given the snapshots, `P A^H R^-1 y`, as the first sensor receives it.
 
     It works with more sources than sensors, and is differentiable in all its arguments.
 
@@ -39,11 +39,21 @@ def separate(snapshots: ArrayLike, estimate: Estimate, array: AnyArray) -> Array
         shape = ", ".join(map(str, wanted))
         raise InputError(f"The snapshots must have shape (..., {shape}, snapshots) here; got {snapshots.shape}.")
     check_estimate(estimate, snapshots, array)
-    return _separate(snapshots, parameters_of(estimate), array)
+    return _separate_trials(snapshots, parameters_of(estimate), array)
+
+
+@quick_jit
+def _separate_trials(snapshots: Array, estimate: Estimate, array: AnyArray) -> Array:
+    def one(values: Array, estimate: Estimate) -> Array:
+        point, manifold, finite = model_of(estimate, array, values.real.dtype)
+        filters = jnp.where(finite, wiener_filters(point, manifold), jnp.nan)
+        return jnp.matmul(filters if manifold.banded else filters[0], values, precision="highest")
+
+    return over_trials(one, trial_axes(snapshots, array), snapshots, estimate)
 
 
 def model_of(estimate: Estimate, array: AnyArray, real: Any) -> tuple[Point, Manifold, Array]:
-    """One trial's model, at a scale that suits each band; and whether it was finite."""
+    """Return one trial's point, at a scale that suits each band, its manifold, and whether the estimate was finite."""
     manifold = manifold_for(array, plain(estimate.model), real)
     if estimate.band_powers is None or estimate.band_noise_powers is None:
         scale = jnp.broadcast_to(estimate.powers.sum() + estimate.noise_power, manifold.cycles.shape[2:])
@@ -54,17 +64,7 @@ def model_of(estimate: Estimate, array: AnyArray, real: Any) -> tuple[Point, Man
 
 
 def wiener_filters(point: Point, manifold: Manifold) -> Array:
-    """`(bands, K, M)`."""
+    """Return the `(bands, K, M)` filters from the sensors' signals to each source's signal at the first sensor."""
     parts = build(point, manifold)
     weights = jax.vmap(lambda *band: adjoint(solve(*band)), in_axes=2)(parts.covariance, parts.partners)
     return parts.steering[0].T[..., None] * weights
-
-
-@quick_jit
-def _separate(snapshots: Array, estimate: Estimate, array: AnyArray) -> Array:
-    def one(values: Array, estimate: Estimate) -> Array:
-        point, manifold, finite = model_of(estimate, array, values.real.dtype)
-        filters = jnp.where(finite, wiener_filters(point, manifold), jnp.nan)
-        return jnp.matmul(filters if manifold.banded else filters[0], values, precision="highest")
-
-    return over_trials(one, trial_axes(snapshots, array), snapshots, estimate)
