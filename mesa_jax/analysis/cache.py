@@ -38,7 +38,7 @@ from mesa_jax._settings import double_precision, jax_settings, shared
 
 # A loaded program takes hundreds of memory maps, and Linux allows a process 65,530. One answer needs up to five.
 _MAX_LOADED = 16
-# Room in the folder for some hundreds of programs.
+# Room in the folder for a hundred programs or more.
 _MAX_BYTES = 500 * 10**6
 # Only files with these names are ever deleted: our programs, whole or left unfinished, and JAX's entries.
 _PROGRAM_NAME = re.compile(r"\.?[0-9a-f]{64}\.program(\.\d+\.unfinished)?")

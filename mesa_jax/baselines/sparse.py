@@ -177,9 +177,8 @@ def _grid(method: str, manifold: Manifold) -> tuple[np.ndarray, np.ndarray]:
 
 def _cell_beamwidths(manifold: Manifold) -> Array:
     """Return a cell's width in beamwidths."""
-    return (_MAX_CELL_WIDTH[manifold.angles] / manifold.beamwidth[0]).clip(
-        max=1 / _CELLS_PER_BEAMWIDTH[manifold.angles]
-    )
+    widest = _MAX_CELL_WIDTH[manifold.angles] / manifold.beamwidth[0]
+    return widest.clip(max=1 / _CELLS_PER_BEAMWIDTH[manifold.angles])
 
 
 def _strongest_peaks(
@@ -222,13 +221,13 @@ def fit_cells(
     tabled = sensors <= (_MAX_SENSORS_TABLED if bands > 1 else _MAX_SENSORS_TABLED_IN_ONE_BAND)
     atoms = jax.vmap(lambda a: as_row(a[:, None] * a[None].conj()))(steering) if tabled else steering
     update_bands = jax.vmap(lambda *band: _update_band(_from_table if tabled else _from_vectors, *band))
-    loaded, penalties = covariance + _LOADING * eye, None
+    loaded, atom_weights = covariance + _LOADING * eye, None
     if weight is not None:
         of_cells = (steering.conj() * jax.vmap(matmul)(weight, steering)).real.sum(1)
-        loaded, penalties = covariance, (of_cells, jax.vmap(_traces)(noise_shapes, weight))
+        loaded, atom_weights = covariance, (of_cells, jax.vmap(_traces)(noise_shapes, weight))
 
     def update(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        powers, noise_powers, occupancy = update_bands(loaded, atoms, noise_shapes, penalties, *state)
+        powers, noise_powers, occupancy = update_bands(loaded, atoms, noise_shapes, atom_weights, *state)
         if schedule.penalty:
             # It grows from zero, so that each source has gathered into a few cells before weak cells are suppressed.
             shared, penalty = occupancy.mean(0), schedule.penalty * ((number + 1) / schedule.iterations) ** 2
@@ -246,13 +245,13 @@ def _update_band(
     loaded: Array,
     atoms: Array,
     noise_shapes: Array,
-    penalties: tuple[Array, Array] | None,
+    atom_weights: tuple[Array, Array] | None,
     powers: Array,
     noise_levels: Array,
 ) -> tuple[Array, Array, Array]:
     """Return one band's next powers and noise levels, and its cells' occupancy.
 
-    `penalties` holds SPICE's `a^H W a` for each cell and `tr(W N)` for each kind of noise N, and is None for SBL.
+    `atom_weights` holds SPICE's `a^H W a` for each cell and `tr(W N)` for each kind of noise N, and is None for SBL.
     """
 
     def whiten(signal: Array) -> tuple[Array, Array]:
@@ -261,10 +260,10 @@ def _update_band(
 
     observed, expected, inverse, sandwich = quadratic_forms(atoms, powers, whiten)
     observed, noise_observed = jnp.maximum(observed, 0), _traces(noise_shapes, sandwich)
-    if penalties is None:
+    if atom_weights is None:
         growth, noise_growth = observed / expected, noise_observed / _traces(noise_shapes, inverse)
     else:
-        growth, noise_growth = jnp.sqrt(observed / penalties[0]), jnp.sqrt(noise_observed / penalties[1])
+        growth, noise_growth = jnp.sqrt(observed / atom_weights[0]), jnp.sqrt(noise_observed / atom_weights[1])
     return powers * growth, jnp.maximum(noise_levels * noise_growth, _LOADING), powers * expected
 
 
@@ -272,11 +271,8 @@ def _from_vectors(steering: Array, powers: Array, whiten: Callable[[Array], tupl
     """Return each cell's `a^H R^-1 covariance R^-1 a` and `a^H R^-1 a`, and then `_inverse_and_sandwich`."""
     root, whitened = whiten(matmul(steering * powers[None], adjoint(steering)))
     vectors = matmul(root, steering)
-    return (
-        (vectors.conj() * matmul(whitened, vectors)).real.sum(0),
-        abs2(vectors).sum(0),
-        *_inverse_and_sandwich(root, whitened),
-    )
+    observed, expected = (vectors.conj() * matmul(whitened, vectors)).real.sum(0), abs2(vectors).sum(0)
+    return observed, expected, *_inverse_and_sandwich(root, whitened)
 
 
 def _from_table(table: Array, powers: Array, whiten: Callable[[Array], tuple[Array, Array]]) -> tuple[Array, ...]:

@@ -1,6 +1,5 @@
 """The cache of compiled programs, in memory and in its folder."""
 
-import gc
 import os
 import subprocess
 import sys
@@ -128,7 +127,6 @@ def test_the_least_recently_used_program_is_freed(monkeypatch):
     monkeypatch.setattr(cache, "_MAX_LOADED", 2)
     monkeypatch.setattr(cache, "_loaded", {})
     first, second, again, third = map(power, [1, 2, 1, 3])
-    gc.collect()
     assert first() is again() is not None and second() is None and third() is not None
 
 
@@ -168,7 +166,7 @@ def test_the_name_follows_the_imported_code_its_version_and_the_settings(monkeyp
 def test_a_url_does_not_become_a_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MESA_JAX_CACHE_DIR", "gs://bucket/programs")
-    with pytest.warns(UserWarning, match="local folder.*gs://bucket"):
+    with pytest.warns(UserWarning, match=r"local folder.*gs://bucket"):
         assert cache_folder() is None
     monkeypatch.delenv("MESA_JAX_CACHE_DIR")
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "gs://bucket/programs")

@@ -4,9 +4,11 @@ import pytest
 
 from examples import learn_calibration, learn_front_end, move_sensors
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 
 @pytest.mark.parametrize(
-    "example, size, most",
+    "example, size, max_ratio",
     [
         (learn_calibration, {"trials": 16, "updates": 50}, 0.5),
         (learn_front_end, {"trials": 32, "updates": 15}, 0.8),
@@ -14,8 +16,8 @@ from examples import learn_calibration, learn_front_end, move_sensors
     ],
     ids=["calibration", "front end", "sensors"],
 )
-def test_the_error_falls(tmp_path, example, size, most):
+def test_the_error_falls(tmp_path, example, size, max_ratio):
     before, after = example.main(tmp_path, **size)
-    assert after < most * before
+    assert after < max_ratio * before
     (plot,) = tmp_path.iterdir()
     assert plot.read_bytes().startswith(b"\x89PNG")

@@ -55,13 +55,13 @@ def test_sampled_single_precision_data_work_without_x64():
 
 
 def test_one_direction_cannot_give_offsets():
-    with pytest.raises(mj.InputError, match="cannot determine position offsets"):
+    with pytest.raises(mj.InputError, match=r"One direction.*position offsets"):
         mj.calibrate(exact([[10]] * 3), ARRAY, [10, 10, 10], position_offsets=True)
 
 
 def test_nearly_one_direction_cannot_give_offsets():
     angles = [[10.0], [10.01], list(np.linspace(10, 10.01, 7))]
-    with pytest.raises(mj.InputError, match="cannot determine the calibration: the position offset"):
+    with pytest.raises(mj.InputError, match="position offset of channel"):
         mj.calibrate(sampled(exact(angles), 100), ARRAY, angles, position_offsets=True)
 
 
@@ -70,7 +70,7 @@ def test_nearly_one_direction_cannot_give_offsets():
     [np.tile(np.eye(6), (3, 1, 1)), sampled(exact(MIXED, gains=GAINS * [1, 1, 0, 1, 1, 1]), 100)],
     ids=["no sources", "dead channel"],
 )
-def test_unheard_sources_are_refused(covariances):
+def test_sources_that_are_not_received_are_refused(covariances):
     with pytest.raises(mj.InputError, match="cannot determine the calibration"):
         mj.calibrate(covariances, ARRAY, MIXED)
 
@@ -78,23 +78,23 @@ def test_unheard_sources_are_refused(covariances):
 def test_recordings_that_disagree_with_their_angles_are_named():
     with pytest.warns(UserWarning, match=r"recordings \[0\]"):
         mj.calibrate(sampled(exact(MIXED), 1000), ARRAY, [[-20], *MIXED[1:]])
-    with pytest.raises(mj.InputError, match="their signs"):
-        mj.calibrate(sampled(exact(MIXED), 1000), ARRAY, [[40], [-10, 70], [-20]])
+    with pytest.raises(mj.InputError, match=r"calibration: recordings \[.*not explained"):
+        mj.calibrate(sampled(exact(MIXED), 1000), ARRAY, [[40], [-10, 70], list(np.linspace(-21, -19, 7))])
 
 
 def test_a_loose_result_comes_with_a_warning():
     angles = [[10.0], [25.0], list(np.linspace(10, 10.01, 7))]
-    with pytest.warns(UserWarning, match="poorly: the position offset"):
+    with pytest.warns(UserWarning, match="position offset of channel"):
         mj.calibrate(sampled(exact(angles), 100), ARRAY, angles, position_offsets=True)
 
 
 def test_bad_input_is_named():
     covariances = exact(MIXED)
-    with pytest.raises(mj.InputError, match="3 recordings but 2 entries"):
+    with pytest.raises(mj.InputError, match=r"3 recordings.*2 entries in angles_deg"):
         mj.calibrate(covariances, ARRAY, [10, 20])
-    with pytest.raises(mj.InputError, match="Recording 1 needs"):
+    with pytest.raises(mj.InputError, match=r"Recording 1 .*angles_deg.*120"):
         mj.calibrate(covariances, ARRAY, [10, 120, 20])
-    with pytest.raises(mj.InputError, match="outside jit"):
+    with pytest.raises(mj.InputError, match="jit"):
         jax.jit(lambda data: mj.calibrate(data, ARRAY, MIXED))(covariances)
     covariances[1, 0, 0] = np.nan
     with pytest.raises(mj.InputError, match=r"Recordings \[1\]"):
@@ -110,7 +110,7 @@ def test_apply_picks_channels_and_refuses_another_array():
     for other, cause in [(mj.ula(6), "sensors at"), (mj.mra(5), "sensors at"), (mj.mra(6, 0.4), "spacing")]:
         with pytest.raises(mj.InputError, match=cause):
             calibration.apply(other)
-    with pytest.raises(mj.InputError, match="from 0 to 5"):
+    with pytest.raises(mj.InputError, match=r"channels.*\[0, 6\]"):
         calibration.apply(ARRAY, channels=[0, 6])
 
 

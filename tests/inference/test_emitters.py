@@ -12,9 +12,9 @@ pytestmark = pytest.mark.usefixtures("unoptimised")
 ARRAY, THREE, NOISE = mj.mra(6), [-0.3, 0.05, 0.25], 1e-3
 
 
-def labels(powers, *, frequencies=THREE, seen_by=ARRAY, correlation=None, snapshots=1000, **more):
+def labels(powers, *, frequencies=THREE, true_array=ARRAY, correlation=None, snapshots=1000, **more):
     """Of the true sources as an ideal estimate, whatever made the data."""
-    exact = np.asarray(mj.Scene(frequencies, powers, NOISE, correlation).covariance(seen_by))
+    exact = np.asarray(mj.Scene(frequencies, powers, NOISE, correlation).covariance(true_array))
     estimate = mj.Estimate(np.array(frequencies), None, np.array(powers, float), np.array(NOISE), None, None, None)
     found = mj.emitters(estimate, exact, ARRAY, snapshots, **more)
     assert found.num_emitters == found.labels.max() + 1
@@ -24,8 +24,8 @@ def labels(powers, *, frequencies=THREE, seen_by=ARRAY, correlation=None, snapsh
 def test_a_faint_source_counts_on_a_good_array_and_is_minor_on_a_poor_one():
     powers, bent = [10**-2.5, 0.5, 1], ARRAY.with_errors(position_offsets=0.02 * np.array([1, -1, 0, 1, -1, 0]))
     assert labels(powers) == [2, 1, 0]
-    assert labels(powers, seen_by=bent) == [-1, 1, 0]
-    assert labels(powers, seen_by=bent, dynamic_range_db=30) == [2, 1, 0]
+    assert labels(powers, true_array=bent) == [-1, 1, 0]
+    assert labels(powers, true_array=bent, dynamic_range_db=30) == [2, 1, 0]
     assert labels(powers, dynamic_range_db=20) == [-1, 1, 0]
 
 
@@ -50,5 +50,5 @@ def test_seven_on_six_sensors_are_seven_in_a_batch_under_jit():
 
 
 def test_a_range_that_is_not_positive_is_refused():
-    with pytest.raises(mj.InputError, match="dynamic_range_db must be a positive"):
+    with pytest.raises(mj.InputError, match=r"dynamic_range_db.*-3"):
         labels([1, 1, 1], dynamic_range_db=-3)

@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import mesa_jax as mj
+from bench.draws import sample_covariances
 from mesa_jax.model.estimate import Info
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -31,24 +32,28 @@ def model(x):
 
 def derivatives(x):
     """`R^-1 dR/di` for each parameter."""
-    outer = np.einsum("...mk,...nk->...kmn", steering(x), steering(x).conj())
+    vectors = steering(x).swapaxes(-1, -2)
+    outer = vectors[..., None] * vectors[..., None, :].conj()
     turned = 2j * np.pi * (POSITIONS - POSITIONS.T) * outer * x[..., 3:6, None, None]
     slopes = np.concatenate([turned, outer, np.ones_like(outer[..., :1, :, :]) * np.eye(6)], axis=-3)
     return np.linalg.inv(model(x))[..., None, :, :] @ slopes
 
 
-def gradient(x, covariance):
-    return np.einsum("...imn,...nm->...i", derivatives(x), np.eye(6) - np.linalg.solve(model(x), covariance)).real
+def gradient(x, covariance, slopes=None):
+    slopes = derivatives(x) if slopes is None else slopes
+    return np.einsum("...imn,...nm->...i", slopes, np.eye(6) - np.linalg.solve(model(x), covariance)).real
 
 
 def traces(terms):
-    return np.einsum("...imn,...jnm->...ij", terms, terms).real
+    rows = (*terms.shape[:-2], -1)
+    return (terms.reshape(rows) @ terms.mT.reshape(rows).mT).real
 
 
 def optimum(covariance):
     x = np.broadcast_to(TRUTH, (*covariance.shape[:-2], 7))
     for _ in range(40):
-        x = x - 0.5 * np.linalg.solve(traces(derivatives(x)), gradient(x, covariance)[..., None])[..., 0]
+        slopes = derivatives(x)
+        x = x - 0.5 * np.linalg.solve(traces(slopes), gradient(x, covariance, slopes)[..., None])[..., 0]
     return x
 
 
@@ -87,30 +92,27 @@ def test_an_exact_covariance_gives_the_bound_in_single_precision_at_any_scale(sc
 
 
 @pytest.mark.parametrize("change, lost", [({4: 0.0}, [1]), ({1: -0.2}, [0, 1]), ({6: 0.0}, [])])
-def test_only_a_vanished_or_merged_source_has_no_error(change, lost):
+def test_only_a_vanished_or_merged_source_has_an_infinite_error(change, lost):
     x = np.array([change.get(i, value) for i, value in enumerate(TRUTH)])
     errors = errors_at(x, model(x)).reshape(2, 3)
     assert np.isposinf(errors[:, lost]).all()
     assert np.isfinite(np.delete(errors, lost, axis=1)).all()
 
 
-def test_an_angle_at_endfire_has_no_error_but_its_frequency_has():
+def test_at_endfire_the_error_is_infinite_in_angle_but_finite_in_frequency():
     x = np.array([-0.5, *TRUTH[1:]])
     errors = mj.standard_errors(as_estimate(x), model(x), ARRAY, 100)
     assert np.isinf(errors.angles_deg).tolist() == [True, False, False]
     assert np.isfinite(errors.frequencies).all()
 
 
-@pytest.fixture(scope="module")
-def fit_many():
-    def fit(num_snapshots):
-        covariances = sampled(num_snapshots, (2, 500))
-        return optimum(covariances), covariances
-
-    return fit
+def fit_many(num_snapshots):
+    exact = np.broadcast_to(model(TRUTH), (2, 500, 6, 6))
+    covariances = sample_covariances(np.random.default_rng(0), exact, num_snapshots)
+    return optimum(covariances), covariances
 
 
-def test_intervals_cover_and_an_invalid_trial_stays_apart(fit_many):
+def test_intervals_cover_and_an_invalid_trial_stays_apart():
     x, covariances = fit_many(100)
     covariances[0, 0] = np.nan
     errors = errors_at(x, covariances).reshape(-1, 6)
@@ -127,7 +129,7 @@ def test_one_snapshot_gives_errors_of_the_right_size():
 
 
 @pytest.mark.parametrize("num_snapshots", [10, 1000])
-def test_p_values_are_uniform_when_the_model_is_right(fit_many, num_snapshots):
+def test_p_values_are_uniform_when_the_model_is_right(num_snapshots):
     x, covariances = fit_many(num_snapshots)
     result = mj.goodness_of_fit(as_estimate(x), covariances, ARRAY, num_snapshots)
     assert (result.degrees_of_freedom == 29).all()
@@ -150,9 +152,9 @@ def test_coherent_sources_and_a_dead_channel_fail_the_test():
 
 
 def test_no_test_is_made_with_few_snapshots_or_no_noise():
-    silent = TRUTH * (np.arange(7) < 6)
+    noise_free = TRUTH * (np.arange(7) < 6)
     assert np.isnan(mj.goodness_of_fit(as_estimate(TRUTH), sampled(5), ARRAY, 5).p_value)
-    assert np.isnan(mj.goodness_of_fit(as_estimate(silent), model(silent), ARRAY, 100).p_value)
+    assert np.isnan(mj.goodness_of_fit(as_estimate(noise_free), model(noise_free), ARRAY, 100).p_value)
 
 
 def test_mismatched_trials_are_refused():

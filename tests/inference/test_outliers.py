@@ -1,8 +1,7 @@
-"""The chance that a source is in the wrong lobe, against the sources that are."""
+"""The outlier probability, against the sources that are in fact in the wrong lobe."""
 
 import dataclasses
 
-import jax
 import numpy as np
 import pytest
 
@@ -10,6 +9,7 @@ import mesa_jax as mj
 from bench.outliers import judged
 from bench.scenes import draw, random_scenes
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 ARRAY, THREE, TRIALS = mj.mra(5), [-0.31, 0.04, 0.17], 512
 
 
@@ -19,29 +19,27 @@ ARRAY, THREE, TRIALS = mj.mra(5), [-0.31, 0.04, 0.17], 512
     ids=["threshold", "crowded"],
 )
 def test_it_flags_the_wrong_sources_and_its_mean_is_their_rate(trials):
-    wrong, chance = judged(trials)
-    assert wrong.sum() > 20 and np.mean(chance[wrong] > 0.01) > 0.9
-    assert 0.5 < chance.mean() / wrong.mean() < 2
+    wrong, probability = judged(trials)
+    assert wrong.sum() > 20 and np.mean(probability[wrong] > 0.01) > 0.9
+    assert 0.5 < probability.mean() / wrong.mean() < 2
 
 
-def test_it_is_nil_in_a_clear_scene_but_for_a_misplaced_source_and_nan_for_an_invalid_trial():
+def test_it_is_zero_in_a_clear_scene_but_for_a_misplaced_source_and_nan_for_an_invalid_trial():
     covariances = draw(ARRAY, THREE, 10, 50, TRIALS).covariances
     covariances[0] = np.nan
     estimate = mj.mesa(covariances, ARRAY, 3, num_snapshots=50.0)
     estimate = dataclasses.replace(estimate, frequencies=estimate.frequencies.at[1, 2].set(0.4))
-    chance = np.asarray(mj.outlier_probability(estimate, covariances, ARRAY, 50.0))
-    assert np.isnan(chance[0]).all() and chance[1, 2] > 0.99 and chance[2:].max() < 1e-3
+    probability = np.asarray(mj.outlier_probability(estimate, covariances, ARRAY, 50.0))
+    assert np.isnan(probability[0]).all() and probability[1, 2] > 0.99 and probability[2:].max() < 1e-3
 
 
-@pytest.mark.usefixtures("unoptimised")
 def test_a_grating_lobe_halves_it_until_a_sector_rules_that_out():
     array = mj.SensorArray([0.0, 1, 2, 3.0001])
     covariance = mj.Scene.from_angles([30], 10).covariance(array)
+    estimate = mj.Estimate(None, np.array([30.0]), np.ones(1), np.array(0.1), None, None, None)
 
-    @jax.jit
-    def chance(prior):
-        estimate = mj.mesa(covariance, array, 1, prior=prior)
+    def probability(prior):
         return mj.outlier_probability(estimate, covariance, array, 100, prior=prior)
 
-    assert chance(mj.Prior(sector_deg=(-80, 80))) == pytest.approx(0.5, abs=0.1)
-    assert chance(mj.Prior(sector_deg=(0, 80))) < 1e-6
+    assert probability(mj.Prior(sector_deg=(-80, 80))) == pytest.approx(0.5, abs=0.1)
+    assert probability(mj.Prior(sector_deg=(0, 80))) < 1e-6

@@ -70,7 +70,7 @@ def sensor_covariance(array, angles, elevations=None, powers=1.0):
     return (steering * powers) @ steering.conj().swapaxes(-1, -2) + 0.1 * np.eye(array.num_sensors)
 
 
-def summits(result, count):
+def highest_maxima(result, count):
     """The azimuths, the elevations if any, and the heights of the highest peaks, in ascending azimuth."""
     powers = np.atleast_2d(result.powers)[:, 1:]  # -180 is 180
     rows, columns = np.nonzero(powers == maximum_filter(powers, 3, mode=("nearest", "wrap")))
@@ -85,7 +85,7 @@ def test_a_ring_shows_more_sources_than_sensors_all_the_way_round():
     angles, powers = [-130.0, -70.0, -10.0, 45.0, 100.0, 179.0], np.linspace(1, 3, 6)
     result = mj.spectrum(sensor_covariance(array, angles, powers=powers), array)
     assert result.frequencies is None and result.elevations_deg is None
-    found, _, heights = summits(result, 6)
+    found, _, heights = highest_maxima(result, 6)
     np.testing.assert_allclose(found, angles, atol=1)
     np.testing.assert_allclose(10 * np.log10(heights / powers), 0, atol=2)
 
@@ -97,7 +97,7 @@ def test_bands_show_a_source_that_is_in_one_alone_and_its_mirror_image_on_reques
     result = mj.spectrum(np.stack([covariance, np.nan * covariance]), array)
     assert result.powers.dtype == np.float32 and np.isnan(result.powers[1]).all()
     assert (result.elevations_deg[0], result.elevations_deg[-1]) == (0, 90)
-    azimuths, elevations, heights = summits(dataclasses.replace(result, powers=result.powers[0]), 2)
+    azimuths, elevations, heights = highest_maxima(dataclasses.replace(result, powers=result.powers[0]), 2)
     np.testing.assert_allclose([azimuths, elevations], [[-100, 60], [40, 60]], atol=4)
     np.testing.assert_allclose(10 * np.log10(heights / [12, 6]), 0, atol=3)
     above, below = mj.spectrum(covariance, array, angles_deg=[60], elevations_deg=[60, -60]).powers
@@ -105,8 +105,8 @@ def test_bands_show_a_source_that_is_in_one_alone_and_its_mirror_image_on_reques
 
 
 def test_a_traced_array_shows_its_half_space_or_nan_if_it_is_too_large():
-    def spectrum_of(places):
-        array = mj.SensorArray(places)
+    def spectrum_of(positions):
+        array = mj.SensorArray(positions)
         return mj.spectrum(mj.Scene.from_angles([150], 10).covariance(array), array)
 
     result = jax.jit(jax.vmap(spectrum_of))(np.outer([1, 30], [0, 0.4, 1.1, 1.6]))
@@ -129,5 +129,5 @@ def test_talkers_in_a_room(data_folder):
     recording = mj.load_recording(data_folder / "recordings/talkers/three_b.wav", band_hz="auto")
     metres = 0.02285 * np.array([[1, 1], [-1, 1], [-1, -1], [1, -1]])
     array = mj.SensorArray(metres, wavelengths=343 / recording.frequencies_hz, elevation=True)
-    azimuths = summits(mj.spectrum(recording.covariance, array), 3)[0]
+    azimuths = highest_maxima(mj.spectrum(recording.covariance, array), 3)[0]
     np.testing.assert_allclose(np.sort(azimuths % 360), [180, 225, 270], atol=8)

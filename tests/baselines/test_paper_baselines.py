@@ -1,4 +1,4 @@
-"""The comparison methods, against exact covariances, plain NumPy and published error levels.
+"""The methods that the paper compares MESA with, against exact covariances, NumPy and published errors.
 
 Each method is compiled once, for one batch that holds all of its cases.
 """
@@ -124,26 +124,26 @@ def test_ram_has_the_bias_of_an_interior_point_solver_and_the_scatter_of_mnomp()
 
 
 @pytest.mark.parametrize(
-    ("name", "array", "count", "message"),
+    ("name", "array", "count", "cause"),
     [
-        ("ss_music", mj.LinearArray([0, 1, 5]), 2, "first hole.*at most 1"),
-        ("ss_esprit", mj.LinearArray([0, 2, 5]), 1, "first hole.*Use mesa"),
-        ("wls", mj.coprime(3, 5), 2, "no holes"),
-        ("mnomp", mj.mra(6), 6, "fewer sources than sensors"),
-        ("ram", mj.mra(6), 7, "fewer sources than sensors"),
-        ("melt", mj.mra(6), 2, "uniform array"),
+        ("ss_music", mj.LinearArray([0, 1, 5]), 2, "SS-MUSIC.*hole.*at most 1"),
+        ("ss_esprit", mj.LinearArray([0, 2, 5]), 1, "SS-ESPRIT.* 0 positive lags"),
+        ("wls", mj.coprime(3, 5), 2, "WLS.*hole"),
+        ("mnomp", mj.mra(6), 6, "MNOMP.*6 sources for 6 sensors"),
+        ("ram", mj.mra(6), 7, "RAM.*7 sources for 6 sensors"),
+        ("melt", mj.mra(6), 2, "MELT.*uniform"),
         ("melt", mj.LinearArray(range(4), spacing=0.1), 3, "visible"),
-        ("wls", mj.mra(6), 14, "at most 13"),
+        ("wls", mj.mra(6), 14, "num_sources is 14.*13"),
     ],
 )
-def test_what_a_method_cannot_do_is_refused_from_shapes_alone(name, array, count, message):
+def test_what_a_method_cannot_do_is_refused_from_shapes_alone(name, array, count, cause):
     shape = jax.ShapeDtypeStruct((array.num_sensors,) * 2, complex)
-    with pytest.raises(mj.InputError, match=message):
+    with pytest.raises(mj.InputError, match=cause):
         jax.eval_shape(lambda covariance: call(name, covariance, array, count), shape)
 
 
 @pytest.mark.parametrize("name", ["ram", "melt"])
 @pytest.mark.parametrize("noise_power", [-1.0, np.nan, 1j, None, np.ones(3)])
 def test_a_bad_noise_power_is_refused(name, noise_power):
-    with pytest.raises(mj.InputError, match="noise_power must be"):
+    with pytest.raises(mj.InputError, match="noise_power"):
         call(name, np.stack([np.eye(4)] * 2), mj.ula(4), 1, noise_power)

@@ -38,23 +38,23 @@ def solved(name):
     return covariances, jax.tree.map(np.asarray, getattr(mj, name)(covariances, array, len(frequencies)))
 
 
-def apart(found, wanted):
-    """From each wanted frequency to the nearest found, round the circle."""
+def largest_error(found, wanted):
+    """Return the largest distance, round the circle, from a wanted frequency to the nearest one found."""
     return np.abs((found[:, None] - wanted[None] + 0.5) % 1 - 0.5).min(0).max()
 
 
 @pytest.mark.parametrize("name", SCENES)
 def test_exact_covariances_give_the_sources_at_any_scale(name):
     (_, frequencies, tolerance), estimate = SCENES[name], solved(name)[1]
-    assert apart(estimate.frequencies[EXACT], frequencies) < tolerance
-    assert apart(estimate.frequencies[SINGULAR], frequencies) < max(tolerance, 1e-4)
-    assert apart(estimate.frequencies[TINY], estimate.frequencies[EXACT]) < 1e-8
+    assert largest_error(estimate.frequencies[EXACT], frequencies) < tolerance
+    assert largest_error(estimate.frequencies[SINGULAR], frequencies) < max(tolerance, 1e-4)
+    assert largest_error(estimate.frequencies[TINY], estimate.frequencies[EXACT]) < 1e-8
     np.testing.assert_allclose(estimate.powers[EXACT], 1, rtol=0.02)
     assert estimate.status.tolist() == [0, 0, mj.Status.INVALID_INPUT, 0, 0, 0, 0]
 
 
 @pytest.mark.parametrize("name", ["root_music", "esprit"])
-def test_the_classics_match_numpy(name):
+def test_root_music_and_esprit_match_numpy(name):
     covariances, estimate = solved(name)
     gains, places = np.asarray(UNIFORM.gains), np.argsort(ORDER)
     for covariance, found in zip(covariances[SAMPLED], estimate.frequencies[SAMPLED], strict=True):
@@ -70,7 +70,7 @@ def test_the_grid_methods_lie_on_the_peaks_of_a_numpy_loop(name):
     for covariance, found in zip(covariances[SAMPLED], estimate.frequencies[SAMPLED], strict=True):
         powers = reference.grid_powers(covariance / np.diag(covariance).real.mean(), steering, name, 250)
         peaks = np.where((powers > np.roll(powers, 1)) & (powers > np.roll(powers, -1)), powers, 0)
-        assert apart(found, grid[np.argsort(peaks)[-len(MANY) :]]) < 1.5e-3
+        assert largest_error(found, grid[np.argsort(peaks)[-len(MANY) :]]) < 1.5e-3
 
 
 @pytest.mark.parametrize(
@@ -84,9 +84,8 @@ def test_the_grid_methods_take_any_array(name, array, elevations):
     covariance = mj.Scene.from_angles([-120, 179.9], snr_db=10, elevations_deg=elevations).covariance(array)
     estimate = getattr(mj, name)(covariance, array, 2)
     np.testing.assert_allclose(np.sort(estimate.angles_deg % 360), [179.9, 240], atol=0.3)
-    assert elevations is None or np.sort(estimate.elevations_deg) == pytest.approx(
-        elevations, abs=0.7
-    )  # a fifth of a cell
+    if elevations is not None:
+        assert np.sort(estimate.elevations_deg) == pytest.approx(elevations, abs=0.7)  # a fifth of a cell
 
 
 def test_spa_reaches_the_least_misfit_that_scipy_finds_over_sources_anywhere():
@@ -107,27 +106,27 @@ def test_spa_reaches_the_least_misfit_that_scipy_finds_over_sources_anywhere():
     )
 
 
-@pytest.mark.parametrize(("criterion", "charge"), [("mdl", np.log(30) / 2), ("aic", 1)])
-def test_the_counts_match_the_formula(criterion, charge):
+@pytest.mark.parametrize(("criterion", "penalty"), [("mdl", np.log(30) / 2), ("aic", 1)])
+def test_the_counts_match_the_formula(criterion, penalty):
     exact = np.broadcast_to(np.diag([4, 2, 1, 1, 1.0]), (200, 5, 5))
     covariances = sample_covariances(np.random.default_rng(0), exact, 30)
     values = np.linalg.eigvalsh(covariances)
     spreads = [np.log(values[:, : 5 - k].mean(1)) - np.log(values[:, : 5 - k]).mean(1) for k in range(5)]
-    expected = np.argmin([30 * (5 - k) * spread + charge * k * (10 - k) for k, spread in enumerate(spreads)], axis=0)
+    expected = np.argmin([30 * (5 - k) * spread + penalty * k * (10 - k) for k, spread in enumerate(spreads)], axis=0)
     covariances[0], expected[0] = np.nan, -1
     counts = jax.jit(count_by_eigenvalues, static_argnums=2)(covariances, 30, criterion)
     assert counts.tolist() == expected.tolist() and len(set(expected)) > 2
 
 
 @pytest.mark.parametrize(
-    ("name", "array", "count", "message"),
+    ("name", "array", "count", "cause"),
     [
-        ("root_music", SPARSE, 2, "needs a uniform array"),
-        ("esprit", mj.ula(4), 4, "fewer sources than sensors"),
-        ("spa", mj.circular(4, 0.4), 1, "needs a LinearArray"),
-        ("sbl", mj.circular(64, 25, elevation=True), 1, "too many"),
+        ("root_music", SPARSE, 2, "Root-MUSIC.*uniform"),
+        ("esprit", mj.ula(4), 4, "ESPRIT.*4 sources for 4 sensors"),
+        ("spa", mj.circular(4, 0.4), 1, "SPA.*LinearArray"),
+        ("sbl", mj.circular(64, 25, elevation=True), 1, "SBL.*cells"),
     ],
 )
-def test_what_a_method_cannot_do_is_refused(name, array, count, message):
-    with pytest.raises(mj.InputError, match=message):
+def test_what_a_method_cannot_do_is_refused(name, array, count, cause):
+    with pytest.raises(mj.InputError, match=cause):
         getattr(mj, name)(np.eye(array.num_sensors), array, count)

@@ -51,7 +51,7 @@ def test_singular_covariances_and_an_invalid_one(method):
     assert estimate.status.tolist() == [0, mj.Status.INVALID_INPUT] + [0] * (TRIALS - 2)
 
 
-def test_music_says_when_the_data_cannot_hold_its_sources():
+def test_music_is_degenerate_when_the_rank_is_below_the_number_of_sources():
     covariances = sampled(covariance_of(RING, [-100.0, 20.0]), 1)
     covariances[0], covariances[1] = np.eye(5), covariance_of(RING, [20.0])
     assert (mj.music(covariances, RING, 2).status == mj.Status.DEGENERATE).all()
@@ -80,6 +80,10 @@ def test_elevation_and_bands_with_traced_positions_of_any_size():
     assert not estimate.status.any()
 
 
+# With this many trials, optimising the program saves more time than it takes.
+optimised_music = jax.jit(mj.music, static_argnums=2, compiler_options=mj.compiler_options())
+
+
 @pytest.mark.parametrize("extent", [(0.6, 0.6, 0.6), (4, 0.3, 0.3)], ids=["solid", "long valleys"])
 def test_no_source_is_lost_on_the_sphere(extent):
     random = np.random.default_rng(2)
@@ -87,20 +91,20 @@ def test_no_source_is_lost_on_the_sphere(extent):
     # Three sources a trial, near corners of the cube over whose faces the grid is laid.
     angles, elevations = np.array([[[-135, -45, 45]], [[35.3, -35.3, 35.3]]]) + random.uniform(-4, 4, (2, 60, 3))
     covariances = np.stack([covariance_of(array, *scene) for scene in zip(angles, elevations, strict=True)])
-    estimate = mj.music(covariances, array, 3)
+    estimate = optimised_music(covariances, array, 3)
     np.testing.assert_allclose([estimate.angles_deg, estimate.elevations_deg], [angles, elevations], atol=1e-3)
 
 
 def test_refine_takes_the_result_and_it_exports_for_cuda():
     array, covariance = mj.circular(5, 0.42, wavelengths=[1, 2], elevation=True), np.ones((3, 2, 5, 5), np.complex64)
-    start = jax.eval_shape(lambda r: mj.mvdr(r, array, 2), covariance)
+    start = jax.eval_shape(lambda r: mj.music(r, array, 2), covariance)
     refined = jax.eval_shape(mj.refine, start, covariance, array)
     assert vars(refined) | {"info": start.info} == vars(start)
     assert jax.export.export(jax.jit(lambda r: mj.music(r, array, 2)), platforms=["cuda"])(covariance).out_avals
 
 
 def test_refusals():
-    with pytest.raises(mj.InputError, match="MUSIC needs fewer sources than sensors; got 5"):
+    with pytest.raises(mj.InputError, match=r"MUSIC.*5 sources for 5 sensors"):
         mj.music(np.eye(5), RING, 5)
-    with pytest.raises(mj.InputError, match="one matrix for each band"):
+    with pytest.raises(mj.InputError, match="2 wavelengths"):
         mj.bartlett(np.eye(5), mj.circular(5, 0.42, wavelengths=[1, 2]), 1)
