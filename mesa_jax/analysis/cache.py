@@ -149,10 +149,10 @@ def _load(path: Path) -> Compiled | None:
             return None
         with contextlib.suppress(OSError):  # `_trim` goes by the last use, and some disks do not record reads.
             os.utime(path)
-        calls_lapack, serialised = pickle.loads(contents)
+        calls_lapack, (executable, in_tree, out_tree) = pickle.loads(contents)
         if calls_lapack:  # JAX sets LAPACK up when it first lowers a call to it.
             jax.jit(eigh).lower(np.eye(2))
-        return serialize_executable.deserialize_and_load(*serialised, device.client, [device])
+        return serialize_executable.deserialize_and_load(executable, in_tree, out_tree, device.client, [device])
     return None
 
 

@@ -160,16 +160,16 @@ def checked_inputs(
 
 def for_each_fit(function: Callable[[Fitted], Result], *inputs: Any) -> Result:
     """Apply a function to each trial's `Fitted`, given the `checked_inputs`."""
-    return for_each_problem(lambda *trial: function(as_fitted(*trial)), *inputs, Prior())
+    return for_each_problem(lambda *trial: function(as_fitted(*trial)), Prior(), *inputs)
 
 
 def for_each_problem(
     function: Callable[[Problem, Point, Bands], Result],
+    prior: Prior,
     estimate: Estimate,
     covariance: Array,
     array: AnyArray,
     num_snapshots: Array,
-    prior: Prior,
 ) -> Result:
     """Normalise each trial, and apply a function to its problem, its estimate as a point, and its bands."""
     model = plain(estimate.model)

@@ -64,13 +64,13 @@ def outlier_probability(
     """
     inputs = checked_inputs(estimate, covariance, array, num_snapshots)
     prior = checked_prior(prior, jnp.shape(estimate.powers)[-1], num_snapshots, array)
-    return _probability_of_trials(checked_options(options), *inputs, prior)
+    return _probability_of_trials(checked_options(options), prior, *inputs)
 
 
 @quick_jit
 def _probability_of_trials(*inputs: Any) -> Array:
-    options, estimate, *rest = lax.stop_gradient(inputs)
-    return for_each_problem(partial(_probability_of_trial, options, plain(estimate.model)), estimate, *rest)
+    options, prior, estimate, *data = lax.stop_gradient(inputs)
+    return for_each_problem(partial(_probability_of_trial, options, plain(estimate.model)), prior, estimate, *data)
 
 
 def _probability_of_trial(options: MesaOptions, model: Model, problem: Problem, point: Point, bands: Bands) -> Array:
