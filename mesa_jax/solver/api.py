@@ -1,4 +1,8 @@
-"""The solver's entry points."""
+"""`mesa` and `refine`: their checks, and the choice of engine.
+
+The paper's case (one band, a line on a grid, the ideal model) has the tuned solver, in the `tuned_*.py` files, and
+Algorithm 1 as published, in `admm.py`. Every other case goes to the general engine, which starts in `general.py`.
+"""
 
 import dataclasses
 from functools import partial
@@ -11,7 +15,7 @@ from jax.typing import ArrayLike
 
 from mesa_jax._checks import InputError
 from mesa_jax._kernels.compiling import quick_jit, standard_promotion
-from mesa_jax.arrays.kinds import AnyArray
+from mesa_jax.arrays.kinds import AnyArray, has_grid
 from mesa_jax.arrays.linear import LinearArray
 from mesa_jax.model.checks import (
     check_estimate,
@@ -25,11 +29,12 @@ from mesa_jax.model.estimate import IDEAL, Estimate, Info, Model
 from mesa_jax.model.likelihood import Parameters, floored_nll
 from mesa_jax.model.normalisation import Fit, Screened, estimate_each, finish, over_trials, parameters_of, screen
 from mesa_jax.model.prior import Prior, checked_prior
-from mesa_jax.solver.admm import fit_published
-from mesa_jax.solver.general import MIN_START, estimate_general, is_tuned, refine_general
+from mesa_jax.solver.admm import fit_published, run_exact
+from mesa_jax.solver.general import MIN_START, estimate_general, refine_general
 from mesa_jax.solver.implicit import as_tuned_optimum
 from mesa_jax.solver.options import MesaOptions, checked_options
-from mesa_jax.solver.tuned_problem import GridProblem, pose
+from mesa_jax.solver.tracked_projection import run_tracked
+from mesa_jax.solver.tuned_problem import TunedProblem, pose
 from mesa_jax.solver.tuned_search import fit_from, fit_tuned
 
 
@@ -44,7 +49,7 @@ def mesa(
     num_snapshots: Any = None,
     model: Model | None = None,
 ) -> Estimate:
-    """Maximum-likelihood directions, powers and noise power (Yang, Chen and Wu).
+    """Return the maximum-likelihood directions, powers and noise power (Yang, Chen and Wu).
 
     Minimises `ln det R + tr(R^-1 covariance)` over `R = A diag(p) A^H + sigma I` and the model's imperfections,
     summed over any bands. The function is pure: `jit`, `vmap` and `grad` all apply.
@@ -78,8 +83,8 @@ def mesa(
             raise InputError(
                 "Paper mode takes no model. Leave out one of them, or pass the model to refine afterwards."
             )
-    if is_tuned(array, model):
-        return _mesa(covariance, array, count, options, prior, num_snapshots)
+    if _is_tuned(array, model):
+        return _mesa_tuned(covariance, array, count, options, prior, num_snapshots)
     return _mesa_general(covariance, array, count, options, prior, model, num_snapshots)
 
 
@@ -105,15 +110,21 @@ def refine(
     check_estimate(estimate, covariance, array)
     prior = checked_prior(prior, checked_num_sources(jnp.shape(estimate.powers)[-1], array), num_snapshots, array)
     model = checked_model(estimate.model if model is None else model, num_snapshots)
-    if is_tuned(array, model) and estimate.frequencies is not None:
+    if _is_tuned(array, model) and estimate.frequencies is not None:
         start = Parameters(*map(jnp.asarray, (estimate.frequencies, estimate.powers, estimate.noise_power)))
-        refined = _refine(start, covariance, array, prior, num_snapshots)
+        refined = _refine_tuned(start, covariance, array, prior, num_snapshots)
     else:
         refined = _refine_general(parameters_of(estimate), covariance, array, prior, model, num_snapshots)
     return dataclasses.replace(refined, info=_carried_over(estimate.info, refined.info))
 
 
+def _is_tuned(array: AnyArray, model: Model) -> bool:
+    """Return whether this is the paper's case."""
+    return has_grid(array) and array.coupling is None and model == IDEAL
+
+
 def _carried_over(given: Info | None, descent: Info) -> Info:
+    """Return the start's `info` with the descent's counts, in the start's own tree structure."""
     if given is None:  # an estimate that the caller put together
         return descent
     renewed = ["refinement_steps", "newton_decrement", *["exchanges"] * (given.exchanges is None)]
@@ -123,13 +134,14 @@ def _carried_over(given: Info | None, descent: Info) -> Info:
 
 
 @partial(quick_jit, static_argnums=(2,))
-def _mesa(
+def _mesa_tuned(
     covariance: Array, array: LinearArray, count: int, options: MesaOptions, prior: Prior, num_snapshots: Any
 ) -> Estimate:
     def method(screened: Screened) -> Fit:
         problem = pose(screened.covariance, array, count, prior, num_snapshots)
         if options.published:
-            fit = fit_published(*jax.lax.stop_gradient((screened.covariance, array)), count, options)
+            loops = run_exact if options.exact_projection else run_tracked
+            fit = fit_published(screened.covariance, array, count, options, loops)
         else:
             fit = fit_tuned(problem, options, count)
         return _differentiable(fit, problem, array)
@@ -138,7 +150,9 @@ def _mesa(
 
 
 @quick_jit
-def _refine(start: Parameters, covariance: Array, array: LinearArray, prior: Prior, num_snapshots: Any) -> Estimate:
+def _refine_tuned(
+    start: Parameters, covariance: Array, array: LinearArray, prior: Prior, num_snapshots: Any
+) -> Estimate:
     def one(start: Parameters, covariance: Array) -> Estimate:
         finite = jnp.isfinite(jnp.hstack(start)).all()
         screened = screen(jnp.where(finite, covariance, jnp.nan))
@@ -162,7 +176,8 @@ def _refine_general(start: Estimate, covariance: Array, array: AnyArray, *settin
     return over_trials(lambda one, matrix: refine_general(one, matrix, array, *settings), trials, start, covariance)
 
 
-def _differentiable(fit: Fit, problem: GridProblem, array: LinearArray) -> Fit:
+def _differentiable(fit: Fit, problem: TunedProblem, array: LinearArray) -> Fit:
+    """Return the fit with its likelihood, and with the derivatives of an optimum."""
     value = floored_nll(fit.parameters, problem.covariance, array) if fit.nll is None else fit.nll
     parameters, value = as_tuned_optimum(*jax.lax.stop_gradient((fit.parameters, value)), problem)
     return fit._replace(parameters=parameters, nll=value)

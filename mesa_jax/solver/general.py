@@ -1,4 +1,8 @@
-"""The general engine from one trial's covariances to its `Estimate`: the start, the search and the derivative."""
+"""The general engine, from one trial's covariances to its `Estimate`: the start, the search and the derivative.
+
+It takes any geometry, bands and imperfections. `problem.py` poses the trial, `scoring.py` descends, `search.py`
+searches, and `model_order.py` and `model_selection.py` choose the count and the imperfections.
+"""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -7,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mesa_jax._kernels.lanes import abs2, adjoint, identity, invert, matmul, whiten
+from mesa_jax._kernels.lanes import abs2, adjoint, invert, matmul
 from mesa_jax.arrays.coordinates import ON_GRID
 from mesa_jax.arrays.directions import allowed, tangents
 from mesa_jax.arrays.kinds import AnyArray, has_grid, has_positions
@@ -27,33 +31,21 @@ from mesa_jax.model.normalisation import (
 from mesa_jax.model.point import Point
 from mesa_jax.model.prior import Prior
 from mesa_jax.solver import tuned_problem
-from mesa_jax.solver.implicit import as_optimum
+from mesa_jax.solver.implicit import as_general_optimum
 from mesa_jax.solver.options import MesaOptions
-from mesa_jax.solver.problem import Problem, pose
+from mesa_jax.solver.problem import Problem, pose, unstructured_fit
 from mesa_jax.solver.scoring import negligible
 from mesa_jax.solver.search import search
 from mesa_jax.solver.search_state import Plan, SearchResult, Task
-from mesa_jax.solver.stages import has_aliases
+from mesa_jax.solver.stages import has_ambiguous_lobes
 from mesa_jax.solver.tuned_search import fit_tuned
 
 # A start's powers are raised to this share of the mean sensor power, from which scoring can move them either way.
 MIN_START = 1e-4
-
-
-def is_tuned(array: AnyArray, model: Model) -> bool:
-    """Whether this is the paper's case, which has a solver of its own."""
-    return has_grid(array) and array.coupling is None and model == IDEAL
-
-
-def task_for(problem: Problem, fewest: Any, most: Any, effort: Any) -> Task:
-    """One trial's task. An effort of None rules out exchanges, whatever the array."""
-    aliased = jnp.zeros((), bool) if effort is None else has_aliases(problem.manifold)
-    counts = (jnp.asarray(count, jnp.int32) for count in (fewest, most))
-    effort = jnp.asarray(0 if effort is None else effort, problem.min_nll.dtype)
-    keeps_ideal = jnp.zeros((), bool)
-    if problem.eigenbasis is not None:  # a singular covariance cannot show that a term beats unstructured errors
-        keeps_ideal = jnp.asarray(problem.num_snapshots) < len(problem.covariance)
-    return Task(problem, *counts, effort, aliased, keeps_ideal)  # type: ignore[call-arg]
+# A channel is noisy where what the others cannot predict of it is this many times the median channel's.
+_NOISY_RATIO = 4
+# The prior width of the log noise ratios while a channel is noisy, until model selection has weighed them.
+_NOISY_WIDTH = 0.64
 
 
 def estimate_general(
@@ -63,7 +55,7 @@ def estimate_general(
     bands = screen_bands(covariance)
     manifold = manifold_for(array, model, bands.scale.dtype, prior)
     problem = pose(bands.covariance, manifold, prior, num_snapshots, bands.scale, model)
-    start = first_start(*lax.stop_gradient((problem, array)), count, options, prior, model)
+    start = _first_start(*lax.stop_gradient((problem, array)), count, options, prior, model)
     plan = Plan(select_model=model != IDEAL, schedule=options.schedule)
     found = search(plan, task_for(problem, count, count, start.effort), start.point)
     return finish(found, problem, model, bands, count, start.info)[0]
@@ -90,15 +82,27 @@ def refine_general(
     return finish(found, problem, model, bands._replace(valid=bands.valid & finite), count, Info())[0]
 
 
+def task_for(problem: Problem, min_sources: Any, max_sources: Any, effort: Any) -> Task:
+    """Return one trial's task. An effort of None rules out exchanges, whatever the array."""
+    has_ambiguities = jnp.zeros((), bool) if effort is None else has_ambiguous_lobes(problem.manifold)
+    counts = (jnp.asarray(count, jnp.int32) for count in (min_sources, max_sources))
+    effort = jnp.asarray(0 if effort is None else effort, problem.min_nll.dtype)
+    keeps_ideal = jnp.zeros((), bool)
+    if problem.eigenbasis is not None:  # a singular covariance cannot show that a term beats unstructured errors
+        keeps_ideal = jnp.asarray(problem.num_snapshots) < len(problem.covariance)
+    return Task(problem, *counts, effort, has_ambiguities, keeps_ideal)  # type: ignore[call-arg]
+
+
 def finish(
     found: SearchResult, problem: Problem, model: Model, bands: Bands, count: int, info: Info
 ) -> tuple[Estimate, Point]:
-    """The estimate of the first `count` slots, with the sources in use first; and the point in that order."""
+    """Return the estimate of the first `count` slots, with the sources in use first, and the point in that order."""
     manifold = problem.manifold
     point, order = ascending(found.point, lax.stop_gradient(manifold), count)
-    idle = found.likelihood_ratios[order] < negligible(problem)
-    degenerate = (point.used & (vanished_sources(point, manifold) | idle)).any() | merged_sources(point, manifold).any()
-    point = as_optimum(point, problem)
+    redundant = found.likelihood_ratios[order] < negligible(problem)
+    degenerate = (point.used & (vanished_sources(point, manifold) | redundant)).any()
+    degenerate |= merged_sources(point, manifold).any()
+    point = as_general_optimum(point, problem)
     nll = whiten_model(point, manifold, problem.covariance).nll
     status = jnp.where(found.converged, Status.CONVERGED, Status.MAX_ITERATIONS)
     status = jnp.where(degenerate | ~jnp.isfinite(nll).all(), Status.DEGENERATE, status)
@@ -115,15 +119,10 @@ def finish(
     return dataclasses.replace(estimate, doubtful=doubtful), point
 
 
-# ~ Where one trial's search begins: with no sources, or for a given count on a line's grid, at the tuned solver's.
-
-# A channel is loud where what the others cannot predict of it is this many times the median channel's.
-_LOUD = 4
-# The prior width of the log noise ratios while a channel is loud, until the choice of model has weighed them.
-_LOUD_WIDTH = 0.64
+# Where a search starts.
 
 
-class Start(NamedTuple):
+class _Start(NamedTuple):
     """The point, the effort of search that is still due, and the tuned solver's counts."""
 
     point: Point
@@ -131,18 +130,18 @@ class Start(NamedTuple):
     info: Info
 
 
-def no_sources(problem: Problem, most: int, model: Model) -> Point:
-    """Noise alone, with `most + 1` slots, since a move may add a source before it drops one."""
+def no_sources(problem: Problem, max_sources: int, model: Model) -> Point:
+    """Return a point of noise alone, with `max_sources + 1` slots, since a move may add before it drops."""
     manifold, ones = problem.manifold, jnp.ones(problem.bands, problem.min_nll.dtype)
-    ahead = jnp.zeros((most + 1, manifold.components, 1), ones.dtype).at[:, 0].set(1)
-    point = Point(ahead, jnp.zeros((most + 1, 1), bool), jnp.stack([ones] * (most + 1)), ones)
-    point = allowing(point, model, manifold, most)
-    if _allows_for_loud_channels(problem, model):
+    directions = jnp.zeros((max_sources + 1, manifold.components, 1), ones.dtype).at[:, 0].set(1)
+    point = Point(directions, jnp.zeros((max_sources + 1, 1), bool), jnp.stack([ones] * (max_sources + 1)), ones)
+    point = allowing(point, model, manifold, max_sources)
+    if _allows_for_noisy_channels(problem, model):
         assert point.sensors is not None and point.widths is not None
         excess, typical = _excess_noise(problem)
         point = point._replace(
             sensors=point.sensors.at[-1].set(jnp.log1p(excess / typical)),
-            widths=point.widths.at[len(point.sensors) - 1].set(jnp.where(excess.any(), _LOUD_WIDTH, 0)),
+            widths=point.widths.at[len(point.sensors) - 1].set(jnp.where(excess.any(), _NOISY_WIDTH, 0)),
             noise=point.noise / (1 + excess / typical).mean(),
         )
     if point.diffuse is None or problem.bands == 1:
@@ -151,45 +150,31 @@ def no_sources(problem: Problem, most: int, model: Model) -> Point:
     return point._replace(diffuse=ones / 2, diffuse_on=jnp.ones(1, bool), noise=ones / 2)
 
 
-def _allows_for_loud_channels(problem: Problem, model: Model) -> bool:
+def _allows_for_noisy_channels(problem: Problem, model: Model) -> bool:
     return model.unequal_noise and problem.bands == 1
 
 
 def _excess_noise(problem: Problem) -> tuple[Array, Array]:
-    """`(M, 1)`: how far each loud channel's noise is above the median channel's; and that median.
+    """Return how far each noisy channel's noise is above the median channel's, as `(M, 1)`, and that median.
 
-    A fit with equal noise would spend sources on a loud channel, and then take it for a wrong gain.
+    A fit with equal noise would spend sources on a noisy channel, and then take it for a wrong gain.
     """
-    floor = noise_floor(problem.min_nll.dtype)
-    root = whiten(problem.covariance + floor * identity(problem.covariance), floor)[0]
+    root = unstructured_fit(problem.covariance, noise_floor(problem.min_nll.dtype))[0]
     unpredicted = 1 / abs2(root).sum(0)
     typical = jnp.median(unpredicted)
-    return jnp.where(unpredicted > _LOUD * typical, unpredicted - typical, 0), typical
+    return jnp.where(unpredicted > _NOISY_RATIO * typical, unpredicted - typical, 0), typical
 
 
-def grid_for(array: AnyArray, prior: Prior, count: int) -> tuple[LinearArray, np.ndarray] | None:
-    """The `LinearArray` on which ADMM can supply a start, and its channels."""
-    if has_grid(array):
-        return (array, np.arange(array.num_sensors)) if count else None
-    # A sector is in azimuths, which need not be the line's angles.
-    if not has_positions(array) or array.line is None or prior.sector_deg is not None:
-        return None
-    channels = np.array(array.line.channels)
-    gains = None if array.gains is None else array.gains[channels]
-    line = quiet_array(array.line.indices, array.line.spacing, None, gains)
-    return (line, channels) if 0 < count <= line.max_sources else None
-
-
-def first_start(
+def _first_start(
     problem: Problem, array: AnyArray, count: int, options: MesaOptions, prior: Prior, model: Model
-) -> Start:
-    """The start for this many sources."""
+) -> _Start:
+    """Return the start for this many sources: the tuned solver's answer on a line's grid, and otherwise no sources."""
     manifold, empty, effort = problem.manifold, no_sources(problem, count, model), jnp.asarray(options.effort)
-    if (grid := grid_for(array, prior, count)) is None:
-        return Start(empty, effort, Info())
+    if (grid := _grid_for(array, prior, count)) is None:
+        return _Start(empty, effort, Info())
     line, channels = grid
     covariance = problem.covariance[..., 0]
-    if _allows_for_loud_channels(problem, model):
+    if _allows_for_noisy_channels(problem, model):
         covariance -= jnp.diag(_excess_noise(problem)[0][:, 0])
     if manifold.coupling is not None:  # Undone, it colours the noise, so the tuned answer is only a start.
         coupling = manifold.coupling[..., 0]
@@ -216,4 +201,17 @@ def first_start(
         powers=jnp.where(used, jnp.pad(powers, (0, 1))[:, None], empty.powers),
         noise=jnp.where(used.any(), noise, empty.noise),
     )
-    return Start(point, effort, Info(fit.info.iterations, fit.info.mm_steps, nll_history=fit.info.nll_history))
+    return _Start(point, effort, Info(fit.info.iterations, fit.info.mm_steps, nll_history=fit.info.nll_history))
+
+
+def _grid_for(array: AnyArray, prior: Prior, count: int) -> tuple[LinearArray, np.ndarray] | None:
+    """Return the `LinearArray` on which the tuned solver can supply a start, and its channels; or None."""
+    if has_grid(array):
+        return (array, np.arange(array.num_sensors)) if count else None
+    # A sector is in azimuths, which need not be the line's angles.
+    if not has_positions(array) or array.line is None or prior.sector_deg is not None:
+        return None
+    channels = np.array(array.line.channels)
+    gains = None if array.gains is None else array.gains[channels]
+    line = quiet_array(array.line.indices, array.line.spacing, None, gains)
+    return (line, channels) if 0 < count <= line.max_sources else None

@@ -20,7 +20,7 @@ class MesaOptions:
 
     Args:
         effort: How hard to search for a better optimum. 0 keeps the first one found, 1 searches on the trials
-            that show a need, and larger values (up to 1000) search longer and on more trials.
+            whose misfit suggests one, and larger values (up to 1000) search longer and on more trials.
             Paper mode does not search.
         max_outer: The most MM steps. With an effort of 1 or more, the default path stops after the first where that
             has found every source clearly.
@@ -69,12 +69,12 @@ class MesaOptions:
 
     @classmethod
     def paper(cls, **changes: Any) -> "MesaOptions":
-        """Algorithm 1 with the paper's start and stopping rules. `max_outer=1` gives MESA-1."""
+        """Return the options of Algorithm 1 with the paper's start and stopping rules. `max_outer=1` gives MESA-1."""
         return cls(**{"max_outer": 20, "max_inner": 1000, "published": True, **changes})
 
 
 def checked_options(options: Any) -> MesaOptions:
-    """The options, or the defaults for None."""
+    """Return the options, or the defaults for None, and refuse anything else."""
     if not isinstance(options, MesaOptions | None):
         raise InputError(f"options must be a MesaOptions, such as MesaOptions(effort=2); got {type(options).__name__}.")
     return MesaOptions() if options is None else options

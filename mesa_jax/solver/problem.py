@@ -1,4 +1,9 @@
-"""One trial's problem as the general engine sees it, and the penalties that priors add to its likelihood."""
+"""One trial's problem as the general engine sees it, and the penalties that priors add to its likelihood.
+
+The priors are on the sensors' errors, the spread of the powers, the separation, and a tracker's prediction. `pose` is
+for one trial. The rest is lane code, with a band axis before the lanes. `tuned_problem.py` poses the paper's case from
+the same parts.
+"""
 
 import math
 from dataclasses import dataclass
@@ -21,8 +26,8 @@ from mesa_jax.model.prior import Prior, log_power_precision, spread_penalty, spr
 
 # The least separation is a spring that starts this share further out, and is so stiff that no pull of the data can
 # compress it by as much.
-_WALL_MARGIN = 1e-3
-# A group that is held at zero is still given this prior width, at which the choice of model examines it.
+_SEPARATION_MARGIN = 1e-3
+# A group that is held at zero is still given this prior width, at which model selection examines it.
 _PROBING_WIDTH = 0.1
 # Chance leaves a misfit within this many standard deviations of its mean.
 _CHANCE_DEVIATIONS = 4
@@ -36,18 +41,18 @@ class Prediction(NamedTuple):
     Attributes:
         directions: `(K, components, 1)`.
         weights: `(angles, K, 1)`: `1 / (L variance)` along each of their tangents.
-        relief: `(K, 1)`: how much less than a new source the expected one is charged, over L. It is added where the
-            slot is empty or its source is elsewhere, so that no penalty is negative.
+        bonus: `(K, 1)`: how much lower the expected source's penalty is than a new one's, over L. It is added where
+            the slot is empty or its source is elsewhere, so that no penalty is negative.
         powers: `(K, 1)`: for sources whose powers the data cannot tell apart, the proportions to keep; otherwise 0.
-        tie: `(2, 1)`: the weight of a penalty on the spread of `ln p` about those proportions, and the value beyond
-            which it grows only as a logarithm.
+        ratio_prior: `(2, 1)`: the weight of a penalty on the spread of `ln p` about those proportions, and the value
+            beyond which it grows only as a logarithm.
     """
 
     directions: Array
     weights: Array
-    relief: Array
+    bonus: Array
     powers: Array
-    tie: Array
+    ratio_prior: Array
 
 
 @pytree("directions_known")
@@ -58,12 +63,12 @@ class Problem:
     Attributes:
         covariance: `(M, M, bands)`, each with a unit mean diagonal.
         num_snapshots: In each band, or None.
-        least_value: The `nll` of unstructured covariances, which no model beats.
-        wall, stiffness: The distance between unit vectors at which the least separation begins to push, and how hard.
-        precision: The weight of the penalty on the spread of `ln p` in each band, or None.
-        loudness: With bands, each one's share of the power, weighted by frequency squared against rumble; or None.
+        min_nll: The `nll` of unstructured covariances, which no model beats.
+        separation, stiffness: The distance between unit vectors within which a spring parts two sources, and how hard.
+        power_precision: The weight of the penalty on the spread of `ln p` in each band, or None.
+        band_weights: With bands, each one's share of the power, weighted by frequency squared against rumble; or None.
         directions_known: Whether the directions are held, as in calibration.
-        prediction: In tracking, what the earlier frames say; or None.
+        prediction: In tracking, the prior from earlier frames; or None.
         eigenbasis: The covariances', if the model allows unstructured errors; or None.
     """
 
@@ -74,14 +79,14 @@ class Problem:
     separation: Array | None
     stiffness: Array | None
     power_precision: Array | None
-    loudness: Array | None = None
+    band_weights: Array | None = None
     directions_known: bool = False
     prediction: Prediction | None = None
     eigenbasis: Eigenbasis | None = None
 
     @property
     def bands(self) -> int:
-        """How many bands there is room for."""
+        """Return the number of bands, masked ones included."""
         return self.covariance.shape[2]
 
 
@@ -95,40 +100,46 @@ def pose(
 ) -> Problem:
     """Gather one trial's data in the precision of its `(M, M, bands)` covariances, which `scale` had divided."""
     real, fixed = covariance.real.dtype, lax.stop_gradient(covariance)
-    root, log_det = whiten(fixed + noise_floor(real) * identity(fixed), noise_floor(real))
-    wall = stiffness = precision = None
+    root, band_nll = unstructured_fit(fixed, noise_floor(real))
+    separation = stiffness = None
     if prior.min_separation_deg is not None:
-        angle = jnp.deg2rad(lax.stop_gradient(jnp.asarray(prior.min_separation_deg, real))) * (1 + _WALL_MARGIN)
-        wall = 2 * jnp.sin(jnp.minimum(angle, math.pi) / 2)
+        angle = jnp.deg2rad(lax.stop_gradient(jnp.asarray(prior.min_separation_deg, real))) * (1 + _SEPARATION_MARGIN)
+        separation = 2 * jnp.sin(jnp.minimum(angle, math.pi) / 2)
         # The likelihood's curvature in an angle is at most about the SNR times the squared aperture.
         curvature = jnp.minimum(squared_norm(root), 1e6).mean() * (math.pi / manifold.beamwidth[0]) ** 2
-        stiffness = curvature / _WALL_MARGIN
-    if prior.power_spread_db is not None:
-        precision = jnp.asarray(log_power_precision(prior, num_snapshots), real)
+        stiffness = curvature / _SEPARATION_MARGIN
+    precision = power_precision_of(prior, num_snapshots, real)
     snapshots = None if num_snapshots is None else jnp.asarray(num_snapshots, real)
-    least_value = jnp.sum(mask_bands(manifold, log_det + len(fixed)))
-    loudness = None if scale is None or len(scale) == 1 else scale * manifold.rates**2
-    loudness = None if loudness is None else loudness / loudness.sum()
+    min_nll = jnp.sum(mask_bands(manifold, band_nll))
+    band_weights = None if scale is None or len(scale) == 1 else scale * manifold.rates**2
+    band_weights = None if band_weights is None else band_weights / band_weights.sum()
     basis = eigenbasis(fixed) if model.unstructured else None
-    return Problem(manifold, covariance, snapshots, least_value, wall, stiffness, precision, loudness, eigenbasis=basis)
+    return Problem(
+        manifold, covariance, snapshots, min_nll, separation, stiffness, precision, band_weights, eigenbasis=basis
+    )
+
+
+def unstructured_fit(covariance: Array, floor: float) -> tuple[Array, Array]:
+    """Return the whitener and the `nll` of the covariance as its own model, which no other beats. Lanes are allowed."""
+    root, log_det = whiten(covariance + floor * identity(covariance), floor)
+    return root, log_det + len(covariance)
+
+
+def power_precision_of(prior: Prior, num_snapshots: Any, real: Any) -> Array | None:
+    """Return the weight of the prior's penalty on the spread of `ln p`, or None if it has none."""
+    return None if prior.power_spread_db is None else jnp.asarray(log_power_precision(prior, num_snapshots), real)
 
 
 def is_beyond_chance(problem: Problem, value: Array) -> Array:
-    """Whether an objective is higher than sampling could leave it; never with no snapshot count."""
+    """Return whether an objective is higher than sampling could leave it; never with no snapshot count."""
     if problem.num_snapshots is None:
         return jnp.zeros_like(value, bool)
     freedom = num_active_bands(problem.manifold) * len(problem.covariance) ** 2
     return problem.num_snapshots * (value - problem.min_nll) > (freedom + _CHANCE_DEVIATIONS * (2 * freedom) ** 0.5) / 2
 
 
-def prior_weights(problem: Problem, widths: Array) -> Array:
-    """`1 / (L width^2)`: a Gaussian prior's curvature beside `nll`."""
-    assert problem.num_snapshots is not None
-    return 1 / (problem.num_snapshots[None, None] * jnp.where(widths > 0, widths, _PROBING_WIDTH) ** 2)
-
-
 def penalty(problem: Problem, point: Point) -> Array:
-    """What the priors add to each band's `nll`. Terms that the bands share are split evenly among them."""
+    """Return what the priors add to each band's `nll`. Terms that the bands share are split evenly among them."""
     value = jnp.zeros_like(point.noise)
     if point.widths is not None:
         weights = for_each_sensor(point, prior_weights(problem, point.widths))
@@ -136,15 +147,16 @@ def penalty(problem: Problem, point: Point) -> Array:
     if problem.power_precision is not None:
         value += mask_bands(problem.manifold, spread_penalty(problem.power_precision[None], point.powers, point.used))
     if problem.stiffness is not None:
-        value += problem.stiffness[None] * jnp.sum(jnp.maximum(overlaps(problem, point)[0], 0) ** 2, axis=(0, 1)) / 4
+        depth = jnp.maximum(separation_depths(problem, point)[0], 0)
+        value += problem.stiffness[None] * jnp.sum(depth**2, axis=(0, 1)) / 4
     if problem.prediction is not None:
-        value += total(problem.prediction.relief - prediction_bonus(problem, point)) / problem.bands
-        value += _tied(problem, point)[0]
+        value += total(problem.prediction.bonus - prediction_bonus(problem, point)) / problem.bands
+        value += _power_ratio_penalty(problem, point)[0]
     return value
 
 
 def with_penalty(problem: Problem, point: Point, gradient: Array, blocks: arrow.Blocks) -> tuple[Array, arrow.Blocks]:
-    """The likelihood's gradient and curvature, with the gradient of `penalty` and its Gauss-Newton curvature."""
+    """Add the gradient of `penalty` and its Gauss-Newton curvature to the likelihood's."""
     slopes = {}
     if point.widths is not None:
         weights = for_each_sensor(point, prior_weights(problem, point.widths)) / problem.bands
@@ -155,7 +167,7 @@ def with_penalty(problem: Problem, point: Point, gradient: Array, blocks: arrow.
         slopes["powers"], bend = spread_slopes(weight, point.powers, point.used)
         blocks = blocks._replace(own=_in_corner(blocks.own, bend))
     if problem.stiffness is not None:
-        depth, opening = overlaps(problem, point)
+        depth, opening = separation_depths(problem, point)
         pushing = jnp.where((depth > 0)[None], opening, 0)
         slopes["angles"] = -problem.stiffness[None, None] * flattened(jnp.sum(pushing * depth[None], axis=2))
         own = jnp.sum(pushing[:, None] * pushing[None], axis=3, keepdims=True) * identity(depth)[None, None]
@@ -165,67 +177,33 @@ def with_penalty(problem: Problem, point: Point, gradient: Array, blocks: arrow.
         blocks = blocks._replace(shared=_in_corner(blocks.shared, bend))
     if problem.prediction is not None:
         weights = jnp.where(prediction_bonus(problem, point)[None] > 0, problem.prediction.weights, 0) / problem.bands
-        turns, pulls = turning(point.directions, problem.prediction.directions), weights * _strayed(problem, point)
+        turns = turning(point.directions, problem.prediction.directions)
+        pulls = weights * _prediction_errors(problem, point)
         slopes["angles"] = slopes.get("angles", 0) + flattened(total(turns * pulls[None], axis=1))
         blocks = arrow.loaded(blocks, laid_out(point, 0, angles=flattened(total(turns**2 * weights[None], axis=1))))
-        _, weight, ratios, tied = _tied(problem, point)
+        _, weight, ratios, tied = _power_ratio_penalty(problem, point)
         (slope, bend), rates = spread_slopes(weight, ratios, tied), ratios / point.powers
         slopes["powers"] = slopes.get("powers", 0) + slope * rates
         blocks = blocks._replace(own=_in_corner(blocks.own, bend * rates[:, None] * rates[None]))
     return (gradient + laid_out(point, 0, **slopes) if slopes else gradient), blocks
 
 
-def prediction_bonus(problem: Problem, point: Point) -> Array:
-    """`(K, 1)`: what each source takes off the penalty by being near its prediction. Zero for one that is not."""
-    assert problem.prediction is not None
-    cost = total(problem.prediction.weights * _strayed(problem, point) ** 2) / 2
-    return jnp.where(point.used, jnp.maximum(problem.prediction.relief - cost, 0), 0)
-
-
-def offsets(manifold: Manifold, directions: Array, centres: Array) -> Array:
-    """`(angles, directions, centres)`: where each direction is along the tangents of each centre."""
-    gaps = differences(manifold, directions, centres)
-    along = jnp.stack([total(gaps * way[None], axis=2) for way in tangents(centres)])
-    return jnp.where((total(gaps**2, axis=2) < 1)[None], along, _FAR)
-
-
-def turning(directions: Array, former: Array) -> Array:
-    """`(angles, angles, K)`: each tangent of these directions along each tangent of the former ones."""
-    return total(jnp.stack(tangents(directions))[:, None] * jnp.stack(tangents(former))[None], axis=3)
-
-
-def _strayed(problem: Problem, point: Point) -> Array:
-    assert problem.prediction is not None
-    every = offsets(problem.manifold, point.directions, problem.prediction.directions)
-    return total(every * identity(every[0])[None], axis=2)
-
-
-def _tied(problem: Problem, point: Point) -> tuple[Array, Array, Array, Array]:
-    """The penalty on a prediction's powers, and the arguments of `spread_slopes`."""
-    assert problem.prediction is not None
-    tied, (weight, knee) = point.used & (problem.prediction.powers > 0), problem.prediction.tie
-    weight = mask_bands(problem.manifold, jnp.broadcast_to(weight, point.noise.shape))
-    ratios = point.powers / jnp.where(tied, problem.prediction.powers, 1)
-    cost = spread_penalty(weight, ratios, tied).sum(0, keepdims=True)
-    return knee * jnp.log1p(cost / knee) / problem.bands, weight / (1 + cost / knee), ratios, tied
+def prior_weights(problem: Problem, widths: Array) -> Array:
+    """Return `1 / (L width^2)`, the curvature of a Gaussian prior on the scale of `nll`."""
+    assert problem.num_snapshots is not None
+    return 1 / (problem.num_snapshots[None, None] * jnp.where(widths > 0, widths, _PROBING_WIDTH) ** 2)
 
 
 def _in_corner(matrix: Array, block: Array) -> Array:
-    """The matrix with a smaller one added to its first rows and columns."""
+    """Add a smaller matrix to the first rows and columns of a larger."""
     return matrix + jnp.pad(block, [(0, len(matrix) - len(block))] * 2 + [(0, 0)] * (block.ndim - 2))
 
 
-def as_unit_vectors(directions: Array) -> tuple[Array, list[Array]]:
-    """Directions as unit vectors, those of a line included, and how each angle moves them."""
-    if directions.shape[1] != LINE:
-        return units_of(directions), [units_of(way) for way in tangents(directions)]
-    cosines = jnp.sqrt(jnp.maximum(1 - directions**2, jnp.finfo(directions.dtype).eps))
-    rates = jnp.concatenate([-directions / cosines, jnp.ones_like(cosines)], axis=1)
-    return jnp.concatenate([cosines, directions], axis=1), [rates]
+def separation_depths(problem: Problem, point: Point) -> tuple[Array, Array]:
+    """Return how far each two sources are within the least separation, and how the first's angles part them.
 
-
-def overlaps(problem: Problem, point: Point) -> tuple[Array, Array]:
-    """`(K, K)`: how far each two sources are inside the wall; `(angles, K, K)`: how the first's angles part them."""
+    The shapes are `(K, K)` and `(angles, K, K)`.
+    """
     assert problem.separation is not None
     units, rates = as_unit_vectors(point.directions)
     gaps = units[:, None] - units[None]
@@ -233,3 +211,48 @@ def overlaps(problem: Problem, point: Point) -> tuple[Array, Array]:
     apart = point.used[:, None] & point.used[None] & (identity(lengths) == 0)
     opening = jnp.stack([total(gaps * rate[:, None], axis=2) / lengths for rate in rates])
     return jnp.where(apart, problem.separation[None, None, None] - lengths, -2), opening
+
+
+def as_unit_vectors(directions: Array) -> tuple[Array, list[Array]]:
+    """Return directions as unit vectors, those of a line included, and their derivatives in each angle."""
+    if directions.shape[1] != LINE:
+        return units_of(directions), [units_of(tangent) for tangent in tangents(directions)]
+    cosines = jnp.sqrt(jnp.maximum(1 - directions**2, jnp.finfo(directions.dtype).eps))
+    rates = jnp.concatenate([-directions / cosines, jnp.ones_like(cosines)], axis=1)
+    return jnp.concatenate([cosines, directions], axis=1), [rates]
+
+
+def prediction_bonus(problem: Problem, point: Point) -> Array:
+    """Return what each source takes off the penalty by being near its prediction, as `(K, 1)`; zero if it is far."""
+    assert problem.prediction is not None
+    cost = total(problem.prediction.weights * _prediction_errors(problem, point) ** 2) / 2
+    return jnp.where(point.used, jnp.maximum(problem.prediction.bonus - cost, 0), 0)
+
+
+def _prediction_errors(problem: Problem, point: Point) -> Array:
+    """Return each source's offset from its own slot's prediction, as `(angles, K)`."""
+    assert problem.prediction is not None
+    every = offsets(problem.manifold, point.directions, problem.prediction.directions)
+    return total(every * identity(every[0])[None], axis=2)
+
+
+def _power_ratio_penalty(problem: Problem, point: Point) -> tuple[Array, Array, Array, Array]:
+    """Return the penalty on departing from a prediction's powers, and the arguments of `spread_slopes`."""
+    assert problem.prediction is not None
+    tied, (weight, knee) = point.used & (problem.prediction.powers > 0), problem.prediction.ratio_prior
+    weight = mask_bands(problem.manifold, jnp.broadcast_to(weight, point.noise.shape))
+    ratios = point.powers / jnp.where(tied, problem.prediction.powers, 1)
+    cost = spread_penalty(weight, ratios, tied).sum(0, keepdims=True)
+    return knee * jnp.log1p(cost / knee) / problem.bands, weight / (1 + cost / knee), ratios, tied
+
+
+def offsets(manifold: Manifold, directions: Array, centres: Array) -> Array:
+    """Return each direction's offset along the tangents of each centre, as `(angles, directions, centres)`."""
+    gaps = differences(manifold, directions, centres)
+    along = jnp.stack([total(gaps * tangent[None], axis=2) for tangent in tangents(centres)])
+    return jnp.where((total(gaps**2, axis=2) < 1)[None], along, _FAR)
+
+
+def turning(directions: Array, former: Array) -> Array:
+    """Return each tangent of these directions along each tangent of the former ones, as `(angles, angles, K)`."""
+    return total(jnp.stack(tangents(directions))[:, None] * jnp.stack(tangents(former))[None], axis=3)

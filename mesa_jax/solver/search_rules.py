@@ -1,12 +1,84 @@
-"""What the searches of both engines agree on: the sizes of moves, their order, and when to give up. Lane code."""
+"""The rules by which both engines exchange sources: which move comes next, and when to give up. Lane code.
 
-from typing import Any
+A descent finds a local optimum. A search then moves, adds or splits a source, descends again, and keeps the better of
+the two. Its *restart score* says how likely a better optimum is, and sets how many moves may fail in a row.
+
+The engines share these rules and not their loops. The tuned loop (`tuned_search.py`) descends in two precisions, with
+its sources packed in the first slots and its state in a few arrays, and its speed comes from those three. The general
+loop (`search.py`) also chooses the count and the model, with sources in masked slots.
+"""
+
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from mesa_jax._kernels.lanes import widen
+from mesa_jax.solver.descent import Descent
+
+(
+    STAY,  # Change nothing.
+    RELOCATE,  # Move a weak source to the best other place.
+    TRANSFER,  # Drop a weak source, and split a strong one.
+    ADD,  # Add a source too many, and drop the weakest after a short descent.
+    SPLIT,  # The same, by splitting a strong source.
+    RESTART,  # Keep one source, and add the others again one at a time.
+    SHIFT,  # Move every source half way to the next.
+    NEW_START,  # Add all the sources again, beginning from a place not yet tried.
+    RELOCATE_TWO,  # Relocate a source and its nearest neighbour.
+    RELOCATE_PAIR,  # Move a correlated pair to the best other two places.
+    STRIP,  # Drop a source with all correlations and sensor errors, so that the rest settle alone.
+    GROW,  # Add a source to a model that has too few.
+    SHRINK,  # Drop the weakest from one that has too many.
+) = range(13)
+
+
+class SearchRules(NamedTuple):
+    """The numbers that were tuned for one engine.
+
+    Attributes:
+        schedule: The cycle of moves, in the order of how often each succeeds for its cost.
+        score_range: At unit effort, the search starts at the first restart score, and has its full length from the
+            second.
+        score_of_misfit: The least restart score of a large misfit.
+        max_failures: The moves that may fail in a row, at unit effort and the full length.
+        min_steps: No descent is abandoned sooner, since the first steps can predict far too small a fall.
+        max_steps: The steps in one descent. Only a flat valley, as between two merging sources, takes over 30.
+        optimism: A descent may yet fall by the first multiple of what its step predicts, and the second of that
+            squared: a large prediction is far from an optimum, where the likelihood is nowhere near quadratic.
+    """
+
+    schedule: tuple[int, ...]
+    score_range: tuple[float, float]
+    score_of_misfit: float
+    max_failures: int
+    min_steps: int
+    max_steps: int
+    optimism: tuple[float, float]
+
+
+# On random scenes, trials that have missed the optimum nearly all score above 1, and well-posed ones that have not,
+# below 0.2. A large misfit buys three moves, and a third of it the first.
+TUNED = SearchRules(
+    schedule=(RELOCATE, ADD, RELOCATE, ADD, TRANSFER, ADD, RELOCATE, RESTART, SPLIT, ADD, TRANSFER, ADD),
+    score_range=(0.2, 4.0),
+    score_of_misfit=0.6,
+    max_failures=8,
+    min_steps=2,
+    max_steps=150,
+    optimism=(6, 100),
+)
+# This search starts sooner and lasts longer, since it usually has no start from ADMM. Its steps cost more.
+GENERAL = SearchRules(
+    schedule=(ADD, RELOCATE, TRANSFER, RELOCATE_TWO, ADD, RESTART, RELOCATE_TWO, NEW_START),
+    score_range=(0.15, 2.0),
+    score_of_misfit=0.5,
+    max_failures=12,
+    min_steps=3,
+    max_steps=60,
+    optimism=(10, 0),
+)
 
 # In beamwidths: sources closer than this share a lobe, and the halves of a split source start this far from it.
 SAME_LOBE, SPLIT_OFFSET = 0.5, 0.15
@@ -14,23 +86,32 @@ SAME_LOBE, SPLIT_OFFSET = 0.5, 0.15
 MIN_EXCESS = 0.2
 # This share of a dropped source's power goes to the noise, so that the next model is not far too small anywhere.
 SHARE_TO_NOISE = 0.3
-# A prior that ties the sources together props up false ones against the test of need, which is raised by this factor.
-PRIOR_NEED = 5
-# A search tries this many times as many exchanges as may fail in a row.
+# A prior that ties the sources together props up false ones, so it raises the restart score by this factor.
+PRIOR_SCORE_FACTOR = 5
+# A search tries this many times as many moves in all as may fail in a row.
 ROUNDS = 3
-# Once the data are explained, counts up to this many beyond the best so far are tried.
-SEARCHED_BEYOND = 2
 
 
-def in_turn(moves: tuple[int, ...], failures: Array) -> tuple[Array, Array]:
-    """The move of a cycle that follows this many failures, and how often it has been tried already."""
+def next_move(rules: SearchRules, failures: Array) -> tuple[Array, Array]:
+    """Return the move that follows this many failures, and its turn: how often it has been tried already."""
+    moves = rules.schedule
     table = np.array([(move, moves[:at].count(move), moves.count(move)) for at, move in enumerate(moves)], np.int32)
     move, earlier, each_round = jnp.asarray(table)[failures % len(moves)].T
     return move, earlier + each_round * (jnp.maximum(failures, 0) // len(moves))
 
 
+def completed(move: Array, turn: Array, surplus: Array) -> tuple[Array, Array]:
+    """Return the move and its turn, unless a `surplus` of sources shows that the last move has yet to be completed."""
+    return jnp.where(surplus == 0, move, jnp.where(surplus > 0, SHRINK, GROW)), jnp.where(surplus == 0, turn, 0)
+
+
+def ranks_to_move(move: Array, turn: Array) -> tuple[Array, Array]:
+    """Return which weak source a move drops and which strong one it keeps or splits, with 0 for the extreme one."""
+    return jnp.where(move == TRANSFER, turn // 2, turn), jnp.where(move == TRANSFER, turn % 2, turn)
+
+
 def ranked(scores: Array, among: Array, rank: Array) -> Array:
-    """Marks the slot with the `rank`-th lowest score among those marked, counting round again past the last."""
+    """Mark the slot with the `rank`-th lowest score among those marked, counting round again past the last."""
     slots = widen(jnp.arange(len(scores)), scores, 1)
     before = (scores[:, None] < scores[None]) | ((scores[:, None] == scores[None]) & (slots[:, None] < slots[None]))
     place = (before & among[:, None]).sum(0, dtype=rank.dtype)
@@ -38,34 +119,42 @@ def ranked(scores: Array, among: Array, rank: Array) -> Array:
     return among & (place == (jnp.broadcast_to(rank, count.shape) % count)[None])
 
 
-def loss_without(significance: Array) -> Array:
-    """What `nll` gains without a source, from its power squared over that power's variance.
+def likelihood_ratio(wald: Array) -> Array:
+    """Return the rise in `nll` from removing a source, given its power squared over that power's variance.
 
-    That is u^2 for a source that is the share u of the power along its whitened direction.
+    That Wald statistic is u^2 for a source that is the share u of the power along its whitened direction.
     """
-    share = jnp.sqrt(jnp.minimum(significance, 0.9))
+    share = jnp.sqrt(jnp.minimum(wald, 0.9))
     return jnp.log1p(-share) + share / (1 - share)
 
 
-def need_of(misfit: Array, loss: Array, least: float, large: Any) -> Array:
-    """The most that any other solution could gain, over what giving up the weakest source would lose.
+def restart_score(rules: SearchRules, misfit: Array, weakest_ratio: Array, large_misfit: Any) -> Array:
+    """Return the most that another solution could gain, over the likelihood ratio of the weakest source.
 
-    No model beats the unstructured covariance, which bounds the gain, so the ratio needs no snapshot count. However
-    strong, a source may sit on a grating lobe, so a `large` misfit shows at least the `least` need.
+    No model beats the unstructured covariance, which bounds the gain, so the score needs no snapshot count. However
+    strong, a source may sit on a grating lobe, so a large misfit has a least score of its own.
     """
-    return jnp.maximum(misfit / loss, least * jnp.minimum(misfit / large, 1))
+    return jnp.maximum(misfit / weakest_ratio, rules.score_of_misfit * jnp.minimum(misfit / large_misfit, 1))
 
 
-def share_of_patience(need: Array, least: float, full: float) -> Array:
-    """From 0 at the least need to 1 at the full, in proportion to its logarithm."""
-    return jnp.minimum(jnp.log(jnp.maximum(need / least, 1)) / jnp.log(full / least), 1)
+def share_of_search(rules: SearchRules, score: Array) -> Array:
+    """Return the share of the full search that a restart score earns, in proportion to its logarithm."""
+    low, high = rules.score_range
+    return jnp.minimum(jnp.log(jnp.maximum(score / low, 1)) / jnp.log(high / low), 1)
 
 
-def surprise(misfit_nats: Array, freedom: Array) -> Array:
-    """In standard deviations above its mean. At the right optimum, twice the misfit is about chi-squared."""
-    return (2 * misfit_nats - freedom) / jnp.sqrt(2 * freedom)
+def is_hopeless(rules: SearchRules, descent: Descent, to_beat: Array, handicap: Any = 0, grace: Any = 0) -> Array:
+    """Return whether a descent can be abandoned, with `handicap` added to its objective and `grace` to its steps."""
+    linear, quadratic = rules.optimism
+    hoped = descent.decrement * (linear + quadratic * descent.decrement)
+    return (descent.value + handicap - hoped > to_beat) & (descent.steps >= rules.min_steps + grace)
 
 
-def better_by(misfit: Array, rounding: Array, bands: int = 1) -> Array:
-    """How far below another an optimum must be to count as better, and not as the same one reached again."""
+def winning_margin(misfit: Array, rounding: Array, bands: int = 1) -> Array:
+    """Return how far below another an optimum must be to count as better, and not as the same one reached again."""
     return jnp.clip(1e-3 * misfit, 1e-10, 1e-4 * bands) + 4 * rounding
+
+
+def misfit_deviations(misfit_nats: Array, freedom: Array) -> Array:
+    """Return a misfit in standard deviations above its mean. At the right optimum, twice it is about chi-squared."""
+    return (2 * misfit_nats - freedom) / jnp.sqrt(2 * freedom)

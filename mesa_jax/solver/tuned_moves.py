@@ -1,4 +1,4 @@
-"""Moves that carry a solution from one local optimum towards another. Lane code."""
+"""The tuned solver's moves from one local optimum towards another, as `search_rules.py` names them. Lane code."""
 
 import math
 
@@ -11,53 +11,70 @@ from mesa_jax._kernels.lanes import abs2, adjoint, gather, in_precision, matmul,
 from mesa_jax._kernels.toeplitz import find_peaks, highest, scan, sum_lags
 from mesa_jax._kernels.vectorised import hermitian_product, paired, stacked, unit_phasor
 from mesa_jax.arrays.linear import wrap
-from mesa_jax.solver.search_rules import MIN_EXCESS, SAME_LOBE, SHARE_TO_NOISE, SPLIT_OFFSET, in_turn, ranked
+from mesa_jax.solver.search_rules import (
+    ADD,
+    MIN_EXCESS,
+    RELOCATE,
+    RESTART,
+    SAME_LOBE,
+    SHARE_TO_NOISE,
+    SHIFT,
+    SPLIT,
+    SPLIT_OFFSET,
+    TRANSFER,
+    TUNED,
+    completed,
+    next_move,
+    ranked,
+    ranks_to_move,
+)
 from mesa_jax.solver.tuned_newton import whiten_model
-from mesa_jax.solver.tuned_problem import GridProblem, Sources, is_allowed, made_feasible, nearest_alias
+from mesa_jax.solver.tuned_problem import Sources, TunedProblem, is_allowed, made_feasible, nearest_alias
 
-# RELOCATE moves a weak source to the best other place, and TRANSFER moves it beside a strong one. ADD and SPLIT
-# make one source too many, and the weakest is dropped after a short descent. RESTART keeps one source, and the
-# others are added again one at a time. They are tried in the order of how often each succeeds for its cost.
-_RELOCATE, _ADD, _TRANSFER, _SPLIT, _RESTART, _CONTINUE, _SHIFT = range(7)
-_MOVES = (_RELOCATE, _ADD, _RELOCATE, _ADD, _TRANSFER, _ADD, _RELOCATE, _RESTART, _SPLIT, _ADD, _TRANSFER, _ADD)
-# SHIFT moves every source half way to the next. It comes first for a comb: K sources whose phasors at lag K, a hole
-# of the coarray, add to this share of their power. The lags that are there hardly tell such a comb from its gaps.
+# SHIFT comes first for a comb: K sources whose phasors at lag K, a hole of the coarray, add to this share of their
+# power. The lags that are there hardly tell such a comb from its gaps.
 _COMB_SHARE = 0.5
 # The best places for a new source, which ADD takes in turn.
 _CANDIDATES = 6
 
 
-def exchange(problem: GridProblem, sources: Sources, significance: Array, failures: Array) -> Sources:
-    """The start of the next descent, after this many moves from the same sources have failed.
+def exchange(problem: TunedProblem, sources: Sources, significance: Array, failures: Array) -> Sources:
+    """Return the start of the next descent, after this many moves from the same sources have failed.
 
     Sources that are one too many, or too few, are part-way through a move, which is continued. A comb starts from
-    -1 failures, for its extra move.
+    -1 failures, which selects SHIFT.
     """
     surplus = sources.num_used - problem.num_sources
-    move, turn = _scheduled(failures)
-    move, turn = jnp.where(surplus == 0, move, _CONTINUE), jnp.where(surplus == 0, turn, 0)
+    move, turn = completed(*_scheduled(failures), surplus)
+    weak_rank, strong_rank = ranks_to_move(move, turn)
     # A prior props up the significance of a false source, but not so much its power.
-    merit = sources.powers if problem.ties_sources else significance
-    if problem.separation is None:  # the slots are not sorted, so the newest is known, and gets its chance
-        merit = jnp.where(sources.slots == problem.num_sources[None], jnp.inf, merit)
-    weak = _ranked(merit, sources, jnp.where(move == _TRANSFER, turn // 2, turn))
-    host = select((move == _RELOCATE) | (move == _TRANSFER) | (surplus > 0), _drop(problem, sources, weak), sources)
-    strong = _ranked(-host.powers, host, jnp.where(move == _TRANSFER, turn % 2, turn))
-    host = select(move == _RESTART, _keep_only(host, strong), host)
+    strength = sources.powers if problem.ties_sources else significance
+    if problem.separation is None:  # the slots are not sorted, so the newest is known, and is spared
+        strength = jnp.where(sources.slots == problem.num_sources[None], jnp.inf, strength)
+    weak = _ranked(strength, sources, weak_rank)
+    host = select((move == RELOCATE) | (move == TRANSFER) | (surplus > 0), _drop(problem, sources, weak), sources)
+    strong = _ranked(-host.powers, host, strong_rank)
+    host = select(move == RESTART, _keep_only(host, strong), host)
     host = jax.tree.map(stored, stacked(host)).tree
 
-    avoided = jnp.where(move == _RELOCATE, pick(sources.frequencies, weak), jnp.nan)
-    frequency, power = _best_addition(problem, host, jnp.where(move == _ADD, turn, turn // sources.num_used), avoided)
+    avoided = jnp.where(move == RELOCATE, pick(sources.frequencies, weak), jnp.nan)
+    frequency, power = _best_addition(problem, host, jnp.where(move == ADD, turn, turn // sources.num_used), avoided)
     if problem.power_precision is not None:
         power = total(jnp.where(sources.in_use, sources.powers, 0)) / sources.num_used.astype(power.dtype)
-    grown = select((move == _SPLIT) | (move == _TRANSFER), _split(problem, host, strong), _add(host, frequency, power))
+    grown = select((move == SPLIT) | (move == TRANSFER), _split(problem, host, strong), _add(host, frequency, power))
     if _holes(problem).size:
-        grown = select(move == _SHIFT, _shifted(problem, sources), grown)
+        grown = select(move == SHIFT, _shifted(problem, sources), grown)
     return made_feasible(problem, select(surplus > 0, host, grown))
 
 
-def is_comb(problem: GridProblem, sources: Sources) -> Array:
-    """Whether the sources are evenly spread, at a spacing that only a missing lag could place."""
+def leaves_wrong_count(problem: TunedProblem, sources: Sources, failures: Array) -> Array:
+    """Return whether `exchange` will leave a source too many or too few."""
+    surplus, move = sources.num_used - problem.num_sources, _scheduled(failures)[0]
+    return jnp.where(surplus == 0, (move == ADD) | (move == SPLIT) | (move == RESTART), surplus < -1)
+
+
+def is_comb(problem: TunedProblem, sources: Sources) -> Array:
+    """Return whether the sources are evenly spread, at a spacing that only a missing lag could place."""
     count, holes = problem.num_sources, _holes(problem)
     if not holes.size:
         return jnp.zeros_like(count, bool)
@@ -67,25 +84,19 @@ def is_comb(problem: GridProblem, sources: Sources) -> Array:
     return is_even & (widen(holes, count, 0) == count[None]).any(0)
 
 
-def _holes(problem: GridProblem) -> np.ndarray:
-    """The lags up to the span that no pair of sensors has."""
+def _scheduled(failures: Array) -> tuple[Array, Array]:
+    """Return the move to try next, and how many times it has been tried already."""
+    move, turn = next_move(TUNED, failures)
+    return jnp.where(failures < 0, SHIFT, move), turn
+
+
+def _holes(problem: TunedProblem) -> np.ndarray:
+    """Return the lags up to the span that no pair of sensors has."""
     return np.setdiff1d(np.arange(max(problem.grid)), np.subtract.outer(problem.grid, problem.grid)).astype(np.int32)
 
 
-def leads_to_way_station(problem: GridProblem, sources: Sources, failures: Array) -> Array:
-    """Whether `exchange` will leave a source too many or too few."""
-    surplus, move = sources.num_used - problem.num_sources, _scheduled(failures)[0]
-    return jnp.where(surplus == 0, (move == _ADD) | (move == _SPLIT) | (move == _RESTART), surplus < -1)
-
-
-def _scheduled(failures: Array) -> tuple[Array, Array]:
-    """The move to try next, and how many times that move has been tried already."""
-    move, turn = in_turn(_MOVES, failures)
-    return jnp.where(failures < 0, _SHIFT, move), turn
-
-
-def _best_addition(problem: GridProblem, sources: Sources, rank: Array, avoided: Array) -> tuple[Array, Array]:
-    """The frequency and power of the new source that would lower the likelihood most (`rank` 0), or next most.
+def _best_addition(problem: TunedProblem, sources: Sources, rank: Array, avoided: Array) -> tuple[Array, Array]:
+    """Return the frequency and power of the new source that lowers the likelihood most (`rank` 0), or next most.
 
     With `s = a^H R^-1 a` and `r = a^H R^-1 Rhat R^-1 a / s`, a source at a has the best power `(r - 1) / s`,
     and lowers the likelihood by `r - 1 - ln r`. The lobe of the frequency `avoided` (NaN for none) is passed over.
@@ -110,18 +121,15 @@ def _best_addition(problem: GridProblem, sources: Sources, rank: Array, avoided:
     return in_precision(found, sources.powers.dtype)
 
 
-def _offsets(problem: GridProblem, frequencies: Array, origins: Array) -> Array:
-    return wrap(problem.step * (frequencies - origins)) / problem.step
-
-
 def _add(sources: Sources, frequency: Array, power: Array) -> Sources:
+    """Put a source in the first free slot."""
     free = sources.slots == sources.num_used[None]
     frequencies = jnp.where(free, frequency[None], sources.frequencies)
     return Sources(frequencies, jnp.where(free, power[None], sources.powers), sources.noise_power, sources.num_used + 1)
 
 
-def _split(problem: GridProblem, sources: Sources, slot: Array) -> Sources:
-    """A source replaced by two of half its power, one on each side."""
+def _split(problem: TunedProblem, sources: Sources, slot: Array) -> Sources:
+    """Replace a source by two of half its power, one on each side."""
     here, offset = sources.slots == slot[None], SPLIT_OFFSET * problem.beamwidth
     halved = sources._replace(
         frequencies=jnp.where(here, sources.frequencies - offset, sources.frequencies),
@@ -130,8 +138,8 @@ def _split(problem: GridProblem, sources: Sources, slot: Array) -> Sources:
     return _add(halved, pick(sources.frequencies, slot) + offset, pick(sources.powers, slot) / 2)
 
 
-def _drop(problem: GridProblem, sources: Sources, slot: Array) -> Sources:
-    """One source fewer. It merges with the nearest source in its lobe, if there is one."""
+def _drop(problem: TunedProblem, sources: Sources, slot: Array) -> Sources:
+    """Remove a source. It merges with the nearest source in its lobe, if there is one."""
     here, power, last = sources.slots == slot[None], pick(sources.powers, slot), sources.num_used - 1
     offsets = _offsets(problem, pick(sources.frequencies, slot)[None], sources.frequencies)
     distances = jnp.where(sources.in_use & ~here, jnp.abs(offsets), jnp.inf)
@@ -144,8 +152,8 @@ def _drop(problem: GridProblem, sources: Sources, slot: Array) -> Sources:
     return Sources(frequencies, powers, sources.noise_power + jnp.where(merges, 0, SHARE_TO_NOISE * power), last)
 
 
-def _shifted(problem: GridProblem, sources: Sources) -> Sources:
-    """Every source moved half way to the next one round the circle."""
+def _shifted(problem: TunedProblem, sources: Sources) -> Sources:
+    """Move every source half way to the next one round the circle."""
     ahead = problem.step * (sources.frequencies[:, None] - sources.frequencies[None])
     others = sources.in_use[:, None] & (sources.slots[:, None] != sources.slots[None])
     gaps = jnp.where(others, ahead - jnp.floor(ahead), 1).min(0) / problem.step
@@ -153,12 +161,17 @@ def _shifted(problem: GridProblem, sources: Sources) -> Sources:
 
 
 def _keep_only(sources: Sources, slot: Array) -> Sources:
-    """One source alone, with the power of the others counted as noise."""
+    """Keep one source alone, with the power of the others counted as noise."""
     others = total(jnp.where(sources.in_use & (sources.slots != slot[None]), sources.powers, 0))
     frequencies, powers = (jnp.broadcast_to(pick(values, slot)[None], values.shape) for values in sources[:2])
     return Sources(frequencies, powers, sources.noise_power + others, jnp.ones_like(sources.num_used))
 
 
 def _ranked(scores: Array, sources: Sources, rank: Array) -> Array:
-    """The number of the slot in use with the `rank`-th lowest score."""
+    """Return the number of the slot in use with the `rank`-th lowest score."""
     return jnp.where(ranked(scores, sources.in_use, rank), sources.slots, 0).max(0)
+
+
+def _offsets(problem: TunedProblem, frequencies: Array, origins: Array) -> Array:
+    """Return the frequencies less the origins, by the shorter way round the circle."""
+    return wrap(problem.step * (frequencies - origins)) / problem.step

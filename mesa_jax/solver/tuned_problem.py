@@ -1,4 +1,8 @@
-"""One trial's problem, as the default path sees it. The other modules of that path give every leaf a lane axis."""
+"""One trial's problem as the tuned solver sees it, and the hard limits on its frequencies.
+
+The limits are a sector or the visible range, and a least separation, under which the slots in use are kept in ascending
+frequency. `pose` is for one trial. The rest is lane code, in which every leaf has a last axis of trials.
+"""
 
 import math
 from dataclasses import dataclass
@@ -11,8 +15,9 @@ from mesa_jax._kernels.lanes import total, widen
 from mesa_jax._pytree import pytree
 from mesa_jax.arrays.linear import LinearArray, grid_of, grid_step, highest_frequency, positions_from
 from mesa_jax.model.likelihood import noise_floor
-from mesa_jax.model.prior import Prior, log_power_precision
+from mesa_jax.model.prior import Prior
 from mesa_jax.solver.nominal import visible_limit
+from mesa_jax.solver.problem import power_precision_of
 
 # Lanes a block on a CPU: enough to fill the vector registers, and few enough to stay in the cache.
 # Work that is mostly in single precision takes twice as many.
@@ -21,7 +26,7 @@ LANES = 16
 
 @pytree("grid", "step", "spacing", "noise_floor")
 @dataclass(frozen=True)
-class GridProblem:
+class TunedProblem:
     """A normalised covariance, the array and the prior.
 
     Attributes:
@@ -35,7 +40,7 @@ class GridProblem:
         gains: The sensors' gains, or None.
         limits: The least and greatest frequency, or None where frequencies run round the circle.
         separation: The least angle between sources in radians, or None.
-        precision: The weight of the penalty on the spread of `ln p`, or None.
+        power_precision: The weight of the penalty on the spread of `ln p`, or None.
     """
 
     grid: tuple[int, ...]
@@ -53,12 +58,12 @@ class GridProblem:
 
     @property
     def beamwidth(self) -> float:
-        """1/N, the scale on which the likelihood changes with a frequency."""
+        """Return 1/N, the scale on which the likelihood changes with a frequency."""
         return 1 / (self.step * (max(self.grid) + 1))
 
     @property
     def ties_sources(self) -> bool:
-        """Whether the prior makes one source's power or place depend on the others'."""
+        """Return whether the prior makes one source's power or place depend on the others'."""
         return self.power_precision is not None or self.separation is not None
 
 
@@ -72,20 +77,20 @@ class Sources(NamedTuple):
 
     @property
     def slots(self) -> Array:
-        """Each slot's number."""
+        """Return each slot's number."""
         return widen(jnp.arange(self.powers.shape[0], dtype=jnp.int32), self.powers, 1)
 
     @property
     def in_use(self) -> Array:
-        """Which slots hold a source."""
+        """Mark the slots that hold a source."""
         return self.slots < self.num_used[None]
 
 
-def pose(covariance: Array, array: LinearArray, num_sources: Any, prior: Prior, num_snapshots: Any) -> GridProblem:
+def pose(covariance: Array, array: LinearArray, num_sources: Any, prior: Prior, num_snapshots: Any) -> TunedProblem:
     """Gather one trial's data in the covariance's precision."""
-    real = covariance.real.dtype
+    real, separation_deg = covariance.real.dtype, prior.min_separation_deg
     positions = positions_from((min(array.indices) + max(array.indices)) / 2, array, real)
-    return GridProblem(
+    return TunedProblem(
         grid=grid_of(array),
         step=grid_step(array),
         spacing=array.spacing,
@@ -96,16 +101,13 @@ def pose(covariance: Array, array: LinearArray, num_sources: Any, prior: Prior, 
         wavenumbers=2 * math.pi * positions,
         gains=None if array.gains is None else array.gains.astype(covariance.dtype),
         limits=_limits(array, prior, real),
-        separation=None
-        if prior.min_separation_deg is None
-        else jnp.deg2rad(jnp.asarray(prior.min_separation_deg, real)),
-        power_precision=None
-        if prior.power_spread_db is None
-        else jnp.asarray(log_power_precision(prior, num_snapshots), real),
+        separation=None if separation_deg is None else jnp.deg2rad(jnp.asarray(separation_deg, real)),
+        power_precision=power_precision_of(prior, num_snapshots, real),
     )
 
 
 def _limits(array: LinearArray, prior: Prior, real: Any) -> Array | None:
+    """Return the least and greatest frequency that the sector or the visible range allows, or None for no limit."""
     if prior.sector_deg is not None:
         limits = array.to_frequencies(jnp.stack([jnp.asarray(edge, real) for edge in prior.sector_deg]))
     elif visible_limit(array) < 0.5 or prior.min_separation_deg is not None or array.position_offsets is not None:
@@ -117,37 +119,32 @@ def _limits(array: LinearArray, prior: Prior, real: Any) -> Array | None:
     return jnp.clip(limits, -edge, edge)
 
 
-# ~ Hard limits on the frequencies: a sector or the visible range, and a least separation. Lane code.
-# ~
-# ~ With a least separation, the slots in use are kept in ascending frequency.
-
-
-def to_angles(problem: GridProblem, frequencies: Array) -> Array:
-    """Angles in radians."""
+def to_angles(problem: TunedProblem, frequencies: Array) -> Array:
+    """Convert frequencies to angles in radians."""
     return jnp.arcsin(jnp.clip(frequencies / problem.spacing, -1, 1))
 
 
-def angle_rates(problem: GridProblem, frequencies: Array) -> Array:
-    """The derivative of `to_angles`."""
+def angle_rates(problem: TunedProblem, frequencies: Array) -> Array:
+    """Return the derivative of `to_angles`."""
     squared = (problem.spacing - frequencies) * (problem.spacing + frequencies)
     return 1 / jnp.sqrt(jnp.maximum(squared, jnp.finfo(frequencies.dtype).eps))
 
 
-def nearest_alias(problem: GridProblem, frequencies: Array) -> Array:
-    """Of the frequencies that the grid cannot tell apart, the one nearest the middle of the allowed range."""
+def nearest_alias(problem: TunedProblem, frequencies: Array) -> Array:
+    """Return, of the frequencies that the grid cannot tell apart, the one nearest the middle of the limits."""
     middle = 0 if problem.limits is None else (problem.limits[:1] + problem.limits[1:]) / 2
     return frequencies - jnp.round(problem.step * (frequencies - middle)) / problem.step
 
 
-def is_allowed(problem: GridProblem, frequencies: Array, margin: float) -> Array:
-    """Whether frequencies are within the limits, or no further than `margin` outside."""
+def is_allowed(problem: TunedProblem, frequencies: Array, margin: float) -> Array:
+    """Mark the frequencies that are within the limits, or no further than `margin` outside."""
     if problem.limits is None:
         return jnp.ones(frequencies.shape, bool)
     return (frequencies >= problem.limits[:1] - margin) & (frequencies <= problem.limits[1:] + margin)
 
 
-def made_feasible(problem: GridProblem, sources: Sources) -> Sources:
-    """Sources in any order and at any frequency, moved as little as the limits allow."""
+def made_feasible(problem: TunedProblem, sources: Sources) -> Sources:
+    """Move sources, given in any order and at any frequency, as little as the limits allow."""
     if problem.separation is not None:
         order = jnp.argsort(jnp.where(sources.in_use, sources.frequencies, jnp.inf), axis=0)
         frequencies, powers = (jnp.take_along_axis(values, order, 0) for values in sources[:2])
@@ -155,8 +152,8 @@ def made_feasible(problem: GridProblem, sources: Sources) -> Sources:
     return sources._replace(frequencies=moved_frequencies(problem, sources, jnp.zeros_like(sources.frequencies)))
 
 
-def moved_frequencies(problem: GridProblem, sources: Sources, change: Array) -> Array:
-    """The frequencies after a change, projected onto the limits."""
+def moved_frequencies(problem: TunedProblem, sources: Sources, change: Array) -> Array:
+    """Return the frequencies after a change, projected onto the limits."""
     if problem.limits is None:
         return sources.frequencies + change
     low, high = problem.limits[:1], problem.limits[1:]
@@ -171,19 +168,19 @@ def moved_frequencies(problem: GridProblem, sources: Sources, change: Array) -> 
 
 
 def _ascending(values: Array, sources: Sources) -> Array:
-    """Isotonic regression weighted by power: `max over j <= i of min over k >= i of mean(values[j..k])`."""
+    """Return the isotonic regression weighted by power: `max over j <= i of min over k >= i of mean(values[j..k])`."""
     ordered = sources.slots[:, None] <= sources.slots[None]
     weights = jnp.where(
         ordered[:, :, None] & ordered[None] & sources.in_use[None, :, None], sources.powers[None, :, None], 0
     )
     mass = total(weights, axis=1)
     means = total(weights * values[None, :, None], axis=1) / jnp.where(mass > 0, mass, 1)
-    least = jnp.where(ordered[None], means[:, None], jnp.inf).min(2)
-    return jnp.where(ordered, least, -jnp.inf).max(0)
+    lowest = jnp.where(ordered[None], means[:, None], jnp.inf).min(2)
+    return jnp.where(ordered, lowest, -jnp.inf).max(0)
 
 
-def contacts(problem: GridProblem, sources: Sources) -> tuple[Array, Array, Array]:
-    """Which sources are at the lower limit, at the upper limit, and at the least separation from the next."""
+def active_limits(problem: TunedProblem, sources: Sources) -> tuple[Array, Array, Array]:
+    """Mark the sources at the lower limit, at the upper limit, and at the least separation from the next."""
     assert problem.limits is not None
     frequencies, slack = sources.frequencies, 16 * jnp.finfo(sources.frequencies.dtype).eps
     at_low = sources.in_use & (frequencies <= problem.limits[:1] + slack * problem.spacing)
@@ -196,15 +193,15 @@ def contacts(problem: GridProblem, sources: Sources) -> tuple[Array, Array, Arra
     return at_low, at_high, tied
 
 
-def contact_normals(problem: GridProblem, sources: Sources, gradient: Array) -> Array:
-    """A row for each limit that may be holding the frequencies, pointing into the allowed set; other rows are 0."""
-    at_low, at_high, tied = contacts(problem, sources)
+def limit_normals(problem: TunedProblem, sources: Sources, gradient: Array) -> Array:
+    """Return a row for each limit that may be holding the frequencies, pointing inwards. Other rows are 0."""
+    at_low, at_high, tied = active_limits(problem, sources)
     chained = tied | jnp.roll(tied, 1, 0)
     eye = (sources.slots[:, None] == sources.slots[None]).astype(gradient.dtype)
-    walls = (
+    edges = (
         eye * ((at_low & (chained | (gradient > 0))).astype(eye.dtype) - (at_high & (chained | (gradient < 0))))[None]
     )
     if problem.separation is None:
-        return walls
+        return edges
     links = tied[:, None] * (jnp.roll(eye, 1, 1) - eye) * angle_rates(problem, sources.frequencies)[None]
-    return jnp.concatenate([walls, links])
+    return jnp.concatenate([edges, links])

@@ -1,4 +1,4 @@
-"""The default path's start: a few MM and ADMM steps with a tracked rank projection. Lane code.
+"""The tuned solver's start: a few MM and ADMM steps with a tracked rank projection. Lane code.
 
 ADMM finds the right basin in a few iterations and then converges slowly, so it stops early, and on a clear scene
 after one MM step, and leaves the rest to refinement. For the same reason it runs in single precision, on the
@@ -49,16 +49,16 @@ from mesa_jax.solver.admm import (
     Primal,
     Surrogate,
     majorize,
+    primal_target,
+    projection_target,
     stack_primal,
-    to_project,
-    to_update,
     update_multiplier,
     update_noise,
     update_primal,
 )
 from mesa_jax.solver.nominal import without_gains
 from mesa_jax.solver.options import MesaOptions
-from mesa_jax.solver.tuned_problem import GridProblem, Sources, is_allowed, made_feasible, nearest_alias
+from mesa_jax.solver.tuned_problem import Sources, TunedProblem, is_allowed, made_feasible, nearest_alias
 
 # For a unit mean diagonal. Below about 1 the tracked iteration can cycle; far above, it barely moves.
 _PENALTY = 4.0
@@ -67,10 +67,10 @@ _LOADING = 0.1
 # Tracking steps that stand in for the exact projection of the first matrix, and their damping.
 SETTLING_STEPS, _SETTLING_DAMPING = 5, 0.2
 # One MM step is start enough if it leaves T's weakest source above this share of the noise power, and a whitened
-# residual whose eigenvalues have at most this mean square. Crowded sources fail the first; echoes and few snapshots,
-# the second. Such trials need less search after the longer start.
+# residual whose eigenvalues have at most this mean square. Crowded sources fail the first; coherent ones and few
+# snapshots, the second. Such trials need less search after the longer start.
 _MIN_CLEAR_SHARE, _MAX_MISFIT = 0.4, 1.0
-# A block does not go on for this share of its lanes. They begin again, among their like.
+# A block does not go on for this share of its lanes. They begin again, in a block of their own.
 _MAX_DEFERRED_SHARE = 0.25
 # So early, ADMM leaves much of the sources' power in the noise.
 _NOISE_SHARE = 0.5
@@ -89,22 +89,25 @@ class _Iterate(NamedTuple):
 
 
 class _Start(NamedTuple):
-    """A lane's last MM step: the factor of T, the noise power, the steps taken, and for a history each one's model."""
+    """A lane's last MM step: the factor of T, the noise power, and the steps taken.
+
+    `is_clear` marks a lane that needs no further step. `models` holds each step's R, if a history is wanted.
+    """
 
     factor: Array
     noise_power: Array
     mm_steps: Array
-    is_good: Array
+    is_clear: Array
     models: Array | None
 
 
-def short_admm(problem: GridProblem, options: MesaOptions, rank: int, width: int) -> tuple[Sources, Info]:
+def short_admm(problem: TunedProblem, options: MesaOptions, rank: int, width: int) -> tuple[Sources, Info]:
     """Run the short ADMM in blocks of `width` lanes, and read off its sources in `rank + 1` slots."""
     zero, none = jnp.zeros_like(problem.wavenumbers[0]), jnp.zeros_like(problem.num_sources)
     slots, history = (jnp.stack([zero] * size) for size in (rank + 1, options.max_outer))
     blank = Sources(slots, slots, zero, none), Info(none, none, nll_history=history if options.history else None)
 
-    def advance(given: Stacked[tuple[GridProblem, MesaOptions]], before: Stacked) -> Stacked:
+    def advance(given: Stacked[tuple[TunedProblem, MesaOptions]], before: Stacked) -> Stacked:
         (_, info), unfinished = before.tree
         is_second_run = (unfinished & (info.mm_steps > 0)).any()
         max_deferred = jnp.where(is_second_run, 0, int(_MAX_DEFERRED_SHARE * unfinished.size))
@@ -115,9 +118,9 @@ def short_admm(problem: GridProblem, options: MesaOptions, rank: int, width: int
 
 
 def _run_block(
-    problem: GridProblem, options: MesaOptions, rank: int, max_deferred: Array
+    problem: TunedProblem, options: MesaOptions, rank: int, max_deferred: Array
 ) -> tuple[tuple[Sources, Info], Array]:
-    """The result, and the lanes, at most `max_deferred`, that were cut short of theirs and must be run again."""
+    """Return a block's result, and mark the lanes, at most `max_deferred`, that were cut short and must run again."""
     (covariance, scale), grid = _on_nominal_grid(problem), problem.grid
     # An early weight is rough, and not worth following far: each MM step gets half the iterations of the next.
     halvings = np.minimum(np.arange(options.max_outer, dtype=np.int32)[::-1], 31)
@@ -134,16 +137,16 @@ def _run_block(
         iterate = lax.fori_loop(jnp.where(number == 0, -1, 0), iterations[number], step, iterate)
         noise_power = update_noise(iterate.z, data, grid, surrogate.weight_trace)
         factor = iterate.factor[len(grid) :]
-        seen = pick_rows(factor, grid)
-        model = matmul(seen, adjoint(seen)) + scaled(noise_power, eye)
+        observed = pick_rows(factor, grid)
+        model = matmul(observed, adjoint(observed)) + scaled(noise_power, eye)
         clear = _has_clear_sources(factor, noise_power, problem.num_sources)
-        is_good = may_stop & (number == 0) & clear & _fits(model, covariance, weight)
+        is_clear = may_stop & (number == 0) & clear & _fits(model, covariance, weight)
         models = None if start.models is None else start.models.at[:, :, number].set(model)
-        reached = _Start(factor, noise_power, start.mm_steps + 1, is_good, models)
-        return number + 1, iterate, model, select(start.is_good, start, reached)
+        reached = _Start(factor, noise_power, start.mm_steps + 1, is_clear, models)
+        return number + 1, iterate, model, select(start.is_clear, start, reached)
 
     def unfinished(carry: tuple[Array, _Iterate, Array, _Start]) -> Array:
-        return (carry[0] < options.max_outer) & ((~carry[3].is_good).sum() > max_deferred)
+        return (carry[0] < options.max_outer) & ((~carry[3].is_clear).sum() > max_deferred)
 
     first, none = _first_iterate(covariance, data, problem, rank), jnp.zeros_like(problem.num_sources)
     models = jnp.stack([covariance] * options.max_outer, 2) if options.history else None
@@ -151,24 +154,24 @@ def _run_block(
     start = lax.while_loop(unfinished, mm_step, varying_with(covariance, (jnp.int32(0), first, covariance, start)))[3]
     history = None if start.models is None else _likelihoods(problem, start.models, scale)
     info = Info(jnp.cumsum(iterations, dtype=jnp.int32)[start.mm_steps - 1], start.mm_steps, nll_history=history)
-    deferred = ~start.is_good & (start.mm_steps < options.max_outer)
+    deferred = ~start.is_clear & (start.mm_steps < options.max_outer)
     return (_read_sources(problem, start.factor, start.noise_power, scale), info), deferred
 
 
 def _has_clear_sources(factor: Array, noise_power: Array, num_sources: Array) -> Array:
-    """Whether `T = factor factor^H` has an eigenvalue well above the noise for every source."""
+    """Return whether `T = factor factor^H` has an eigenvalue well above the noise for every source."""
     used = widen(np.arange(factor.shape[1]), factor, 2) < num_sources[None]
     return exceeds(factor, jnp.where(used, _MIN_CLEAR_SHARE * len(factor) * noise_power[None], -1))
 
 
 def _fits(model: Array, covariance: Array, weight: Array) -> Array:
-    """Whether a model is near the covariance, whose loaded inverse is `weight`."""
+    """Return whether a model is near the covariance, whose loaded inverse is `weight`."""
     residual = stored(matmul(weight, covariance - model))
     return total(stored(total((residual * residual.swapaxes(0, 1)).real))) < _MAX_MISFIT * len(model)
 
 
 def _admm_step(surrogate: Surrogate, grid: tuple[int, ...], count: Array, iterate: _Iterate) -> _Iterate:
-    """One iteration, from the projection onwards. A negative `count` marks the first, which ends the settling."""
+    """Take one iteration, from the projection onwards. A negative `count` marks the first, which ends the settling."""
     weight_trace = surrogate.weight_trace
     penalty = jnp.full_like(weight_trace, _PENALTY)
     # |Lambda|_F / (4 mu), for a multiplier of rank M whose trace the updates hold at M + tr W.
@@ -181,20 +184,20 @@ def _admm_step(surrogate: Surrogate, grid: tuple[int, ...], count: Array, iterat
     projected = hermitian_product(factor, adjoint(factor))
     # Lambda / mu has been taken from the matrix that was projected, which therefore stands for both.
     multiplier = update_multiplier(jnp.zeros_like(projected), projected, iterate.unprojected, penalty)
-    primal = update_primal(stored(to_update(projected, multiplier, penalty)), penalty, surrogate, grid)
-    unprojected = to_project(stack_primal(primal), multiplier, penalty)
+    primal = update_primal(stored(primal_target(projected, multiplier, penalty)), penalty, surrogate, grid)
+    unprojected = projection_target(stack_primal(primal), multiplier, penalty)
     return _Iterate(factor, afresh(unprojected), primal.z)
 
 
-def _on_nominal_grid(problem: GridProblem) -> tuple[Array, Array]:
-    """The covariance in single precision, with the gains divided out and a unit mean diagonal; and its scale."""
+def _on_nominal_grid(problem: TunedProblem) -> tuple[Array, Array]:
+    """Return the covariance in single precision, with no gains and a unit mean diagonal, and its scale."""
     covariance = without_gains(problem.covariance, problem.gains)
     scale = jnp.ones_like(covariance[0, 0].real) if problem.gains is None else diagonal(covariance).real.mean(0)
     return scaled(1 / scale, covariance).astype(jnp.complex64), scale
 
 
-def _first_iterate(covariance: Array, data: Array, problem: GridProblem, rank: int) -> _Iterate:
-    """The paper's first Q with its Toeplitz block filled from the coarray, and T's factor, tracked from chirps.
+def _first_iterate(covariance: Array, data: Array, problem: TunedProblem, rank: int) -> _Iterate:
+    """Return the paper's first Q with T filled from the coarray, and T's factor, tracked from chirps.
 
     A chirp has energy at every frequency, so no source is missed. Columns beyond the source count stay zero.
     """
@@ -215,8 +218,8 @@ def _first_iterate(covariance: Array, data: Array, problem: GridProblem, rank: i
     return _Iterate(take(factor, np.arange(-len(data), size)), stack_primal(Primal(0 * data, z, lags)), z)
 
 
-def _read_sources(problem: GridProblem, factor: Array, noise_power: Array, scale: Array) -> Sources:
-    """The peaks of the MUSIC spectrum of `T = factor factor^H`, with powers from its periodogram."""
+def _read_sources(problem: TunedProblem, factor: Array, noise_power: Array, scale: Array) -> Sources:
+    """Return the peaks of the MUSIC spectrum of `T = factor factor^H`, with powers from its periodogram."""
     size, rank = factor.shape[:2]
     overlaps = gram(factor, factor)
     dual_basis = matmul(factor, invert(overlaps + _RIDGE * size * identity(overlaps))[0])
@@ -230,8 +233,8 @@ def _read_sources(problem: GridProblem, factor: Array, noise_power: Array, scale
     return made_feasible(problem, Sources(gather(places, chosen), powers, noise_power, problem.num_sources))
 
 
-def _likelihoods(problem: GridProblem, models: Array, scale: Array) -> Array:
-    """The likelihood of each MM step's model; the steps are the first lane axis of `models`."""
+def _likelihoods(problem: TunedProblem, models: Array, scale: Array) -> Array:
+    """Return the likelihood of each MM step's model. The steps are the first lane axis of `models`."""
     models = models.astype(problem.covariance.dtype) * scale[None, None, None]
     if problem.gains is not None:
         models = models * (problem.gains[:, None] * problem.gains.conj()[None])[:, :, None]

@@ -88,6 +88,7 @@ def _unroll_each(covariance: Array, array: LinearArray, num_sources: int, penalt
 
 
 def _unroll(array: LinearArray, num_sources: int, penalties: Array, covariance: Array) -> Unrolled:
+    """Run the iterations on one covariance, in the units of paper mode, and restore the input's."""
     grid, screened = grid_of(array), screen(covariance)
     nominal = without_gains(screened.covariance, array.gains)
     unit = jnp.mean(jnp.diagonal(nominal).real) / num_sources

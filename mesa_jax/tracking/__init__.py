@@ -1,4 +1,4 @@
-"""Emitters over time: the one search, with a motion model round it."""
+"""Tracking of emitters over time: the general search in each frame, under a prior from a motion model."""
 
 from mesa_jax.tracking.tracker import init, step
 

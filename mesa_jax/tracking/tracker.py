@@ -1,4 +1,4 @@
-"""`init`, `step` and `track`."""
+"""The tracker's entry points, and its work on one frame: predict, measure, update, and report."""
 
 import dataclasses
 from dataclasses import dataclass
@@ -24,11 +24,13 @@ from mesa_jax.model.point import Point
 from mesa_jax.model.prior import Prior, checked_prior
 from mesa_jax.solver.problem import pose
 from mesa_jax.tracking import track_table
-from mesa_jax.tracking.measurements import sight
-from mesa_jax.tracking.track_table import Roster
+from mesa_jax.tracking.measurements import measure
+from mesa_jax.tracking.track_table import TrackTable
 
+# The defaults of `max_sources` and `frame_seconds`.
 USUAL_TRACKS, USUAL_SECONDS = 4, 0.25
-# Without diffuse noise a room's reverberation makes tracks. The channels' errors are more than one frame can tell.
+# The default model with bands. Without diffuse noise a room's reverberation makes tracks. The channels' errors are
+# more than one frame can tell.
 ROOM = Model(diffuse_noise=True)
 
 
@@ -54,18 +56,18 @@ class Tracks:
 
 
 class Setting(NamedTuple):
-    """What all the frames share. `most` is the number of sources that the array can resolve."""
+    """What all the frames share. `max_resolved` is the number of sources that the array can resolve."""
 
     manifold: Manifold
     model: Model
     prior: Prior
-    most: Any
+    max_resolved: Any
 
 
 class Carried(NamedTuple):
     """What one frame hands to the next."""
 
-    roster: Roster
+    table: TrackTable
     next_id: Any
 
 
@@ -82,12 +84,10 @@ class State(NamedTuple):
 def init(
     array: AnyArray, max_sources: int = USUAL_TRACKS, *, model: Model | None = None, prior: Prior | None = None
 ) -> State:
-    """A tracker that has seen nothing, for `step`. The arguments are those of `track`."""
+    """Return a tracker that has had no frame, for `step`. The arguments are those of `track`."""
     check_room(array, max_sources)
-    model, prior = (
-        checked_model(ROOM if model is None and band_axis(array) else model, 1),
-        checked_prior(prior, 1, 1, array),
-    )
+    model = checked_model(ROOM if model is None and band_axis(array) else model, 1)
+    prior = checked_prior(prior, 1, 1, array)
     return State(array, model, prior, no_memory(manifold_for(array, model, float, prior), max_sources))
 
 
@@ -147,7 +147,7 @@ def check_room(array: AnyArray, max_sources: int) -> None:
 
 
 def _checked_snapshots(num_snapshots: Any, frames: tuple[int, ...]) -> Any:
-    """A count for each frame may be zero, which skips that frame."""
+    """Return the snapshot counts as an array. One that is given for each frame may be zero, which skips that frame."""
     if not np.ndim(num_snapshots) or not frames:
         check_positive("num_snapshots", num_snapshots)
     elif np.shape(num_snapshots) != frames[-np.ndim(num_snapshots) :]:
@@ -158,46 +158,50 @@ def _checked_snapshots(num_snapshots: Any, frames: tuple[int, ...]) -> Any:
 
 
 def no_memory(manifold: Manifold, max_sources: int) -> Carried:
-    """Before the first frame."""
-    return Carried(track_table.nobody(manifold, max_sources + 1), np.zeros((), np.int32))
+    """Return what the first frame starts from."""
+    return Carried(track_table.empty_table(manifold, max_sources + 1), np.zeros((), np.int32))
 
 
 def advance(
     setting: Setting, memory: Carried, covariance: Array, snapshots: Any, seconds: Any
 ) -> tuple[Carried, Tracks]:
-    """One frame. The work is in the covariance's precision, and the memory keeps its own."""
+    """Process one frame. The work is in the covariance's precision, and the memory keeps its own."""
     setting, memory, covariance, snapshots, seconds = lax.stop_gradient(
         (setting, memory, covariance, snapshots, seconds)
     )
     manifold, real = setting.manifold, covariance.real.dtype
-    roster = jax.tree.map(lambda leaf: jnp.asarray(leaf, real if leaf.dtype.kind == "f" else None), memory.roster)
+    table = jax.tree.map(lambda leaf: jnp.asarray(leaf, real if leaf.dtype.kind == "f" else None), memory.table)
     snapshots, seconds = jnp.asarray(snapshots, real), jnp.asarray(seconds, real)
-    roster = track_table.ahead(roster, manifold, seconds)
+    table = track_table.predict(table, manifold, seconds)
     is_counted = jnp.isfinite(snapshots) & (snapshots > 0)
     bands = screen_bands(jnp.where(is_counted, covariance, 0), manifold.band_mask)
     problem = pose(bands.covariance, manifold, setting.prior, jnp.where(is_counted, snapshots, 1), model=setting.model)
-    problem = dataclasses.replace(problem, prediction=track_table.forecast_of(roster, problem))
-    seen = sight(problem, bands, setting.model, roster.powers, jnp.minimum(setting.most, len(roster.ids)))
-    after, powers = track_table.updated(roster, seen, manifold, seconds)
-    waiting = track_table.skipped(roster, seconds)
-    roster, next_id = track_table.named(jax.tree.map(partial(jnp.where, bands.valid), after, waiting), memory.next_id)
-    kept = jax.tree.map(lambda leaf, like: leaf.astype(like.dtype), Carried(roster, next_id), memory)
-    return kept, _present(roster, powers, manifold, bands.valid)
+    problem = dataclasses.replace(problem, prediction=track_table.prediction_of(table, problem))
+    measured = measure(problem, bands, setting.model, table.powers, jnp.minimum(setting.max_resolved, len(table.ids)))
+    after, powers = track_table.update(table, measured, manifold, seconds)
+    coasted = track_table.coast(table, seconds)
+    table, next_id = track_table.assign_ids(
+        jax.tree.map(partial(jnp.where, bands.valid), after, coasted), memory.next_id
+    )
+    kept = jax.tree.map(lambda leaf, like: leaf.astype(like.dtype), Carried(table, next_id), memory)
+    return kept, _reported(table, powers, manifold, bands.valid)
 
 
-def _present(roster: Roster, powers: Array, manifold: Manifold, valid: Array) -> Tracks:
+def _reported(table: TrackTable, powers: Array, manifold: Manifold, valid: Array) -> Tracks:
+    """Return the confirmed tracks that this frame detected, in degrees."""
+
     def angles_after(steps: Array) -> tuple[Array, Array | None]:
-        directions = turned(roster.motion.directions, steps.reshape(-1, 1))
+        directions = turned(table.motion.directions, steps.reshape(-1, 1))
         return angles_of(Point(directions, *[directions] * 3), manifold)[1:]
 
-    deviations = jnp.sqrt(roster.motion.variances.T).at[1:].set(0)
+    deviations = jnp.sqrt(table.motion.variances.T).at[1:].set(0)
     (azimuths, elevations), (errors, _) = jax.jvp(angles_after, (0 * deviations,), (deviations,))
-    shown = valid & roster.in_view & (roster.ids >= 0)
+    shown = valid & table.is_detected & (table.ids >= 0)
     errors = jnp.where(jnp.abs(errors) < 180, jnp.abs(errors), 180)
-    distances = manifold.extent and reciprocal(manifold.extent, roster.motion.directions[:, -1, 0])
+    distances = manifold.extent and reciprocal(manifold.extent, table.motion.directions[:, -1, 0])
     fields: Any = azimuths, errors, powers, elevations, distances
     fields = jax.tree.map(lambda leaf: jnp.where(shown, leaf, jnp.nan)[:-1], fields)
-    return Tracks(jnp.where(shown, roster.ids, -1)[:-1], *fields)
+    return Tracks(jnp.where(shown, table.ids, -1)[:-1], *fields)
 
 
 def _setting(state: State, covariance: Array) -> Setting:
