@@ -45,13 +45,13 @@ def coverage(estimate, covariances):
 
 
 def in_rooms(talkers):
-    """Each talker has a dozen echoes, together 3 dB below it, with a phase of their own in each band."""
+    """Each talker has a dozen reflections, together 3 dB below it, with a phase of their own in each band."""
     rng, covariances = np.random.default_rng(2), np.zeros((TRIALS, 16, 4, 4), complex)
     for trial in range(TRIALS):
         for talker in talkers:
-            echoes = steering(rng.uniform(-90, 90, 12)) * np.exp(2j * np.pi * rng.random((16, 1, 12))) / 24**0.5
-            heard = steering(ANGLES[[talker]]) + echoes.sum(2, keepdims=True) / 2
-            spread = heard @ heard.conj().swapaxes(1, 2) + 0.75 * echoes @ echoes.conj().swapaxes(1, 2)
+            reflections = steering(rng.uniform(-90, 90, 12)) * np.exp(2j * np.pi * rng.random((16, 1, 12))) / 24**0.5
+            direct = steering(ANGLES[[talker]]) + reflections.sum(2, keepdims=True) / 2
+            spread = direct @ direct.conj().swapaxes(1, 2) + 0.75 * reflections @ reflections.conj().swapaxes(1, 2)
             covariances[trial] += POWERS[:, talker, None, None] * spread
     return drawn(covariances + NOISE * np.eye(4))
 
@@ -103,11 +103,11 @@ def test_the_count_is_right_where_the_model_holds(powers, diffuse):
 
 
 @pytest.mark.parametrize("talkers", [[0], [0, 3]])
-def test_echoes_are_not_counted(talkers):
+def test_reflections_are_not_counted(talkers):
     assert np.mean(counts(in_rooms(talkers)) == len(talkers)) > 0.8
 
 
-def test_intervals_allow_for_echoes():
+def test_intervals_allow_for_reflections():
     covariances = in_rooms(range(5))
     assert coverage(fit(covariances), covariances) > 0.85
 
@@ -146,7 +146,7 @@ def test_the_bands_must_be_the_arrays(covariance):
 
 @pytest.mark.parametrize("take", "ab")
 @pytest.mark.parametrize("name, talkers", [("one", 1), ("two", 2), ("three", 3)])
-def test_measured_talkers_are_found_and_the_rest_doubted(data_folder, name, talkers, take):
+def test_measured_talkers_are_found_and_the_rest_are_doubtful(data_folder, name, talkers, take):
     recording = mj.load_recording(data_folder / "recordings" / "talkers" / f"{name}_{take}.wav", band_hz="auto")
     square = 0.02285 * np.array([[1, 1], [-1, 1], [-1, -1], [1, -1]])
     array = mj.SensorArray(square, wavelengths=343 / recording.frequencies_hz, elevation=True)

@@ -129,8 +129,8 @@ def test_a_line_on_a_grid_starts_from_admm_and_gives_the_linear_arrays_angles():
     estimate = mj.mesa(covariance, array, 3)
     assert estimate.info.iterations > 0
     bent = jax.tree.map(lambda leaf: leaf + 0.002 * np.eye(4, 2) if leaf.ndim else leaf, array)
-    heard = mj.Scene.from_angles([-40, 10, 150], 10).covariance(bent)
-    np.testing.assert_allclose(mj.mesa(heard, bent, 3).angles_deg, [-40, 10, 150], atol=1e-4)
+    received = mj.Scene.from_angles([-40, 10, 150], 10).covariance(bent)
+    np.testing.assert_allclose(mj.mesa(received, bent, 3).angles_deg, [-40, 10, 150], atol=1e-4)
     np.testing.assert_allclose(estimate.angles_deg, mj.mesa(covariance, line, 3).angles_deg, atol=1e-6)
 
 
@@ -141,11 +141,11 @@ def test_derivatives_in_positions_gains_and_covariance_match_finite_differences(
     def outputs(x):
         array = mj.SensorArray(PLANE + x[:10].reshape(5, 2), gains=jax.numpy.exp(x[10:15] + 1j * x[15:20]))
         estimate = mj.mesa(covariance + x[20] * change, array, 2)
-        return jax.numpy.hstack([estimate.angles_deg, estimate.powers, estimate.noise_power, estimate.nll])
+        return (jax.numpy.hstack([estimate.angles_deg, estimate.powers, estimate.noise_power, estimate.nll]),) * 2
 
-    both = jax.jit(lambda x: (outputs(x), jax.jacrev(outputs)(x)))
-    expected = np.stack([(both(step)[0] - both(-step)[0]) / 2e-5 for step in 1e-5 * np.eye(21)], axis=1)
-    np.testing.assert_allclose(both(np.zeros(21))[1], expected, rtol=1e-4, atol=1e-6)
+    both = jax.jit(jax.jacrev(outputs, has_aux=True))  # the Jacobian, and the values
+    expected = np.stack([(both(step)[1] - both(-step)[1]) / 2e-5 for step in 1e-5 * np.eye(21)], axis=1)
+    np.testing.assert_allclose(both(np.zeros(21))[0], expected, rtol=1e-4, atol=1e-6)
 
 
 def test_everything_exports_for_cuda_under_strict_promotion():
@@ -180,21 +180,21 @@ def test_it_is_traced_inside_shard_map():
     "mistake, cause",
     [
         (lambda: mj.SensorArray([[0, 0], [np.nan, 1]]), r"finite.*\[1\]"),
-        (lambda: mj.SensorArray([[1, 1]] * 3), "all the same"),
+        (lambda: mj.SensorArray([[1, 1]] * 3), r"positions.*same"),
         (lambda: mj.SensorArray(PLANE.T), "Transpose"),
-        (lambda: mj.SensorArray([[0, 0], [1]]), "as many in every row"),
-        (lambda: mj.SensorArray(LINE, elevation=True), "cannot give elevation"),
-        (lambda: mj.SensorArray(np.outer(LINE, [1, 2, 3]), elevation=True), "cannot give elevation"),
-        (lambda: mj.SensorArray(np.outer(LINE, [0, 0, 1])), "vertical line"),
-        (lambda: mj.SensorArray(PLANE, wavelengths=[1, 0]), "positive"),
-        (lambda: mj.SensorArray(PLANE, wavelengths=1e-5), "same unit"),
+        (lambda: mj.SensorArray([[0, 0], [1]]), r"positions.*row"),
+        (lambda: mj.SensorArray(LINE, elevation=True), "elevation"),
+        (lambda: mj.SensorArray(np.outer(LINE, [1, 2, 3]), elevation=True), "elevation"),
+        (lambda: mj.SensorArray(np.outer(LINE, [0, 0, 1])), "vertical"),
+        (lambda: mj.SensorArray(PLANE, wavelengths=[1, 0]), r"wavelengths.*positive"),
+        (lambda: mj.SensorArray(PLANE, wavelengths=1e-5), "unit"),
         (lambda: mj.circular(10**9, 1), "limit"),
-        (lambda: mj.mesa(np.eye(4), CIRCLE, 1), "one position for each channel"),
-        (lambda: mj.mesa(np.eye(5), CIRCLE, 11), "at most 10"),
-        (lambda: mj.mesa(np.eye(5), CIRCLE, 1, options=mj.MesaOptions.paper()), "needs a LinearArray"),
-        (lambda: mj.ss_music(np.eye(5), CIRCLE, 1), "music, bartlett"),
+        (lambda: mj.mesa(np.eye(4), CIRCLE, 1), r"\b4\b.*\b5\b|\b5\b.*\b4\b"),
+        (lambda: mj.mesa(np.eye(5), CIRCLE, 11), r"num_sources.*\b10\b"),
+        (lambda: mj.mesa(np.eye(5), CIRCLE, 1, options=mj.MesaOptions.paper()), r"Paper mode.*LinearArray"),
+        (lambda: mj.ss_music(np.eye(5), CIRCLE, 1), r"LinearArray.*bartlett"),
         (lambda: mj.Scene([0.1]).covariance(CIRCLE), "from_angles"),
-        (lambda: mj.mesa(np.eye(3), mj.ula(3), 1, prior=mj.Prior(sector_deg=(150, 210))), "For a LinearArray"),
+        (lambda: mj.mesa(np.eye(3), mj.ula(3), 1, prior=mj.Prior(sector_deg=(150, 210))), r"LinearArray.*sector_deg"),
     ],
 )
 def test_mistakes_are_named(mistake, cause):

@@ -1,15 +1,16 @@
-"""`Model.auto()` on small seeded versions of the benchmark's scenes, which share one compilation."""
+"""`Model.auto()` on small seeded versions of the benchmarks' scenes, most of which share one compilation."""
 
 import jax
 import numpy as np
 import pytest
 
 import mesa_jax as mj
+from bench import misfit
 from bench.draws import sample_covariances
 from bench.imperfections import AUTO, MRA, THREE, Case, draw
 
 TRIALS = 96
-ECHOES = Case("", MRA, [-0.31, 0.04, 0.17], 10, 1000, (1, 2))
+MULTIPATH = Case("", MRA, [-0.31, 0.04, 0.17], 10, 1000, (1, 2))
 
 
 def solve(case, covariances=None):
@@ -36,23 +37,23 @@ def test_a_coherent_pair_reaches_its_bound(snapshots):
     assert np.abs(estimate.correlation).max() <= 1 + 1e-12
 
 
-def test_echoes_that_mislead_the_ideal_model_are_sought_again():
-    case = ECHOES
+def test_multipath_that_misleads_the_ideal_model_is_searched_again():
+    case = MULTIPATH
     assert solve(case)[1] < 1.3
     estimate = solve(case._replace(group=(0, 1, 2), snr_db=20))[0]
     found = np.abs(estimate.frequencies - np.array(case.frequencies)).max(1) < 1e-3
     assert found.mean() > 0.8 and np.mean(~found & ~estimate.doubtful.any(1)) <= 0.02
 
 
-def test_echoes_are_one_emitter_and_a_partly_correlated_pair_is_two():
-    for case, emitters in ((ECHOES, 2), (ECHOES._replace(modulus=0.6), 3)):
+def test_coherent_paths_are_one_emitter_and_a_partly_correlated_pair_is_two():
+    for case, emitters in ((MULTIPATH, 2), (MULTIPATH._replace(modulus=0.6), 3)):
         found = mj.emitters(solve(case)[0], draw(case, TRIALS)[0], MRA, 1000.0)
         assert np.mean(found.num_emitters == emitters) > 0.95
         assert np.mean(found.labels[:, 1] == found.labels[:, 2]) == pytest.approx(float(emitters == 2), abs=0.05)
 
 
 def test_a_pair_tried_in_the_wrong_place_is_soon_given_up():
-    estimate = solve(ECHOES)[0]
+    estimate = solve(MULTIPATH)[0]
     assert np.mean(estimate.info.refinement_steps > 80) < 0.2
 
 
@@ -79,20 +80,11 @@ def test_a_noisy_channel_is_found_and_a_source_too_many_is_doubtful():
 
 
 @pytest.mark.parametrize("channel", [0, 5])
-def test_a_very_loud_channel_misleads_no_trial(channel):
+def test_a_very_noisy_channel_misleads_no_trial(channel):
     scene = mj.Scene(THREE, noise_power=1.0, sensor_noise=np.where(np.arange(6) == channel, 40, 0.5))
     covariances = sample_covariances(np.random.default_rng(0), np.stack([scene.covariance(MRA)] * TRIALS), 500)
     estimate = solve(Case("", MRA, THREE, 0, 500), covariances)[0]
     assert np.abs(estimate.frequencies - np.array(THREE)).max() < 0.01
-
-
-def test_the_count_is_not_raised_by_errors_that_the_model_allows():
-    array = mj.circular(5, 0.42)
-    real = array.with_errors(gains=np.exp(0.06 * np.array([1 + 1j, -1, 0.5 - 2j, 1j, -0.5 + 1j])))
-    scenes = [mj.Scene.from_angles([-100, 20], 20, powers=powers) for powers in ([0, 0], [1, 0], [1, 1])]
-    covariances = np.stack([mj.simulate_covariance(jax.random.key(1), scene, real, 1000) for scene in scenes])
-    count = mj.count_sources(covariances, array, 1000, max_sources=4, model=mj.Model(sensor_errors=True))
-    assert count.num_sources.tolist() == count.scores.argmin(1).tolist() == [0, 1, 2]
 
 
 def test_refine_keeps_the_model_and_its_derivative_matches_finite_differences():
@@ -114,10 +106,61 @@ def test_refine_keeps_the_model_and_its_derivative_matches_finite_differences():
 def test_mistakes_are_named():
     covariance = np.eye(6)
     for call, cause in [
-        (lambda: mj.mesa(covariance, MRA, 1, model=AUTO), "num_snapshots must be given"),
-        (lambda: mj.mesa(covariance, MRA, 1, model="auto", num_snapshots=10), "must be a Model"),
-        (lambda: mj.mesa(covariance, MRA, 1, model=AUTO, num_snapshots=10, options=mj.MesaOptions.paper()), "no model"),
-        (lambda: mj.Model(correlation=0.5), "True or False"),
+        (lambda: mj.mesa(covariance, MRA, 1, model=AUTO), "num_snapshots"),
+        (lambda: mj.mesa(covariance, MRA, 1, model="auto", num_snapshots=10), r"model.*Model"),
+        (
+            lambda: mj.mesa(covariance, MRA, 1, model=AUTO, num_snapshots=10, options=mj.MesaOptions.paper()),
+            r"Paper mode.*model",
+        ),
+        (lambda: mj.Model(correlation=0.5), "correlation"),
     ]:
         with pytest.raises(mj.InputError, match=cause):
             call()
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        misfit.Case("patterns", MRA, misfit.THREE, misfit.patterns(0.1), 20, 1000),
+        misfit.Case("positions", MRA, misfit.THREE, misfit.misplaced(0.03), 25, 4096),
+        misfit.Case("leakage", MRA, misfit.THREE, misfit.leakage(0.1), 15, 1000),
+        misfit.Case("spread", MRA, misfit.THREE, misfit.spread(1), 15, 1000),
+        misfit.Case("coloured noise", MRA, misfit.THREE, misfit.perfect, 5, 1000, 0.7),
+        misfit.Case("three snapshots", MRA, misfit.THREE, misfit.perfect, 20, 3),
+    ],
+    ids=lambda case: case.name,
+)
+def test_with_errors_of_no_known_kind_it_is_no_worse_than_the_ideal_model_and_its_intervals_hold(case):
+    covariances = misfit.draw(case, TRIALS)
+    (ideal, _), (auto, coverage) = (misfit.measure(case, covariances, model) for model in (None, mj.Model.auto()))
+    assert auto < 1.2 * ideal + 0.05 and coverage > 0.85
+
+
+def test_errors_of_no_known_kind_are_not_searched_for_long():
+    covariances = misfit.draw(misfit.Case("", MRA, misfit.THREE, misfit.leakage(0.1), 15, 1000), TRIALS)
+    estimate = mj.mesa(covariances, MRA, 3, num_snapshots=1000.0, model=mj.Model.auto())
+    assert estimate.info.exchanges.mean() < 3 and np.mean(estimate.doubtful) < 0.02
+
+
+# These have programs of their own and few trials. They come last, since the fixture holds to the end of the file.
+
+
+@pytest.mark.usefixtures("unoptimised")
+def test_coupling_is_taken_on_where_it_is_the_cause_and_not_for_patterns():
+    uneven = misfit.CASES[0]
+    coupled = uneven._replace(cause=misfit.CASES[-1].cause)
+    covariances = np.concatenate([misfit.draw(case, 8) for case in (uneven, coupled)])
+    estimate = mj.mesa(covariances, uneven.array, 2, num_snapshots=4096.0, model=mj.Model.auto())
+    neighbours = np.abs(estimate.coupling[:, 0, 1])
+    assert (neighbours[:8] == 0).all() and neighbours[8:] == pytest.approx(0.2, abs=0.05)
+    assert np.abs(estimate.angles_deg - np.array([uneven.angles_deg])).max() < 4
+
+
+@pytest.mark.usefixtures("unoptimised")
+def test_the_count_is_not_raised_by_errors_that_the_model_allows():
+    array = mj.circular(5, 0.42)
+    real = array.with_errors(gains=np.exp(0.06 * np.array([1 + 1j, -1, 0.5 - 2j, 1j, -0.5 + 1j])))
+    scenes = [mj.Scene.from_angles([-100, 20], 20, powers=powers) for powers in ([0, 0], [1, 0], [1, 1])]
+    covariances = np.stack([mj.simulate_covariance(jax.random.key(1), scene, real, 1000) for scene in scenes])
+    count = mj.count_sources(covariances, array, 1000, max_sources=4, model=mj.Model(sensor_errors=True))
+    assert count.num_sources.tolist() == count.scores.argmin(1).tolist() == [0, 1, 2]

@@ -60,7 +60,7 @@ def test_many_steps_reach_the_published_algorithms_answer():
 
 @pytest.mark.parametrize("penalties", [1.0, [], [1.0, 0.0], [1j], np.ones((2, 2, 2))])
 def test_bad_penalties_are_refused(penalties):
-    with pytest.raises(mj.InputError, match="penalties must be"):
+    with pytest.raises(mj.InputError, match="penalties"):
         unrolled_admm(EXACT, ARRAY, 2, penalties)
 
 

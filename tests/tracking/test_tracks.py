@@ -30,19 +30,19 @@ SCENES = {
     "stop": [0 * TIME, between(0, 30, 18)],
     "turns": [between(0, 12, 0), between(12, 24, 90), between(24, 36, 180), between(36, 48, -90), between(48, 60, 45)],
     "burst": [between(30, 31, 70)],
-    "echo": [0.5 * TIME - 30, 60 - 0.2 * TIME],
+    "reflection": [0.5 * TIME - 30, 60 - 0.2 * TIME],
     "noise": [TIME * np.nan],
 }
 
 
-def covariances_of(steering, paths, rng, amplitude=2.0, snapshots=SNAPSHOTS, echo=None):
+def covariances_of(steering, paths, rng, amplitude=2.0, snapshots=SNAPSHOTS, reflection=None):
     def gaussian(*shape):
         return (rng.normal(size=shape) + 1j * rng.normal(size=shape)) / 2**0.5
 
     angles = np.stack(paths, axis=1)
     signals = amplitude * np.isfinite(angles)[..., None] * gaussian(*angles.shape, snapshots)
-    if echo is not None:
-        signals[:, 1] = echo * signals[:, 0]
+    if reflection is not None:
+        signals[:, 1] = reflection * signals[:, 0]
     vectors = steering(np.deg2rad(np.nan_to_num(angles)))
     values = vectors @ signals + gaussian(*vectors.shape[:2], snapshots)
     return values @ values.mT.conj() / snapshots
@@ -56,7 +56,7 @@ def round_circle(radians):
 def tracked():
     rng = np.random.default_rng(0)
     scenes = {
-        name: covariances_of(round_circle, paths, rng, echo=0.6j if name == "echo" else None)
+        name: covariances_of(round_circle, paths, rng, reflection=0.6j if name == "reflection" else None)
         for name, paths in SCENES.items()
     }
     scenes["holes"] = scenes["crossing"] * np.select([TIME == 10, TIME == 11], [0, np.nan], 1)[:, None, None]
@@ -112,10 +112,10 @@ def test_more_emitters_than_slots_may_take_turns(tracked):
     ]
 
 
-def test_noise_a_burst_and_an_echo_make_no_track(tracked):
+def test_noise_a_burst_and_a_reflection_make_no_track(tracked):
     assert tracked["noise"].ids.max() == tracked["burst"].ids.max() == -1
-    assert tracked["echo"].ids.max() == 0 and len(frames_of(tracked["echo"], 0)) > 55
-    assert np.nanmax(np.abs(path_of(tracked["echo"], 0) - SCENES["echo"][0])) < 3
+    assert tracked["reflection"].ids.max() == 0 and len(frames_of(tracked["reflection"], 0)) > 55
+    assert np.nanmax(np.abs(path_of(tracked["reflection"], 0) - SCENES["reflection"][0])) < 3
 
 
 def test_a_loud_source_that_moves_within_a_frame_is_one_track(tracked):
@@ -148,12 +148,12 @@ def test_step_follows_more_emitters_than_sensors_in_a_scan_in_single_precision()
     np.testing.assert_allclose(np.sort(tracks.angles_deg[10:]), np.stack(paths, axis=1)[10:], atol=0.6)
 
 
-def test_the_forecast_s_gradient_is_that_of_its_penalty():
+def test_the_prediction_s_gradient_is_that_of_its_penalty():
     array = mj.circular(4, 0.3, wavelengths=[1.0, 1.3], elevation=True)
     units = np.array([[0.8, 0, 0.6], [0.6, 0.48, 0.64], [0, 0.6, 0.8]])[..., None]
     point = Point(units, np.ones((3, 1), bool), np.array([[1.0, 2], [0.5, 0.2], [1, 1]]), np.ones(2))
-    weights, relief = np.arange(1.0, 7).reshape(2, 3, 1), np.array([[1.0], [1], [1e-4]])  # the third has strayed
-    prediction = Prediction(units, weights, relief, np.array([[1.0], [2], [0]]), np.array([[0.5], [0.3]]))
+    weights, bonus = np.arange(1.0, 7).reshape(2, 3, 1), np.array([[1.0], [1], [1e-4]])  # the third has strayed
+    prediction = Prediction(units, weights, bonus, np.array([[1.0], [2], [0]]), np.array([[0.5], [0.3]]))
 
     @jax.jit
     def slopes(change):
@@ -169,12 +169,12 @@ def test_the_forecast_s_gradient_is_that_of_its_penalty():
 @pytest.mark.parametrize(
     ("call", "cause"),
     [
-        (lambda: mj.track(np.eye(6), CIRCLE, 40), "axis of frames"),
+        (lambda: mj.track(np.eye(6), CIRCLE, 40), r"track.*frames"),
         (lambda: mj.track(np.zeros((3, 6, 6)), CIRCLE, [40, 40]), "num_snapshots"),
         (lambda: mj.track(np.zeros((3, 6, 6)), CIRCLE, None), "num_snapshots"),
         (lambda: mj.track(np.zeros((3, 6, 6)), CIRCLE, 40, frame_seconds=0), "frame_seconds"),
         (lambda: mj.tracking.init(CIRCLE, 1000), "max_sources"),
-        (lambda: mj.tracking.step(mj.tracking.init(CIRCLE), np.zeros((3, 6, 6)), 40), "one frame"),
+        (lambda: mj.tracking.step(mj.tracking.init(CIRCLE), np.zeros((3, 6, 6)), 40), r"step.*frame"),
         (lambda: mj.tracking.step(CIRCLE, np.eye(6), 40), "tracking.init"),
     ],
 )

@@ -11,7 +11,8 @@ from mesa_jax import solver
 from mesa_jax._kernels.compiling import quick_jit
 from mesa_jax._kernels.vectorised import unfolded
 from mesa_jax.model.normalisation import estimate_each
-from mesa_jax.solver.admm import begin_tracking, fit_published, tracked_step, update_primal
+from mesa_jax.solver.admm import fit_published, run_exact, update_primal
+from mesa_jax.solver.tracked_projection import begin_tracking, run_tracked, tracked_step
 
 ULA = mj.ula(10)
 EXPERIMENT_1 = np.array([4, 6, 17]) / 19 - 0.5
@@ -19,7 +20,10 @@ TRIALS = 4
 
 
 def published(covariance, array, num_sources, options):
-    return estimate_each(lambda one: fit_published(one.covariance, array, num_sources, options), covariance, array)
+    loops = run_exact if options.exact_projection else run_tracked
+    return estimate_each(
+        lambda one: fit_published(one.covariance, array, num_sources, options, loops), covariance, array
+    )
 
 
 def steering(indices, frequencies):
@@ -149,6 +153,7 @@ def test_singular_covariances(solve):
     assert np.isfinite(estimate.nll[:2]).all()
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_120_trials_in_wide_blocks_in_single_precision_on_an_awkward_array():
     """The path that an accelerator takes, on shuffled sensors with a common factor, gains and coarray holes."""
     with pytest.warns(UserWarning, match="factor 2"):

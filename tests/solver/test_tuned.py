@@ -1,4 +1,4 @@
-"""The default path. Most tests share one compilation: 16 trials of three sources on the paper's 6-sensor array."""
+"""The tuned solver. Most tests share one compilation: 16 trials of three sources on the paper's 6-sensor array."""
 
 import dataclasses
 
@@ -12,10 +12,12 @@ import scipy.optimize
 
 import mesa_jax as mj
 from bench.scenes import SEVEN_SOURCES, draw, errors, experiment, random_scenes, rmse_over_bound
+from mesa_jax._kernels.compiling import quick_jit
 from mesa_jax.model.likelihood import Parameters, nll
 from mesa_jax.solver.tuned_newton import expand
 from mesa_jax.solver.tuned_problem import Sources, pose
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 ARRAY, THREE, BATCH = mj.mra(6), (-0.31, 0.04, 0.22), 16
 
 
@@ -120,17 +122,24 @@ def test_invariances(seed):
     np.testing.assert_array_equal(solve(covariances[order]).frequencies, plain.frequencies[order])
 
 
+@quick_jit
+def solve_shuffled(covariances, gain):
+    """Under a nested vmap, on the same sensors in another order, from another origin and with a common gain."""
+    order = np.array([3, 0, 5, 1, 4, 2])
+    array = mj.LinearArray(np.array(ARRAY.indices)[order] - 1000).with_errors(gains=jnp.full(6, gain, complex))
+    nested = jax.vmap(lambda block: mj.mesa(block, array, 3))(covariances[:, order][:, :, order].reshape(2, -1, 6, 6))
+    return jax.tree.map(lambda leaf: leaf.reshape(BATCH, *leaf.shape[2:]), nested)
+
+
 def test_sensor_order_and_origin_do_not_matter_under_nested_vmap():
-    order, covariances = [3, 0, 5, 1, 4, 2], random_scenes(ARRAY, 3, 6).covariances
-    array = mj.LinearArray(np.array(ARRAY.indices)[order] - 1000)
-    nested = jax.vmap(lambda block: mj.mesa(block, array, 3))(covariances[:, order][:, :, order].reshape(2, 3, 6, 6))
-    np.testing.assert_allclose(nested.frequencies.reshape(6, 3), solve(covariances).frequencies, atol=1e-8)
+    covariances = random_scenes(ARRAY, 3, BATCH).covariances
+    np.testing.assert_allclose(solve_shuffled(covariances, 1.0).frequencies, solve(covariances).frequencies, atol=1e-8)
 
 
 @pytest.mark.parametrize("gain", [1e-15, 1e6, 1e15])
 def test_the_unit_of_the_gains_changes_only_the_powers(gain):
     covariances = random_scenes(ARRAY, 3, BATCH).covariances
-    plain, found = solve(covariances), mj.mesa(covariances, ARRAY.with_errors(gains=np.full(6, gain + 0j)), 3)
+    plain, found = solve(covariances), solve_shuffled(covariances, gain)
     np.testing.assert_allclose(found.frequencies, plain.frequencies, atol=1e-9)
     np.testing.assert_allclose(found.powers * gain**2, plain.powers, rtol=1e-6)
     np.testing.assert_array_equal(found.status, plain.status)
@@ -166,7 +175,7 @@ def test_a_surplus_source_is_degenerate():
     assert solve(cases).status.tolist() == [mj.Status.DEGENERATE] * 6
 
 
-def test_only_trials_that_need_it_are_searched_and_effort_compiles_nothing():
+def test_only_trials_with_a_high_restart_score_are_searched_and_effort_compiles_nothing():
     easy, close = draw(ARRAY, THREE, 10, 100, BATCH).covariances, experiment(4, 0.009, BATCH).covariances
     assert not solve(easy).info.exchanges.any()
     with jax.no_tracing():
@@ -194,7 +203,7 @@ def test_admm_stops_after_one_step_only_on_a_clear_scene_that_a_search_follows()
 
 
 @pytest.mark.parametrize("hard", [1, 9], ids=["too few to hold their block up", "most of the block"])
-def test_a_trial_gets_its_own_effort_and_precision_whatever_its_company(hard):
+def test_a_trial_gets_its_own_effort_and_precision_whatever_else_is_in_its_block(hard):
     clear = draw(ARRAY, THREE, 10, 100, BATCH).covariances
     others = draw(ARRAY, THREE, np.resize([60, -10, 20], BATCH), 1, BATCH).covariances
     together = solve(np.concatenate([others[:hard], clear[hard:]]))
@@ -235,7 +244,7 @@ def test_both_schedules_give_the_same_results():
     narrow = jax.tree.map(lambda *parts: np.concatenate(parts), *map(solve, np.split(covariances, 10)))
     np.testing.assert_allclose(wide.frequencies, narrow.frequencies, atol=1e-9)
     np.testing.assert_array_equal(wide.status, narrow.status)
-    with pytest.raises(mj.InputError, match="'accelerator'; got 'gpu'"):
+    with pytest.raises(mj.InputError, match=r"schedule.*'gpu'"):
         mj.MesaOptions(schedule="gpu")
 
 
@@ -270,18 +279,18 @@ def test_single_precision_stays_single_beside_double():
 
 
 @pytest.mark.parametrize(
-    ("covariance", "array", "count", "message"),
+    ("covariance", "array", "count", "cause"),
     [
-        (np.eye(6), ARRAY, 0, "at least 1"),
-        (np.eye(6), ARRAY, 2.5, "whole number"),
-        (np.eye(6), ARRAY, 14, "at most 13"),
-        (np.eye(7), mj.coprime(3, 5), 11, "at most 10"),
-        (np.eye(5), ARRAY, 2, "one index for each channel"),
+        (np.eye(6), ARRAY, 0, r"num_sources.*\b1\b"),
+        (np.eye(6), ARRAY, 2.5, r"num_sources.*2\.5"),
+        (np.eye(6), ARRAY, 14, r"num_sources.*\b13\b"),
+        (np.eye(7), mj.coprime(3, 5), 11, r"num_sources.*\b10\b"),
+        (np.eye(5), ARRAY, 2, r"\b5\b.*\b6\b|\b6\b.*\b5\b"),
         (np.ones((6, 200)), ARRAY, 2, "sample_covariance"),
-        (np.eye(3), mj.LinearArray([0, 1, 512]), 1, "limit of 512"),
+        (np.eye(3), mj.LinearArray([0, 1, 512]), 1, r"aperture.*\b512\b"),
         (np.eye(3), [0, 1, 3], 1, "LinearArray"),
     ],
 )
-def test_impossible_requests_are_refused_with_the_fix(covariance, array, count, message):
-    with pytest.raises(mj.InputError, match=message):
+def test_impossible_requests_are_refused_with_the_cause(covariance, array, count, cause):
+    with pytest.raises(mj.InputError, match=cause):
         mj.mesa(covariance, array, count)

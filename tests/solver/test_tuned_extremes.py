@@ -1,4 +1,4 @@
-"""The extremes of size and geometry, priors, and measured geometry. Each test is one compilation."""
+"""The tuned solver at the extremes of size, with priors, and with measured geometry. Each test is one compilation."""
 
 import numpy as np
 import pytest
@@ -78,13 +78,13 @@ def test_the_estimate_with_a_prior_is_the_posterior_mode():
 
 
 @pytest.mark.parametrize(
-    ("settings", "message"),
+    ("settings", "cause"),
     [
         ({"prior": PRIOR}, "num_snapshots"),
-        ({"prior": mj.Prior(sector_deg=(0, 5), min_separation_deg=3)}, "do not fit"),
-        ({"prior": mj.Prior(sector_deg=(0, 5)), "options": mj.MesaOptions.paper()}, "no prior"),
+        ({"prior": mj.Prior(sector_deg=(0, 5), min_separation_deg=3)}, "min_separation_deg"),
+        ({"prior": mj.Prior(sector_deg=(0, 5)), "options": mj.MesaOptions.paper()}, r"Paper mode.*prior"),
     ],
 )
-def test_unusable_priors_are_refused(settings, message):
-    with pytest.raises(mj.InputError, match=message):
+def test_unusable_priors_are_refused(settings, cause):
+    with pytest.raises(mj.InputError, match=cause):
         mj.mesa(np.eye(6), mj.mra(6), 3, **settings)
