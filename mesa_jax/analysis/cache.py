@@ -2,7 +2,7 @@
 
 JAX's persistent cache finds a program by its lowered form, so every new process would trace and lower it again.
 This one finds it by a description of the call, and traces nothing. Measured with JAX 0.10.2 on one core, a repeated
-`mesa-jax estimate` of a covariance of six sensors takes 2.3 times as long with JAX's cache (8.4 s for 3.7).
+`mesa-jax estimate` of a covariance of six sensors takes 2.3 times as long with JAX's cache (8.4 s, not 3.7).
 
 A file holds a checksum and a pickled executable. That is code, so the folder must be private to its user.
 """

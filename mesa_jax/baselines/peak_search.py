@@ -25,13 +25,13 @@ from mesa_jax.baselines.common import (
 
 Cost = Callable[[Array], Array]
 
-# By the number of angles: points along a tile's side, and points a beamwidth. A null is much narrower than a beam.
+# By the number of angles: points along a tile's side, and in a beamwidth. A null is much narrower than a beam.
 _POINTS_PER_SIDE, _POINTS_PER_BEAMWIDTH = {1: 64, 2: 14}, {1: 16, 2: 10}
 # Enough for the limits on the aperture.
 _MAX_TILES_ACROSS = {1: 4096, 2: 72}
 # Two minima within three cells can look like one, so a tile this many cells wide is laid over each of the deepest.
 _ZOOMED_CELLS = 6
-# Minima kept for each one wanted, and for one more. A long valley on the sphere crosses the grid as many.
+# Candidates for each minimum wanted, and for one more. On the sphere, a long valley shows as many minima on the grid.
 _CANDIDATES_PER_MINIMUM = {1: 2, 2: 10}
 # Cells by which a cube's faces overlap. Without them each could place a minimum just inside the other.
 _OVERLAP_CELLS = 3

@@ -29,7 +29,7 @@ from mesa_jax.model.normalisation import (
 
 # Added to MUSIC's q, so that a chance null in one band cannot outweigh the others. With one band it moves no peak.
 _MUSIC_FLOOR = 1e-3
-# Distances are tried at so many a beamwidth, and the best is then improved by steps that halve so many times.
+# The distances that are tried in each beamwidth, and how often the step is then halved to refine the best.
 _DISTANCES_PER_BEAMWIDTH, _DISTANCE_HALVINGS = 4, 22
 
 
@@ -86,10 +86,8 @@ def _noise_subspace_weights(values: Array, count: int) -> Array:
 def _loaded_inverse_weights(values: Array, count: int) -> Array:
     """Return the inverse eigenvalues, loaded with the noise level if the covariance is singular."""
     noise = values[: max(len(values) - count, 1)].mean()
-    return 1 / (
-        values
-        + jnp.where(values[0] > eigenvalue_tolerance(values), 0, jnp.maximum(noise, eigenvalue_tolerance(values)))
-    )
+    tolerance = eigenvalue_tolerance(values)
+    return 1 / (values + jnp.where(values[0] > tolerance, 0, jnp.maximum(noise, tolerance)))
 
 
 def _geometric_mean(values: Array) -> Array:
@@ -116,16 +114,14 @@ def _estimate_trials(covariance: Array, array: AnyArray, count: int, spectrum: _
         bands = screen_bands(matrix)
         values, vectors = jax.vmap(eigh, in_axes=2)(bands.covariance)
         weights = jax.vmap(lambda band: spectrum.weights(jnp.maximum(band, 0), count))(values)
-        cost, at_best_distance = (
-            partial(_cost, spectrum, manifold, vectors, weights),
-            partial(_at_best_distance, manifold),
-        )
-        found = deepest_minima(lambda units: cost(at_best_distance(cost, units)), far(manifold), count)
+        cost = partial(_cost, spectrum, manifold, vectors, weights)
+        at_best_distance = partial(_at_best_distance, manifold, cost)
+        found = deepest_minima(lambda units: cost(at_best_distance(units)), far(manifold), count)
         # MUSIC gives a source's eigenvector no weight; the other two need no rank.
         is_rank_deficient = (spectrum is _MUSIC) & (weights[:, -min(count, array.num_sensors)] > 0).all()
         status = jnp.where(found.converged, Status.CONVERGED, Status.MAX_ITERATIONS)
         status = jnp.where(found.ambiguous | is_rank_deficient, Status.DEGENERATE, status)
-        return estimate_at(at_best_distance(cost, found.directions), status, bands, manifold)
+        return estimate_at(at_best_distance(found.directions), status, bands, manifold)
 
     return over_trials(one, trial_axes(covariance, array), covariance)
 
