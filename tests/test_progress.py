@@ -1,4 +1,4 @@
-"""Slow work says what it is doing, and quick work says nothing."""
+"""Slow work shows its progress, and quick work shows nothing."""
 
 import io
 import sys
@@ -15,7 +15,7 @@ def wait_for(text, stream):
 
 
 def test_quick_work_is_silent(capsys, monkeypatch):
-    monkeypatch.setattr(_progress, "_PATIENCE", 60)
+    monkeypatch.setattr(_progress, "_DELAY_SECONDS", 60)
     with _progress.showing():
         _progress.doing("reading")
     assert capsys.readouterr() == ("", "")
@@ -28,12 +28,15 @@ def test_slow_work_shows_each_step(monkeypatch, is_terminal):
     stream.isatty = lambda: is_terminal
     monkeypatch.setattr(sys, "stderr", stream)
     monkeypatch.setattr("os.environ", {"TERM": "xterm"})
-    for name in ("_PATIENCE", "_TICK", "_NEW_LINE"):
+    for name in ("_DELAY_SECONDS", "_REFRESH_SECONDS", "_NEW_LINE_SECONDS"):
         monkeypatch.setattr(_progress, name, 0.01)
     with _progress.showing():
         _progress.doing("counting", 2, 8)
         with _progress.meanwhile("compiling"):
             wait_for("Compiling (", stream)
         wait_for("Counting: 2 of 8 (", stream)
+        _progress.doing("running [/b]", 1, 3, seconds_left=70)
+        wait_for("Running [/b]: 1 of 3 (", stream)
+        wait_for("0:01:10 left", stream)
     assert ("\x1b[" in stream.getvalue()) == is_terminal and sys.stderr is stream
     assert is_terminal or stream.getvalue().count("Compiling") == 1
