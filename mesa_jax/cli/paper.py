@@ -1,6 +1,5 @@
 """`mesa-jax paper`: repeat the paper's experiments and draw its figures."""
 
-import dataclasses
 from pathlib import Path
 from typing import Annotated
 
@@ -8,14 +7,17 @@ import typer
 
 from mesa_jax._checks import InputError
 from mesa_jax.cli.messages import say
-from mesa_jax.cli.study import BlockSize, Methods, Scheduler, Trials, Workers, client_of, method_names, run_and_report
-from mesa_jax.studies.experiments import FIGURES, load_experiment
-from mesa_jax.studies.methods import Method, pick
-from mesa_jax.studies.storage import count_missing, wanted_spans
-from mesa_jax.studies.study import Study
-
-# On one core: compiling a method for one source count, and a trial of the published algorithm on close sources.
-_COMPILE_SECONDS, _CLOSE_SECONDS = 5.0, 0.25
+from mesa_jax.cli.study import (
+    BlockSize,
+    Methods,
+    Scheduler,
+    Trials,
+    Workers,
+    parse_methods,
+    run_and_report,
+    scheduler_client,
+)
+from mesa_jax.studies.experiments import FIGURES, Workload, estimate_workload, load_experiment, reduce_experiment
 
 
 def paper(
@@ -39,45 +41,33 @@ def paper(
     """
     if quick and methods is not None:
         raise InputError("--quick is a choice of methods, so give either it or --methods.")
-    chosen = {number: _cut_down(load_experiment(number), trials, methods, quick) for number in experiments or FIGURES}
+    numbers, names = experiments or FIGURES, parse_methods(methods)
+    chosen = {number: reduce_experiment(load_experiment(number), trials, names, quick) for number in numbers}
     studies = {number: study for number, study in chosen.items() if study is not None}
     if not studies:
         raise InputError(f"None of {methods} applies to these experiments. Leave --methods out to run all that do.")
     for number in sorted(chosen.keys() - studies.keys()):
         say(f"Experiment {number} is left out: none of these methods applies to it.")
-    _say_how_long(list(studies.values()))
-    with client_of(scheduler) as client:
-        for place, (number, study) in enumerate(studies.items()):
-            if place:
+    _announce(estimate_workload(list(studies.values())))
+    with scheduler_client(scheduler) as client:
+        for index, (number, study) in enumerate(studies.items()):
+            if index:
                 print()
             figures = {kind: f"figure{figure}" for kind, figure in FIGURES[number].items()}
             folder = out / f"experiment{number}"
             run_and_report(study, folder, figures, client=client, block_size=block_size, num_workers=workers)
 
 
-def _cut_down(study: Study, trials: int | None, methods: str | None, quick: bool) -> Study | None:
-    """The experiment as the options change it, or None if none of the chosen methods applies to it."""
-    asked = study.methods if methods is None else pick(study.methods, method_names(methods))
-    kept = [method for method in asked if not (quick and method.is_slow) and not study.obstacle(method)]
-    return dataclasses.replace(study, methods=kept, num_trials=trials or study.num_trials) if kept else None
-
-
-def _say_how_long(studies: list[Study]) -> None:
-    jobs = [(study, method) for study in studies for method in study.methods]
-    slow = [job for job in jobs if job[1].is_slow]
-    say(f"This takes roughly {_duration(jobs)} of one core, less whatever is already saved. Ctrl-C loses nothing.")
-    if slow:
-        count, names = sum(count_missing(*job, []) for job in slow), dict.fromkeys(method.key for _, method in slow)
+def _announce(work: Workload) -> None:
+    """Say how long the experiments will take, and how much of that `--quick` would save."""
+    duration = _minutes(work.seconds)
+    say(f"This takes roughly {duration} of one core, less whatever is already saved. Ctrl-C loses nothing.")
+    if work.slow_methods:
         say(
-            f"The slow part is {count:,} trials of {', '.join(names)}. --quick leaves them out, and takes roughly "
-            f"{_duration([job for job in jobs if job not in slow])}."
+            f"The slow part is {work.slow_trials:,} trials of {', '.join(work.slow_methods)}. --quick leaves them out, "
+            f"and takes roughly {_minutes(work.fast_seconds)}."
         )
 
 
-def _duration(jobs: list[tuple[Study, Method]]) -> str:
-    seconds = 0.0
-    for study, method in jobs:
-        close = study.swept == "separation" and method.estimator == "mesa_paper"
-        seconds += count_missing(study, method, []) * (_CLOSE_SECONDS if close else method.rough_seconds)
-        seconds += len(wanted_spans(study, method)) * _COMPILE_SECONDS
+def _minutes(seconds: float) -> str:
     return f"{max(seconds / 60, 1):.0f} min"

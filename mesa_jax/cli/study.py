@@ -12,9 +12,10 @@ import typer
 from mesa_jax._checks import InputError
 from mesa_jax.cli.messages import say
 from mesa_jax.cli.study_table import format_results
+from mesa_jax.studies.blocks import MAX_BLOCK_SIZE
 from mesa_jax.studies.pools import MAX_WORKERS, connect
 from mesa_jax.studies.run import run_study
-from mesa_jax.studies.storage import MAX_BLOCK_SIZE
+from mesa_jax.studies.storage import SUMMARY_NAME, has_blocks
 from mesa_jax.studies.study import MAX_TRIALS, Study
 from mesa_jax.studies.study_file import load_study
 
@@ -54,28 +55,44 @@ def study(
 
     Results are saved as they come. Run the same command again to resume, or with more trials or methods to extend.
     """
-    chosen = cut_down(load_study(file), trials, methods)
-    with client_of(scheduler) as client:
+    chosen = load_study(file)
+    if names := parse_methods(methods):
+        chosen = chosen.with_methods(names)
+    if trials is not None:
+        chosen = dataclasses.replace(chosen, num_trials=trials)
+    with scheduler_client(scheduler) as client:
         run_and_report(chosen, out, client=client, block_size=block_size, num_workers=workers)
 
 
-def cut_down(whole: Study, trials: int | None, methods: str | None) -> Study:
-    """The study as `--trials` and `--methods` change it."""
-    if methods is not None:
-        whole = whole.with_methods(method_names(methods))
-    return whole if trials is None else dataclasses.replace(whole, num_trials=trials)
+def run_and_report(chosen: Study, out: Path, figures: Mapping[str, str] | None = None, **run_options: Any) -> None:
+    """Run a study, print its table, and save its figures under these names."""
+    try:
+        results = run_study(chosen, out, **run_options)
+    except (KeyboardInterrupt, OSError) as error:
+        if not isinstance(error, ConnectionError) and has_blocks(out):
+            say(f"Finished blocks are saved in {out}. Run the same command to resume.")
+        raise
+    print(format_results(results), flush=True)
+
+    from mesa_jax.plots.study import save_figures
+
+    pictures = [str(path) for path in save_figures(results, figures) if path.suffix == ".png"]
+    print(f"Summary: {out / SUMMARY_NAME}")
+    print(f"Figures, each also as PDF: {', '.join(pictures)}", flush=True)
 
 
-def method_names(methods: str) -> list[str]:
-    """The names given to `--methods`."""
+def parse_methods(methods: str | None) -> list[str] | None:
+    """Return the names given to `--methods`, or None if the flag was left out."""
+    if methods is None:
+        return None
     if names := [name.strip() for name in methods.split(",") if name.strip()]:
         return names
     raise InputError("--methods takes names with commas between them, such as mesa,ss_music.")
 
 
 @contextlib.contextmanager
-def client_of(scheduler: str | None) -> Iterator[Any]:
-    """A client of the scheduler, closed afterwards, or None to run on this machine."""
+def scheduler_client(scheduler: str | None) -> Iterator[Any]:
+    """Yield a client of the scheduler and close it afterwards, or yield None to run on this machine."""
     if scheduler is None:
         yield None
         return
@@ -87,20 +104,3 @@ def client_of(scheduler: str | None) -> Iterator[Any]:
         if not client.nthreads():
             say(f"The scheduler at {scheduler} has no workers yet. Waiting for one.")
         yield client
-
-
-def run_and_report(chosen: Study, out: Path, figures: Mapping[str, str] | None = None, **running: Any) -> None:
-    """Run a study, print its table, and save its figures under these names."""
-    try:
-        results = run_study(chosen, out, **running)
-    except (KeyboardInterrupt, OSError) as error:
-        if not isinstance(error, ConnectionError) and any(out.glob("**/trials/*/*.npz")):
-            say(f"Finished blocks are saved in {out}. Run the same command to resume.")
-        raise
-    print(format_results(results), flush=True)
-
-    from mesa_jax.plots.study import save_figures
-
-    pictures = [str(path) for path in save_figures(results, figures) if path.suffix == ".png"]
-    print(f"Summary: {out / 'summary.csv'}")
-    print(f"Figures, each also as PDF: {', '.join(pictures)}", flush=True)

@@ -9,50 +9,47 @@ from mesa_jax.studies.results import StudyResults
 _FLIPS = "A flip is a trial with an angle at the wrong end, which the array can hardly tell from the right one.\n"
 _FLIPS_IN_DEGREES = "It is in the RMSE in full. A prior's sector that leaves out the other end prevents it."
 _FLIPS_IN_FREQUENCY = "It is a small error in frequency, but counts in full in the summary's rmse_deg."
-_FLIPS_IN_SPACE = "A flip is a trial with a source returned as its mirror image. It is in the RMSE in full."
+_MIRROR_FLIPS = "A flip is a trial with a source returned as its mirror image. It is in the RMSE in full."
 
 
 def format_results(results: StudyResults) -> str:
-    """The accuracy at each point, any counts, and then each method's statuses and speed."""
-    suffix, unit = ("_deg", "degrees") if results.record["in_degrees"] else ("", "cycles per grid step")
+    """Return tables of the accuracy at each point, of any counts, and of each method's statuses and speed."""
+    suffix = "_deg" if results.record["in_degrees"] else ""
     located = [row for row in results.summary if not math.isnan(row["rmse"])]
     counted = [row for row in results.summary if not math.isnan(row.get("count_right", math.nan))]
     extras = [name for name in ("flips", "coverage") if any(_is_shown(row, name) for row in located)]
-    accuracy = [
-        ["method", *results.sweep, "RMSE", "95% interval", "bound", "ratio", "resolved", "outliers", "failed", *extras]
+
+    point = ["method", *results.sweep]
+    accuracy = [[*point, "RMSE", "95% interval", "bound", "ratio", "resolved", "outliers", "failed", *extras]]
+    accuracy += [
+        _point_cells(results, row) + _accuracy_cells(row, suffix) + _extra_cells(row, extras) for row in located
     ]
-    accuracy += [_place(results, row) + _accuracy(row, suffix) + _extras(row, extras) for row in located]
-    counts = [["method", *results.sweep, "count right", "too high", "too low"]]
-    counts += [_place(results, row) + [f"{row[name]:.1%}" for name in COUNT_COLUMNS] for row in counted]
+    counts = [[*point, "count right", "too high", "too low"]]
+    counts += [_point_cells(results, row) + [f"{row[name]:.1%}" for name in COUNT_COLUMNS] for row in counted]
     totals = [["method", "trials", "converged", "at limit", "degenerate", "invalid", "trials/s", "compile s"]]
-    totals += [_totals(key, [row for row in results.summary if row["method"] == key]) for key in results.methods]
-    notes = [f"RMSE and its bound (Cramer-Rao) are in {unit}."] * bool(located)
-    notes += ["trials/s is for one core or device, and leaves out the compile time beside it.", *_of_each_part(results)]
-    if any(row["failed"] for row in located):
-        notes.append("A failed trial gave no finite estimate. It is in the RMSE with the largest possible error.")
-    if "flips" in extras:
-        on_grid = _FLIPS + (_FLIPS_IN_DEGREES if suffix else _FLIPS_IN_FREQUENCY)
-        parts = results.parts.values() or [results]
-        notes += dict.fromkeys(_FLIPS_IN_SPACE if "view" in part.record else on_grid for part in parts)
-    if "coverage" in extras:
-        notes.append("Coverage is the share of the 95% intervals that hold the true angle.")
-    if counted and located:
-        notes.append(
-            "A count is made without the true number of sources. Errors are those of the fit with that number."
+    totals += [_total_cells(key, [row for row in results.summary if row["method"] == key]) for key in results.methods]
+
+    tables = [align_table(table) for table in (accuracy, counts, totals) if table[1:]]
+    notes = "\n".join(_notes(results, located, bool(counted), extras))
+    return "\n\n".join(filter(None, [results.record["title"], *tables, notes]))
+
+
+def align_table(rows: list[list[str]]) -> str:
+    """Return the rows as text, with the first column aligned left and the others right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "  ".join(
+            [row[0].ljust(widths[0]), *(cell.rjust(width) for cell, width in zip(row[1:], widths[1:], strict=True))]
         )
-    if results.has_imperfections:
-        notes.append("The methods are not told the imperfections. The bound is that of a perfect array.")
-    if results.record["study"].keys() & {"signals", "impulses"}:
-        notes.append("The bound is for Gaussian signals and noise.")
-    tables = [aligned(table) for table in (accuracy, counts, totals) if table[1:]]
-    return "\n\n".join(filter(None, [results.record["title"], *tables, "\n".join(notes)]))
+        for row in rows
+    )
 
 
-def _place(results: StudyResults, row: dict[str, Any]) -> list[str]:
-    return [row["method"], *(value if isinstance(value, str) else f"{value:.10g}" for value in results.place_of(row))]
+def _point_cells(results: StudyResults, row: dict[str, Any]) -> list[str]:
+    return [row["method"], *(value if isinstance(value, str) else f"{value:.10g}" for value in results.point_of(row))]
 
 
-def _accuracy(row: dict[str, Any], suffix: str) -> list[str]:
+def _accuracy_cells(row: dict[str, Any], suffix: str) -> list[str]:
     rmse, low, high = (row[f"rmse{suffix}{end}"] for end in ("", "_low", "_high"))
     bound = row[f"bound{suffix}"]
     return [
@@ -67,15 +64,18 @@ def _accuracy(row: dict[str, Any], suffix: str) -> list[str]:
 
 
 def _is_shown(row: dict[str, Any], name: str) -> bool:
+    """Return whether the row has something for the optional column `flips` or `coverage`."""
     return row["flips"] > 0 if name == "flips" else not math.isnan(row.get(name, math.nan))
 
 
-def _extras(row: dict[str, Any], names: list[str]) -> list[str]:
+def _extra_cells(row: dict[str, Any], names: list[str]) -> list[str]:
     shares = {"flips": row["flips"] / row["trials"], "coverage": row.get("coverage", math.nan)}
     return ["-" if math.isnan(shares[name]) else f"{shares[name]:.1%}" for name in names]
 
 
-def _totals(key: str, rows: list[dict[str, Any]]) -> list[str]:
+def _total_cells(key: str, rows: list[dict[str, Any]]) -> list[str]:
+    """Return one method's statuses and speed over all its points."""
+
     def total(name: str) -> Any:
         return sum(row[name] for row in rows)
 
@@ -84,45 +84,59 @@ def _totals(key: str, rows: list[dict[str, Any]]) -> list[str]:
     return [key, *counts, f"{speed:.{0 if speed >= 100 else 1}f}", f"{total('compile_seconds'):.1f}"]
 
 
-def _of_each_part(results: StudyResults) -> list[str]:
-    """Notes on the array and on the methods that it leaves out, each with the parts that it holds for."""
+def _notes(results: StudyResults, located: list[dict[str, Any]], has_counts: bool, extras: list[str]) -> list[str]:
+    """Return the notes that explain the tables. `located` holds the rows that have errors."""
+    in_degrees = results.record["in_degrees"]
+    unit = "degrees" if in_degrees else "cycles per grid step"
+    notes = [f"RMSE and its bound (Cramer-Rao) are in {unit}."] if located else []
+    notes += ["trials/s is for one core or device, and leaves out the compile time beside it.", *_part_notes(results)]
+    if any(row["failed"] for row in located):
+        notes.append("A failed trial gave no finite estimate. It is in the RMSE with the largest possible error.")
+    if "flips" in extras:
+        on_grid = _FLIPS + (_FLIPS_IN_DEGREES if in_degrees else _FLIPS_IN_FREQUENCY)
+        parts = results.parts.values() or [results]
+        notes += dict.fromkeys(_MIRROR_FLIPS if "view" in part.record else on_grid for part in parts)
+    if "coverage" in extras:
+        notes.append("Coverage is the share of the 95% intervals that hold the true angle.")
+    if has_counts and located:
+        notes.append(
+            "A count is made without the true number of sources. Errors are those of the fit with that number."
+        )
+    if results.has_imperfections:
+        notes.append("The imperfections are unknown to the methods. The bound is that of a perfect array.")
+    if results.record["study"].keys() & {"signals", "impulses"}:
+        notes.append("The bound is for Gaussian signals and noise.")
+    return notes
+
+
+def _part_notes(results: StudyResults) -> list[str]:
+    """Return notes on the array and on the methods that do not apply, each with the parts that it holds for."""
     if not results.parts:
-        return [*_view(results.record.get("view")), *_left_out(results)]
+        return [*_view_notes(results.record.get("view")), *_inapplicable_notes(results)]
     notes: dict[str, list[Any]] = {}
     for value, part in results.parts.items():
-        for note in _of_each_part(part):
+        for note in _part_notes(part):
             notes.setdefault(note, []).append(value)
     split = results.record["split"]
     return [
-        note if len(where) == len(results.parts) else f"With {split} = {' or '.join(map(str, where))}: {note}"
-        for note, where in notes.items()
+        note if len(values) == len(results.parts) else f"With {split} = {' or '.join(map(str, values))}: {note}"
+        for note, values in notes.items()
     ]
 
 
-def _view(view: dict[str, Any] | None) -> list[str]:
+def _view_notes(view: dict[str, Any] | None) -> list[str]:
     if view is None:
         return []
     side = f" Unless a prior says otherwise, this array reports {view['half_space']}." if view["half_space"] else ""
     return [f"An error is the angle between a source and its estimate.{side}"]
 
 
-def _left_out(results: StudyResults) -> list[str]:
-    every = sorted({point["num_sources"] for point in results.record["points"]})
+def _inapplicable_notes(results: StudyResults) -> list[str]:
+    source_counts = sorted({point["num_sources"] for point in results.record["points"]})
     return [
         f"{key} does not apply to more than {max(method['source_counts'])} sources on this array."
         if method["source_counts"]
         else f"{key} does not apply."
         for key, method in results.methods.items()
-        if len(method["source_counts"]) < len(every)
+        if len(method["source_counts"]) < len(source_counts)
     ]
-
-
-def aligned(rows: list[list[str]]) -> str:
-    """A table with its first column to the left, and the others to the right."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join(
-        "  ".join(
-            [row[0].ljust(widths[0]), *(cell.rjust(width) for cell, width in zip(row[1:], widths[1:], strict=True))]
-        )
-        for row in rows
-    )

@@ -1,4 +1,4 @@
-"""Near sources seen from above, each with its interval in distance."""
+"""The figure of a spatial spectrum with its estimated sources, and the panels of their bands and positions."""
 
 import dataclasses
 from collections.abc import Callable
@@ -15,60 +15,27 @@ from mesa_jax.inference.errors import StandardErrors
 from mesa_jax.inference.spectrum import Spectrum
 from mesa_jax.model.estimate import Z_95, Estimate
 from mesa_jax.plots.spectrum_views import (
-    COLOUR,
+    ESTIMATE_COLOUR,
     RANGE_DB,
-    Marked,
+    Sources,
     decibels,
     direction_text,
     draw_curve,
     draw_map,
     draw_polar,
-    is_half,
-    mark,
-    number,
-    sources_of,
+    is_half_circle,
+    mark_sources,
+    number_sources,
+    sources_to_draw,
 )
 from mesa_jax.plots.style import line_style, new_figure, paper_style, plain_text
 
-# A source this many times further than the nearest would squeeze that one into the centre.
-_DEPTH = 10
-
-
-def draw_positions(axes: Axes, estimate: Estimate, errors: StandardErrors | None, sources: Marked) -> None:
-    """The interval is that of the inverse distance, so it is longer on the far side. A far source is a dotted ray."""
-    distances, turned, level = (
-        np.asarray(estimate.distances),
-        np.radians(sources.azimuths),
-        np.radians(sources.elevations),
-    )
-    ways = np.cos(level) * np.stack([np.cos(turned), np.sin(turned)])
-    spreads = np.zeros(len(distances)) if errors is None else np.asarray(errors.distances)
-    is_bounded = np.isfinite(distances + spreads)
-    is_placed = is_bounded & (distances <= _DEPTH * distances[is_bounded].min(initial=np.inf))
-    edge = 1.4 * distances[is_placed].max() if is_placed.any() else 1.0
-    for way, distance, spread, placed in zip(ways.T, distances, spreads, is_placed, strict=True):
-        axes.plot(*np.outer(way, [0, min(distance, edge) if placed else edge]), ":", color="0.5", linewidth=0.8)
-        if placed:
-            ends = distance / np.maximum(1 + Z_95 * spread / distance * np.array([1, -1]), distance / edge)
-            axes.plot(*np.outer(way, ends), color=COLOUR, alpha=0.4, linewidth=4, solid_capstyle="butt")
-        else:
-            label = f"{distance:.3g} away" if np.isfinite(distance + spread) else "far"
-            axes.annotate(label, way * edge, (0, -11), textcoords="offset points", ha="center", color="0.35")
-    x, y = ways * np.where(is_placed, distances, edge)[None]
-    mark(axes, sources, *np.where(is_placed[None], [x, y], np.nan))
-    number(axes, x, y, np.tile([0, 9], (len(x), 1)))
-    axes.plot(0, 0, "k+", markersize=9)
-    axes.set(xlabel="x from the array's centre", ylabel="y from the array's centre")
-    axes.set_aspect("equal", adjustable="datalim")
-    axes.margins(0.15)
-
-
-# ~ A spatial spectrum with the estimated sources and their intervals, and each source's power by band.
-
-# In inches.
-_WIDTH, _BANDS_HEIGHT, _PLAN_HEIGHT = 6.4, 2.6, 3.4
-# Bands weaker than the weakest noise by this much are below the panel.
+# In inches: the width of a page's text, and the heights of the two optional panels.
+_WIDTH, _BANDS_HEIGHT, _POSITIONS_HEIGHT = 6.4, 2.6, 3.4
+# The panel of bands ends this far below the weakest noise.
 _BELOW_NOISE_DB = 15
+# A source this many times further than the nearest would squeeze that one into the centre.
+_MAX_DISTANCE_RATIO = 10
 
 
 def plot_spectrum(
@@ -95,32 +62,32 @@ def plot_spectrum(
         frequencies_hz: Each band's frequency. Without them, the bands are numbered.
         labels: From `emitters`. Emitters, their other paths and minor sources then get markers of their own.
     """
-    _check(spectrum, estimate, errors)
+    _check_arguments(spectrum, estimate, errors)
     if spectrum.elevations_deg is not None and np.size(spectrum.elevations_deg) == 1:
         spectrum = dataclasses.replace(spectrum, powers=spectrum.powers[0], elevations_deg=None)
-    sources, (draw, width, height) = sources_of(estimate, errors, labels), _view_of(spectrum)
-    banded = len(sources.levels) > 0 and getattr(estimate, "band_powers", None) is not None
-    placed = len(sources.levels) > 0 and getattr(estimate, "distances", None) is not None
-    heights = [height, *[_BANDS_HEIGHT] * banded, *[_PLAN_HEIGHT] * placed]
+    sources, (draw, width, height) = sources_to_draw(estimate, errors, labels), _choose_view(spectrum)
+    has_bands = len(sources.levels) > 0 and getattr(estimate, "band_powers", None) is not None
+    has_distances = len(sources.levels) > 0 and getattr(estimate, "distances", None) is not None
+    heights = [height, *[_BANDS_HEIGHT] * has_bands, *[_POSITIONS_HEIGHT] * has_distances]
     with paper_style():
-        figure = new_figure(_WIDTH if banded else width, sum(heights))
+        figure = new_figure(_WIDTH if has_bands else width, sum(heights))
         panels: Any = [figure]
-        if banded or placed:
+        if has_bands or has_distances:
             panels = figure.subfigures(len(heights), height_ratios=heights, facecolor="none")
         axes = draw(panels[0], spectrum, sources, bearings)
         if title:
             axes.title.set_text(plain_text(title))
         if len(sources.levels):
             panels[0].legend(loc="outside lower center", ncols=5)
-        if estimate is not None and banded:
-            _draw_bands(panels[1].add_subplot(), estimate, _names(estimate, sources, bearings), frequencies_hz)
+        if estimate is not None and has_bands:
+            _draw_bands(panels[1].add_subplot(), estimate, _legend_labels(estimate, sources, bearings), frequencies_hz)
             panels[1].legend(loc="outside lower center", ncols=4)
-        if estimate is not None and placed:
-            draw_positions(panels[-1].add_subplot(), estimate, errors, sources)
+        if estimate is not None and has_distances:
+            _draw_positions(panels[-1].add_subplot(), estimate, errors, sources)
     return figure
 
 
-def _check(spectrum: Spectrum, estimate: Estimate | None, errors: StandardErrors | None) -> None:
+def _check_arguments(spectrum: Spectrum, estimate: Estimate | None, errors: StandardErrors | None) -> None:
     axes = 1 if spectrum.elevations_deg is None else 2
     if np.ndim(spectrum.powers) != axes or (estimate is not None and np.ndim(estimate.powers) != 1):
         raise InputError("plot_spectrum draws one trial; compute the spectrum and the estimate from one covariance.")
@@ -135,45 +102,73 @@ def _check(spectrum: Spectrum, estimate: Estimate | None, errors: StandardErrors
         raise InputError("The errors are not this estimate's: they are for another number of sources or of trials.")
 
 
-def _view_of(spectrum: Spectrum) -> tuple[Callable[..., Axes], float, float]:
-    """What draws it, and the width and the height that it needs."""
+def _choose_view(spectrum: Spectrum) -> tuple[Callable[..., Axes], float, float]:
+    """Return the function that draws this spectrum, and the width and the height that it needs."""
     if spectrum.frequencies is not None:
         return draw_curve, _WIDTH, 3.4
     if spectrum.elevations_deg is not None:
         return draw_map, _WIDTH, 3.0 if np.ptp(np.asarray(spectrum.elevations_deg)) <= 90 else 3.8
-    return draw_polar, 5.6, 3.4 if is_half(spectrum) else 4.8
+    return draw_polar, 5.6, 3.4 if is_half_circle(spectrum) else 4.8
 
 
-def _names(estimate: Estimate, sources: Marked, bearings: bool) -> list[str]:
+def _legend_labels(estimate: Estimate, sources: Sources, bearings: bool) -> list[str]:
+    """Return each source's number and direction as text."""
     names = []
-    for place, (azimuth, elevation) in enumerate(zip(sources.azimuths, sources.elevations, strict=True)):
-        up = "" if estimate.elevations_deg is None else f", {direction_text(elevation, False, 0)}"
-        names.append(
-            f"{place + 1}: {direction_text(azimuth, bearings, 0)}{up}{' (doubtful)' * int(sources.doubtful[place])}"
-        )
+    for index, (azimuth, elevation) in enumerate(zip(sources.azimuths, sources.elevations, strict=True)):
+        elevation_text = "" if estimate.elevations_deg is None else f", {direction_text(elevation, False, 0)}"
+        note = " (doubtful)" if sources.doubtful[index] else ""
+        names.append(f"{index + 1}: {direction_text(azimuth, bearings, 0)}{elevation_text}{note}")
     return names
 
 
 def _draw_bands(axes: Axes, estimate: Estimate, names: list[str], frequencies_hz: ArrayLike | None) -> None:
-    """A curve for each source, with gaps where it has no power, over the noise."""
+    """Draw each source's power by band over the noise, with gaps where it has no power."""
     levels = decibels(np.asarray(estimate.band_powers))
-    places = np.arange(1, len(levels) + 1) if frequencies_hz is None else np.asarray(frequencies_hz, float)
-    if places.shape != (len(levels),):
-        raise InputError(f"frequencies_hz must hold one value for each of {len(levels)} bands; got {places.shape}.")
-    order, bottom, top = np.argsort(places), levels.max() - RANGE_DB, levels.max()
+    x = np.arange(1, len(levels) + 1) if frequencies_hz is None else np.asarray(frequencies_hz, float)
+    if x.shape != (len(levels),):
+        raise InputError(f"frequencies_hz must hold one value for each of {len(levels)} bands; got {x.shape}.")
+    order, bottom, top = np.argsort(x), levels.max() - RANGE_DB, levels.max()
     if estimate.band_noise_powers is not None:
         diffuse = 0 if estimate.diffuse_power is None else np.asarray(estimate.diffuse_power)
         noise = decibels(np.asarray(estimate.band_noise_powers) + diffuse)
         bottom, top = max(bottom, min(noise.min(), levels.max(0).min()) - _BELOW_NOISE_DB), max(top, noise.max())
-        axes.fill_between(places[order], bottom, noise[order], color="0.88", label="Noise")
-    for place, (name, curve) in enumerate(zip(names, levels[order].T, strict=True)):
-        style: dict[str, Any] = line_style(place) | {
-            "markersize": min(20 / len(places) ** 0.5, 4),
+        axes.fill_between(x[order], bottom, noise[order], color="0.88", label="Noise")
+    for index, (name, curve) in enumerate(zip(names, levels[order].T, strict=True)):
+        style: dict[str, Any] = line_style(index) | {
+            "markersize": min(20 / len(x) ** 0.5, 4),
             "markeredgewidth": 0.6,
             "linewidth": 0.7,
         }
-        axes.plot(places[order], np.where(curve > bottom, curve, np.nan), label=name, **style)
+        axes.plot(x[order], np.where(curve > bottom, curve, np.nan), label=name, **style)
     axes.set(xlabel="Band" if frequencies_hz is None else "Frequency (Hz)", ylabel="Power in the band (dB)")
     axes.set_ylim(bottom, top + 3)
     axes.margins(x=0)
     axes.xaxis.set_major_locator(MaxNLocator(8, steps=[1, 2, 5, 10], integer=True))
+
+
+def _draw_positions(axes: Axes, estimate: Estimate, errors: StandardErrors | None, sources: Sources) -> None:
+    """Draw near sources from above, each with its interval in distance. A far source is a dotted ray.
+
+    The interval is that of the inverse distance, so it is longer on the far side.
+    """
+    distances, azimuths = np.asarray(estimate.distances), np.radians(sources.azimuths)
+    rays = np.cos(np.radians(sources.elevations)) * np.stack([np.cos(azimuths), np.sin(azimuths)])
+    distance_errors = np.zeros(len(distances)) if errors is None else np.asarray(errors.distances)
+    is_bounded = np.isfinite(distances + distance_errors)
+    is_in_view = is_bounded & (distances <= _MAX_DISTANCE_RATIO * distances[is_bounded].min(initial=np.inf))
+    edge = 1.4 * distances[is_in_view].max() if is_in_view.any() else 1.0
+    for ray, distance, error, in_view in zip(rays.T, distances, distance_errors, is_in_view, strict=True):
+        axes.plot(*np.outer(ray, [0, min(distance, edge) if in_view else edge]), ":", color="0.5", linewidth=0.8)
+        if in_view:
+            ends = distance / np.maximum(1 + Z_95 * error / distance * np.array([1, -1]), distance / edge)
+            axes.plot(*np.outer(ray, ends), color=ESTIMATE_COLOUR, alpha=0.4, linewidth=4, solid_capstyle="butt")
+        else:
+            label = f"{distance:.3g} away" if np.isfinite(distance + error) else "far"
+            axes.annotate(label, ray * edge, (0, -11), textcoords="offset points", ha="center", color="0.35")
+    x, y = rays * np.where(is_in_view, distances, edge)[None]
+    mark_sources(axes, sources, *np.where(is_in_view[None], [x, y], np.nan))
+    number_sources(axes, x, y, np.tile([0, 9], (len(x), 1)))
+    axes.plot(0, 0, "k+", markersize=9)
+    axes.set(xlabel="x from the array's centre", ylabel="y from the array's centre")
+    axes.set_aspect("equal", adjustable="datalim")
+    axes.margins(0.15)

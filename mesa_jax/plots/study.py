@@ -1,72 +1,107 @@
-"""The figures of a Monte Carlo study."""
+"""The figures of a Monte Carlo study: its errors against the swept keys, and one trial's sources and likelihood."""
 
 import math
+import textwrap
 from collections.abc import Callable, Mapping
 from functools import partial
 from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from mesa_jax._checks import InputError
 from mesa_jax.arrays.coordinates import wrap_deg
-from mesa_jax.plots.study_errors import finish, place_label, plot_errors, styles_of, title_of
-from mesa_jax.plots.style import new_figure, paper_style, save_figure
-from mesa_jax.studies.metrics import Arrays, to_angles_deg
-from mesa_jax.studies.results import StudyResults, describe
+from mesa_jax.plots.style import line_style, new_figure, paper_style, plain_text, save_figure
+from mesa_jax.studies.errors import CONFIDENCE, to_angles_deg
+from mesa_jax.studies.methods import CATALOGUE
+from mesa_jax.studies.records import Trials
+from mesa_jax.studies.results import StudyResults, describe_point
+
+# The name and the unit of each key that can be swept.
+_QUANTITIES = {
+    "snr_db": ("SNR", "dB"),
+    "num_snapshots": ("Snapshots", ""),
+    "num_sources": ("Sources", ""),
+    "separation": ("Separation", "cycles per grid step"),
+    "separation_deg": ("Separation", "degrees"),
+    "correlation": ("Modulus of the correlation", ""),
+    "gain_error_db": ("Deviation of the sensors' gains", "dB"),
+    "phase_error_deg": ("Deviation of the sensors' phases", "degrees"),
+    "noise_spread_db": ("Deviation of the sensors' noise powers", "dB"),
+    "coupling": ("Coupling of neighbours", ""),
+    "array": ("Array", ""),
+}
+# The summary's columns that have panels below the RMSE, with their labels.
+_SHARES = {"coverage": "Coverage (%)", "count_right": "Count right (%)"}
+# More would be too narrow to read on a page.
+_MAX_PANELS_PER_ROW = 4
+# Positive values that span more than this ratio go on a logarithmic axis.
+_MAX_LINEAR_RATIO = 30
+# The most notes or labelled ticks that fit along the axis.
+_MAX_NOTES = 15
+# At the title's font size.
+_TITLE_CHARACTERS_PER_INCH = 12.2
 
 
-def plot_likelihood(results: StudyResults, value: Any = None, *, trial: int = 0) -> Figure:
-    """One trial's likelihood after each MM step, for methods run with `history`, beside the others and the truth.
+def plot_errors(results: StudyResults, *, by_method: bool = False) -> Figure:
+    """Draw the RMSE against the last swept key, with 95% intervals and the Cramer-Rao bound.
 
-    A filled marker is the final estimate, and other methods are level lines.
-    `value` picks the point; the default is the last.
+    The first of two swept keys gives a panel for each value; or, `by_method`, a curve in each method's panel. Failures
+    and flips are marked. Coverage and the share of right counts, if they were measured, have panels below.
     """
-    found = _one_trial(results, value, trial)[2]
-    curves = {
-        key: np.append(fields["nll_history"][np.isfinite(fields["nll_history"])], fields["nll"])
-        for key, fields in found.items()
-        if "nll_history" in fields
-    }
-    longest = max([2, *map(len, curves.values())])
+    panels = _panels(results, by_method)
+    metrics = [
+        name for name in ("rmse", *_SHARES) if any(np.isfinite(row.get(name, np.nan)) for row in results.summary)
+    ]
+    heights = [2 if name == "rmse" else 1 for name in metrics or ["rmse"]]
+    columns = math.ceil(len(panels) / (rows := math.ceil(len(panels) / _MAX_PANELS_PER_ROW)))
     with paper_style():
-        figure = new_figure()
-        axes, styles, handles = figure.subplots(), styles_of(results), []
-        for key, fields in found.items():
-            style, label = styles[key], title_of(results, key)
-            if key in curves:
-                curve = curves[key]
-                handles += axes.plot(np.arange(curve.size) + 1, curve, label=label, **style)
-                axes.plot(curve.size, curve[-1], marker=style["marker"], color=style["color"])
-            elif np.isfinite(fields["nll"]):
-                handles += axes.plot([0.5, longest + 0.5], [fields["nll"]] * 2, label=label, **style)
-        truth = float(next(iter(found.values()))["true_nll"])
-        handles.append(axes.axhline(truth, color="black", linewidth=1.4, label="True parameters"))
-        axes.set(xlabel="MM step (filled marker: the final estimate)", ylabel="Negative log-likelihood")
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-        axes.ticklabel_format(axis="y", useOffset=False)
-        finish(figure, results, handles)
+        figure = new_figure(2.9 + 1.7 * columns, 1.7 + rows * (1.2 + len(heights)))
+        grid = figure.subplots(rows * len(heights), columns, squeeze=False, height_ratios=heights * rows)
+        stacks = grid.reshape(rows, len(heights), columns).swapaxes(1, 2).reshape(-1, len(heights))
+        handles: dict[str, Any] = {}
+        for number, ((title, curves), stack) in enumerate(zip(panels.items(), stacks, strict=False)):
+            x = _label_sweep_axis(stack[-1], results, len(curves))
+            stack[0].set_title(title)
+            for name, axes, first in zip(metrics, stack, stacks[0], strict=False):
+                if axes is not stack[-1]:
+                    _label_sweep_axis(axes, results, len(curves))
+                    axes.set_xlabel("")
+                    axes.tick_params(labelbottom=False)
+                draw = _draw_errors if name == "rmse" else _draw_shares
+                handles = draw(axes, x, results, curves, name) | handles
+                if number:
+                    axes.sharey(first)
+                    axes.autoscale(name == "rmse", "y")
+                if number % columns:
+                    axes.set_ylabel("")
+                    axes.tick_params(which="both", labelleft=False)
+        for axes in stacks[len(panels) :].flat:
+            axes.remove()
+        order = dict.fromkeys([*(curve.label for curves in panels.values() for curve in curves), *handles])
+        _add_title_and_legend(figure, results, [handles[label] for label in order if label in handles])
     return figure
 
 
 def plot_sources(results: StudyResults, value: Any = None, *, trial: int = 0) -> Figure:
-    """One trial's sources against the truth, a panel for each method, at this swept value or else the last."""
-    (part, place, found), styles = _one_trial(results, value, trial), styles_of(results)
+    """Draw one trial's sources against the truth, a panel for each method, at this swept value or else the last."""
+    (part, swept_values, by_method), styles = _read_trial(results, value, trial), _method_styles(results)
     on_sphere = part.record["study"].get("elevation", False)
     with paper_style():
-        figure = new_figure(4.6, 1.1 + (1.3 if on_sphere else 0.62) * len(found))
-        panels = figure.subplots(len(found), squeeze=False, sharex=True, sharey=True)[:, 0]
-        for axes, (key, fields) in zip(panels, found.items(), strict=True):
-            true_places, places = _directions(part, fields)
-            heights = (_draw_map if on_sphere else _draw_stems)(axes, true_places, places, fields, styles[key]["color"])
-            axes.plot(places, heights, clip_on=False, **styles[key] | {"linestyle": ""})
-            powerless = not on_sphere and np.isnan(fields["powers"]).any()
-            note = ": failed" if np.isnan(places).any() else " (gives no powers)" * bool(powerless)
-            axes.set_title(title_of(results, key) + note, loc="left", fontsize=7.5, pad=2)
+        figure = new_figure(4.6, 1.1 + (1.3 if on_sphere else 0.62) * len(by_method))
+        panels = figure.subplots(len(by_method), squeeze=False, sharex=True, sharey=True)[:, 0]
+        for axes, (key, result) in zip(panels, by_method.items(), strict=True):
+            true_x, x = _directions(part, result)
+            heights = (_draw_map if on_sphere else _draw_stems)(axes, true_x, x, result, styles[key]["color"])
+            axes.plot(x, heights, clip_on=False, **styles[key] | {"linestyle": ""})
+            lacks_powers = not on_sphere and np.isnan(result.powers).any()
+            note = ": failed" if np.isnan(x).any() else " (gives no powers)" * bool(lacks_powers)
+            axes.set_title(_method_title(results, key) + note, loc="left", fontsize=7.5, pad=2)
         limit, unit = (90, "Angle (degrees)") if results.record["in_degrees"] else (0.5, "Frequency")
         if "view" in part.record:
             limit, unit = 180, "Azimuth (degrees)"
@@ -77,26 +112,44 @@ def plot_sources(results: StudyResults, value: Any = None, *, trial: int = 0) ->
         )
         figure.supylabel("Elevation (degrees)" if on_sphere else "Power", fontsize=8.5)
         marks = "dots" if on_sphere else "bars"
-        figure.suptitle(f"Trial {trial}. {place_label(place)}. Grey {marks} are the true sources.", fontsize=9)
+        figure.suptitle(f"Trial {trial}. {_point_label(swept_values)}. Grey {marks} are the true sources.", fontsize=9)
     return figure
 
 
-def _draw_stems(axes: Axes, truth: np.ndarray, places: np.ndarray, fields: dict[str, Any], colour: str) -> np.ndarray:
-    """Draw the true powers and the stems of the estimated ones, and return their heights."""
-    axes.vlines(truth, 0, fields["true_powers"], color="0.75", linewidth=3)
-    heights = np.where(np.isfinite(fields["powers"]), fields["powers"], fields["true_powers"])
-    axes.vlines(places, 0, heights, color=colour)
-    return heights
+def plot_likelihood(results: StudyResults, value: Any = None, *, trial: int = 0) -> Figure:
+    """Draw one trial's likelihood after each MM step, for methods run with `history`, beside the others and the truth.
+
+    A filled marker is the final estimate, and other methods are level lines. `value` picks the point; the default is
+    the last.
+    """
+    by_method = _read_trial(results, value, trial).by_method
+    curves = {
+        key: np.append(result.nll_history[np.isfinite(result.nll_history)], result.nll)
+        for key, result in by_method.items()
+        if result.nll_history is not None
+    }
+    longest = max([2, *map(len, curves.values())])
+    with paper_style():
+        figure = new_figure()
+        axes, styles, handles = figure.subplots(), _method_styles(results), []
+        for key, result in by_method.items():
+            style, label = styles[key], _method_title(results, key)
+            if key in curves:
+                curve = curves[key]
+                handles += axes.plot(np.arange(curve.size) + 1, curve, label=label, **style)
+                axes.plot(curve.size, curve[-1], marker=style["marker"], color=style["color"])
+            elif np.isfinite(result.nll):
+                handles += axes.plot([0.5, longest + 0.5], [result.nll] * 2, label=label, **style)
+        truth = float(next(iter(by_method.values())).true_nll)
+        handles.append(axes.axhline(truth, color="black", linewidth=1.4, label="True parameters"))
+        axes.set(xlabel="MM step (filled marker: the final estimate)", ylabel="Negative log-likelihood")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.ticklabel_format(axis="y", useOffset=False)
+        _add_title_and_legend(figure, results, handles)
+    return figure
 
 
-def _draw_map(axes: Axes, truth: np.ndarray, places: np.ndarray, fields: dict[str, Any], colour: str) -> np.ndarray:
-    """Draw the true directions, join each to its estimate unless across the seam, and return the elevations."""
-    ends = np.stack([fields["true_elevations_deg"], fields["elevations_deg"]])
-    axes.plot(truth, ends[0], "o", color="0.75", markersize=8, clip_on=False)
-    axes.plot([truth, np.where(np.abs(places - truth) < 180, places, np.nan)], ends, color=colour, linewidth=0.6)
-    return ends[1]
-
-
+# Each kind of figure, by the default stem of its file.
 PLOTS: dict[str, Callable[[StudyResults], Figure]] = {
     "error": plot_errors,
     "error_by_method": partial(plot_errors, by_method=True),
@@ -111,40 +164,222 @@ def save_figures(results: StudyResults, names: Mapping[str, str] | None = None) 
     `names` maps any of `PLOTS` to a file's stem. By default each that has something to show keeps its own name.
     """
     methods = results.methods.values()
-    shown = {
+    has_content = {
         "error_by_method": len(results.sweep) == 2,
         "likelihood": any(method["definition"].get("history") for method in methods),
         "sources": any(method.get("locates", True) for method in methods),
     }
     paths = []
-    for kind, stem in (names or {kind: kind for kind in PLOTS if shown.get(kind, True)}).items():
+    for kind, stem in (names or {kind: kind for kind in PLOTS if has_content.get(kind, True)}).items():
         figure = PLOTS[kind](results)
         paths += [save_figure(figure, results.folder / f"{stem}.{suffix}") for suffix in ("png", "pdf")]
     return paths
 
 
-def _one_trial(results: StudyResults, value: Any, trial: int) -> tuple[StudyResults, dict[str, Any], dict[str, Arrays]]:
-    """At this point or the last with results: its part, its swept values, and each method's fields in that trial."""
+class _Curve(NamedTuple):
+    """One method along the last swept key. `row` is the index of its value of any first key."""
+
+    method: str
+    row: int
+    label: str
+    style: dict[str, Any]
+
+
+def _panels(results: StudyResults, by_method: bool) -> dict[str, list[_Curve]]:
+    """Return each panel's title and curves."""
+    styles, (key, values) = _method_styles(results), next(iter(results.sweep.items()))
+    rows = dict(enumerate([_point_label({key: value}) for value in values] if len(results.sweep) == 2 else [""]))
+    if by_method and len(results.sweep) == 2:
+        return {
+            _method_title(results, method): [_Curve(method, row, label, line_style(row)) for row, label in rows.items()]
+            for method in styles
+        }
+    return {
+        label: [_Curve(method, row, _method_title(results, method), style) for method, style in styles.items()]
+        for row, label in rows.items()
+    }
+
+
+def _curve_values(results: StudyResults, curve: _Curve, name: str) -> np.ndarray:
+    """Return one column of the summary along the curve."""
+    return np.atleast_2d(results.column(curve.method, name))[curve.row].astype(float)
+
+
+def _curve_style(results: StudyResults, style: dict[str, Any]) -> dict[str, Any]:
+    """Return the style, without its line if the points are different arrays."""
+    return style | {"linestyle": ""} if results.swept == "array" else style
+
+
+def _draw_errors(axes: Axes, x: np.ndarray, results: StudyResults, curves: list[_Curve], name: str) -> dict[str, Any]:
+    """Draw the curves and their bounds, and return the legend's handles by the curves' labels."""
+    suffix, handles = "_deg" if results.record["in_degrees"] else "", {}
+    bounds: dict[int, tuple[Any, ...]] = {}
+    for number, curve in enumerate(curves):
+        curve_x, label = x if len(x) > 1 else x + number, curve.label
+        rmse, low, high = (_curve_values(results, curve, f"{name}{suffix}{end}") for end in ("", "_low", "_high"))
+        if np.isnan(rmse).all():
+            continue
+        bars = np.nan_to_num([rmse - low, high - rmse])
+        handles[label] = axes.errorbar(curve_x, rmse, bars, elinewidth=0.6, **_curve_style(results, curve.style))[0]
+        # A legend serves every panel, so with several, a flip or a failure is noted where it happened.
+        failures = _annotate_counts(
+            axes, curve_x, rmse, _curve_values(results, curve, "failed"), "failed", -10, results
+        )
+        flips = _annotate_counts(
+            axes, curve_x, rmse, _curve_values(results, curve, "flips") * bool(suffix), "flipped", 5, results
+        )
+        handles[label].set_label(label + failures + flips)
+        bound = bounds.get(curve.row, (np.nan,))[0]
+        bounds[curve.row] = (
+            np.where(np.isnan(bound), _curve_values(results, curve, "bound" + suffix), bound),
+            curve.style,
+        )
+    for bound, style in bounds.values():
+        handles[""] = _draw_bound(axes, x, results, bound, style["color"] if len(bounds) > 1 else None)
+    axes.set(yscale="log", ylabel=f"RMSE ({'degrees' if suffix else 'cycles per grid step'})")
+    return handles
+
+
+def _draw_shares(axes: Axes, x: np.ndarray, results: StudyResults, curves: list[_Curve], name: str) -> dict[str, Any]:
+    """Draw the coverage or the share of right counts, and return the legend's handles by the curves' labels."""
+    handles, target = {}, 100 * CONFIDENCE if name == "coverage" else 100
+    for number, curve in enumerate(curves):
+        if np.isfinite(shares := 100 * _curve_values(results, curve, name)).any():
+            curve_x, style = x if len(x) > 1 else x + number, _curve_style(results, curve.style)
+            [handles[curve.label]] = axes.plot(curve_x, shares, clip_on=False, label=curve.label, **style)
+    axes.axhline(target, color="0.5", linewidth=0.6, zorder=1.5)
+    axes.set(ylim=(0, 100), yticks=[0, 25, 50, 75, target], ylabel=_SHARES[name])
+    return handles
+
+
+def _draw_bound(axes: Axes, x: np.ndarray, results: StudyResults, bound: np.ndarray, colour: str | None) -> Any:
+    """Draw the bound in black or, where each curve has its own, pale in the curve's colour. Return a legend handle."""
+    bound = np.where([value == math.inf for value in results.values] | ~np.isfinite(bound), math.nan, bound)
+    label = "Bound for a perfect array" if results.has_imperfections else "Cramér-Rao bound"
+    style: dict[str, Any] = {"color": "black", "linewidth": 1.4, "zorder": 1.5, "label": label}
+    style |= {"color": colour, "linewidth": 2.5, "alpha": 0.3} if colour else {}
+    if results.swept == "array":
+        style |= {"linestyle": "", "marker": "_", "markersize": 16, "markeredgewidth": 1.4}
+    line = axes.plot(x, bound, **style)[0] if len(x) > 1 else axes.axhline(bound[0], **style)
+    return Line2D([], [], color="black", linewidth=2.5, alpha=0.3, label=label) if colour else line
+
+
+def _annotate_counts(
+    axes: Axes, x: np.ndarray, heights: np.ndarray, counts: np.ndarray, word: str, offset: int, results: StudyResults
+) -> str:
+    """Note how many trials failed or flipped at each point, or else return a note for the legend."""
+    if len(results.sweep) == 1 and np.sum(counts > 0) > (_MAX_NOTES if word == "failed" else 0):
+        return f" ({np.nansum(counts):.0f} {word})"
+    for point in np.flatnonzero(counts > 0)[:_MAX_NOTES]:
+        where = x[point], heights[point]
+        axes.annotate(
+            f"{counts[point]:.0f} {word}", where, (0, offset), textcoords="offset points", ha="center", size=6
+        )
+    return ""
+
+
+def _label_sweep_axis(axes: Axes, results: StudyResults, num_curves: int) -> np.ndarray:
+    """Label the horizontal axis, and return each point's position on it."""
+    values, (name, unit) = results.values, _QUANTITIES[results.swept]
+    if len(values) == 1:
+        axes.set(xlabel=_point_label({results.swept: values[0]}), xticks=[], xlim=(-0.7, num_curves - 0.3))
+        return np.zeros(1)
+    axes.set_xlabel(f"{name} ({unit})" if unit else name)
+    if results.swept == "array" or math.inf in values:
+        ticks = np.arange(len(values))[:: -math.ceil(len(values) / _MAX_NOTES)]
+        if results.swept == "array":
+            axes.set_xticks(ticks, [plain_text(values[tick]) for tick in ticks], rotation=30, ha="right")
+            axes.set_xlim(-0.5, len(values) - 0.5)
+        else:
+            axes.set_xticks(ticks, [f"{values[tick]:g}" for tick in ticks])
+        return np.arange(len(values))
+    if results.swept != "snr_db" and 0 < _MAX_LINEAR_RATIO * values[0] < values[-1]:
+        axes.set_xscale("log")
+    elif results.swept in ("num_sources", "num_snapshots"):
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return np.array(values, float)
+
+
+class _Trial(NamedTuple):
+    """One trial: the part of the study that holds it, its swept values, and each method's results in it."""
+
+    part: StudyResults
+    swept_values: dict[str, Any]
+    by_method: dict[str, Trials]
+
+
+def _read_trial(results: StudyResults, value: Any, trial: int) -> _Trial:
+    """Return the trial with this number at the swept `value`, or for None at the last point that has results."""
     located = [row for row in results.summary if not math.isnan(row["rmse"])]
     if not located:
         raise InputError(f"{results.folder} holds no finished estimates to draw.")
-    reached = {results.place_of(row) for row in located}
-    last = [place for place in product(*results.sweep.values()) if place in reached][-1]
-    (part, place), found = results.locate(last if value is None else value), {}
+    started = {results.point_of(row) for row in located}
+    last = [point for point in product(*results.sweep.values()) if point in started][-1]
+    part, swept_values = results.locate(last if value is None else value)
+    point, by_method = tuple(swept_values.values()), {}
     for row in located:
-        if results.place_of(row) == tuple(place.values()):
-            trials = results.trials(row["method"], results.place_of(row), limit=trial + 1)
-            if trials["trial"][-1:].tolist() == [trial]:
-                found[row["method"]] = {name: array[-1] for name, array in trials.items()}
-    if not found:
-        raise InputError(f"These results have no trial {trial} at {describe(place)}.")
-    return part, place, found
+        if results.point_of(row) == point:
+            trials = Trials(**results.trials(row["method"], point, limit=trial + 1))
+            if trials.trial[-1:].tolist() == [trial]:
+                by_method[row["method"]] = trials.select(-1)
+    if not by_method:
+        raise InputError(f"These results have no trial {trial} at {describe_point(swept_values)}.")
+    return _Trial(part, swept_values, by_method)
 
 
-def _directions(results: StudyResults, fields: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """The true sources and the estimates, in the scene's unit."""
-    if "true_angles_deg" in fields:
-        return fields["true_angles_deg"], wrap_deg(fields["angles_deg"])
+def _directions(results: StudyResults, result: Trials) -> tuple[np.ndarray, np.ndarray]:
+    """Return the true sources and the estimates, in the scene's unit."""
+    if result.true_angles_deg is not None:
+        return result.true_angles_deg, wrap_deg(result.angles_deg)
     if not results.record["in_degrees"]:
-        return fields["true_frequencies"], fields["frequencies"]
-    return to_angles_deg(fields["true_frequencies"], results.record["study"]["spacing"]), fields["angles_deg"]
+        return result.true_frequencies, result.frequencies
+    return to_angles_deg(result.true_frequencies, results.record["study"]["spacing"]), result.angles_deg
+
+
+def _draw_stems(axes: Axes, truth: np.ndarray, x: np.ndarray, result: Trials, colour: str) -> np.ndarray:
+    """Draw the true powers and the stems of the estimated ones, and return their heights."""
+    axes.vlines(truth, 0, result.true_powers, color="0.75", linewidth=3)
+    heights = np.where(np.isfinite(result.powers), result.powers, result.true_powers)
+    axes.vlines(x, 0, heights, color=colour)
+    return heights
+
+
+def _draw_map(axes: Axes, truth: np.ndarray, x: np.ndarray, result: Trials, colour: str) -> np.ndarray:
+    """Draw the true directions, join each to its estimate unless across the seam, and return the elevations."""
+    ends = np.stack([result.true_elevations_deg, result.elevations_deg])
+    axes.plot(truth, ends[0], "o", color="0.75", markersize=8, clip_on=False)
+    axes.plot([truth, np.where(np.abs(x - truth) < 180, x, np.nan)], ends, color=colour, linewidth=0.6)
+    return ends[1]
+
+
+def _method_styles(results: StudyResults) -> dict[str, dict[str, Any]]:
+    """Return each method's line style. A built-in method has the same in every figure, and others take the rest."""
+    fixed = {key: number for number, key in enumerate(CATALOGUE) if key in results.methods}
+    spare = (number for number in range(len(results.methods) + len(fixed)) if number not in fixed.values())
+    return {key: line_style(fixed[key] if key in fixed else next(spare)) for key in results.methods}
+
+
+def _method_title(results: StudyResults, key: str) -> str:
+    """Return a method's name in a figure."""
+    return plain_text(results.methods[key]["title"])
+
+
+def _point_label(swept_values: dict[str, Any]) -> str:
+    """Return the swept values in words."""
+    return ", ".join(
+        plain_text(value) if key == "array" else f"{_QUANTITIES[key][0]}: {value:g} {_QUANTITIES[key][1]}".strip()
+        for key, value in swept_values.items()
+    )
+
+
+def _add_title_and_legend(figure: Figure, results: StudyResults, handles: list[Any]) -> None:
+    """Add the study's title, and a legend below the axes, where it can hide no data."""
+    labels, width = [handle.get_label() for handle in handles], figure.get_figwidth()
+    columns = max(1, min(int(width / 1.5), int(14.4 * width) // (max(map(len, labels), default=0) + 6)))
+    figure.legend(handles, labels, loc="outside lower center", ncols=columns, handlelength=3.2)
+    if results.record["title"]:
+        title = plain_text(textwrap.fill(results.record["title"], int(_TITLE_CHARACTERS_PER_INCH * width), max_lines=3))
+        if figure.axes[0].get_title():
+            figure.suptitle(title, fontsize=9)
+        else:
+            figure.axes[0].set_title(title)

@@ -34,17 +34,17 @@ _DASHES = ("-", (0, (5, 2)), (0, (5, 1.5, 1, 1.5)), (0, (1, 1.2)), (0, (3, 1, 1,
 
 
 def paper_style() -> AbstractContextManager[None]:
-    """A context in which to build a figure. Matplotlib's settings are put back afterwards."""
+    """Return a context in which to build a figure. Matplotlib's settings are restored afterwards."""
     return matplotlib.rc_context(_SETTINGS)
 
 
 def new_figure(width: float = 4.6, height: float = 3.5) -> Figure:
-    """An empty figure, in inches, that needs no display and that pyplot does not keep alive."""
+    """Return an empty figure of this size in inches, which needs no display and which pyplot does not keep alive."""
     return Figure(figsize=(width, height), layout="constrained")
 
 
 def line_style(index: int) -> dict[str, Any]:
-    """Keywords for the curve with this number. Marker and dashes tell curves apart where colour cannot."""
+    """Return the keywords for the curve with this index. Marker and dashes tell curves apart where colour cannot."""
     return {
         "color": _COLOURS[index % len(_COLOURS)],
         "marker": _MARKERS[index % len(_MARKERS)],
@@ -54,7 +54,7 @@ def line_style(index: int) -> dict[str, Any]:
 
 
 def plain_text(label: str) -> str:
-    """A user's words, escaped so that dollar signs do not start a formula."""
+    """Return a user's text, escaped so that dollar signs do not start a formula."""
     return label.replace("$", r"\$")
 
 

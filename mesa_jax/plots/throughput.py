@@ -1,4 +1,4 @@
-"""A benchmark's speed and error against the batch size."""
+"""The figure of `mesa-jax bench`: speed and error against the batch size."""
 
 from collections.abc import Sequence
 
@@ -12,7 +12,7 @@ _MAX_LINEAR_RATIO = 10
 
 
 def plot_throughput(rows: Sequence[Row], title: str) -> Figure:
-    """Trials a second with the range of the repeats, and beneath them the error over the bound."""
+    """Draw the trials solved in a second, with the range of the repeats, and below them the RMSE over the bound."""
     curves: dict[str, list[Row]] = {}
     for row in rows:
         if row.trials_per_second is not None:

@@ -148,15 +148,13 @@ def _as_bytes(leaf: Any) -> bytes:
     return repr(leaf).encode() if isinstance(leaf, int | float | complex | str | bytes) else b""
 
 
-# ~ The fingerprints that releases 0.1.0 and 0.2.0 stored, which were of bytecode, our own included.
-# ~
-# ~ `released_code.json.xz` holds what they hashed of each of our estimators: the text of its `bytecode`, for both
-# ~ releases
-# ~ under Python 3.11 to 3.14. It never changes. Those digests left out the static fields of `MesaOptions` and `Model`.
-
-
 def released_fingerprints(function: Any) -> list[str]:
-    """Each digest that those releases can have stored for this function with these bound values."""
+    """Return each digest that releases 0.1.0 and 0.2.0 can have stored for this function with these bound values.
+
+    Their fingerprints were of bytecode, our own included. `released_code.json.xz` holds what they hashed of each of our
+    estimators: the text of its `bytecode`, for both releases under Python 3.11 to 3.14. It never changes. Those digests
+    left out the static fields of `MesaOptions` and `Model`.
+    """
     bound: list[Any] = []
     while isinstance(function := inspect.unwrap(function), partial):
         bound += [function.args, function.keywords]

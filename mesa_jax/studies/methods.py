@@ -1,4 +1,4 @@
-"""The built-in estimators that a study can name, and where each applies."""
+"""The methods of a study: the catalogue of built-in estimators, and `Method`, an estimator with its settings."""
 
 import dataclasses
 import inspect
@@ -31,90 +31,91 @@ from mesa_jax.model.estimate import IDEAL, Model, named_model, plain
 from mesa_jax.model.prior import Prior, check_prior
 from mesa_jax.solver.api import mesa
 from mesa_jax.solver.options import MAX_EFFORT, MesaOptions
-from mesa_jax.studies import settings as values
+from mesa_jax.studies import validators
 from mesa_jax.studies.fingerprint import fingerprint, released_fingerprints
 
 # The order of magnitude of a fast method's time for one trial.
 FAST_SECONDS = 0.001
-# Added to the revision of a method that has a model: how often the choice of imperfections has changed.
-MODEL_REVISIONS = 1
+# The time for one trial of MESA-1, the quickest of the methods that count as slow.
+_SLOW_SECONDS = 0.005
+# Added to the revision of a method that has a model: the number of times that model selection has changed.
+_MODEL_REVISIONS = 1
+# The imperfections that "auto" allowed in 0.2.0 and in 0.3.0, as stored definitions list them.
+_EARLIER_AUTO_MODELS = [list(vars(IDEAL))[:count] for count in (4, 5)]
+_REFINE_SUFFIX = "+refine"
+_FLAGS = ("history", "coverage", "robust", "count", "degrees")
+_TABLE_KEYS = ("name", "label", "refine", "prior", "model", "effort", "history", "coverage", "robust", "count")
+_PRIOR_VALIDATORS: validators.Validators = {
+    "sector_deg": validators.sector,
+    "power_spread_db": validators.positive,
+    "min_separation_deg": partial(validators.number, low=0),
+}
 
 
-class Entry(NamedTuple):
+class BuiltIn(NamedTuple):
     """A built-in estimator.
 
-    `limit` gives the most sources it can find on an array, and `why` explains that. `rough_seconds` is a trial's
-    time on one core on well separated sources, for forecasts and block sizes. One that does not `locate` only counts;
-    one `on_cells` holds a grid of steering vectors for each trial. Its `revision` rises with a change that gives other
-    answers, so that stored trials are not mixed with them; one that finds the same optima keeps it.
+    Attributes:
+        limit: Gives the most sources that it can find on an array.
+        limit_reason: Why it can find no more, in words that follow its title.
+        rough_seconds: A trial's time on one core with well separated sources, for estimates of time and block sizes.
+        options: For the three forms of MESA.
+        needs_grid: Whether it takes only a `LinearArray`.
+        locates: False if it only counts the sources.
+        uses_dictionary: Whether it holds a grid of steering vectors for each trial.
+        revision: Rises with a change that gives other answers, so that stored trials are not mixed with them. A change
+            that finds the same optima keeps it.
     """
 
     title: str
     function: Callable[..., Any]
     limit: Callable[[Any], int] = lambda array: array.max_sources
-    why: str = ""
+    limit_reason: str = ""
     rough_seconds: float = FAST_SECONDS
     options: MesaOptions | None = None
     needs_grid: bool = True
     locates: bool = True
-    on_cells: bool = False
+    uses_dictionary: bool = False
     revision: int = 1
 
 
-def _whole_coarray(array: LinearArray) -> int:
+def _hole_free_limit(array: LinearArray) -> int:
     return array.max_sources if consecutive_lags(array) == array.max_sources else 0
 
 
-def _below_sensors(array: AnyArray) -> int:
+def _sensor_limit(array: AnyArray) -> int:
     return array.num_sensors - 1
 
 
-def _uniform(array: LinearArray) -> int:
+def _uniform_limit(array: LinearArray) -> int:
     return array.max_sources if is_uniform(array) else 0
 
 
-_SMOOTHED = "needs a hole-free lag for each source"
-_UNIFORM = "needs a uniform array"
-_FEWER = "needs fewer sources than sensors"
+_NEEDS_LAGS = "needs a hole-free lag for each source"
+_NEEDS_UNIFORM = "needs a uniform array"
+_NEEDS_SENSORS = "needs fewer sources than sensors"
 
 CATALOGUE = {
-    "mesa": Entry("MESA", mesa, options=MesaOptions(), needs_grid=False),
-    "mesa_paper": Entry("MESA (published)", mesa, rough_seconds=0.03, options=MesaOptions.paper()),
-    "mesa_1": Entry("MESA-1", mesa, rough_seconds=0.005, options=MesaOptions.paper(max_outer=1)),
-    "ss_music": Entry("SS-MUSIC", ss_music, consecutive_lags, _SMOOTHED),
-    "wls": Entry("WLS", wls, _whole_coarray, "needs a coarray with no holes"),
-    "mnomp": Entry("MNOMP", mnomp, _below_sensors, _FEWER),
-    "ram": Entry("RAM", ram, _below_sensors, _FEWER, rough_seconds=0.03),
-    "melt": Entry("MELT", melt, _uniform, _UNIFORM),
-    "ss_esprit": Entry("SS-ESPRIT", ss_esprit, consecutive_lags, _SMOOTHED),
-    "music": Entry("MUSIC", music, _below_sensors, _FEWER, needs_grid=False),
-    "bartlett": Entry("Bartlett", bartlett, needs_grid=False),
-    "mvdr": Entry("MVDR", mvdr, needs_grid=False),
-    "spice": Entry("SPICE", spice, rough_seconds=0.002, needs_grid=False, on_cells=True),
-    "sbl": Entry("SBL", sbl, rough_seconds=0.002, needs_grid=False, on_cells=True),
-    "esprit": Entry("ESPRIT", esprit, _uniform, _UNIFORM),
-    "spa": Entry("SPA", spa, rough_seconds=0.003),
-    "root_music": Entry("Root-MUSIC", root_music, _uniform, _UNIFORM),
-    "mdl": Entry("MDL", count_by_eigenvalues, _below_sensors, _FEWER, needs_grid=False, locates=False),
-    "aic": Entry("AIC", count_by_eigenvalues, _below_sensors, _FEWER, needs_grid=False, locates=False),
+    "mesa": BuiltIn("MESA", mesa, options=MesaOptions(), needs_grid=False),
+    "mesa_paper": BuiltIn("MESA (published)", mesa, rough_seconds=0.03, options=MesaOptions.paper()),
+    "mesa_1": BuiltIn("MESA-1", mesa, rough_seconds=0.005, options=MesaOptions.paper(max_outer=1)),
+    "ss_music": BuiltIn("SS-MUSIC", ss_music, consecutive_lags, _NEEDS_LAGS),
+    "wls": BuiltIn("WLS", wls, _hole_free_limit, "needs a coarray with no holes"),
+    "mnomp": BuiltIn("MNOMP", mnomp, _sensor_limit, _NEEDS_SENSORS),
+    "ram": BuiltIn("RAM", ram, _sensor_limit, _NEEDS_SENSORS, rough_seconds=0.03),
+    "melt": BuiltIn("MELT", melt, _uniform_limit, _NEEDS_UNIFORM),
+    "ss_esprit": BuiltIn("SS-ESPRIT", ss_esprit, consecutive_lags, _NEEDS_LAGS),
+    "music": BuiltIn("MUSIC", music, _sensor_limit, _NEEDS_SENSORS, needs_grid=False),
+    "bartlett": BuiltIn("Bartlett", bartlett, needs_grid=False),
+    "mvdr": BuiltIn("MVDR", mvdr, needs_grid=False),
+    "spice": BuiltIn("SPICE", spice, rough_seconds=0.002, needs_grid=False, uses_dictionary=True),
+    "sbl": BuiltIn("SBL", sbl, rough_seconds=0.002, needs_grid=False, uses_dictionary=True),
+    "esprit": BuiltIn("ESPRIT", esprit, _uniform_limit, _NEEDS_UNIFORM),
+    "spa": BuiltIn("SPA", spa, rough_seconds=0.003),
+    "root_music": BuiltIn("Root-MUSIC", root_music, _uniform_limit, _NEEDS_UNIFORM),
+    "mdl": BuiltIn("MDL", count_by_eigenvalues, _sensor_limit, _NEEDS_SENSORS, needs_grid=False, locates=False),
+    "aic": BuiltIn("AIC", count_by_eigenvalues, _sensor_limit, _NEEDS_SENSORS, needs_grid=False, locates=False),
 }
-
-
-# ~ One contestant in a study: a built-in estimator or the user's own, with its settings.
-
-_REFINE = "+refine"
-_TABLE_KEYS = ("name", "label", "refine", "prior", "model", "effort", "history", "coverage", "robust", "count")
-_FLAGS = ("history", "coverage", "robust", "count", "degrees")
-# A trial of the published algorithm's first step, the quickest of the methods that are called slow.
-_SLOW_SECONDS = 0.005
-# What "auto" allowed in 0.2.0 and in 0.3.0. Its revision tells them from today's.
-_EARLIER_AUTOS = [list(vars(IDEAL))[:count] for count in (4, 5)]
-_PRIOR_READERS: values.Readers = {
-    "sector_deg": values.sector,
-    "power_spread_db": values.positive,
-    "min_separation_deg": partial(values.number, low=0),
-}
-read_effort = partial(values.number, low=0, high=MAX_EFFORT)
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,13 +163,15 @@ class Method:
 
     def __post_init__(self) -> None:
         for name in ("refine", "jit", *_FLAGS):
-            values.flag(name, getattr(self, name))
+            validators.flag(name, getattr(self, name))
         if not callable(self.estimator):
-            name = _spelt_plainly(values.text("A method's name", self.estimator))
-            self.__dict__.update(estimator=name.removesuffix(_REFINE), refine=self.refine or name.endswith(_REFINE))
-        for name, read in ({"label": values.text_or_none} | SETTINGS).items():
+            name = _normalise_name(validators.text("A method's name", self.estimator))
+            self.__dict__.update(
+                estimator=name.removesuffix(_REFINE_SUFFIX), refine=self.refine or name.endswith(_REFINE_SUFFIX)
+            )
+        for name, validate in ({"label": validators.text_or_none} | MESA_SETTINGS).items():
             if getattr(self, name) is not None:
-                self.__dict__[name] = read(name, getattr(self, name))
+                self.__dict__[name] = validate(name, getattr(self, name))
         self._check_settings()
         self.__dict__["count"] = self.count or not self.locates
 
@@ -176,7 +179,7 @@ class Method:
         if isinstance(self.estimator, str) and self.estimator not in CATALOGUE:
             raise InputError(
                 f"Unknown method {self.estimator!r} in methods. Did you mean "
-                f"{values.nearest(self.estimator, CATALOGUE)!r}? The methods are {', '.join(CATALOGUE)}."
+                f"{validators.closest_match(self.estimator, CATALOGUE)!r}? The methods are {', '.join(CATALOGUE)}."
             )
         if self.effort is not None and self.estimator != "mesa":
             raise InputError(f"effort applies to the method 'mesa' alone, not to {self.key!r}.")
@@ -186,7 +189,7 @@ class Method:
         if self.history and not (self.entry and self.entry.options):
             raise InputError(f"history needs MM steps, which mesa, mesa_paper and mesa_1 have, not {self.key!r}.")
         if self.coverage and self.entry and not self.maximises_likelihood:
-            raise InputError(f"coverage needs a maximum-likelihood estimate. Use '{self.name}{_REFINE}'.")
+            raise InputError(f"coverage needs a maximum-likelihood estimate. Use '{self.name}{_REFINE_SUFFIX}'.")
         if self.entry and not self.jit:
             raise InputError("jit=False is for your own estimators; the built-in ones are always compiled.")
         if self.entry and self.degrees:
@@ -199,24 +202,24 @@ class Method:
             raise InputError(f"robust changes the covariance, but {self.key!r} takes the snapshots.")
 
     @property
-    def entry(self) -> Entry | None:
-        """What is known of a built-in estimator."""
+    def entry(self) -> BuiltIn | None:
+        """Its entry in the catalogue, or None for the user's own estimator."""
         return CATALOGUE[self.estimator] if isinstance(self.estimator, str) else None
 
     @property
     def name(self) -> str:
         """The built-in name or the function's, with `+refine` if it is refined."""
-        name = self.estimator if isinstance(self.estimator, str) else _name_of(self.estimator)
-        return name + _REFINE * self.refine
+        name = self.estimator if isinstance(self.estimator, str) else _function_name(self.estimator)
+        return name + _REFINE_SUFFIX * self.refine
 
     @property
     def key(self) -> str:
-        """What results call it: the label, or else the name."""
+        """Its name in results: the label, or else `name`."""
         return self.label or self.name
 
     @property
     def title(self) -> str:
-        """What figures call it."""
+        """Its name in figures."""
         return self.label or (
             self.entry.title + " + refine" * self.refine + ", robust" * self.robust if self.entry else self.name
         )
@@ -238,23 +241,23 @@ class Method:
 
     @property
     def maximises_likelihood(self) -> bool:
-        """Whether it is known to end where `standard_errors` holds."""
+        """Whether it is known to end at a maximum of the likelihood, where `standard_errors` holds."""
         return self.refine or bool(self.entry and self.entry.options)
 
     @property
-    def chooses_side(self) -> bool:
+    def resolves_mirror_ambiguity(self) -> bool:
         """Whether it may report a source behind a line of sensors, as a prior's sector or the user's own code can."""
         return (self.entry is None and self.locates) or (self.prior is not None and self.prior.sector_deg is not None)
 
     @property
     def imperfections(self) -> list[str]:
-        """Those that its model allows."""
+        """The names of the imperfections that its model allows."""
         return [name for name, allowed in vars(self.model or IDEAL).items() if allowed]
 
     @property
     def revision(self) -> int:
-        """Of our part in its answers."""
-        return (self.entry.revision if self.entry else 1) + MODEL_REVISIONS * bool(self.imperfections)
+        """The revision of the package's own code behind its answers."""
+        return (self.entry.revision if self.entry else 1) + _MODEL_REVISIONS * bool(self.imperfections)
 
     @property
     def rough_seconds(self) -> float:
@@ -267,24 +270,24 @@ class Method:
         return self.rough_seconds >= _SLOW_SECONDS
 
     @property
-    def identity(self) -> str:
-        """Equal for methods that can share a compilation."""
+    def program_key(self) -> str:
+        """A value that is equal for methods that can share a compilation."""
         return repr(sorted({**self.definition(), "robust": None}.items())) if self.entry else self._token
 
     def definition(self) -> dict[str, Any]:
-        """What sets its results, as JSON values, so that a changed method is not mixed with stored trials."""
+        """Return all that sets its results, as JSON values, so that a changed method is told from the stored one."""
         settings: dict[str, Any] = {"name": self.name, "effort": self.effort, "model": self.imperfections or None}
         settings |= {flag: True for flag in _FLAGS if getattr(self, flag)}
         if self.prior is not None:
-            given = {name: getattr(self.prior, name) for name in _PRIOR_READERS}
+            given = {name: getattr(self.prior, name) for name in _PRIOR_VALIDATORS}
             settings["prior"] = {name: np.asarray(value).tolist() for name, value in given.items()}
         if callable(self.estimator):
             settings["source"] = fingerprint(self.estimator)
         return {name: value for name, value in settings.items() if value is not None}
 
-    def brought_up_to_date(self, stored: dict[str, Any]) -> dict[str, Any]:
-        """A stored `definition`, in today's form if it is an earlier release's of this same function."""
-        if self.model == Model.auto() and stored.get("model") in _EARLIER_AUTOS:
+    def migrate_definition(self, stored: dict[str, Any]) -> dict[str, Any]:
+        """Return a stored `definition` in the present form, if an earlier release stored it for this same method."""
+        if self.model == Model.auto() and stored.get("model") in _EARLIER_AUTO_MODELS:
             stored = stored | {"model": self.imperfections}
         if "code" not in stored or not callable(self.estimator):
             return stored
@@ -292,8 +295,8 @@ class Method:
         rest = {name: value for name, value in stored.items() if name != "code"}
         return rest | {"source": fingerprint(self.estimator) if same else stored["code"]}
 
-    def obstacle(self, array: AnyArray, num_sources: int) -> str | None:
-        """Why it cannot be run for this many sources, if it cannot. An impossible prior is refused."""
+    def why_inapplicable(self, array: AnyArray, num_sources: int) -> str | None:
+        """Return why it cannot be run for this many sources, or None if it can. An impossible prior is refused."""
         if self.prior is not None:
             check_prior(self.prior, num_sources, 1, array)
         if self.entry and (self.entry.needs_grid or self.history) and not has_grid(array):
@@ -303,11 +306,11 @@ class Method:
         if self.entry and self.entry.needs_grid and array.coupling is not None:
             return f"{self.entry.title} cannot allow for an array's known coupling."
         if self.entry and num_sources > self.entry.limit(array):
-            return f"{self.entry.title} {self.entry.why}."
+            return f"{self.entry.title} {self.entry.limit_reason}."
         return None
 
     def with_defaults(self, coverage: bool, count: bool, **settings: Any) -> "Method":
-        """The method with a study's settings, where they apply to it and it has none of its own."""
+        """Return the method with a study's settings, where they apply to it and it has none of its own."""
         changes: dict[str, Any] = {"coverage": True} if coverage and self.maximises_likelihood else {}
         if self.estimator == "mesa":
             changes |= {name: value for name, value in settings.items() if getattr(self, name) is None}
@@ -315,39 +318,29 @@ class Method:
         return dataclasses.replace(self, **changes) if changes else self
 
 
-def as_prior(key: str, value: Any) -> Prior:
-    """A `Prior` from itself or from a table of its arguments."""
-    if isinstance(value, Prior):
-        return value
-    return Prior(**values.settings(key, value, _PRIOR_READERS))
-
-
-def as_model(key: str, value: Any) -> Model:
-    """A `Model` from itself, from its name or from a table of its flags."""
-    if isinstance(value, Model):
-        return plain(value)
-    if isinstance(value, Mapping):
-        return Model(**values.settings(key, value, dict.fromkeys(vars(IDEAL), values.flag)))
-    name = _spelt_plainly(value) if isinstance(value, str) else value
-    return named_model(name, key, '"auto", "ideal" or a table such as { sensor_errors = true }')
-
-
-# What a study can set for each of its "mesa" methods at once.
-SETTINGS: values.Readers = {"prior": as_prior, "model": as_model, "effort": read_effort}
-
-
 def as_method(value: Any) -> Method:
-    """A `Method` from itself, a name, a function or a table of a study file."""
+    """Return a `Method`, given as one, by its name, as a function, or as a table of a study file."""
     if isinstance(value, Method):
         return value
     if isinstance(value, str) or callable(value):
         return Method(value)
     if not isinstance(value, Mapping):
         raise InputError(f'Each item of methods must be a name such as "mesa", or a table; got {value!r}.')
-    settings = values.table("methods", value, _TABLE_KEYS)
+    settings = validators.mapping("methods", value, _TABLE_KEYS)
     if "name" not in settings:
         raise InputError(f'A table in methods needs a name, such as name = "mesa"; got {value!r}.')
     return Method(settings.pop("name"), **settings)
+
+
+def select_methods(methods: Sequence[Method], names: Sequence[str]) -> list[Method]:
+    """Return the methods that have these keys or names. Any other name is taken for a built-in method."""
+    chosen: dict[str, Method] = {}
+    for name in names:
+        normalised = _normalise_name(name)
+        by_key = [method for method in methods if _normalise_name(method.key) == normalised]
+        for method in by_key or [method for method in methods if method.name == normalised] or [Method(name)]:
+            chosen[method.key] = method
+    return list(chosen.values())
 
 
 def check_distinct(methods: Sequence[Method]) -> None:
@@ -358,22 +351,36 @@ def check_distinct(methods: Sequence[Method]) -> None:
             raise InputError(f"methods has two called {key!r}. Give each a label of its own.")
 
 
-def pick(methods: Sequence[Method], names: Sequence[str]) -> list[Method]:
-    """The methods that have these keys or names. A name that none has is taken for a built-in method."""
-    chosen: dict[str, Method] = {}
-    for name in names:
-        word = _spelt_plainly(name)
-        by_key = [method for method in methods if _spelt_plainly(method.key) == word]
-        for method in by_key or [method for method in methods if method.name == word] or [Method(name)]:
-            chosen[method.key] = method
-    return list(chosen.values())
+def _read_prior(key: str, value: Any) -> Prior:
+    """Return a `Prior`, given as one or as a table of its arguments."""
+    if isinstance(value, Prior):
+        return value
+    return Prior(**validators.table(key, value, _PRIOR_VALIDATORS))
 
 
-def _spelt_plainly(name: str) -> str:
+def _read_model(key: str, value: Any) -> Model:
+    """Return a `Model`, given as one, by its name, or as a table of its flags."""
+    if isinstance(value, Model):
+        return plain(value)
+    if isinstance(value, Mapping):
+        return Model(**validators.table(key, value, dict.fromkeys(vars(IDEAL), validators.flag)))
+    name = _normalise_name(value) if isinstance(value, str) else value
+    return named_model(name, key, '"auto", "ideal" or a table such as { sensor_errors = true }')
+
+
+# The settings that a study can give to each of its "mesa" methods at once.
+MESA_SETTINGS: validators.Validators = {
+    "prior": _read_prior,
+    "model": _read_model,
+    "effort": partial(validators.number, low=0, high=MAX_EFFORT),
+}
+
+
+def _normalise_name(name: str) -> str:
     return name.lower().replace("-", "_").replace(" ", "")
 
 
-def _name_of(function: Any) -> str:
+def _function_name(function: Any) -> str:
     if isinstance(function, partial):
-        return _name_of(function.func)
+        return _function_name(function.func)
     return getattr(function, "__name__", type(function).__name__).strip("<>")

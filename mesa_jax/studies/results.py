@@ -1,6 +1,10 @@
-"""Reading a study's results: the summary, and the trials behind it."""
+"""A study's results as they are read from its folder: the summary, and the trials behind it.
+
+A *point* here is a tuple with a value for each swept key.
+"""
 
 import csv
+import dataclasses
 import io
 import math
 import os
@@ -15,16 +19,22 @@ import numpy as np
 from mesa_jax._checks import InputError
 from mesa_jax._files import write_atomically
 from mesa_jax.studies import storage
-from mesa_jax.studies.metrics import FIELDS, OPTIONAL_FIELDS, Arrays, Tally, measure_of, with_angles, without_errors
-from mesa_jax.studies.settings import IMPERFECTIONS
-from mesa_jax.studies.storage import groups
+from mesa_jax.studies.errors import error_metric, to_angles_deg
+from mesa_jax.studies.metrics import Accumulator, without_errors
+from mesa_jax.studies.records import MethodRecord, Trials
+from mesa_jax.studies.sweep import IMPERFECTIONS
 
 # A spreadsheet takes a cell that begins with one of these for a formula.
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
+def load_results(folder: str | os.PathLike[str]) -> "StudyResults":
+    """Return the results in a study's folder, for every method in it. The study need not have finished."""
+    return StudyResults(folder)
+
+
 class StudyResults:
-    """What `run_study` and `load_results` return. Trials stay on disk until they are asked for.
+    """What `run_study` and `load_results` return. Trials stay on disk until they are needed.
 
     Attributes:
         folder: Where the results are.
@@ -41,7 +51,8 @@ class StudyResults:
         self.folder = Path(folder)
         self.record = storage.read_record(self.folder)
         self.swept: str = self.record["swept"]
-        self._split: str | None = self.record.get("split")
+        self._split = self.record.get("split")
+
         points = self.record.get("points", [])
         sweep = self.record["sweep"] if self._split else {self.swept: [point["value"] for point in points]}
         self.sweep: dict[str, list[Any]] = {
@@ -49,19 +60,19 @@ class StudyResults:
             for key, values in sweep.items()
         }
         self.values = self.sweep[self.swept]
-        places = {
-            value: storage.part_folder(self.folder, self._split, value)
-            for value in self.sweep.get(self._split or "", ())
-        }
-        self.parts = {
-            value: StudyResults(place, methods)
-            for value, place in places.items()
-            if (place / storage.RECORD_NAME).exists()
-        }
-        stored = storage.stored_methods(self.folder, self.record)
+        # For each source count, the indices of the points that have it: the groups that `blocks` describes.
+        self._groups: dict[int, list[int]] = {}
+        for index, point in enumerate(points):
+            self._groups.setdefault(point["num_sources"], []).append(index)
+
+        self.parts: dict[Any, StudyResults] = {}
+        for value in self.sweep[self._split] if self._split else ():
+            path = storage.part_folder(self.folder, self._split, value)
+            if (path / storage.RECORD_NAME).exists():
+                self.parts[value] = StudyResults(path, methods)
+        stored = storage.read_methods(self.folder, self.record)
         stored |= {key: method for part in self.parts.values() for key, method in part.methods.items()}
-        self.methods: dict[str, dict[str, Any]] = {key: stored[key] for key in methods or stored if key in stored}
-        self._groups = groups([point["num_sources"] for point in points])
+        self.methods: dict[str, MethodRecord] = {key: stored[key] for key in methods or stored if key in stored}
 
     def __repr__(self) -> str:
         return f"<StudyResults of {', '.join(self.methods)} over {' and '.join(self.sweep)} in {self.folder}>"
@@ -79,111 +90,101 @@ class StudyResults:
         return [columns | row for row in rows]
 
     def column(self, method: str, name: str) -> np.ndarray:
-        """One metric of one method, with an axis for each swept key; NaN where it does not apply or has not run."""
+        """Return one metric of one method, with an axis for each swept key.
+
+        It is NaN where the method does not apply or has not run.
+        """
         self._check_method(method)
-        rows = {self.place_of(row): row for row in self.summary if row["method"] == method}
+        rows = {self.point_of(row): row for row in self.summary if row["method"] == method}
         if rows and name not in (names := next(iter(rows.values()))):
             raise InputError(f"There is no column {name!r}. The columns are {', '.join(names)}.")
-        found = [rows[place][name] if place in rows else math.nan for place in product(*self.sweep.values())]
-        return np.reshape(found, [len(values) for values in self.sweep.values()])
+        column = [rows[point][name] if point in rows else math.nan for point in product(*self.sweep.values())]
+        return np.reshape(column, [len(values) for values in self.sweep.values()])
 
-    def place_of(self, row: dict[str, Any]) -> tuple[Any, ...]:
-        """The swept values in a row of the summary."""
-        return tuple(row[key] for key in self.sweep)
-
-    def trials(self, method: str, value: Any = None, *, limit: int | None = None) -> Arrays:
-        """One method's trials at one swept value, or a pair for two keys, as arrays whose first axis is the trial.
+    def trials(self, method: str, value: Any = None, *, limit: int | None = None) -> dict[str, np.ndarray]:
+        """Return one method's trials at one swept value, or a pair for two keys, as arrays with the trial first.
 
         Column k of `angles_deg`, `powers` and `errors` belongs to the source that the study lists as k. The value
         may be left out if there is only one. With `limit`, only trials numbered below it are read.
         """
         self._check_method(method)
-        part, place = self.locate(value)
-        point = part.values.index(place[part.swept]) if part.swept in place else 0
-        count = part.record["points"][point]["num_sources"]
-        row = part._groups[count].index(point)
-        blocks = part._blocks(method, count, limit=limit) if method in part.methods else ()
-        found = [_select(arrays, rows == row) for arrays, rows in blocks]
-        if not found:
-            raise InputError(f"{method} has no trials at {describe(place)}.")
-        return {name: np.concatenate([each[name] for each in found]) for name in found[0] if found[0][name].ndim}
+        part, swept_values = self.locate(value)
+        index = part.values.index(swept_values[part.swept]) if part.swept in swept_values else 0
+        num_sources = part.record["points"][index]["num_sources"]
+        row = part._groups[num_sources].index(index)
+        blocks = part._read_blocks(method, num_sources, limit) if method in part.methods else ()
+        pieces = [trials.select(rows == row).arrays() for trials, rows in blocks]
+        if not pieces:
+            raise InputError(f"{method} has no trials at {describe_point(swept_values)}.")
+        return {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0] if pieces[0][name].ndim}
+
+    def point_of(self, row: dict[str, Any]) -> tuple[Any, ...]:
+        """Return the swept values in a row of the summary."""
+        return tuple(row[key] for key in self.sweep)
 
     def locate(self, value: Any) -> tuple["StudyResults", dict[str, Any]]:
-        """The results that hold the trials at a value as `trials` takes it, and each swept key's value there."""
+        """Return the part that holds the trials at `value`, as `trials` takes it, and each swept key's value there."""
         given = value if isinstance(value, tuple | list) else (value,) * (len(self.sweep) if value is None else 1)
         if len(given) != len(self.sweep):
             raise InputError(f"Give a value for each of {' and '.join(self.sweep)}, in that order; got {value!r}.")
-        place = {key: _among(key, self.sweep[key], item) for key, item in zip(self.sweep, given, strict=True)}
-        if self._split and place[self._split] not in self.parts:
-            raise InputError(f"Nothing has been run at {describe(place)}.")
-        return self.parts[place[self._split]] if self._split else self, place
+        swept_values = {key: _match(key, self.sweep[key], item) for key, item in zip(self.sweep, given, strict=True)}
+        if self._split and swept_values[self._split] not in self.parts:
+            raise InputError(f"Nothing has been run at {describe_point(swept_values)}.")
+        return self.parts[swept_values[self._split]] if self._split else self, swept_values
 
     def _check_method(self, method: str) -> None:
         if method not in self.methods:
             raise InputError(f"These results have no method {method!r}. They have {', '.join(self.methods)}.")
 
-    def _blocks(
-        self, key: str, num_sources: int, names: tuple[str, ...] | None = None, limit: int | None = None
-    ) -> Iterator[tuple[Arrays, np.ndarray]]:
-        """For each of a group's stored blocks, the trials that were asked for, and the row of each one's point."""
-        wanted = self.methods[key]["num_trials"] if limit is None else min(limit, self.methods[key]["num_trials"])
-        sector_deg = self.methods[key]["definition"].get("prior", {}).get("sector_deg")
-        num_points, reached = len(self._groups[num_sources]), 0
-        for span in storage.stored_spans(self.folder, key):
-            if span.num_sources == num_sources and span.start < wanted * num_points:
-                slots = np.arange(span.start, span.stop)
-                trials, rows = np.divmod(slots, num_points)
-                # Blocks overlap only if folders were merged or could not be locked. No trial may count twice.
-                counted = (trials < wanted) & (slots >= reached)
-                reached = max(reached, span.stop)
-                arrays = storage.read_block(self.folder, key, span, names, OPTIONAL_FIELDS)
-                arrays = with_angles(arrays, self.record["study"].get("spacing"), sector_deg) | {"trial": trials}
-                yield _select(arrays, counted), rows[counted]
-
     def _summarise(self, key: str) -> list[dict[str, Any]]:
+        """Return a method's rows of the summary, in the order of the sweep."""
         if self._split:
-            return self._gathered(key)
-        measure = measure_of(self.record)
-        metrics: dict[int, dict[str, float]] = {}
-        for num_sources, points in self._groups.items():
-            tally = Tally(measure, len(points))
-            for arrays, rows in self._blocks(key, num_sources, (*FIELDS, *measure.fields)):
-                tally.add(rows, arrays)
-                tally.add_compile_time(float(arrays["compile_seconds"]))
-            metrics.update((point, tally.metrics(row)) for row, point in enumerate(points))
+            return self._summarise_parts(key)
+        metric = error_metric(self.record)
+        by_index: dict[int, dict[str, float]] = {}
+        for num_sources, indices in self._groups.items():
+            sums = Accumulator(metric, len(indices))
+            fields = {"required": sums.required_fields, "optional": sums.OPTIONAL_FIELDS}
+            for trials, rows in self._read_blocks(key, num_sources, None, **fields):
+                sums.add(rows, trials)
+            by_index.update((index, sums.columns(row)) for row, index in enumerate(indices))
         if not self.methods[key].get("locates", True):
-            metrics = {point: without_errors(row) for point, row in metrics.items()}
-        return [{"method": key, self.swept: self.values[point], **row} for point, row in sorted(metrics.items()) if row]
+            by_index = {index: without_errors(columns) for index, columns in by_index.items()}
+        return [
+            {"method": key, self.swept: self.values[index], **columns}
+            for index, columns in sorted(by_index.items())
+            if columns
+        ]
 
-    def _gathered(self, key: str) -> list[dict[str, Any]]:
-        """A method's rows from every part, in the order of the sweep."""
+    def _summarise_parts(self, key: str) -> list[dict[str, Any]]:
         rows = {}
         for value, part in self.parts.items():
             for row in part._summarise(key) if key in part.methods else ():
-                place = self.place_of(row | {str(self._split): value})
+                point = self.point_of(row | {str(self._split): value})
                 del row[part.swept]
-                rows[place] = {"method": key, **dict(zip(self.sweep, place, strict=True)), **row}
-        return [rows[place] for place in product(*self.sweep.values()) if place in rows]
+                rows[point] = {"method": key, **dict(zip(self.sweep, point, strict=True)), **row}
+        return [rows[point] for point in product(*self.sweep.values()) if point in rows]
 
+    def _read_blocks(
+        self, key: str, num_sources: int, limit: int | None, **fields: Sequence[str]
+    ) -> Iterator[tuple[Trials, np.ndarray]]:
+        """Yield each of a group's blocks, cut to the trial count or `limit`, and the row of each trial's point.
 
-def describe(place: dict[str, Any]) -> str:
-    """Swept keys and their values, for a message."""
-    return ", ".join(f"{key} = {value if key == 'array' else format(value, 'g')}" for key, value in place.items())
-
-
-def _among(key: str, values: list[Any], value: Any) -> Any:
-    """The swept value that is meant."""
-    if value in values or (value is None and len(values) == 1):
-        return values[0] if value is None else values[values.index(value)]
-    for other in values if key != "array" and not isinstance(value, str | None) else ():
-        if math.isclose(value, other, abs_tol=1e-14):
-            return other
-    raise InputError(f"Give one of the values of {key}, which are {values}; got {value!r}.")
-
-
-def load_results(folder: str | os.PathLike[str]) -> StudyResults:
-    """The results in a study's folder, for every method in it. The study need not have finished."""
-    return StudyResults(folder)
+        `fields` are as for `storage.read_block`.
+        """
+        method, spacing = self.methods[key], self.record["study"].get("spacing", math.nan)
+        num_trials = method["num_trials"] if limit is None else min(limit, method["num_trials"])
+        sector_deg = method["definition"].get("prior", {}).get("sector_deg")
+        num_points, next_slot = len(self._groups[num_sources]), 0
+        for span in storage.stored_spans(self.folder, key):
+            if span.num_sources == num_sources and span.start < num_trials * num_points:
+                slots = np.arange(span.start, span.stop)
+                numbers, rows = np.divmod(slots, num_points)
+                # Blocks overlap if folders were merged, or an earlier release ran unlocked. No trial may count twice.
+                kept = (numbers < num_trials) & (slots >= next_slot)
+                next_slot = max(next_slot, span.stop)
+                trials = restore_angles(storage.read_block(self.folder, key, span, **fields), spacing, sector_deg)
+                yield dataclasses.replace(trials, trial=numbers).select(kept), rows[kept]
 
 
 def write_summary(results: StudyResults) -> None:
@@ -199,5 +200,36 @@ def write_summary(results: StudyResults) -> None:
     write_atomically(results.folder / storage.SUMMARY_NAME, text.getvalue().encode())
 
 
-def _select(arrays: Arrays, chosen: np.ndarray) -> Arrays:
-    return {name: array[chosen] if array.ndim else array for name, array in arrays.items()}
+def describe_point(swept_values: dict[str, Any]) -> str:
+    """Return the swept keys and their values as text for a message."""
+    return ", ".join(
+        f"{key} = {value if key == 'array' else format(value, 'g')}" for key, value in swept_values.items()
+    )
+
+
+def restore_angles(trials: Trials, spacing: float, sector_deg: Sequence[float] | None) -> Trials:
+    """Return the trials with `angles_deg` and the true `errors_deg`, if release 0.1.0 stored them without.
+
+    That release measured errors in degrees round the circle of frequencies, which hid an angle at the wrong endfire.
+    `sector_deg` is that of the method's prior.
+    """
+    if trials.angles_deg is not None:
+        return trials
+    frequencies = trials.frequencies
+    if sector_deg is not None and spacing > 0.5:  # the sector chose among the aliases
+        frequencies = frequencies - np.round(frequencies - spacing * float(np.sin(np.radians(sector_deg)).mean()))
+    else:
+        frequencies = np.where(np.abs(frequencies) > spacing, frequencies - np.round(frequencies), frequencies)
+    angles_deg = to_angles_deg(frequencies, spacing)
+    errors_deg = angles_deg - to_angles_deg(trials.true_frequencies, spacing)
+    return dataclasses.replace(trials, angles_deg=angles_deg, errors_deg=errors_deg)
+
+
+def _match(key: str, values: list[Any], value: Any) -> Any:
+    """Return the swept value that equals `value` to rounding, or for None the only one."""
+    if value in values or (value is None and len(values) == 1):
+        return values[0] if value is None else values[values.index(value)]
+    for other in values if key != "array" and not isinstance(value, str | None) else ():
+        if math.isclose(value, other, abs_tol=1e-14):
+            return other
+    raise InputError(f"Give one of the values of {key}, which are {values}; got {value!r}.")

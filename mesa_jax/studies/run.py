@@ -1,4 +1,4 @@
-"""A progress bar on standard error, with the time left."""
+"""Running a study: compute the blocks that its folder lacks, and store each as it finishes."""
 
 import contextlib
 import os
@@ -8,113 +8,32 @@ import tempfile
 import time
 import weakref
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from mesa_jax import _progress
 from mesa_jax._checks import InputError
-from mesa_jax._files import uninterrupted, write_json
-from mesa_jax.studies import settings, storage
+from mesa_jax._files import uninterrupted
+from mesa_jax.studies import storage, validators
+from mesa_jax.studies.blocks import MAX_BLOCK_SIZE, Block, Span, count_missing, default_block_size, missing_blocks
 from mesa_jax.studies.methods import Method
 from mesa_jax.studies.pools import MAX_WORKERS, Pool, cluster_pool, local_pool
+from mesa_jax.studies.records import StudyRecord, Trials
 from mesa_jax.studies.results import StudyResults, write_summary
-from mesa_jax.studies.storage import MAX_BLOCK_SIZE, Block, count_missing, default_block_size, missing_blocks
 from mesa_jax.studies.study import Study
 from mesa_jax.studies.study_file import load_study
-from mesa_jax.studies.worker import excerpt, run_block
-
-
-class PlacedBlock(NamedTuple):
-    """A block, with the part of the study that it belongs to and that part's folder."""
-
-    study: Study
-    folder: Path
-    block: Block
-
-    @property
-    def program(self) -> tuple[Any, ...]:
-        """Equal for the tasks that one compilation serves."""
-        return id(self.study.array), self.block.method.key, self.block.span.num_sources
-
-
-class StudyProgress:
-    """Counts finished trials. Methods differ a thousandfold in cost, so the time left is summed method by method."""
-
-    def __init__(self, missing: Mapping[Method, int], total: int, shown: bool | None) -> None:
-        self.missing, self.total = dict(missing), total
-        self.shown = any(missing.values()) and (sys.stderr.isatty() if shown is None else shown)
-        self.seconds: dict[str, float] = defaultdict(float)
-        self.timed: dict[str, int] = defaultdict(int)
-        self.compiled: set[tuple[Any, ...]] = set()
-        self._bar: Any = None
-
-    def __enter__(self) -> "StudyProgress":
-        if self.shown:
-            from rich import console, progress
-
-            terminal = console.Console(stderr=True, force_terminal=True)
-            columns = [
-                progress.SpinnerColumn("line" if terminal.options.ascii_only else "dots"),
-                progress.TextColumn("{task.description}", markup=False),
-                progress.BarColumn(bar_width=20),
-                progress.MofNCompleteColumn(),
-                progress.TimeElapsedColumn(),
-                progress.TextColumn("{task.fields[left]}"),
-            ]
-            self._bar = progress.Progress(*columns, console=terminal, transient=True, redirect_stdout=False)
-            self._task = self._bar.add_task("waiting for a worker", total=self.total, completed=self._done(), left="")
-            self._bar.start()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        if self._bar is not None:
-            self._bar.stop()
-
-    def finished(self, task: PlacedBlock, seconds_per_trial: float) -> None:
-        """Count those of a block's trials that were asked for."""
-        study, _, block = task
-        wanted = len(study.points_by_count[block.span.num_sources]) * study.num_trials
-        trials = min(block.span.stop, wanted) - block.span.start
-        self.missing[block.method] -= trials
-        self.seconds[block.method.key] += seconds_per_trial * trials
-        self.timed[block.method.key] += trials
-        self.compiled.add(task.program)
-
-    def show(self, running: Iterable[PlacedBlock], num_workers: int) -> None:
-        """Say what the oldest running block is doing. A shape's first block is mostly compilation."""
-        task = next(iter(running), None)
-        if self._bar is None or task is None:
-            return
-        verb = "running" if task.program in self.compiled else "compiling"
-        left = f"about {timedelta(seconds=round(self.seconds_left(num_workers)))} left" if self.compiled else ""
-        self._bar.update(
-            self._task, description=f"{verb} {task.block.method.key}", completed=self._done(), left=left, refresh=False
-        )
-
-    def seconds_left(self, num_workers: int) -> float:
-        """The time that the missing trials will take, without any compilation still to come."""
-        return sum(count * self._cost(method) for method, count in self.missing.items()) / num_workers
-
-    def _cost(self, method: Method) -> float:
-        if self.timed[method.key]:
-            return self.seconds[method.key] / self.timed[method.key]
-        return method.rough_seconds
-
-    def _done(self) -> int:
-        return self.total - sum(self.missing.values())
-
-
-# ~ Running a study: compute the blocks that its folder lacks, and store each as it ends.
+from mesa_jax.studies.worker import excerpt_for, run_block
 
 # One block running and one waiting keep a worker busy while results are written, and bound the memory.
 _BLOCKS_PER_WORKER = 2
 # How often to look for workers that have joined or left.
 _POLL_SECONDS = 1.0
-# The summary rereads every block, so in mid-run it waits this long, and this many times its own cost.
-_SUMMARY_SECONDS, _SUMMARY_PATIENCE = 10.0, 30
+# The summary rereads every block, so in mid-run it waits at least this long, and this many times its own cost.
+_MIN_SUMMARY_WAIT_SECONDS, _SUMMARY_WAIT_PER_COST = 10.0, 30
 
 
 def run_study(
@@ -135,7 +54,7 @@ def run_study(
         client: A `dask.distributed.Client`. Its workers are sent settings and slot numbers, never data.
         block_size: Trials in a block. The default suits the method, the array and the device.
         num_workers: Blocks to run at once on this machine. The default is one for each core or device.
-        progress: Whether to show a bar on standard error. By default it is shown on a terminal.
+        progress: Whether to show progress on standard error. By default it is shown only on a terminal.
 
     Example:
         >>> study = Study(array="mra:6", frequencies=[-0.2, 0.1], snr_db=10, num_snapshots=100, methods="ss_esprit")
@@ -152,16 +71,16 @@ def run_study(
             cleanup.callback(shutil.rmtree, folder, ignore_errors=True)
         with storage.claimed(folder, study) as records:
             try:
-                _complete(study, folder, records, client, block_size and int(block_size), num_workers, progress)
+                _run_missing(study, folder, records, client, block_size and int(block_size), num_workers, progress)
             except BaseException:
                 with contextlib.suppress(OSError, ValueError):
                     write_summary(StudyResults(folder))
                 raise
-            everything = StudyResults(folder)
-            write_summary(everything)
+            whole_folder = StudyResults(folder)
+            write_summary(whole_folder)
         keys = [method.key for method in study.all_methods]
         results = StudyResults(folder, keys)
-        results.summary = [row for key in keys for row in everything.summary if row["method"] == key]
+        results.summary = [row for key in keys for row in whole_folder.summary if row["method"] == key]
         weakref.finalize(results, cleanup.pop_all().close)
     return results
 
@@ -173,85 +92,162 @@ def _check_arguments(study: Any, client: Any, block_size: Any, num_workers: Any)
         raise InputError(f"client must be a dask.distributed.Client, such as Client(address); got {client!r}.")
     if client is not None and num_workers is not None:
         raise InputError("A cluster sets its own number of workers. Give a scheduler or a number, not both.")
-    for name, value, most in (("block_size", block_size, MAX_BLOCK_SIZE), ("num_workers", num_workers, MAX_WORKERS)):
+    for name, value, high in (("block_size", block_size, MAX_BLOCK_SIZE), ("num_workers", num_workers, MAX_WORKERS)):
         if value is not None:
-            settings.whole(name, value, high=most)
+            validators.integer(name, value, high=high)
 
 
-def _complete(
+class _Job(NamedTuple):
+    """One method on one part of the study, with that part's folder and the spans already stored there."""
+
+    study: Study
+    method: Method
+    folder: Path
+    stored: tuple[Span, ...]
+
+    @property
+    def num_missing(self) -> int:
+        """The number of trials still to compute."""
+        return count_missing(self.study, self.method, self.stored)
+
+
+class _Task(NamedTuple):
+    """One block of a job."""
+
+    job: _Job
+    block: Block
+
+    @property
+    def program_key(self) -> tuple[Any, ...]:
+        """A value that is equal for the tasks that one compilation serves."""
+        return id(self.job.study.array), self.block.method.key, self.block.span.num_sources
+
+
+def _run_missing(
     study: Study,
     folder: Path,
-    records: dict[Path, dict[str, Any]],
+    records: dict[Path, StudyRecord],
     client: Any,
     block_size: int | None,
     num_workers: int | None,
-    shown: bool | None,
+    show_progress: bool | None,
 ) -> None:
-    places = {part: storage.part_folder(folder, study.split, value) for value, part in study.parts.items()}
-    jobs = sorted(((part, method) for part in places for method in part.all_methods), key=lambda job: job[1].is_slow)
-    stored = {(part, method): storage.stored_spans(places[part], method.key) for part, method in jobs}
-    missing: Counter[Method] = Counter()
-    for part, method in jobs:
-        missing[method] += count_missing(part, method, stored[part, method])
-    if not missing.total():
+    """Compute and store every block that the folder lacks. If there is none, no worker is started."""
+    jobs = _list_jobs(study, folder)
+    unfinished = [job for job in jobs if job.num_missing]
+    if not unfinished:
         return
-    with (
-        StudyProgress(missing, sum(count_missing(*job, []) for job in jobs), shown) as progress,
-        local_pool(num_workers) if client is None else cluster_pool(client) as pool,
-    ):
-        platform = pool.machine["platform"]
+    progress = _Progress(jobs, sys.stderr.isatty() if show_progress is None else show_progress)
+    with progress.showing(), local_pool(num_workers) if client is None else cluster_pool(client) as pool:
         sizes = {
-            job: block_size or default_block_size(*job, platform) for job in jobs if count_missing(*job, stored[job])
+            job: block_size or default_block_size(job.study, job.method, pool.machine["platform"]) for job in unfinished
         }
-        run = {
-            "started": datetime.now(UTC).isoformat(timespec="seconds"),
-            **pool.machine,
-            "workers": pool.num_workers(),
-        }
-        for place, record in records.items():
-            own = {method.key: size for (part, method), size in sizes.items() if places[part] == place}
-            record["runs"].append(run | {"block_sizes": own})
-            write_json(place / storage.RECORD_NAME, record)
+        _record_run(records, pool, sizes)
         tasks = (
-            PlacedBlock(part, places[part], block)
-            for (part, method), size in sizes.items()
-            for block in missing_blocks(part, method, stored[part, method], size)
+            _Task(job, block)
+            for job, size in sizes.items()
+            for block in missing_blocks(job.study, job.method, job.stored, size)
         )
-        _store_each(folder, _as_they_end(tasks, pool, progress))
+        _store_blocks(folder, _run_tasks(tasks, pool, progress))
 
 
-def _store_each(folder: Path, finished: Iterator[tuple[PlacedBlock, dict[str, Any]]]) -> None:
-    """Write each block. The summary is renewed on a thread of its own, so that no worker waits for it."""
-
-    def summarise() -> float:
-        began = time.monotonic()
-        write_summary(StudyResults(folder))
-        return time.monotonic() + max(_SUMMARY_SECONDS, _SUMMARY_PATIENCE * (time.monotonic() - began))
-
-    with ThreadPoolExecutor(1) as background:
-        due = background.submit(lambda: time.monotonic() + _SUMMARY_SECONDS)
-        for task, arrays in finished:
-            with uninterrupted():
-                storage.write_block(task.folder, task.block.method.key, task.block.span, arrays)
-            if due.done() and time.monotonic() > due.result():
-                due = background.submit(summarise)
+def _list_jobs(study: Study, folder: Path) -> list[_Job]:
+    """Return a job for each part and method. The slow methods come last, so that most results arrive early."""
+    jobs = []
+    for value, part in study.parts.items():
+        path = storage.part_folder(folder, study.split, value)
+        jobs += [_Job(part, method, path, tuple(storage.stored_spans(path, method.key))) for method in part.all_methods]
+    return sorted(jobs, key=lambda job: job.method.is_slow)
 
 
-def _as_they_end(
-    tasks: Iterator[PlacedBlock], pool: Pool, progress: StudyProgress
-) -> Iterator[tuple[PlacedBlock, dict[str, Any]]]:
-    """Each block's arrays. Its worker has been given the next by the time that they are handed over."""
-    running: dict[Future[Any], PlacedBlock] = {}
-    ended: dict[Future[Any], PlacedBlock] = {}
+def _record_run(records: dict[Path, StudyRecord], pool: Pool, sizes: dict[_Job, int]) -> None:
+    """Add this run's time, machine and block sizes to each folder's `study.json`."""
+    run = {"started": datetime.now(UTC).isoformat(timespec="seconds"), **pool.machine, "workers": pool.num_workers()}
+    for folder, record in records.items():
+        block_sizes = {job.method.key: size for job, size in sizes.items() if job.folder == folder}
+        record["runs"].append(run | {"block_sizes": block_sizes})
+        storage.write_record(folder, record)
+
+
+def _run_tasks(tasks: Iterator[_Task], pool: Pool, progress: "_Progress") -> Iterator[tuple[_Task, Trials]]:
+    """Yield each task with its trials as it finishes. By then its worker has been given the next."""
+    running: dict[Future[Trials], _Task] = {}
+    finished: dict[Future[Trials], _Task] = {}
     while True:
-        workers = pool.num_workers()
-        for task in islice(tasks, max(0, _BLOCKS_PER_WORKER * workers - len(running))):
-            running[pool.submit(run_block, excerpt(task.study, task.block), task.block)] = task
-        for future, task in ended.items():
-            yield task, (arrays := future.result())
-            progress.finished(task, float(arrays["seconds_per_trial"]))
+        num_workers = pool.num_workers()
+        for task in islice(tasks, max(0, _BLOCKS_PER_WORKER * num_workers - len(running))):
+            running[pool.submit(run_block, excerpt_for(task.job.study, task.block), task.block)] = task
+        for future, task in finished.items():
+            yield task, (trials := future.result())
+            progress.add(task, float(trials.seconds_per_trial))
         if not running:
             return
-        progress.show(running.values(), workers)
+        progress.report(next(iter(running.values())), num_workers)
         done = wait(running, _POLL_SECONDS, FIRST_COMPLETED).done
-        ended = {future: running.pop(future) for future in list(running) if future in done}
+        finished = {future: running.pop(future) for future in list(running) if future in done}
+
+
+def _store_blocks(folder: Path, finished: Iterator[tuple[_Task, Trials]]) -> None:
+    """Write each block. The summary is renewed on a thread of its own, so that no worker waits for it."""
+
+    def renew_summary() -> float:
+        """Write the summary, and return the time at which the next is due."""
+        began = time.monotonic()
+        write_summary(StudyResults(folder))
+        return time.monotonic() + max(_MIN_SUMMARY_WAIT_SECONDS, _SUMMARY_WAIT_PER_COST * (time.monotonic() - began))
+
+    with ThreadPoolExecutor(1) as background:
+        due = background.submit(lambda: time.monotonic() + _MIN_SUMMARY_WAIT_SECONDS)
+        for (job, block), trials in finished:
+            with uninterrupted():
+                storage.write_block(job.folder, block.method.key, block.span, trials)
+            if due.done() and time.monotonic() > due.result():
+                due = background.submit(renew_summary)
+
+
+class _Progress:
+    """The count of finished trials and the time left, for the package's progress display.
+
+    Methods differ a thousandfold in cost, so the time left is summed method by method.
+    """
+
+    def __init__(self, jobs: Sequence[_Job], is_shown: bool) -> None:
+        self._is_shown = is_shown
+        self._total = sum(count_missing(job.study, job.method) for job in jobs)
+        self._missing: Counter[Method] = Counter()
+        for job in jobs:
+            self._missing[job.method] += job.num_missing
+        self._timed_seconds: dict[str, float] = defaultdict(float)
+        self._timed_trials: Counter[str] = Counter()
+        self._compiled: set[tuple[Any, ...]] = set()
+
+    @contextlib.contextmanager
+    def showing(self) -> Iterator[None]:
+        """Keep the display open during the block, if it is to be shown."""
+        with _progress.showing() if self._is_shown else contextlib.nullcontext():
+            self._note("waiting for a worker")
+            yield
+
+    def add(self, task: _Task, seconds_per_trial: float) -> None:
+        """Count a finished block's trials, less any beyond the study's trial count."""
+        study, (method, span, _) = task.job.study, task.block
+        count = min(span.stop, len(study.points_by_count[span.num_sources]) * study.num_trials) - span.start
+        self._missing[method] -= count
+        self._timed_seconds[method.key] += seconds_per_trial * count
+        self._timed_trials[method.key] += count
+        self._compiled.add(task.program_key)
+
+    def report(self, oldest: _Task, num_workers: int) -> None:
+        """Show what the oldest running task is doing. A program's first block is mostly compilation."""
+        verb = "running" if oldest.program_key in self._compiled else "compiling"
+        # This leaves out any compilation still to come.
+        seconds = sum(count * self._seconds_per_trial(method) for method, count in self._missing.items())
+        self._note(f"{verb} {oldest.block.method.key}", seconds / num_workers if self._compiled else None)
+
+    def _seconds_per_trial(self, method: Method) -> float:
+        count = self._timed_trials[method.key]
+        return self._timed_seconds[method.key] / count if count else method.rough_seconds
+
+    def _note(self, activity: str, seconds_left: float | None = None) -> None:
+        if self._is_shown:
+            _progress.doing(activity, self._total - self._missing.total(), self._total, seconds_left=seconds_left)

@@ -1,330 +1,205 @@
-"""How a study is cut into blocks.
+"""The folder that holds a study's results: claiming it for a run, and reading and writing its files.
 
-The points with one source count form a group, which shares a compilation. Its trials are laid end to end in
-*slots*: slot `trial * len(group) + row` is that trial at the group's point number `row`. A block is a run of slots.
-The last block runs on into later trials in place of padding, so raising the trial count repeats no work and
-changes no stored number.
+    study.json                         the study, each run's versions and devices, and the format version
+    summary.csv                        one row for each method and point
+    trials/METHOD/method.json          the method's settings, revision and trial count
+    trials/METHOD/kK-START-STOP.npz    one block of its trials
+    parts/KEY_VALUE/                   in place of trials/, for a study that is split: such a folder for each part
+
+A folder with parts has format version 2. Any other has version 1, which every release reads.
 """
 
+import dataclasses
 import hashlib
 import io
 import json
-import math
 import re
 import textwrap
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from mesa_jax._checks import InputError
 from mesa_jax._files import LOCK_NAME, UNFINISHED_SUFFIX, locked, write_atomically, write_json
-from mesa_jax.arrays.kinds import AnyArray, band_axis
-from mesa_jax.studies.arrays import view_of
-from mesa_jax.studies.methods import FAST_SECONDS, Method
+from mesa_jax.studies.arrays import field_of_view
+from mesa_jax.studies.blocks import Span, count_missing, required_spans
+from mesa_jax.studies.methods import Method
+from mesa_jax.studies.records import MethodRecord, StudyRecord, Trials, as_json
 from mesa_jax.studies.study import Study
 
-# Above an accelerator's default. A block is computed whole, however few trials are asked for.
-MAX_BLOCK_SIZE = 100_000
-# Enough trials for MESA to regroup the unfinished ones, and to make the cost of a file small.
-_FAST_BLOCK = 512
-# At up to seconds a trial, this many keep a core's unsaved work under about a minute.
-_SLOW_BLOCK = 16
-# For a method between those two, and a user's function, of whose cost nothing is known.
-_MIDDLE_BLOCK = 128
-# A block's work grows as trials times the aperture squared; this is the fast block at an aperture of 32.
-_MAX_ENTRIES = _FAST_BLOCK * 32**2
-# A grid of steering vectors is about this many times a covariance's share of that work.
-_CELLS_FACTOR = 32
-# An accelerator's block over a CPU's. A larger one would run faster, but a short study computes and stores it whole.
-_ACCELERATOR_FACTOR = 32
-
-
-class Span(NamedTuple):
-    """The slots from `start` up to `stop` in the group with this many sources."""
-
-    num_sources: int
-    start: int
-    stop: int
-
-
-class Block(NamedTuple):
-    """A unit of work: `size` slots are computed from the span's start, and those in the span are kept."""
-
-    method: Method
-    span: Span
-    size: int
-
-
-def groups(source_counts: Sequence[int]) -> dict[int, list[int]]:
-    """For each source count, the numbers of the points that have it."""
-    grouped: dict[int, list[int]] = {}
-    for number, count in enumerate(source_counts):
-        grouped.setdefault(count, []).append(number)
-    return grouped
-
-
-def wanted_spans(study: Study, method: Method) -> list[Span]:
-    """Every slot that the study asks of this method."""
-    return [
-        Span(count, 0, len(members) * study.num_trials)
-        for count, members in study.points_by_count.items()
-        if method.obstacle(study.array, count) is None
-    ]
-
-
-def covariance_entries(array: AnyArray) -> int:
-    """The numbers in one trial's covariances."""
-    return array.num_sensors**2 * math.prod(band_axis(array))
-
-
-def default_block_size(study: Study, method: Method, platform: str) -> int:
-    """Trials in a block, by the work in them. Memory is the worker's affair, which splits a block that does not fit.
-
-    It does not depend on the trial count, so an extended study reuses its compilations.
-    """
-    array, entry = study.array, method.entry
-    size = _FAST_BLOCK if entry and entry.rough_seconds <= FAST_SECONDS and not method.count else _MIDDLE_BLOCK
-    size = _SLOW_BLOCK if method.is_slow or not method.jit else size
-    # A model's derivatives are a covariance for each of a few unknowns at every sensor.
-    entries = covariance_entries(array) * (array.num_sensors if method.imperfections else 1)
-    entries = max(entries * (_CELLS_FACTOR if entry and entry.on_cells else 1), getattr(array, "aperture", 0) ** 2)
-    while size > 1 and size * entries > _MAX_ENTRIES:
-        size //= 2
-    return size * (_ACCELERATOR_FACTOR if platform != "cpu" and method.jit else 1)
-
-
-def gaps(wanted: Span, stored: Sequence[Span]) -> Iterator[tuple[Span, int | None]]:
-    """Each missing part of `wanted`, with the start of the stored span after it, if there is one."""
-    start = wanted.start
-    for span in sorted(span for span in stored if span.num_sources == wanted.num_sources):
-        if start < min(span.start, wanted.stop):
-            yield Span(wanted.num_sources, start, min(span.start, wanted.stop)), span.start
-        start = max(start, span.stop)
-    if start < wanted.stop:
-        yield wanted._replace(start=start), None
-
-
-def missing_blocks(study: Study, method: Method, stored: Sequence[Span], size: int) -> Iterator[Block]:
-    """Blocks that cover what is wanted and not stored, and overlap nothing stored."""
-    for wanted in wanted_spans(study, method):
-        for gap, next_stored in gaps(wanted, stored):
-            for start in range(gap.start, gap.stop, size):
-                stop = start + size if next_stored is None else min(start + size, next_stored)
-                yield Block(method, Span(gap.num_sources, start, stop), size)
-
-
-def count_missing(study: Study, method: Method, stored: Sequence[Span]) -> int:
-    """How many of the trials wanted of this method are not stored."""
-    return sum(gap.stop - gap.start for wanted in wanted_spans(study, method) for gap, _ in gaps(wanted, stored))
-
-
-# ~ The folder that holds a study's results.
-# ~
-# ~ study.json                         the study, each run's versions and devices, and the format version
-# ~ summary.csv                        one row for each method and point
-# ~ trials/METHOD/method.json          the method's settings, revision and trial count
-# ~ trials/METHOD/kK-START-STOP.npz    one block of its trials
-# ~ parts/KEY_VALUE/                   in place of trials/, for a study that is split: such a folder for each part
-# ~
-# ~ A folder with parts has format version 2. Any other has version 1, which every release reads.
-
-FORMAT, FORMAT_VERSION = "mesa-jax study", 2
-RECORD_NAME, SUMMARY_NAME, _METHOD_NAME, _TRIALS = "study.json", "summary.csv", "method.json", "trials"
-
+RECORD_NAME, SUMMARY_NAME = "study.json", "summary.csv"
+_METHOD_NAME, _TRIALS_FOLDER, _PARTS_FOLDER = "method.json", "trials", "parts"
 _BLOCK_NAME = re.compile(r"k(\d+)-(\d+)-(\d+)\.npz")
+_FORMAT, _FORMAT_VERSION = "mesa-jax study", 2
+_TRIAL_FIELDS = tuple(field.name for field in dataclasses.fields(Trials))
+# A folder with only these counts as empty. File managers leave them in any folder that they show.
+_IGNORED_FILES = {LOCK_NAME, ".DS_Store", "Thumbs.db", "desktop.ini"}
 # A message quotes at most this many characters of a setting: a sweep can have thousands of values.
-_MAX_QUOTED = 300
-# File managers leave these in any folder that they show.
-_HARMLESS = {LOCK_NAME, ".DS_Store", "Thumbs.db", "desktop.ini"}
+_MAX_QUOTED_CHARACTERS = 300
 
 
-def method_folder(folder: Path, key: str) -> Path:
-    """Where a method's trials are."""
-    return folder / _TRIALS / _file_name(key)
+class _Contents(NamedTuple):
+    """What a folder already holds of a study: its record, if any, and those of its methods that have stored trials."""
 
-
-def part_folder(folder: Path, split: str | None, value: Any) -> Path:
-    """Where a part's results are."""
-    return folder / "parts" / _file_name(f"{split}_{value}") if split else folder
-
-
-def _file_name(label: str) -> str:
-    """A label that is no safe file name is shortened and given a digest."""
-    name = re.sub(r"[^a-z0-9_+]+", "-", label.lower())[:40].strip("-")
-    return name if name == label else f"{name or 'method'}-{hashlib.sha256(label.encode()).hexdigest()[:8]}"
-
-
-def read_record(folder: Path) -> dict[str, Any]:
-    """The folder's `study.json`, if this version can read it."""
-    path = folder / RECORD_NAME
-    if not path.is_file():
-        raise InputError(f"{folder} holds no study results: it has no {RECORD_NAME}.")
-    record = _read_json(path)
-    if record.get("format") != FORMAT or not isinstance(record.get("format_version"), int):
-        raise InputError(f"{path} is not the record of a mesa-jax study. Choose another folder.")
-    if record["format_version"] > FORMAT_VERSION:
-        raise InputError(
-            f"{folder} has format version {record['format_version']}, and this mesa-jax reads up to "
-            f"{FORMAT_VERSION}. Upgrade mesa-jax."
-        )
-    layout = ("points",) if record["format_version"] == 1 else ("sweep", "split")
-    if not record.keys() >= {"title", "study", "swept", "in_degrees", "methods", "runs", *layout}:
-        raise InputError(f"{path} is damaged: some of its entries are missing.")
-    return record
-
-
-def read_method(folder: Path, key: str) -> dict[str, Any] | None:
-    """A method's `method.json`, or None if the method has been removed."""
-    path = method_folder(folder, key) / _METHOD_NAME
-    return _read_json(path) if path.is_file() else None
-
-
-def stored_methods(folder: Path, record: dict[str, Any]) -> dict[str, dict[str, Any]]:
-    """The `method.json` of each method in the folder, in the order first run. One copied in comes last."""
-    keys = [
-        *record["methods"],
-        *(_read_json(path)["key"] for path in sorted(folder.glob(f"{_TRIALS}/*/{_METHOD_NAME}"))),
-    ]
-    return {key: method for key in keys if (method := read_method(folder, key))}
-
-
-def stored_spans(folder: Path, key: str) -> list[Span]:
-    """The blocks that a method has finished, in order."""
-    matches = (_BLOCK_NAME.fullmatch(path.name) for path in method_folder(folder, key).glob("*.npz"))
-    return sorted(Span(*map(int, match.groups())) for match in matches if match)
-
-
-def write_block(folder: Path, key: str, span: Span, arrays: dict[str, Any]) -> None:
-    """Store a finished block."""
-    buffer = io.BytesIO()
-    np.savez(buffer, **arrays)
-    write_atomically(_block_path(folder, key, span), buffer.getvalue())
-
-
-def read_block(
-    folder: Path, key: str, span: Span, names: tuple[str, ...] | None, optional: tuple[str, ...]
-) -> dict[str, np.ndarray]:
-    """A stored block's arrays: all of them, or those named and the optional ones that it has."""
-    path = _block_path(folder, key, span)
-    try:
-        with open(path, "rb") as file, np.load(file, allow_pickle=False) as arrays:
-            chosen = (*names, *(name for name in optional if name in arrays.files)) if names else arrays.files
-            return {name: arrays[name] for name in chosen}
-    except (zipfile.BadZipFile, EOFError, KeyError, ValueError) as error:
-        raise InputError(f"{path} is damaged. Delete it, and running the study computes it again.") from error
+    record: StudyRecord | None
+    methods: dict[str, MethodRecord]
 
 
 @contextmanager
-def claimed(folder: Path, study: Study) -> Iterator[dict[Path, dict[str, Any]]]:
-    """Hold the folder and its parts' for a run of this study, and give their records. A refusal changes nothing."""
+def claimed(folder: Path, study: Study) -> Iterator[dict[Path, StudyRecord]]:
+    """Lock the folder and its parts' folders for a run of this study, write their records, and yield those.
+
+    Every folder is checked before any is touched, so the refusal of a different study changes nothing.
+    """
     studies = {folder: study} | {part_folder(folder, study.split, value): part for value, part in study.parts.items()}
-    for place, part in studies.items():
-        _check_folder(place, part)
+    for path, part in studies.items():
+        _checked_contents(path, part)
     with ExitStack() as locks:
-        yield {place: _claim(place, part, locks) for place, part in studies.items()}
+        yield {path: _claim(path, part, locks) for path, part in studies.items()}
 
 
-def _claim(folder: Path, study: Study, locks: ExitStack) -> dict[str, Any]:
+def _claim(folder: Path, study: Study, locks: ExitStack) -> StudyRecord:
+    """Lock one folder, delete its unfinished writes, and bring its records up to date."""
     folder.mkdir(parents=True, exist_ok=True)
     locks.enter_context(locked(folder))
-    record = _check_folder(folder, study) or new_record(study)
-    for leftover in (*folder.glob(f".*{UNFINISHED_SUFFIX}"), *folder.glob(f"{_TRIALS}/*/.*{UNFINISHED_SUFFIX}")):
-        leftover.unlink()
-    keys = [method.key for method in study.all_methods]
-    record.update(title=study.title, swept=study.swept, methods=list(dict.fromkeys([*record["methods"], *keys])))
-    if study.split:  # its keys may have changed places
+    contents = _checked_contents(folder, study)  # again, since another run may have written before the lock was taken
+    for pattern in (f".*{UNFINISHED_SUFFIX}", f"{_TRIALS_FOLDER}/*/.*{UNFINISHED_SUFFIX}"):
+        for unfinished in list(folder.glob(pattern)):
+            unfinished.unlink()
+
+    record = contents.record or new_record(study)
+    record["title"], record["swept"] = study.title, study.swept
+    record["methods"] = list(dict.fromkeys([*record["methods"], *(method.key for method in study.all_methods)]))
+    if study.split:  # its two keys may have changed places
         record["sweep"] = study.data_record()["sweep"]
-    write_json(folder / RECORD_NAME, record)
+    write_record(folder, record)
     for method in () if study.split else study.all_methods:
-        method_folder(folder, method.key).mkdir(parents=True, exist_ok=True)
-        write_json(method_folder(folder, method.key) / _METHOD_NAME, _method_record(folder, study, method))
+        path = _method_folder(folder, method.key)
+        path.mkdir(parents=True, exist_ok=True)
+        write_json(path / _METHOD_NAME, dict(_method_record(study, method, contents.methods.get(method.key))))
     return record
 
 
-def new_record(study: Study) -> dict[str, Any]:
-    """The `study.json` of a study that has not been run yet."""
-    layout: dict[str, Any] = {"split": study.split}
-    if not study.split:
-        layout = {"points": [{"value": _finite(p.value), "num_sources": p.num_sources} for p in study.points]}
-        layout |= {} if study.scenes.on_grid else {"view": view_of(study.array)}
-    return {
-        "format": FORMAT,
-        "format_version": FORMAT_VERSION if study.split else 1,
-        "title": study.title,
-        "study": study.data_record(),
-        "swept": study.swept,
-        **layout,
-        "in_degrees": any(part.scenes.in_degrees for part in study.parts.values()),
-        "methods": [],
-        "runs": [],
-    }
-
-
-def _finite(value: float) -> float | str:
-    return value if np.isfinite(value) else str(value)  # JSON has no infinity
-
-
-def _stored_revision(folder: Path, method: Method) -> int:
-    """That of the method's trials, or its own if it has none."""
-    stored = read_method(folder, method.key)
-    return stored.get("revision", 1) if stored and stored_spans(folder, method.key) else method.revision
-
-
-def _method_record(folder: Path, study: Study, method: Method) -> dict[str, Any]:
-    definition, revision = method.definition(), _stored_revision(folder, method)
-    if revision != method.revision:  # its trials are all there, and stay described as they were made
-        definition = _read_json(method_folder(folder, method.key) / _METHOD_NAME)["definition"]
-    return {
-        "key": method.key,
-        "title": method.title,
-        "definition": definition,
-        "revision": revision,
-        "num_trials": study.num_trials,
-        **({} if method.locates else {"locates": False}),
-        "source_counts": [span.num_sources for span in wanted_spans(study, method)],
-    }
-
-
-def _check_folder(folder: Path, study: Study) -> dict[str, Any] | None:
-    """The folder's record if it holds this study, None if it is free, and a refusal otherwise."""
+def _checked_contents(folder: Path, study: Study) -> _Contents:
+    """Return what the folder holds, or refuse it if that is anything other than this study."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. Results need a folder.")
     if not (folder / RECORD_NAME).exists():
-        names = {path.name for path in folder.iterdir()} - _HARMLESS if folder.exists() else set()
+        names = {path.name for path in folder.iterdir()} - _IGNORED_FILES if folder.exists() else set()
         if others := sorted(name for name in names if not name.endswith(UNFINISHED_SUFFIX)):
             raise InputError(f"{folder} holds other files, such as {others[0]}. Choose a new or empty folder.")
-        return None
+        return _Contents(None, {})
     record = read_record(folder)
-    if change := _first_change(record["study"], study.data_record()):
-        raise InputError(f"{folder} holds a different study: {change}. Choose another folder.")
+    if difference := _first_difference(record["study"], study.data_record()):
+        raise InputError(f"{folder} holds a different study: {difference}. Choose another folder.")
+    methods: dict[str, MethodRecord] = {}
     for method in () if study.split else study.all_methods:
-        stored = read_method(folder, method.key)
-        change = _first_change(method.brought_up_to_date(stored["definition"]), method.definition()) if stored else None
-        spans, revision = stored_spans(folder, method.key), _stored_revision(folder, method)
-        if not change and revision != method.revision and count_missing(study, method, spans):
-            change = f"its trials are from revision {revision} of the estimator, and this is revision {method.revision}"
-        if change and spans:
-            raise InputError(
-                f"{folder} holds a different method called {method.key!r}: {change}. Give the new one another "
-                f"label, or delete {method_folder(folder, method.key)} to compute it again."
+        path = _method_folder(folder, method.key) / _METHOD_NAME
+        if path.is_file():
+            stored = cast(MethodRecord, _read_json(path))
+            if spans := stored_spans(folder, method.key):
+                _check_same_method(folder, study, method, stored, spans)
+                methods[method.key] = stored
+    return _Contents(record, methods)
+
+
+def _check_same_method(folder: Path, study: Study, method: Method, stored: MethodRecord, spans: list[Span]) -> None:
+    """Refuse a method whose new trials would be mixed with those of other settings or of another revision."""
+    difference = _first_difference(method.migrate_definition(stored["definition"]), method.definition())
+    revision = stored.get("revision", 1)
+    if not difference and revision != method.revision and count_missing(study, method, spans):
+        difference = f"its trials are from revision {revision} of the estimator, and this is revision {method.revision}"
+    if difference:
+        raise InputError(
+            f"{folder} holds a different method called {method.key!r}: {difference}. Give the new one another "
+            f"label, or delete {_method_folder(folder, method.key)} to compute it again."
+        )
+
+
+def _first_difference(stored: dict[str, Any], current: dict[str, Any]) -> str | None:
+    """Return a description of the first setting that differs, or None if all agree."""
+    for name in stored | current:
+        if stored.get(name) != current.get(name):
+            there, here = (
+                textwrap.shorten(str(side.get(name, "not set")), _MAX_QUOTED_CHARACTERS) for side in (stored, current)
             )
-    return record
-
-
-def _first_change(stored: dict[str, Any], asked: dict[str, Any]) -> str | None:
-    for name in stored | asked:
-        if stored.get(name) != asked.get(name):
-            there, here = (textwrap.shorten(str(side.get(name, "not set")), _MAX_QUOTED) for side in (stored, asked))
             return f"{name} is {there} there and {here} here"
     return None
 
 
-def _block_path(folder: Path, key: str, span: Span) -> Path:
-    return method_folder(folder, key) / f"k{span.num_sources}-{span.start:09d}-{span.stop:09d}.npz"
+def new_record(study: Study) -> StudyRecord:
+    """Return the `study.json` of a study that has not been run yet."""
+    record = StudyRecord(
+        format=_FORMAT,
+        format_version=_FORMAT_VERSION if study.split else 1,
+        title=study.title,
+        study=study.data_record(),
+        swept=study.swept,
+        in_degrees=any(part.scenes.in_degrees for part in study.parts.values()),
+        methods=[],
+        runs=[],
+    )
+    if study.split:
+        record["split"] = study.split
+        return record
+    record["points"] = [{"value": as_json(point.value), "num_sources": point.num_sources} for point in study.points]
+    if not study.scenes.on_grid:
+        record["view"] = field_of_view(study.array)._asdict()
+    return record
+
+
+def _method_record(study: Study, method: Method, stored: MethodRecord | None) -> MethodRecord:
+    """Return the method's `method.json`. `stored` is the present one, if the method has trials."""
+    definition, revision = method.definition(), method.revision
+    if stored and stored.get("revision", 1) != revision:  # its trials are complete, and keep their description
+        definition, revision = stored["definition"], stored.get("revision", 1)
+    record = MethodRecord(
+        key=method.key,
+        title=method.title,
+        definition=definition,
+        revision=revision,
+        num_trials=study.num_trials,
+        source_counts=[span.num_sources for span in required_spans(study, method)],
+    )
+    if not method.locates:
+        record["locates"] = False
+    return record
+
+
+def write_record(folder: Path, record: StudyRecord) -> None:
+    """Write the folder's `study.json`."""
+    write_json(folder / RECORD_NAME, dict(record))
+
+
+def read_record(folder: Path) -> StudyRecord:
+    """Return the folder's `study.json`, or refuse one that this version cannot read."""
+    path = folder / RECORD_NAME
+    if not path.is_file():
+        raise InputError(f"{folder} holds no study results: it has no {RECORD_NAME}.")
+    record = _read_json(path)
+    if record.get("format") != _FORMAT or not isinstance(record.get("format_version"), int):
+        raise InputError(f"{path} is not the record of a mesa-jax study. Choose another folder.")
+    if record["format_version"] > _FORMAT_VERSION:
+        raise InputError(
+            f"{folder} has format version {record['format_version']}, and this mesa-jax reads up to "
+            f"{_FORMAT_VERSION}. Upgrade mesa-jax."
+        )
+    layout = ("points",) if record["format_version"] == 1 else ("sweep", "split")
+    if not record.keys() >= {*StudyRecord.__required_keys__, *layout}:
+        raise InputError(f"{path} is damaged: some of its entries are missing.")
+    return cast(StudyRecord, record)
+
+
+def read_methods(folder: Path, record: StudyRecord) -> dict[str, MethodRecord]:
+    """Return the `method.json` of each method in the folder, in the order first run. One copied in comes last."""
+    paths = sorted(folder.glob(f"{_TRIALS_FOLDER}/*/{_METHOD_NAME}"))
+    by_folder = {path.parent.name: cast(MethodRecord, _read_json(path)) for path in paths}
+    keys = [*record["methods"], *(method["key"] for method in by_folder.values())]
+    return {key: by_folder[_file_name(key)] for key in keys if _file_name(key) in by_folder}
 
 
 def _read_json(path: Path) -> dict[str, Any]:
@@ -335,3 +210,52 @@ def _read_json(path: Path) -> dict[str, Any]:
     if not isinstance(record, dict):
         raise InputError(f"{path} is damaged, or was not written by mesa-jax.")
     return record
+
+
+def write_block(folder: Path, key: str, span: Span, trials: Trials) -> None:
+    """Store a finished block."""
+    buffer = io.BytesIO()
+    np.savez(buffer, **trials.arrays())
+    write_atomically(_block_path(folder, key, span), buffer.getvalue())
+
+
+def read_block(
+    folder: Path, key: str, span: Span, required: Sequence[str] = (), optional: Sequence[str] = _TRIAL_FIELDS
+) -> Trials:
+    """Return a stored block's required arrays, and the optional ones that it has. By default it reads them all."""
+    path = _block_path(folder, key, span)
+    try:
+        with open(path, "rb") as file, np.load(file, allow_pickle=False) as arrays:
+            return Trials(**{name: arrays[name] for name in {*required, *set(optional).intersection(arrays.files)}})
+    except (zipfile.BadZipFile, EOFError, KeyError, ValueError) as error:
+        raise InputError(f"{path} is damaged. Delete it, and running the study computes it again.") from error
+
+
+def stored_spans(folder: Path, key: str) -> list[Span]:
+    """Return the spans of a method's finished blocks, in order."""
+    matches = (_BLOCK_NAME.fullmatch(path.name) for path in _method_folder(folder, key).glob("*.npz"))
+    return sorted(Span(*map(int, match.groups())) for match in matches if match)
+
+
+def has_blocks(folder: Path) -> bool:
+    """Return whether the folder, or any of its parts, holds a finished block."""
+    return any(folder.glob(f"**/{_TRIALS_FOLDER}/*/*.npz"))
+
+
+def part_folder(folder: Path, split: str | None, value: Any) -> Path:
+    """Return the folder of the part at this value of `split`. A study that is not split is its own part."""
+    return folder / _PARTS_FOLDER / _file_name(f"{split}_{value}") if split else folder
+
+
+def _method_folder(folder: Path, key: str) -> Path:
+    return folder / _TRIALS_FOLDER / _file_name(key)
+
+
+def _block_path(folder: Path, key: str, span: Span) -> Path:
+    return _method_folder(folder, key) / f"k{span.num_sources}-{span.start:09d}-{span.stop:09d}.npz"
+
+
+def _file_name(label: str) -> str:
+    """Return the label if it is a safe file name, and otherwise a shortened form with a digest."""
+    name = re.sub(r"[^a-z0-9_+]+", "-", label.lower())[:40].strip("-")
+    return name if name == label else f"{name or 'method'}-{hashlib.sha256(label.encode()).hexdigest()[:8]}"

@@ -1,4 +1,4 @@
-"""The keys of a study, each with the reader that checks its value alone."""
+"""`Study`: the description of a Monte Carlo sweep, and the checks that refuse a mistake in it before any work."""
 
 import dataclasses
 import math
@@ -10,83 +10,22 @@ from typing import Any
 
 from mesa_jax._checks import InputError
 from mesa_jax.arrays.kinds import band_axis, has_grid, is_measured
-from mesa_jax.studies import settings
+from mesa_jax.studies import validators
 from mesa_jax.studies.arrays import array_record, build_array, read_positions, read_wavelengths
-from mesa_jax.studies.methods import SETTINGS, Method, as_method, check_distinct, pick
-from mesa_jax.studies.scenes import (
-    PLACEMENTS,
-    Coupling,
-    DirectionScenes,
-    Imperfections,
-    Scenes,
-    read_coupling,
-    read_random,
-    visible_edge,
-)
-from mesa_jax.studies.settings import (
-    IMPERFECTIONS,
-    SWEEPABLE,
-    Signals,
-    SweepPoint,
-    read_impulses,
-    read_signals,
-    read_sweep,
-    split_key,
-)
+from mesa_jax.studies.imperfections import Coupling, Imperfections, Signals, read_coupling, read_impulses, read_signals
+from mesa_jax.studies.methods import MESA_SETTINGS, Method, as_method, check_distinct, select_methods
+from mesa_jax.studies.records import as_json
+from mesa_jax.studies.scenes import PLACEMENTS, DirectionScenes, Scenes, max_visible_frequency, read_random
+from mesa_jax.studies.sweep import IMPERFECTIONS, SWEEPABLE, SweepPoint, read_sweep, split_key
 
 # Trial numbers are folded into keys as 32-bit words.
 MAX_TRIALS = 10**9
-# Each is compiled, and has a curve in the figure.
+# Each method is compiled, and has a curve in the figure.
 _MAX_METHODS = 200
-
-
-def _precision(key: str, value: Any) -> str:
-    if value not in ("double", "single"):
-        raise InputError(f"{key} must be 'double' or 'single'; got {value!r}.")
-    return value
-
-
-def _methods(key: str, value: Any) -> tuple[Method, ...]:
-    alone = isinstance(value, str | Method) or callable(value)
-    return settings.listed(key, [value] if alone else value, lambda _, item: as_method(item), _MAX_METHODS)
-
-
-READERS: settings.Readers = {
-    **SWEEPABLE,
-    "positions": read_positions,
-    "spacing": settings.positive,
-    "wavelengths": read_wavelengths,
-    "elevation": settings.flag,
-    "frequencies": partial(settings.listed, read=partial(settings.number, low=-0.5, high=0.5)),
-    "angles_deg": partial(settings.listed, read=partial(settings.number, low=-360, high=360)),
-    "elevations_deg": partial(settings.one_or_many, read=partial(settings.number, low=-90, high=90)),
-    "evenly_spaced": partial(settings.interval, limit=1),
-    "random": read_random,
-    "powers": partial(settings.one_or_many, read=settings.positive),
-    "distances": partial(settings.one_or_many, read=settings.positive),
-    "correlated_sources": partial(settings.listed, read=partial(settings.whole, low=0)),
-    "correlation_phase_deg": settings.number,
-    "coupling": read_coupling,
-    "signals": read_signals,
-    "impulses": read_impulses,
-    "sweep": read_sweep,
-    "methods": _methods,
-    **SETTINGS,
-    "coverage": settings.flag,
-    "count": settings.flag,
-    "num_trials": partial(settings.whole, high=MAX_TRIALS),
-    "seed": partial(settings.whole, low=0, high=2**63 - 1),
-    "precision": _precision,
-    "title": settings.text_or_none,
-}
-
-
-# ~ The description of a Monte Carlo sweep.
-
-# These change what is run on the data, or how much of it, and not the data.
-_NOT_DATA = ("methods", *SETTINGS, "coverage", "count", "num_trials", "title")
-# One trial's snapshots, in all sensors and bands: those that take a gigabyte to hold, and ten seconds to draw.
-_MAX_HELD, _MAX_DRAWN = 2**24, 2**28
+# Samples in one trial, over all sensors and bands: the first takes a gigabyte to hold, the second ten seconds to draw.
+_MAX_SAMPLES_HELD, _MAX_SAMPLES_DRAWN = 2**24, 2**28
+# These keys change what is run on the data, or how much of it, and not the data.
+_NOT_DATA = ("methods", *MESA_SETTINGS, "coverage", "count", "num_trials", "title")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -115,13 +54,13 @@ class Study:
         snr_db: The noise power is `10^(-snr_db/10)`.
         num_snapshots: The snapshots behind each covariance.
         correlation: The modulus of the correlation between `correlated_sources`, from 0 to 1.
-        correlated_sources: Their places in the list, from 0. The default is the first two.
+        correlated_sources: Their indices in the list, from 0. The default is the first two.
         correlation_phase_deg: The phase of the correlation between each of them and the next.
-        gain_error_db: The standard deviation of the sensors' gains, drawn in each trial. The methods are not told.
+        gain_error_db: The standard deviation of the sensors' gains, drawn in each trial. Unknown to the methods.
         phase_error_deg: Likewise, of their phases.
         noise_spread_db: Likewise, of their noise powers.
         coupling: A mapping with `first`, and any of `phase_deg`, `phase_step_deg` and `reach`: sensors k steps apart,
-            up to `reach`, are coupled by `first exp(j (phase + (k - 1) phase_step)) / k`. The methods are not told.
+            up to `reach`, are coupled by `first exp(j (phase + (k - 1) phase_step)) / k`. Unknown to the methods.
         signals: `"gaussian"`, the default, or `"qpsk"`.
         impulses: A mapping: that `share` of the snapshots has `power_db` more noise.
         sweep: One or two of `array`, `snr_db`, `num_snapshots`, `num_sources`, `separation`, `separation_deg`,
@@ -186,7 +125,7 @@ class Study:
         for field in dataclasses.fields(self)[1:]:
             value = getattr(self, field.name)
             if value is not None or field.default is not None:
-                object.__setattr__(self, field.name, READERS[field.name](field.name, value))
+                object.__setattr__(self, field.name, _VALIDATORS[field.name](field.name, value))
         for name in self.sweep or ():
             if self._fixed(name) is not None:
                 raise InputError(f"{name} is both fixed and swept. Remove one of the two.")
@@ -238,84 +177,86 @@ class Study:
         placement = next(name for name in PLACEMENTS if self._has(name))
         given = getattr(self, placement)
         correlated = (self.correlated_sources or (0, 1)) if self._has("correlation") else ()
-        signals = {"powers": self.powers, "correlated": correlated, "phase_deg": self.correlation_phase_deg or 0.0}
+        sources = {"powers": self.powers, "correlated": correlated, "phase_deg": self.correlation_phase_deg or 0.0}
         if has_grid(self.array):
             if placement == "random" and not given and self._has("separation"):
-                given = {"frequency_range": (-visible_edge(self.array), visible_edge(self.array))}
-            scenes = Scenes.build(self.array, placement, given, **signals)
+                given = {"frequency_range": (-max_visible_frequency(self.array), max_visible_frequency(self.array))}
+            scenes = Scenes.for_grid(self.array, placement, given, **sources)
         else:
-            scenes = DirectionScenes.around(self.array, placement, given, self.elevations_deg, **signals)
-        shape = Coupling(**{name: value for name, value in (self.coupling or {}).items() if name != "first"})
+            scenes = DirectionScenes.for_directions(self.array, placement, given, self.elevations_deg, **sources)
+        coupling = Coupling(**{name: value for name, value in (self.coupling or {}).items() if name != "first"})
         kinds = Imperfections(
             sensor_errors=self._has("gain_error_db") or self._has("phase_error_deg"),
             unequal_noise=self._has("noise_spread_db"),
-            coupling=shape if self._has("coupling") else None,
+            coupling=coupling if self._has("coupling") else None,
         )
-        sent = Signals(self.signals == "qpsk", **self.impulses or {})
-        return dataclasses.replace(scenes, imperfections=kinds, signals=sent, distances=self.distances)
+        signals = Signals(self.signals == "qpsk", **self.impulses or {})
+        return dataclasses.replace(scenes, imperfections=kinds, signals=signals, distances=self.distances)
 
     @cached_property
     def all_methods(self) -> tuple[Method, ...]:
-        """The methods, with the study's own `prior`, `model`, `effort`, `coverage` and `count` filled in."""
+        """The methods with the study's own settings filled in, followed by MDL and AIC if `count` adds them."""
         if self.split:
             return tuple({method.key: method for part in self.parts.values() for method in part.all_methods}.values())
-        settings = {name: getattr(self, name) for name in SETTINGS}
-        own = [method.with_defaults(self.coverage, self.count, **settings) for method in self.methods]
-        enough = min(point.num_snapshots for point in self.points) >= self.array.num_sensors
-        rivals = [Method(name) for name in ("mdl", "aic") if self.count and enough]
-        return (*own, *(m for m in rivals if m.key not in (o.key for o in own) and not self.obstacle(m)))
+        settings = {name: getattr(self, name) for name in MESA_SETTINGS}
+        listed = [method.with_defaults(self.coverage, self.count, **settings) for method in self.methods]
+        has_full_rank = min(point.num_snapshots for point in self.points) >= self.array.num_sensors
+        keys = [method.key for method in listed]
+        criteria = [Method(name) for name in ("mdl", "aic") if self.count and has_full_rank and name not in keys]
+        return (*listed, *(method for method in criteria if not self.why_inapplicable(method)))
 
-    def obstacle(self, method: Method) -> str | None:
-        """Why the method applies at no point, if it does not."""
+    def why_inapplicable(self, method: Method) -> str | None:
+        """Return why the method applies at no point, or None if it applies at some."""
         parts = self.parts.values()
-        obstacles = [method.obstacle(part.array, count) for part in parts for count in part.points_by_count]
-        return obstacles[0] if all(obstacles) else None
+        reasons = [method.why_inapplicable(part.array, count) for part in parts for count in part.points_by_count]
+        return reasons[0] if all(reasons) else None
 
     def with_methods(self, names: Sequence[str]) -> "Study":
-        """The same study with these methods alone: labels or names of its own, or names of built-in ones."""
-        shared: dict[str, Any] = dict.fromkeys(SETTINGS)
-        return dataclasses.replace(self, methods=pick(self.all_methods, names), coverage=False, count=False, **shared)
+        """Return the same study with these methods alone: labels or names of its own, or names of built-in ones."""
+        shared: dict[str, Any] = dict.fromkeys(MESA_SETTINGS)
+        return dataclasses.replace(
+            self, methods=select_methods(self.all_methods, names), coverage=False, count=False, **shared
+        )
 
     def data_record(self) -> dict[str, Any]:
-        """Every setting that bears on the data, as JSON values. Studies that agree here can share a folder."""
+        """Return every setting that bears on the data, as JSON values. Studies that agree here can share a folder."""
         names = [field.name for field in dataclasses.fields(self) if field.name not in ("array", *_NOT_DATA)]
         record = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
         if self.split:  # each part's own record holds its array
-            return _as_json(
-                record | {"sweep": {name: list(self.sweep[name]) for name in self.sweep}, "split": self.split}
-            )
-        return _as_json(record | array_record(self.array))
+            sweep = {name: list(values) for name, values in self.sweep.items()}
+            return as_json(record | {"sweep": sweep, "split": self.split})
+        return as_json(record | array_record(self.array))
 
     def _has(self, name: str) -> bool:
+        """Return whether the key is given, either fixed or swept."""
         return getattr(self, name) is not None or name in (self.sweep or {})
 
     def _fixed(self, name: str) -> Any:
-        """The value of a key that could be swept. Of the coupling's table, only `first` could."""
+        """Return the fixed value of a key that could be swept. Of the coupling's table, only `first` could."""
         return (self.coupling or {}).get("first") if name == "coupling" else getattr(self, name)
 
     def _part(self, value: Any) -> "Study":
+        """Return the study with the key `split` fixed at this value."""
         assert self.split is not None
         given = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         given["sweep"] = {name: items for name, items in self.sweep.items() if name != self.split} or None
-        own = self.sweep["array"][value] if self.split == "array" else value
-        given[self.split] = (self.coupling or {}) | {"first": value} if self.split == "coupling" else own
+        fixed = self.sweep["array"][value] if self.split == "array" else value
+        given[self.split] = (self.coupling or {}) | {"first": value} if self.split == "coupling" else fixed
         try:
             return _Part(**given)
         except InputError as error:
             raise InputError(f"With {self.split} = {value}: {error}") from None
 
     def _point(self, value: Any) -> SweepPoint:
-        given = {name: getattr(self, name) for name in SWEEPABLE} | {
-            "coupling": self._fixed("coupling"),
-            self.swept: value,
-        }
+        """Return the settings at this value of the swept key."""
+        given = {name: self._fixed(name) for name in SWEEPABLE} | {self.swept: value}
         separation = given["separation"] or given["separation_deg"] or 0.0
         count = given["num_sources"] or len(self.frequencies or self.angles_deg) + bool(separation)
         sizes = {name: given[name] or 0.0 for name in ("correlation", *IMPERFECTIONS)}
         return SweepPoint(value, given["snr_db"], given["num_snapshots"], count, separation, **sizes)
 
     def _check_keys_suit_array(self) -> None:
-        given = {name for name in READERS if self._has(name)} | set(self.random or ())
+        given = {name for name in _VALIDATORS if self._has(name)} | set(self.random or ())
         for name in ("frequencies", "evenly_spaced", "separation", "frequency_range", "min_separation"):
             if name in given and not has_grid(self.array):
                 raise InputError(
@@ -334,22 +275,24 @@ class Study:
 
     def _check_scenes(self) -> None:
         # Random sources that fit at the widest separation, which comes last, fit at all of them.
-        scenes, side_chosen = self.scenes, any(method.chooses_side for method in self.all_methods)
-        for point in {
-            (point.num_sources, scenes.is_random or point.separation): point for point in self.points
-        }.values():
+        scenes, is_resolved = self.scenes, any(method.resolves_mirror_ambiguity for method in self.all_methods)
+        distinct = {(point.num_sources, scenes.is_random or point.separation): point for point in self.points}
+        for point in distinct.values():
             scenes.check(point)
-            scenes.check_reported(point, side_chosen)
+            scenes.check_mirror_ambiguity(point, is_resolved)
         if scenes.imperfections.coupling:
-            scenes.imperfections.coupling.pattern(self.array)
+            scenes.imperfections.coupling.coefficients(self.array)  # it refuses an array with no positions
 
     def _check_snapshots(self) -> None:
+        """Refuse more snapshots than can be held or drawn, where a covariance cannot be drawn without them."""
         longest = max(point.num_snapshots for point in self.points)
         holders = [method.key for method in self.all_methods if method.needs_snapshots]
-        most = (_MAX_HELD if holders else _MAX_DRAWN) // (self.array.num_sensors * math.prod(band_axis(self.array)))
-        if longest > most and (holders or not self.scenes.signals.gaussian):
+        limit = (_MAX_SAMPLES_HELD if holders else _MAX_SAMPLES_DRAWN) // (
+            self.array.num_sensors * math.prod(band_axis(self.array))
+        )
+        if longest > limit and (holders or not self.scenes.signals.gaussian):
             why = f"{holders[0]} needs them all at once" if holders else "QPSK and impulses are drawn one by one"
-            raise InputError(f"num_snapshots is {longest}, but {why}, so on this array the limit is {most}.")
+            raise InputError(f"num_snapshots is {longest}, but {why}, so on this array the limit is {limit}.")
 
     def _check_keys_agree(self) -> None:
         placements = [name for name in PLACEMENTS if self._has(name)]
@@ -365,13 +308,13 @@ class Study:
         for name in ("correlated_sources", "correlation_phase_deg"):
             if self._has(name) and not self._has("correlation"):
                 raise InputError(f"{name} has no effect without correlation. Give its modulus, from 0 to 1.")
-        right, wrong = ("separation", "separation_deg")[:: -1 if self.scenes.in_degrees else 1]
+        right, wrong = ("separation_deg", "separation") if self.scenes.in_degrees else ("separation", "separation_deg")
         if self._has(wrong):
             unit = "degrees" if self.scenes.in_degrees else "frequency"
             raise InputError(f"The sources are placed in {unit}, so use {right} in place of {wrong}.")
 
     def _check_methods(self) -> None:
-        for name in SETTINGS:
+        for name in MESA_SETTINGS:
             if self._has(name) and not any(method.estimator == "mesa" for method in self.methods):
                 raise InputError(f"{name} applies to the method 'mesa' alone, which is not among the methods.")
         if self.coverage and not any(method.coverage for method in self.all_methods):
@@ -380,23 +323,57 @@ class Study:
             raise InputError("count applies to mesa, which is not among the methods, and MDL and AIC do not apply.")
         check_distinct(self.methods)
         for method in self.all_methods:
-            if obstacle := self.obstacle(method):
-                raise InputError(f"methods: {method.key} applies at no point of this study. {obstacle}")
+            if reason := self.why_inapplicable(method):
+                raise InputError(f"methods: {method.key} applies at no point of this study. {reason}")
         for value, part in self.parts.items():
-            if all(map(part.obstacle, part.all_methods)):
+            if all(map(part.why_inapplicable, part.all_methods)):
                 raise InputError(f"With {self.split} = {value}, none of the methods applies.")
 
 
 class _Part(Study):
-    """One value of a study's `split`. A method need apply only in one of the parts."""
+    """A study at one value of its `split`. The whole checks the methods, since each need apply in one part only."""
 
     def _check_methods(self) -> None:
         pass
 
 
-def _as_json(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {name: _as_json(item) for name, item in value.items()}
-    if isinstance(value, tuple | list):
-        return list(map(_as_json, value))
-    return "inf" if value == math.inf else value
+def _read_precision(key: str, value: Any) -> str:
+    if value not in ("double", "single"):
+        raise InputError(f"{key} must be 'double' or 'single'; got {value!r}.")
+    return value
+
+
+def _read_methods(key: str, value: Any) -> tuple[Method, ...]:
+    is_single = isinstance(value, str | Method) or callable(value)
+    return validators.sequence(key, [value] if is_single else value, lambda _, item: as_method(item), _MAX_METHODS)
+
+
+# Each checks one key's value alone. `Study` then checks that the keys agree.
+_VALIDATORS: validators.Validators = {
+    **SWEEPABLE,
+    "positions": read_positions,
+    "spacing": validators.positive,
+    "wavelengths": read_wavelengths,
+    "elevation": validators.flag,
+    "frequencies": partial(validators.sequence, validate=partial(validators.number, low=-0.5, high=0.5)),
+    "angles_deg": partial(validators.sequence, validate=partial(validators.number, low=-360, high=360)),
+    "elevations_deg": partial(validators.one_or_many, validate=partial(validators.number, low=-90, high=90)),
+    "evenly_spaced": partial(validators.interval, limit=1),
+    "random": read_random,
+    "powers": partial(validators.one_or_many, validate=validators.positive),
+    "distances": partial(validators.one_or_many, validate=validators.positive),
+    "correlated_sources": partial(validators.sequence, validate=partial(validators.integer, low=0)),
+    "correlation_phase_deg": validators.number,
+    "coupling": read_coupling,
+    "signals": read_signals,
+    "impulses": read_impulses,
+    "sweep": read_sweep,
+    "methods": _read_methods,
+    **MESA_SETTINGS,
+    "coverage": validators.flag,
+    "count": validators.flag,
+    "num_trials": partial(validators.integer, high=MAX_TRIALS),
+    "seed": partial(validators.integer, low=0, high=2**63 - 1),
+    "precision": _read_precision,
+    "title": validators.text_or_none,
+}

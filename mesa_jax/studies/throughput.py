@@ -1,8 +1,11 @@
-"""How many trials a second a method solves on this device, and how well it solves them."""
+"""The measurements of `mesa-jax bench`: the trials that a method solves in a second on this device, and its error."""
 
+import dataclasses
+import itertools
 import math
 import time
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache, partial
 from operator import itemgetter
@@ -11,31 +14,38 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental.compilation_cache import compilation_cache
 
+from mesa_jax import _progress
+from mesa_jax._checks import InputError
 from mesa_jax._kernels.compiling import compiler_options
 from mesa_jax._kernels.devices import check_fits, count_workers, is_out_of_memory, map_trials, planned_bytes
 from mesa_jax._kernels.lanes import targeting
+from mesa_jax._settings import jax_settings
 from mesa_jax.arrays.coordinates import angles_between, as_directions, towards
+from mesa_jax.arrays.geometries import parse_array
 from mesa_jax.model.estimate import Estimate
 from mesa_jax.studies.draws import Draw, draw_trials, point_table
+from mesa_jax.studies.errors import Errors, error_metric, pair_by_angle
+from mesa_jax.studies.experiments import load_experiment
 from mesa_jax.studies.methods import Method
-from mesa_jax.studies.metrics import Errors, measure_of, paired_in_space
+from mesa_jax.studies.records import Trials
 from mesa_jax.studies.storage import new_record
 from mesa_jax.studies.study import Study
-from mesa_jax.studies.trial import found_by, refined, score
+from mesa_jax.studies.trial import apply_method, apply_refinement, score
 
 PRECISIONS = {"double": np.float64, "single": np.float32}
-# A smaller batch is called on other trials until it has seen this many, since trials differ in time and in error.
+# A smaller batch is called on further trials until it has solved this many, since trials differ in time and in error.
 # It is also the block in which trials are drawn and scored, and the sample that the CPU solves again.
-SAMPLE = 256
-# Two devices agree on a source if they place it within this share of the bound's standard deviation.
-_AGREEMENT = 0.1
+SAMPLE_SIZE = 256
+# Two devices agree on a source if they place it within this fraction of the bound's standard deviation.
+_AGREEMENT_FRACTION = 0.1
 
 
 class Row(NamedTuple):
     """One method at one precision and batch size. The figures are None if the batch does not fit in memory.
 
-    The speed is the median of the repeats. `differing_from_cpu` counts the trials of a `SAMPLE`, on an accelerator.
+    The speed is the median of the repeats. On an accelerator, `differing_from_cpu` counts among `SAMPLE_SIZE` trials.
     """
 
     method: str
@@ -50,6 +60,39 @@ class Row(NamedTuple):
     differing_from_cpu: int | None = None
 
 
+def benchmark_study(
+    array: str, angles_deg: Sequence[float] | None, snr_db: float, num_snapshots: int, methods: Sequence[str] | None
+) -> Study:
+    """Return the study of one scene to time. The defaults are Experiment 2's sources, with MESA and a form of MUSIC."""
+    sensors = parse_array(array)
+    if angles_deg is None:
+        experiment = load_experiment(2)
+        if len(experiment.frequencies) > sensors.max_sources:
+            raise InputError(
+                f"{array} cannot locate the seven default sources. Give fewer, such as `angles_deg=-20,30`."
+            )
+        angles_deg = experiment.array.to_angles_deg(experiment.frequencies).tolist()
+    study = Study(array=sensors, angles_deg=angles_deg, snr_db=snr_db, num_snapshots=num_snapshots)
+    if methods is None:
+        baselines = [method for method in map(Method, ("ss_music", "music")) if not study.why_inapplicable(method)]
+        return dataclasses.replace(study, methods=["mesa", *baselines[:1]])
+    study = study.with_methods(methods)
+    for method in study.methods:
+        if not method.locates:
+            raise InputError(f"{method.key} only counts the sources, so it has no error to set beside its speed.")
+    return study
+
+
+def measure_all(study: Study, precisions: Sequence[str], batches: Sequence[int], repeats: int) -> Iterator[Row]:
+    """Yield a row for each method, precision and batch. The compilation cache is off, so each first call compiles."""
+    cases, reference = list(itertools.product(study.methods, precisions, batches)), _reference_device()
+    with jax_settings({"jax_enable_compilation_cache": False}):
+        compilation_cache.reset_cache()  # or a cache that is already open would stay in use
+        for number, (method, precision, batch) in enumerate(cases, 1):
+            _progress.doing(f"timing {method.key}, {precision}, batch {batch:,}", number, len(cases))
+            yield measure(study, method, precision, batch, repeats, reference)
+
+
 def measure(study: Study, method: Method, precision: str, batch: int, repeats: int, reference: Any = None) -> Row:
     """Time a method on the study's one scene, on the default device. Every row of a study has the same first trials.
 
@@ -58,51 +101,55 @@ def measure(study: Study, method: Method, precision: str, batch: int, repeats: i
     row = Row(method.key, precision, batch)
     try:
         with jax.enable_x64(precision == "double"):
-            return _measured(row, study, method, repeats, reference)
+            return _fill_row(row, study, method, repeats, reference)
     except Exception as error:
         if not is_out_of_memory(error):
             raise
         return row
 
 
-def _measured(row: Row, study: Study, method: Method, repeats: int, reference: Any) -> Row:
+def _fill_row(row: Row, study: Study, method: Method, repeats: int, reference: Any) -> Row:
+    """Return the row with its figures, or raise an out-of-memory error if the batch does not fit."""
     # XLA gains nothing by spreading one small solve over cores, so on a CPU each core is given a share of the batch.
     device = jax.local_devices()[0]
     shares = min(row.batch, count_workers([device])) if device.platform == "cpu" else 1
-    size, calls = math.ceil(row.batch / shares), math.ceil(SAMPLE / row.batch)
-    sample = _trials(study, row.precision, SAMPLE)
+    size, calls = math.ceil(row.batch / shares), math.ceil(SAMPLE_SIZE / row.batch)
+    sample = _draw(study, row.precision, SAMPLE_SIZE)
     data_bytes = size * sum(leaf[0].nbytes for leaf in jax.tree.leaves(sample))
     check_fits(data_bytes, device, shares)  # before compiling for a size that cannot even be drawn
 
     began = time.perf_counter()
-    program = _compiled(study, method, sample, size, device)
+    program = _compile(study, method, sample, size, device)
     compile_seconds, memory = time.perf_counter() - began, planned_bytes(program)
     check_fits(data_bytes + memory, device, shares)
 
-    trials = _trials(study, row.precision, calls * shares * size)
-    blocks = [jax.device_put(_part(trials, start, size), device) for start in range(0, len(trials.crb), size)]
+    trials = _draw(study, row.precision, calls * shares * size)
+    blocks = [jax.device_put(_slice(trials, start, size), device) for start in range(0, len(trials.crb), size)]
     batches = [blocks[start : start + shares] for start in range(0, len(blocks), shares)]
     with ThreadPoolExecutor(shares) as pool:
-        each = pool.map if shares > 1 else map
+        map_shares = pool.map if shares > 1 else map
+
+        def solve(block: Draw) -> Estimate:
+            return jax.block_until_ready(program(block))
 
         def timed(batches: list[list[Draw]]) -> tuple[float, list[Any]]:
             began = time.perf_counter()
-            found = [part for batch in batches for part in each(lambda b: jax.block_until_ready(program(b)), batch)]
-            return time.perf_counter() - began, found
+            estimates = [part for batch in batches for part in map_shares(solve, batch)]
+            return time.perf_counter() - began, estimates
 
         first_seconds = timed(batches[:1])[0]
         passes = [timed(batches)[0] for _ in range(repeats - 1)]
-        last, found = timed(batches)
+        last, parts = timed(batches)
 
     rates = calls * row.batch / np.array([*passes, last])
-    estimates = jax.tree.map(lambda *parts: np.concatenate(parts), *jax.device_get(found))
+    estimates = jax.tree.map(lambda *leaves: np.concatenate(leaves), *jax.device_get(parts))
     errors = _errors(study, trials, estimates)
     bound = np.mean(errors.crb, dtype=float)
-    rmse = math.sqrt(np.mean(np.sum(errors.parts**2, axis=2)))
+    rmse = math.sqrt(np.mean(np.sum(errors.vectors**2, axis=2)))
     differing = None
     if reference is not None:
-        expected = _on_reference(study, method, row.precision, reference)
-        differing = _count_differing(_part(estimates, 0, SAMPLE), expected, np.median(errors.crb_deg))
+        expected = _reference_estimates(study, method, row.precision, reference)
+        differing = _count_differing(_slice(estimates, 0, SAMPLE_SIZE), expected, np.median(errors.crb_deg))
     return row._replace(
         trials_per_second=float(np.median(rates)),
         slowest_trials_per_second=float(rates.min()),
@@ -114,65 +161,82 @@ def _measured(row: Row, study: Study, method: Method, repeats: int, reference: A
     )
 
 
-def _compiled(study: Study, method: Method, like: Draw, size: int, device: Any) -> Any:
-    """The method, for so many trials."""
+def _compile(study: Study, method: Method, like: Draw, size: int, device: Any) -> Any:
+    """Return the method compiled for `size` trials like these."""
     array = jax.tree.map(np.array, study.array)  # a copy for this precision, as in `build_array`
-    placed = jax.device_put(0, device).sharding
-    shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((size, *leaf.shape[1:]), leaf.dtype, sharding=placed), like)
-    solve = jax.vmap(lambda trial: refined(method, array, trial, found_by(method, array, trial)))
+    sharding = jax.device_put(0, device).sharding
+    shapes = jax.tree.map(
+        lambda leaf: jax.ShapeDtypeStruct((size, *leaf.shape[1:]), leaf.dtype, sharding=sharding), like
+    )
+    solve = jax.vmap(lambda trial: apply_refinement(method, array, trial, apply_method(method, array, trial)))
     return jax.jit(solve).lower(shapes).compile(compiler_options(device.platform))
 
 
-def _part(tree: Any, start: int, size: int) -> Any:
-    return jax.tree.map(itemgetter(slice(start, start + size)), tree)
-
-
-def _each_trial(function: Callable[[Any], Any], inputs: Any) -> Any:
-    """Work that is not timed. One block size serves every row, and so does one compilation."""
-    return map_trials(function, inputs, block_size=SAMPLE, devices=jax.local_devices()[:1])
-
-
-def _trials(study: Study, precision: str, count: int) -> Draw:
-    """The study's first trials. They are drawn in double precision, so both precisions get the same ones."""
+def _draw(study: Study, precision: str, count: int) -> Draw:
+    """Return the study's first trials. They are drawn in double precision, so both precisions get the same ones."""
     with jax.enable_x64(True):
-        drawn = _each_trial(_drawing(study), np.arange(count, dtype=np.uint32))
+        drawn = _map_untimed(_sampler(study), np.arange(count, dtype=np.uint32))
     real = PRECISIONS[precision]
     types = {"f": real, "c": np.result_type(real, 1j)}
     return jax.tree.map(lambda leaf: leaf.astype(types.get(leaf.dtype.kind, leaf.dtype), copy=False), drawn)
 
 
 @lru_cache(maxsize=1)
-def _drawing(study: Study) -> Callable[[Any], Draw]:
+def _sampler(study: Study) -> Callable[[Any], Draw]:
+    """Return the function that draws one trial. It is cached, since `map_trials` compiles once for each function."""
     keys, points = jax.tree.map(jnp.asarray, point_table(study.seed, study.points))
     draw = partial(draw_trials, study.scenes, study.points[0].num_sources, False, keys, points, jnp.zeros(1, jnp.int32))
-    return lambda trial: jax.tree.map(itemgetter(0), draw(trial[None])._replace(recipe=None))
+    return lambda trial: jax.tree.map(itemgetter(0), draw(trial[None])._replace(snapshot_source=None))
 
 
 def _errors(study: Study, trials: Draw, estimates: Estimate) -> Errors:
-    """Those that a study would report."""
-    fields = _each_trial(_scoring(study), (trials, estimates))
-    fields |= {name: value for name, value in trials.truth().items() if value is not None}
-    return measure_of(new_record(study)).errors(fields if study.scenes.on_grid else paired_in_space(fields))
+    """Return the errors that a study would report."""
+    scored = trials.add_truth(_map_untimed(_scorer(study), (trials, estimates)))
+    return error_metric(new_record(study)).errors(scored if study.scenes.on_grid else pair_by_angle(scored))
 
 
 @lru_cache(maxsize=1)
-def _scoring(study: Study) -> Callable[[Any], dict[str, Any]]:
-    return lambda trial: score(Method("mesa"), study.array, *trial)  # a method that adds nothing to an estimate
+def _scorer(study: Study) -> Callable[[Any], Trials]:
+    """Return the function that scores one estimate against its draw, cached likewise."""
+    return lambda trial: score(Method("mesa"), study.array, *trial).trials  # this method adds no refinement
+
+
+def _map_untimed(function: Callable[[Any], Any], inputs: Any) -> Any:
+    """Apply a function to each trial. One block size serves every row, and so does one compilation."""
+    return map_trials(function, inputs, block_size=SAMPLE_SIZE, devices=jax.local_devices()[:1])
+
+
+def _slice(tree: Any, start: int, size: int) -> Any:
+    return jax.tree.map(itemgetter(slice(start, start + size)), tree)
+
+
+def _reference_device() -> Any:
+    """Return the CPU against which to check another default device, or None if there is none.
+
+    That is so on a CPU, and where JAX_PLATFORMS leaves the CPU out, which gives a warning.
+    """
+    if jax.default_backend() == "cpu":
+        return None
+    try:
+        return jax.devices("cpu")[0]
+    except RuntimeError:
+        warnings.warn("The answers are not checked against the CPU's, since JAX_PLATFORMS leaves it out.", stacklevel=2)
+        return None
 
 
 @lru_cache(maxsize=1)
-def _on_reference(study: Study, method: Method, precision: str, cpu: Any) -> Estimate:
-    """The CPU's estimates for the sample, by its own kernels."""
-    sample = _trials(study, precision, SAMPLE)
+def _reference_estimates(study: Study, method: Method, precision: str, cpu: Any) -> Estimate:
+    """Return the CPU's estimates for the sample, computed by its own kernels."""
+    sample = _draw(study, precision, SAMPLE_SIZE)
     with jax.default_device(cpu), targeting(cpu=True):
-        return jax.device_get(_compiled(study, method, sample, SAMPLE, cpu)(sample))
+        return jax.device_get(_compile(study, method, sample, SAMPLE_SIZE, cpu)(sample))
 
 
-def _count_differing(found: Estimate, expected: Estimate, variance_deg: float) -> int:
-    """The trials in which either estimate has a source that the other lacks. Two that both failed agree."""
-    ours, theirs = (towards(as_directions(each.angles_deg, each.elevations_deg)) for each in (found, expected))
+def _count_differing(estimates: Estimate, expected: Estimate, variance_deg: float) -> int:
+    """Return the number of trials in which either estimate has a source that the other lacks. Two failures agree."""
+    ours, theirs = (towards(as_directions(each.angles_deg, each.elevations_deg)) for each in (estimates, expected))
     gaps = angles_between(ours, theirs)
     widest = np.maximum(gaps.min(axis=1), gaps.min(axis=2)).max(axis=1)
     both_failed = np.isnan(ours).any(axis=(1, 2)) & np.isnan(theirs).any(axis=(1, 2))
-    tolerance = math.sqrt(max(_AGREEMENT**2 * variance_deg, np.finfo(found.angles_deg.dtype).eps))
+    tolerance = math.sqrt(max(_AGREEMENT_FRACTION**2 * variance_deg, np.finfo(estimates.angles_deg.dtype).eps))
     return int(np.sum(~(widest <= tolerance) & ~both_failed))

@@ -1,6 +1,7 @@
-"""Running one block, on a local thread or on a cluster's worker."""
+"""Running one block on a local thread or a cluster's worker: draw its data, apply the method, and time that."""
 
 import contextlib
+import dataclasses
 import json
 import math
 import threading
@@ -19,30 +20,32 @@ from mesa_jax._kernels.compiling import compiler_options, standard_promotion
 from mesa_jax._kernels.devices import Splitter, check_fits, planned_bytes
 from mesa_jax.simulation.sampling import robust_covariance
 from mesa_jax.studies.arrays import array_record
-from mesa_jax.studies.draws import RUN, Draw, draw_trials, point_table, snapshots_of
+from mesa_jax.studies.blocks import Block, covariance_entries
+from mesa_jax.studies.draws import SNAPSHOTS_PER_SEGMENT, Draw, draw_trials, point_table, snapshots_of
+from mesa_jax.studies.errors import pair_by_angle
 from mesa_jax.studies.methods import Method
-from mesa_jax.studies.metrics import paired_in_space
-from mesa_jax.studies.pools import own_device
+from mesa_jax.studies.pools import thread_device
+from mesa_jax.studies.records import Trials
 from mesa_jax.studies.scenes import Scenes
-from mesa_jax.studies.settings import SweepPoint
-from mesa_jax.studies.storage import Block, covariance_entries
 from mesa_jax.studies.study import Study
-from mesa_jax.studies.trial import check_unit, found_on_host, run_trial, score
+from mesa_jax.studies.sweep import SweepPoint
+from mesa_jax.studies.trial import Outcome, apply_on_host, check_unit, run_trial, score
 
 # Data are drawn in aligned chunks of one size, so that every method and block size gets the same bits from one
 # compilation. On a CPU a chunk takes milliseconds, which a slow method's small block can afford.
-_CPU_CHUNK, _ACCELERATOR_CHUNK = 128, 2048
-# A chunk holds at most this many covariance entries, which keeps a large array's in tens of megabytes.
-_CHUNK_ENTRIES = 2**19
-# And a batch of snapshots this many, unless one trial has more.
-_SNAPSHOT_ENTRIES = 2**20
+_CPU_CHUNK_SIZE, _ACCELERATOR_CHUNK_SIZE = 128, 2048
+# This many covariance entries keep a large array's chunk in tens of megabytes.
+_MAX_ENTRIES_PER_CHUNK = 2**19
+# Likewise for a batch of snapshots, unless one trial has more.
+_MAX_SAMPLES_PER_BATCH = 2**20
 # Snapshots cost more than covariances, so their chunk is this many times shorter.
-_SNAPSHOT_CHUNKS = 8
-# More than all methods of a sweep need at one time; each program holds megabytes.
-_PROGRAMS_KEPT = 48
+_SNAPSHOT_CHUNK_DIVISOR = 8
+# More than all methods of a sweep need at one time. Each program holds megabytes, and hundreds of the 65,530 memory
+# maps that Linux allows, so the least recently used is dropped.
+_MAX_PROGRAMS = 48
 
 _lookup_lock = threading.Lock()
-_turns: dict[Any, threading.Lock] = {}
+_device_locks: dict[Any, threading.Lock] = {}
 
 
 class Excerpt(NamedTuple):
@@ -58,56 +61,157 @@ class Excerpt(NamedTuple):
     points: dict[int, SweepPoint]
 
 
-def excerpt(study: Study, block: Block) -> Excerpt:
-    """The part of the study to send with this block."""
+def excerpt_for(study: Study, block: Block) -> Excerpt:
+    """Return the part of the study to send with this block."""
     group, start = study.points_by_count[block.span.num_sources], block.span.start
-    slots = range(start - _ACCELERATOR_CHUNK, start + block.size + _ACCELERATOR_CHUNK)[: len(group)]
+    slots = range(start - _ACCELERATOR_CHUNK_SIZE, start + block.size + _ACCELERATOR_CHUNK_SIZE)[: len(group)]
     points = {slot % len(group): group[slot % len(group)] for slot in slots}
     return Excerpt(study.scenes, study.seed, study.precision, len(group), points)
 
 
-class _Program:
-    """A function compiled once, by whichever thread needs it first."""
+@standard_promotion
+def run_block(study: Excerpt, block: Block) -> Trials:
+    """Return the block's trials as NumPy arrays, with the time that the method took and the time spent compiling."""
+    device, (num_sources, first, stop) = thread_device(), block.span
+    # Two runners, since only the solver's time counts as the method's.
+    sampler, solver, sizes = _Runner(study, device), _Runner(study, device), []
 
-    def __init__(self) -> None:
-        self.lock = threading.Lock()
-        self.compiled: Callable[..., Any] | None = None
-        self.planned_bytes = 0
+    def solve(start: int, size: int, checks_memory: bool) -> Outcome:
+        solver.checks_memory = checks_memory
+        draws = _draw(sampler, study, num_sources, first + start, size)
+        trials, raw_frequencies = _solve(sampler, solver, study.scenes, block.method, draws)
+        outcome = jax.device_get(Outcome(draws.add_truth(trials), raw_frequencies))
+        sizes.append(size)
+        return outcome
+
+    splitter = _splitter(block.size, block.method.program_key, solver.array_key, num_sources, study.precision, device)
+    with jax.enable_x64(study.precision == "double"), jax.default_device(device):
+        trials, raw_frequencies = splitter.run(solve, stop - first)
+    if raw_frequencies is not None:
+        check_unit(block.method, study.scenes.array, raw_frequencies)
+    return dataclasses.replace(
+        trials if study.scenes.on_grid else pair_by_angle(trials),
+        seconds_per_trial=np.array(solver.seconds / sum(sizes)),
+        compile_seconds=np.array(solver.compile_seconds),
+        device=np.array(str(device)),
+    )
 
 
-@lru_cache(maxsize=_PROGRAMS_KEPT)
-def _program(key: Hashable) -> _Program:
-    return _Program()
+def _draw(sampler: "_Runner", study: Excerpt, num_sources: int, first: int, size: int) -> Draw:
+    """Return the data of `size` slots from the `first`."""
+    scenes = study.scenes
+    entries = covariance_entries(scenes.array)
+    if not scenes.signals.gaussian:  # a segment of snapshots is held too
+        entries *= math.ceil(SNAPSHOTS_PER_SEGMENT / scenes.array.num_sensors)
+    chunk_size = max(1, min(_chunk_size(sampler.device), _MAX_ENTRIES_PER_CHUNK // entries))
+    paired = bool(study.points[first % study.num_points].separation)
+    draw, key = partial(draw_trials, scenes, num_sources, paired), (_scenes_key(scenes), num_sources, paired)
+
+    chunks, offset = [], first % chunk_size
+    for start in range(first - offset, first + size, chunk_size):
+        trials, rows = np.divmod(np.arange(start, start + chunk_size), study.num_points)
+        used, rows = np.unique(rows, return_inverse=True)  # a long sweep has more points than a chunk has trials
+        table = point_table(study.seed, [study.points[row] for row in used])
+        arguments = jax.device_put((*table, rows.astype(np.int32), trials.astype(np.uint32)), sampler.device)
+        chunks.append(sampler.compile(key, draw, *arguments)(*arguments))
+    return jax.block_until_ready(_join_and_slice(chunks, offset, size))
+
+
+def _solve(sampler: "_Runner", solver: "_Runner", scenes: Scenes, method: Method, draws: Draw) -> Outcome:
+    """Return the method's outcome on each draw, giving it the snapshots or their robust covariance if it needs them."""
+
+    def apply(batch: Draw) -> Outcome:
+        batch = batch._replace(snapshot_source=None)
+        if method.jit:
+            return solver.call(method.program_key, jax.vmap(partial(run_trial, method, scenes.array)), batch)
+        began = time.perf_counter()
+        output = apply_on_host(method, scenes.array, batch)
+        solver.seconds += time.perf_counter() - began
+        return solver.call(method.program_key, jax.vmap(partial(score, method, scenes.array)), batch, output)
+
+    def robust(batch: Draw) -> Array:
+        return solver.call("robust", robust_covariance, batch.snapshots)
+
+    if method.takes_snapshots:
+        return _map_with_snapshots(apply, sampler, scenes, draws)
+    if method.robust:
+        covariance = _map_with_snapshots(robust, sampler, scenes, draws)
+        draws = draws._replace(covariance=jax.device_put(covariance, solver.device))
+    return apply(draws)
+
+
+def _map_with_snapshots(function: Callable[[Draw], Any], sampler: "_Runner", scenes: Scenes, draws: Draw) -> Any:
+    """Apply a function to the draws with their snapshots, in batches of one snapshot count and of bounded memory."""
+    draws = jax.device_get(draws)
+    lengths, results, order = np.unique(draws.num_snapshots), [], []
+    trials_per_length = math.ceil(len(draws.covariance) / len(lengths))
+
+    def take(rows: np.ndarray) -> Draw:
+        return jax.device_put(jax.tree.map(itemgetter(rows), draws), sampler.device)
+
+    for length in map(int, lengths):
+        indices = np.flatnonzero(draws.num_snapshots == length)
+        samples = covariance_entries(scenes.array) // scenes.array.num_sensors * max(length, SNAPSHOTS_PER_SEGMENT)
+        batch_size = math.ceil(trials_per_length / math.ceil(trials_per_length * samples / _MAX_SAMPLES_PER_BATCH))
+        longest_chunk = _chunk_size(sampler.device) // _SNAPSHOT_CHUNK_DIVISOR
+        chunk_size = max(1, min(longest_chunk, _MAX_SAMPLES_PER_BATCH // samples))
+        draw = partial(sampler.call, (_scenes_key(scenes), length), jax.vmap(partial(snapshots_of, scenes, length)))
+        for batch in np.split(indices, range(batch_size, len(indices), batch_size)):
+            # `resize` pads with repeats, so that every chunk and every batch has one shape.
+            chunks = [draw(take(rows)) for rows in np.resize(batch, (math.ceil(batch_size / chunk_size), chunk_size))]
+            padded = take(np.resize(batch, batch_size))._replace(snapshots=_join_and_slice(chunks, 0, batch_size))
+            results.append(jax.tree.map(itemgetter(slice(len(batch))), jax.device_get(function(padded))))
+        order.append(indices)
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[np.argsort(np.concatenate(order))], *results)
+
+
+def _join_and_slice(chunks: list[Any], offset: int, size: int) -> Any:
+    """Return `size` trials from `offset` in the chunks laid end to end."""
+    return _slicer(size, _shapes(chunks))(chunks, offset)
+
+
+def _chunk_size(device: Any) -> int:
+    return _CPU_CHUNK_SIZE if device.platform == "cpu" else _ACCELERATOR_CHUNK_SIZE
+
+
+def _scenes_key(scenes: Scenes) -> str:
+    """Return a value that is equal for rules that draw the same scenes on the same array."""
+    return repr(scenes.__dict__ | {"array": None})
+
+
+def _shapes(tree: Any) -> Hashable:
+    return tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(tree))
 
 
 class _Runner:
-    """Calls compiled functions on one device, and keeps the times of running and of compiling."""
+    """Compiles and calls functions on one device, and sums the times of running and of compiling."""
 
     def __init__(self, study: Excerpt, device: Any) -> None:
-        self.device, self.array = device, json.dumps(array_record(study.scenes.array))
+        self.device, self.array_key = device, json.dumps(array_record(study.scenes.array))
         self.seconds = self.compile_seconds = 0.0
         self.checks_memory = False
 
     def call(self, key: Hashable, function: Callable[..., Any], *arguments: Any) -> Any:
-        """Run `function`, and wait for it."""
-        compiled = self.prepare(key, function, *arguments)
-        # An accelerator's two threads take turns, so that neither is charged for the other's work.
-        with contextlib.nullcontext() if self.device.platform == "cpu" else _turns[self.device]:
+        """Run `function` as `compile` gives it, and wait for its result."""
+        compiled = self.compile(key, function, *arguments)
+        # An accelerator's two threads take turns, so that neither's time includes the other's work.
+        with contextlib.nullcontext() if self.device.platform == "cpu" else _device_locks[self.device]:
             began = time.perf_counter()
             result = jax.block_until_ready(compiled(*arguments))
             self.seconds += time.perf_counter() - began
         return result
 
-    def prepare(self, key: Hashable, function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
-        """`function`, compiled for arguments like these. `key` must tell it from any other on the same array."""
-        shapes = tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(arguments))
+    def compile(self, key: Hashable, function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
+        """Return `function` compiled for arguments like these. `key` must tell it from any other on the same array."""
         with _lookup_lock:
-            _turns.setdefault(self.device, threading.Lock())
-            program = _program((key, self.array, shapes, self.device))
+            _device_locks.setdefault(self.device, threading.Lock())
+            program = _program((key, self.array_key, _shapes(arguments), self.device))
         with program.lock:
             if program.compiled is None:
                 began = time.perf_counter()
-                program.compiled = jax.jit(function).lower(*arguments).compile(compiler_options(self.device.platform))
+                # JAX keeps an executable as long as its function lives, so it is given a new one.
+                lowered = jax.jit(partial(function)).lower(*arguments)
+                program.compiled = lowered.compile(compiler_options(self.device.platform))
                 program.planned_bytes = planned_bytes(program.compiled)
                 self.compile_seconds += time.perf_counter() - began
         if self.checks_memory:
@@ -115,106 +219,31 @@ class _Runner:
         return program.compiled
 
 
-@standard_promotion
-def run_block(study: Excerpt, block: Block) -> dict[str, np.ndarray]:
-    """The block's trials as arrays, with the time that the method took and the time spent compiling."""
-    device, (num_sources, first, stop) = own_device(), block.span
-    drawing, solving, sizes = _Runner(study, device), _Runner(study, device), []
+class _Program:
+    """A function that is compiled once, by whichever thread needs it first."""
 
-    def solve(start: int, size: int, check: bool) -> dict[str, Any]:
-        solving.checks_memory = check
-        draws = _draw(drawing, study, num_sources, first + start, size)
-        fields = jax.device_get(_solve(drawing, solving, study, block.method, draws) | draws.truth())
-        sizes.append(size)
-        return fields
-
-    splitter = _splitter(block.size, block.method.identity, solving.array, num_sources, study.precision, device)
-    with jax.enable_x64(study.precision == "double"), jax.default_device(device):
-        arrays = {name: value for name, value in splitter.run(solve, stop - first).items() if value is not None}
-    if "returned" in arrays:
-        check_unit(block.method, study.scenes.array, arrays.pop("returned"))
-    return (arrays if study.scenes.on_grid else paired_in_space(arrays)) | {
-        "seconds_per_trial": np.array(solving.seconds / sum(sizes)),
-        "compile_seconds": np.array(solving.compile_seconds),
-        "device": np.array(str(device)),
-    }
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.compiled: Callable[..., Any] | None = None
+        self.planned_bytes = 0
 
 
-@lru_cache(maxsize=_PROGRAMS_KEPT)
+@lru_cache(maxsize=_MAX_PROGRAMS)
+def _program(key: Hashable) -> _Program:
+    return _Program()
+
+
+@lru_cache(maxsize=_MAX_PROGRAMS)
 def _splitter(block_size: int, *_program_and_device: Hashable) -> Splitter:
+    """Return the splitter of one program's blocks, which remembers the size that fits in memory."""
     return Splitter(block_size)
 
 
-def _chunk(device: Any) -> int:
-    return _CPU_CHUNK if device.platform == "cpu" else _ACCELERATOR_CHUNK
+@lru_cache(maxsize=_MAX_PROGRAMS)
+def _slicer(size: int, _chunk_shapes: Hashable) -> Callable[[list[Any], int], Any]:
+    """Return a new jitted `_join_and_slice` for each shape, so that its executable is freed with it."""
 
+    def slice_leaf(offset: int, *parts: Array) -> Array:
+        return lax.dynamic_slice_in_dim(jnp.concatenate(parts), offset, size)
 
-def _draw(runner: _Runner, study: Excerpt, num_sources: int, first: int, size: int) -> Draw:
-    """The data of so many slots from the first."""
-    runs = 1 if study.scenes.signals.gaussian else math.ceil(RUN / study.scenes.array.num_sensors)
-    chunk = max(1, min(_chunk(runner.device), _CHUNK_ENTRIES // (runs * covariance_entries(study.scenes.array))))
-    paired = bool(study.points[first % study.num_points].separation)
-    draw = partial(draw_trials, study.scenes, num_sources, paired)
-    key = (_key_of(study.scenes), num_sources, paired)
-
-    chunks, offset = [], first % chunk
-    for start in range(first - offset, first + size, chunk):
-        trials, rows = np.divmod(np.arange(start, start + chunk), study.num_points)
-        used, rows = np.unique(rows, return_inverse=True)  # a long sweep has more points than a chunk has trials
-        table = point_table(study.seed, [study.points[row] for row in used])
-        arguments = jax.device_put((*table, rows.astype(np.int32), trials.astype(np.uint32)), runner.device)
-        chunks.append(runner.prepare(key, draw, *arguments)(*arguments))
-    return jax.block_until_ready(_cut(chunks, offset, size))
-
-
-@partial(jax.jit, static_argnums=2)
-def _cut(chunks: list[Any], offset: int, size: int) -> Any:
-    return jax.tree.map(lambda *parts: lax.dynamic_slice_in_dim(jnp.concatenate(parts), offset, size), *chunks)
-
-
-def _solve(drawing: _Runner, runner: _Runner, study: Excerpt, method: Method, draws: Draw) -> dict[str, Any]:
-    def apply(trials: Draw) -> dict[str, Array]:
-        trials, array = trials._replace(recipe=None), study.scenes.array
-        if method.jit:
-            return runner.call(method.identity, jax.vmap(partial(run_trial, method, array)), trials)
-        began = time.perf_counter()
-        found = found_on_host(method, array, trials)
-        runner.seconds += time.perf_counter() - began
-        return runner.call(method.identity, jax.vmap(partial(score, method, array)), trials, found)
-
-    def robust(trials: Draw) -> Array:
-        return runner.call("robust", robust_covariance, trials.snapshots)
-
-    if method.takes_snapshots:
-        return _with_snapshots(apply, drawing, study.scenes, draws)
-    if method.robust:
-        covariance = _with_snapshots(robust, drawing, study.scenes, draws)
-        draws = draws._replace(covariance=jax.device_put(covariance, runner.device))
-    return apply(draws)
-
-
-def _with_snapshots(function: Callable[[Draw], Any], runner: _Runner, scenes: Scenes, draws: Draw) -> Any:
-    """Apply a function to the trials with their snapshots, in batches of one length and of bounded memory."""
-    draws = jax.device_get(draws)
-    lengths, results, order = np.unique(draws.num_snapshots), [], []
-
-    def taken(rows: np.ndarray) -> Draw:
-        return jax.device_put(jax.tree.map(itemgetter(rows), draws), runner.device)
-
-    for length in map(int, lengths):
-        places = np.flatnonzero(draws.num_snapshots == length)
-        entries = covariance_entries(scenes.array) // scenes.array.num_sensors * max(length, RUN)
-        share = math.ceil(len(draws.covariance) / len(lengths))
-        width = math.ceil(share / math.ceil(share * entries / _SNAPSHOT_ENTRIES))
-        chunk = max(1, min(_chunk(runner.device) // _SNAPSHOT_CHUNKS, _SNAPSHOT_ENTRIES // entries))
-        snapshots = partial(runner.call, (_key_of(scenes), length), jax.vmap(partial(snapshots_of, scenes, length)))
-        for batch in np.split(places, range(width, len(places), width)):
-            chunks = [snapshots(taken(rows)) for rows in np.resize(batch, (math.ceil(width / chunk), chunk))]
-            trials = taken(np.resize(batch, width))._replace(snapshots=_cut(chunks, 0, width))
-            results.append(jax.tree.map(itemgetter(slice(len(batch))), jax.device_get(function(trials))))
-        order.append(places)
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[np.argsort(np.concatenate(order))], *results)
-
-
-def _key_of(scenes: Scenes) -> str:
-    return repr(scenes.__dict__ | {"array": None})
+    return jax.jit(lambda chunks, offset: jax.tree.map(partial(slice_leaf, offset), *chunks))

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import mesa_jax as mj
-from mesa_jax.cli import bench
 from mesa_jax.studies import throughput
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 SCENE = "bench --array ula:4 --angles=-20,30 --snapshots 50 --quick"
 
 
@@ -31,21 +31,20 @@ def test_the_rows_have_a_studys_error_and_a_batch_that_cannot_fit_stops_no_other
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.usefixtures("unoptimised")
 def test_a_device_that_gives_other_answers_is_caught_and_nothing_comes_from_the_cache(command, monkeypatch):
     def wrong_on_the_device(method, array, draw):
         assert not jax.config.jax_enable_compilation_cache
-        found = found_by(method, array, draw)
+        estimate = apply_method(method, array, draw)
         on_device = jax.config.jax_default_device is None and array.num_sensors == 5
-        return dataclasses.replace(found, angles_deg=found.angles_deg + on_device * np.array([0, 1.0]))
+        return dataclasses.replace(estimate, angles_deg=estimate.angles_deg + on_device * np.array([0, 1.0]))
 
-    found_by = throughput.found_by
-    monkeypatch.setattr(throughput, "found_by", wrong_on_the_device)
-    monkeypatch.setattr(bench, "_reference", lambda: jax.devices("cpu")[0])
+    apply_method = throughput.apply_method
+    monkeypatch.setattr(throughput, "apply_method", wrong_on_the_device)
+    monkeypatch.setattr(throughput, "_reference_device", lambda: jax.devices("cpu")[0])
     right = command(SCENE, "--methods=esprit", "--batch=8,1e9")
     assert right.status == 0 and "differ" not in right.err and "does not fit" in right.out and "unlike CPU" in right.out
     wrong = command(SCENE, "--array=circular:5,0.42", "--methods=bartlett", "--batch=256", "--precision=single")
-    assert "256 of 256 answers differ from the CPU's" in wrong.err
+    assert "256 of 256 answers differ" in wrong.err
 
 
 def test_ctrl_c_prints_the_rows_so_far_and_the_default_is_experiment_2(command, monkeypatch):
@@ -56,7 +55,7 @@ def test_ctrl_c_prints_the_rows_so_far_and_the_default_is_experiment_2(command, 
             raise KeyboardInterrupt
         return throughput.Row(method.key, precision, batch)
 
-    monkeypatch.setattr(bench, "measure", measure)
+    monkeypatch.setattr(throughput, "measure", measure)
     outcome = command("bench")
     assert outcome.status == 130 and outcome.out.count("does not fit") == 9
 
@@ -68,8 +67,8 @@ def test_ctrl_c_prints_the_rows_so_far_and_the_default_is_experiment_2(command, 
         ("--batch 0", "--batch"),
         ("--batch 1.5", "--batch"),
         ("--precision half", "--precision"),
-        ("--angles 10 --methods mdl", "only counts"),
-        ("--methods music", "fewer sources than sensors"),
+        ("--angles 10 --methods mdl", "mdl"),
+        ("--methods music", "MUSIC"),
         ("--plot a.gif", "extension"),
     ],
 )

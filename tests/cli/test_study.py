@@ -6,8 +6,10 @@ import time
 import pytest
 
 import mesa_jax as mj
+from mesa_jax import _progress
 from mesa_jax.cli import main
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 FILE = """
 array = "mra:6"
 frequencies = [-0.2, 0.1]
@@ -39,16 +41,23 @@ def test_a_study_prints_its_table_draws_its_figures_and_is_quiet_when_piped(file
         assert (results.folder / f"{name}.pdf").read_bytes().startswith(b"%PDF")
 
 
-def test_the_bar_says_when_it_is_compiling_and_how_long_is_left(file, capsys):
-    def unhurried(covariance, array, num_sources):
-        time.sleep(0.02)
+@pytest.mark.parametrize("progress", [True, None])
+def test_the_progress_shows_compiling_and_the_time_left_but_by_default_only_on_a_terminal(
+    file, capsys, monkeypatch, progress
+):
+    def slow(covariance, array, num_sources):
+        time.sleep(0.005)
         return [-0.2, 0.1]
 
-    method = mj.Method(unhurried, label="[/b]", jit=False)
-    settings = mj.load_study(file).data_record() | {"methods": method, "num_trials": 16}
-    mj.run_study(mj.Study(**settings), progress=True, num_workers=1)
+    for name in ("_DELAY_SECONDS", "_REFRESH_SECONDS", "_NEW_LINE_SECONDS"):
+        monkeypatch.setattr(_progress, name, 0.001)
+    settings = mj.load_study(file).data_record() | {"methods": mj.Method(slow, label="[/b]", jit=False)}
+    mj.run_study(mj.Study(**settings, num_trials=16), progress=progress, num_workers=1)
     shown = capsys.readouterr().err
-    assert "compiling [/b]" in shown and "running [/b]" in shown and " left" in shown
+    if progress:
+        assert "Compiling [/b]: 0 of 48" in shown and "Running [/b]" in shown and " left" in shown
+    else:
+        assert shown == ""
 
 
 def test_an_experiment_runs_from_an_empty_folder_and_draws_the_papers_figures(file, capsys):
@@ -71,21 +80,21 @@ def test_the_slow_part_is_announced_before_any_work(file, capsys):
 
 
 @pytest.mark.parametrize(
-    ("arguments", "message"),
+    ("arguments", "cause"),
     [
         ("study absent.toml --out out", "absent.toml"),
-        ("study study.toml --out out --methods wsl", "Did you mean 'wls'"),
-        ("study study.toml --out out --methods ,", "--methods takes names"),
-        ("study study.toml --out .", "holds other files"),
-        ("paper 2 8", "experiments 1 to 7"),
-        ("paper 2 --methods ram", "None of ram applies"),
-        ("paper --quick --methods mesa", "either it or --methods"),
+        ("study study.toml --out out --methods wsl", "'wls'"),
+        ("study study.toml --out out --methods ,", "--methods"),
+        ("study study.toml --out .", "study.toml"),
+        ("paper 2 8", "1 to 7"),
+        ("paper 2 --methods ram", "ram"),
+        ("paper --quick --methods mesa", "--quick"),
     ],
 )
-def test_bad_input_gets_one_message_and_writes_nothing(file, capsys, arguments, message):
+def test_bad_input_gets_one_message_and_writes_nothing(file, capsys, arguments, cause):
     assert main(arguments.split()) == 2
     [line] = capsys.readouterr().err.splitlines()
-    assert message in line
+    assert cause in line
     assert list(file.parent.iterdir()) == [file]
 
 

@@ -1,6 +1,7 @@
 """Each view puts a source and its interval where a reader of its labels expects them."""
 
 import io
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ from mesa_jax.plots.spectrum import plot_spectrum
 
 AZIMUTHS, ELEVATIONS = np.linspace(-180, 180, 73), np.linspace(0, 90, 10)
 RING = mj.Spectrum(None, AZIMUTHS, 1 + np.exp(-((AZIMUTHS - 90) ** 2)))
-SKY = RING._replace(powers=np.outer(1 + ELEVATIONS, RING.powers), elevations_deg=ELEVATIONS)
+SKY = replace(RING, powers=np.outer(1 + ELEVATIONS, RING.powers), elevations_deg=ELEVATIONS)
 ERRORS = mj.StandardErrors(None, np.array([1.0, 5.0]), np.ones(2), np.array([2.0, 3.0]))
 
 
@@ -43,7 +44,7 @@ def test_a_polar_plot_is_seen_from_above_and_a_compass_has_x_at_the_top(bearings
 
 
 def test_only_the_half_space_with_power_is_drawn():
-    (axes,) = drawn(RING._replace(powers=RING.powers * (AZIMUTHS >= 0)), estimate_with(), title="$5 or $6").axes
+    (axes,) = drawn(replace(RING, powers=RING.powers * (AZIMUTHS >= 0)), estimate_with(), title="$5 or $6").axes
     assert (axes.get_thetamin(), axes.get_thetamax()) == pytest.approx((0, 180))
     assert axes.get_title() == r"\$5 or \$6"
 
@@ -72,11 +73,11 @@ def test_bands_get_a_panel_in_the_order_of_their_frequencies(bands):
     panel = drawn(RING, estimate, frequencies_hz=hertz).axes[-1]
     np.testing.assert_allclose(marked(panel, "1: 90°"), [[300, 0], [600, 20], [900, 10]][-bands:])
     assert np.isnan(marked(panel, "2: 178°")[-1, 1])
-    with pytest.raises(mj.InputError, match=f"one value for each of {bands} bands"):
+    with pytest.raises(mj.InputError, match=f"frequencies_hz .* {bands} bands"):
         plot_spectrum(RING, estimate, frequencies_hz=[1, 2])
 
 
-@pytest.mark.parametrize("spectrum", [RING, SKY, SKY._replace(powers=SKY.powers[:1], elevations_deg=ELEVATIONS[:1])])
+@pytest.mark.parametrize("spectrum", [RING, SKY, replace(SKY, powers=SKY.powers[:1], elevations_deg=ELEVATIONS[:1])])
 def test_no_sources(spectrum):
     empty = mj.Estimate(None, np.zeros(0), np.zeros(0), 0.1, 0.0, 0, Info(), band_powers=np.zeros((3, 0)))
     assert not drawn(spectrum, empty, mj.StandardErrors(None, np.zeros(0), np.zeros(0))).legends

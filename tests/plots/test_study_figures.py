@@ -9,8 +9,11 @@ import pytest
 
 import mesa_jax as mj
 from mesa_jax.model.estimate import Info
+from mesa_jax.plots import study as study_figures
 from mesa_jax.plots.study import plot_errors, plot_likelihood, plot_sources
+from mesa_jax.studies.sweep import SWEEPABLE
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 LABEL = r"_from $5 to $\oops"
 
 
@@ -62,3 +65,8 @@ def test_dollar_signs_stay_text(results, plot):
     with matplotlib.rc_context({"svg.fonttype": "none"}):
         plot(results).savefig(drawing, format="svg")
     assert f">{LABEL}</text>" in drawing.getvalue()
+
+
+def test_each_swept_key_is_named_in_words():
+    assert study_figures._QUANTITIES.keys() == {*SWEEPABLE, "array"}
+    assert study_figures._point_label({"num_sources": 3, "snr_db": 10}) == "Sources: 3, SNR: 10 dB"

@@ -14,6 +14,7 @@ import pytest
 
 import mesa_jax as mj
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 DATA = Path(__file__).parent / "data"
 SECTOR = "MESA in a sector"
 ARRAYS = "trial frequencies powers noise_power nll status errors errors_deg true_frequencies true_powers"
@@ -62,10 +63,12 @@ def test_the_study_resumes_and_extends_with_its_stored_trials_unchanged(tmp_path
     stored = {path: path.read_bytes() for path in folder.glob("trials/*/*.npz")}
     study = mj.load_study(DATA / "study.toml")
 
-    def is_of_the_data(method, name):
+    def depends_on_the_data_alone(method, name):
         return name in ("trials", "bound") or (method == "ss_esprit" and name in ("rmse", "bias"))
 
-    assert_summary(mj.run_study(study, folder, block_size=8), DATA / "finished_summary.csv", compared=is_of_the_data)
+    assert_summary(
+        mj.run_study(study, folder, block_size=8), DATA / "finished_summary.csv", compared=depends_on_the_data_alone
+    )
     longer = mj.run_study(dataclasses.replace(study, num_trials=16), folder, block_size=8)
     assert [row["trials"] for row in longer.summary] == [16] * 4
     # Each method had stored trials that the other has drawn only now.
@@ -82,17 +85,16 @@ def test_the_calibration_of_positions():
     np.testing.assert_allclose(array.positions - ring.positions, offsets, atol=1e-12)
 
 
-@pytest.mark.usefixtures("unoptimised")
 @pytest.mark.parametrize("kind", ["line", "sphere", "bands"])
 def test_a_study_of_each_kind_opens_whole_and_a_new_method_gets_its_data(kind, tmp_path):
     folder = shutil.copytree(DATA / "0.2.0" / kind, tmp_path / kind)
     study = mj.load_study(DATA / f"0.2.0/{kind}.toml")
     assert_summary(mj.run_study(study, folder), DATA / "0.2.0" / kind / "summary.csv", compared=lambda *_: True)
 
-    def still(covariance, array, num_sources):
+    def constant(covariance, array, num_sources):
         return jnp.zeros((2, 2) if kind == "sphere" else 2)
 
-    mj.run_study(dataclasses.replace(study, methods=still, num_trials=6), folder, block_size=8)
+    mj.run_study(dataclasses.replace(study, methods=constant, num_trials=6), folder, block_size=8)
     results = mj.load_results(folder)
     stored, drawn = (results.trials(key, results.values[1]) for key in results.methods)
     for name in (name for name in stored if name.startswith(("true_", "crb", "sample_"))):
@@ -111,7 +113,7 @@ def test_methods_that_are_functions_resume_unless_they_were_changed(release, tmp
             ("theirs", {"scale": 2e-3}),
             ("theirs", {"function": lambda covariance, array, num_sources, scale: scale * covariance[0, :2].imag}),
         ]:
-            with pytest.raises(mj.InputError, match=f"different method called '{key}'"):
+            with pytest.raises(mj.InputError, match=f"method .*'{key}'"):
                 mj.run_study(make(**change).with_methods([key]), folder)
         assert [row["trials"] for row in mj.run_study(make().with_methods(keys), folder).summary] == [8] * len(keys)
 
@@ -123,7 +125,7 @@ def test_a_study_with_an_earlier_auto_opens_and_is_not_extended(flags, tmp_path)
     del record["definition"]["model"][flags:]
     path.write_text(json.dumps(record))
     for _ in ("as that release left it", "as today's does"):
-        with pytest.raises(mj.InputError, match=r"revision 1 .* revision 2.* delete .*mesa to compute it again"):
+        with pytest.raises(mj.InputError, match=r"revision 1 .* revision 2.*trials.mesa"):
             mj.run_study(dataclasses.replace(study, num_trials=8), folder)
         assert_summary(mj.run_study(study, folder), DATA / "0.3.0/auto/summary.csv", compared=lambda *_: True)
         assert json.loads(path.read_text()) == record | {"revision": 1}
@@ -141,16 +143,15 @@ def test_the_table_of_responses():
     np.testing.assert_allclose(found / found[:1], true / true[:1], atol=1e-6)
 
 
-@pytest.mark.usefixtures("unoptimised")
 def test_a_study_in_parts_opens_whole_and_extends_with_the_same_data(tmp_path):
     folder = shutil.copytree(DATA / "0.3.0/arrays", tmp_path / "arrays")
     study = mj.load_study(DATA / "0.3.0/arrays.toml")
     assert_summary(mj.run_study(study, folder), DATA / "0.3.0/arrays/summary.csv", compared=lambda *_: True)
 
-    def still(covariance, array, num_sources):
+    def constant(covariance, array, num_sources):
         return jnp.zeros(2)
 
-    mj.run_study(dataclasses.replace(study, methods=still, num_trials=6), folder, block_size=8)
+    mj.run_study(dataclasses.replace(study, methods=constant, num_trials=6), folder, block_size=8)
     parts = mj.load_results(folder).parts
     assert list(parts) == ["ula:4", "mra:4"]
     for part in parts.values():

@@ -13,6 +13,11 @@ def _first_lag(covariance, array, num_sources):
     return jnp.array([-0.2, 0.1]) + 1e-3 * jnp.stack([covariance[1, 0].real, covariance[1, 0].imag])
 
 
+@pytest.fixture(scope="module", autouse=True)
+def _all_unoptimised(unoptimised):
+    """Every study here has few trials, or a cheap method."""
+
+
 @pytest.fixture(scope="session")
 def cheap():
     return mj.Method(_first_lag, label="cheap")
@@ -49,3 +54,16 @@ def child_environment(tmp_path_factory):
         "JAX_COMPILATION_CACHE_DIR": cache,
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.1",
     }
+
+
+@pytest.fixture(scope="session")
+def child_preamble():
+    """Code that makes a child process compile as `unoptimised` does, so that it gives this process's bits."""
+    return """
+from mesa_jax.studies import worker
+
+def unoptimised(platform, options=worker.compiler_options):  # bound at once, since Dask runs this text twice
+    return options(platform) | ({"xla_backend_optimization_level": 0} if platform == "cpu" else {})
+
+worker.compiler_options = unoptimised
+"""

@@ -36,31 +36,32 @@ def local_cluster(**settings):
 
 
 @pytest.fixture
-def cluster(child_environment):
+def cluster(child_environment, child_preamble):
     two_devices = {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "2"}
-    with local_cluster(n_workers=2, env=child_environment | two_devices) as running:
+    with local_cluster(n_workers=2, env=child_environment | two_devices, preload=[child_preamble]) as running:
         yield running
 
 
 @pytest.mark.gpu
-def test_a_run_waits_for_a_worker_on_the_default_device(make_study, numbers, child_environment):
+def test_a_run_waits_for_a_worker_on_the_default_device(make_study, numbers, child_environment, child_preamble):
+    study = make_study(methods=lambda c, a, k: c[1, :2].real / 8)
     with (
-        local_cluster(n_workers=0, env=child_environment) as empty,
+        local_cluster(n_workers=0, env=child_environment, preload=[child_preamble]) as empty,
         connect(empty.scheduler_address) as client,
         ThreadPoolExecutor(1) as background,
     ):
-        run = background.submit(mj.run_study, make_study(methods="ss_esprit"), client=client)
+        run = background.submit(mj.run_study, study, client=client)
         empty.scale(1)
-        assert numbers(run.result()) == numbers(mj.run_study(make_study(methods="ss_esprit")))
+        assert numbers(run.result()) == numbers(mj.run_study(study))
 
 
 @pytest.mark.cpu
 def test_a_cluster_gives_the_local_result_though_a_worker_dies(cluster, make_study, numbers, tmp_path, monkeypatch):
-    def unhurried(covariance, array, num_sources):
+    def slow(covariance, array, num_sources):
         time.sleep(0.005)
         return np.array([-0.2, 0.1]) + 1e-3 * covariance[1, :2].real
 
-    study, out = make_study(methods=mj.Method(unhurried, jit=False)), tmp_path / "python"
+    study, out = make_study(methods=mj.Method(slow, jit=False)), tmp_path / "python"
     with connect(cluster.scheduler_address) as client, ThreadPoolExecutor(1) as background:
         victim = min(client.run(os.getpid).values())
         run = background.submit(mj.run_study, study, out, client=client)
@@ -90,10 +91,10 @@ def test_a_cluster_gives_the_local_result_though_a_worker_dies(cluster, make_stu
             mj.run_study(study, client=client)
 
         ours = mj.__version__
-        for odd in client.nthreads():
+        for address in client.nthreads():
             client.run(lambda: setattr(mj, "__version__", ours))
-            client.run(lambda: setattr(mj, "__version__", "0.0.9"), workers=[odd])
-            with pytest.raises(mj.InputError, match=r"A worker has mesa-jax 0\.0\.9"):
+            client.run(lambda: setattr(mj, "__version__", "0.0.9"), workers=[address])
+            with pytest.raises(mj.InputError, match=r"worker .*0\.0\.9"):
                 mj.run_study(study, client=client)
 
 
@@ -101,5 +102,5 @@ def test_an_unreachable_scheduler_is_named():
     with socket.socket() as reserved:  # bound and not listening: closed, and no one else can take it
         reserved.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{reserved.getsockname()[1]}"
-        with pytest.raises(ConnectionError, match=f"No Dask scheduler answered at {address}"):
+        with pytest.raises(ConnectionError, match=f"scheduler .*{address}"):
             connect(address, timeout=0.5)

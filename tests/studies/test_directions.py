@@ -11,26 +11,26 @@ import pytest
 import mesa_jax as mj
 from mesa_jax.cli.study_table import format_results
 from mesa_jax.plots.study import plot_errors, plot_sources
+from mesa_jax.studies.errors import pair_by_angle
 from mesa_jax.studies.methods import CATALOGUE
-from mesa_jax.studies.metrics import paired_in_space
-
-pytestmark = pytest.mark.usefixtures("unoptimised")
+from mesa_jax.studies.records import Trials
 
 
 def test_the_pairing_on_the_sphere_is_the_best_of_all():
-    around, true_around, up, true_up = np.random.default_rng(0).uniform(-1, 1, (4, 50, 4)) * np.reshape(
-        [180, 180, 90, 90], (4, 1, 1)
-    )
+    limits = np.reshape([180, 180, 90, 90], (4, 1, 1))
+    azimuths, true_azimuths, elevations, true_elevations = limits * np.random.default_rng(0).uniform(-1, 1, (4, 50, 4))
 
     def angles(order):
-        turn, left, right = np.radians([around[:, order] - true_around, up[:, order], true_up])
+        turn, left, right = np.radians([azimuths[:, order] - true_azimuths, elevations[:, order], true_elevations])
         return np.degrees(np.arccos(np.sin(left) * np.sin(right) + np.cos(left) * np.cos(right) * np.cos(turn)))
 
-    found = {"angles_deg": around, "elevations_deg": up, "powers": around + up}
-    block = paired_in_space(found | {"true_angles_deg": true_around, "true_elevations_deg": true_up})
+    truth = {"true_angles_deg": true_azimuths, "true_elevations_deg": true_elevations}
+    paired = pair_by_angle(
+        Trials(angles_deg=azimuths, elevations_deg=elevations, powers=azimuths + elevations, **truth)
+    )
     best = np.min([np.sum(angles(list(order)) ** 2, axis=1) for order in permutations(range(4))], axis=0)
-    np.testing.assert_allclose(np.sum(block["errors_deg"] ** 2, axis=1), best)
-    np.testing.assert_array_equal(block["powers"], block["angles_deg"] + block["elevations_deg"])
+    np.testing.assert_allclose(np.sum(paired.errors_deg**2, axis=1), best)
+    np.testing.assert_array_equal(paired.powers, paired.angles_deg + paired.elevations_deg)
 
 
 def test_refined_music_meets_the_bound_at_the_back_and_the_zenith_and_its_intervals_cover(tmp_path):
@@ -54,18 +54,18 @@ def test_refined_music_meets_the_bound_at_the_back_and_the_zenith_and_its_interv
 
 
 def test_bands_are_drawn_and_a_mirror_image_or_a_failure_counts_in_full():
-    seen = []
+    received = []
 
     def either_side(covariance, array, num_sources, noise_power):
-        seen.append((covariance, noise_power))
-        return [[152, -179], [-179, 30], None, [-179, 152]][len(seen) % 4]
+        received.append((covariance, noise_power))
+        return [[152, -179], [-179, 30], None, [-179, 152]][len(received) % 4]
 
     line = {"positions": [0, 0.4, 1.3, 1.9], "wavelengths": [1, 2, 3], "angles_deg": [150, 179]}
     study = mj.Study(**line, snr_db=10, num_snapshots=10**12, methods=mj.Method(either_side, jit=False))
     results = mj.run_study(study, block_size=100, num_workers=1)
     scene, [row] = mj.Scene.from_angles([150, 179], 10), results.summary
-    np.testing.assert_allclose(seen[0][0], jax.jit(scene.covariance)(study.array), atol=1e-4)
-    assert seen[0][1] == pytest.approx(0.3)
+    np.testing.assert_allclose(received[0][0], jax.jit(scene.covariance)(study.array), atol=1e-4)
+    assert received[0][1] == pytest.approx(0.3)
     errors = results.trials("either_side")["errors_deg"][:4]
     np.testing.assert_allclose(errors, [[-120, 2], [np.nan] * 2, [2, 2], [2, 2]])
     assert (row["flips"], row["failed"], row["resolution_probability"], row["outlier_rate"]) == (50, 50, 0.5, 0.5)

@@ -64,7 +64,7 @@ def test_the_path_from_key_to_error_exports_for_cuda(make_study):
 
     def errors(*arguments):
         draws = draw_trials(study.scenes, 2, False, *arguments)
-        return jax.vmap(partial(run_trial, mj.Method("mesa"), study.array))(draws)["errors"]
+        return jax.vmap(partial(run_trial, mj.Method("mesa"), study.array))(draws).trials.errors
 
     arguments = (*point_table(0, study.points), np.zeros(8, np.int32), np.arange(8, dtype=np.uint32))
     module = jax.export.export(jax.jit(errors), platforms=["cuda"])(*arguments).mlir_module()

@@ -8,7 +8,8 @@ import pytest
 import mesa_jax as mj
 from mesa_jax.cli.study_table import format_results
 from mesa_jax.plots.study import plot_errors
-from mesa_jax.studies.metrics import with_angles
+from mesa_jax.studies.records import Trials
+from mesa_jax.studies.results import restore_angles
 
 
 def test_a_new_study_counts_and_names_its_flips(make_study):
@@ -36,5 +37,5 @@ def test_a_folder_of_the_first_release_is_corrected_as_it_is_read():
 
 @pytest.mark.parametrize(("sector_deg", "expected"), [(None, -np.degrees(np.arcsin(0.25))), ((20, 80), 48.590378)])
 def test_a_stored_alias_is_the_one_that_the_method_chose(sector_deg, expected):
-    block = {"frequencies": np.array([[-0.25]]), "true_frequencies": np.array([[0.75]])}
-    assert with_angles(block, 1.0, sector_deg)["angles_deg"].item() == pytest.approx(expected)
+    stored = Trials(frequencies=np.array([[-0.25]]), true_frequencies=np.array([[0.75]]))
+    assert restore_angles(stored, 1.0, sector_deg).angles_deg.item() == pytest.approx(expected)

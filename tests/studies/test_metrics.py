@@ -1,4 +1,4 @@
-"""Matching and metrics against brute force and hand calculation."""
+"""Pairing and metrics against brute force and hand calculation."""
 
 from itertools import permutations
 
@@ -6,41 +6,41 @@ import jax
 import numpy as np
 import pytest
 
-from mesa_jax.studies.metrics import OnGrid, Tally
-from mesa_jax.studies.trial import match_around_circle
+from mesa_jax.studies.errors import FrequencyMetric, pair_by_frequency
+from mesa_jax.studies.metrics import Accumulator
+from mesa_jax.studies.records import Trials
 
 
-def tally_of(*blocks):
-    tally = Tally(OnGrid(aperture=10, spacing=0.5), num_points=1)
+def metrics_of(*blocks):
+    sums = Accumulator(FrequencyMetric(aperture=10, spacing=0.5), num_points=1)
     for errors in map(np.array, blocks):
-        tally.add(
-            np.zeros(len(errors), int),
-            {
-                "errors": errors,
-                "errors_deg": 100 * errors,
-                "true_frequencies": np.broadcast_to([-0.49, 0.47], errors.shape),
-                "crb": np.broadcast_to([1e-4, 7e-4], errors.shape),
-                "status": np.where(np.isnan(errors).any(axis=1), 3, 0),
-                "seconds_per_trial": np.array(0.25),
-            },
+        trials = Trials(
+            errors=errors,
+            errors_deg=100 * errors,
+            true_frequencies=np.broadcast_to([-0.49, 0.47], errors.shape),
+            crb=np.broadcast_to([1e-4, 7e-4], errors.shape),
+            status=np.where(np.isnan(errors).any(axis=1), 3, 0),
+            seconds_per_trial=np.array(0.25),
+            compile_seconds=np.array(0.0),
         )
-    return tally.metrics(0)
+        sums.add(np.zeros(len(errors), int), trials)
+    return sums.columns(0)
 
 
-def test_the_match_is_the_best_of_all_pairings():
-    found, truth = np.random.default_rng(0).uniform(-0.5, 0.5, (2, 300, 4))
+def test_the_pairing_is_the_best_of_all_pairings():
+    estimates, truth = np.random.default_rng(0).uniform(-0.5, 0.5, (2, 300, 4))
 
     def cost(paired):
         return np.sum(np.angle(np.exp(2j * np.pi * (paired - truth))) ** 2, axis=1)
 
-    order = np.asarray(jax.jit(jax.vmap(match_around_circle))(found, truth))
-    best = np.min([cost(found[:, list(pairing)]) for pairing in permutations(range(4))], axis=0)
-    np.testing.assert_allclose(cost(np.take_along_axis(found, order, 1)), best)
+    order = np.asarray(jax.jit(jax.vmap(pair_by_frequency))(estimates, truth))
+    best = np.min([cost(estimates[:, list(pairing)]) for pairing in permutations(range(4))], axis=0)
+    np.testing.assert_allclose(cost(np.take_along_axis(estimates, order, 1)), best)
 
 
 def test_metrics_by_hand():
     # The sources are 0.04 apart around the circle, and half a beamwidth is 0.05.
-    metrics = tally_of([[0.01, -0.01], [0.03, 0.03]], [[-0.01, 0.07]])
+    metrics = metrics_of([[0.01, -0.01], [0.03, 0.03]], [[-0.01, 0.07]])
     expected = {
         "trials": 3,
         "rmse": np.sqrt(35e-4 / 3),
@@ -57,11 +57,11 @@ def test_metrics_by_hand():
 
 
 def test_a_failed_trial_is_counted_and_costs_the_most():
-    metrics = tally_of([[0, 0], [0, 0], [0, 0], [np.nan, 0]])
+    metrics = metrics_of([[0, 0], [0, 0], [0, 0], [np.nan, 0]])
     assert [metrics[name] for name in ("trials", "failed", "invalid_input")] == [4, 1, 1]
     assert [metrics[name] for name in ("rmse", "outlier_rate", "resolution_probability")] == [0.25, 0.25, 0.75]
 
 
 def test_the_interval_covers_the_true_rmse():
-    runs = [tally_of(errors) for errors in np.random.default_rng(0).normal(0, 1e-3, (600, 100, 2))]
+    runs = [metrics_of(errors) for errors in np.random.default_rng(0).normal(0, 1e-3, (600, 100, 2))]
     assert 0.92 < np.mean([run["rmse_low"] < 1e-3 < run["rmse_high"] for run in runs]) < 0.98

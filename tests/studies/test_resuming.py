@@ -40,14 +40,15 @@ def blocks(folder):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")
-def test_ctrl_c_and_kill_lose_nothing(tmp_path, numbers, child_environment):
+def test_ctrl_c_and_kill_lose_nothing_and_free_the_lock(tmp_path, numbers, child_environment, child_preamble):
     file, out = tmp_path / "study.toml", tmp_path / "out"
     file.write_text(FILE)
-    command = [sys.executable, "-m", "mesa_jax", "study", file, "--out", out, "--trials=100000", "--block-size=512"]
+    script = child_preamble + "import runpy; runpy.run_module('mesa_jax', run_name='__main__')"
+    command = [sys.executable, "-c", script, "study", file, "--out", out, "--trials=100000", "--block-size=512"]
     # A shell's background job inherits an ignored SIGINT.
-    heeding = partial(signal.signal, signal.SIGINT, signal.default_int_handler)
+    enable_sigint = partial(signal.signal, signal.SIGINT, signal.default_int_handler)
     for stop, status in [(signal.SIGINT, 130), (signal.SIGKILL, -9)]:
-        before, handler = blocks(out), heeding()
+        before, handler = blocks(out), enable_sigint()
         with subprocess.Popen(command, env=os.environ | child_environment, stderr=subprocess.PIPE, text=True) as run:
             signal.signal(signal.SIGINT, handler)
             while run.poll() is None and len(list(out.glob("trials/*/*.npz"))) < len(before) + 2:
@@ -55,7 +56,7 @@ def test_ctrl_c_and_kill_lose_nothing(tmp_path, numbers, child_environment):
             run.send_signal(stop)
             message = run.communicate()[1]
         assert run.returncode == status and "Traceback" not in message, message
-        assert ("same command to resume" in message) == (stop == signal.SIGINT)
+        assert ("resume" in message) == (stop == signal.SIGINT)
         assert before.items() < blocks(out).items()
     assert numbers(mj.run_study(file, out, block_size=512)) == numbers(mj.run_study(file, block_size=512))
     assert not list(out.glob("**/*.unfinished"))
@@ -63,10 +64,10 @@ def test_ctrl_c_and_kill_lose_nothing(tmp_path, numbers, child_environment):
 
 @pytest.mark.parametrize("writes_that_fit", range(6))
 def test_a_full_disk_at_any_write_can_be_resumed(make_study, tmp_path, numbers, monkeypatch, writes_that_fit):
-    room = iter(range(writes_that_fit))
+    writes_left = iter(range(writes_that_fit))
 
     def fsync(descriptor):
-        if next(room, None) is None:
+        if next(writes_left, None) is None:
             os.ftruncate(descriptor, 10)
             raise OSError(errno.ENOSPC, "No space left on device")
 
@@ -113,10 +114,10 @@ def test_a_method_is_added_or_recomputed_alone(make_study, cheap, tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"seed": 1}, "different study: seed is 0 there and 1 here"),
+        ({"seed": 1}, "different study: seed .*0 .*1"),
         ({"sweep": {"snr_db": [0, 10]}}, "different study: sweep"),
         ({"array": mj.mra(6).with_errors(gains=[1, 1, 1, 1, 1, 1j])}, "different study: gains"),
-        ({"methods": mj.Method("wls", label="cheap")}, "different method called 'cheap'"),
+        ({"methods": mj.Method("wls", label="cheap")}, "different method .*'cheap'"),
     ],
 )
 def test_a_different_study_is_refused_and_changes_nothing(make_study, tmp_path, changes, message):
@@ -164,8 +165,8 @@ def test_a_users_function_counts_by_its_source(tmp_path):
     (tmp_path / "a.py").write_text((tmp_path / "c.py").read_text())
     linecache.clearcache()
     assert first.definition() != edited.definition()
-    unfiled = [mj.Method(eval(f"lambda c, a, k: c[0, :k].real {sign} 1")).definition() for sign in "++-"]
-    assert unfiled[0] == unfiled[1] != unfiled[2]
+    without_source = [mj.Method(eval(f"lambda c, a, k: c[0, :k].real {sign} 1")).definition() for sign in "++-"]
+    assert without_source[0] == without_source[1] != without_source[2]
 
 
 def test_an_estimator_that_counts_its_calls_resumes_after_it_was_interrupted(make_study, tmp_path):
@@ -198,14 +199,27 @@ def test_a_second_run_in_one_folder_is_refused(make_study, tmp_path):
         mj.run_study(make_study(), tmp_path)
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="replaces a POSIX call")
+@pytest.mark.parametrize("code", [errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP])
+def test_a_file_system_without_locks_is_refused_and_nothing_is_deleted(make_study, tmp_path, monkeypatch, code):
+    def flock(*_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr("fcntl.flock", flock)
+    (of_another_run := tmp_path / ".study.json.1.unfinished").touch()
+    with pytest.raises(mj.InputError, match=f"file system .* locks.*{os.strerror(code)}"):
+        mj.run_study(make_study(), tmp_path)
+    assert of_another_run.exists() and not (tmp_path / "study.json").exists()
+
+
 def test_a_newer_format_and_a_damaged_block_are_named(make_study, tmp_path):
     record = mj.run_study(make_study(), tmp_path).record
     block = min(blocks(tmp_path))
     block.write_bytes(block.read_bytes()[:500])
-    with pytest.raises(mj.InputError, match=f"{block.name} is damaged"):
+    with pytest.raises(mj.InputError, match=f"{block.name} .*damaged"):
         mj.run_study(make_study(), tmp_path)
     (tmp_path / "study.json").write_text(json.dumps(record | {"format_version": 3}))
-    with pytest.raises(mj.InputError, match=r"format version 3.*Upgrade"):
+    with pytest.raises(mj.InputError, match="format version 3"):
         mj.load_results(tmp_path)
 
 

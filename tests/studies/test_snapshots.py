@@ -6,9 +6,8 @@ import pytest
 import mesa_jax as mj
 from mesa_jax.cli.study_table import format_results
 from mesa_jax.plots.study import plot_errors
-from mesa_jax.studies.storage import default_block_size
+from mesa_jax.studies.blocks import default_block_size
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
 SCENE = {"array": "ula:4", "angles_deg": [20], "snr_db": 10, "num_snapshots": 200, "num_trials": 32}
 
 
@@ -17,7 +16,7 @@ def run(**changes):
     return mj.run_study(mj.Study(**settings), block_size=32, num_workers=1)
 
 
-def seen(**changes):
+def received_data(**changes):
     """What a method of snapshots and a method of covariances are given, each sorted by its first power."""
     given = [], []
 
@@ -37,30 +36,34 @@ def seen(**changes):
 
 
 def test_gaussian_snapshots_have_the_covariance_that_the_other_methods_get():
-    snapshots, _ = seen(sweep={"num_snapshots": [2, 200]}, wavelengths=[1, 2])
+    snapshots, _ = received_data(sweep={"num_snapshots": [2, 200]}, wavelengths=[1, 2])
     assert sorted(y.shape for y in snapshots) == [(2, 4, 2)] * 32 + [(2, 4, 200)] * 32
     values = np.concatenate([y[0, 0] for y in snapshots])
     assert [np.mean(abs(values) ** power) / 1.1 ** (power / 2) for power in (2, 4)] == pytest.approx([1, 2], rel=0.1)
 
 
 def test_qpsk_sources_and_impulses():
-    snapshots = np.concatenate(seen(signals="qpsk", snr_db=60, impulses={"share": 0.1, "power_db": 40})[0], axis=1)
+    snapshots = np.concatenate(
+        received_data(signals="qpsk", snr_db=60, impulses={"share": 0.1, "power_db": 40})[0], axis=1
+    )
     noise = snapshots - np.exp(1j * np.pi * np.sin(np.radians(20)) * np.arange(4))[:, None] * (
         symbols := (np.sign(snapshots[0].real) + 1j * np.sign(snapshots[0].imag)) / 2**0.5
     )
     powers = np.mean(abs(noise) ** 2, axis=0)
-    loud = powers > 1e-4
-    assert [loud.mean(), powers[loud].mean(), powers[~loud].mean()] == pytest.approx([0.1, 1e-2, 1e-6], rel=0.1)
+    is_impulse = powers > 1e-4
+    assert [is_impulse.mean(), powers[is_impulse].mean(), powers[~is_impulse].mean()] == pytest.approx(
+        [0.1, 1e-2, 1e-6], rel=0.1
+    )
     assert abs(symbols.mean()) < 0.05 and abs(np.mean(symbols**2)) < 0.05
 
 
 @pytest.mark.parametrize("signals", ["gaussian", "qpsk"])
 def test_coupling_follows_the_distance_on_the_grid(signals):
     coupling = {"first": 0.3, "phase_deg": 60, "phase_step_deg": -22.5, "reach": 3}
-    covariance = seen(array=[4, 0, 1, 6], coupling=coupling, snr_db=float("inf"), signals=signals)[1][0]
-    places = np.array([4, 0, 1, 6])
+    covariance = received_data(array=[4, 0, 1, 6], coupling=coupling, snr_db=float("inf"), signals=signals)[1][0]
+    indices = np.array([4, 0, 1, 6])
     coefficients = np.r_[1, [0.3 * np.exp(1j * (np.pi / 3 - (k - 1) * np.pi / 8)) / k for k in (1, 2, 3)], 0, 0, 0]
-    vector = coefficients[abs(places[:, None] - places)] @ np.exp(1j * np.pi * np.sin(np.radians(20)) * places)
+    vector = coefficients[abs(indices[:, None] - indices)] @ np.exp(1j * np.pi * np.sin(np.radians(20)) * indices)
     np.testing.assert_allclose(covariance[:, 0] / covariance[0, 0], vector / vector[0], atol=1e-9)
 
 
@@ -74,7 +77,7 @@ def test_the_robust_covariance_undoes_impulses():
     assert theirs["rmse"] == pytest.approx(robust["rmse"])
 
 
-def test_counts_are_reported_with_the_rivals_that_apply():
+def test_counts_are_reported_with_the_criteria_that_apply():
     def one_too_many(covariance, array, num_sources):
         return 2 if num_sources is None else 1
 
@@ -100,7 +103,7 @@ def test_degrees_are_not_taken_for_frequencies(jit):
     def from_zero_to_one(covariance, array, num_sources):
         return [np.sin(np.radians(-19.88)) / 2 % 1]
 
-    with pytest.raises(mj.InputError, match=r"-19\.88.*cycles per grid step.*degrees=True"):
+    with pytest.raises(mj.InputError, match=r"-19\.88.*degrees=True"):
         run(methods=mj.Method(in_degrees, jit=jit))
     methods = [mj.Method(in_degrees, jit=jit, degrees=True), mj.Method(from_zero_to_one, jit=jit)]
     assert [row["rmse_deg"] for row in run(angles_deg=[-20], methods=methods).summary] == pytest.approx([0.12] * 2)

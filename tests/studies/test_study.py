@@ -7,6 +7,8 @@ import json
 import os
 import subprocess
 import sys
+from functools import lru_cache
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -69,7 +71,7 @@ def test_data_depend_on_the_seed_the_point_and_the_trial_alone(make_study):
     assert not set(data(make_study(seed=1))) & set(usual)
 
 
-def test_a_snapshot_sweep_compiles_once_and_passes_what_the_estimator_asks_for(make_study):
+def test_a_snapshot_sweep_compiles_once_and_passes_the_arguments_that_the_estimator_names(make_study):
     traces = []
 
     def reports(covariance, array, num_sources, *, num_snapshots, noise_power):
@@ -102,7 +104,7 @@ def test_a_numpy_estimator_runs_and_its_failures_are_counted(make_study, cheap):
 
 
 def test_an_estimator_that_returns_the_wrong_shape_is_named(make_study):
-    with pytest.raises(mj.InputError, match="'wrong' must return an Estimate or 2 real frequencies"):
+    with pytest.raises(mj.InputError, match=r"'wrong' .* 2 real frequencies.*\(3,\)"):
         mj.run_study(make_study(methods=mj.Method(lambda c, a, k: jnp.zeros(3), label="wrong")))
 
 
@@ -125,8 +127,10 @@ def test_without_a_folder_results_last_as_long_as_their_object(make_study):
 
 
 @pytest.mark.cpu
-def test_two_devices_share_an_uneven_count_and_give_the_same_result(make_study, tmp_path, numbers, child_environment):
-    script = (
+def test_two_devices_share_an_uneven_count_and_give_the_same_result(
+    make_study, tmp_path, numbers, child_environment, child_preamble
+):
+    script = child_preamble + (
         "import sys, mesa_jax as mj\n"
         "study = mj.Study(array='mra:6', frequencies=[-0.2, 0.1], num_snapshots=100, sweep={'snr_db': [0, 10, 20]},"
         " methods=lambda c, a, k: c[1, :2].real / 8, num_trials=701)\n"
@@ -150,10 +154,30 @@ def test_a_long_sweep_has_the_data_of_a_short_one_and_draws_each_point_once(make
         np.testing.assert_allclose(results.trials("cheap", 10)[name], short[name], rtol=1e-12)
 
 
-def test_mesa_is_told_the_snapshot_count_without_a_prior(make_study, monkeypatch):
+def test_mesa_is_given_the_snapshot_count_without_a_prior(make_study, monkeypatch):
     def mesa(covariance, array, num_sources, *, options, num_snapshots, prior=None):
         return jnp.array([-0.2, 10 / num_snapshots])
 
     monkeypatch.setitem(CATALOGUE, "mesa", CATALOGUE["mesa"]._replace(function=mesa))
     results = mj.run_study(make_study(methods="mesa", effort=1.75))
     assert results.column("mesa", "rmse").max() < 1e-15
+
+
+@pytest.mark.cpu
+@pytest.mark.skipif(sys.platform != "linux", reason="counts Linux's memory maps")
+def test_programs_that_are_dropped_from_the_caches_give_back_their_memory_maps(make_study, monkeypatch):
+    def count_maps(block_sizes):
+        for size in block_sizes:
+            mj.run_study(make_study(num_trials=1, methods=method), block_size=size, num_workers=1)
+        gc.collect()
+        return Path("/proc/self/maps").read_bytes().count(b"\n")
+
+    method, program = mj.Method(lambda c, a, k: c[1, :2].real / 8), worker._program
+    own_programs = lru_cache(maxsize=1)(program.__wrapped__)
+    # The program that draws the data stays in the real cache, so that it is not compiled again.
+    monkeypatch.setattr(
+        worker, "_program", lambda key: (own_programs if key[0] == method.program_key else program)(key)
+    )
+    monkeypatch.setattr(worker, "_slicer", lru_cache(maxsize=1)(worker._slicer.__wrapped__))
+    before = count_maps([3, 4])
+    assert count_maps([5, 6, 8, 9]) - before < 30

@@ -56,19 +56,25 @@ def test_no_break_spaces_and_a_comment_in_a_legacy_code_page_are_harmless(read):
 
 @pytest.mark.parametrize(
     ("local", "saved", "title"),
-    [("utf-8", "cp1252", "Größe"), ("cp1253", "cp1253", "Γωνίες"), ("utf-8", "cp932", "性能の表")],
+    [("utf-8", "cp1252", "Größe"), ("cp1253", "cp1253", "Γωνίες"), ("cp932", "cp932", "性能の表")],
 )
 def test_a_legacy_code_page_is_the_machines_or_else_western_europes(read, monkeypatch, local, saved, title):
     monkeypatch.setattr("locale.getencoding", lambda: local)
     assert read(TEXT.replace("Größe", title).encode(saved)).title == title
 
 
-@pytest.mark.parametrize("local", ["utf-8", "cp1252"])
 @pytest.mark.parametrize(("saved", "title"), [("cp932", "ソース表"), ("cp950", "功能許可"), ("cp936", "性能乗")])
-def test_a_character_that_holds_a_backslash_is_no_escape(read, monkeypatch, local, saved, title):
-    monkeypatch.setattr("locale.getencoding", lambda: local)
-    assert b"\\" in title.encode(saved)
-    assert read(TEXT.replace("Größe", title).encode(saved)).data_record() == read(TEXT).data_record()
+def test_a_character_that_holds_a_backslash_is_read_in_its_code_page_and_refused_in_others(
+    read, monkeypatch, saved, title
+):
+    content = TEXT.replace("Größe", title).encode(saved)
+    assert b"\\" in content
+    monkeypatch.setattr("locale.getencoding", lambda: saved)
+    assert read(content).title == title
+    for local in ("utf-8", "cp1252"):
+        monkeypatch.setattr("locale.getencoding", lambda local=local: local)
+        with pytest.raises(mj.InputError, match=r"line \d.*UTF-8"):
+            read(content)
 
 
 @pytest.mark.parametrize("blank", ["", "  "])
@@ -80,48 +86,48 @@ def test_a_blank_title_or_label_is_none(read, blank):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("num_snapshots", "snapshots", "'snapshots'. Did you mean 'num_snapshots'"),
-        ("frequencies", "frequncies", "'frequncies'. Did you mean 'frequencies'"),
-        ("snr_db", "snr", "'snr' in sweep. Did you mean 'snr_db'"),
-        ("[sweep]", "[swep]", "'swep'. Did you mean 'sweep'"),
-        ("ss_music", "ssmusic", "'ssmusic' in methods. Did you mean 'ss_music'"),
-        ('"ss_music"', '{ name = "wls", lable = "a" }', "'lable' in methods. Did you mean 'label'"),
-        ("[sweep]", "[prior]\nsector = [0, 1]\n[sweep]", "'sector' in prior. Did you mean 'sector_deg'"),
-        ("100", '"100"', "num_snapshots must be a whole number"),
-        ("100", "true", "num_snapshots must be a whole number"),
-        ("100", "10.5", "num_snapshots must be a whole number"),
-        pytest.param("100", "1" * 5000, "thousands of digits", id="digits"),
-        ("100", "inf", "num_snapshots must be a whole number"),
-        ("[0, 10]", "10", "sweep.snr_db must be a list"),
-        ("[0, 10]", "[]", "sweep.snr_db must be a list"),
-        ("[0, 10]", "[0, nan]", "sweep.snr_db must be a number"),
+        ("num_snapshots", "snapshots", "'snapshots'.*'num_snapshots'"),
+        ("frequencies", "frequncies", "'frequncies'.*'frequencies'"),
+        ("snr_db", "snr", "'snr' in sweep.*'snr_db'"),
+        ("[sweep]", "[swep]", "'swep'.*'sweep'"),
+        ("ss_music", "ssmusic", "'ssmusic' in methods.*'ss_music'"),
+        ('"ss_music"', '{ name = "wls", lable = "a" }', "'lable' in methods.*'label'"),
+        ("[sweep]", "[prior]\nsector = [0, 1]\n[sweep]", "'sector' in prior.*'sector_deg'"),
+        ("100", '"100"', "num_snapshots .*'100'"),
+        ("100", "true", "num_snapshots .*True"),
+        ("100", "10.5", "num_snapshots .*10.5"),
+        pytest.param("100", "1" * 5000, "digits", id="digits"),
+        ("100", "inf", "num_snapshots .*inf"),
+        ("[0, 10]", "10", "sweep.snr_db .*list.* 10"),
+        ("[0, 10]", "[]", r"sweep.snr_db .*list.* \[\]"),
+        ("[0, 10]", "[0, nan]", "sweep.snr_db .*nan"),
         ("[0, 10]", "[0, 0.0]", "sweep.snr_db repeats"),
-        ("[0, 10]", "[0, 10]\nseed = 3", r"seed is under \[sweep\]"),
-        ("[0, 10]", "[0, 10]\ncorrelation = [0, 1]\ncoupling = [0]", "sweep must hold one key or two"),
-        ("[sweep]", "snr_db = 3\n[sweep]", "snr_db is both fixed and swept"),
-        ("num_snapshots = 100", "", "num_snapshots is missing"),
-        ('array = "mra:6"', "", "array is missing"),
+        ("[0, 10]", "[0, 10]\nseed = 3", r"seed .*\[sweep\]"),
+        ("[0, 10]", "[0, 10]\ncorrelation = [0, 1]\ncoupling = [0]", "sweep .*snr_db, correlation, coupling"),
+        ("[sweep]", "snr_db = 3\n[sweep]", "snr_db .*fixed and swept"),
+        ("num_snapshots = 100", "", "num_snapshots .*missing"),
+        ('array = "mra:6"', "", "array .*missing"),
         ('"mra:6"', "[0, 1, 1]", "repeated"),
-        ('"mra:6"', "[0, 1, 40000]", "array spans 40001"),
-        ('"mra:6"', "[0, 1]", "num_sources: 2 sources are more than"),
-        ('"mra:6"', '"mra:6"\nspacing = 0.15', "frequencies: a source would be at -0.2"),
-        ("-0.2, 0.1", "-0.5, 0.5", "frequencies: the sources at -0.5 and 0.5 are one direction"),
-        ("-0.2, 0.1", "-20, 10", "frequencies must be a number from -0.5 to 0.5"),
-        ("[sweep]", "angles_deg = [1]\n[sweep]", "got frequencies and angles_deg"),
-        ("[sweep]", "separation = 0.45\n[sweep]", "a source would be at 0.55"),
-        ("[sweep]", "separation_deg = 2\n[sweep]", "use separation in place of separation_deg"),
-        ("[sweep]", "num_sources = 3\n[sweep]", "frequencies lists only 2"),
-        ("[sweep]", "powers = [1]\n[sweep]", "powers lists 1 for 2 sources"),
-        ("[sweep]", "correlation = 1.5\n[sweep]", "correlation must be a number from 0 to 1"),
-        ("[sweep]", "correlation = 1\ncorrelated_sources = [1, 2]\n[sweep]", "counted from 0"),
-        ("[sweep]", "correlation_phase_deg = 3\n[sweep]", "no effect without correlation"),
-        ("frequencies = [-0.2, 0.1]", "num_sources = 5\nrandom = { min_separation_deg = 31 }", "do not fit"),
-        ("[sweep]", "prior = { sector_deg = [0, 1], min_separation_deg = 2 }\n[sweep]", "do not fit"),
-        ('["mesa", "ss_music"]', '["wls"]\neffort = 2', "effort applies to the method 'mesa'"),
-        ('"ss_music"', '"melt"', "melt applies at no point.*uniform"),
-        ('"ss_music"', '"mesa"', "two called 'mesa'"),
-        ('"mra:6"', "\u201cmra:6\u201d", "line 2.*Retype"),
-        ("title", "format_version = 2\ntitle", "Upgrade"),
+        ('"mra:6"', "[0, 1, 40000]", "array .*40001"),
+        ('"mra:6"', "[0, 1]", "num_sources: 2 .*coarray"),
+        ('"mra:6"', '"mra:6"\nspacing = 0.15', "frequencies: .*-0.2.* -0.15"),
+        ("-0.2, 0.1", "-0.5, 0.5", "frequencies: .*-0.5 and 0.5"),
+        ("-0.2, 0.1", "-20, 10", "frequencies .*-0.5 to 0.5.* -20"),
+        ("[sweep]", "angles_deg = [1]\n[sweep]", "frequencies and angles_deg"),
+        ("[sweep]", "separation = 0.45\n[sweep]", "frequencies: .*0.55"),
+        ("[sweep]", "separation_deg = 2\n[sweep]", "separation .*separation_deg"),
+        ("[sweep]", "num_sources = 3\n[sweep]", "num_sources .*3.* frequencies .*2"),
+        ("[sweep]", "powers = [1]\n[sweep]", "powers .*1 .*2 sources"),
+        ("[sweep]", "correlation = 1.5\n[sweep]", "correlation .*0 to 1.* 1.5"),
+        ("[sweep]", "correlation = 1\ncorrelated_sources = [1, 2]\n[sweep]", r"correlated_sources .*\[1, 2\]"),
+        ("[sweep]", "correlation_phase_deg = 3\n[sweep]", "correlation_phase_deg .* correlation"),
+        ("frequencies = [-0.2, 0.1]", "num_sources = 5\nrandom = { min_separation_deg = 31 }", "random: 5 sources"),
+        ("[sweep]", "prior = { sector_deg = [0, 1], min_separation_deg = 2 }\n[sweep]", "fit"),
+        ('["mesa", "ss_music"]', '["wls"]\neffort = 2', "effort .*'mesa'"),
+        ('"ss_music"', '"melt"', "melt .*uniform"),
+        ('"ss_music"', '"mesa"', "methods .*two .*'mesa'"),
+        ('"mra:6"', "\u201cmra:6\u201d", "line 2.*plain quote"),
+        ("title", "format_version = 2\ntitle", "format_version .*2"),
     ],
 )
 def test_a_mistake_is_refused_by_its_key(read, old, new, message):
@@ -132,10 +138,10 @@ def test_a_mistake_is_refused_by_its_key(read, old, new, message):
 def test_prior_and_effort_reach_each_mesa_that_lacks_its_own(read):
     methods = '["mesa", { name = "mesa", label = "own", effort = 0, prior = {} }, "SS-MUSIC+refine"]'
     shared = "effort = 3\nprior = { sector_deg = [-60, 60] }\n[sweep]"
-    plain, own, rival = read(TEXT.replace('["mesa", "ss_music"]', methods).replace("[sweep]", shared)).all_methods
+    plain, own, baseline = read(TEXT.replace('["mesa", "ss_music"]', methods).replace("[sweep]", shared)).all_methods
     assert (plain.effort, plain.prior.sector_deg) == (3, (-60, 60))
     assert (own.effort, own.prior.sector_deg) == (0, None)
-    assert (rival.estimator, rival.refine, rival.prior) == ("ss_music", True, None)
+    assert (baseline.estimator, baseline.refine, baseline.prior) == ("ss_music", True, None)
 
 
 def test_python_and_the_file_describe_one_study(read):

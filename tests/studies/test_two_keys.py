@@ -12,7 +12,6 @@ import mesa_jax as mj
 from mesa_jax.cli.study_table import format_results
 from mesa_jax.plots.study import plot_errors, plot_sources
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
 ARRAYS, SNRS = {"=line": "ula:4", "ring": "circular:4,0.4"}, [0, 10]
 SCENE = {"angles_deg": [-20, 30], "num_snapshots": 50, "num_trials": 8}
 
@@ -41,7 +40,7 @@ def test_each_array_has_its_own_data_bound_and_methods(results):
     assert "With array = ring: esprit does not apply." in format_results(results)
     with open(results.folder / "summary.csv", newline="") as file:
         assert [row[:3] for row in csv.reader(file)][:2] == [["method", "array", "snr_db"], ["near", "'=line", "0.0"]]
-    with pytest.raises(mj.InputError, match="a value for each of array and snr_db"):
+    with pytest.raises(mj.InputError, match="array and snr_db"):
         results.trials("near", 10)
 
 
@@ -93,17 +92,17 @@ def test_two_numbers_or_the_array_alone(results):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"array": "ula:4"}, "array is both fixed and swept"),
-        ({"sweep": {"array": ["ula:4", "ula:4"], "snr_db": SNRS}}, "repeats an array"),
-        ({"sweep": {"array": [0, 1, 4], "snr_db": SNRS}}, "goes above the first table"),
-        ({"sweep": {"array": ["ula:4", "ula:2"], "snr_db": SNRS}}, "With array = ula:2: num_sources"),
-        ({"sweep": {"correlation": np.arange(99) / 99, "snr_db": SNRS}}, "a panel each"),
-        ({"methods": "esprit"}, "With array = ring, none of the methods applies"),
-        ({"coupling": {"reach": 2}}, "coupling needs first"),
-        ({"signals": "bpsk"}, "'gaussian' or 'qpsk'"),
-        ({"impulses": {"share": 0.1}}, "needs both"),
-        ({"signals": "qpsk", "num_snapshots": 10**9}, "the limit is"),
-        ({"methods": [{"name": "wls", "count": True}]}, "count applies to mesa"),
+        ({"array": "ula:4"}, "array .*fixed and swept"),
+        ({"sweep": {"array": ["ula:4", "ula:4"], "snr_db": SNRS}}, "sweep.array repeats"),
+        ({"sweep": {"array": [0, 1, 4], "snr_db": SNRS}}, "sweep.array .*got 0"),
+        ({"sweep": {"array": ["ula:4", "ula:2"], "snr_db": SNRS}}, "array = ula:2: num_sources"),
+        ({"sweep": {"correlation": np.arange(99) / 99, "snr_db": SNRS}}, "sweep.correlation .*99 .*60"),
+        ({"methods": "esprit"}, "array = ring.* methods"),
+        ({"coupling": {"reach": 2}}, "coupling .*first"),
+        ({"signals": "bpsk"}, "signals .*'bpsk'"),
+        ({"impulses": {"share": 0.1}}, "impulses .*power_db"),
+        ({"signals": "qpsk", "num_snapshots": 10**9}, "num_snapshots .*QPSK"),
+        ({"methods": [{"name": "wls", "count": True}]}, "count .*'wls'"),
     ],
 )
 def test_mistakes_are_named(changes, message):

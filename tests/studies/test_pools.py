@@ -1,4 +1,4 @@
-"""Worker processes on one machine are given cards of their own, or told what to set."""
+"""Worker processes on one machine are given cards of their own, or refused with the setting to change."""
 
 from types import SimpleNamespace
 
@@ -29,7 +29,7 @@ def worker(monkeypatch):
 
 
 def shares(*reports, threads=1):
-    return list(pools.share_out(dict.fromkeys(reports, threads)).values())
+    return list(pools.allocate_devices(dict.fromkeys(reports, threads)).values())
 
 
 def test_workers_that_see_every_card_take_different_ones(worker):
