@@ -1,6 +1,5 @@
 """What all file handling shares: decoding text, and writes and a lock that a crash cannot spoil."""
 
-import codecs
 import json
 import math
 import os
@@ -18,13 +17,6 @@ from mesa_jax._checks import InputError
 LOCK_NAME = ".lock"
 UNFINISHED_SUFFIX = ".unfinished"
 
-# UTF-32's marks come first, because one of them begins with UTF-16's.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 # In order of preference. Statistics cannot rank them on a table whose only letter outside ASCII is a micro sign.
 # Latin-1 accepts any bytes, and all code pages agree on digits and separators, so a wrong one only misspells a title.
 _UNICODE, _WESTERN = ["utf_32", "utf_16", "ascii", "utf_8"], ["cp1252", "latin_1"]
@@ -32,11 +24,6 @@ _UNICODE, _WESTERN = ["utf_32", "utf_16", "ascii", "utf_8"], ["cp1252", "latin_1
 _UNMARKED_UTF16 = ["utf_16_le", "utf_16_be"]
 # A binary file has a NUL within this many characters. A later one is damage, which a parser reports with its line.
 _BINARY_PROBE_LENGTH = 512
-
-
-def marked_encoding(content: bytes) -> str | None:
-    """UTF-16 or UTF-32, if the content begins with its byte-order mark."""
-    return next((name for mark, name in _MARKS if content.startswith(mark)), None)
 
 
 def decode_text(content: bytes, code_page: str = "cp1252") -> str:
