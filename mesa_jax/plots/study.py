@@ -215,25 +215,18 @@ def _draw_errors(axes: Axes, x: np.ndarray, results: StudyResults, curves: list[
     suffix, handles = "_deg" if results.record["in_degrees"] else "", {}
     bounds: dict[int, tuple[Any, ...]] = {}
     for number, curve in enumerate(curves):
-        curve_x, label = x if len(x) > 1 else x + number, curve.label
-        rmse, low, high = (_curve_values(results, curve, f"{name}{suffix}{end}") for end in ("", "_low", "_high"))
+        curve_x, label, column = x if len(x) > 1 else x + number, curve.label, partial(_curve_values, results, curve)
+        rmse, low, high = (column(f"{name}{suffix}{end}") for end in ("", "_low", "_high"))
         if np.isnan(rmse).all():
             continue
         bars = np.nan_to_num([rmse - low, high - rmse])
         handles[label] = axes.errorbar(curve_x, rmse, bars, elinewidth=0.6, **_curve_style(results, curve.style))[0]
         # A legend serves every panel, so with several, a flip or a failure is noted where it happened.
-        failures = _annotate_counts(
-            axes, curve_x, rmse, _curve_values(results, curve, "failed"), "failed", -10, results
-        )
-        flips = _annotate_counts(
-            axes, curve_x, rmse, _curve_values(results, curve, "flips") * bool(suffix), "flipped", 5, results
-        )
+        failures = _annotate_counts(axes, curve_x, rmse, column("failed"), "failed", -10, results)
+        flips = _annotate_counts(axes, curve_x, rmse, column("flips") * bool(suffix), "flipped", 5, results)
         handles[label].set_label(label + failures + flips)
         bound = bounds.get(curve.row, (np.nan,))[0]
-        bounds[curve.row] = (
-            np.where(np.isnan(bound), _curve_values(results, curve, "bound" + suffix), bound),
-            curve.style,
-        )
+        bounds[curve.row] = np.where(np.isnan(bound), column("bound" + suffix), bound), curve.style
     for bound, style in bounds.values():
         handles[""] = _draw_bound(axes, x, results, bound, style["color"] if len(bounds) > 1 else None)
     axes.set(yscale="log", ylabel=f"RMSE ({'degrees' if suffix else 'cycles per grid step'})")

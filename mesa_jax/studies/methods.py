@@ -275,7 +275,7 @@ class Method:
         return repr(sorted({**self.definition(), "robust": None}.items())) if self.entry else self._token
 
     def definition(self) -> dict[str, Any]:
-        """Return all that sets its results, as JSON values, so that a changed method is told from the stored one."""
+        """Return all that sets its results, as JSON values, by which a change from the stored method is detected."""
         settings: dict[str, Any] = {"name": self.name, "effort": self.effort, "model": self.imperfections or None}
         settings |= {flag: True for flag in _FLAGS if getattr(self, flag)}
         if self.prior is not None:

@@ -214,9 +214,8 @@ class Study:
     def with_methods(self, names: Sequence[str]) -> "Study":
         """Return the same study with these methods alone: labels or names of its own, or names of built-in ones."""
         shared: dict[str, Any] = dict.fromkeys(MESA_SETTINGS)
-        return dataclasses.replace(
-            self, methods=select_methods(self.all_methods, names), coverage=False, count=False, **shared
-        )
+        methods = select_methods(self.all_methods, names)
+        return dataclasses.replace(self, methods=methods, coverage=False, count=False, **shared)
 
     def data_record(self) -> dict[str, Any]:
         """Return every setting that bears on the data, as JSON values. Studies that agree here can share a folder."""
