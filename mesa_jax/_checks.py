@@ -9,19 +9,19 @@ from mesa_jax._pytree import known
 
 
 class InputError(ValueError):
-    """What was given cannot be used. The message names the cause."""
+    """The error for input that cannot be used. Its message names the cause."""
 
 
-def whole_number(name: str, value: Any, least: int) -> int:
-    """`value` as a static integer of at least `least`."""
+def whole_number(name: str, value: Any, minimum: int) -> int:
+    """Return `value` as a static integer, and refuse one below `minimum`."""
     if known(value) is None:
         raise InputError(f"{name} sets a size, so it must be static: close over it or list it in static_argnames.")
     try:
         number = operator.index(value)
     except TypeError:
         number = None
-    if number is None or isinstance(value, bool) or number < least:
-        raise InputError(f"{name} must be a whole number of at least {least}; got {value!r}.")
+    if number is None or isinstance(value, bool) or number < minimum:
+        raise InputError(f"{name} must be a whole number of at least {minimum}; got {value!r}.")
     return number
 
 
@@ -36,7 +36,7 @@ def check_positive(name: str, value: Any, *, or_zero: bool = False) -> None:
 
 
 def checked_flag(name: str, value: Any) -> bool:
-    """True or False, and nothing that only counts as one."""
+    """Return `value` as a `bool`, and refuse anything but True or False."""
     if not isinstance(value, bool | np.bool_):
-        raise InputError(f"{name} says whether to estimate it: pass True or False; got {value!r}.")
+        raise InputError(f"{name} must be True or False; got {value!r}.")
     return bool(value)

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import mesa_jax as mj
-from mesa_jax._kernels import compiling
+from mesa_jax._kernels import compiling, programs
 from mesa_jax.cli import main
 
 jax.config.update("jax_enable_x64", True)
@@ -22,6 +22,9 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
 if jax.__version_info__ < (0, 11):
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+# A program's operations need not record where in Python they came from, which is a tenth of tracing and lowering.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+jax.config.update("jax_include_full_tracebacks_in_locations", False)
 # On a card, pytest's workers and the tests' child processes must all find memory.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
@@ -43,10 +46,9 @@ def pytest_runtest_setup(item):
 
 @pytest.fixture(autouse=True)
 def few_memory_maps():
-    """Linux allows a process 65,530, and then XLA aborts. A program takes hundreds, and in JAX 0.12 thousands."""
+    """Linux allows a process 65,530, and then XLA aborts. The package bounds its programs, but not the tests' own."""
     yield
-    maps = Path("/proc/self/maps")
-    if next(_tests_run) % 5 == 0 and maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+    if next(_tests_run) % 5 == 0 and programs.count_memory_maps() > 50_000:
         jax.clear_caches()
         gc.collect()
 
@@ -56,6 +58,7 @@ def unoptimised():
     """The package's own programs compile in half the time, and run up to ten times slower: for few trials."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setitem(compiling._known_cpu_options(), "xla_backend_optimization_level", 0)
+        patch.setitem(compiling._known_cpu_options(), "xla_cpu_copy_insertion_use_region_analysis", False)
         yield
 
 

@@ -45,14 +45,14 @@ def admm_parts(covariance):
 
 def inference(covariance):
     estimate = mj.ss_music(covariance, ARRAY, 2)
-    return [judge(estimate, covariance, ARRAY, 100) for judge in (mj.standard_errors, mj.goodness_of_fit)]
+    return [statistic(estimate, covariance, ARRAY, 100) for statistic in (mj.standard_errors, mj.goodness_of_fit)]
 
 
 def general(covariance):
     settings = {"prior": PRIOR, "num_snapshots": 100}
     estimate = mj.mesa(covariance, RING, 2, model=mj.Model.auto(), **settings)
-    judged = [judge(estimate, covariance, RING, 100) for judge in (mj.standard_errors, mj.goodness_of_fit)]
-    return mj.refine(estimate, covariance, RING, **settings), judged, mj.crb(scene_like(covariance), RING, 100)
+    statistics = [statistic(estimate, covariance, RING, 100) for statistic in (mj.standard_errors, mj.goodness_of_fit)]
+    return mj.refine(estimate, covariance, RING, **settings), statistics, mj.crb(scene_like(covariance), RING, 100)
 
 
 def simulation(covariance):

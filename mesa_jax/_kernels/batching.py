@@ -1,7 +1,12 @@
-"""Lane code (see `lanes`) as a function of one trial, whose `vmap` puts the trials in the lanes.
+"""Many trials in the lanes of one program (see `lanes`), scheduled so that none waits for a slower one.
+
+`lanewise` wraps lane code as a function of one trial, whose `vmap` puts the trials in the lanes. Inside it,
+`map_blocks` and `while_regrouped` advance a block of lanes at a time, and `update_where` runs a costly step in the few
+lanes that need it.
 
 `jax.custom_batching.custom_vmap` would trace the code for one trial, and again for every `vmap` around it. The
-primitive here is told its result's shapes, so the code is traced once, when the lanes and the platform are known.
+primitive behind `lanewise` is given its result's shapes, so the code is traced once, when the lanes and the platform
+are known.
 """
 
 import math
@@ -18,6 +23,19 @@ from mesa_jax._kernels.compiling import standard_promotion, varying_with
 from mesa_jax._kernels.lanes import for_cpu, select, targeting
 
 Result = TypeVar("Result")
+State = TypeVar("State")
+Rows = dict[str, Array]
+
+# The values of `MesaOptions.schedule`.
+SCHEDULES = ("auto", "cpu", "accelerator")
+# A loop over more lanes than this takes them all until half have finished, and then blocks that are this many times
+# narrower. Each width is one more copy of the loop to compile.
+_MAX_LANES_UNGROUPED, _NARROWING = 128, 8
+# A GPU takes longer to launch a step's kernels than to run them on this many small matrices. So blocks are no narrower,
+# up to a quarter of the lanes; and only blocks that are wider narrow once more.
+_LAUNCH_BOUND_LANES = 1024
+# A costly update is made in a block of this share of the lanes, up to `_MAX_LANES_UNGROUPED` of them.
+_UPDATED_SHARE = 1 / 8
 
 _on_lanes = Primitive("on_lanes")
 _on_lanes.multiple_results = True
@@ -50,24 +68,25 @@ def lanewise(function: Callable[..., Result], trial: Any, like: Result, shared: 
 
     lanes = [lax.stop_gradient(jnp.asarray(leaf))[..., None] for leaf in leaves]
     whole = [] if shared is None else [lax.stop_gradient(jnp.asarray(shared))]
-    results = _on_lanes.bind(*varying_with(lanes, lanes + whole), run=run, types=types, laned=len(lanes))
+    results = _on_lanes.bind(*varying_with(lanes, lanes + whole), run=run, types=types, num_with_lanes=len(lanes))
     return jax.tree.unflatten(result_structure, [leaf[..., 0] for leaf in results])
 
 
-def _evaluate(*lanes: Array, run: Callable[..., list[Array]], types: Any, laned: int) -> list[Array]:
+def _evaluate(*lanes: Array, run: Callable[..., list[Array]], types: Any, num_with_lanes: int) -> list[Array]:
     if not lanes[0].shape[-1]:
         return [jnp.zeros((*shape, 0), dtype) for shape, dtype in types]
     return run(*lanes)
 
 
-def _result_types(*lanes: Any, run: Any, types: Any, laned: int) -> list[Any]:
-    count = min(lanes[:laned], key=lambda leaf: leaf.ndim)
+def _result_types(*lanes: Any, run: Any, types: Any, num_with_lanes: int) -> list[Any]:
+    count = min(lanes[:num_with_lanes], key=lambda leaf: leaf.ndim)
     return [count.update(shape=(*shape, count.shape[-1]), dtype=dtype, weak_type=False) for shape, dtype in types]
 
 
 def _merge_into_lanes(leaves: Sequence[Array], axes: Sequence[Any], **parameters: Any) -> tuple[list[Array], list[int]]:
-    laned = parameters["laned"]
-    if any(axis is not None for axis in axes[laned:]):
+    """Batch the primitive: fold the mapped axis into the lanes, or loop over it if the shared argument is mapped."""
+    num_with_lanes = parameters["num_with_lanes"]
+    if any(axis is not None for axis in axes[num_with_lanes:]):
         mapped = {at: jnp.moveaxis(leaves[at], axis, 0) for at, axis in enumerate(axes) if axis is not None}
         results = lax.map(lambda own: _on_lanes.bind(*(dict(enumerate(leaves)) | own).values(), **parameters), mapped)
         return results, [0] * len(results)
@@ -78,11 +97,13 @@ def _merge_into_lanes(leaves: Sequence[Array], axes: Sequence[Any], **parameters
         leaf = jnp.broadcast_to(leaf[..., None], (*leaf.shape, size)) if axis is None else jnp.moveaxis(leaf, axis, -1)
         return lax.collapse(leaf, leaf.ndim - 2)
 
-    results = _on_lanes.bind(*map(merge, leaves[:laned], axes), *leaves[laned:], **parameters)
+    results = _on_lanes.bind(*map(merge, leaves[:num_with_lanes], axes), *leaves[num_with_lanes:], **parameters)
     return [jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], count, size), -1, 0) for leaf in results], [0] * len(results)
 
 
 def _lowering(*, cpu: bool) -> Any:
+    """Return the primitive's lowering rule, which traces the lane code for a CPU or for an accelerator."""
+
     def evaluate(*lanes: Array, **parameters: Any) -> list[Array]:
         with targeting(cpu=cpu):
             return _evaluate(*lanes, **parameters)
@@ -97,29 +118,13 @@ mlir.register_lowering(_on_lanes, _lowering(cpu=False))
 batching.primitive_batchers[_on_lanes] = _merge_into_lanes
 
 
-# ~ Running lane code (see `lanes`) on many trials, so that none waits for a slower one.
-
-State = TypeVar("State")
-Rows = dict[str, Array]
-
-SCHEDULES = ("auto", "cpu", "accelerator")
-# A loop over more lanes than this takes them all until half have finished, and then blocks that are this many times
-# narrower. Each width is one more copy of the loop to compile.
-_WIDEST_ALONE, _NARROWING = 128, 8
-# A GPU takes longer to launch a step's kernels than to run them on this many small matrices. So blocks are no narrower,
-# up to a quarter of the lanes; and only blocks that are wider narrow once more.
-_LAUNCH_BOUND = 1024
-# A costly update is made in a block of this share of the lanes, up to `_WIDEST_ALONE` of them.
-_UPDATED_SHARE = 1 / 8
-
-
 def is_narrow(schedule: str) -> bool:
-    """Whether this is the CPU's schedule."""
+    """Return whether the schedule is the CPU's, which advances a few lanes at a time."""
     return for_cpu() if schedule == "auto" else schedule == "cpu"
 
 
 def block_width(lanes: int, on_cpu: int, schedule: str = "auto") -> int:
-    """The most lanes to advance at once: few enough for a CPU's cache, and all of them on an accelerator."""
+    """Return the most lanes to advance at once: few enough for a CPU's cache, and all on an accelerator."""
     return min(lanes, on_cpu) if is_narrow(schedule) else lanes
 
 
@@ -146,14 +151,14 @@ def while_regrouped(
     *,
     kind: Callable[[Any, State], Array] | None = None,
 ) -> State:
-    """`while unfinished(state): state = advance(problem, state)` in every lane.
+    """Run `while unfinished(state): state = advance(problem, state)` in every lane.
 
     Each pass gathers the unfinished lanes into blocks of at most `width`, so `advance` should do enough work to pay
     for a gather. It must finish every lane in a bounded number of calls. Wide blocks narrow as the trials run out.
     `kind(problem, state)` is a small whole number for each lane, and lanes of one kind are kept together.
     """
     lanes = jax.tree.leaves(state)[0].shape[-1]
-    widths = _narrower(lanes) if lanes <= width else (width,)
+    widths = _narrower_widths(lanes) if lanes <= width else (width,)
     if lanes <= width:
         state = lax.while_loop(
             lambda state: unfinished(state).sum() > (lanes // 2 if widths else 0),
@@ -164,7 +169,7 @@ def while_regrouped(
         return state
     problem_rows = _pack(problem)
 
-    def turns(problem: Any, state: State) -> Array:
+    def priority_of(problem: Any, state: State) -> Array:
         return jnp.where(unfinished(state), 0 if kind is None else kind(problem, state), -1).astype(jnp.int32)
 
     def advance_block(chosen: Array, carry: tuple[Rows, Array]) -> tuple[Rows, Array]:
@@ -172,18 +177,18 @@ def while_regrouped(
         taken = jax.tree.map(lambda rows: rows.at[sources].get(mode="promise_in_bounds"), (problem_rows, carry[0]))
         part = _unpack(taken[0], problem)
         advanced = advance(part, _unpack(taken[1], state))
-        updates = _pack(advanced), turns(part, advanced)
+        updates = _pack(advanced), priority_of(part, advanced)
         return jax.tree.map(lambda old, new: old.at[chosen].set(new, mode="drop"), carry, updates)
 
-    def until_few(carry: tuple[Rows, Array], width: int, few: int) -> tuple[Rows, Array]:
+    def run_until_few(carry: tuple[Rows, Array], width: int, few: int) -> tuple[Rows, Array]:
         def one_pass(carry: tuple[Rows, Array]) -> tuple[Rows, Array]:
             return _for_blocks(carry[1], width, advance_block, carry)
 
         return lax.while_loop(lambda carry: (carry[1] >= 0).sum() > few, one_pass, carry)
 
-    carry = _pack(state), turns(problem, state)
+    carry = _pack(state), priority_of(problem, state)
     for block, narrower in zip(widths, (*widths[1:], 0), strict=True):
-        carry = until_few(carry, block, 2 * narrower)
+        carry = run_until_few(carry, block, 2 * narrower)
     return _unpack(carry[0], state)
 
 
@@ -198,12 +203,12 @@ def each_lane(function: Callable[..., State], *trees: Any) -> State:
 def update_where(
     wanted: Array, update: Callable[[Any, State], State], problem: Any, state: State, schedule: str = "auto"
 ) -> State:
-    """`state = update(problem, state)`, a costly function of one trial, in the few lanes that want it.
+    """Run `state = update(problem, state)`, a costly function of one trial, in the few lanes that want it.
 
     A `cond` would run it in all of them. Here those lanes are gathered: one at a time on a CPU, and in a narrow block
     on an accelerator.
     """
-    width = min(block_width(math.ceil(_UPDATED_SHARE * wanted.size), 1, schedule), _WIDEST_ALONE)
+    width = min(block_width(math.ceil(_UPDATED_SHARE * wanted.size), 1, schedule), _MAX_LANES_UNGROUPED)
 
     def advance(problem: Any, flagged: tuple[Array, State]) -> tuple[Array, State]:
         return jnp.zeros_like(flagged[0]), each_lane(update, problem, flagged[1])
@@ -216,28 +221,32 @@ def update_where(
     return lax.cond(wanted.any(), gathered, lambda: state)
 
 
-def _narrower(lanes: int) -> tuple[int, ...]:
-    """The widths of the blocks that follow one of all the lanes."""
-    if lanes <= _WIDEST_ALONE:
+def _narrower_widths(lanes: int) -> tuple[int, ...]:
+    """Return the widths of the blocks that follow a first block of all the lanes."""
+    if lanes <= _MAX_LANES_UNGROUPED:
         return ()
-    second = max(lanes // _NARROWING, min(lanes // 4, _LAUNCH_BOUND))
-    return (second, max(second // _NARROWING, _LAUNCH_BOUND)) if second >= 4 * _LAUNCH_BOUND else (second,)
+    second = max(lanes // _NARROWING, min(lanes // 4, _LAUNCH_BOUND_LANES))
+    return (second, max(second // _NARROWING, _LAUNCH_BOUND_LANES)) if second >= 4 * _LAUNCH_BOUND_LANES else (second,)
 
 
-def _for_blocks(turns: Array, width: int, update: Callable[[Array, State], State], carry: State) -> State:
-    """`carry = update(chosen, carry)` for each block of lanes, in the order of their turns.
+def _for_blocks(priorities: Array, width: int, update: Callable[[Array, State], State], carry: State) -> State:
+    """Run `carry = update(chosen, carry)` for each block of lanes, in ascending order of priority.
 
-    A lane whose turn is negative is left out, and places out of range fill the last block.
+    A lane whose priority is negative is left out, and indices out of range fill the last block.
     """
-    lanes, never = turns.size, jnp.iinfo(jnp.int32).max
-    keys = jnp.where(turns >= 0, turns * lanes + jnp.arange(lanes, dtype=jnp.int32), never)
+    lanes, never = priorities.size, jnp.iinfo(jnp.int32).max
+    keys = jnp.where(priorities >= 0, priorities * lanes + jnp.arange(lanes, dtype=jnp.int32), never)
     keys = lax.sort(jnp.pad(keys, (0, -lanes % width), constant_values=never)).reshape(-1, width)
     queue = jnp.where(keys < never, keys % lanes, lanes)
     return lax.fori_loop(0, (keys[:, 0] < never).sum(), lambda block, carry: update(queue[block], carry), carry)
 
 
 def _pack(tree: Any) -> Rows:
-    """One table for each dtype, with a row for each lane: moving a lane is then a few contiguous copies."""
+    """Return a tree as one table for each dtype, with a row for each lane: moving a lane is a few contiguous copies.
+
+    This layout is for moving lanes between blocks, and is exact for any dtype. Kernels cannot be vectorised on it, so
+    the state inside a hot loop uses `vectorised.stacked`, which keeps the lanes last.
+    """
     groups: dict[str, list[Array]] = {}
     for leaf in jax.tree.leaves(tree):
         for part in (leaf.real, leaf.imag) if _is_split(leaf) else (leaf,):
@@ -246,6 +255,7 @@ def _pack(tree: Any) -> Rows:
 
 
 def _unpack(rows: Rows, like: State) -> State:
+    """Return the tree that `_pack` made these tables from. `like` gives its structure, and all shapes but the lanes."""
     tables, used = {name: table.T for name, table in rows.items()}, dict.fromkeys(rows, 0)
 
     def next_leaf(leaf: Array) -> Array:
@@ -259,5 +269,8 @@ def _unpack(rows: Rows, like: State) -> State:
 
 
 def _is_split(leaf: Array) -> bool:
-    """A GPU would scatter entries of 128 bits in a loop, with several launches for each lane."""
+    """Return whether a leaf is packed as its real and imaginary parts.
+
+    A GPU would scatter entries of 128 bits in a loop, with several launches for each lane.
+    """
     return leaf.dtype == jnp.complex128 and not for_cpu()

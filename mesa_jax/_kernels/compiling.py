@@ -1,7 +1,7 @@
-"""`jit` with the compiler settings that suit many small kernels on a CPU."""
+"""How the package's functions are traced and compiled: XLA's settings, dtype promotion, and loops in `shard_map`."""
 
 from collections.abc import Callable
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -9,6 +9,12 @@ import jax.numpy as jnp
 from jax import lax
 
 from mesa_jax._kernels.lanes import FUSES_LOOPS
+from mesa_jax._kernels.programs import cached_program, signature_of
+from mesa_jax._pytree import is_traced
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+Tree = TypeVar("Tree")
 
 _WHOLE_LOOPS = ",small-while-loop-hoisting" if FUSES_LOOPS else ""
 # The settings hold for one program only, and change nothing else in the process.
@@ -31,8 +37,62 @@ _CPU_OPTIONS: dict[str, Any] = {
 }
 
 
+def quick_jit(function: Callable[..., Any], static_argnums: tuple[int, ...] = ()) -> Callable[..., Any]:
+    """Return `bounded_jit(function)` with `compiler_options`, for a function of many small kernels.
+
+    The options apply only when it is the outermost transformation: JAX refuses them inside another.
+    """
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        leaves, with_options = _look_up(function, static_argnums, arguments)
+        # Under another jit even constant arguments are staged, which shows in any operation on them.
+        options = {} if is_traced([*leaves, jnp.negative(0)]) else compiler_options(_platform_of(leaves))
+        return with_options(*options.items())(*arguments)
+
+    return call
+
+
+def bounded_jit(function: Callable[..., Any], static_argnums: tuple[int, ...] = ()) -> Callable[..., Any]:
+    """Return `jax.jit(function)`, for positional arguments, with its programs in the package's bounded cache."""
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        _, with_options = _look_up(function, static_argnums, arguments)
+        return with_options()(*arguments)
+
+    return call
+
+
+def _look_up(
+    function: Callable[..., Any], static_argnums: tuple[int, ...], arguments: tuple[Any, ...]
+) -> tuple[list[Any], Callable[..., Any]]:
+    """Return the arguments' leaves, and a function from compiler options, as pairs, to the `jit` for their shapes."""
+
+    def make() -> Any:
+        own = partial(function)  # JAX keeps programs by the function's identity, and shares its trace among options
+
+        @cache
+        def with_options(*options: tuple[str, Any]) -> Any:
+            return jax.jit(own, static_argnums=static_argnums, compiler_options=dict(options))
+
+        return with_options
+
+    static = tuple(arguments[at] for at in static_argnums if at < len(arguments))
+    leaves, structure = jax.tree.flatten(arguments)
+    return leaves, cached_program((function, static, structure, signature_of(leaves)), make)
+
+
+def _platform_of(leaves: list[Any]) -> str | None:
+    """Return the platform of any argument that is tied to a device, where `jit` will then run."""
+    for leaf in leaves:
+        if isinstance(leaf, jax.Array) and leaf.committed:
+            return next(iter(leaf.devices())).platform
+    return None
+
+
 def compiler_options(platform: str | None = None) -> dict[str, Any]:
-    """The XLA settings under which the solver runs fastest, for the outermost `jax.jit` of your own.
+    """Return the XLA settings under which the solver runs fastest, for the outermost `jax.jit` of your own.
 
     JAX refuses them on a `jit` inside another transformation. They hold for that whole program, and on a CPU can slow
     a large network in it. Other platforms need none, and get an empty dictionary.
@@ -50,7 +110,7 @@ def compiler_options(platform: str | None = None) -> dict[str, Any]:
 
 @cache
 def _known_cpu_options() -> dict[str, Any]:
-    """Those of the CPU's settings that this version of XLA knows."""
+    """Return those of the CPU's settings that this version of XLA knows."""
     if _are_known(_CPU_OPTIONS):
         return _CPU_OPTIONS
     return {name: value for name, value in _CPU_OPTIONS.items() if _are_known({name: value})}
@@ -62,37 +122,6 @@ def _are_known(options: dict[str, Any]) -> bool:
     except jax.errors.JaxRuntimeError:
         return False
     return True
-
-
-def quick_jit(function: Callable[..., Any], static_argnums: tuple[int, ...] = ()) -> Callable[..., Any]:
-    """`jax.jit`, with `compiler_options` when it is the outermost transformation: JAX refuses them inside one."""
-    inner = jax.jit(function, static_argnums=static_argnums)
-
-    @cache
-    def outermost(**options: Any) -> Callable[..., Any]:
-        return jax.jit(function, static_argnums=static_argnums, compiler_options=options)
-
-    @wraps(function)
-    def call(*arguments: Any) -> Any:
-        # Under another jit even constant arguments are staged, which shows in any operation on them.
-        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in [*jax.tree.leaves(arguments), jnp.negative(0)])
-        return (inner if traced else outermost(**compiler_options(_platform_of(arguments))))(*arguments)
-
-    return call
-
-
-def _platform_of(arguments: Any) -> str | None:
-    """The platform of any argument that is tied to a device, where `jit` will then run."""
-    for leaf in jax.tree.leaves(arguments):
-        if isinstance(leaf, jax.Array) and leaf.committed:
-            return next(iter(leaf.devices())).platform
-    return None
-
-
-# ~ The package's own rules for mixing dtypes, whatever its caller has chosen.
-
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
 
 
 def standard_promotion(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -110,13 +139,8 @@ def standard_promotion(function: Callable[Arguments, Result]) -> Callable[Argume
     return promoted
 
 
-# ~ What loops need in order to run inside `shard_map`.
-
-Tree = TypeVar("Tree")
-
-
 def varying_with(data: Any, start: Tree) -> Tree:
-    """A loop's start, typed as varying over the devices that `data` varies over. No value changes.
+    """Return a loop's start, typed as varying over the devices that `data` varies over. No value changes.
 
     Inside `shard_map`, JAX refuses a loop whose state begins as a constant and then comes to depend on the data.
     """

@@ -1,4 +1,8 @@
-"""A manifold's directions: steps along their tangents in radians, their limits, and the distances between them."""
+"""Directions on a `Manifold`: steps along their tangents in radians, their limits, distances, and a grid to scan.
+
+Directions are `(K, components, ...)`, as `manifold` describes them. The grid is evenly spaced, with as many points as
+the aperture calls for.
+"""
 
 import math
 from typing import Any
@@ -8,6 +12,7 @@ from jax import Array, lax
 
 from mesa_jax._kernels.lanes import total, widen
 from mesa_jax._kernels.vectorised import joined, unit_phasor
+from mesa_jax.arrays.coordinates import GOLDEN_FRACTION
 from mesa_jax.arrays.manifold import (
     CIRCLE,
     LINE,
@@ -27,37 +32,45 @@ from mesa_jax.arrays.manifold import (
 # Directions this many beamwidths apart are clear of each other's main lobe.
 RESOLVED = 0.75
 
+# Grid points per beamwidth along each angle. On the sphere the highest point of a lobe is then within 10% of its peak.
+_POINTS_PER_BEAMWIDTH = {LINE: 8, CIRCLE: 8, SPHERE: 5}
+# And along inverse distance. Those points are a lattice, so each lobe in angle is crossed at many distances.
+_DISTANCES_PER_BEAMWIDTH = 2
+# The grid is made this many points at a time, so its size can be traced, up to the limits on the aperture.
+CHUNK, _MAX_CHUNKS = 64, 18_000
+
 
 def directions_towards(manifold: Manifold, units: Array, distances: Any = None) -> Array:
-    """`(K, components)` from `(K, 3)` unit vectors, and distances that are infinite unless given."""
+    """Return `(K, components)` directions from `(K, 3)` unit vectors, and distances that are infinite unless given."""
     if manifold.extent is None:
         return units[:, : manifold.kind]
     distances = jnp.broadcast_to(jnp.asarray(jnp.inf if distances is None else distances, units.dtype), len(units))
     return with_nearness(units[:, : manifold.kind], reciprocal(manifold.extent, distances))
 
 
+def to_degrees(directions: Array) -> tuple[Array, Array | None]:
+    """Return the azimuths in (-180, 180] and, on the sphere, the elevations."""
+    azimuths, *elevations = map(jnp.rad2deg, to_radians(units_of(directions)))
+    return jnp.where(azimuths <= -180, azimuths + 360, azimuths), elevations[0] if elevations else None
+
+
 def tangents(directions: Array) -> list[Array]:
-    """For each angle, the unit vectors along which it grows: azimuth, then elevation, then nearness."""
+    """Return, for each coordinate, the unit vectors along which it grows: azimuth, elevation, inverse distance."""
     if is_near(directions):
         units, zero = units_of(directions), jnp.zeros_like(directions[:, -1])
-        return [*(with_nearness(way, zero) for way in tangents(units)), with_nearness(0 * units, zero + 1)]
+        return [*(with_nearness(vectors, zero) for vectors in tangents(units)), with_nearness(0 * units, zero + 1)]
     if directions.shape[1] == LINE:
         return [jnp.ones_like(directions)]
     x, y = directions[:, 0], directions[:, 1]
     if directions.shape[1] == CIRCLE:
-        return [vectors_from(-y, x)]
-    cos, sin, level = azimuth_parts(x, y)
+        return [_stack_components(-y, x)]
+    cos, sin, cos_elevation = azimuth_parts(x, y)
     z = directions[:, 2]
-    return [vectors_from(-sin, cos, 0 * z), vectors_from(-z * cos, -z * sin, level)]
-
-
-def vectors_from(*components: Array) -> Array:
-    """`stack(components, axis=1)`."""
-    return joined(*(component[None] for component in components)).swapaxes(0, 1)
+    return [_stack_components(-sin, cos, 0 * z), _stack_components(-z * cos, -z * sin, cos_elevation)]
 
 
 def turned(directions: Array, step: Array) -> Array:
-    """Directions after a step, which lists every source's first angle and then every source's second."""
+    """Return the directions after a step, which lists every source's first angle and then every source's second."""
     along = tangents(directions)
     parts = zip(along, jnp.split(step, len(along)), strict=True)
     moved = directions + sum(tangent * part[:, None] for tangent, part in parts)
@@ -67,8 +80,13 @@ def turned(directions: Array, step: Array) -> Array:
     return with_nearness(units, moved[:, -1]) if is_near(moved) else units
 
 
+def _stack_components(*components: Array) -> Array:
+    """Return `stack(components, axis=1)`."""
+    return joined(*(component[None] for component in components)).swapaxes(0, 1)
+
+
 def sector_offsets(manifold: Manifold, directions: Array) -> Array:
-    """Each direction's sine or azimuth, less the sector's middle."""
+    """Return each direction's sine or azimuth, less the sector's middle."""
     assert manifold.sector is not None
     middle = manifold.sector[:1]
     if manifold.kind == LINE:
@@ -78,7 +96,7 @@ def sector_offsets(manifold: Manifold, directions: Array) -> Array:
 
 
 def heights(manifold: Manifold, vectors: Array) -> Array:
-    """Each vector's component along the mirror's normal; zero if the array has no mirror."""
+    """Return each vector's component along the mirror plane's normal, which is zero if the array has no such plane."""
     assert manifold.normal is not None
     return total(units_of(vectors) * manifold.normal[None], axis=1)
 
@@ -95,7 +113,7 @@ def lift_off_mirror(manifold: Manifold, directions: Array, clearance: float) -> 
 
 
 def is_outside(manifold: Manifold, directions: Array) -> Array:
-    """`(K, 1)`: which directions are beyond the sector or the limits."""
+    """Return which directions are beyond the sector or the limits, as `(K, 1)`."""
     outside = jnp.zeros(directions[:, 0].shape, bool)
     if manifold.sector is not None:
         outside |= jnp.abs(sector_offsets(manifold, directions)) > manifold.sector[1:] + ROUNDING
@@ -106,20 +124,22 @@ def is_outside(manifold: Manifold, directions: Array) -> Array:
 
 
 def allowed(manifold: Manifold, directions: Array) -> Array:
-    """Each direction, or else its mirror image, or else the nearest direction within the sector and limits."""
+    """Return each direction, or else its mirror image, or else the nearest direction within the sector and limits."""
     if manifold.limits is not None:
         last = jnp.clip(directions[:, -1], manifold.limits[:1], manifold.limits[1:])
         if is_near(directions):
             return with_nearness(allowed(far(manifold), units_of(directions)), last)
-        cos, sin, level = azimuth_parts(directions[:, 0], directions[:, 1])
-        level = jnp.where(last == directions[:, -1], level, jnp.sqrt(1 - last**2))
-        directions = vectors_from(level * cos, level * sin, last)
+        cos, sin, cos_elevation = azimuth_parts(directions[:, 0], directions[:, 1])
+        cos_elevation = jnp.where(last == directions[:, -1], cos_elevation, jnp.sqrt(1 - last**2))
+        directions = _stack_components(cos_elevation * cos, cos_elevation * sin, last)
     if manifold.normal is not None:
         height = heights(manifold, directions)
         image, mirror = directions - 2 * height[:, None] * manifold.normal[None], height < 0
         if manifold.sector is not None:
             half = manifold.sector[1:]
-            own, other = (jnp.maximum(jnp.abs(sector_offsets(manifold, way)), half) for way in (directions, image))
+            own, other = (
+                jnp.maximum(jnp.abs(sector_offsets(manifold, vectors)), half) for vectors in (directions, image)
+            )
             mirror = jnp.where(jnp.abs(own - other) < 1e-6, mirror, other < own)
         # In the mirror itself the likelihood has no slope towards either side, so a descent could never leave it.
         clear = jnp.maximum(jnp.abs(height), float(jnp.finfo(height.dtype).eps) ** 0.6)
@@ -131,12 +151,14 @@ def allowed(manifold: Manifold, directions: Array) -> Array:
     inside = middle + jnp.clip(sector_offsets(manifold, directions), -half, half)
     if manifold.kind == LINE:
         return inside[:, None]
-    level = azimuth_parts(directions[:, 0], directions[:, 1])[2]
-    return directions.at[:, :2].set(jnp.stack([level * jnp.cos(inside), level * jnp.sin(inside)], axis=1))
+    cos_elevation = azimuth_parts(directions[:, 0], directions[:, 1])[2]
+    return directions.at[:, :2].set(
+        jnp.stack([cos_elevation * jnp.cos(inside), cos_elevation * jnp.sin(inside)], axis=1)
+    )
 
 
 def differences(manifold: Manifold, left: Array, right: Array) -> Array:
-    """`(left, right, components)`: the vector from each direction on the right to each on the left."""
+    """Return the vector from each direction on the right to each on the left, as `(left, right, components)`."""
     vectors = left[:, None] - right[None]
     if manifold.period is None:
         return vectors
@@ -145,36 +167,20 @@ def differences(manifold: Manifold, left: Array, right: Array) -> Array:
 
 
 def distances(manifold: Manifold, left: Array, right: Array) -> Array:
-    """The lengths of `differences`, in beamwidths."""
+    """Return the lengths of `differences`, in beamwidths."""
     return jnp.sqrt(total(differences(manifold, left, right) ** 2, axis=2)) / manifold.beamwidth[None, None]
 
 
 def seen_distances(manifold: Manifold, directions: Array) -> Array:
-    """`distances` among these directions, leaving out the component across a mirror, which no sensor measures."""
+    """Return the `distances` among these directions, without the part across a mirror plane, which is unobservable."""
     directions = units_of(directions)
     if manifold.normal is not None:
         directions = directions - heights(manifold, directions)[:, None] * manifold.normal[None]
     return distances(manifold, directions, directions)
 
 
-def to_degrees(directions: Array) -> tuple[Array, Array | None]:
-    """Azimuths in (-180, 180] and, on the sphere, elevations."""
-    azimuths, *elevations = map(jnp.rad2deg, to_radians(units_of(directions)))
-    return jnp.where(azimuths <= -180, azimuths + 360, azimuths), elevations[0] if elevations else None
-
-
-# ~ Evenly spaced directions, as many as the aperture calls for.
-
-# Grid points a beamwidth along each angle. On the sphere the highest point of a lobe is then within 10% of its peak.
-_OVERSAMPLING = {LINE: 8, CIRCLE: 8, SPHERE: 5}
-# And a beamwidth of nearness. Its points are a lattice, so each lobe in angle is crossed at many distances.
-_NEAR_OVERSAMPLING = 2
-# The grid is made this many points at a time, so its size can be traced, up to the limits on the aperture.
-CHUNK, _MAX_CHUNKS = 64, 18_000
-
-
 def span(manifold: Manifold) -> tuple[Array, Array]:
-    """The middle and the width of the sines or azimuths to scan."""
+    """Return the middle and the width of the sines or azimuths to scan."""
     if manifold.sector is None:
         zero = jnp.zeros_like(manifold.beamwidth)
         return zero, zero + 2 * math.pi
@@ -183,40 +189,41 @@ def span(manifold: Manifold) -> tuple[Array, Array]:
 
 
 def num_depths(manifold: Manifold) -> Any:
-    """How many beams it takes to cover the distances allowed."""
+    """Return how many beams it takes to cover the distances allowed."""
     return 1 if manifold.extent is None else 1 + NEAREST / manifold.beamwidth
 
 
 def num_lobes(manifold: Manifold) -> Array:
-    """How many beams it takes to cover the directions allowed."""
+    """Return how many beams it takes to cover the directions allowed."""
     lobes = span(manifold)[1] / manifold.beamwidth
     return jnp.maximum(2 * lobes / manifold.beamwidth if manifold.kind == SPHERE else lobes, 1) * num_depths(manifold)
 
 
 def num_chunks(manifold: Manifold) -> Array:
-    points = num_lobes(manifold) * _OVERSAMPLING[manifold.kind] ** far(manifold).angles
-    points *= 1 if manifold.extent is None else _NEAR_OVERSAMPLING
+    """Return how many chunks of `CHUNK` points the scanning grid needs. It may be traced."""
+    points = num_lobes(manifold) * _POINTS_PER_BEAMWIDTH[manifold.kind] ** far(manifold).angles
+    points *= 1 if manifold.extent is None else _DISTANCES_PER_BEAMWIDTH
     return jnp.clip(jnp.ceil(jnp.nan_to_num(points) / CHUNK), 1, _MAX_CHUNKS).astype(jnp.int32)
 
 
 def grid_chunk(manifold: Manifold, chunk: Array, chunks: Array) -> Array:
-    """One chunk of evenly spaced directions; on the sphere, of a Fibonacci spiral."""
+    """Return one chunk of the evenly spaced directions; on the sphere, of a Fibonacci spiral."""
     (middle, width), real = span(manifold), manifold.beamwidth.dtype
     numbers = widen(chunk * CHUNK + jnp.arange(CHUNK, dtype=chunk.dtype), chunks[None], 1)
     shares = (numbers.astype(real) + 0.5) / (CHUNK * chunks[None]).astype(real) - 0.5
     if manifold.kind == LINE:
         return (middle[None] + width[None] * shares)[:, None]
     if manifold.extent is not None:
-        nearness = NEAREST * _multiples(numbers, 2**0.5 - 1, real)
-        return with_nearness(grid_chunk(far(manifold), chunk, chunks), nearness)
-    spiral = _multiples(numbers, (5**0.5 - 1) / 2, real) - 0.5
+        inverse_distances = NEAREST * _multiples(numbers, 2**0.5 - 1, real)
+        return with_nearness(grid_chunk(far(manifold), chunk, chunks), inverse_distances)
+    spiral = _multiples(numbers, GOLDEN_FRACTION, real) - 0.5
     around = unit_phasor(middle[None] + width[None] * (shares if manifold.kind == CIRCLE else spiral))
     if manifold.kind == CIRCLE:
-        return vectors_from(around.real, around.imag)
+        return _stack_components(around.real, around.imag)
     up = jnp.clip(2 * shares, -1, 1)
-    return vectors_from(jnp.sqrt(1 - up**2) * around.real, jnp.sqrt(1 - up**2) * around.imag, up)
+    return _stack_components(jnp.sqrt(1 - up**2) * around.real, jnp.sqrt(1 - up**2) * around.imag, up)
 
 
 def _multiples(numbers: Array, ratio: float, real: Any) -> Array:
-    """Modulo 1, in integers so that single precision keeps them apart."""
+    """Return `numbers * ratio` modulo 1, worked out in integers so that single precision keeps them apart."""
     return (numbers.astype(jnp.uint32) * jnp.uint32(int(ratio * 2**32))).astype(real) / 2.0**32

@@ -16,7 +16,6 @@ from mesa_jax.arrays.kinds import AnyArray
 from mesa_jax.arrays.linear import LinearArray, check_sensor_count
 from mesa_jax.arrays.sensors import SensorArray
 
-_METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001}
 # The sizes at which a Wichmann ruler is not the longest hole-free array, or not the one the literature uses.
 _MINIMUM_REDUNDANCY = {
     2: (0, 1),
@@ -31,12 +30,12 @@ _MINIMUM_REDUNDANCY = {
 
 
 def ula(num_sensors: int, spacing: float = 0.5) -> LinearArray:
-    """A uniform linear array."""
+    """Return a uniform linear array."""
     return LinearArray(range(whole_number("num_sensors", num_sensors, 2)), spacing)
 
 
 def mra(num_sensors: int, spacing: float = 0.5) -> LinearArray:
-    """A minimum-redundancy array: the longest known with no hole in its coarray.
+    """Return a minimum-redundancy array: the longest known with no hole in its coarray.
 
     Example:
         >>> mra(6).indices
@@ -47,16 +46,8 @@ def mra(num_sensors: int, spacing: float = 0.5) -> LinearArray:
     return LinearArray(_MINIMUM_REDUNDANCY.get(count) or _longest_wichmann_ruler(count), spacing)
 
 
-def _longest_wichmann_ruler(marks: int) -> list[int]:
-    def gaps(r: int) -> list[int]:
-        middle = [4 * r + 3] * (marks - 4 * r - 3)
-        return [1] * r + [r + 1] + [2 * r + 1] * r + middle + [2 * r + 2] * (r + 1) + [1] * r
-
-    return list(accumulate(max(map(gaps, range((marks - 3) // 4 + 1)), key=sum), initial=0))
-
-
 def nested(inner: int, outer: int, spacing: float = 0.5) -> LinearArray:
-    """A two-level nested array: `inner` sensors one step apart, then `outer` sensors `inner + 1` apart.
+    """Return a two-level nested array: `inner` sensors one step apart, then `outer` sensors `inner + 1` apart.
 
     Example:
         >>> nested(4, 4).indices
@@ -68,7 +59,7 @@ def nested(inner: int, outer: int, spacing: float = 0.5) -> LinearArray:
 
 
 def coprime(m: int, n: int, spacing: float = 0.5, *, extended: bool = False) -> LinearArray:
-    """A coprime array: n sensors m steps apart and m sensors n steps apart, sharing the first.
+    """Return a coprime array: n sensors m steps apart and m sensors n steps apart, sharing the first.
 
     With `extended`, the sparser of the two has twice as many sensors, which lengthens the hole-free coarray.
 
@@ -84,7 +75,7 @@ def coprime(m: int, n: int, spacing: float = 0.5, *, extended: bool = False) -> 
 
 
 def circular(num_sensors: int, radius: Any, **keywords: Any) -> SensorArray:
-    """Sensors spaced evenly round a circle in the xy plane: the first on +x, and the rest towards +y.
+    """Return sensors spaced evenly round a circle in the xy plane: the first on +x, and the rest towards +y.
 
     The keywords are those of `SensorArray`.
 
@@ -95,15 +86,8 @@ def circular(num_sensors: int, radius: Any, **keywords: Any) -> SensorArray:
     return _scaled(_unit_circle(num_sensors), "radius", radius, keywords)
 
 
-def _unit_circle(num_sensors: int) -> np.ndarray:
-    count = whole_number("num_sensors", num_sensors, 2)
-    check_sensor_count(count)
-    turns = 2 * np.pi * np.arange(count) / count
-    return np.stack([np.cos(turns), np.sin(turns)], axis=1)
-
-
 def rectangular(along_x: int, along_y: int, spacing: Any = 0.5, **keywords: Any) -> SensorArray:
-    """A grid of sensors in the xy plane from the origin, with x running fastest.
+    """Return a grid of sensors in the xy plane from the origin, with x running fastest.
 
     The keywords are those of `SensorArray`.
 
@@ -112,6 +96,21 @@ def rectangular(along_x: int, along_y: int, spacing: Any = 0.5, **keywords: Any)
         'z >= 0'
     """
     return _scaled(_unit_grid(along_x, along_y), "spacing", spacing, keywords)
+
+
+def _longest_wichmann_ruler(marks: int) -> list[int]:
+    def gaps(r: int) -> list[int]:
+        middle = [4 * r + 3] * (marks - 4 * r - 3)
+        return [1] * r + [r + 1] + [2 * r + 1] * r + middle + [2 * r + 2] * (r + 1) + [1] * r
+
+    return list(accumulate(max(map(gaps, range((marks - 3) // 4 + 1)), key=sum), initial=0))
+
+
+def _unit_circle(num_sensors: int) -> np.ndarray:
+    count = whole_number("num_sensors", num_sensors, 2)
+    check_sensor_count(count)
+    turns = 2 * np.pi * np.arange(count) / count
+    return np.stack([np.cos(turns), np.sin(turns)], axis=1)
 
 
 def _unit_grid(along_x: int, along_y: int) -> np.ndarray:
@@ -123,8 +122,14 @@ def _unit_grid(along_x: int, along_y: int) -> np.ndarray:
 
 @standard_promotion
 def _scaled(pattern: np.ndarray, name: str, size: Any, keywords: dict[str, Any]) -> SensorArray:
+    """Return the `SensorArray` at `size` times the pattern. `name` is the size's name in a refusal."""
     check_positive(name, size)
     return SensorArray((size if known(size) is None else float(size)) * pattern, **keywords)
+
+
+_METRES_PER_UNIT = {"m": 1.0, "cm": 0.01, "mm": 0.001}
+
+_LINES_BY_NAME: dict[str, Callable[..., LinearArray]] = {"ula": ula, "mra": mra, "nested": nested, "coprime": coprime}
 
 
 class Length(NamedTuple):
@@ -152,59 +157,19 @@ class Placement(NamedTuple):
 
     @property
     def indices(self) -> tuple[int, ...] | None:
-        """Those of a line's grid, or None for any other layout."""
+        """The indices of a line's grid, or None for any other layout."""
         return tuple(self.pattern.tolist()) if self.pattern.dtype.kind == "i" else None
 
     def build(self, size: float, wavelengths: Any = 1.0, elevation: bool = False) -> AnyArray:
-        """The array of this size: a `LinearArray` if one can describe it."""
+        """Return the array of this size: a `LinearArray` if one can describe it."""
         indices = self.indices
         if indices and len(set(indices)) == len(indices) and np.ndim(wavelengths) == 0 and not elevation:
             return LinearArray(indices, size / wavelengths)
         return _scaled(self.pattern, "spacing", size, {"wavelengths": wavelengths, "elevation": elevation})
 
 
-def split_unit(text: str) -> tuple[str, float | None]:
-    """The text without the unit of length that ends it, and the metres in that unit, or None."""
-    match = re.search(r"(?<![a-z])(m|cm|mm)$", text := text.strip().lower())
-    return (text, None) if match is None else (text[: match.start()].rstrip(), _METRES[match[1]])
-
-
-def parse_length(text: str) -> Length | None:
-    """A positive length such as `0.42` or `46mm`, or None if the text is not one."""
-    number, unit = split_unit(text)
-    if not re.fullmatch(r"(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", number) or not 0 < float(number) < math.inf:
-        return None
-    return Length(float(number) * (unit or 1), unit is not None)
-
-
-def parse_layout(text: str) -> Placement:
-    """The sensors that a text of `parse_array` describes. Its size may be in metres: `circular:6,46mm`."""
-    name, _, listed = text.strip().lower().rpartition(":")
-    name, parts = name.strip(), re.sub(r" (?=[cm])", "", " ".join(listed.strip("[]() ").split()))
-    words = parts.replace(",", " ").split()
-    is_sized = (name, len(words)) in (("circular", 2), ("rectangular", 3))
-    size = parse_length(words.pop()) if is_sized else None
-    readable = all(re.fullmatch(r"[+-]?\d{1,18}", word) for word in words) and is_sized == (size is not None)
-    match name, [int(word) for word in words] if readable else []:
-        case "", [_, _, *_] as indices:
-            check_sensor_count(len(indices))
-            return Placement(np.array(indices))
-        case ("ula" | "mra", [_] as sizes) | ("nested" | "coprime", [_, _] as sizes):
-            with warnings.catch_warnings():  # Those of ambiguity wait for `build`.
-                warnings.simplefilter("ignore", UserWarning)
-                return Placement(np.array(_LINES[name](*sizes).indices))
-        case "circular", [count] if is_sized:
-            return Placement(_unit_circle(count), size)
-        case "rectangular", [along_x, along_y]:
-            return Placement(_unit_grid(along_x, along_y), size)
-    raise InputError(
-        f"Cannot read the array {text!r}. Give two or more whole-number indices such as 0,1,6,9,11,13, or a name such "
-        "as ula:10, mra:6, nested:4,4, coprime:3,5, rectangular:4,3 or, with its radius, circular:5,0.42."
-    )
-
-
 def parse_array(text: str, spacing: float = 0.5, *, elevation: bool = False) -> AnyArray:
-    """An array from its indices, which may repeat, or from its name. Lengths are in wavelengths.
+    """Return an array from its indices, which may repeat, or from its name. Lengths are in wavelengths.
 
     The names are `ula:10`, `mra:6`, `nested:4,4`, `coprime:3,5`, `circular:5,0.42` with the radius, and
     `rectangular:4,3`, after which a third number takes the place of `spacing`.
@@ -220,4 +185,41 @@ def parse_array(text: str, spacing: float = 0.5, *, elevation: bool = False) -> 
     return layout.build(size.value, elevation=elevation)
 
 
-_LINES: dict[str, Callable[..., LinearArray]] = {"ula": ula, "mra": mra, "nested": nested, "coprime": coprime}
+def parse_layout(text: str) -> Placement:
+    """Return the sensors that a text of `parse_array` describes. Its size may be in metres: `circular:6,46mm`."""
+    name, _, listed = text.strip().lower().rpartition(":")
+    name, parts = name.strip(), re.sub(r" (?=[cm])", "", " ".join(listed.strip("[]() ").split()))
+    words = parts.replace(",", " ").split()
+    is_sized = (name, len(words)) in (("circular", 2), ("rectangular", 3))
+    size = parse_length(words.pop()) if is_sized else None
+    readable = all(re.fullmatch(r"[+-]?\d{1,18}", word) for word in words) and is_sized == (size is not None)
+    match name, [int(word) for word in words] if readable else []:
+        case "", [_, _, *_] as indices:
+            check_sensor_count(len(indices))
+            return Placement(np.array(indices))
+        case ("ula" | "mra", [_] as sizes) | ("nested" | "coprime", [_, _] as sizes):
+            with warnings.catch_warnings():  # Warnings of ambiguity wait for `build`.
+                warnings.simplefilter("ignore", UserWarning)
+                return Placement(np.array(_LINES_BY_NAME[name](*sizes).indices))
+        case "circular", [count] if is_sized:
+            return Placement(_unit_circle(count), size)
+        case "rectangular", [along_x, along_y]:
+            return Placement(_unit_grid(along_x, along_y), size)
+    raise InputError(
+        f"Cannot read the array {text!r}. Give two or more whole-number indices such as 0,1,6,9,11,13, or a name such "
+        "as ula:10, mra:6, nested:4,4, coprime:3,5, rectangular:4,3 or, with its radius, circular:5,0.42."
+    )
+
+
+def parse_length(text: str) -> Length | None:
+    """Return the positive length in a text such as `0.42` or `46mm`, or None if the text is not one."""
+    number, unit = split_unit(text)
+    if not re.fullmatch(r"(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", number) or not 0 < float(number) < math.inf:
+        return None
+    return Length(float(number) * (unit or 1), unit is not None)
+
+
+def split_unit(text: str) -> tuple[str, float | None]:
+    """Return the text without the unit of length that ends it, and the metres in that unit, or None."""
+    match = re.search(r"(?<![a-z])(m|cm|mm)$", text := text.strip().lower())
+    return (text, None) if match is None else (text[: match.start()].rstrip(), _METRES_PER_UNIT[match[1]])

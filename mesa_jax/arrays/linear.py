@@ -22,32 +22,14 @@ from mesa_jax.arrays.manifold import (
     CIRCLE,
     LINE,
     Manifold,
-    from_places,
-    known_errors,
+    from_positions,
+    gains_and_coupling,
     sines_between,
     steering_from_origin,
 )
 
 # Far above any real array, and few enough that listing a coarray takes seconds.
 MAX_SENSORS = 4096
-
-
-def wrap(frequencies: Array) -> Array:
-    """The same frequencies in [-1/2, 1/2)."""
-    wrapped = frequencies - jnp.round(frequencies)
-    return jnp.where(wrapped >= 0.5, wrapped - 1, wrapped)
-
-
-def phasor(cycles: Array) -> Array:
-    """`exp(2j pi cycles)`."""
-    phase = 2 * math.pi * (cycles - jnp.round(cycles))
-    return lax.complex(jnp.cos(phase), jnp.sin(phase))
-
-
-def as_real(values: Any) -> Array:
-    """Values as a floating-point array, keeping the precision of one that already is."""
-    values = jnp.asarray(values)
-    return values if jnp.issubdtype(values.dtype, jnp.floating) else values.astype(float)
 
 
 @pytree("indices", "spacing")
@@ -58,8 +40,8 @@ class LinearArray:
     Args:
         indices: Distinct integers in channel order, with any origin.
         spacing: The grid step in wavelengths.
-        position_offsets: Small departures from the grid in wavelengths, one a sensor. Differentiable.
-        gains: Complex gains on the signals (not on the noise), one a sensor. Differentiable.
+        position_offsets: Small departures from the grid in wavelengths, one for each sensor. Differentiable.
+        gains: Complex gains on the signals (not on the noise), one for each sensor. Differentiable.
         coupling: An `(M, M)` matrix that mixes the signals after the gains. Differentiable.
 
     Example:
@@ -91,8 +73,8 @@ class LinearArray:
         self.__dict__.update(
             indices=whole,
             spacing=_checked_spacing(spacing),
-            position_offsets=per_sensor("position_offsets", position_offsets, len(whole)),
-            gains=per_sensor("gains", gains, len(whole)),
+            position_offsets=checked_per_sensor("position_offsets", position_offsets, len(whole)),
+            gains=checked_per_sensor("gains", gains, len(whole)),
             coupling=checked_coupling(coupling, len(whole)),
         )
         if self.position_offsets is not None and jnp.iscomplexobj(self.position_offsets):
@@ -120,30 +102,34 @@ class LinearArray:
         return len(self.coarray) - 1
 
     def with_errors(self, *, position_offsets: Any = None, gains: Any = None, coupling: Any = None) -> "LinearArray":
-        """The same grid with these offsets, gains and coupling in place of its own."""
+        """Return the same grid with these offsets, gains and coupling in place of its own."""
         return quiet_array(self.indices, self.spacing, position_offsets, gains, coupling)
 
     @standard_promotion
     def steering(self, frequencies: ArrayLike) -> Array:
-        """The `(sensors, sources)` matrix `coupling gains exp(2j pi (indices + position_offsets / spacing) f)`."""
-        return steering_from_origin(*self._facing(jnp.atleast_1d(as_real(frequencies))))
+        """Return the `(M, K)` matrix `coupling gains exp(2j pi (indices + position_offsets / spacing) f)`."""
+        return steering_from_origin(*self._locate(jnp.atleast_1d(as_real(frequencies))))
 
-    def _facing(self, frequencies: Array, distances: Any = None) -> tuple[Manifold, Array]:
+    def _locate(self, frequencies: Array, distances: Any = None) -> tuple[Manifold, Array]:
+        """Return a manifold that holds sources at these frequencies and distances, and their directions on it."""
         real, sines = frequencies.dtype, frequencies.reshape(-1, 1) / self.spacing
         if distances is None:
             return self._manifold(real), sines
         along, one = self.spacing * positions_from(0, self, real), np.ones(1, real)
         axis = np.array([[0], [1]], real)
-        places, fields = (along - along.mean())[:, None, None] * axis[None], known_errors(self, real)
+        positions, fields = (along - along.mean())[:, None, None] * axis[None], gains_and_coupling(self, real)
         fields |= {"banded": False, "spacing": self.spacing * one}
-        manifold = from_places(places, along.mean() * axis, one, components=CIRCLE, diffuse=False, near=True, **fields)
+        manifold = from_positions(
+            positions, along.mean() * axis, one, components=CIRCLE, diffuse=False, near=True, **fields
+        )
         return manifold, directions_towards(manifold, jnp.hstack([jnp.sqrt(1 - sines**2), sines]), distances)
 
     def _manifold(self, real: DTypeLike, diffuse: bool = False) -> Manifold:
+        """Return the array's manifold, whose direction is the sine of the angle from broadside."""
         step, limit, one = grid_step(self), highest_frequency(self) / self.spacing, np.ones(1, real)
         middle = min(self.indices) + (self.aperture // (2 * step)) * step  # on the grid, so the steering is periodic
         periodic = self.position_offsets is None and self.spacing * step >= 0.5
-        return from_places(
+        return from_positions(
             self.spacing * positions_from(middle, self, real)[:, None, None],
             self.spacing * middle * one[None],
             one,
@@ -153,44 +139,38 @@ class LinearArray:
             spacing=self.spacing * one,
             period=periodic / (self.spacing * step) * one,
             sector=sines_between(-limit, limit, real),
-            **known_errors(self, real),
+            **gains_and_coupling(self, real),
         )
 
     @standard_promotion
     def to_frequencies(self, angles_deg: ArrayLike) -> Array:
-        """`spacing * sin(angle)`, for angles from broadside."""
+        """Return the frequencies `spacing * sin(angle)`, for angles from broadside."""
         return self.spacing * jnp.sin(jnp.deg2rad(as_real(angles_deg)))
 
     @standard_promotion
     def to_angles_deg(self, frequencies: ArrayLike) -> Array:
-        """Angles from broadside. At and beyond endfire the angle is +-90 and its derivative is zero."""
+        """Return the angles from broadside. At and beyond endfire the angle is +-90 and its derivative is zero."""
         return from_broadside(as_real(frequencies) / self.spacing)
 
 
-def from_broadside(sines: Array) -> Array:
-    """The angles in degrees that have these sines, held at endfire."""
-    beyond = jnp.abs(sines) >= 1
-    return jnp.where(beyond, 90 * jnp.sign(sines), jnp.rad2deg(jnp.arcsin(jnp.where(beyond, 0, sines))))
-
-
 def grid_step(array: LinearArray) -> int:
-    """The common factor of the array's lags."""
+    """Return the greatest common factor of the array's lags."""
     return math.gcd(*(index - array.indices[0] for index in array.indices))
 
 
 def grid_of(array: LinearArray) -> tuple[int, ...]:
-    """The indices counted from the first sensor on the line, in units of `grid_step`."""
+    """Return the indices counted from the first sensor on the line, in units of their greatest common factor."""
     origin, step = min(array.indices), grid_step(array)
     return tuple((index - origin) // step for index in array.indices)
 
 
 def highest_frequency(array: LinearArray) -> float:
-    """The largest frequency that a real direction gives and that has no alias nearer broadside."""
+    """Return the largest frequency that a real direction gives and that has no alias nearer broadside."""
     return min(array.spacing, 0.5 / grid_step(array))
 
 
 def positions_from(origin: float, array: LinearArray, dtype: DTypeLike) -> Array:
-    """Each sensor's position in grid steps from the index `origin`, its offset included."""
+    """Return each sensor's position in grid steps from the index `origin`, its offset included."""
     xp = numpy_for(array.position_offsets)
     positions = xp.asarray([index - origin for index in array.indices], dtype)
     if array.position_offsets is None:
@@ -198,24 +178,62 @@ def positions_from(origin: float, array: LinearArray, dtype: DTypeLike) -> Array
     return positions + xp.asarray(array.position_offsets, dtype) / array.spacing
 
 
+def from_origin(array: LinearArray) -> LinearArray:
+    """Return the array with its least index at 0: the same covariances for uncorrelated sources, and small phases."""
+    return replaced(array, indices=tuple(index - min(array.indices) for index in array.indices))
+
+
 def quiet_array(
     indices: Iterable[int], spacing: float, position_offsets: Any, gains: Any, coupling: Any = None
 ) -> LinearArray:
-    """A checked array, without the warnings that the user had when they built theirs."""
+    """Return a checked array, without repeating the warnings that the user had when they built theirs."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
         return LinearArray(indices, spacing, position_offsets=position_offsets, gains=gains, coupling=coupling)
 
 
-def from_origin(array: LinearArray) -> LinearArray:
-    """The array with its least index at 0: the same covariances for uncorrelated sources, and small phases."""
-    return replaced(array, indices=tuple(index - min(array.indices) for index in array.indices))
+def from_broadside(sines: Array) -> Array:
+    """Return the angles in degrees that have these sines, held at endfire."""
+    beyond = jnp.abs(sines) >= 1
+    return jnp.where(beyond, 90 * jnp.sign(sines), jnp.rad2deg(jnp.arcsin(jnp.where(beyond, 0, sines))))
+
+
+def wrap(frequencies: Array) -> Array:
+    """Return the same frequencies in [-1/2, 1/2)."""
+    wrapped = frequencies - jnp.round(frequencies)
+    return jnp.where(wrapped >= 0.5, wrapped - 1, wrapped)
+
+
+def phasor(cycles: Array) -> Array:
+    """Return `exp(2j pi cycles)` by the library's sine and cosine. Lane code uses `unit_phasor`, which vectorises."""
+    phase = 2 * math.pi * (cycles - jnp.round(cycles))
+    return lax.complex(jnp.cos(phase), jnp.sin(phase))
+
+
+def as_real(values: Any) -> Array:
+    """Return values as a floating-point array, keeping the precision of one that already is."""
+    values = jnp.asarray(values)
+    return values if jnp.issubdtype(values.dtype, jnp.floating) else values.astype(float)
 
 
 def check_sensor_count(count: int) -> None:
     """Refuse an array that is too large to be meant, before it is built."""
     if count > MAX_SENSORS:
         raise InputError(f"The array has more than {MAX_SENSORS} sensors, which is the limit.")
+
+
+def checked_per_sensor(name: str, values: Any, count: int) -> Array | None:
+    """Return one finite value for each sensor, or None for None, and refuse anything else."""
+    if values is None:
+        return None
+    concrete, result = known(values), jnp.asarray(values)
+    if result.shape != (count,):
+        raise InputError(f"{name} must hold one value for each of the {count} sensors; got shape {result.shape}.")
+    if concrete is not None and not np.all(np.isfinite(concrete)):
+        raise InputError(f"{name} must be finite; got {concrete.tolist()}.")
+    if name == "gains" and concrete is not None and np.any(concrete == 0):
+        raise InputError("a gain is zero; leave that sensor out of the array and of the data.")
+    return result if jnp.iscomplexobj(result) else as_real(result)
 
 
 def _checked_indices(indices: Iterable[int]) -> tuple[int, ...]:
@@ -243,20 +261,6 @@ def _checked_spacing(spacing: float) -> float:
     if value.ndim or value.dtype.kind not in "iuf" or not 0 < value < math.inf:
         raise InputError(f"spacing must be a positive number of wavelengths, such as 0.5; got {spacing!r}.")
     return float(value)
-
-
-def per_sensor(name: str, values: Any, count: int) -> Array | None:
-    """One finite value for each sensor, or None."""
-    if values is None:
-        return None
-    concrete, result = known(values), jnp.asarray(values)
-    if result.shape != (count,):
-        raise InputError(f"{name} must hold one value for each of the {count} sensors; got shape {result.shape}.")
-    if concrete is not None and not np.all(np.isfinite(concrete)):
-        raise InputError(f"{name} must be finite; got {concrete.tolist()}.")
-    if name == "gains" and concrete is not None and np.any(concrete == 0):
-        raise InputError("a gain is zero; leave that sensor out of the array and of the data.")
-    return result if jnp.iscomplexobj(result) else as_real(result)
 
 
 def _warn_of_ambiguity(array: LinearArray) -> None:

@@ -14,9 +14,10 @@ from mesa_jax._pytree import known, numpy_for, pytree, replaced
 from mesa_jax.arrays.coordinates import unit_vectors
 from mesa_jax.arrays.coupling import checked_coupling
 from mesa_jax.arrays.directions import is_outside
-from mesa_jax.arrays.linear import as_real, per_sensor
-from mesa_jax.arrays.manifold import CIRCLE, SPHERE, Manifold, known_errors, steering_from_origin
-from mesa_jax.arrays.tables import Resampled, Table, checked_table, resampled
+from mesa_jax.arrays.linear import as_real, checked_per_sensor
+from mesa_jax.arrays.manifold import CIRCLE, SPHERE, Manifold, gains_and_coupling, steering_from_origin
+from mesa_jax.arrays.spline import Resampled, resampled
+from mesa_jax.arrays.tables import Table, checked_table
 
 
 @pytree("elevation")
@@ -87,27 +88,30 @@ class MeasuredArray:
         return round(middle - half, 4), round(middle + half, 4)
 
     def at(self, frequencies_hz: Any) -> "MeasuredArray":
-        """The array at one frequency, or in these bands, which must lie within the table's."""
+        """Return the array at one frequency, or in these bands, which must lie within the table's."""
         array = MeasuredArray(*self.table.at(frequencies_hz), self.elevation)
         return array.with_errors(gains=self.gains, coupling=self.coupling)
 
     def with_errors(self, *, gains: Any = None, coupling: Any = None) -> "MeasuredArray":
-        """The same table, followed by these gains and this coupling in place of any that it had."""
+        """Return the same table, followed by these gains and this coupling in place of any that it had."""
         sensors = self.num_sensors
         return replaced(
-            self, gains=per_sensor("gains", gains, sensors), coupling=checked_coupling(coupling, sensors, self._bands)
+            self,
+            gains=checked_per_sensor("gains", gains, sensors),
+            coupling=checked_coupling(coupling, sensors, self._bands),
         )
 
     @standard_promotion
     def steering(self, angles_deg: ArrayLike, elevations_deg: ArrayLike | None = None) -> Array:
-        """The `([bands,] M, K)` responses, each column with a common phase of its own. NaN outside the table."""
-        return steering_from_origin(*self._facing(jnp.atleast_1d(as_real(angles_deg)), elevations_deg))
+        """Return the `([bands,] M, K)` responses, each column with a common phase of its own. NaN outside the table."""
+        return steering_from_origin(*self._locate(jnp.atleast_1d(as_real(angles_deg)), elevations_deg))
 
     @property
     def _bands(self) -> tuple[int, ...]:
         return self.table.responses.shape[:-2]
 
-    def _facing(self, angles_deg: Array, elevations_deg: Any, distances: Any = None) -> tuple[Manifold, Array]:
+    def _locate(self, angles_deg: Array, elevations_deg: Any, distances: Any = None) -> tuple[Manifold, Array]:
+        """Return the manifold and these sources' directions. One outside the table is refused, or NaN if traced."""
         if distances is not None:
             raise InputError("A MeasuredArray holds at the distance at which it was measured. Leave distances out.")
         units = unit_vectors(angles_deg, elevations_deg)
@@ -122,12 +126,13 @@ class MeasuredArray:
         return manifold, jnp.where(outside[:, None], jnp.nan, units[:, : manifold.kind])
 
     def _manifold(self, real: DTypeLike, diffuse: bool = False) -> Manifold:
+        """Return the array's manifold, which holds the table's spline and has zeros for positions."""
         xp, kind, bands = numpy_for(self.spline), SPHERE if self.elevation else CIRCLE, self.spline.levels.shape[-1]
         fields = {
             name: xp.asarray(leaf, np.result_type(real, 1j) if xp.iscomplexobj(leaf) else real)
             for name, leaf in self.spline._asdict().items()
             if leaf is not None and (diffuse or name != "coherence")
         }
-        nowhere = np.zeros((self.num_sensors, kind, bands), real)
-        fields |= {"cycles": nowhere, "centre": nowhere[0], "rates": np.ones(bands, real), "normal": nowhere[0, :, :1]}
-        return Manifold(banded=bool(self._bands), **fields, **known_errors(self, real))
+        zeros = np.zeros((self.num_sensors, kind, bands), real)
+        fields |= {"cycles": zeros, "centre": zeros[0], "rates": np.ones(bands, real), "normal": zeros[0, :, :1]}
+        return Manifold(banded=bool(self._bands), **fields, **gains_and_coupling(self, real))

@@ -1,4 +1,4 @@
-"""Sensors anywhere in space, heard in one band or in many."""
+"""Sensors anywhere in space, in one band or in many."""
 
 import math
 from dataclasses import dataclass
@@ -16,14 +16,20 @@ from mesa_jax._pytree import fixed, known, numpy_for, pytree, replaced
 from mesa_jax.arrays.coordinates import FLAT_WAVELENGTHS, Line, find_line, in_space, mirror_normal, unit_vectors
 from mesa_jax.arrays.coupling import checked_coupling
 from mesa_jax.arrays.directions import directions_towards
-from mesa_jax.arrays.linear import as_real, per_sensor
-from mesa_jax.arrays.manifold import CIRCLE, SPHERE, Manifold, from_places, known_errors, steering_from_origin
+from mesa_jax.arrays.linear import as_real, checked_per_sensor
+from mesa_jax.arrays.manifold import CIRCLE, SPHERE, Manifold, from_positions, gains_and_coupling, steering_from_origin
 
+# Far above any array in use, so that a mistaken shape is refused before it fills the memory.
 MAX_POSITIONS, MAX_BANDS = 512, 4096
 # In wavelengths. The search's grid grows with the aperture, and with its square if elevation is wanted.
 MAX_APERTURE, MAX_APERTURE_WITH_ELEVATION = 2000, 60
 # Baselines that differ by less than this share of the longest count as one.
 _SAME_BASELINE = 1e-5
+
+_NO_ELEVATION = (
+    "The sensors lie on a line, which measures one angle only, so it cannot give elevation. "
+    "Leave elevation out, or add a sensor off the line."
+)
 
 
 @pytree("elevation", "line", "distance")
@@ -38,7 +44,7 @@ class SensorArray:
         wavelengths: One number, or a vector of them, which makes a covariance `(..., bands, M, M)`. Differentiable.
         elevation: Whether to estimate elevations too. Otherwise they are taken as 0.
         distance: Whether to estimate each source's distance from the sensors' mean position. Otherwise it is far.
-        gains: Complex gains on the signals (not on the noise), one a sensor. Differentiable.
+        gains: Complex gains on the signals (not on the noise), one for each sensor. Differentiable.
         coupling: A `([bands,] M, M)` matrix that mixes the signals after the gains. Differentiable.
 
     Example:
@@ -65,22 +71,22 @@ class SensorArray:
         distance: bool = False,
     ) -> None:
         elevation, distance = checked_flag("elevation", elevation), checked_flag("distance", distance)
-        places, lengths = _checked_positions(positions), _checked_wavelengths(wavelengths)
-        if elevation and places.ndim == 1:
+        coordinates, lengths = _checked_positions(positions), _checked_wavelengths(wavelengths)
+        if elevation and coordinates.ndim == 1:
             raise InputError(_NO_ELEVATION)
         concrete, waves, line = known(positions), known(wavelengths), None
         if concrete is not None and waves is not None:
             scaled = in_space(concrete.astype(float), np) / waves.min()
-            _check_shape(scaled - scaled.mean(0), elevation)
+            _check_geometry(scaled - scaled.mean(0), elevation)
             line = None if elevation or distance or waves.ndim else find_line(scaled)
         self.__dict__.update(
-            positions=places,
+            positions=coordinates,
             wavelengths=lengths,
             elevation=elevation,
             distance=distance,
-            gains=per_sensor("gains", gains, len(places)),
+            gains=checked_per_sensor("gains", gains, len(coordinates)),
             line=line,
-            coupling=checked_coupling(coupling, len(places), lengths.shape),
+            coupling=checked_coupling(coupling, len(coordinates), lengths.shape),
         )
 
     @property
@@ -91,12 +97,12 @@ class SensorArray:
     @property
     def max_sources(self) -> int:
         """The most sources whose unknowns the covariances can hold. Baselines that repeat count once."""
-        places, sensors = known(self.positions), self.num_sensors
-        if places is None or self.distance:
+        coordinates, sensors = known(self.positions), self.num_sensors
+        if coordinates is None or self.distance:
             numbers = sensors * (sensors - 1)
         else:
-            places = in_space(places.astype(float), np)[:, : 2 + self.elevation]
-            baselines = (places[:, None] - places[None]).reshape(sensors**2, -1)
+            coordinates = in_space(coordinates.astype(float), np)[:, : 2 + self.elevation]
+            baselines = (coordinates[:, None] - coordinates[None]).reshape(sensors**2, -1)
             steps = np.round(baselines / (_SAME_BASELINE * math.e * np.abs(baselines).max()))  # e: no ties to round
             numbers = len(np.unique(steps.astype(int), axis=0)) - 1
         bands = self.wavelengths.size
@@ -114,7 +120,7 @@ class SensorArray:
 
     @standard_promotion
     def with_errors(self, *, position_offsets: Any = None, gains: Any = None, coupling: Any = None) -> "SensorArray":
-        """The array moved by these offsets, shaped as `positions`, and with these gains and coupling for its own."""
+        """Return the array moved by these offsets, shaped as `positions`, and with these gains and this coupling."""
         if position_offsets is not None and np.shape(position_offsets) != self.positions.shape:
             raise InputError(
                 f"position_offsets must have the positions' shape {self.positions.shape}; "
@@ -134,27 +140,28 @@ class SensorArray:
     def steering(
         self, angles_deg: ArrayLike, elevations_deg: ArrayLike | None = None, distances: ArrayLike | None = None
     ) -> Array:
-        """The `(sensors, sources)` matrix for these sources, errors included; with bands, one for each."""
-        return steering_from_origin(*self._facing(jnp.atleast_1d(as_real(angles_deg)), elevations_deg, distances))
+        """Return the `(sensors, sources)` steering matrix, errors included; with bands, one for each."""
+        return steering_from_origin(*self._locate(jnp.atleast_1d(as_real(angles_deg)), elevations_deg, distances))
 
     @property
     def _bands(self) -> tuple[int, ...]:
         return self.wavelengths.shape
 
-    def _facing(self, angles_deg: Array, elevations_deg: Any, distances: Any = None) -> tuple[Manifold, Array]:
-        """A manifold that holds these sources, whatever the array estimates, and their directions on it."""
+    def _locate(self, angles_deg: Array, elevations_deg: Any, distances: Any = None) -> tuple[Manifold, Array]:
+        """Return a manifold that holds these sources, whatever the array estimates, and their directions on it."""
         units = unit_vectors(angles_deg, elevations_deg)
         elevation, distance = self.elevation or elevations_deg is not None, self.distance or distances is not None
         manifold = replaced(self, elevation=elevation, distance=distance)._manifold(units.dtype)
         return manifold, directions_towards(manifold, units, distances)
 
     def _manifold(self, real: DTypeLike, diffuse: bool = False) -> Manifold:
+        """Return the array's manifold, with its positions measured from their mean."""
         xp, kind = numpy_for((self.positions, self.wavelengths)), SPHERE if self.elevation else CIRCLE
         positions = in_space(xp.asarray(self.positions, real), xp)
         middle = positions.mean(0) if self.distance else fixed(positions.mean(0))
         rates = 1 / xp.atleast_1d(xp.asarray(self.wavelengths, real))
         centred = positions - middle[None]
-        return from_places(
+        return from_positions(
             centred[:, :, None] * rates[None, None],
             middle[:, None] * rates[None],
             rates,
@@ -163,14 +170,8 @@ class SensorArray:
             near=self.distance,
             banded=self.wavelengths.ndim > 0,
             normal=mirror_normal(fixed(centred * rates.max()), self.elevation, xp)[:kind, None].astype(real),
-            **known_errors(self, real),
+            **gains_and_coupling(self, real),
         )
-
-
-_NO_ELEVATION = (
-    "The sensors lie on a line, which measures one angle only, so it cannot give elevation. "
-    "Leave elevation out, or add a sensor off the line."
-)
 
 
 def _as_numbers(name: str, values: Any) -> Array:
@@ -185,21 +186,26 @@ def _as_numbers(name: str, values: Any) -> Array:
 
 
 def _checked_positions(positions: Any) -> Array:
-    places = _as_numbers("positions", positions)
-    if places.shape[1:] not in ((), (2,), (3,)) or places.ndim == 0 or len(places) < 2:
-        hint = " Transpose them." if places.ndim == 2 and len(places) in (2, 3) and places.shape[1] > 3 else ""
-        raise InputError(
-            f"positions must have shape (M,), (M, 2) or (M, 3), for at least two sensors; got {places.shape}.{hint}"
+    coordinates = _as_numbers("positions", positions)
+    if coordinates.shape[1:] not in ((), (2,), (3,)) or coordinates.ndim == 0 or len(coordinates) < 2:
+        hint = (
+            " Transpose them."
+            if coordinates.ndim == 2 and len(coordinates) in (2, 3) and coordinates.shape[1] > 3
+            else ""
         )
-    if len(places) > MAX_POSITIONS:
-        raise InputError(f"There are {len(places)} positions, above the limit of {MAX_POSITIONS} sensors.")
+        raise InputError(
+            "positions must have shape (M,), (M, 2) or (M, 3), for at least two sensors; "
+            f"got {coordinates.shape}.{hint}"
+        )
+    if len(coordinates) > MAX_POSITIONS:
+        raise InputError(f"There are {len(coordinates)} positions, above the limit of {MAX_POSITIONS} sensors.")
     concrete = known(positions)
     if concrete is not None and not np.isfinite(concrete).all():
-        bad = np.flatnonzero(~np.isfinite(concrete).reshape(len(places), -1).all(1)).tolist()
+        bad = np.flatnonzero(~np.isfinite(concrete).reshape(len(coordinates), -1).all(1)).tolist()
         raise InputError(f"positions must be finite, and those of sensors {bad} (counted from 0) are not.")
     if concrete is not None and (concrete == concrete[0]).all():
         raise InputError("The positions are all the same, so the array can tell no direction from another.")
-    return places
+    return coordinates
 
 
 def _checked_wavelengths(wavelengths: Any) -> Array:
@@ -211,7 +217,7 @@ def _checked_wavelengths(wavelengths: Any) -> Array:
     return lengths
 
 
-def _check_shape(centred: np.ndarray, elevation: bool) -> None:
+def _check_geometry(centred: np.ndarray, elevation: bool) -> None:
     """Refuse centred positions, in the shortest wavelength, that cannot give the angles asked for."""
     centred = centred[:, : 2 + elevation]
     radii = np.linalg.norm(centred, axis=1)

@@ -1,4 +1,4 @@
-"""Refusals of mistakes that show in shapes and static values."""
+"""Checks of an estimator's arguments: the mistakes that show in shapes and static values."""
 
 from typing import Any
 
@@ -15,8 +15,8 @@ def check_array(array: Any) -> None:
     """Refuse anything but an array of any kind."""
     if not is_array(array):
         raise InputError(
-            "array must be a LinearArray, such as LinearArray([0, 1, 4]), or a SensorArray, such as circular(5, 0.42), "
-            f"or a MeasuredArray; got {type(array).__name__}."
+            "array must be a LinearArray, a SensorArray or a MeasuredArray, such as ula(4) or circular(5, 0.42); "
+            f"got {type(array).__name__}."
         )
 
 
@@ -45,7 +45,7 @@ def check_solvable(array: Any) -> None:
 
 
 def checked_model(model: Any, num_snapshots: Any) -> Model:
-    """The model, ideal if none was given. Imperfections are weighed against chance, so they need a snapshot count."""
+    """Return the model's flags, ideal for None. Imperfections are tested against chance, so need a snapshot count."""
     if model is not None and not isinstance(model, Model):
         raise InputError(f"model must be a Model, such as Model.auto(); got {model!r}.")
     if plain(model) != IDEAL and num_snapshots is None:
@@ -56,7 +56,7 @@ def checked_model(model: Any, num_snapshots: Any) -> Model:
 
 
 def trial_axes(covariance: Array, array: AnyArray) -> tuple[int, ...]:
-    """The covariance's axes before its bands and sensors."""
+    """Return the shape of the covariance's axes before its bands and sensors."""
     return covariance.shape[: covariance.ndim - 2 - len(band_axis(array))]
 
 
@@ -78,7 +78,7 @@ def check_estimate(estimate: Any, covariance: Array, array: AnyArray) -> None:
 
 
 def checked_covariance(covariance: Any, array: AnyArray) -> Array:
-    """The covariances as a complex array `(..., sensors, sensors)`, after any bands, in the input's precision."""
+    """Return the covariances as a complex array `(..., [bands,] sensors, sensors)`, in the input's precision."""
     check_solvable(array)
     values, sensors, bands = jnp.asarray(covariance), array.num_sensors, band_axis(array)
     if values.shape[-2:] != (sensors, sensors):
@@ -87,8 +87,7 @@ def checked_covariance(covariance: Any, array: AnyArray) -> Array:
         elif values.shape[-1:] == (sensors,):
             fix = "If these are snapshots, put them as (sensors, snapshots) and pass sample_covariance(snapshots)."
         else:
-            place = "index" if hasattr(array, "indices") else "position" if hasattr(array, "positions") else "response"
-            fix = f"Give the array one {place} for each channel of the data."
+            fix = "Give the array one sensor for each channel of the data."
         raise InputError(
             f"The covariance must have shape (..., {sensors}, {sensors}) for an array of {sensors} sensors; "
             f"got {values.shape}. {fix}"
@@ -102,22 +101,17 @@ def checked_covariance(covariance: Any, array: AnyArray) -> Array:
 
 
 def as_complex(values: Array) -> Array:
-    """Values as complex numbers of their own precision; integers get the default precision."""
+    """Return values as complex numbers of their own precision. Integers get the default precision."""
     inexact = values.dtype if jnp.issubdtype(values.dtype, jnp.inexact) else jnp.result_type(float)
     return values.astype(jnp.promote_types(inexact, jnp.complex64))
 
 
 def checked_num_sources(num_sources: Any, array: AnyArray, name: str = "num_sources") -> int:
-    """The source count as an integer that this array can resolve."""
-    count, most = whole_number(name, num_sources, 1), array.max_sources
-    if count > most and has_grid(array):
+    """Return the source count as an integer, and refuse one that this array cannot resolve."""
+    count, limit = whole_number(name, num_sources, 1), array.max_sources
+    if count > limit:
         raise InputError(
-            f"{name} is {count}, but this array's coarray has {most} positive lags. "
-            f"Ask for at most {most} sources, or use an array with more lags."
-        )
-    if count > most:
-        raise InputError(
-            f"{name} is {count}, but this array's distinct baselines determine at most {most} sources. "
+            f"{name} is {count}, but this array's distinct baselines determine at most {limit} sources. "
             "Ask for fewer, or add sensors."
         )
     return count

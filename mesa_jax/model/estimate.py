@@ -1,4 +1,4 @@
-"""The ways in which real data may depart from the ideal model, and what one trial made of them."""
+"""What every estimator returns (`Estimate`, `Status`, `Info`), and the `Model` of imperfections that it may allow."""
 
 import enum
 import math
@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mesa_jax._checks import InputError
-from mesa_jax._pytree import pytree
+from mesa_jax._checks import InputError, checked_flag
+from mesa_jax._pytree import is_traced, pytree
 from mesa_jax.arrays.coupling import REACH
 from mesa_jax.arrays.manifold import Manifold
 from mesa_jax.model.point import Point, groups_of
@@ -20,18 +20,19 @@ from mesa_jax.model.point import Point, groups_of
 # A 95% interval reaches this many standard errors to each side.
 Z_95 = 1.96
 
-_PARTS = ("correlation", "unequal_noise", "sensor_errors", "diffuse_noise", "coupling", "unstructured")
-# Every pair among five echoes. Each slot adds two unknowns to every step, in use or not.
+# The fields of a `Model`.
+_FLAGS = ("correlation", "unequal_noise", "sensor_errors", "diffuse_noise", "coupling", "unstructured")
+# Every pair among five paths of one signal. Each slot adds two unknowns to every step, in use or not.
 _MAX_PAIRS = 10
 
 
-@pytree(*_PARTS)
+@pytree(*_FLAGS)
 @dataclass(frozen=True, kw_only=True)
 class Model:
-    """The imperfections to allow. Each trial takes on only those that its data ask for. All fields are static.
+    """The imperfections to allow. Each trial takes on only those that its data support. All fields are static.
 
     Args:
-        correlation: Sources may be correlated, in pairs or in groups of echoes. With bands they never are.
+        correlation: Sources may be correlated, in pairs or in groups, as in multipath. With bands they never are.
         unequal_noise: Each sensor may have a noise power of its own.
         sensor_errors: Each sensor may have an unknown gain and phase, on top of the array's own gains.
         diffuse_noise: Noise may also arrive from all directions, as in a room.
@@ -52,29 +53,20 @@ class Model:
     unstructured: bool = False
 
     def __post_init__(self) -> None:
-        for name in _PARTS:
-            if not isinstance(value := getattr(self, name), bool | np.bool_):
-                raise InputError(f"{name} says whether to allow it: pass True or False; got {value!r}.")
-            object.__setattr__(self, name, bool(value))
+        for name in _FLAGS:
+            object.__setattr__(self, name, checked_flag(name, getattr(self, name)))
 
     @classmethod
     def auto(cls) -> "Model":
-        """Allow all six: coupling only where the shortest distances repeat, as on grids and circles."""
-        return cls(**dict.fromkeys(_PARTS, True))
+        """Return the model that allows all six: coupling only where distances repeat, as on grids and circles."""
+        return cls(**dict.fromkeys(_FLAGS, True))
 
 
 IDEAL = Model()
 _NAMED_MODELS = {"auto": Model.auto(), "ideal": IDEAL}
 
 
-def named_model(name: object, argument: str = "`model`", choices: str = "auto or ideal") -> Model:
-    """Return the model called "auto" or "ideal". The refusal of any other name gives `argument` and `choices`."""
-    if not isinstance(name, str) or name not in _NAMED_MODELS:
-        raise InputError(f"{argument} must be {choices}; got {name!r}.")
-    return _NAMED_MODELS[name]
-
-
-@pytree(*_PARTS)
+@pytree(*_FLAGS)
 @dataclass(frozen=True, kw_only=True, eq=False)
 class FittedModel(Model):
     """An estimate's `Model`, with what is needed beside its public fields to rebuild its covariance exactly.
@@ -90,17 +82,25 @@ class FittedModel(Model):
     coefficients: Array | None = None
 
 
+def named_model(name: object, argument: str = "`model`", choices: str = "auto or ideal") -> Model:
+    """Return the model called "auto" or "ideal". The refusal of any other name gives `argument` and `choices`."""
+    if not isinstance(name, str) or name not in _NAMED_MODELS:
+        raise InputError(f"{argument} must be {choices}; got {name!r}.")
+    return _NAMED_MODELS[name]
+
+
 def plain(model: Model | None) -> Model:
-    """The flags alone; ideal for None."""
-    return IDEAL if model is None else Model(**{name: getattr(model, name) for name in _PARTS})
+    """Return a model's flags alone, without any fitted values. None gives the ideal model."""
+    return IDEAL if model is None else Model(**{name: getattr(model, name) for name in _FLAGS})
 
 
 def allowing(point: Point, model: Model, manifold: Manifold, num_sources: int) -> Point:
-    """An ideal point of one trial, with room for the model's imperfections and none of them in use."""
+    """Return an ideal point of one trial with slots for the model's imperfections, none of them in use."""
     real, bands, sensors = point.noise.dtype, len(point.noise), len(manifold.cycles)
     if manifold.coherence is not None:
         point = point._replace(diffuse=jnp.zeros_like(point.noise), diffuse_on=jnp.zeros(1, bool))
-    # With bands a pair has two unknowns in each. Talkers do not earn them, and surplus sources take minutes to pair.
+    # With bands a pair has two unknowns in each.
+    # Speech never pays for them, and surplus sources take minutes to pair.
     if model.correlation and bands == 1 and (slots := min(num_sources * (num_sources - 1) // 2, _MAX_PAIRS)):
         point = point._replace(pairs=jnp.full((2, slots, 1), -1, jnp.int32), cross=jnp.zeros((2, slots, bands), real))
     if groups := 2 * model.sensor_errors + model.unequal_noise:
@@ -108,65 +108,6 @@ def allowing(point: Point, model: Model, manifold: Manifold, num_sources: int) -
     if manifold.neighbours is not None:
         point = point._replace(coefficients=jnp.zeros((2, REACH, 1), real))
     return point._replace(widths=jnp.zeros((len(groups_of(point)), 1), real)) if groups_of(point) else point
-
-
-# ~ Estimates as short tables of text.
-
-# The heading and the format of each field that has a value for each source.
-_COLUMNS = {
-    "angles_deg": ("angle (deg)", "z.3f"),
-    "elevations_deg": ("elevation (deg)", "z.3f"),
-    "distances": ("distance", ".4g"),
-    "frequencies": ("frequency", "z.5f"),
-    "powers": ("power", ".4g"),
-}
-_MAX_TRIALS = 4
-
-
-def cell(value: Any, form: str) -> str:
-    """A number in this format, or a dash for NaN."""
-    if form == ".2g" and 99 < value < math.inf:  # an error in degrees reads better without an exponent
-        form = ".0f"
-    return "-" if math.isnan(value) else format(float(value), form)
-
-
-def aligned(rows: list[list[str]]) -> list[str]:
-    """Numbers to the right, and the last column, which is words, to the left."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ["  ".join([*map(str.rjust, row[:-1], widths), row[-1]]).rstrip() for row in rows]
-
-
-def estimate_table(estimate: Any, statuses: dict[int, str]) -> str:
-    """A row for each source of the first few trials. A tree that holds no estimate's numbers is given as its `repr`."""
-    names = [name for name in _COLUMNS if getattr(estimate, name) is not None]
-    parts = [estimate.status, estimate.noise_power, *(getattr(estimate, name) for name in names)]
-    if not names or not all(isinstance(part, jax.Array | np.ndarray | np.generic) for part in parts):
-        return repr(estimate)
-    trials, shape = estimate.status.shape, parts[-1].shape
-    if not shape or [part.shape for part in parts] != [trials] * 2 + [(*trials, shape[-1])] * len(names):
-        return repr(estimate)
-    heading = f"{shape[-1]} source{'s' * (shape[-1] != 1)}"
-    heading += f" in each of {' x '.join(map(str, trials))} trial{'s' * (trials != (1,))}" if trials else ""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(estimate)):
-        return f"{heading}, traced: the values are not known yet."
-    if estimate.status.dtype.kind not in "iu" or not np.isin(np.asarray(estimate.status), list(statuses)).all():
-        return repr(estimate)
-    estimate, rows = jax.device_get(estimate), [["trial", "source", *(_COLUMNS[name][0] for name in names), ""]]
-    for _, trial in zip(range(_MAX_TRIALS), np.ndindex(trials), strict=False):
-        for source in range(shape[-1]):
-            cells = [cell(getattr(estimate, name)[trial][source], _COLUMNS[name][1]) for name in names]
-            is_doubtful = estimate.doubtful is not None and bool(estimate.doubtful[trial][source])
-            rows.append([",".join(map(str, trial)), str(source + 1), *cells, "doubtful" * is_doubtful])
-    lines = [f"{heading}.", *(aligned([row[not trials :] for row in rows]) if len(rows) > 1 else [])]
-    if not trials:
-        noise = cell(estimate.noise_power, ".4g")
-        return "\n".join([*lines, f"Noise power {noise}. Status {statuses[int(estimate.status)]}."])
-    counts = sorted(Counter(estimate.status.ravel().tolist()).items())
-    lines += [f"... and {more:,} more."] if (more := estimate.status.size - _MAX_TRIALS) > 0 else []
-    return "\n".join([*lines, f"Status: {', '.join(f'{count:,} {statuses[code]}' for code, count in counts)}."])
-
-
-# ~ What every estimator returns.
 
 
 class Status(enum.IntEnum):
@@ -261,8 +202,66 @@ class Estimate:
     coupling: Array | None = None
 
     def __str__(self) -> str:
-        return estimate_table(self, {status.value: status.name for status in Status})
+        return _estimate_table(self)
 
     def _repr_pretty_(self, printer: Any, _cycle: bool) -> None:
-        """What a notebook shows."""
+        """Print the table in a notebook."""
         printer.text(str(self))
+
+
+# The heading and the format of each field that has a value for each source.
+_COLUMNS = {
+    "angles_deg": ("angle (deg)", "z.3f"),
+    "elevations_deg": ("elevation (deg)", "z.3f"),
+    "distances": ("distance", ".4g"),
+    "frequencies": ("frequency", "z.5f"),
+    "powers": ("power", ".4g"),
+}
+# A batch prints this many trials, so that it stays short.
+_MAX_PRINTED_TRIALS = 4
+
+
+def _estimate_table(estimate: Any) -> str:
+    """Return a row of text for each source of the first few trials.
+
+    JAX may fill an `Estimate` with any leaves. One that holds no estimate's numbers is given as its `repr`.
+    """
+    names = [name for name in _COLUMNS if getattr(estimate, name) is not None]
+    parts = [estimate.status, estimate.noise_power, *(getattr(estimate, name) for name in names)]
+    if not names or not all(isinstance(part, jax.Array | np.ndarray | np.generic) for part in parts):
+        return repr(estimate)
+    trials, shape = estimate.status.shape, parts[-1].shape
+    if not shape or [part.shape for part in parts] != [trials] * 2 + [(*trials, shape[-1])] * len(names):
+        return repr(estimate)
+    heading = f"{shape[-1]} source{'s' * (shape[-1] != 1)}"
+    heading += f" in each of {' x '.join(map(str, trials))} trial{'s' * (trials != (1,))}" if trials else ""
+    if is_traced(estimate):
+        return f"{heading}, traced: the values are not known yet."
+    if estimate.status.dtype.kind not in "iu" or not np.isin(np.asarray(estimate.status), list(Status)).all():
+        return repr(estimate)
+    estimate, rows = jax.device_get(estimate), [["trial", "source", *(_COLUMNS[name][0] for name in names), ""]]
+    for _, trial in zip(range(_MAX_PRINTED_TRIALS), np.ndindex(trials), strict=False):
+        for source in range(shape[-1]):
+            cells = [cell(getattr(estimate, name)[trial][source], _COLUMNS[name][1]) for name in names]
+            is_doubtful = estimate.doubtful is not None and bool(estimate.doubtful[trial][source])
+            rows.append([",".join(map(str, trial)), str(source + 1), *cells, "doubtful" * is_doubtful])
+    lines = [f"{heading}.", *(aligned([row[not trials :] for row in rows]) if len(rows) > 1 else [])]
+    if not trials:
+        noise = cell(estimate.noise_power, ".4g")
+        return "\n".join([*lines, f"Noise power {noise}. Status {Status(int(estimate.status)).name}."])
+    counts = sorted(Counter(estimate.status.ravel().tolist()).items())
+    lines += [f"... and {more:,} more."] if (more := estimate.status.size - _MAX_PRINTED_TRIALS) > 0 else []
+    return "\n".join([*lines, f"Status: {', '.join(f'{count:,} {Status(code).name}' for code, count in counts)}."])
+
+
+def cell(value: Any, form: str) -> str:
+    """Format a number, with a dash for NaN."""
+    if form == ".2g" and 99 < value < math.inf:  # an error in degrees reads better without an exponent
+        form = ".0f"
+    return "-" if math.isnan(value) else format(float(value), form)
+
+
+def aligned(rows: list[list[str]]) -> list[str]:
+    """Return a table's lines, with numbers aligned to the right and the last column, of words, to the left."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join([*map(str.rjust, row[:-1], widths), row[-1]]).rstrip() for row in rows]

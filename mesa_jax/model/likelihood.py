@@ -1,8 +1,11 @@
-"""The general likelihood and its derivatives, which everything but the tuned solver reads.
+"""The Gaussian likelihood: in its plain form, and for the general model with the derivatives that everything reads.
 
-With `V R V^H = I`, let `R_i = V (dR/di) V^H` and `E = V Rhat V^H - I`. Then the gradient of `nll` is `-tr(R_i E)`,
-the Fisher matrix `tr(R_i R_j)`, and the Hessian `tr(R_i R_j) + 2 Re tr(R_i R_j E) - tr(R_ij E)`. A Hermitian matrix
-is held as a real row whose inner products are those traces. Results are for each band, and lanes are allowed.
+The plain form, `nll`, is for one problem with uncorrelated sources on a line, and is differentiable to any order.
+
+For the general model, with `V R V^H = I`, let `R_i = V (dR/di) V^H` and `E = V Rhat V^H - I`. Then the gradient of
+`nll` is `-tr(R_i E)`, the Fisher matrix `tr(R_i R_j)`, and the Hessian `tr(R_i R_j) + 2 Re tr(R_i R_j E) - tr(R_ij E)`.
+A Hermitian matrix is held as a real row whose inner products are those traces. Results are for each band, and lanes are
+allowed. Only the tuned solver has derivatives of its own.
 """
 
 import math
@@ -30,7 +33,7 @@ from mesa_jax._kernels.lanes import (
     total,
     whiten,
 )
-from mesa_jax._kernels.vectorised import blocks, flattened, folded_product, hermitian_product, joined
+from mesa_jax._kernels.vectorised import blocks, flattened, folded, folded_product, hermitian_product, joined
 from mesa_jax.arrays.coupling import coupling_patterns
 from mesa_jax.arrays.directions import tangents
 from mesa_jax.arrays.linear import LinearArray, from_origin
@@ -49,18 +52,55 @@ from mesa_jax.model.point import (
     SHIFT,
     Parts,
     Point,
-    bare_vectors,
     build,
     groups_of,
     in_use,
     layout_of,
     members,
     moved,
-    shifted,
+    uncoupled_vectors,
+    with_sensor_shifts,
 )
 
 # A pivot of R is at least its noise power, unless correlations have made it indefinite. This share of it tells which.
 _MIN_PIVOT = 0.01
+
+
+class Parameters(NamedTuple):
+    """The unknowns of the paper's model: uncorrelated sources on a line, in white noise."""
+
+    frequencies: Array
+    powers: Array
+    noise_power: Array
+
+
+def nll(parameters: Parameters, covariance: Array, array: LinearArray) -> Array:
+    """Return the mean negative log-likelihood of one snapshot, less its constant."""
+    return gaussian_nll(_model_covariance(parameters, array), covariance)
+
+
+def floored_nll(parameters: Parameters, covariance: Array, array: LinearArray) -> Array:
+    """Return `nll` for a normalised covariance, finite even where the noise power is zero."""
+    noise_power = jnp.maximum(parameters.noise_power, noise_floor(parameters.powers.dtype))
+    return nll(parameters._replace(noise_power=noise_power), covariance, array)
+
+
+def gaussian_nll(model: Array, covariance: Array) -> Array:
+    """Return `ln det R + tr(R^-1 covariance)` for a model covariance R."""
+    root, log_det = whitener(model)
+    return log_det + jnp.sum(matmul(root, covariance) * root.conj()).real
+
+
+def _model_covariance(parameters: Parameters, array: LinearArray) -> Array:
+    """Return `R = A diag(p) A^H + sigma I`."""
+    steering = from_origin(array).steering(parameters.frequencies)
+    noise = parameters.noise_power * jnp.eye(array.num_sensors, dtype=parameters.powers.dtype)
+    return matmul(steering * parameters.powers[None], adjoint(steering)) + noise
+
+
+def noise_floor(dtype: DTypeLike) -> float:
+    """Return the least noise power, over the mean sensor power, at which R can be inverted in this precision."""
+    return 1e-10 if jnp.finfo(dtype).bits == 64 else 1e-5
 
 
 class Whitened(NamedTuple):
@@ -75,81 +115,35 @@ class Whitened(NamedTuple):
 def whiten_model(point: Point, manifold: Manifold, covariance: Array) -> Whitened:
     """Factor the model's covariance and measure the data against it."""
     parts = build(point, manifold)
-    least = point.noise if parts.ratios is None else point.noise * parts.ratios.min(0)
-    least = jax.lax.stop_gradient(_MIN_PIVOT * least)
-    root, log_det = whiten(parts.covariance, least)
+    min_pivot = point.noise if parts.ratios is None else point.noise * parts.ratios.min(0)
+    min_pivot = jax.lax.stop_gradient(_MIN_PIVOT * min_pivot)
+    root, log_det = whiten(parts.covariance, min_pivot)
     root = stored(root)
     data = hermitian_product(stored(matmul(root, covariance)), adjoint(root))
     nll = log_det + total(diagonal(data).real)
     if point.cross is not None:
-        nll = jnp.where(diagonal(root).real.max(0) ** 2 * least < 0.99, nll, jnp.inf)
+        nll = jnp.where(diagonal(root).real.max(0) ** 2 * min_pivot < 0.99, nll, jnp.inf)
     return Whitened(parts, root, stored(mask_bands(manifold, data - identity(data))), mask_bands(manifold, nll))
 
 
 def share_left(covariance: Array, parts: Parts, manifold: Manifold) -> Array:
-    """The squared share of the covariance that the model leaves, in the Frobenius norm, as a mean over the bands."""
+    """Return the squared fraction of the covariance, in Frobenius norm, that the model leaves: a mean over bands."""
     shares = squared_norm(covariance - parts.covariance) / squared_norm(covariance)
     return mask_bands(manifold, shares).sum(0) / num_active_bands(manifold)
 
 
-def as_row(matrix: Array) -> Array:
-    """A Hermitian matrix as a real vector."""
-    return flattened(matrix.real + matrix.imag)
-
-
-def as_matrices(rows: Array) -> Array:
-    """`(size, size, rows, ...)`: the Hermitian matrix in each row."""
-    size = math.isqrt(rows.shape[1])
-    sums = jnp.moveaxis(rows.reshape(len(rows), size, size, *rows.shape[2:]), 0, 2)
-    return (0.5 + 0.5j) * sums + (0.5 - 0.5j) * sums.swapaxes(0, 1)
-
-
-def outer_rows(left: Array, right: Array) -> Array:
-    """`u v^H + v u^H` as a row, for each column u of `left` and v of `right`, in real arithmetic."""
-
-    def half(u: Array, v: Array) -> Array:
-        return (u.real + u.imag)[:, :, None] * v.real[:, None] + (u.imag - u.real)[:, :, None] * v.imag[:, None]
-
-    u, v = stored(left.swapaxes(0, 1)), stored(right.swapaxes(0, 1))
-    return (half(u, v) + half(v, u)).reshape(len(u), u.shape[1] ** 2, *u.shape[2:])
-
-
-def pair_columns(vectors: Array, pairs: Array) -> tuple[Array, Array]:
-    """The arguments of `outer_rows` for the real parts of these pairs' entries in P, and then the imaginary parts."""
-    first, second = (stored(matmul(vectors, side)) for side in members(pairs, vectors.shape[1], vectors))
-    return blocks([[first, 1j * first]]), blocks([[second, second]])
-
-
-def _bare_slopes(point: Point, manifold: Manifold, parts: Parts, way: Array) -> Array:
-    """The derivative of `G A` along a change of the directions."""
-    if manifold.table is None and manifold.extent is None:
-        return 2j * math.pi * path_lengths(shifted(point, manifold), way) * parts.bare
-    return jax.jvp(lambda moved: bare_vectors(point._replace(directions=moved), manifold), (point.directions,), (way,))[
-        1
-    ]
-
-
-def steering_slopes(point: Point, manifold: Manifold, parts: Parts) -> list[Array]:
-    """For each angle, the derivatives of the steering vectors."""
-    slopes = (stored(_bare_slopes(point, manifold, parts, way)) for way in tangents(point.directions))
-    return [coupled(parts.coupling, slope) for slope in slopes]
-
-
-def through(root: Array, coupling: Array | None) -> Array:
-    """`V C`, which whitens what comes before the coupling."""
-    return root if coupling is None else stored(matmul(root, coupling))
-
-
 def derivative_rows(point: Point, manifold: Manifold, parts: Parts, root: Array) -> Array:
-    """`R_i` as a row for each unknown of the point's layout. Those of unused sources, pairs and bands are zero."""
+    """Return `R_i` as a row for each unknown of the point's layout. Unused sources, pairs and bands have zeros."""
     root = mask_bands(manifold, root)
-    plain = [parts.steering, *steering_slopes(point, manifold, parts)] + [parts.partners] * (point.cross is not None)
-    a, *whitened = jnp.split(stored(matmul(root, stored(blocks([plain])))), len(plain), axis=1)
+    unwhitened = [parts.steering, *steering_slopes(point, manifold, parts)] + [parts.partners] * (
+        point.cross is not None
+    )
+    a, *whitened = jnp.split(stored(matmul(root, stored(blocks([unwhitened])))), len(unwhitened), axis=1)
     partners = a * point.powers[None] if point.cross is None else whitened.pop()
     columns = [(slope, partners) for slope in whitened]
     if GAIN in groups_of(point):
-        inner, heard = through(root, parts.coupling), stored(matmul(partners, adjoint(parts.bare)))
-        columns += [(inner, heard), (1j * inner, heard)]
+        inner, signal_rows = through(root, parts.coupling), stored(matmul(partners, adjoint(parts.bare)))
+        columns += [(inner, signal_rows), (1j * inner, signal_rows)]
     for component in range(groups_of(point).count(SHIFT)):
         along = point.directions[:, component] * manifold.rates[None]
         columns.append((1j * inner, matmul(partners * along[None], adjoint(parts.bare))))
@@ -170,41 +164,23 @@ def derivative_rows(point: Point, manifold: Manifold, parts: Parts, root: Array)
     return stored(rows_at(joined(*pieces, added), order))
 
 
-def _coupling_rows(manifold: Manifold, parts: Parts, root: Array, partners: Array) -> Array:
-    """`X + X^H` and `i (X - X^H)`, with `X = V N G A P A^H G^H C^H V^H` for each pattern N, which is a lane here."""
-    assert manifold.neighbours is not None
-    leaked = stored(matmul(stored(coupling_patterns(manifold.neighbours)), parts.bare[:, :, None]))
-    half = stored(matmul(stored(matmul(root[:, :, None], leaked)), stored(adjoint(partners))[:, :, None]))
-    plus, minus = half.real + half.imag, half.real - half.imag
-    sides = plus + minus.swapaxes(0, 1), minus - plus.swapaxes(0, 1)
-    return stored(joined(*(flattened(side).swapaxes(0, 1) for side in sides)))
-
-
 def gradient_of(rows: Array, residual: Array) -> Array:
-    """`-tr(R_i E)`."""
+    """Return the gradient of `nll`, `-tr(R_i E)`."""
     return -matmul(rows, stored(as_row(residual))[:, None])[:, 0]
 
 
 def fisher_of(rows: Array) -> Array:
-    """`tr(R_i R_j)`."""
+    """Return the Fisher matrix of one snapshot, `tr(R_i R_j)`."""
     return matmul(rows, rows.swapaxes(0, 1))
-
-
-def outward_slopes(point: Point, manifold: Manifold, model: Whitened) -> Array:
-    """The slope of `nll` along each direction's own vector, which the sphere's bending turns into curvature."""
-    inner = through(model.root, model.parts.coupling)
-    pulled = matmul(adjoint(inner), matmul(model.residual, matmul(model.root, model.parts.partners)))
-    way = point.directions
-    way = with_nearness(units_of(way), jnp.zeros_like(way[:, -1])) if is_near(way) else way
-    return -2 * total((pulled.conj() * _bare_slopes(point, manifold, model.parts, way)).real)
 
 
 def hessian_excess(
     point: Point, manifold: Manifold, model: Whitened, rows: Array, penalty: Callable[[Point], Array] | None = None
 ) -> tuple[Array, Array]:
-    """For one trial, `Re tr(R_i R_j E)` between these rows, and the Hessian of `penalty - tr(R_ij E)` in the unknowns.
+    """Return the Hessian's terms beyond the Fisher matrix, for one trial.
 
-    The second derivatives of R are few and cheap, so JAX takes them from `build`.
+    They are `Re tr(R_i R_j E)` between these rows, and the Hessian of `penalty - tr(R_ij E)` in the unknowns. The
+    second derivatives of R are few and cheap, so JAX takes them from the model's covariance.
     """
     products = matmul(model.residual[:, :, None], as_matrices(rows))
     crossed = matmul(rows, as_row((products + adjoint(products)) / 2))
@@ -223,7 +199,76 @@ def hessian_excess(
     return crossed, jax.vmap(column)(jnp.eye(len(zero), dtype=zero.dtype))
 
 
-# ~ The Fisher matrix in square-root form, which keeps twice the digits: for bounds and errors of one trial.
+def outward_slopes(point: Point, manifold: Manifold, model: Whitened) -> Array:
+    """Return the slope of `nll` along each direction's own vector, which the sphere's bending turns into curvature."""
+    inner = through(model.root, model.parts.coupling)
+    weighted = matmul(adjoint(inner), matmul(model.residual, matmul(model.root, model.parts.partners)))
+    tangent = point.directions
+    tangent = with_nearness(units_of(tangent), jnp.zeros_like(tangent[:, -1])) if is_near(tangent) else tangent
+    return -2 * total((weighted.conj() * _uncoupled_slopes(point, manifold, model.parts, tangent)).real)
+
+
+def steering_slopes(point: Point, manifold: Manifold, parts: Parts) -> list[Array]:
+    """Return the derivatives of the steering vectors, for each angle."""
+    slopes = (stored(_uncoupled_slopes(point, manifold, parts, tangent)) for tangent in tangents(point.directions))
+    return [coupled(parts.coupling, slope) for slope in slopes]
+
+
+def _uncoupled_slopes(point: Point, manifold: Manifold, parts: Parts, tangent: Array) -> Array:
+    """Return the derivative of `G A` along a tangent of the directions."""
+    if manifold.table is None and manifold.extent is None:
+        return 2j * math.pi * path_lengths(with_sensor_shifts(point, manifold), tangent) * parts.bare
+
+    def vectors_at(directions: Array) -> Array:
+        return uncoupled_vectors(point._replace(directions=directions), manifold)
+
+    return jax.jvp(vectors_at, (point.directions,), (tangent,))[1]
+
+
+def _coupling_rows(manifold: Manifold, parts: Parts, root: Array, partners: Array) -> Array:
+    """Return the rows `X + X^H` and `i (X - X^H)`, with `X = V N G A P A^H G^H C^H V^H` for each coupling pattern N.
+
+    The patterns are lanes here.
+    """
+    assert manifold.neighbours is not None
+    leaked = stored(matmul(stored(coupling_patterns(manifold.neighbours)), parts.bare[:, :, None]))
+    half = stored(matmul(stored(matmul(root[:, :, None], leaked)), stored(adjoint(partners))[:, :, None]))
+    plus, minus = half.real + half.imag, half.real - half.imag
+    sides = plus + minus.swapaxes(0, 1), minus - plus.swapaxes(0, 1)
+    return stored(joined(*(flattened(side).swapaxes(0, 1) for side in sides)))
+
+
+def through(root: Array, coupling: Array | None) -> Array:
+    """Return `V C`, which whitens what comes before the coupling."""
+    return root if coupling is None else stored(matmul(root, coupling))
+
+
+def as_row(matrix: Array) -> Array:
+    """Return a Hermitian matrix as a real vector, whose inner products are traces of matrix products."""
+    return flattened(folded(matrix))
+
+
+def as_matrices(rows: Array) -> Array:
+    """Return the Hermitian matrix in each row, as `(size, size, rows, ...)`: the inverse of `as_row`."""
+    size = math.isqrt(rows.shape[1])
+    sums = jnp.moveaxis(rows.reshape(len(rows), size, size, *rows.shape[2:]), 0, 2)
+    return (0.5 + 0.5j) * sums + (0.5 - 0.5j) * sums.swapaxes(0, 1)
+
+
+def outer_rows(left: Array, right: Array) -> Array:
+    """Return `u v^H + v u^H` as a row, for each column u of `left` and v of `right`, in real arithmetic."""
+
+    def half(u: Array, v: Array) -> Array:
+        return (u.real + u.imag)[:, :, None] * v.real[:, None] + (u.imag - u.real)[:, :, None] * v.imag[:, None]
+
+    u, v = stored(left.swapaxes(0, 1)), stored(right.swapaxes(0, 1))
+    return (half(u, v) + half(v, u)).reshape(len(u), u.shape[1] ** 2, *u.shape[2:])
+
+
+def pair_columns(vectors: Array, pairs: Array) -> tuple[Array, Array]:
+    """Return the arguments of `outer_rows` for the real and then the imaginary parts of these pairs' entries in P."""
+    first, second = (stored(matmul(vectors, side)) for side in members(pairs, vectors.shape[1], vectors))
+    return blocks([[first, 1j * first]]), blocks([[second, second]])
 
 
 class Basis(NamedTuple):
@@ -241,7 +286,10 @@ class Basis(NamedTuple):
 
 
 def orthonormal(rows: Array, shared: int, prior_weights: Array | None = None) -> Basis:
-    """Orthogonalise each band's own rows, and then what they leave of the shared ones, with any prior on those."""
+    """Return the Fisher matrix of one trial in square-root form, which keeps twice the digits for bounds and errors.
+
+    Each band's own rows are orthogonalised, and then what they leave of the shared ones, with any prior on those.
+    """
     own = jax.vmap(lambda band: orthogonalise(band.T), in_axes=-1, out_axes=-1)(rows[shared:])
     own_rows = own.basis.swapaxes(0, 1)
     coupling = matmul(own_rows, rows[:shared].swapaxes(0, 1))
@@ -255,43 +303,3 @@ def orthonormal(rows: Array, shared: int, prior_weights: Array | None = None) ->
     back = jnp.concatenate([first, jnp.pad(own.inverse, ((shared, 0), (0, 0), (0, 0)))], axis=1)
     independent = jnp.concatenate([jnp.broadcast_to(common.independent[:, None], inverse.shape[1:]), own.independent])
     return Basis(jnp.concatenate([common.basis[: left[0].size].T.reshape(left.shape), own_rows]), back, independent)
-
-
-# ~ The Gaussian likelihood of uncorrelated sources, for one problem and differentiable to any order.
-
-
-class Parameters(NamedTuple):
-    """The unknowns of the model."""
-
-    frequencies: Array
-    powers: Array
-    noise_power: Array
-
-
-def noise_floor(dtype: DTypeLike) -> float:
-    """The least noise power, over the mean sensor power, at which R can be inverted in this precision."""
-    return 1e-10 if jnp.finfo(dtype).bits == 64 else 1e-5
-
-
-def model_covariance(parameters: Parameters, array: LinearArray) -> Array:
-    """`R = A diag(p) A^H + sigma I`."""
-    steering = from_origin(array).steering(parameters.frequencies)
-    noise = parameters.noise_power * jnp.eye(array.num_sensors, dtype=parameters.powers.dtype)
-    return matmul(steering * parameters.powers[None], adjoint(steering)) + noise
-
-
-def gaussian_nll(model: Array, covariance: Array) -> Array:
-    """`ln det R + tr(R^-1 covariance)` for a model covariance R."""
-    root, log_det = whitener(model)
-    return log_det + jnp.sum(matmul(root, covariance) * root.conj()).real
-
-
-def nll(parameters: Parameters, covariance: Array, array: LinearArray) -> Array:
-    """The negative log-likelihood of one snapshot on average, less its constant."""
-    return gaussian_nll(model_covariance(parameters, array), covariance)
-
-
-def floored_nll(parameters: Parameters, covariance: Array, array: LinearArray) -> Array:
-    """`nll` for a normalised covariance, finite even where the noise power is zero."""
-    noise_power = jnp.maximum(parameters.noise_power, noise_floor(parameters.powers.dtype))
-    return nll(parameters._replace(noise_power=noise_power), covariance, array)

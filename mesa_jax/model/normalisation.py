@@ -1,4 +1,8 @@
-"""The frame around every estimator: screen and normalise each trial, then restore units and order."""
+"""The steps around every estimator: screen and normalise each trial, then restore units, order and status.
+
+A method for one band on a line's grid maps a `Screened` covariance to a `Fit`, and `estimate_each` does the rest. The
+general engine works on `Bands` and a `Point`: `screen_bands` and `from_estimate` lead in, and `to_estimate` leads out.
+"""
 
 import dataclasses
 import math
@@ -20,9 +24,9 @@ from mesa_jax.arrays.manifold import (
     LINE,
     SPHERE,
     Manifold,
-    centre_turns,
     manifold_of,
     mask_bands,
+    origin_phasors,
     power_scale,
     reciprocal,
 )
@@ -36,7 +40,7 @@ Result = TypeVar("Result")
 # Asymmetry or a negative eigenvalue below this share of the mean diagonal is taken for rounding.
 ROUNDING_ALLOWED = 1e-3
 # Sources closer than this share of a beamwidth (1/N) act as one.
-MERGED_BEAMWIDTHS = 1e-3
+_MERGED_BEAMWIDTHS = 1e-3
 # A source below this share of the noise power changes no likelihood measurably.
 _VANISHED_SHARE = 1e-5
 
@@ -52,7 +56,7 @@ class Screened(NamedTuple):
 class Fit(NamedTuple):
     """What a method found in a normalised covariance, in any order.
 
-    `nll` is computed if left out. `degenerate` adds the method's own test to `is_degenerate`.
+    `nll` is computed if left out. `degenerate` adds the method's own test to that for vanished and merged sources.
     """
 
     parameters: Parameters
@@ -60,6 +64,16 @@ class Fit(NamedTuple):
     info: Info
     nll: Array | None = None
     degenerate: Array | None = None
+
+
+def estimate_each(method: Callable[[Screened], Fit], covariance: Array, array: LinearArray) -> Estimate:
+    """Run a method written for one normalised covariance on every trial."""
+
+    def one(matrix: Array) -> Estimate:
+        screened = screen(matrix)
+        return finish(method(screened), screened, array)
+
+    return over_trials(one, covariance.shape[:-2], covariance)
 
 
 def screen(covariance: Array) -> Screened:
@@ -80,27 +94,8 @@ def screen(covariance: Array) -> Screened:
     return Screened((unit + adjoint(unit)) / 2, scale, valid)
 
 
-def is_degenerate(parameters: Parameters, array: LinearArray) -> Array:
-    """Whether a source has vanished or two have merged, for a normalised covariance."""
-    frequencies, powers, noise_power = parameters
-    return merged_pairs(frequencies, array).any() | has_vanished(powers, noise_power, array.gains).any()
-
-
-def merged_pairs(frequencies: Array, array: LinearArray) -> Array:
-    """For each two different sources, whether they are so close that they act as one."""
-    step = grid_step(array)
-    gaps = jnp.abs(wrap(step * (frequencies[:, None] - frequencies[None]))) / step
-    return (gaps < MERGED_BEAMWIDTHS / array.aperture) & ~jnp.eye(frequencies.size, dtype=bool)
-
-
-def has_vanished(powers: Array, noise_power: Array, gains: Array | None) -> Array:
-    """Which sources are too weak to change the likelihood, for a normalised covariance."""
-    gain = 1 if gains is None else abs2(gains).mean(0, keepdims=True)
-    return gain * powers <= jnp.maximum(_VANISHED_SHARE * noise_power, noise_floor(powers.dtype))[None]
-
-
 def finish(fit: Fit, screened: Screened, array: LinearArray) -> Estimate:
-    """One trial's estimate: sorted, in the input's units, with its status, and NaN if the input was invalid."""
+    """Return one trial's estimate: sorted, in the input's units, with its status, and NaN if the input was invalid."""
     frequencies, powers, noise_power = fit.parameters
     if array.spacing < 0.5:
         frequencies = jnp.where(
@@ -108,7 +103,7 @@ def finish(fit: Fit, screened: Screened, array: LinearArray) -> Estimate:
         )
     visible = Parameters(frequencies, powers, noise_power)
     value = floored_nll(visible, screened.covariance, array) if fit.nll is None else fit.nll
-    degenerate = is_degenerate(visible, array) | ~jnp.isfinite(value)
+    degenerate = _is_degenerate(visible, array) | ~jnp.isfinite(value)
     degenerate = degenerate if fit.degenerate is None else degenerate | fit.degenerate
     status = jnp.where(degenerate, Status.DEGENERATE, jnp.where(fit.converged, Status.CONVERGED, Status.MAX_ITERATIONS))
     # Above half a wavelength a sector can pick an alias, whose angle the wrapped frequency no longer tells.
@@ -131,6 +126,25 @@ def finish(fit: Fit, screened: Screened, array: LinearArray) -> Estimate:
     )
 
 
+def _is_degenerate(parameters: Parameters, array: LinearArray) -> Array:
+    """Return whether a source has vanished or two have merged, for a normalised covariance."""
+    frequencies, powers, noise_power = parameters
+    return _merged_pairs(frequencies, array).any() | has_vanished(powers, noise_power, array.gains).any()
+
+
+def _merged_pairs(frequencies: Array, array: LinearArray) -> Array:
+    """Return, for each two different sources on a line, whether they are so close that they act as one."""
+    step = grid_step(array)
+    gaps = jnp.abs(wrap(step * (frequencies[:, None] - frequencies[None]))) / step
+    return (gaps < _MERGED_BEAMWIDTHS / array.aperture) & ~jnp.eye(frequencies.size, dtype=bool)
+
+
+def has_vanished(powers: Array, noise_power: Array, gains: Array | None) -> Array:
+    """Return which sources are too weak to change the likelihood, for a normalised covariance."""
+    gain = 1 if gains is None else abs2(gains).mean(0, keepdims=True)
+    return gain * powers <= jnp.maximum(_VANISHED_SHARE * noise_power, noise_floor(powers.dtype))[None]
+
+
 def over_trials(function: Callable[..., Result], trials: tuple[int, ...], *arguments: Any) -> Result:
     """Apply a function of one trial to trees whose leaves all begin with the axes `trials`."""
     if not trials:
@@ -146,7 +160,7 @@ def over_trials(function: Callable[..., Result], trials: tuple[int, ...], *argum
 
 
 def _shard_by_shard(function: Callable[..., Result], axes: int, sharding: Any, arguments: tuple[Any, ...]) -> Result:
-    """`over_trials` for trials split over a mesh's explicit axes: each device solves its own, with no collective."""
+    """Run `over_trials` on trials split over a mesh's explicit axes: each device solves its own, with no collective."""
     spec = jax.sharding.PartitionSpec(*sharding.spec[:axes])
 
     def local(*shards: Any) -> Result:
@@ -154,19 +168,6 @@ def _shard_by_shard(function: Callable[..., Result], axes: int, sharding: Any, a
 
     with jax.sharding.use_abstract_mesh(sharding.mesh):
         return jax.shard_map(local, in_specs=spec, out_specs=spec)(*jax.sharding.reshard(arguments, spec))
-
-
-def estimate_each(method: Callable[[Screened], Fit], covariance: Array, array: LinearArray) -> Estimate:
-    """Run a method written for one normalised covariance on every trial."""
-
-    def one(matrix: Array) -> Estimate:
-        screened = screen(matrix)
-        return finish(method(screened), screened, array)
-
-    return over_trials(one, covariance.shape[:-2], covariance)
-
-
-# ~ Between the general model's `Point` and the fields of an `Estimate`, for one trial.
 
 
 class Bands(NamedTuple):
@@ -178,18 +179,18 @@ class Bands(NamedTuple):
 
     @property
     def log_det(self) -> Array:
-        """What the scales add to `nll`."""
+        """The term that the scales add to `nll`."""
         return len(self.covariance) * jnp.log(jnp.where(self.scale > 0, self.scale, 1)).sum()
 
 
-def screen_bands(covariance: Array, heard: Array | None = None) -> Bands:
-    """`screen` for one trial, which may have a band axis in front. A band that is not `heard` gets no scale."""
+def screen_bands(covariance: Array, band_mask: Array | None = None) -> Bands:
+    """Apply `screen` to one trial, which may have a band axis in front. A band outside `band_mask` gets zero scale."""
     unit, scale, valid = jax.vmap(screen)(covariance.reshape(-1, *covariance.shape[-2:]))
-    return Bands(jnp.moveaxis(unit, 0, -1), scale if heard is None else scale * heard, valid.all())
+    return Bands(jnp.moveaxis(unit, 0, -1), scale if band_mask is None else scale * band_mask, valid.all())
 
 
 def manifold_for(array: AnyArray, model: Model, real: Any, prior: Prior | None = None) -> Manifold:
-    """The manifold that a model and a prior need."""
+    """Return the array's manifold, with the parts that this model and this prior need."""
     # On a grid of half wavelengths, diffuse noise is white.
     white = has_grid(array) and (2 * array.spacing).is_integer() and array.position_offsets is None
     sector, bounded = (None, False) if prior is None else (prior.sector_deg, prior.min_separation_deg is not None)
@@ -201,28 +202,17 @@ def manifold_for(array: AnyArray, model: Model, real: Any, prior: Prior | None =
 
 
 def parameters_of(estimate: Estimate) -> Estimate:
-    """Only the fields that `from_estimate` reads, as arrays, so that an estimate put together by hand will do."""
+    """Return only the fields that `from_estimate` reads, as arrays, so that an estimate built by hand will do."""
     unread = dict.fromkeys(("nll", "status", "info", "correlation", "noise_powers", "gains", "coupling", "doubtful"))
     listed = {name: jnp.asarray(value) for name, value in vars(estimate).items() if isinstance(value, list | tuple)}
     return replaced(estimate, **listed | unread)
 
 
-def vanished_sources(point: Point, manifold: Manifold) -> Array:
-    """`(K, 1)`: which sources are too weak to change the likelihood in any band."""
-    vanished = has_vanished(mask_bands(manifold, point.powers), point.noise, manifold.gains).all(1, keepdims=True)
-    if point.pairs is None:
-        return vanished
-    return vanished & ~(sum(members(point.pairs, len(vanished), point.powers)).sum(1) > 0)  # type: ignore[union-attr]
-
-
-def merged_sources(point: Point, manifold: Manifold) -> Array:
-    """`(K, K)`: for each two different sources, whether they are so close that they act as one."""
-    close = distances(manifold, point.directions, point.directions)[..., 0] < MERGED_BEAMWIDTHS
-    return close & ~jnp.eye(len(close), dtype=bool) & point.used & point.used.T
-
-
 def from_estimate(estimate: Estimate, manifold: Manifold, scale: Array) -> tuple[Point, Array]:
-    """An estimate as a point for covariances divided by `scale`, and whether it was finite. If not, it is harmless."""
+    """Return an estimate as a point for covariances divided by `scale`, and whether it was finite.
+
+    One that was not becomes a harmless point, so that no NaN spreads.
+    """
     real, bands = scale.dtype, len(scale)
 
     def read(values: Any) -> Array:
@@ -266,38 +256,10 @@ def from_estimate(estimate: Estimate, manifold: Manifold, scale: Array) -> tuple
     return point._replace(directions=directions, powers=jnp.maximum(point.powers, 0), noise=noise), finite
 
 
-def _mean_ratio(point: Point) -> Array | float:
-    ratios = noise_ratios(point)
-    return 1.0 if ratios is None else ratios.mean(0)
-
-
-def angles_of(point: Point, manifold: Manifold) -> tuple[Array | None, Array, Array | None]:
-    """Frequencies, azimuths and elevations. On a line, of a direction's aliases the one nearest broadside is taken."""
-    if manifold.spacing is None or manifold.period is None:
-        azimuths, elevations = jax.tree.map(lambda leaf: leaf[:, 0], to_degrees(point.directions))
-        return None, azimuths, elevations
-    sines = differences(manifold, point.directions, jnp.zeros_like(point.directions[:1]))[:, 0, 0, 0]
-    sines = jnp.where(2 * sines >= manifold.period, sines - manifold.period, sines)
-    return wrap(manifold.spacing * sines), from_broadside(sines), None
-
-
-def ascending(point: Point, manifold: Manifold, count: int) -> tuple[Point, Array]:
-    """The first `count` slots once the sources in use are in an `Estimate`'s order, and where they came from."""
-    frequencies, azimuths, _ = angles_of(point, manifold)
-    order = jnp.argsort(jnp.where(point.used[:, 0], azimuths if frequencies is None else frequencies, jnp.inf))
-    if point.pairs is not None and point.cross is not None:
-        pairs = jnp.where(point.pairs < 0, -1, jnp.argsort(order)[point.pairs]).astype(jnp.int32)
-        swapped = pairs[:1] > pairs[1:]
-        cross = point.cross.at[1:].set(jnp.where(swapped, -point.cross[1:], point.cross[1:]))
-        point = point._replace(pairs=jnp.where(swapped, pairs[::-1], pairs), cross=cross)
-    order = order[:count]
-    return point._replace(directions=point.directions[order], used=point.used[order], powers=point.powers[order]), order
-
-
 def to_estimate(
     point: Point, manifold: Manifold, model: Model, bands: Bands, nll: Array, status: Array, info: Info
 ) -> Estimate:
-    """An `ascending` point as an estimate in the input's units, and NaN if the input was invalid."""
+    """Return an `ascending` point as an estimate in the input's units, and NaN if the input was invalid."""
     scale, banded = bands.scale, manifold.banded
     powers, noise = point.powers * power_scale(manifold, scale)[None], point.noise * scale * _mean_ratio(point)
     frequencies, angles, elevations = angles_of(point, manifold)
@@ -322,7 +284,51 @@ def to_estimate(
     return dataclasses.replace(jax.tree.map(blanked, estimate), info=info)
 
 
+def ascending(point: Point, manifold: Manifold, count: int) -> tuple[Point, Array]:
+    """Sort the sources in use into an `Estimate`'s order, and return the first `count` slots and their old indices."""
+    frequencies, azimuths, _ = angles_of(point, manifold)
+    order = jnp.argsort(jnp.where(point.used[:, 0], azimuths if frequencies is None else frequencies, jnp.inf))
+    if point.pairs is not None and point.cross is not None:
+        pairs = jnp.where(point.pairs < 0, -1, jnp.argsort(order)[point.pairs]).astype(jnp.int32)
+        swapped = pairs[:1] > pairs[1:]
+        cross = point.cross.at[1:].set(jnp.where(swapped, -point.cross[1:], point.cross[1:]))
+        point = point._replace(pairs=jnp.where(swapped, pairs[::-1], pairs), cross=cross)
+    order = order[:count]
+    return point._replace(directions=point.directions[order], used=point.used[order], powers=point.powers[order]), order
+
+
+def angles_of(point: Point, manifold: Manifold) -> tuple[Array | None, Array, Array | None]:
+    """Return a point's frequencies, azimuths and elevations. On a line, the alias nearest broadside is taken."""
+    if manifold.spacing is None or manifold.period is None:
+        azimuths, elevations = jax.tree.map(lambda leaf: leaf[:, 0], to_degrees(point.directions))
+        return None, azimuths, elevations
+    sines = differences(manifold, point.directions, jnp.zeros_like(point.directions[:1]))[:, 0, 0, 0]
+    sines = jnp.where(2 * sines >= manifold.period, sines - manifold.period, sines)
+    return wrap(manifold.spacing * sines), from_broadside(sines), None
+
+
+def vanished_sources(point: Point, manifold: Manifold) -> Array:
+    """Return which sources are too weak to change the likelihood in any band, as `(K, 1)`."""
+    vanished = has_vanished(mask_bands(manifold, point.powers), point.noise, manifold.gains).all(1, keepdims=True)
+    if point.pairs is None:
+        return vanished
+    return vanished & ~(sum(members(point.pairs, len(vanished), point.powers)).sum(1) > 0)  # type: ignore[union-attr]
+
+
+def merged_sources(point: Point, manifold: Manifold) -> Array:
+    """Return, for each two different sources, whether they are so close that they act as one, as `(K, K)`."""
+    close = distances(manifold, point.directions, point.directions)[..., 0] < _MERGED_BEAMWIDTHS
+    return close & ~jnp.eye(len(close), dtype=bool) & point.used & point.used.T
+
+
+def _mean_ratio(point: Point) -> Array | float:
+    """Return the mean of the sensors' noise ratios, which is 1 where the model has none."""
+    ratios = noise_ratios(point)
+    return 1.0 if ratios is None else ratios.mean(0)
+
+
 def _imperfections(point: Point, manifold: Manifold, model: Model, scale: Array, banded: bool) -> dict[str, Any]:
+    """Return the fields of an `Estimate` that a model adds."""
     cross = None if point.cross is None else point.cross * scale[None, None]
     kept: dict[str, Any] = {
         "pairs": point.pairs,
@@ -347,9 +353,12 @@ def _imperfections(point: Point, manifold: Manifold, model: Model, scale: Array,
 
 
 def _correlation(point: Point, manifold: Manifold, scale: Array) -> Array:
-    """Coefficients with their phases at the user's origin. The fit lets a modulus pass 1 by chance; here it stops."""
-    turns = centre_turns(manifold, point.directions)
-    matrix = jnp.sum(source_covariance(point) * turns.conj()[:, None] * turns[None] * scale[None, None], axis=2)
+    """Return the sources' correlation coefficients, with their phases at the user's origin.
+
+    The fit lets a modulus pass 1 by chance, and here it is limited to 1.
+    """
+    phasors = origin_phasors(manifold, point.directions)
+    matrix = jnp.sum(source_covariance(point) * phasors.conj()[:, None] * phasors[None] * scale[None, None], axis=2)
     amplitudes = jnp.sqrt(jnp.sum(point.powers * scale[None], axis=1))
     matrix = matrix / jnp.outer(amplitudes, amplitudes)
     return matrix * jax.lax.rsqrt(jnp.maximum(matrix.real**2 + matrix.imag**2, 1))

@@ -18,6 +18,7 @@ from mesa_jax.arrays.coupling import coupling_patterns
 from mesa_jax.arrays.directions import turned
 from mesa_jax.arrays.manifold import Manifold, bare_steering, coupled, num_angles
 
+# The groups of unknowns that each have a Gaussian prior of one width.
 GAIN, PHASE, SHIFT, NOISE, COUPLING = "gain", "phase", "shift", "noise", "coupling"
 
 
@@ -51,6 +52,95 @@ class Point(NamedTuple):
     coefficients: Array | None = None
 
 
+class Parts(NamedTuple):
+    """A point's covariance, and the factors that its derivatives are made of.
+
+    Attributes:
+        steering: `C G A`.
+        partners: `C G A P`, so that the sources add `partners steering^H` to R.
+        ratios: Each sensor's noise power over the point's, or None.
+        covariance: R.
+        bare: `G A`, the steering vectors before the coupling.
+        coupling: C, or None.
+    """
+
+    steering: Array
+    partners: Array
+    ratios: Array | None
+    covariance: Array
+    bare: Array
+    coupling: Array | None
+
+
+def build(point: Point, manifold: Manifold) -> Parts:
+    """Return the model's covariance at this point, and the parts that its derivatives are made of."""
+    bare, coupling, ratios = uncoupled_vectors(point, manifold), coupling_of(point, manifold), noise_ratios(point)
+    vectors = coupled(coupling, bare)
+    if point.cross is None:
+        partners = vectors * point.powers[None]
+    else:
+        partners = stored(matmul(vectors, stored(source_covariance(point))))
+    ratios = None if ratios is None else stored(ratios)
+    signal = hermitian_product(partners, adjoint(vectors))
+    noise = scaled(point.noise, identity(signal) if ratios is None else identity(signal) * ratios[None])
+    if point.diffuse is not None and manifold.coherence is not None:
+        noise = noise + scaled(point.diffuse, manifold.coherence)
+    return Parts(vectors, partners, ratios, signal + noise, bare, coupling)
+
+
+def uncoupled_vectors(point: Point, manifold: Manifold) -> Array:
+    """Return `G A`, with zeros for the slots that are not in use."""
+    gains, vectors = fitted_gains(point), bare_steering(with_sensor_shifts(point, manifold), point.directions)
+    return stored(where(point.used[None], vectors if gains is None else stored(gains)[:, None] * vectors, 0))
+
+
+def source_covariance(point: Point) -> Array:
+    """Return the sources' covariance P, as `(K, K, bands)`."""
+    powers = jnp.where(point.used, point.powers, 0)
+    matrix = identity(powers[:, None]) * powers[None]
+    if point.pairs is None or point.cross is None:
+        return matrix
+    first, second = members(point.pairs, len(powers), powers)
+    upper = matmul(first * (point.cross[0] + 1j * point.cross[1])[None], second.swapaxes(0, 1))
+    return matrix + upper + adjoint(upper)
+
+
+def members(pairs: Array, slots: int, like: Array) -> tuple[Array, Array]:
+    """Return two `(K, pairs, 1)` masks: ones where a source is the first of a pair, and where it is the second."""
+    numbers = widen(jnp.arange(slots, dtype=pairs.dtype), pairs, 2)[:, None]
+    first, second = ((numbers == side[None]).astype(like.real.dtype) for side in pairs)
+    return first, second
+
+
+def fitted_gains(point: Point) -> Array | None:
+    """Return the `(M, 1)` gains on top of the array's own, or None if the model has none."""
+    if point.sensors is None or GAIN not in groups_of(point):
+        return None
+    return jnp.exp(point.sensors[0]) * unit_phasor(point.sensors[1])
+
+
+def noise_ratios(point: Point) -> Array | None:
+    """Return each sensor's noise power over `point.noise`, as `(M, 1)`, or None if the model has equal noise."""
+    return None if point.sensors is None or NOISE not in groups_of(point) else jnp.exp(point.sensors[-1])
+
+
+def with_sensor_shifts(point: Point, manifold: Manifold) -> Manifold:
+    """Return the manifold with the sensors where the point puts them."""
+    if point.sensors is None or SHIFT not in groups_of(point):
+        return manifold
+    shifts = point.sensors[2:-1].swapaxes(0, 1) * manifold.rates[None, None] / (2 * jnp.pi)
+    return replaced(manifold, cycles=manifold.cycles + shifts)
+
+
+def coupling_of(point: Point, manifold: Manifold) -> Array | None:
+    """Return the `(M, M, bands)` coupling: the array's own, after any that the model has."""
+    if point.coefficients is None or manifold.neighbours is None:
+        return manifold.coupling
+    weights = point.coefficients[0] + 1j * point.coefficients[1]
+    found = total(coupling_patterns(manifold.neighbours) * weights[None, None], axis=2)
+    return coupled(manifold.coupling, stored(found + identity(found)))
+
+
 class Layout(NamedTuple):
     """Where each kind of unknown is in a change of the point. `sensors` holds every group."""
 
@@ -63,52 +153,12 @@ class Layout(NamedTuple):
 
     @property
     def shared(self) -> int:
-        """How many unknowns the bands share."""
+        """The number of unknowns that the bands share."""
         return self.sensors.stop
 
 
-class Parts(NamedTuple):
-    """`C G A`, `C G A P`, each sensor's noise ratio (or None), R, `G A`, and C (or None)."""
-
-    steering: Array
-    partners: Array
-    ratios: Array | None
-    covariance: Array
-    bare: Array
-    coupling: Array | None
-
-
-def groups_of(point: Point) -> tuple[str, ...]:
-    """The rows of `point.widths`. The sensors' number tells theirs: gain comes with phase, and shifts with all."""
-    count = 0 if point.sensors is None else len(point.sensors)
-    own = [(), (NOISE,), (GAIN, PHASE)][count] if count < 3 else (GAIN, PHASE, *[SHIFT] * (count - 3), NOISE)
-    return (*own, *[COUPLING] * (point.coefficients is not None))
-
-
-def owners_of(point: Point) -> np.ndarray:
-    """The group of each unknown in `Layout.sensors`."""
-    sizes = [] if point.sensors is None else [point.sensors.shape[1]] * len(point.sensors)
-    sizes += [] if point.coefficients is None else [2 * point.coefficients.shape[1]]
-    return np.repeat(np.arange(len(sizes)), sizes) if sizes else np.zeros(0, int)
-
-
-def deviations(point: Point) -> Array:
-    """The values of those unknowns."""
-    return joined(*(flattened(leaf) for leaf in (point.sensors, point.coefficients) if leaf is not None))
-
-
-def with_widths(point: Point, widths: Array) -> Point:
-    """The point with these widths, and zeros in the groups that have none."""
-    sensors, coefficients, is_on = point.sensors, point.coefficients, widths[:, None] > 0
-    return point._replace(
-        widths=widths,
-        sensors=None if sensors is None else jnp.where(is_on[: len(sensors)], sensors, 0),
-        coefficients=None if coefficients is None else jnp.where(is_on[-1:], coefficients, 0),
-    )
-
-
 def layout_of(point: Point) -> Layout:
-    """The places of this point's unknowns."""
+    """Return where each kind of this point's unknowns is in a change of it."""
     slots, components = point.directions.shape[:2]
     cross = 0 if point.cross is None else 2 * point.cross.shape[1]
     sizes = [slots * num_angles(components), len(owners_of(point)), slots, cross, 1, int(point.diffuse is not None)]
@@ -116,7 +166,7 @@ def layout_of(point: Point) -> Layout:
 
 
 def laid_out(point: Point, fill: float, **parts: Array | None) -> Array:
-    """A value for each unknown in each band, from those given by `Layout`'s names and `fill` for the rest."""
+    """Return a value for each unknown in each band, from those given by `Layout`'s names and `fill` for the rest."""
     rows = []
     for name, place in layout_of(point)._asdict().items():
         if size := place.stop - place.start:
@@ -125,25 +175,26 @@ def laid_out(point: Point, fill: float, **parts: Array | None) -> Array:
     return joined(*rows)
 
 
-def for_each_sensor(point: Point, values: Array) -> Array:
-    """A value for each group, repeated for each of its unknowns."""
-    return rows_at(values, owners_of(point))
+def in_use(point: Point, band_mask: Array | None = None) -> Array:
+    """Return which unknowns belong to the model as it stands, in each band.
 
-
-def in_use(point: Point, heard: Array | None = None) -> Array:
-    """Which unknowns belong to the model as it stands, in each band. One that is not `heard` has none of its own."""
+    A band outside `band_mask` has none of its own.
+    """
     angles = joined(*[point.used] * num_angles(point.directions.shape[1]))
     sensors = None if point.widths is None else for_each_sensor(point, point.widths > 0)
     cross = None if point.pairs is None else flattened(point.pairs >= 0)
     diffuse = None if point.diffuse_on is None else point.diffuse_on[None]
     used = laid_out(point, 1, angles=angles, sensors=sensors, powers=point.used, diffuse=diffuse, cross=cross) > 0
-    if heard is None:
+    if band_mask is None:
         return used
-    return used & (heard[None] | widen(np.arange(len(used)) < layout_of(point).shared, used, 1))
+    return used & (band_mask[None] | widen(np.arange(len(used)) < layout_of(point).shared, used, 1))
 
 
 def moved(point: Point, change: Array, shared: Array | None = None) -> Point:
-    """The point after a change, with no limits. `shared` stands for its shared part, which may then have one band."""
+    """Return the point after a change, with no limits.
+
+    `shared` stands for the change's shared part, which may then have one band.
+    """
     at, shared = layout_of(point), change if shared is None else shared
 
     def plus(values: Array | None, part: Array) -> Array | None:
@@ -162,7 +213,7 @@ def moved(point: Point, change: Array, shared: Array | None = None) -> Point:
 
 
 def centred(point: Point) -> Point:
-    """The same covariance with the sensors' log gains and log noise ratios summing to zero, as their priors favour."""
+    """Return the same model with log gains and log noise ratios that sum to zero, as their priors favour."""
     if point.sensors is None:
         return point
     means = point.sensors.mean(1, keepdims=True)
@@ -177,97 +228,65 @@ def centred(point: Point) -> Point:
     return point
 
 
-def members(pairs: Array, slots: int, like: Array) -> tuple[Array, Array]:
-    """`(K, pairs, 1)` twice: ones where a source is the first of a pair, and where it is the second."""
-    numbers = widen(jnp.arange(slots, dtype=pairs.dtype), pairs, 2)[:, None]
-    first, second = ((numbers == side[None]).astype(like.real.dtype) for side in pairs)
-    return first, second
+def groups_of(point: Point) -> tuple[str, ...]:
+    """Return the name of each row of `point.widths`.
+
+    The number of rows in `point.sensors` decides them: gain comes with phase, and shifts with all the others.
+    """
+    count = 0 if point.sensors is None else len(point.sensors)
+    own = [(), (NOISE,), (GAIN, PHASE)][count] if count < 3 else (GAIN, PHASE, *[SHIFT] * (count - 3), NOISE)
+    return (*own, *[COUPLING] * (point.coefficients is not None))
 
 
-def source_covariance(point: Point) -> Array:
-    """P, `(K, K, bands)`."""
-    powers = jnp.where(point.used, point.powers, 0)
-    matrix = identity(powers[:, None]) * powers[None]
-    if point.pairs is None or point.cross is None:
-        return matrix
-    first, second = members(point.pairs, len(powers), powers)
-    upper = matmul(first * (point.cross[0] + 1j * point.cross[1])[None], second.swapaxes(0, 1))
-    return matrix + upper + adjoint(upper)
+def owners_of(point: Point) -> np.ndarray:
+    """Return the index of the group of each unknown in `Layout.sensors`."""
+    sizes = [] if point.sensors is None else [point.sensors.shape[1]] * len(point.sensors)
+    sizes += [] if point.coefficients is None else [2 * point.coefficients.shape[1]]
+    return np.repeat(np.arange(len(sizes)), sizes) if sizes else np.zeros(0, int)
 
 
-def fitted_gains(point: Point) -> Array | None:
-    """`(M, 1)`: the gains on top of the array's own, if the model has any."""
-    if point.sensors is None or GAIN not in groups_of(point):
-        return None
-    return jnp.exp(point.sensors[0]) * unit_phasor(point.sensors[1])
+def for_each_sensor(point: Point, values: Array) -> Array:
+    """Repeat a value of each group for each of that group's unknowns."""
+    return rows_at(values, owners_of(point))
 
 
-def noise_ratios(point: Point) -> Array | None:
-    """`(M, 1)`: each sensor's noise power over `point.noise`, if the model has them."""
-    return None if point.sensors is None or NOISE not in groups_of(point) else jnp.exp(point.sensors[-1])
+def deviations(point: Point) -> Array:
+    """Return the values of the unknowns in `Layout.sensors`: the sensors' errors, then the coupling coefficients."""
+    return joined(*(flattened(leaf) for leaf in (point.sensors, point.coefficients) if leaf is not None))
 
 
-def shifted(point: Point, manifold: Manifold) -> Manifold:
-    """The manifold with the sensors where the point puts them."""
-    if point.sensors is None or SHIFT not in groups_of(point):
-        return manifold
-    shifts = point.sensors[2:-1].swapaxes(0, 1) * manifold.rates[None, None] / (2 * jnp.pi)
-    return replaced(manifold, cycles=manifold.cycles + shifts)
-
-
-def coupling_of(point: Point, manifold: Manifold) -> Array | None:
-    """`(M, M, bands)`: the array's own coupling, after any that the model has."""
-    if point.coefficients is None or manifold.neighbours is None:
-        return manifold.coupling
-    weights = point.coefficients[0] + 1j * point.coefficients[1]
-    found = total(coupling_patterns(manifold.neighbours) * weights[None, None], axis=2)
-    return coupled(manifold.coupling, stored(found + identity(found)))
-
-
-def bare_vectors(point: Point, manifold: Manifold) -> Array:
-    """`G A`, with zeros for the slots that are not in use."""
-    gains, vectors = fitted_gains(point), bare_steering(shifted(point, manifold), point.directions)
-    return stored(where(point.used[None], vectors if gains is None else stored(gains)[:, None] * vectors, 0))
-
-
-def build(point: Point, manifold: Manifold) -> Parts:
-    """The model's covariance, and the parts that its derivatives are made of."""
-    bare, coupling, ratios = bare_vectors(point, manifold), coupling_of(point, manifold), noise_ratios(point)
-    vectors = coupled(coupling, bare)
-    if point.cross is None:
-        partners = vectors * point.powers[None]
-    else:
-        partners = stored(matmul(vectors, stored(source_covariance(point))))
-    ratios = None if ratios is None else stored(ratios)
-    signal = hermitian_product(partners, adjoint(vectors))
-    noise = scaled(point.noise, identity(signal) if ratios is None else identity(signal) * ratios[None])
-    if point.diffuse is not None and manifold.coherence is not None:
-        noise = noise + scaled(point.diffuse, manifold.coherence)
-    return Parts(vectors, partners, ratios, signal + noise, bare, coupling)
-
-
-def num_used(point: Point) -> Array:
-    """How many sources there are, with no band axis."""
-    return total(point.used[:, 0].astype(jnp.int32)).astype(jnp.int32)
+def with_widths(point: Point, widths: Array) -> Point:
+    """Return the point with these widths, and zeros in the groups that have none."""
+    sensors, coefficients, is_on = point.sensors, point.coefficients, widths[:, None] > 0
+    return point._replace(
+        widths=widths,
+        sensors=None if sensors is None else jnp.where(is_on[: len(sensors)], sensors, 0),
+        coefficients=None if coefficients is None else jnp.where(is_on[-1:], coefficients, 0),
+    )
 
 
 def error_width(point: Point) -> Array:
-    """The widest of the priors on the gains, the phases and the coupling, with no band axis."""
+    """Return the widest of the priors on the gains, the phases and the coupling, with no band axis."""
     rows = np.flatnonzero([name in (GAIN, PHASE, COUPLING) for name in groups_of(point)])
     if point.widths is None or not rows.size:
         return jnp.zeros_like(point.noise[0])
     return rows_at(point.widths, rows).max((0, 1))
 
 
+def num_used(point: Point) -> Array:
+    """Return the number of sources, with no band axis."""
+    return total(point.used[:, 0].astype(jnp.int32)).astype(jnp.int32)
+
+
 def num_pairs(point: Point) -> Array:
-    """How many pairs are correlated, with no band axis."""
+    """Return the number of correlated pairs, with no band axis."""
     if point.pairs is None:
         return jnp.zeros_like(num_used(point))
     return (point.pairs[0] >= 0).sum((0, 1), dtype=jnp.int32)
 
 
 def has_same_terms(point: Point, other: Point) -> Array:
-    """Whether two points have as many pairs, and the same kinds of sensor error and of noise."""
+    """Return whether two points have as many pairs, and the same kinds of sensor error and of noise."""
     same = num_pairs(point) == num_pairs(other)
     if point.widths is not None and other.widths is not None:
         same &= ((point.widths > 0) == (other.widths > 0)).all((0, 1))

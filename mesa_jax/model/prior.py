@@ -1,4 +1,4 @@
-"""What the user knows about the sources beforehand."""
+"""What the user knows about the sources beforehand: a `Prior`, its checks, and its penalty on the powers."""
 
 import math
 from dataclasses import dataclass
@@ -51,37 +51,8 @@ class Prior:
                 object.__setattr__(self, name, value if known(value) is None else float(value))
 
 
-def is_sector(low: float, high: float) -> bool:
-    """Two angles in front that descend are more likely swapped than meant to run the long way round."""
-    return abs(low) <= 360 and abs(high) <= 360 and 0 < abs(high - low) <= 360 and not -90 <= high < low <= 90
-
-
-def log_power_precision(prior: Prior, num_snapshots: Any) -> Any:
-    """The weight w of the penalty `w/2 * sum((ln p - mean ln p)^2)` that is added to `nll`."""
-    return 1 / (num_snapshots * (prior.power_spread_db * math.log(10) / 10) ** 2)
-
-
-def _deviations(powers: Array, used: Array) -> Array:
-    """`ln p` less its mean over the slots in use, and zero in the others. Lanes are allowed."""
-    logs, count = jnp.log(jnp.where(used, powers, 1)), jnp.maximum(total(used.astype(powers.dtype)), 1)
-    return jnp.where(used, logs - (total(logs) / count)[None], 0)
-
-
-def spread_penalty(weight: Array, powers: Array, used: Array) -> Array:
-    """`weight/2 * sum((ln p - mean ln p)^2)`."""
-    return weight * total(_deviations(powers, used) ** 2) / 2
-
-
-def spread_slopes(weight: Array, powers: Array, used: Array, exactness: Array | None = None) -> tuple[Array, Array]:
-    """That penalty's gradient in the powers, and a curvature from Gauss-Newton's (`exactness` 0) to the Hessian (1)."""
-    deviations, rates = _deviations(powers, used), jnp.where(used, 1 / powers, 0)
-    own = identity(rates[:, None]) * (1 if exactness is None else (1 - exactness[None] * deviations)[None])
-    centring = own - 1 / jnp.maximum(total(used.astype(rates.dtype)), 1)[None, None]
-    return weight[None] * deviations * rates, weight[None, None] * rates[:, None] * rates[None] * centring
-
-
 def checked_prior(prior: Prior | None, num_sources: int, num_snapshots: Any, array: AnyArray) -> Prior:
-    """The prior, or an empty one for None, after `check_prior`."""
+    """Return the prior, or an empty one for None, after `check_prior`."""
     if num_snapshots is not None:
         check_positive("num_snapshots", num_snapshots)
     prior = Prior() if prior is None else prior
@@ -103,7 +74,7 @@ def check_prior(prior: Any, num_sources: int, num_snapshots: Any, array: AnyArra
         raise InputError(
             f"For a LinearArray, sector_deg must be (low, high) with -90 <= low < high <= 90; got {prior.sector_deg!r}."
         )
-    gap = known(prior.min_separation_deg or 0) if known(prior.min_separation_deg) is not None else None
+    gap = None if prior.min_separation_deg is None else known(prior.min_separation_deg)
     width = (edges[1] - edges[0]) % 360 or 360
     gaps = num_sources - (width < 360 or num_sources == 1)
     if gap is not None and gaps * gap > width and not array.elevation:
@@ -111,3 +82,38 @@ def check_prior(prior: Any, num_sources: int, num_snapshots: Any, array: AnyArra
             f"{num_sources} sources at least {gap:g} degrees apart do not fit in {width:g} degrees. "
             "Widen sector_deg, or lower min_separation_deg or num_sources."
         )
+
+
+def is_sector(low: float, high: float) -> bool:
+    """Return whether two azimuths make a sector.
+
+    Two angles in front that descend do not: they are more likely swapped than meant to run the long way round.
+    """
+    return abs(low) <= 360 and abs(high) <= 360 and 0 < abs(high - low) <= 360 and not -90 <= high < low <= 90
+
+
+def log_power_precision(prior: Prior, num_snapshots: Any) -> Any:
+    """Return the weight w of the penalty `w/2 * sum((ln p - mean ln p)^2)` that is added to `nll`."""
+    return 1 / (num_snapshots * (prior.power_spread_db * math.log(10) / 10) ** 2)
+
+
+def spread_penalty(weight: Array, powers: Array, used: Array) -> Array:
+    """Return the penalty on the powers' spread, `weight/2 * sum((ln p - mean ln p)^2)`."""
+    return weight * total(_deviations(powers, used) ** 2) / 2
+
+
+def spread_slopes(weight: Array, powers: Array, used: Array, exactness: Array | None = None) -> tuple[Array, Array]:
+    """Return the gradient of `spread_penalty` in the powers, and its curvature.
+
+    The curvature runs from Gauss-Newton's, at an `exactness` of 0 or None, to the Hessian at 1.
+    """
+    deviations, rates = _deviations(powers, used), jnp.where(used, 1 / powers, 0)
+    own = identity(rates[:, None]) * (1 if exactness is None else (1 - exactness[None] * deviations)[None])
+    centring = own - 1 / jnp.maximum(total(used.astype(rates.dtype)), 1)[None, None]
+    return weight[None] * deviations * rates, weight[None, None] * rates[:, None] * rates[None] * centring
+
+
+def _deviations(powers: Array, used: Array) -> Array:
+    """Return `ln p` less its mean over the slots in use, and zero in the others. Lanes are allowed."""
+    logs, count = jnp.log(jnp.where(used, powers, 1)), jnp.maximum(total(used.astype(powers.dtype)), 1)
+    return jnp.where(used, logs - (total(logs) / count)[None], 0)

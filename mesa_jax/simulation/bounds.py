@@ -10,32 +10,32 @@ import numpy as np
 from jax import Array, lax
 
 from mesa_jax._checks import InputError, check_positive
-from mesa_jax._kernels.compiling import standard_promotion
+from mesa_jax._kernels.compiling import bounded_jit, standard_promotion
 from mesa_jax._kernels.factorisations import cholesky, orthogonalise
 from mesa_jax._kernels.lanes import abs2, adjoint, matmul
 from mesa_jax._kernels.vectorised import flattened
 from mesa_jax._pytree import known, replaced
 from mesa_jax.arrays.directions import tangents
 from mesa_jax.arrays.kinds import AnyArray
-from mesa_jax.arrays.manifold import LINE, SPHERE, Manifold, centre_turns, reciprocal
+from mesa_jax.arrays.manifold import LINE, SPHERE, Manifold, origin_phasors, reciprocal
 from mesa_jax.model.checks import check_array
 from mesa_jax.model.likelihood import derivative_rows, orthonormal, steering_slopes
 from mesa_jax.model.point import Point, build, laid_out, layout_of
 from mesa_jax.simulation.sampling import amplitude
-from mesa_jax.simulation.scene import Scene, check_scene, facing
+from mesa_jax.simulation.scene import Scene, check_scene, locate_sources
 
 SourceCovariance = Literal["scene", "uncorrelated", "unknown"]
 Pairs = tuple[tuple[int, int], ...]
 
 # The root of the Fisher matrix counts as singular once inverting it costs this share of the digits.
-_DIGITS_LOST = 0.75
+_MAX_DIGITS_LOST = 0.75
 # Noise is raised to this many roundings of the signal's amplitude, so that a noise-free scene has a bound.
 _MIN_NOISE_ROUNDINGS = 100
 
 
 @standard_promotion
 def crb(scene: Scene, array: AnyArray, num_snapshots: Any, *, source_covariance: SourceCovariance = "scene") -> Array:
-    """The stochastic Cramer-Rao bound on the directions: their block of the inverse Fisher matrix.
+    """Return the stochastic Cramer-Rao bound on the directions: their block of the inverse Fisher matrix.
 
     `F_ij = L tr(R^-1 dR/di R^-1 dR/dj)` (the Slepian-Bangs formula), where the unknowns are the directions and, in
     each band, the powers, the noise power and some of the correlations. The array and `sensor_noise` count as known.
@@ -75,14 +75,14 @@ def crb(scene: Scene, array: AnyArray, num_snapshots: Any, *, source_covariance:
 
 
 def _pairs_to_try(scene: Scene, every_pair: bool) -> Pairs:
-    """The pairs of sources whose correlation may be unknown: all of them while it is traced."""
+    """Return the pairs of sources whose correlation may be unknown: all of them while it is traced."""
     if scene.correlation is None and not every_pair:
         return ()
     values = None if every_pair else known(scene.correlation)
     return tuple(pair for pair in combinations(range(scene.num_sources), 2) if values is None or values[pair] != 0)
 
 
-@partial(jax.jit, static_argnums=(2, 3))
+@partial(bounded_jit, static_argnums=(2, 3))
 def _bound_of_one_snapshot(scene: Scene, array: AnyArray, pairs: Pairs, every_pair: bool) -> Array:
     count = scene.num_sources
     point, manifold, mixing = _normalised_model(scene, array, pairs)
@@ -97,15 +97,15 @@ def _bound_of_one_snapshot(scene: Scene, array: AnyArray, pairs: Pairs, every_pa
 
     basis = orthonormal(rows, at.shared)
     conditions = abs2(rows).sum(1) * abs2(basis.back).sum(1)
-    lost = (unknown & ~basis.independent) | (conditions > jnp.finfo(rows.dtype).eps ** (-2 * _DIGITS_LOST))
-    # One band whose powers cannot be told apart does not spoil what the others say of the directions.
+    lost = (unknown & ~basis.independent) | (conditions > jnp.finfo(rows.dtype).eps ** (-2 * _MAX_DIGITS_LOST))
+    # One band whose powers cannot be told apart does not spoil what the others measure of the directions.
     singular = (lost if rows.shape[-1] == 1 else lost[at.angles]).any() | (every_pair and count >= array.num_sensors)
     root = (_units(point, manifold)[:, None] * basis.back[: at.shared, : at.shared, 0])[wanted]
     return jnp.where(singular, jnp.inf, matmul(root, root.T))
 
 
 def _units(point: Point, manifold: Manifold) -> Array:
-    """What a step along each tangent is in the units of the result."""
+    """Return the size of a unit step along each tangent, in the units of the result."""
     directions = point.directions[..., 0]
     ones = jnp.ones_like(directions[:, 0])
     if manifold.spacing is not None:
@@ -117,8 +117,8 @@ def _units(point: Point, manifold: Manifold) -> Array:
 
 
 def _normalised_model(scene: Scene, array: AnyArray, pairs: Pairs) -> tuple[Point, Manifold, Array]:
-    """The scene at unit scale and with its noise made equal, and a factor of P in each band."""
-    real, (manifold, directions) = scene.frequencies.dtype, facing(scene, array)
+    """Return the scene as a point at unit scale with its noise made equal, its manifold, and a factor of P."""
+    real, (manifold, directions) = scene.frequencies.dtype, locate_sources(scene, array)
     if scene.sensor_noise is not None:
         levels = lax.rsqrt(jnp.maximum(scene.sensor_noise, jnp.finfo(real).eps))[:, None]
         if manifold.coupling is None:
@@ -136,7 +136,7 @@ def _normalised_model(scene: Scene, array: AnyArray, pairs: Pairs) -> tuple[Poin
     )
     point = Point(directions[..., None], jnp.ones((count, 1), bool), powers, noise)
     # A correlation's phase refers to the user's origin.
-    amplitudes = amplitude(powers) * centre_turns(manifold, point.directions)
+    amplitudes = amplitude(powers) * origin_phasors(manifold, point.directions)
     correlation = jnp.eye(count, dtype=amplitudes.dtype) if scene.correlation is None else scene.correlation
     if pairs:
         first, second = indices = np.array(pairs, np.int32).T
@@ -147,7 +147,7 @@ def _normalised_model(scene: Scene, array: AnyArray, pairs: Pairs) -> tuple[Poin
 
 
 def _fisher_root(point: Point, manifold: Manifold, mixing: Array) -> Array:
-    """`derivative_rows`, in no more dimensions than the steering vectors and their slopes span.
+    """Return `derivative_rows`, in no more dimensions than the steering vectors and their slopes span.
 
     R is never formed, so weak noise is not lost in rounding.
     """

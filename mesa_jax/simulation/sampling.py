@@ -1,4 +1,8 @@
-"""Snapshots from a scene, and their covariance."""
+"""Snapshots and their covariances: drawn from a scene, and estimated from data.
+
+`simulate` draws snapshots, and `simulate_covariance` their sample covariance directly, at a cost that does not depend
+on the snapshot count. `sample_covariance` and `robust_covariance` estimate a covariance from any snapshots.
+"""
 
 import math
 from functools import partial
@@ -9,7 +13,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from mesa_jax._checks import InputError, whole_number
-from mesa_jax._kernels.compiling import standard_promotion
+from mesa_jax._kernels.compiling import bounded_jit, standard_promotion
 from mesa_jax._kernels.factorisations import cholesky, whitener
 from mesa_jax._kernels.lanes import adjoint, matmul
 from mesa_jax._pytree import known
@@ -39,11 +43,11 @@ def simulate(key: Array, scene: Scene, array: AnyArray, num_snapshots: int, *, n
     return _draw_many(jax.random.split(key, whole_number("num_trials", num_trials, 1)), scene, array, count)
 
 
-def _draw(key: Array, scene: Scene, array: AnyArray, num_snapshots: int) -> Array:
-    return over_bands(partial(_draw_band, num_snapshots), scene, array, key)
+def _draw_snapshots(key: Array, scene: Scene, array: AnyArray, num_snapshots: int) -> Array:
+    return over_bands(partial(_draw_band_snapshots, num_snapshots), scene, array, key)
 
 
-def _draw_band(num_snapshots: int, key: Array, scene: Scene, steering: Array) -> Array:
+def _draw_band_snapshots(num_snapshots: int, key: Array, scene: Scene, steering: Array) -> Array:
     mixing = steering * amplitude(scene.powers)[None]
     if scene.correlation is not None:
         mixing = matmul(mixing, cholesky(scene.correlation))
@@ -52,18 +56,18 @@ def _draw_band(num_snapshots: int, key: Array, scene: Scene, steering: Array) ->
     return matmul(mixing, signals) + amplitude(noise_of(scene)) * noise
 
 
-_draw_one = jax.jit(_draw, static_argnums=3)
-_draw_many = jax.jit(jax.vmap(_draw, in_axes=(0, None, None, None)), static_argnums=3)
+_draw_one = bounded_jit(_draw_snapshots, static_argnums=(3,))
+_draw_many = bounded_jit(jax.vmap(_draw_snapshots, in_axes=(0, None, None, None)), static_argnums=(3,))
 
 
 def amplitude(power: Array) -> Array:
-    """The square root, with a zero derivative in place of an infinite one at zero."""
+    """Return the square root of a power, with a zero derivative in place of an infinite one at zero."""
     return jnp.where(power == 0, 0, jnp.sqrt(jnp.where(power == 0, 1, power)))
 
 
 @standard_promotion
 def sample_covariance(snapshots: ArrayLike) -> Array:
-    """`Y Y^H / L` for snapshots of shape `(..., sensors, snapshots)`. The mean is not removed."""
+    """Return `Y Y^H / L` for snapshots of shape `(..., sensors, snapshots)`. The mean is not removed."""
     values = as_complex(jnp.asarray(snapshots))
     if values.ndim < 2 or values.shape[-1] == 0:
         raise InputError(
@@ -74,12 +78,10 @@ def sample_covariance(snapshots: ArrayLike) -> Array:
     return products / values.shape[-1]
 
 
-# ~ Sample covariances drawn without their snapshots, at a cost that does not depend on the snapshot count.
-
 # A try is accepted with probability above 0.95, so all of these fail less than once in 1e10 draws.
 _GAMMA_TRIES = 8
 # XLA's CPU compiler unrolls the generator over a shorter last axis, which takes ten seconds in place of one.
-_MIN_ROW = 128
+_MIN_ROW_LENGTH = 128
 # Below this, four terms of the logarithm's series are right to 1e-8 of their sum.
 _SERIES_LIMIT = 0.01
 
@@ -100,15 +102,15 @@ def simulate_covariance(key: Array, scene: Scene, array: AnyArray, num_snapshots
     check_scene(scene, array)
     if known(num_snapshots) is not None:
         num_snapshots = float(whole_number("num_snapshots", num_snapshots, 1))
-    return _wishart_draw(key, scene, array, num_snapshots)[0]
+    return _compiled_draw_covariance(key, scene, array, num_snapshots)[0]
 
 
 def draw_covariance(key: Array, scene: Scene, array: AnyArray, num_snapshots: ArrayLike) -> tuple[Array, Array]:
-    """The sample covariance, and the mean power that each source had in the snapshots behind it, for each band."""
-    return over_bands(partial(_wishart_draw_band, num_snapshots), scene, array, key)
+    """Draw a sample covariance in each band, and the mean power that each source had in the snapshots behind it."""
+    return over_bands(partial(_draw_band_covariance, num_snapshots), scene, array, key)
 
 
-def _wishart_draw_band(num_snapshots: ArrayLike, key: Array, scene: Scene, steering: Array) -> tuple[Array, Array]:
+def _draw_band_covariance(num_snapshots: ArrayLike, key: Array, scene: Scene, steering: Array) -> tuple[Array, Array]:
     count = scene.num_sources
     white = _bartlett_factor(key, count + len(steering), num_snapshots, steering.dtype)
     signals, noise = jnp.split(white, [count])
@@ -119,17 +121,17 @@ def _wishart_draw_band(num_snapshots: ArrayLike, key: Array, scene: Scene, steer
     return matmul(root, adjoint(root)), jnp.sum(jnp.abs(signals) ** 2, axis=1)
 
 
-_wishart_draw = jax.jit(draw_covariance)
+_compiled_draw_covariance = bounded_jit(draw_covariance)
 
 
 def draw_uniform(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-    """Uniform numbers in [0, 1), cut from one long row so that a batch of them compiles quickly."""
+    """Draw uniform numbers in [0, 1), cut from one long row so that a batch of them compiles quickly."""
     count = math.prod(shape)
-    return jax.random.uniform(key, (max(count + 1, _MIN_ROW),), dtype)[:count].reshape(shape)
+    return jax.random.uniform(key, (max(count + 1, _MIN_ROW_LENGTH),), dtype)[:count].reshape(shape)
 
 
 def _bartlett_factor(key: Array, size: int, num_snapshots: ArrayLike, dtype: DTypeLike) -> Array:
-    """A lower triangular T such that `T T^H` is the sample covariance of white noise. Columns from L on are zero.
+    """Draw a lower triangular T such that `T T^H` is the sample covariance of white noise. Columns from L on are zero.
 
     Everything comes from one uniform draw: `jax.random.normal` and `gamma` take several times as long to compile.
     """
@@ -144,7 +146,7 @@ def _bartlett_factor(key: Array, size: int, num_snapshots: ArrayLike, dtype: DTy
 
 
 def _gamma(shape: Array, normal: Array, uniform: Array) -> Array:
-    """Gamma variates for shapes of at least 1: the first accepted row of tries (Marsaglia and Tsang, 2000)."""
+    """Return gamma variates for shapes of at least 1: the first accepted row of tries (Marsaglia and Tsang, 2000)."""
     centre = (shape - 1 / 3)[None]
     step = normal / jnp.sqrt(9 * centre)
     # ln(1 + step) less its first three terms. The direct form would cancel to rounding at a large shape.
@@ -154,27 +156,29 @@ def _gamma(shape: Array, normal: Array, uniform: Array) -> Array:
     return jnp.take_along_axis(centre * jnp.abs(1 + step) ** 3, first[None], axis=0)[0]
 
 
-# ~ A covariance that a few loud snapshots cannot take over: Huber's M-estimate, in its complex form.
-# ~
-# ~ R = mean over snapshots of  min(1, reach / d) y y^H / share,    with d = y^H R^-1 y
-
 # This share of Gaussian snapshots keeps its full weight, which leaves angles within about 1% of their usual error.
-_UNTOUCHED = 0.9
-# With a fifth of the snapshots loud, a pass removes 5 dB of their excess; with a fiftieth, 15 dB.
+_FULL_WEIGHT_SHARE = 0.9
+# With a fifth of the snapshots impulsive, a pass removes 5 dB of their excess; with a fiftieth, 15 dB.
 PASSES = 20
 
 
 def huber_constants(num_sensors: int) -> tuple[float, float]:
-    """`reach`, and the `share` of Gaussian data's power that the weights leave. There, d is a gamma variable."""
+    """Return Huber's threshold on `y^H R^-1 y`, and the share of Gaussian data's power that the weights leave.
+
+    For Gaussian data that squared distance is a gamma variable.
+    """
     from scipy.special import gammainc, gammaincinv
 
-    reach = float(gammaincinv(num_sensors, _UNTOUCHED))
-    return reach, float(gammainc(num_sensors + 1, reach) + reach * (1 - _UNTOUCHED) / num_sensors)
+    threshold = float(gammaincinv(num_sensors, _FULL_WEIGHT_SHARE))
+    return threshold, float(gammainc(num_sensors + 1, threshold) + threshold * (1 - _FULL_WEIGHT_SHARE) / num_sensors)
 
 
 @standard_promotion
 def robust_covariance(snapshots: ArrayLike) -> Array:
-    """`sample_covariance`, with less weight on each snapshot that stands far out from the rest. Differentiable.
+    """Return a covariance with less weight on each snapshot that stands far out from the rest. Differentiable.
+
+    It is Huber's M-estimate in its complex form: with `d = y^H R^-1 y`, R is the mean over the snapshots of
+    `min(1, threshold / d) y y^H / share`.
 
     On Gaussian data it has the same scale and nearly the same accuracy, so the number of snapshots stays as it is.
     It suppresses a source that sends short pulses as it does impulsive noise. With no more snapshots than sensors
@@ -193,9 +197,10 @@ def robust_covariance(snapshots: ArrayLike) -> Array:
 
 
 def _reweighted(snapshots: Array, start: Array) -> Array:
+    """Return Huber's M-estimate for one trial, by fixed-point passes from the covariance `start`."""
     sensors = len(snapshots)
-    reach, share = huber_constants(sensors)
-    # Snapshots of zeros are gaps. Counted as data, they would make all the others look loud.
+    threshold, share = huber_constants(sensors)
+    # Snapshots of zeros are gaps. Counted as data, they would make all the others look like impulses.
     filled = jnp.mean(jnp.any(snapshots != 0, axis=0), dtype=start.real.dtype)
 
     @jax.checkpoint
@@ -204,9 +209,9 @@ def _reweighted(snapshots: Array, start: Array) -> Array:
         loading = jnp.where(powers > 0, 4 * sensors * jnp.finfo(powers.dtype).eps * powers, 1)
         white = jnp.matmul(whitener(covariance + jnp.diag(loading))[0], snapshots, precision=lax.Precision.HIGHEST)
         distances = filled * jnp.sum(white.real**2 + white.imag**2, axis=0, keepdims=True)
-        return sample_covariance(snapshots * jnp.sqrt(reach / share / jnp.maximum(distances, reach))), None
+        return sample_covariance(snapshots * jnp.sqrt(threshold / share / jnp.maximum(distances, threshold))), None
 
     return lax.scan(one_pass, start, length=PASSES)[0]
 
 
-_reweighted_each = jax.jit(jnp.vectorize(_reweighted, signature="(m,l),(m,m)->(m,m)"))
+_reweighted_each = bounded_jit(jnp.vectorize(_reweighted, signature="(m,l),(m,m)->(m,m)"))

@@ -1,4 +1,4 @@
-"""What the array looks at: sources and noise."""
+"""A `Scene` of sources and noise, its exact covariance at an array, and its checks."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -21,7 +21,7 @@ from mesa_jax.model.checks import check_array
 # Passes a coherent correlation matrix that was rounded to single precision.
 _CORRELATION_TOLERANCE = 1e-5
 # An aliasing array sees frequencies beyond 1/2, but one this large is more likely an angle.
-_LARGEST_FREQUENCY = 10
+_MAX_FREQUENCY = 10
 
 
 @pytree()
@@ -109,7 +109,7 @@ class Scene:
         sensor_noise: Any = None,
         distances: Any = None,
     ) -> "Scene":
-        """Sources at these azimuths and elevations. The noise power is `10^(-snr_db/10)`, which may differ by band.
+        """Return sources at these angles, in noise of power `10^(-snr_db/10)`, which may differ by band.
 
         `spacing` matters to a `LinearArray` alone, for which the angles are from broadside. `distances` make the
         waves spherical, on any array with positions. They run from the sensors' mean position, where the powers are
@@ -121,8 +121,8 @@ class Scene:
         if (elevations := _per_source("elevations_deg", elevations_deg, 90, sines)) is not None:
             sines *= jnp.cos(jnp.deg2rad(elevations))
         noise_power = 10 ** (-(jnp.asarray(snr_db) if isinstance(snr_db, list | tuple) else snr_db) / 10)
-        places = {"angles_deg": angles_deg, "elevations_deg": elevations_deg, "distances": distances}
-        return cls(spacing * sines, powers, noise_power, correlation, sensor_noise=sensor_noise, **places)
+        geometry = {"angles_deg": angles_deg, "elevations_deg": elevations_deg, "distances": distances}
+        return cls(spacing * sines, powers, noise_power, correlation, sensor_noise=sensor_noise, **geometry)
 
     @property
     def num_sources(self) -> int:
@@ -131,35 +131,14 @@ class Scene:
 
     @standard_promotion
     def covariance(self, array: AnyArray) -> Array:
-        """The exact covariance `A P A^H + noise` that the array sees, in each band if it has bands."""
+        """Return the exact covariance `A P A^H + noise` at the array, in each band if it has bands."""
         check_scene(self, array)
         return over_bands(_covariance, self, array)
 
 
-def _covariance(scene: Scene, steering: Array) -> Array:
-    if scene.correlation is None:
-        weighted = steering * scene.powers[None]
-    else:
-        weighted = matmul(steering, scene.correlation * jnp.outer(jnp.sqrt(scene.powers), jnp.sqrt(scene.powers)))
-    return matmul(weighted, adjoint(steering)) + noise_of(scene) * jnp.eye(len(steering), dtype=scene.powers.dtype)
-
-
-def facing(scene: Scene, array: AnyArray) -> tuple[Manifold, Array]:
-    """A manifold of the array that holds the scene's sources, and their `(K, components)` directions."""
-    if has_grid(array):
-        return array._facing(scene.frequencies, scene.distances)
-    assert scene.angles_deg is not None
-    return array._facing(scene.angles_deg, scene.elevations_deg, scene.distances)
-
-
-def noise_of(scene: Scene) -> Array:
-    """One band's noise power: a scalar, or a column with each sensor's."""
-    return scene.noise_power if scene.sensor_noise is None else scene.noise_power * scene.sensor_noise[:, None]
-
-
 def over_bands(function: Callable[..., Any], scene: Scene, array: AnyArray, *keys: Array) -> Any:
-    """`function(*keys, scene, steering)` for one band, in each of the array's bands with keys of its own."""
-    steering = steering_from_origin(*facing(scene, array))
+    """Call `function(*keys, scene, steering)`, written for one band, in each of the array's bands with its own keys."""
+    steering = steering_from_origin(*locate_sources(scene, array))
     if not (bands := band_axis(array)):
         return function(*keys, scene, steering)
 
@@ -171,8 +150,29 @@ def over_bands(function: Callable[..., Any], scene: Scene, array: AnyArray, *key
     return jax.vmap(one)(powers, noise, steering, *(jax.random.split(key, bands[0]) for key in keys))
 
 
+def locate_sources(scene: Scene, array: AnyArray) -> tuple[Manifold, Array]:
+    """Return a manifold of the array that holds the scene's sources, and their `(K, components)` directions."""
+    if has_grid(array):
+        return array._locate(scene.frequencies, scene.distances)
+    assert scene.angles_deg is not None
+    return array._locate(scene.angles_deg, scene.elevations_deg, scene.distances)
+
+
+def noise_of(scene: Scene) -> Array:
+    """Return one band's noise power: a scalar, or a column with each sensor's."""
+    return scene.noise_power if scene.sensor_noise is None else scene.noise_power * scene.sensor_noise[:, None]
+
+
+def _covariance(scene: Scene, steering: Array) -> Array:
+    if scene.correlation is None:
+        weighted = steering * scene.powers[None]
+    else:
+        weighted = matmul(steering, scene.correlation * jnp.outer(jnp.sqrt(scene.powers), jnp.sqrt(scene.powers)))
+    return matmul(weighted, adjoint(steering)) + noise_of(scene) * jnp.eye(len(steering), dtype=scene.powers.dtype)
+
+
 def check_scene(scene: Any, array: Any) -> None:
-    """Refuse anything but a scene that this array can look at."""
+    """Refuse anything but a scene that this array can receive."""
     check_array(array)
     if not isinstance(scene, Scene):
         raise InputError(f"scene must be a Scene, such as Scene.from_angles([20], 10); got {type(scene).__name__}.")
@@ -187,7 +187,7 @@ def check_scene(scene: Any, array: Any) -> None:
             f"For a LinearArray, angles_deg must lie within 90 degrees of broadside; got {angles.tolist()}."
         )
     if is_measured(array) and angles is not None and angles.ndim == 1:
-        facing(scene, array)  # which refuses a source outside the table, while that can still be seen
+        locate_sources(scene, array)  # which refuses a source outside the table, while that can still be seen
     for name, shape in (("powers", scene.powers.shape[:-1]), ("noise_power", scene.noise_power.shape)):
         if shape not in ((), bands):
             has = f"has {bands[0]}" if bands else "has no bands; use vmap for many scenes"
@@ -206,6 +206,7 @@ def _check_angles(name: str, values: Any, limit: int) -> None:
 
 
 def _per_source(name: str, values: Any, limit: int | None, like: Array) -> Array | None:
+    """Return a value for each source: angles within `limit` degrees of zero, or with no limit, positive distances."""
     if values is None:
         return None
     if limit is not None:
@@ -225,12 +226,12 @@ def _check_noise(name: str, values: Any) -> None:
 
 
 def _check_sources(frequencies: Any, powers: Any) -> None:
-    places, strengths = known(frequencies), known(powers)
-    if places is not None and (places.dtype.kind not in "iuf" or not np.all(np.isfinite(places))):
-        raise InputError(f"frequencies must be finite real numbers; got {places.tolist()}.")
-    if places is not None and np.any(np.abs(places) > _LARGEST_FREQUENCY):
+    values, strengths = known(frequencies), known(powers)
+    if values is not None and (values.dtype.kind not in "iuf" or not np.all(np.isfinite(values))):
+        raise InputError(f"frequencies must be finite real numbers; got {values.tolist()}.")
+    if values is not None and np.any(np.abs(values) > _MAX_FREQUENCY):
         raise InputError(
-            f"frequencies are in cycles per grid step, usually in [-1/2, 1/2); got {places.tolist()}. "
+            f"frequencies are in cycles per grid step, usually in [-1/2, 1/2); got {values.tolist()}. "
             "For angles in degrees, use Scene.from_angles."
         )
     if strengths is not None and (

@@ -33,14 +33,14 @@ def test_the_covariance_and_the_bound_are_those_of_the_plain_formulas():
     np.testing.assert_allclose(mj.crb(scene, ARRAY, 100), bound, rtol=1e-5)
 
 
-def test_each_band_may_have_its_own():
+def test_each_band_may_have_its_own_coupling():
     plain, scene = mj.circular(6, 0.5, wavelengths=[1.0, 2.0]), mj.Scene.from_angles(ANGLES, 300)
     both = np.stack([COUPLING, COUPLING.conj()])
     expected = both @ np.asarray(scene.covariance(plain)) @ both.conj().swapaxes(1, 2)
     np.testing.assert_allclose(scene.covariance(plain.with_errors(coupling=both)), expected, atol=1e-12)
 
 
-def test_mesa_is_exact_with_it():
+def test_mesa_is_exact_with_known_coupling():
     estimate = mj.mesa(mj.Scene.from_angles(ANGLES, 10).covariance(ARRAY), ARRAY, 3)
     np.testing.assert_allclose(estimate.angles_deg, ANGLES, atol=1e-6)
     np.testing.assert_allclose(estimate.powers, 1, atol=1e-6)
@@ -54,12 +54,12 @@ def test_a_bad_matrix_is_refused(coupling, cause):
         mj.ula(6).with_errors(coupling=coupling)
 
 
-def test_a_method_that_needs_the_grid_refuses_it():
-    with pytest.raises(mj.InputError, match="cannot allow for coupling"):
+def test_a_method_that_needs_the_grid_refuses_coupling():
+    with pytest.raises(mj.InputError, match="coupling"):
         mj.ss_esprit(jax.numpy.eye(6), ARRAY, 2)
 
 
-def test_it_is_found_from_the_data_and_not_on_a_perfect_array():
+def test_coupling_is_found_from_the_data_and_not_on_a_perfect_array():
     scene, plain = mj.Scene.from_angles(ANGLES, 10), mj.ula(6)
     data = np.stack([scene.covariance(plain.with_errors(coupling=COUPLING)), scene.covariance(plain)])
     estimate = mj.mesa(data, plain, 3, model=mj.Model(coupling=True), num_snapshots=100_000)
@@ -68,7 +68,7 @@ def test_it_is_found_from_the_data_and_not_on_a_perfect_array():
     np.testing.assert_array_equal(estimate.coupling[1], np.eye(6))
 
 
-def test_the_automatic_model_seeks_it_only_where_distances_repeat():
+def test_the_automatic_model_seeks_coupling_only_where_distances_repeat():
     irregular = mj.SensorArray([[0, 0], [0.3, 0], [0, 0.7], [1.1, 0.9]])
     assert not manifold_for(irregular, mj.Model.auto(), float).neighbours.any()
     assert manifold_for(irregular, mj.Model(coupling=True), float).neighbours.any()
@@ -76,7 +76,7 @@ def test_the_automatic_model_seeks_it_only_where_distances_repeat():
 
 
 @pytest.mark.parametrize("angles", [[-40, -40, -40, 5, 5, 5, 30, 30, 30], np.linspace(-70, 70, 9)], ids=["few", "many"])
-def test_a_calibration_finds_it_and_its_file_keeps_it(angles, tmp_path):
+def test_a_calibration_finds_coupling_and_its_file_keeps_it(angles, tmp_path):
     """From many angles it is any matrix: here the gains come after the coupling."""
     mixing = COUPLING * (GAINS[None] if len(set(angles)) < 9 else GAINS[:, None])
     vectors = (mixing @ np.asarray(mj.ula(6).steering(np.sin(np.radians(angles)) / 2))).T
@@ -86,5 +86,5 @@ def test_a_calibration_finds_it_and_its_file_keeps_it(angles, tmp_path):
     calibration = mj.load_calibration(tmp_path / "c.json")
     found = np.asarray(calibration.apply(mj.ula(6)).coupling) * np.asarray(calibration.gains)[None]
     np.testing.assert_allclose(found / found[0, 0], mixing / mixing[0, 0], atol=1e-3)
-    with pytest.warns(UserWarning, match="left out couple"):
+    with pytest.warns(UserWarning, match="left out.*dB"):
         assert calibration.apply(mj.ula(6), channels=[0, 1, 3]).coupling.shape == (3, 3)

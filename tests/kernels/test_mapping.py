@@ -9,6 +9,7 @@ import pytest
 import mesa_jax as mj
 from mesa_jax._kernels.devices import map_blocks_of_trials
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 MATRICES = np.random.default_rng(0).standard_normal((103, 3, 3))
 
 
@@ -41,13 +42,13 @@ def test_blocks_are_read_only_a_little_ahead():
 
 
 @pytest.mark.parametrize(
-    ("inputs", "message"),
+    ("inputs", "cause"),
     [
-        (MATRICES[:0], "at least one trial"),
-        ((MATRICES, MATRICES[:5]), "same leading"),
+        (MATRICES[:0], r"axis.*\(0,\)"),
+        ((MATRICES, MATRICES[:5]), r"\(5,\), \(103,\)"),
         (np.eye(3) + 0j, "one covariance"),
     ],
 )
-def test_mistakes_are_refused(inputs, message):
-    with pytest.raises(mj.InputError, match=message):
+def test_mistakes_are_refused(inputs, cause):
+    with pytest.raises(mj.InputError, match=cause):
         mj.map_trials(jnp.trace, inputs)

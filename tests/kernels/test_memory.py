@@ -28,9 +28,9 @@ def watched(widths, most=np.inf, failure=None):
     return identity
 
 
-def hungry(value):
-    """The value, by way of a megabyte."""
-    return value + 0 * jnp.sort(jnp.sin(value.sum() * jnp.arange(2.0**17)))[5]
+def memory_intensive(value):
+    """Return the value, by way of a megabyte."""
+    return value + 0 * jnp.fft.fft(value.sum() * jnp.arange(2.0**15) + 0j)[5].real
 
 
 def with_room_for(megabytes, monkeypatch):
@@ -63,7 +63,7 @@ def test_a_failure_in_mid_block_repeats_and_drops_no_trial():
 
 def test_other_errors_and_a_trial_that_never_fits_are_raised():
     widths = []
-    with pytest.raises(mj.InputError, match="a mistake"):
+    with pytest.raises(ValueError, match="a mistake"):
         mj.map_trials(watched(widths, 1, ValueError("a mistake")), MATRICES, block_size=103)
     assert widths == [103]
     with pytest.raises(MemoryError):
@@ -75,7 +75,7 @@ def test_map_trials_goes_straight_to_a_size_that_the_plan_allows(monkeypatch):
     with_room_for(20, monkeypatch)
     widths = []
     identity = watched(widths)
-    result = mj.map_trials(lambda matrix: hungry(identity(matrix)), MATRICES[:64], block_size=64)
+    result = mj.map_trials(lambda matrix: memory_intensive(identity(matrix)), MATRICES[:64], block_size=64)
     np.testing.assert_array_equal(result, MATRICES[:64])
     assert len(widths) == 2 and widths[0] == 64 and 2 <= widths[1] <= 16
 
@@ -91,5 +91,5 @@ def test_a_study_in_pieces_has_the_same_trials_and_files(monkeypatch):
     assert failing == [50, 25, 13]
     with_room_for(20, monkeypatch)
     identity = watched(planned)
-    jax.tree.map(np.testing.assert_array_equal, run(lambda value: hungry(identity(value))), whole)
+    jax.tree.map(np.testing.assert_array_equal, run(lambda value: memory_intensive(identity(value))), whole)
     assert len(planned) == 2 and planned[1] <= 16

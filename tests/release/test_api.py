@@ -1,4 +1,7 @@
-"""Programs written against releases 0.1.0 to 0.3.0 keep working. Additions pass."""
+"""The names, arguments and fields that the user docs of releases 0.1.0 to 0.3.0 show keep working.
+
+Those docs give each name's docstring for its arguments, so whole signatures are pinned. Additions pass.
+"""
 
 import dataclasses
 import inspect

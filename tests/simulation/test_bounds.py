@@ -129,7 +129,7 @@ def test_one_source_on_512_sensors_has_the_textbook_bound():
 
 
 def test_mistakes_are_named():
-    with pytest.raises(mj.InputError, match="source_covariance must be one of"):
+    with pytest.raises(mj.InputError, match=r"source_covariance.*full"):
         mj.crb(mj.Scene(THREE), ARRAY, 100, source_covariance="full")
     with pytest.raises(mj.InputError, match="num_snapshots"):
         mj.crb(mj.Scene(THREE), ARRAY, 0)

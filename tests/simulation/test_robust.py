@@ -22,8 +22,8 @@ def test_gaussian_data_keep_their_scale(sensors):
 def test_impulses_cost_little_and_intervals_still_cover(unoptimised):
     array, scene, trials = mj.mra(6), mj.Scene.from_angles([-20.0, 10.0, 35.0], snr_db=10), 300
     clean = mj.simulate(jax.random.key(0), scene, array, 200, num_trials=trials)
-    loud = np.random.default_rng(1).random((trials, 1, 200)) < 0.02
-    spoilt = clean + loud * np.sqrt(1000 * scene.noise_power) * gaussian(trials, 6, 200)
+    is_impulse = np.random.default_rng(1).random((trials, 1, 200)) < 0.02
+    spoilt = clean + is_impulse * np.sqrt(1000 * scene.noise_power) * gaussian(trials, 6, 200)
     bound = np.sqrt(np.trace(mj.crb(scene, array, 200)) / 3)
     for snapshots, limit in ((clean, 1.1), (spoilt, 1.15)):
         covariance = mj.robust_covariance(snapshots)
@@ -58,4 +58,5 @@ def test_the_gradient_matches_a_finite_difference():
     def loss(step):
         return jnp.sum(jnp.abs(mj.robust_covariance(snapshots + step * change)) ** 2)
 
-    np.testing.assert_allclose(jax.grad(loss)(0.0), (loss(1e-6) - loss(-1e-6)) / 2e-6, rtol=1e-5)
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(loss)))(np.array([0, 1e-6, -1e-6]))
+    np.testing.assert_allclose(slopes[0], (values[1] - values[2]) / 2e-6, rtol=1e-5)

@@ -9,6 +9,7 @@ from mesa_jax._kernels.compiling import quick_jit
 from mesa_jax._kernels.factorisations import eigh_on_one_thread
 from mesa_jax._kernels.subspace import eigenvalues, polynomial_roots, root_music
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 music = quick_jit(root_music, static_argnums=(1, 2))
 
 

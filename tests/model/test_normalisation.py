@@ -1,4 +1,4 @@
-"""What every function of many trials inherits from the frame."""
+"""What every function of many trials inherits from `over_trials`."""
 
 import jax
 import numpy as np
@@ -39,10 +39,10 @@ FUNCTIONS = {
 
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_trials_split_over_a_mesh_stay_split(name):
-    """The frame puts them under `shard_map`, so this also shows that every loop is fit for that."""
+    """`over_trials` puts them under `shard_map`, so this also shows that every loop is fit for that."""
     traced = jax.jit(FUNCTIONS[name]).trace(jax.device_put(COVARIANCES, NamedSharding(MESH, SPLIT)))
     if name in ("paper", "ram", "count_sources"):
-        traced.lower()  # lane code is traced only now; test_devices.py runs the default path's
+        traced.lower()  # lane code is traced only now; the solver's tests run the default path's
     results = traced.jaxpr.out_avals
     assert {(result.shape[0], result.sharding.spec[0]) for result in results} == {(2, "trials")}
 

@@ -1,4 +1,4 @@
-"""The general likelihood's derivatives, and the solver for their block structure, against plain forms."""
+"""The likelihood and its derivatives, against plain forms and automatic differentiation."""
 
 import jax
 import jax.numpy as jnp
@@ -6,12 +6,20 @@ import numpy as np
 import pytest
 
 import mesa_jax as mj
-from mesa_jax._kernels import arrow
 from mesa_jax.arrays.coordinates import unit_vectors
 from mesa_jax.arrays.directions import directions_towards
 from mesa_jax.arrays.manifold import manifold_of
 from mesa_jax.model.estimate import allowing
-from mesa_jax.model.likelihood import as_row, derivative_rows, fisher_of, gradient_of, hessian_excess, whiten_model
+from mesa_jax.model.likelihood import (
+    Parameters,
+    as_row,
+    derivative_rows,
+    fisher_of,
+    gradient_of,
+    hessian_excess,
+    nll,
+    whiten_model,
+)
 from mesa_jax.model.normalisation import manifold_for
 from mesa_jax.model.point import Point, build, in_use, moved
 
@@ -72,16 +80,10 @@ def test_the_rows_of_other_responses_and_of_coupling_match_autodiff(kind):
     np.testing.assert_allclose(*both(point), atol=1e-12)
 
 
-def test_blocks_that_share_unknowns_are_solved_as_the_whole_system():
-    rng = np.random.default_rng(0)
-    roots, right = rng.normal(size=(3, 5, 8)), rng.normal(size=(5, 1, 3))
-    blocks, places = roots @ roots.swapaxes(1, 2), [[0, 1, *range(2 + 3 * band, 5 + 3 * band)] for band in range(3)]
-    whole, column = np.zeros((11, 11)), np.zeros(11)
-    for band, place in enumerate(places):
-        whole[np.ix_(place, place)] += blocks[band]
-        column[place] += right[:, 0, band]
-    system = jax.jit(lambda rows: arrow.factor(arrow.gram(rows, 2)))(np.moveaxis(roots, 0, 2))
-    np.testing.assert_allclose(jax.jit(arrow.solve)(system, right)[:, 0].T, np.linalg.solve(whole, column)[places])
-    np.testing.assert_allclose(jax.jit(arrow.own_diagonal)(system).T.ravel(), np.diag(np.linalg.inv(whole))[2:])
-    back = jax.jit(arrow.times)(arrow.split(np.moveaxis(blocks, 0, 2), 2), np.linalg.solve(whole, column)[places].T)
-    np.testing.assert_allclose(np.r_[back[:2].sum(1), back[2:].T.ravel()], column)
+def test_the_likelihood_is_the_gaussian_one():
+    array, scene = mj.mra(4), mj.Scene([-0.2, 0.1], [1, 4], 0.5)
+    model, data = np.asarray(scene.covariance(array)), np.asarray(mj.Scene([0.3]).covariance(array))
+    expected = np.linalg.slogdet(model)[1] + np.trace(np.linalg.solve(model, data)).real
+    assert jax.jit(nll)(Parameters(scene.frequencies, scene.powers, scene.noise_power), data, array) == pytest.approx(
+        expected
+    )

@@ -7,23 +7,23 @@ import pytest
 import mesa_jax as mj
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
-PLACES = np.array([2, 2.5, 4, 5])
-ARRAY = mj.SensorArray(PLACES, distance=True)
+POSITIONS = np.array([2, 2.5, 4, 5])
+ARRAY = mj.SensorArray(POSITIONS, distance=True)
 
 
 def plain_covariance(angle, inverse_distance, power=1.0, noise=0.1):
     point = np.exp(1j * np.radians(angle)) / inverse_distance
-    lengths = np.abs(point - 1j * (PLACES - PLACES.mean()))
+    lengths = np.abs(point - 1j * (POSITIONS - POSITIONS.mean()))
     vector = np.exp(-2j * np.pi * lengths) / (lengths * inverse_distance)
     return power * np.outer(vector, vector.conj()) + noise * np.eye(4)
 
 
 @pytest.mark.parametrize(
-    "array", [ARRAY, mj.SensorArray(PLACES), mj.LinearArray([4, 5, 8, 10])], ids=["near", "far", "line"]
+    "array", [ARRAY, mj.SensorArray(POSITIONS), mj.LinearArray([4, 5, 8, 10])], ids=["near", "far", "line"]
 )
-def test_any_array_hears_a_near_source_as_a_spherical_wave(array):
-    heard = mj.Scene.from_angles([25], 10, distances=4).covariance(array)
-    np.testing.assert_allclose(heard, plain_covariance(25, 1 / 4), atol=1e-12)
+def test_any_array_receives_a_near_source_as_a_spherical_wave(array):
+    covariance = mj.Scene.from_angles([25], 10, distances=4).covariance(array)
+    np.testing.assert_allclose(covariance, plain_covariance(25, 1 / 4), atol=1e-12)
 
 
 def test_the_bound_is_on_the_angle_and_the_inverse_distance():
@@ -46,7 +46,7 @@ def test_a_near_source_is_placed_and_a_far_one_keeps_its_angle():
 
 @pytest.mark.parametrize("distances", [0, -1, np.nan, [1, 2, 3]])
 def test_bad_distances_are_refused(distances):
-    with pytest.raises(mj.InputError, match="distances must"):
+    with pytest.raises(mj.InputError, match="distances"):
         mj.Scene.from_angles([10, 40], 10, distances=distances)
 
 

@@ -1,10 +1,11 @@
-"""An estimate prints as a short table, whatever its leaves are."""
+"""An estimate prints as a short table, whatever its leaves are; and a model is found by its name."""
 
 import jax
 import numpy as np
+import pytest
 
 import mesa_jax as mj
-from mesa_jax.model.estimate import Info
+from mesa_jax.model.estimate import Info, named_model
 
 ONE = mj.Estimate(*map(np.array, ([-0.25, 0.0], [-30.0, 0.0], [1.0, 2.0], 0.1, 7.0, 0)), Info())
 
@@ -28,3 +29,10 @@ def test_tracers_and_placeholders():
     assert texts == ["2 sources, traced: the values are not known yet."]
     for change in (np.shape, np.sum, lambda leaf: leaf + 9, lambda _: None):
         assert str(jax.tree.map(change, ONE)).startswith("Estimate(")
+
+
+def test_models_by_name():
+    assert (named_model("auto"), named_model("ideal")) == (mj.Model.auto(), mj.Model())
+    for name in ("all", None, ["auto"]):
+        with pytest.raises(mj.InputError, match="model"):
+            named_model(name)
