@@ -19,9 +19,11 @@ from scipy.optimize import linear_sum_assignment
 import mesa_jax as mj
 from bench.rooms import ARRAYS, RATE, SPEED, Microphones, random_room, unit_vectors, voice, walk
 from bench.scenes import print_row
-from mesa_jax.analysis.separating import write_sources
+from mesa_jax.analysis.separation import write_sources
 from mesa_jax.arrays.kinds import has_grid, has_positions
-from mesa_jax.frontend.framing import open_frames
+from mesa_jax.frontend.frames import plan_frames
+from mesa_jax.frontend.recording import read_frames
+from mesa_jax.frontend.source import ReadOptions, open_source
 
 FRAMES, SNAPSHOTS, FRAME = 100, 40, RATE // 4
 # In degrees: OSPA's cut-off, beyond which a direction is false and its emitter missed. In rooms it is the second.
@@ -135,8 +137,10 @@ def many(runs: int) -> None:
 
 def in_bands(sound: np.ndarray, microphones: Microphones) -> tuple[np.ndarray, mj.SensorArray, float]:
     """The frames that `mesa-jax track` makes: their covariances, the array and the snapshot count."""
-    with open_frames(sound, sample_rate_hz=RATE, band_hz="auto", positions_m=microphones.positions) as framed:
-        frames, wavelengths = list(framed), SPEED / framed.frequencies_hz
+    options = ReadOptions(sample_rate_hz=RATE, band_hz="auto", positions_m=microphones.positions)
+    with open_source(sound, None, options) as source:
+        frames = [recording for _, recording in read_frames(source, plan_frames(source))]
+    wavelengths = SPEED / frames[0].frequencies_hz
     array = mj.SensorArray(microphones.positions, wavelengths=wavelengths, elevation=microphones.elevation)
     return np.stack([frame.covariance for frame in frames]), array, frames[0].num_snapshots
 
@@ -228,7 +232,7 @@ def separated(
         soundfile.write(path := Path(name) / "room.wav", mixture.T, RATE, "FLOAT")
         how = {"positions": microphones.positions, "speed": SPEED, "elevation": microphones.elevation}
         analysis = mj.analyse(path, num_sources=2, progress=False, **how)
-        found = np.stack([soundfile.read(own)[0] for own in write_sources(analysis, [path], Path(name))])
+        found = np.stack([soundfile.read(own)[0] for own in write_sources(analysis, [path], Path(name), ReadOptions())])
     before, own = np.var(mixture[0] - images[:, 0], axis=1), images[:, 0]
     return max(np.mean(10 * np.log10(before / np.var(order - own, axis=1))) for order in (found, found[::-1]))
 

@@ -4,8 +4,7 @@ from mesa_jax import tracking
 from mesa_jax._checks import InputError
 from mesa_jax._kernels.compiling import compiler_options
 from mesa_jax._kernels.devices import map_trials
-from mesa_jax.analysis.analyse import analyse
-from mesa_jax.analysis.result import Analysis
+from mesa_jax.analysis.api import Analysis, analyse
 from mesa_jax.arrays.geometries import circular, coprime, mra, nested, rectangular, ula
 from mesa_jax.arrays.linear import LinearArray
 from mesa_jax.arrays.measured import MeasuredArray
@@ -16,7 +15,7 @@ from mesa_jax.baselines.mnomp import mnomp
 from mesa_jax.baselines.sparse import sbl, spice
 from mesa_jax.baselines.spectral import bartlett, music, mvdr
 from mesa_jax.baselines.subspace import esprit, root_music, ss_esprit, ss_music
-from mesa_jax.frontend.load import Recording, load_recording
+from mesa_jax.frontend.recording import Recording, load_recording
 from mesa_jax.inference.calibration import Calibration
 from mesa_jax.inference.calibration_fit import calibrate
 from mesa_jax.inference.count import SourceCount, count_sources

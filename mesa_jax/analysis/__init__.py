@@ -1,1 +1,4 @@
-"""`analyse`: from a recording to an answer, with its findings and warnings, and the store of compiled programs."""
+"""From a recording to an answer. `api.py` shows the whole way; start there.
+
+`tracks.py` and `calibration.py` take the same way as far as an `Observation`, and solve it differently.
+"""

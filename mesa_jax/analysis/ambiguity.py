@@ -1,30 +1,34 @@
-"""Whether other directions would explain a recording as well as those that were found."""
+"""Whether other directions would explain a recording as well as those that were found.
+
+`arrays/ambiguities.py` finds the directions that look alike to an array, and this file judges whether they matter for
+the sources at hand. Unlike `outlier_probability`, it needs no snapshot count, and can warn before the fit.
+"""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mesa_jax.analysis.fields import Fields
-from mesa_jax.analysis.findings import band_evidence
+from mesa_jax.analysis.diagnostics import band_weights
+from mesa_jax.analysis.solution import Solution
 from mesa_jax.arrays.ambiguities import Beams
-from mesa_jax.arrays.coordinates import directions_of, towards
+from mesa_jax.arrays.coordinates import as_directions, directions_of, towards
 from mesa_jax.arrays.kinds import AnyArray, is_measured
 from mesa_jax.arrays.linear import LinearArray, grid_step
 
 Sector = tuple[float, float] | None
 
 # The data do not rule out a direction that is within this many standard errors of fitting.
-_REACH = 3
+_MAX_STANDARD_ERRORS = 3
 # Directions look alike from here. Below it lie the side lobes that every sparse array has.
-_ALIKE = 0.9
+_MIN_LIKENESS = 0.9
 # A table is often used for the small differences that it holds, as between a head's front and back.
-_ALIKE_IN_A_TABLE = 0.99
+_MIN_LIKENESS_IN_TABLE = 0.99
 # The array as a whole is tried from about this many directions.
 _PROBES = 64
 # Unit vectors further apart (122 degrees) are near opposite ends, which meet on every grid of half wavelengths.
-_LONGEST_CHORD = 1.75
+_MAX_CHORD = 1.75
 # A likeness that is this near 1 is exact, as far as the search for it goes.
-_EXACT = 1e-5
+_LIKENESS_TOLERANCE = 1e-5
 
 
 class Pair(NamedTuple):
@@ -36,64 +40,72 @@ class Pair(NamedTuple):
     @property
     def is_opposite(self) -> bool:
         """Whether they lie towards opposite ends of the array."""
-        return bool(np.linalg.norm(np.subtract(*towards(np.array(self)))) >= _LONGEST_CHORD)
+        return bool(np.linalg.norm(np.subtract(*towards(np.array(self)))) >= _MAX_CHORD)
 
 
-def alike_directions(array: AnyArray, sector_deg: Sector) -> Pair | None:
-    """An example, if the array is so sparse, or so nearly flat or straight, that distinct directions look alike."""
+def array_ambiguity(array: AnyArray, sector_deg: Sector) -> Pair | None:
+    """Return two distinct directions that look alike, if the array is so sparse, or so nearly flat or straight."""
     beams = Beams(array, sector_deg)
     probes = beams.spread(_PROBES * 30)
     probes = probes[:: max(1, len(probes) // _PROBES)]
-    twins, likeness = beams.twins(probes)
-    chords = np.linalg.norm(twins - probes, axis=1)
-    least = _ALIKE_IN_A_TABLE if is_measured(array) else _ALIKE
-    alike = np.flatnonzero((likeness > least) & (chords < _LONGEST_CHORD))
+    aliases, likeness = beams.twins(probes)
+    chords = np.linalg.norm(aliases - probes, axis=1)
+    threshold = _MIN_LIKENESS_IN_TABLE if is_measured(array) else _MIN_LIKENESS
+    alike = np.flatnonzero((likeness > threshold) & (chords < _MAX_CHORD))
     if not alike.size:
         return None
     best = alike[np.argmax(np.round(likeness[alike], 2) + 1e-3 * chords[alike])]
-    return _pair(probes[best], twins[best])
+    return _pair(probes[best], aliases[best])
 
 
-def rivals(frame: Fields, array: AnyArray, sector_deg: Sector) -> dict[int, Pair]:
-    """The sources of one frame, counted from 0, that would fit as well in a distinct direction."""
-    errors, flat = frame["standard_errors"] or {}, np.zeros_like(frame["angles_deg"])
-    angles = np.stack([frame["angles_deg"], frame["elevations_deg"] if array.elevation else flat], axis=1)
-    spreads = np.stack([errors.get(name, flat) for name in ("angles_deg", "elevations_deg")], axis=1)
-    doubtful = flat > 0 if frame["doubtful"] is None else frame["doubtful"]
-    sources = np.flatnonzero(np.isfinite(angles + spreads).all(1) & ~doubtful)
-    if frame["band_powers"] is None:
-        looks: list[Any] = [(sources, None)]
-    else:  # Each source is heard in bands of its own.
-        evidence = band_evidence(frame, array.num_sensors)
-        looks = [(sources[sources == k], evidence[:, k]) for k in sources if evidence[:, k].any()]
+def ambiguous_sources(frame: Solution, array: AnyArray, sector_deg: Sector) -> dict[int, Pair]:
+    """Return the sources of one frame, counted from 0, that would fit as well in a distinct direction."""
+    estimate, errors = frame.estimate, frame.errors
+    angles = as_directions(estimate.angles_deg, estimate.elevations_deg)
+    spreads = np.zeros_like(angles) if errors is None else as_directions(errors.angles_deg, errors.elevations_deg)
+    is_doubtful = np.zeros(len(angles), bool) if estimate.doubtful is None else estimate.doubtful
+    sources = np.flatnonzero(np.isfinite(angles + spreads).all(1) & ~is_doubtful)
+    if estimate.band_powers is None:
+        groups: list[Any] = [(sources, None)]
+    else:  # Each source has power in bands of its own.
+        by_band = band_weights(frame, array.num_sensors)
+        groups = [(sources[sources == k], by_band[:, k]) for k in sources if by_band[:, k].any()]
     found = {}
-    for numbers, weights in looks if sources.size else []:
+    for numbers, weights in groups if sources.size else []:
         beams, directions = Beams(array, sector_deg, weights), towards(angles[numbers])
-        twins, likeness = beams.twins(directions)
-        needed = _likeness_that_fits(beams, angles[numbers], spreads[numbers]) if errors else _ALIKE
-        outside = np.linalg.norm(twins - directions, axis=1) > _REACH * np.deg2rad(spreads[numbers].max(1))
-        for place in np.flatnonzero((likeness > needed) & outside):
-            found[int(numbers[place])] = _pair(directions[place], twins[place])
+        aliases, likeness = beams.twins(directions)
+        needed = (
+            _min_fitting_likeness(beams, angles[numbers], spreads[numbers]) if errors is not None else _MIN_LIKENESS
+        )
+        outside = np.linalg.norm(aliases - directions, axis=1) > _MAX_STANDARD_ERRORS * np.deg2rad(
+            spreads[numbers].max(1)
+        )
+        for index in np.flatnonzero((likeness > needed) & outside):
+            found[int(numbers[index])] = _pair(directions[index], aliases[index])
     return found
 
 
-def _likeness_that_fits(beams: Beams, angles: np.ndarray, spreads: np.ndarray) -> np.ndarray:
-    """A move of one standard error shows how much unlikeness the data can see."""
+def _min_fitting_likeness(beams: Beams, angles: np.ndarray, spreads: np.ndarray) -> np.ndarray:
+    """Return the likeness above which the data cannot tell two directions apart, from a move of one standard error."""
     moves = np.concatenate([np.eye(2), -np.eye(2)])[:, None] * spreads
-    seen = np.max(1 - beams.likeness(towards(angles), towards(angles + moves)), axis=0)
-    return np.clip(1 - _REACH**2 * seen, _ALIKE, 1 - _EXACT)
+    resolved = np.max(1 - beams.likeness(towards(angles), towards(angles + moves)), axis=0)
+    return np.clip(1 - _MAX_STANDARD_ERRORS**2 * resolved, _MIN_LIKENESS, 1 - _LIKENESS_TOLERANCE)
 
 
-def fit_the_other_end(fit: Fields, array: LinearArray, sector_deg: Sector) -> np.ndarray:
-    """Which sources have an interval that runs through endfire and comes round into the far end of the line.
+def wraps_round_endfire(solution: Solution, array: LinearArray, sector_deg: Sector) -> np.ndarray:
+    """Mark the sources whose interval runs through endfire and comes round into the far end of the line.
 
     An array that aliases has had a warning of its own.
     """
-    period, frequencies = 1 / grid_step(array), fit["frequencies"]
+    period, frequencies = 1 / grid_step(array), np.asarray(solution.estimate.frequencies)
     if array.spacing > 1.001 * period / 2:
         return np.zeros(frequencies.shape, bool)
     # With no snapshot count, the reach is a twentieth of a beamwidth.
-    reach = _REACH * fit["standard_errors"]["frequencies"] if fit["standard_errors"] else 0.05 / array.aperture
+    reach = (
+        0.05 / array.aperture
+        if solution.errors is None
+        else _MAX_STANDARD_ERRORS * np.asarray(solution.errors.frequencies)
+    )
     low, high = array.spacing * np.sin(np.deg2rad(sector_deg or (-90, 90)))
     gaps = np.where(frequencies > 0, low + period - frequencies, frequencies + period - high)
     return (gaps < reach) & (reach < 0.5 / array.aperture)

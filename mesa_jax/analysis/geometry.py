@@ -1,33 +1,45 @@
-"""A described array, and the array that a recording's wavelengths make of it."""
+"""`Geometry`: the sensors as the caller described them, from which a recording's wavelengths make an array."""
 
-import warnings
+import os
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from mesa_jax._checks import InputError
-from mesa_jax.arrays.coordinates import in_space
+from mesa_jax._checks import InputError, check_positive, checked_flag
 from mesa_jax.arrays.coupling import coupling_among
-from mesa_jax.arrays.geometries import Length, Placement
-from mesa_jax.arrays.kinds import AnyArray, band_axis, has_grid
+from mesa_jax.arrays.geometries import Length, Placement, parse_layout, parse_length, split_unit
+from mesa_jax.arrays.kinds import AnyArray, band_axis, has_grid, is_array, is_measured
+from mesa_jax.arrays.linear import check_sensor_count
 from mesa_jax.arrays.measured import MeasuredArray
 from mesa_jax.arrays.tables import Table
-from mesa_jax.frontend.load import Recording
+from mesa_jax.frontend.messages import warn
+from mesa_jax.frontend.recording import Recording
+from mesa_jax.io.readers import stored_positions
+from mesa_jax.io.responses import read_response
+from mesa_jax.io.stored import is_in_memory
 
-# In air at 20 degrees Celsius, and in a vacuum.
-_SOUND, _LIGHT = 343.0, 299_792_458.0
-# Arrays that listen to sound work below the first frequency, and those above the second are for radio.
-_HIGHEST_SOUND_HZ, _LOWEST_RADIO_HZ = 1e5, 2e7
-# Two descriptions of an array agree within this share of its radius, which moves an angle by about a degree.
-_SAME_PLACE = 0.02
+# In metres a second: sound in air at 20 degrees Celsius, and light in a vacuum.
+_SPEED_OF_SOUND, SPEED_OF_LIGHT = 343.0, 299_792_458.0
+# Arrays for sound work below the first frequency, and those for radio above the second.
+_MAX_SOUND_HZ, MIN_RADIO_HZ = 1e5, 2e7
+_POSITIONS_FORM = (
+    '`positions` takes a CSV file, or numbers along a line such as `positions="-113,36,76,113mm"`, or points such as '
+    '`positions="0,0;40,0;0,40mm"`. One unit (m, cm or mm) may end the list'
+)
 
 
 class Geometry(NamedTuple):
     """The described sensors, at `layout.pattern` times `size`.
 
-    `origin` says in a message where they were described. `given` is the caller's own array, if they came as one.
-    With a `table` of responses, the layout says only how many they are.
+    Attributes:
+        speed: The waves' speed in metres a second, if the caller gave it.
+        elevation, distance: Whether those are to be estimated.
+        origin: Where the sensors were described, for messages.
+        given: The caller's own array, if they came as one.
+        table: Measured responses. With them, the layout says only how many sensors there are.
     """
 
     layout: Placement
@@ -40,7 +52,7 @@ class Geometry(NamedTuple):
     distance: bool = False
 
     def array(self, wavelengths: Any, sensors: Sequence[int] | None = None, frequencies_hz: Any = None) -> AnyArray:
-        """These sensors, or all, before any `distance`. The wavelengths are in the unit of `size`."""
+        """Return the array of these sensors or of all, without `distance`. Wavelengths are in the unit of `size`."""
         every, given = list(range(self.layout.num_sensors)), self.given
         kept = every if sensors is None else list(sensors)
         is_unchanged = kept == every and not self.size.in_metres and self.table is None
@@ -60,6 +72,16 @@ class Geometry(NamedTuple):
         return array.with_errors(**errors) if errors else array
 
     @property
+    def positions(self) -> np.ndarray:
+        """The positions of all the sensors, in the unit of `size`."""
+        return self.size.value * self.layout.pattern
+
+    @property
+    def is_grid(self) -> bool:
+        """Whether the sensors were described as points of a line's grid, even if bands make a `SensorArray` of them."""
+        return self.layout.indices is not None
+
+    @property
     def has_own_bands(self) -> bool:
         """Whether the caller's array, or the table, says what the response is in each band."""
         if self.table is not None:
@@ -67,7 +89,7 @@ class Geometry(NamedTuple):
         return self.given is not None and bool(band_axis(self.given))
 
     def wavelengths(self, frequencies_hz: Any) -> tuple[Any, list[str]]:
-        """The wavelength of a frequency, or of each of several, in the unit of `size`; and a note on the conversion."""
+        """Return the wavelength of one frequency or of several, in the unit of `size`, and a note on the conversion."""
         if self.table is not None:
             return np.ones(np.shape(frequencies_hz)), []
         if not self.size.in_metres:
@@ -83,6 +105,7 @@ class Geometry(NamedTuple):
         return wavelength, [f"{self.size.value:g} m is {self.size.value / wavelength:.4g} wavelengths {conditions}."]
 
     def _own_wavelengths(self, frequencies_hz: Any) -> tuple[Any, list[str]]:
+        """Return the same for sensors that are not in metres: the array's own wavelengths, or 1."""
         own = np.asarray(getattr(self.given, "wavelengths", 1.0))
         if own.shape != np.shape(frequencies_hz):
             bands = f"{np.size(frequencies_hz)} bands" if np.ndim(frequencies_hz) else "no bands"
@@ -94,11 +117,11 @@ class Geometry(NamedTuple):
             return own if own.ndim else float(own), []
         if own != 1:
             return float(own), [f"Took the array's own wavelength, {own:.4g}, to be that of {frequencies_hz:.5g} Hz."]
-        if frequencies_hz < _HIGHEST_SOUND_HZ:
-            warnings.warn(self._no_unit(), stacklevel=1)
+        if frequencies_hz < _MAX_SOUND_HZ:
+            warn(self._missing_unit_warning())
         return 1.0, []
 
-    def _no_unit(self) -> str:
+    def _missing_unit_warning(self) -> str:
         if self.given is not None:
             return "The array's lengths are taken as wavelengths. If they are metres, give `speed`, such as 343."
         if self.layout.size is None:
@@ -106,58 +129,162 @@ class Geometry(NamedTuple):
         return f"The lengths in {self.origin} are taken as wavelengths. Add a unit, as in 46mm, or x_mm in a heading."
 
     def _speed_at(self, frequency_hz: float) -> tuple[float, str]:
+        """Return the waves' speed, and words for the note if it is assumed from the frequency."""
         if self.speed is not None:
             return self.speed, ""
-        if _HIGHEST_SOUND_HZ <= frequency_hz < _LOWEST_RADIO_HZ:
+        if _MAX_SOUND_HZ <= frequency_hz < MIN_RADIO_HZ:
             raise InputError(f"{frequency_hz:g} Hz could be sound or radio. Give `speed`, in metres a second.")
-        speed, medium = (_SOUND, "sound in air") if frequency_hz < _HIGHEST_SOUND_HZ else (_LIGHT, "light")
+        speed, medium = (_SPEED_OF_SOUND, "sound in air") if frequency_hz < _MAX_SOUND_HZ else (SPEED_OF_LIGHT, "light")
         return speed, f" ({medium}; `speed` changes this)"
 
 
+def describe_sensors(
+    array: AnyArray | str | None,
+    positions: Any = None,
+    spacing: float | str | None = None,
+    speed: float | None = None,
+    *,
+    elevation: bool = False,
+    distance: bool = False,
+    response: Any = None,
+    recording: Any = None,
+    variable: str | None = None,
+) -> Geometry:
+    """Return the geometry from whichever of its descriptions is given. The arguments are those of `analyse`.
+
+    A bare number is in wavelengths, unless `speed` is given, which has no use but to convert metres. With no
+    description, the geometry is the one that the recording's file holds.
+    """
+    if response is not None or is_measured(array):
+        others = {"positions": positions, "spacing": spacing, "speed": speed} | ({"array": array} if response else {})
+        if given := [name for name, value in others.items() if value is not None]:
+            raise InputError(f"A measured response describes the sensors in full. Leave `{given[0]}` out.")
+        geometry = _of_table(response or array, elevation)
+    else:
+        if speed is not None:
+            check_positive("`speed`", speed)
+        if array is not None and positions is not None:
+            raise InputError("`array` and `positions` both describe the sensors. Give one of them.")
+        if array is None or isinstance(array, str):
+            geometry = _of_layout(*_find_layout(array, positions, recording, variable), spacing, speed, elevation)
+        else:
+            geometry = _of_object(array, spacing, speed, elevation)
+    return geometry._replace(distance=geometry.distance or checked_flag("`distance`", distance))
+
+
+def _find_layout(array: str | None, positions: Any, recording: Any, variable: str | None) -> tuple[Placement, str]:
+    """Return the layout from the first description that is given, and the name of that description."""
+    if array is not None:
+        return parse_layout(array), "`array`"
+    if positions is not None:
+        return _layout_at(positions), "`positions`"
+    return _stored_layout(recording, variable), "the file's element_geometry"
+
+
+def _of_layout(
+    layout: Placement, origin: str, spacing: float | str | None, speed: float | None, elevation: bool
+) -> Geometry:
+    if layout.size is not None and spacing is not None:
+        raise InputError(
+            f"`spacing` is the step of a grid, but {origin} already gives the lengths. Leave `spacing` out."
+        )
+    if layout.size is None and spacing is None and speed is not None:
+        raise InputError('`speed` converts a spacing in metres; give that too, as in `spacing="0.04m"`.')
+    size = layout.size or parse_length("0.5" if spacing is None else str(spacing))
+    if size is None:
+        raise InputError(
+            f"`spacing` takes wavelengths, such as 0.5, or a length, such as 0.04m or 40mm; got {spacing!r}."
+        )
+    return Geometry(layout, Length(size.value, size.in_metres or speed is not None), speed, elevation, origin)
+
+
+def _of_table(response: Any, elevation: bool) -> Geometry:
+    """Return the geometry of a measured response, which is a `MeasuredArray` or its file."""
+    given = jax.device_get(response) if is_measured(response) else None
+    table, size = read_response(response) if given is None else given.table, Length(1.0, False)
+    layout, origin = Placement(np.zeros(table.responses.shape[-2]), size), "`response`" if given is None else "`array`"
+    return Geometry(layout, size, None, elevation or (given is not None and given.elevation), origin, given, table)
+
+
+def _of_object(array: Any, spacing: Any, speed: float | None, elevation: bool) -> Geometry:
+    """Return the geometry of a `LinearArray` or a `SensorArray`, in double precision."""
+    if not is_array(array):
+        raise InputError(
+            f'`array` must be an array such as mj.ula(4), or text such as "0,1,4"; got {type(array).__name__}. '
+            "Coordinates go in `positions`."
+        )
+    if spacing is not None:
+        raise InputError("`spacing` is for a grid that is given as text. This array has its own lengths.")
+    array = jax.tree.map(
+        lambda leaf: np.asarray(leaf) * np.float64(1) if np.asarray(leaf).dtype.kind in "fc" else leaf, array
+    )
+    own = np.asarray(getattr(array, "wavelengths", 1))
+    if speed is not None and (own.ndim or own != 1):
+        raise InputError("`speed` gives the wavelengths, and this array has its own. Leave one of them out.")
+    if getattr(array, "position_offsets", None) is not None and speed is not None:
+        raise InputError("A line's offsets are in wavelengths. With `speed`, give a SensorArray in metres.")
+    if has_grid(array):
+        size, layout = Length(array.spacing, speed is not None), Placement(np.array(array.indices))
+    else:
+        size = Length(1.0, speed is not None)
+        layout = Placement(np.asarray(array.positions, float), size)
+    return Geometry(layout, size, speed, elevation or array.elevation, "`array`", array, distance=array.distance)
+
+
+def _layout_at(positions: Any) -> Placement:
+    if isinstance(positions, str | os.PathLike):
+        return _parse_positions(os.fspath(positions))
+    values = np.asarray(positions)
+    if values.dtype.kind not in "iuf" or values.ndim == 0 or values.shape[1:] not in ((), (2,), (3,)):
+        raise InputError(f"`positions` must be real numbers of shape (M,), (M, 2) or (M, 3); got {values.shape}.")
+    return Placement(values.astype(float), Length(1.0, False))
+
+
+def _parse_positions(text: str) -> Placement:
+    """Return the positions in a file, or in text such as "-113,36,76mm"."""
+    if os.path.isfile(text) or re.search(r"[/\\]|\.[a-zA-Z]{3,}$", text):
+        from mesa_jax.io.positions import read_positions
+
+        values, unit_m = read_positions(text)
+    else:
+        listed, unit_m = split_unit(text.replace("\N{MINUS SIGN}", "-").rstrip("; "))
+        rows = [row.strip("[]() ").replace(",", " ").split() for row in listed.split(";")]
+        try:
+            values = np.array([[float(number) for number in row] for row in rows])
+        except ValueError:
+            values = np.zeros((0, 0))
+        values = values.ravel() if 1 in values.shape else values
+        if values.shape[1:] not in ((), (2,), (3,)) or len(values) < 2:
+            raise InputError(f"{_POSITIONS_FORM}; got {text[:200]!r}.")
+    check_sensor_count(len(values))
+    if not np.isfinite(values).all():
+        raise InputError("`positions` must be finite.")
+    return Placement(np.asarray(values, float), Length(unit_m or 1.0, unit_m is not None))
+
+
+def _stored_layout(recording: Any, variable: str | None) -> Placement:
+    """Return the positions that a `Recording` or its file gives."""
+    positions = None
+    if isinstance(recording, Recording):
+        if recording.positions_m is not None:  # The channels that were not read are never used.
+            sensors = list(recording.sensors or recording.channels)
+            positions = np.zeros((max(sensors) + 1, 3))
+            positions[sensors] = recording.positions_m
+    elif recording is not None and not is_in_memory(recording):
+        positions = stored_positions(recording, variable)
+    if positions is None:
+        raise InputError(
+            'Describe the sensors with `array`, such as `array="ula:4"` or `array="circular:5,0.42"`, or with '
+            "`positions`."
+        )
+    return Placement(positions, Length(1.0, True))
+
+
 def _table_at(table: Table, frequencies_hz: Any) -> Table:
-    """At the recording's frequencies. Where either does not give them, the table is taken as it is if it fits."""
+    """Return the table at the recording's frequencies. If either lacks them, it is taken as it is where it fits."""
     if frequencies_hz is not None and table.frequencies_hz is not None:
         return table.at(frequencies_hz)
     if (bands := table.responses[..., 0, 0].size) != np.size(frequencies_hz):
         fix = "Give the table its frequencies" if table.frequencies_hz is None else "Give `frequency_hz`"
         raise InputError(f"The table has {bands} bands, and the recording {np.size(frequencies_hz)}. {fix}.")
     return table._replace(responses=table.responses.reshape(np.shape(frequencies_hz) + table.responses.shape[-2:]))
-
-
-def warn_of_contradiction(geometry: Geometry, recording: Recording) -> None:
-    """Compare the given array with the file's own, wherever its origin is, and in shape alone if no length is known."""
-    channels, positions_m, frequency_hz = recording.channels, recording.positions_m, recording.frequency_hz
-    if positions_m is None or not geometry.layout.pattern.any():
-        return
-    given = geometry.size.value * in_space(geometry.layout.pattern[list(recording.sensors or channels)], np)
-    given, stored = given - given.mean(0), positions_m - positions_m.mean(0)
-    if not geometry.size.in_metres:
-        is_radio = frequency_hz is not None and frequency_hz >= _LOWEST_RADIO_HZ
-        given *= _LIGHT / frequency_hz if is_radio else np.linalg.norm(stored) / np.linalg.norm(given)  # type: ignore[operator]
-    gaps = np.linalg.norm(given - stored, axis=1)
-    if gaps.max() > _SAME_PLACE * np.linalg.norm(stored, axis=1).max():
-        warnings.warn(
-            f"{geometry.origin} contradicts the file's element_geometry: measured from the array's centre, channel "
-            f"{channels[gaps.argmax()]} is {gaps.max():.3g} m from its place there. Leave {geometry.origin} out to use "
-            "the file's.",
-            stacklevel=1,
-        )
-
-
-def warn_of_order(geometry: Geometry, channels: Sequence[int]) -> None:
-    """`channels` picks channels and moves none. Out of order, it was probably meant to mend a miswired file."""
-    if list(channels) == sorted(channels) or geometry.table is not None:
-        return
-    pattern = geometry.layout.pattern.copy()
-    pattern[list(channels)] = pattern[sorted(channels)]
-    if geometry.layout.indices is not None:
-        mended = f'`array="{",".join(map(str, pattern))}"`'
-    else:
-        rows = np.round(pattern.reshape(len(pattern), -1) * geometry.size.value, 9)
-        points = (";" if pattern.ndim > 1 else ",").join(",".join(f"{x:z.5g}" for x in row) for row in rows)
-        mended = f'`positions="{points}{"m" * geometry.size.in_metres}"`'
-    warnings.warn(
-        f"The order of `channels` changes nothing: each channel keeps its own place in {geometry.origin}. If that is "
-        f"the order of the channels along the array, give {mended}.",
-        stacklevel=1,
-    )

@@ -1,6 +1,7 @@
-"""The search of one frame as three programs, whose shapes depend on the numbers of sensors and little else.
+"""The search of one frame as JAX programs, whose shapes depend on the number of sensors and little else.
 
-Positions, wavelengths, the counts to try, the effort and the prior's numbers all reach them as values.
+Positions, wavelengths, the counts to try, the effort and the prior's numbers all reach them as values. The search is
+cut into `begin`, `resume` and `conclude`, so that the host can show progress and take Ctrl-C between its steps.
 """
 
 from functools import partial
@@ -9,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mesa_jax.analysis.fields import Fields
+from mesa_jax.analysis.solution import OutlierChances, Solution
 from mesa_jax.arrays.directions import seen_distances
 from mesa_jax.arrays.manifold import Manifold
 from mesa_jax.inference.count import counted
@@ -31,81 +32,80 @@ _PLAN = Plan(select_model=True, rivals=True)
 
 
 class Settings(NamedTuple):
-    """What all the frames share. The prior's sector is in the manifold."""
+    """What all the frames of a search share.
+
+    Attributes:
+        manifold: The array. It holds the prior's sector too.
+        min_sources, max_sources: The range of counts to try.
+        keeps_ideal: Whether to take on no imperfection, though the model allows them.
+    """
 
     manifold: Manifold
     model: Model
     prior: Prior
-    fewest: Any
-    most: Any
+    min_sources: Any
+    max_sources: Any
     effort: Any
     dynamic_range_db: Any
-    is_plain: Any = False
+    keeps_ideal: Any = False
 
 
-def begin(covariance: Array, num_snapshots: Array, request: Settings, *, room: int) -> tuple[Task, Bands, SearchState]:
-    """A search with room for this many sources."""
-    task, bands, start = _posed(covariance, num_snapshots, request, room)
+def begin(
+    covariance: Array, num_snapshots: Array, settings: Settings, *, slots: int
+) -> tuple[Task, Bands, SearchState]:
+    """Return the task, the screened bands and the first state of a search with slots for this many sources."""
+    task, bands, start = _pose(covariance, num_snapshots, settings, slots)
     return task, bands, begin_search(_PLAN, task, start)
 
 
-def go_on(task: Task, state: SearchState, steps: Array) -> SearchState:
-    """The search once it is done, or has taken this many steps in all."""
+def resume(task: Task, state: SearchState, steps: Array) -> SearchState:
+    """Return the state once the search is done, or has taken this many steps in all."""
     return lax.while_loop(lambda now: (now.stage < DONE) & (now.steps < steps), partial(advance, _PLAN, task), state)
 
 
-def conclude(task: Task, bands: Bands, state: SearchState, model: Model, dynamic_range_db: Array) -> Fields:
-    """The fields that `fields.py` describes, for every slot."""
-    return _described(outcome(_PLAN, task, state), task, bands, model, dynamic_range_db)
+def conclude(task: Task, bands: Bands, state: SearchState, model: Model, dynamic_range_db: Array) -> Solution:
+    """Return the solution of a finished search, for every slot."""
+    return _describe(outcome(_PLAN, task, state), task, bands, model, dynamic_range_db)
 
 
-def whole(covariance: Array, num_snapshots: Array, request: Settings, *, room: int) -> Fields:
-    """All three, for `vmap`."""
-    task, bands, start = _posed(covariance, num_snapshots, request, room)
-    return _described(search(_PLAN, task, start), task, bands, request.model, request.dynamic_range_db)
+def solve_frame(covariance: Array, num_snapshots: Array, settings: Settings, *, slots: int) -> Solution:
+    """Run the whole search as one function, which `vmap` can batch."""
+    task, bands, start = _pose(covariance, num_snapshots, settings, slots)
+    return _describe(search(_PLAN, task, start), task, bands, settings.model, settings.dynamic_range_db)
 
 
-def _posed(covariance: Array, num_snapshots: Array, request: Settings, room: int) -> tuple[Task, Bands, Point]:
-    bands = screen_bands(covariance, request.manifold.band_mask)
-    problem = pose(bands.covariance, request.manifold, request.prior, num_snapshots, bands.scale, request.model)
-    task = task_for(problem, request.fewest, request.most, request.effort)
-    task = task._replace(keeps_ideal=task.keeps_ideal | request.is_plain)
-    start = no_sources(problem, room, request.model)
+def _pose(covariance: Array, num_snapshots: Array, settings: Settings, slots: int) -> tuple[Task, Bands, Point]:
+    bands = screen_bands(covariance, settings.manifold.band_mask)
+    problem = pose(bands.covariance, settings.manifold, settings.prior, num_snapshots, bands.scale, settings.model)
+    task = task_for(problem, settings.min_sources, settings.max_sources, settings.effort)
+    task = task._replace(keeps_ideal=task.keeps_ideal | settings.keeps_ideal)
+    start = no_sources(problem, slots, settings.model)
     if start.widths is not None:  # a loud channel has an imperfection from the start
-        start = with_widths(start, jnp.where(request.is_plain, 0, start.widths))
+        start = with_widths(start, jnp.where(settings.keeps_ideal, 0, start.widths))
     return task, bands, start
 
 
-def _described(found: SearchResult, task: Task, bands: Bands, model: Model, dynamic_range_db: Array) -> Fields:
-    room, none = len(found.doubtful) - 1, jnp.zeros((), jnp.int32)
-    estimate, point = finish(found, task.problem, model, bands, room, Info(iterations=none, mm_steps=none))
-    fitted, count = as_fitted(task.problem, point, bands), counted(found, task.problem, bands, room)
-    heard = emitters_of(fitted, dynamic_range_db)
+def _describe(found: SearchResult, task: Task, bands: Bands, model: Model, dynamic_range_db: Array) -> Solution:
+    slots, none = len(found.doubtful) - 1, jnp.zeros((), jnp.int32)
+    estimate, point = finish(found, task.problem, model, bands, slots, Info(iterations=none, mm_steps=none))
+    fitted, count = as_fitted(task.problem, point, bands), counted(found, task.problem, bands, slots)
+    emitters = emitters_of(fitted, dynamic_range_db)
     assert found.rivals is not None
-    chances, places = outliers_of(fitted, found.rivals)
-    _, azimuths, elevations = angles_of(point._replace(directions=places), task.problem.manifold)
-    state = estimate.model and {name: leaf for name, leaf in vars(estimate.model).items() if name not in vars(model)}
-    return {name: value for name, value in vars(estimate).items() if name != "model"} | {
-        "info": {name: value for name, value in vars(estimate.info).items() if value is not None},
-        "standard_errors": {
-            name: value
-            for name, value in vars(errors_of(fitted, model)).items()
-            if value is not None or name == "frequencies"
-        },
-        "goodness_of_fit": vars(fit_of(fitted)),
-        "outlier_probability": chances,
-        "rival_angles_deg": azimuths,
-        "rival_elevations_deg": elevations,
-        "unresolved": _split_in_two(task, point, estimate.doubtful),
-        "num_emitters": heard.num_emitters,
-        "emitters": heard.labels,
-        "source_count": vars(count),
-        "model_state": state,
-    }
+    chances, rival_directions = outliers_of(fitted, found.rivals)
+    _, azimuths, elevations = angles_of(point._replace(directions=rival_directions), task.problem.manifold)
+    return Solution(
+        estimate=estimate,
+        errors=errors_of(fitted, model),
+        fit=fit_of(fitted),
+        emitters=emitters,
+        outliers=OutlierChances(chances, azimuths, elevations),
+        unresolved=_is_split(task, point, estimate.doubtful),
+        source_count=count,
+    )
 
 
-def _split_in_two(task: Task, point: Point, doubtful: Array | None) -> Array:
-    """Marks each doubtful source that shares a lobe with another, and that other."""
+def _is_split(task: Task, point: Point, doubtful: Array | None) -> Array:
+    """Mark each doubtful source that shares a lobe with another, and that other."""
     used = point.used[:, 0]
     if doubtful is None:
         return used & False

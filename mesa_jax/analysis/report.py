@@ -1,71 +1,113 @@
-"""The answer as a table, or as a record that JSON can hold."""
+"""Report: a result as a table, as a record that JSON can hold, or as a figure."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from mesa_jax.analysis import findings, remarks
-from mesa_jax.analysis.fields import Fields, one_frame
-from mesa_jax.analysis.job import Job
-from mesa_jax.analysis.reading import Observed
+from mesa_jax._pytree import replaced
+from mesa_jax.analysis import cache, diagnostics, summary
+from mesa_jax.analysis.solution import OutlierChances, Result, Solution, select_frame
+from mesa_jax.arrays.kinds import has_grid
 from mesa_jax.inference.emitters import strongest_paths
+from mesa_jax.inference.spectrum import spectrum
 from mesa_jax.model.estimate import IDEAL, Status, aligned, cell
 
-_MARKS = {"doubtful": "doubtful", "unresolved": "unresolved", "on_sector_edge": "on the sector's edge"}
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
-def as_record(found: Fields, job: Job, observed: Observed) -> dict[str, Any]:
-    """For strict JSON: NaN and infinity become None, and complex values a real and an imaginary part."""
-    found, grid = _at_one_frequency(found, observed)
-    recording = observed.recording
-    context = {
+class _Column(NamedTuple):
+    heading: str
+    values: Any
+    form: str
+
+
+def as_table(result: Result) -> str:
+    """Return a row for each source, and in a stack for each frame's, between a heading and the summary."""
+    solution = _with_grid_frequencies(result, _reference_band(result)[0])
+    estimate, angle = solution.estimate, summary.angle_name(result.observation, result.bearings)
+    frames = [select_frame(solution, n) for n in range(len(estimate.status))] if solution.is_stack else [solution]
+    names = ["source", *(column.heading for column in _columns(frames[0], angle))]
+    if solution.is_stack:
+        rows, totals = [["frame", *names, "noise power", "fit p", "status", ""]], []
+        for number, frame in enumerate(frames):
+            noise, status = cell(frame.estimate.noise_power, ".4g"), Status(int(frame.estimate.status)).name
+            for *row, marks in _source_rows(frame, angle) or [[*"-" * len(names), ""]]:
+                rows.append([str(number), *row, noise, cell(frame.fit.p_value, ".2g"), status, marks])
+    else:
+        rows = [[*names, ""], *_source_rows(solution, angle)]
+        totals = [f"Noise power {estimate.noise_power:.4g}. Status {Status(int(estimate.status)).name}."]
+    table = [*aligned(rows), ""] if len(rows) > 1 else []
+    footing = [*totals, *summary.imperfections(result), summary.verdict(result), _convention(result)]
+    return "\n".join([summary.heading(result), "", *table, *footing])
+
+
+def as_record(result: Result) -> dict[str, Any]:
+    """Return what `mesa-jax estimate --json` prints. Its keys are public."""
+    observation, job, recording = result.observation, result.job, result.observation.recording
+    (spacing, frequency_hz), indices = _reference_band(result), observation.geometry.layout.indices
+    solution = _with_grid_frequencies(result, spacing)
+    estimate, errors, count = solution.estimate, solution.errors, solution.source_count
+    outliers = solution.outliers or OutlierChances(None, None, None)
+    record = vars(estimate) | {
         "model": "ideal" if job.model == IDEAL else "auto",
-        "num_sources": found["powers"].shape[-1],
+        "info": _present_fields(estimate.info),
+        "status_name": np.array([status.name for status in Status])[estimate.status],
+        "standard_errors": None if errors is None else {"frequencies": None} | _present_fields(errors),
+        "goodness_of_fit": vars(solution.fit),
+        "outlier_probability": outliers.probability,
+        "rival_angles_deg": outliers.rival_angles_deg,
+        "rival_elevations_deg": outliers.rival_elevations_deg,
+        "unresolved": solution.unresolved,
+        "on_sector_edge": solution.on_sector_edge,
+        "num_emitters": solution.emitters.num_emitters,
+        "emitters": solution.emitters.labels,
+        "ideal": None if solution.ideal is None else solution.ideal._asdict(),
+        "num_sources": solution.num_slots,
+        "source_count": None if count is None else vars(count) | {"max_sources": solution.max_sources},
+        "indices": None if indices is None else [indices[sensor] for sensor in observation.sensors],
+        "spacing": spacing,
+        "frequency_hz": frequency_hz,
+        "frequencies_hz": recording.frequencies_hz,
         "num_snapshots": recording.num_snapshots,
         "num_dropped": recording.num_dropped,
         "kind": recording.kind,
-        "channels": observed.channels,
+        "channels": observation.channels,
         "dead_channels": recording.dead_channels,
-        "frequencies_hz": recording.frequencies_hz,
         "half_space": getattr(job.array, "half_space", "x >= 0"),
         "notes": recording.notes,
-        "source_count": found.get("source_count"),
-        "findings": remarks.imperfections(found, job.array, observed.channels),
-        "convention": _convention(found, job, observed),
-        "status_name": np.array([status.name for status in Status])[found["status"]],
+        "findings": summary.imperfections(result),
+        "convention": _convention(result),
     }
-    return for_json({name: value for name, value in found.items() if name != "model_state"} | grid | context)
+    if result.bearings:
+        record["bearings_deg"] = summary.as_bearings(estimate.angles_deg)
+    return for_json(record)
 
 
-def _at_one_frequency(found: Fields, observed: Observed) -> tuple[Fields, Fields]:
-    """The keys that need a grid or one frequency. Of bands, they take the one that says most about the directions."""
-    geometry = observed.geometry
-    indices, bands = geometry.layout.indices, observed.recording.frequencies_hz
-    spacing, frequency_hz = geometry.size.value / observed.wavelengths, observed.recording.frequency_hz
-    if bands is not None:
-        aliased = (spacing > 0.5) & (indices is not None)
-        band = findings.most_telling_band(found, bands, len(observed.channels), aliased)
-        spacing, frequency_hz = spacing[band], bands[band]
-    if indices is None:
-        return found, {"indices": None, "spacing": None, "frequency_hz": frequency_hz}
-    grid = {"indices": [indices[sensor] for sensor in observed.sensors], "spacing": spacing}
-    found = findings.on_grid(found, spacing) if found["frequencies"] is None else found
-    return found, grid | {"frequency_hz": frequency_hz}
+def as_figure(result: Result, frame: int, title: str) -> "Figure":
+    """Return the figure of one frame's spectrum, with its estimates and their intervals."""
+    from mesa_jax.plots.spectrum import plot_spectrum
 
-
-def _convention(found: Fields, job: Job, observed: Observed) -> str:
-    text = remarks.convention(job.array, observed.is_grid, "bearings_deg" in found, job.prior.sector_deg is not None)
-    geometry = observed.geometry
-    unit = "metres" if geometry.size.in_metres else "wavelengths" if geometry.given is None else "the array's unit"
-    return (
-        text
-        + f"\nDistances are in {unit} from the sensors' mean position; a far source's is infinite." * geometry.distance
+    covariance, array, solution = result.job.covariance, result.job.array, result.solution
+    if solution.is_stack:
+        covariance, solution = covariance[frame], select_frame(solution, frame)
+        title = f"{title}, frame {frame}" if title else f"Frame {frame}"
+    # Off a line's grid, the spectrum's own grid follows from the positions, so they cannot be traced.
+    compute = cache.program(spectrum, "spectrum", covariance, array) if has_grid(array) else spectrum
+    return plot_spectrum(
+        compute(covariance, array),
+        solution.estimate,
+        solution.errors,
+        title=title,
+        labels=solution.emitters.labels,
+        bearings=result.bearings,
+        frequencies_hz=result.observation.recording.frequencies_hz,
     )
 
 
 def for_json(value: Any) -> Any:
-    """Arrays as lists, with None for what is not finite."""
+    """Return the value for strict JSON: arrays as lists, None for what is not finite, and complex values in parts."""
     if isinstance(value, np.ndarray | np.generic):
         if np.iscomplexobj(value):
             value = {part: np.where(np.isnan(value), np.nan, getattr(value, part)) for part in ("real", "imag")}
@@ -78,56 +120,86 @@ def for_json(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def as_table(found: Fields, job: Job, observed: Observed) -> str:
-    """A row for each source, by emitter, and for a stack the same for each frame, between a heading and the remarks."""
-    fit = _at_one_frequency(found, observed)[0]
-    angle = "bearing" if "bearings_deg" in fit else "angle" if observed.is_grid else "azimuth"
-    stacked = np.ndim(fit["status"]) == 1
-    frames = [one_frame(fit, frame) for frame in range(len(fit["status"]))] if stacked else [fit]
-    names = ["source", *(name for name, _, _ in _columns(frames[0], angle))]
-    rows = [["frame", *names, "noise power", "fit p", "status", ""] if stacked else [*names, ""]]
-    for number, frame in enumerate(frames):
-        if stacked:
-            p_value = cell(frame["goodness_of_fit"]["p_value"], ".2g")
-            summary = [cell(frame["noise_power"], ".4g"), p_value, Status(frame["status"]).name]
-            sources = _source_rows(frame, angle) or [[*"-" * len(names), ""]]
-            rows += [[str(number), *row, *summary, marks] for *row, marks in sources]
-        else:
-            rows += _source_rows(frame, angle)
-    table = [*aligned(rows), ""] if len(rows) > 1 else []
-    totals = [] if stacked else [f"Noise power {fit['noise_power']:.4g}. Status {Status(fit['status']).name}."]
-    footing = [*remarks.imperfections(fit, job.array, observed.channels), remarks.verdict(fit, job)]
-    return "\n".join([remarks.heading(job, fit), "", *table, *totals, *footing, _convention(fit, job, observed)])
+def _present_fields(instance: Any) -> dict[str, Any]:
+    return {name: value for name, value in vars(instance).items() if value is not None}
 
 
-def _columns(frame: Fields, angle: str) -> list[tuple[str, Any, str]]:
-    """Each column's heading, values and format."""
-    errors, unknown = frame["standard_errors"] or {}, np.full(len(frame["powers"]), np.nan)
-    columns = [
-        (f"{angle} (deg)", frame.get("bearings_deg", frame["angles_deg"]), "z.3f"),
-        ("std. error", errors.get("angles_deg", unknown), ".2g"),
-    ]
-    if frame["elevations_deg"] is not None:
-        columns += [("elevation (deg)", frame["elevations_deg"], "z.3f")]
-        columns += [("std. error", errors.get("elevations_deg", unknown), ".2g")]
-    if frame["distances"] is not None:
-        columns += [("distance", frame["distances"], ".4g"), ("std. error", errors.get("distances", unknown), ".2g")]
-    if frame["frequencies"] is not None and frame["band_powers"] is None:
-        columns += [("frequency", frame["frequencies"], "z.5f")]
-    return [*columns, ("power", frame["powers"], ".4g"), ("SNR (dB)", findings.snrs_db(frame), "z.1f")]
+def _reference_band(result: Result) -> tuple[float | None, float | None]:
+    """Return the grid's step in wavelengths, and the frequency in hertz at which it holds.
+
+    Of bands, the one with the most information on the directions is taken. An aliased one is ambiguous alone, so it
+    comes last.
+    """
+    observation, geometry = result.observation, result.observation.geometry
+    spacing, bands = geometry.size.value / observation.wavelengths, observation.recording.frequencies_hz
+    if bands is None:
+        return spacing if geometry.is_grid else None, observation.recording.frequency_hz
+    weights = diagnostics.band_weights(result.solution, len(observation.channels))
+    information = np.moveaxis(weights, -2, 0).reshape(len(bands), -1).sum(1) * bands**2
+    band = np.lexsort((bands, information, ~((spacing > 0.5) & geometry.is_grid)))[-1]
+    return spacing[band] if geometry.is_grid else None, bands[band]
 
 
-def _source_rows(frame: Fields, angle: str) -> list[list[str]]:
-    columns, labels = _columns(frame, angle), frame["emitters"]
-    main = strongest_paths(labels, frame["powers"])
+def _with_grid_frequencies(result: Result, spacing: float | None) -> Solution:
+    """Return the solution with the spatial frequencies of its angles, where a grid was solved as positions."""
+    solution = result.solution
+    if spacing is None or solution.estimate.frequencies is not None:
+        return solution
+    angles, errors = np.deg2rad(solution.estimate.angles_deg), solution.errors
+    if errors is not None:
+        errors = replaced(errors, frequencies=np.deg2rad(spacing * np.abs(np.cos(angles))) * errors.angles_deg)
+    estimate = replaced(solution.estimate, frequencies=(spacing * np.sin(angles) + 0.5) % 1 - 0.5)
+    return solution._replace(estimate=estimate, errors=errors)
 
-    def remarks_on(source: int) -> str:
-        role = "minor" if labels[source] < 0 else "  path of " * int(~main[source]) + f"emitter {labels[source] + 1}"
-        marks = [mark for name, mark in _MARKS.items() if frame[name] is not None and frame[name][source]]
-        marks += [f"ambiguous ({remarks.rival(frame, source)})"] if findings.ambiguous(frame)[source] else []
-        return f"{role}  {', '.join(marks)}".rstrip()
 
-    return [
-        [str(source + 1), *(cell(values[source], form) for _, values, form in columns), remarks_on(source)]
-        for source in findings.in_order(frame)
-    ]
+def _convention(result: Result) -> str:
+    geometry = result.observation.geometry
+    text = summary.convention(result.observation, result.bearings, result.job.prior.sector_deg is not None)
+    if not geometry.distance:
+        return text
+    unit = "metres" if geometry.size.in_metres else "wavelengths" if geometry.given is None else "the array's unit"
+    return f"{text}\nDistances are in {unit} from the sensors' mean position; a far source's is infinite."
+
+
+def _columns(frame: Solution, angle: str) -> list[_Column]:
+    estimate = frame.estimate
+
+    def error_of(field: str) -> _Column:
+        values = np.full(frame.num_slots, np.nan) if frame.errors is None else getattr(frame.errors, field)
+        return _Column("std. error", values, ".2g")
+
+    angles = summary.as_bearings(estimate.angles_deg) if angle == "bearing" else estimate.angles_deg
+    columns = [_Column(f"{angle} (deg)", angles, "z.3f"), error_of("angles_deg")]
+    if estimate.elevations_deg is not None:
+        columns += [_Column("elevation (deg)", estimate.elevations_deg, "z.3f"), error_of("elevations_deg")]
+    if estimate.distances is not None:
+        columns += [_Column("distance", estimate.distances, ".4g"), error_of("distances")]
+    if estimate.frequencies is not None and estimate.band_powers is None:
+        columns += [_Column("frequency", estimate.frequencies, "z.5f")]
+    return [*columns, _Column("power", estimate.powers, ".4g"), _Column("SNR (dB)", diagnostics.snrs_db(frame), "z.1f")]
+
+
+def _source_rows(frame: Solution, angle: str) -> list[list[str]]:
+    """Return the rows of each emitter in turn, and then of the minor sources; in each, the strongest first."""
+    columns, labels, powers = _columns(frame, angle), frame.emitters.labels, frame.estimate.powers
+    is_strongest, rows = strongest_paths(labels, powers), []
+    for source in np.lexsort((-powers, np.where(labels < 0, len(labels), labels))).tolist():
+        role = f"{'' if is_strongest[source] else '  path of '}emitter {labels[source] + 1}"
+        remark = f"{'minor' if labels[source] < 0 else role}  {', '.join(_marks(frame, source, angle))}".rstrip()
+        rows.append([str(source + 1), *(cell(column.values[source], column.form) for column in columns), remark])
+    return rows
+
+
+def _marks(frame: Solution, source: int, angle: str) -> list[str]:
+    flags = {
+        "doubtful": frame.estimate.doubtful,
+        "unresolved": frame.unresolved,
+        "on the sector's edge": frame.on_sector_edge,
+    }
+    marks = [mark for mark, values in flags.items() if values is not None and values[source]]
+    if (outliers := frame.outliers) is not None and diagnostics.is_ambiguous(frame)[source]:
+        azimuth, elevations = outliers.rival_angles_deg[source], outliers.rival_elevations_deg
+        rival = f"{summary.as_bearings(azimuth) if angle == 'bearing' else azimuth:z.1f}"
+        rival += "" if elevations is None else f", elevation {elevations[source]:z.1f}"
+        marks.append(f"ambiguous ({outliers.probability[source]:.0%} elsewhere, as at {rival})")
+    return marks

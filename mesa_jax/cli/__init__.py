@@ -1,4 +1,4 @@
-"""The `mesa-jax` command: one file a subcommand, and no numerics."""
+"""The `mesa-jax` command: flags and printing only, in one file for each subcommand."""
 
 from mesa_jax.cli.app import main
 

@@ -1,4 +1,4 @@
-"""The frame around every subcommand: arguments in, an exit status out."""
+"""The entry point: it runs a subcommand under the shared settings, and turns its outcome into an exit status."""
 
 import contextlib
 import gc
@@ -24,7 +24,7 @@ _FAULT = 1
 _BAD_INPUT = 2
 _INTERRUPTED = 130
 # Anything quicker than this is compiled again about as fast as it is read back.
-_WORTH_KEEPING_SECONDS = 0.1
+_MIN_CACHED_COMPILE_SECONDS = 0.1
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -60,7 +60,7 @@ def _run(arguments: list[str]) -> int:
 
 
 def _application(arguments: list[str]) -> typer.Typer:
-    """The commands. When the arguments name one, the others are not imported."""
+    """Return the commands. When the arguments name one, the others are not imported."""
     application = typer.Typer(
         add_completion=False, rich_markup_mode=None, context_settings={"help_option_names": ["-h", "--help"]}
     )
@@ -71,8 +71,8 @@ def _application(arguments: list[str]) -> typer.Typer:
     return application
 
 
-def _print_version(asked: bool) -> None:
-    if asked:
+def _print_version(is_given: bool) -> None:
+    if is_given:
         print(f"mesa-jax {__version__}")
         raise typer.Exit
 
@@ -92,12 +92,12 @@ def _before_any_command(
 
 @contextlib.contextmanager
 def command_settings() -> Iterator[None]:
-    """Double precision and JAX's compilation cache, on every thread, until the command ends."""
+    """Turn on double precision and JAX's compilation cache, on every thread, until the command ends."""
     with cache.in_use() as folder:
         settings: dict[str, object] = {
             "jax_enable_x64": True,
             "jax_compilation_cache_dir": None if folder is None else str(folder),
-            "jax_persistent_cache_min_compile_time_secs": _WORTH_KEEPING_SECONDS,
+            "jax_persistent_cache_min_compile_time_secs": _MIN_CACHED_COMPILE_SECONDS,
         }
         compilation_cache.reset_cache()
         try:

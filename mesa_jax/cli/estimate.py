@@ -7,13 +7,12 @@ from typing import Annotated
 from typer import Argument, Context
 
 from mesa_jax import _progress
-from mesa_jax.analysis import separating
-from mesa_jax.analysis.analyse import analyse
-from mesa_jax.analysis.result import Analysis, check_frame
+from mesa_jax.analysis import separation
+from mesa_jax.analysis.api import Analysis, analyse, check_frame
 from mesa_jax.cli import options
-from mesa_jax.cli.messages import naming_flags, say, with_flags
+from mesa_jax.cli.messages import naming_flags, say, say_notes, with_flags
 from mesa_jax.cli.options import flag, switch
-from mesa_jax.frontend.load import Recording
+from mesa_jax.frontend.recording import Recording
 from mesa_jax.io.writers import check_target
 
 
@@ -80,15 +79,15 @@ def estimate(
     def announce(recording: Recording) -> None:
         check_frame("--plot-frame", plot_frame, recording)
         if separate is not None:
-            separating.check_separable(recording)
-        say("\n".join(map(with_flags, recording.notes)))
+            separation.check_separable(recording)
+        say_notes(recording.notes)
 
     with naming_flags():
         if plot is not None:
             check_target(plot, overwrite, options.PLOT_FORMATS)
         if separate is not None:
-            separating.check_folder(separate, overwrite)
-        how = options.file_keywords(context.params)
+            separation.check_folder(separate, overwrite)
+        read_options = options.read_options(context.params)
         analysis = analyse(
             files,
             array,
@@ -110,7 +109,7 @@ def estimate(
             dynamic_range_db=dynamic_range,
             precision=precision,
             on_read=announce,
-            **how,
+            **vars(read_options),
         )
     print(_as_json(analysis) if as_json else with_flags(str(analysis)))
     if plot is not None:
@@ -123,7 +122,7 @@ def estimate(
     if separate is not None:
         with naming_flags(), _progress.showing():
             _progress.doing("separating")
-            paths = separating.write_sources(analysis, files, separate, **how)
+            paths = separation.write_sources(analysis, files, separate, read_options)
         for path, angle in zip(paths, analysis.estimate.angles_deg, strict=True):
             say(f"Wrote {path}, from {angle:z.1f} degrees")
 

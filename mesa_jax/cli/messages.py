@@ -5,7 +5,7 @@ import io
 import re
 import sys
 import traceback
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from mesa_jax import __version__
 from mesa_jax._checks import InputError
@@ -45,6 +45,11 @@ def say(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
 
+def say_notes(notes: Sequence[str]) -> None:
+    """Print what was assumed in reading, with flags in place of Python's arguments."""
+    say("\n".join(map(with_flags, notes)))
+
+
 def show_warning(message: Warning | str, *_origin: object, **_details: object) -> None:
     """Stand in for `warnings.showwarning`: one line, without the source file and line."""
     text = " ".join(str(message).split())
@@ -68,7 +73,7 @@ def _set_errors(stream: io.TextIOWrapper, errors: str | None) -> None:
 
 
 def describe_fault(error: Exception) -> str:
-    """What someone needs in order to mend a fault."""
+    """Return the traceback of an internal error, and a request to report it."""
     return (
         "".join(traceback.format_exception(error))
         + f"Internal error: this is a fault in mesa-jax {__version__}, not in your input. "
@@ -77,7 +82,7 @@ def describe_fault(error: Exception) -> str:
 
 
 def describe(error: Exception) -> str:
-    """The cause of a refusal, without Python's error numbers."""
+    """Return the cause of a refusal, without Python's error numbers."""
     if is_out_of_memory(error):
         return "There is not enough memory for this job. Use fewer channels, bands, snapshots or trials."
     if isinstance(error, OSError) and error.strerror:
@@ -95,7 +100,7 @@ def naming_flags() -> Iterator[None]:
 
 
 def with_flags(message: str) -> str:
-    """The message with `sensor_axis=0` written as --sensor-axis 0, and likewise for every argument."""
+    """Return the message with `sensor_axis=0` written as --sensor-axis 0, and likewise for every argument."""
     message = _OPENING.sub(lambda match: _OPENINGS[match[0]], message)
     return _BARE_ARGUMENT.sub(lambda match: _FLAGS[match[1]], _QUOTED_ARGUMENT.sub(_flag, message))
 

@@ -8,23 +8,20 @@ from typing import Annotated, Any
 from typer import Option
 
 from mesa_jax._checks import InputError
+from mesa_jax.frontend.source import ReadOptions
 
 # Far more than any file whose covariance fits in memory.
 _MAX_CHANNELS = 100_000
 PLOT_FORMATS = (".png", ".pdf", ".svg")
-# The flags that say how to read a file: those named as in `load_recording`, and those that lack its unit.
-_AS_THEY_ARE = "variable kind sensor_axis frame_axis columns column_order phase_sign remove_dc robust start duration"
-_KEYWORDS = {name: name for name in [*_AS_THEY_ARE.split(), "format", "num_channels"]} | {"snapshots": "num_snapshots"}
-_KEYWORDS |= {name: f"{name}_hz" for name in ("frequency", "sample_rate", "offset", "bandwidth")}
 
 
 def flag(metavar: str, text: str) -> Any:
-    """An option that takes a value."""
+    """Return an option that takes a value."""
     return Option(metavar=metavar, help=text)
 
 
 def switch(name: str, text: str) -> Any:
-    """An option that takes none."""
+    """Return an option that takes no value."""
     return Option(name, help=text)
 
 
@@ -75,21 +72,39 @@ Format = Annotated[str | None, flag("NAME", "The type of raw samples, such as s1
 NumChannels = Annotated[int | None, flag("N", "The channels in raw samples, if the array does not describe all.")]
 
 
-def file_keywords(flags: dict[str, Any]) -> dict[str, Any]:
-    """The keywords of `load_recording`, from all of a command's flags."""
-    return {keyword: flags[name] for name, keyword in _KEYWORDS.items()} | {
-        "channels": None if flags["channels"] is None else parse_channels(flags["channels"]),
-        "band_hz": None if flags["band"] is None else parse_numbers("--band", flags["band"], "300,7000"),
-    }
+def read_options(flags: dict[str, Any]) -> ReadOptions:
+    """Return the options for reading a file, from all of a command's flags as Typer parsed them."""
+    return ReadOptions(
+        channels=None if flags["channels"] is None else _parse_channels(flags["channels"]),
+        variable=flags["variable"],
+        kind=flags["kind"],
+        sensor_axis=flags["sensor_axis"],
+        frame_axis=flags["frame_axis"],
+        num_snapshots=flags.get("snapshots"),  # A calibration needs none.
+        columns=flags["columns"],
+        column_order=flags["column_order"],
+        frequency_hz=flags["frequency"],
+        sample_rate_hz=flags["sample_rate"],
+        phase_sign=flags["phase_sign"],
+        band_hz=None if flags["band"] is None else parse_numbers("--band", flags["band"], "300,7000"),
+        offset_hz=flags["offset"],
+        bandwidth_hz=flags["bandwidth"],
+        remove_dc=flags["remove_dc"],
+        robust=flags["robust"],
+        start=flags["start"],
+        duration=flags["duration"],
+        format=flags["format"],
+        num_channels=flags["num_channels"],
+    )
 
 
 def parse_sector(text: str | None) -> list[float] | None:
-    """Its two edges."""
+    """Return the two edges that `--sector` gives."""
     return None if text is None else parse_numbers("--sector", text, "-60,60")
 
 
 def parse_numbers(flag: str, text: str, example: str) -> list[float]:
-    """Finite numbers with commas or spaces between them."""
+    """Return the finite numbers in a flag's text, which has commas or spaces between them."""
     try:
         numbers = [float(part) for part in text.strip("[]() ").replace("\N{MINUS SIGN}", "-").replace(",", " ").split()]
     except ValueError:
@@ -99,8 +114,8 @@ def parse_numbers(flag: str, text: str, example: str) -> list[float]:
     return numbers
 
 
-def parse_channels(text: str) -> list[int]:
-    """Channel numbers, in which `2-5` stands for 2, 3, 4 and 5."""
+def _parse_channels(text: str) -> list[int]:
+    """Return the channel numbers in the text, in which `2-5` stands for 2, 3, 4 and 5."""
     channels: list[int] = []
     for part in text.strip("[]() ").replace(",", " ").split() or [""]:
         match = re.fullmatch(r"(\d{1,5})(?:-(\d{1,5}))?", part)

@@ -1,34 +1,28 @@
 """`mesa-jax track`: from a file or a stream to tracks."""
 
 import contextlib
-import csv
 import json
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
-import numpy as np
 from typer import Argument, Context
 
 from mesa_jax import _progress
 from mesa_jax._checks import InputError
 from mesa_jax._files import uninterrupted
-from mesa_jax.analysis import remarks
-from mesa_jax.analysis.describing import described
-from mesa_jax.analysis.findings import bearings_deg
-from mesa_jax.analysis.following import Followed, follow
-from mesa_jax.analysis.history import History
+from mesa_jax.analysis import summary
+from mesa_jax.analysis.geometry import describe_sensors
 from mesa_jax.analysis.report import for_json
+from mesa_jax.analysis.track_report import History, csv_writer
+from mesa_jax.analysis.tracks import TrackedFrame, TrackOptions, open_tracks
 from mesa_jax.cli import options
-from mesa_jax.cli.messages import naming_flags, say, with_flags
+from mesa_jax.cli.messages import naming_flags, say, say_notes, with_flags
 from mesa_jax.cli.options import flag, switch
-from mesa_jax.io.calibration import load_calibration
 from mesa_jax.io.writers import check_target
 from mesa_jax.model.prior import Prior
 from mesa_jax.tracking.tracker import USUAL_TRACKS
-
-_Writer = Callable[[float, dict[str, np.ndarray]], None]
 
 
 def track(
@@ -77,30 +71,41 @@ def track(
     Samples are cut into frames, and a stack keeps its own. Angles are as for estimate. Ctrl-C keeps what was found.
     """
     is_live = Path("-") in files
+    prints_lines = as_json or is_live
     with naming_flags(), contextlib.ExitStack() as stack:
         _check_paths(files, out, plot, overwrite)
-        showing = stack.enter_context(contextlib.ExitStack())
-        showing.enter_context(_progress.showing())
+        progress = stack.enter_context(contextlib.ExitStack())
+        progress.enter_context(_progress.showing())
         _progress.doing("reading")
-        geometry = described(
-            array, positions, spacing, speed, elevation, None if is_live else files, variable, response
+        geometry = describe_sensors(
+            array,
+            positions,
+            spacing,
+            speed,
+            elevation=elevation,
+            distance=distance,
+            response=response,
+            recording=None if is_live else files,
+            variable=variable,
         )
-        geometry = geometry._replace(distance=distance)
-        source, known = sys.stdin.buffer if is_live else files, Prior(sector_deg=options.parse_sector(sector))
-        applied = None if calibration is None else load_calibration(calibration)
-        how = options.file_keywords(context.params) | {"frame": frame}
-        followed = stack.enter_context(follow(source, geometry, applied, model, known, max_sources, **how))
-        observed = followed.observed
-        say("\n".join(map(with_flags, observed.recording.notes)))
-        angle = "bearing" if bearings else "angle" if observed.is_grid else "azimuth"
-        history = History(followed.is_timed, angle, getattr(observed.array, "elevation", False))
-        writers: list[_Writer] = [history.add, _print_line] if as_json or is_live else [history.add]
-        writers += [stack.enter_context(_table(out))] if out else []
-        is_interrupted = _run(followed, writers, bearings, showing.close if _print_line in writers else None)
-    convention = remarks.convention(observed.array, observed.is_grid, bearings, sector is not None)
-    (say if _print_line in writers else print)(f"{history}\n{with_flags(convention)}")
+        prior = Prior(sector_deg=options.parse_sector(sector))
+        track_options = TrackOptions(frame, max_sources, model, prior, calibration, bearings)
+        origin, read_options = sys.stdin.buffer if is_live else files, options.read_options(context.params)
+        observation, is_timed, frames = stack.enter_context(open_tracks(origin, geometry, read_options, track_options))
+        say_notes(observation.recording.notes)
+        history = History(is_timed, summary.angle_name(observation, bearings), observation.array.elevation)
+        writers: list[Callable[[TrackedFrame], None]] = [history.add]
+        if prints_lines:  # The display of progress ends before the first line.
+            writers += [lambda _: progress.close(), _print_line]
+        if out is not None:
+            writers.append(stack.enter_context(csv_writer(out)))
+        is_interrupted = _write_frames(frames, writers)
+    convention = with_flags(summary.convention(observation, bearings, sector is not None))
+    (say if prints_lines else print)(f"{history}\n{convention}")
     if plot is not None:
-        _draw(history, plot, "Standard input" if is_live else files[0].name)
+        from mesa_jax.plots.style import save_figure
+
+        save_figure(history.plot("Standard input" if is_live else files[0].name), plot)
     for path in filter(None, (out, plot)):
         say(f"Wrote {path}")
     if is_interrupted:
@@ -117,47 +122,17 @@ def _check_paths(files: list[Path], out: Path | None, plot: Path | None, overwri
         raise InputError(f"{out}: This is the recording. Choose another name for `out`.")
 
 
-def _run(followed: Followed, writers: list[_Writer], bearings: bool, before_lines: Callable[[], None] | None) -> bool:
-    """Whether Ctrl-C ended it. Each frame is written whole or not at all."""
+def _write_frames(frames: Iterator[TrackedFrame], writers: list[Callable[[TrackedFrame], None]]) -> bool:
+    """Give each frame to every writer, whole or not at all, and return whether Ctrl-C ended the run."""
     try:
-        for time, present in followed.frames:
-            present |= {"bearings_deg": bearings_deg(present["angles_deg"])} if bearings else {}
-            if before_lines is not None:
-                before_lines()
+        for frame in frames:
             with uninterrupted():
                 for write in writers:
-                    write(time, present)
+                    write(frame)
     except KeyboardInterrupt:
         return True
     return False
 
 
-def _print_line(time: float, present: dict[str, np.ndarray]) -> None:
-    print(json.dumps(for_json({"time_s": time} | present)), flush=True)
-
-
-@contextlib.contextmanager
-def _table(path: Path) -> Iterator[_Writer]:
-    """A file that exists is replaced only once there is a frame to write."""
-    with open(path, "a", newline="", encoding="utf-8") as file:
-        rows: Any = None
-
-        def write(time: float, present: dict[str, np.ndarray]) -> None:
-            nonlocal rows
-            if rows is None:
-                file.truncate(0)
-                rows = csv.writer(file, lineterminator="\n")
-                rows.writerow(["time_s", *(name.replace("s_deg", "_deg").removesuffix("s") for name in present)])
-            rows.writerows([time, *row] for row in zip(*(values.tolist() for values in present.values()), strict=True))
-            file.flush()
-
-        yield write
-
-
-def _draw(history: History, path: Path, title: str) -> None:
-    from mesa_jax.plots.style import save_figure
-    from mesa_jax.plots.tracks import plot_tracks
-
-    _, times, ids, angles, elevations = np.reshape(history.points, (-1, 5)).T
-    panels = {history.angle: angles} | ({"elevation": elevations} if history.has_elevations else {})
-    save_figure(plot_tracks(times, ids, panels, history.span, "Time (s)" if history.is_timed else "Frame", title), path)
+def _print_line(frame: TrackedFrame) -> None:
+    print(json.dumps(for_json({"time_s": frame.time} | frame.columns())), flush=True)

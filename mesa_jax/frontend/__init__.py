@@ -1,1 +1,1 @@
-"""From samples to covariances: screening the channels, framing, and bands."""
+"""From samples to screened covariances, in NumPy. `recording.py` runs the stages in turn; start there."""

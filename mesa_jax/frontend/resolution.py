@@ -1,34 +1,26 @@
-"""How long a window is and how wide a band, so that a band has one wavelength across the whole array."""
+"""The length of a window and the width of a band, chosen so that a band has one wavelength across the whole array.
 
-import warnings
-from typing import NamedTuple
+Both follow from the delay across the array, which the last part of this file measures from the channels'
+cross-correlations. That needs no geometry, and a source near broadside keeps wide bands even on a large array. A room's
+multipath can pass for a long delay, so where the geometry is known, it bounds the delay.
+"""
 
 import numpy as np
 
-from mesa_jax._checks import InputError, whole_number
-from mesa_jax.frontend.layout import Frames
-from mesa_jax.frontend.spectra import (
-    SHORTEST_WINDOW,
-    Spectra,
-    above_rounding,
-    checked_length,
-    crossing_time,
-    hann,
-    stretches,
-    transform,
-    tukey,
-)
+from mesa_jax.frontend.messages import warn
+from mesa_jax.frontend.samples import Samples, evenly_spaced, select_channels
+from mesa_jax.frontend.spectra import EDGE_BINS, MIN_WINDOW, Spectra, checked_length, measure_spectra
 
 # Enough for a source's spectrum to be nearly flat within each.
-USUAL_BANDS = 128
+TARGET_BANDS = 128
 # A band's covariance has full rank, and its test of fit holds, from about this many snapshots for each sensor.
-_SNAPSHOTS_A_SENSOR = 6
+_MIN_SNAPSHOTS_PER_SENSOR = 6
 # Bins of 2 Hz leave most of the spectrum clear between the harmonics of the mains.
 _WINDOW_SECONDS = 0.5
 # At any sample rate, a window has at least 16 bins for each of the usual bands, and fits in a piece.
-_USUAL_WINDOWS = (2**12, 2**16)
+_DEFAULT_WINDOW_RANGE = (2**12, 2**16)
 # For a very large array: five seconds at 48 kHz.
-_LONGEST_WINDOW = 2**18
+_MAX_WINDOW = 2**18
 # The ends of a recording are tapered, which loses a sixth of one that is this many windows long.
 _MIN_WINDOWS = 4
 # The covariances of all bins take at most 134 MB; with very many channels the window is shortened.
@@ -37,245 +29,160 @@ _MAX_VALUES = 2**23
 # steering vector is 22 dB down. At the second it is 58 dB down, below the errors of any real array.
 _MAX_TURNS, _MIN_TURNS = 1 / 8, 1 / 512
 # The window's own width then spreads a source by less than -40 dB.
-_DELAYS_A_WINDOW = 128
+_DELAYS_PER_WINDOW = 128
 # The spread is this times the turns, squared: 2 pi, times the deviations of a flat band and of a line of sensors.
-_SPREAD = 0.6
+_SPREAD_PER_TURN = 0.6
 # The spread may raise the summed test statistic by this share of its standard deviation.
-_ALLOWED_MISFIT = 0.2
+_MAX_MISFIT = 0.2
 # A band may reach across this many times its own bins, so that those between the harmonics of hum are used.
-_WIDEST_GAP = 4
-# The clearest tenth of the bands does not set the width. It holds tones, which do not spread, and the lowest
-# frequencies of a room, where reverberation is the same at every sensor and only looks like one clear source.
-_CLEAREST = 0.9
+_MAX_GAP = 4
+# The tenth of the bands with the best SNR does not set the width. It holds tones, which do not spread, and the lowest
+# frequencies of a room, where reverberation is the same at every sensor and only looks like one source.
+_SNR_QUANTILE = 0.9
 
 
-def usual_window(signals: Frames, rate: float) -> int:
-    """The samples in a window that suits any but a very large array."""
+def default_window(signals: Samples, rate: float) -> int:
+    """Return the window length, in samples, that suits any but a very large array."""
     checked_length(signals)
-    return _fitting(signals, np.clip(_WINDOW_SECONDS * rate, *_USUAL_WINDOWS))
+    return _feasible_window(signals, np.clip(_WINDOW_SECONDS * rate, *_DEFAULT_WINDOW_RANGE))
 
 
-def _fitting(signals: Frames, wanted: float, windows: int = _MIN_WINDOWS) -> int:
+def _feasible_window(signals: Samples, wanted: float, windows: int = _MIN_WINDOWS) -> int:
+    """Return the even length nearest to `wanted` of which the recording holds so many windows, and memory the bins."""
     _, sensors, samples = signals.shape
-    length = min(wanted, samples // windows, _LONGEST_WINDOW, 2 * _MAX_VALUES // sensors**2)
-    return max(SHORTEST_WINDOW, 2 * (int(length) // 2))
+    length = min(wanted, samples // windows, _MAX_WINDOW, 2 * _MAX_VALUES // sensors**2)
+    return max(MIN_WINDOW, 2 * (int(length) // 2))
 
 
-def window_between_harmonics(signals: Frames, rate: float) -> int:
-    """A window of a second, even at the cost of a third of a short recording."""
-    return _fitting(signals, rate, windows=2)
+def window_between_harmonics(signals: Samples, rate: float) -> int:
+    """Return a window of a second, to resolve hum's harmonics, even at the cost of a third of a short recording."""
+    return _feasible_window(signals, rate, windows=2)
 
 
-def window_for(signals: Frames, delay: int | None) -> int:
-    """A window that is long against this delay. One that was not seen may be longer than the window that looked."""
-    return _fitting(signals, _LONGEST_WINDOW if delay is None else delay * _DELAYS_A_WINDOW)
+def window_for_delay(signals: Samples, delay: int | None) -> int:
+    """Return a window that is long against this delay. A delay that was not found may exceed any window."""
+    return _feasible_window(signals, _MAX_WINDOW if delay is None else delay * _DELAYS_PER_WINDOW)
 
 
-def least_width(sensors: int, num_windows: float) -> int:
-    """The fewest bins that give a band enough snapshots. A bin of one window is worth about half a snapshot."""
-    return int(np.ceil(2 * _SNAPSHOTS_A_SENSOR * sensors / num_windows))
+def min_band_width(sensors: int, num_windows: float) -> int:
+    """Return the fewest bins that give a band enough snapshots. One bin of one window is worth about half of one."""
+    return int(np.ceil(2 * _MIN_SNAPSHOTS_PER_SENSOR * sensors / num_windows))
 
 
-def widest(length: int, delay: int) -> int:
-    """The most bins in a band that has one wavelength across the array."""
+def max_band_width(length: int, delay: int) -> int:
+    """Return the most bins in a band that still has one wavelength across the array."""
     return int(_MAX_TURNS * length / max(delay, 1))
 
 
-def band_width(spectra: Spectra, bins: np.ndarray, delay: int, least: int) -> int:
-    """The bins in a band: narrower where the delay is long and the sources stand far above the noise."""
-    turns_a_bin = max(delay, 1) / spectra.length
-    width = max(least, min(len(bins) // USUAL_BANDS - 1, widest(spectra.length, delay)))
-    values = spectra.eigenvalues(runs(bins, width, spectra.power))
-    clarity = values[:, -1] / values[:, 0]
+def band_width(spectra: Spectra, bins: np.ndarray, delay: int, min_width: int) -> int:
+    """Return the bins in a band: fewer where the delay is long and the sources stand far above the noise."""
+    turns_per_bin = max(delay, 1) / spectra.length
+    width = max(min_width, min(len(bins) // TARGET_BANDS - 1, max_band_width(spectra.length, delay)))
+    values = spectra.eigenvalues(group_bins(bins, width, spectra.power))
+    snrs = values[:, -1] / values[:, 0]
     # A spread of x times the noise adds x squared to the statistic, for each snapshot.
-    misfit = np.sum(np.minimum(clarity, np.quantile(clarity, _CLEAREST)) ** 2) * width * spectra.num_windows / 2
-    allowed = _ALLOWED_MISFIT * np.sqrt(2 * USUAL_BANDS) * values.shape[1]
-    turns = max(_MIN_TURNS, (allowed / misfit) ** 0.25 / _SPREAD)
-    return max(least, min(width, int(turns / turns_a_bin)))
+    misfit = np.sum(np.minimum(snrs, np.quantile(snrs, _SNR_QUANTILE)) ** 2) * width * spectra.num_windows / 2
+    allowed = _MAX_MISFIT * np.sqrt(2 * TARGET_BANDS) * values.shape[1]
+    turns = max(_MIN_TURNS, (allowed / misfit) ** 0.25 / _SPREAD_PER_TURN)
+    return max(min_width, min(width, int(turns / turns_per_bin)))
 
 
-def widened(width: int, sensors: int, count: float) -> int:
-    """The same width, unless silence has left its bands under half of the snapshots that they need."""
-    shortfall = _SNAPSHOTS_A_SENSOR * sensors / count
+def widen_for_silence(width: int, sensors: int, count: float) -> int:
+    """Return the same width, or a larger if silence has left its bands under half of the snapshots that they need."""
+    shortfall = _MIN_SNAPSHOTS_PER_SENSOR * sensors / count
     return int(width * shortfall) if shortfall > 2 else width
 
 
-def warn_if_too_wide(width: int, delay: int, length: int, what: str = "The recording") -> None:
+def warn_if_too_wide(width: int, delay: int, length: int, subject: str = "The recording") -> None:
     """Warn if enough snapshots could be had only from bands that spread a source widely."""
     if delay > 1 and width * delay / length > 2 * _MAX_TURNS:
-        warnings.warn(
-            f"{what} is short against the {delay} samples that sound takes to cross the array, so its bands are "
+        warn(
+            f"{subject} is short against the {delay} samples that sound takes to cross the array, so its bands are "
             "too wide to have one wavelength each. Expect the fit to fail and the count to be too high.",
-            stacklevel=7,
         )
 
 
-def runs(bins: np.ndarray, width: int, power: np.ndarray) -> np.ndarray:
-    """`(bands, width)`: these bins in runs, with one left out between two, which makes them nearly independent.
+def group_bins(bins: np.ndarray, width: int, power: np.ndarray) -> np.ndarray:
+    """Return the bins as `(bands, width)`. One is left out between two bands, which makes them nearly independent.
 
     A run does not cross a wide gap, unless most bins would then be in none.
     """
     width = min(width, len(bins))
     parts = [
-        part
-        for part in np.split(bins, np.flatnonzero(np.diff(bins) > _WIDEST_GAP * width + 1) + 1)
-        if len(part) >= width
+        part for part in np.split(bins, np.flatnonzero(np.diff(bins) > _MAX_GAP * width + 1) + 1) if len(part) >= width
     ]
     if 2 * sum(map(len, parts)) < len(bins):
         parts = [bins]
-    return np.concatenate([_packed(part, width, power) for part in parts])
+    return np.concatenate([_pack_bands(part, width, power) for part in parts])
 
 
-def _packed(bins: np.ndarray, width: int, power: np.ndarray) -> np.ndarray:
-    """The bins that are left over lie at the ends, where they hold the least power."""
+def _pack_bands(bins: np.ndarray, width: int, power: np.ndarray) -> np.ndarray:
+    """Return bands from one run of bins. Those left over lie at the ends, where they hold the least power."""
     count, spare = divmod(len(bins) + 1, width + 1)
     span, total = len(bins) - spare, np.concatenate([[0], np.cumsum(power[bins])])
     first = np.argmax(total[span:] - total[: spare + 1])
     return bins[first + (width + 1) * np.arange(count)[:, None] + np.arange(width)]
 
 
-# ~ How many independent snapshots the bins and windows of a band are worth.
-
-# Bins further apart than this have squared correlations below a millionth.
-_REACH = 8
-# Steady noise measures as uneven by up to this, over the bands and the root of the count: three standard errors.
-_CHANCE = 6
-# Tapered snapshots weigh unequally: the sum of the weights' cubes is about 7.5% more than for equal ones. To second
-# order, that lowers the test statistic as would 2/3 of 7.5% of a snapshot more, for each sensor.
-_SKEW_A_SENSOR = 0.05
-# What lies 50 dB below a band's source is its own spread, and no noise. The whole band is then judged.
-_NO_NOISE = 1e-5
-
-
-def effective_snapshots(signals: Frames, spectra: Spectra, members: np.ndarray) -> float:
-    """The count for each band of one frame: that of steady white noise, or less if the noise comes and goes."""
-    sensors = signals.shape[1]
-    count = steady_snapshots(members, spectra.num_windows)
-    if len(members) < 2 or count <= sensors:
-        return count
-    unevenness = _unevenness(signals, _noise_rows(spectra.pooled(members), count), spectra.length, members)
-    if unevenness > 1 + _CHANCE / (len(members) * np.sqrt(count)):
-        return max(count / unevenness, sensors)
-    return count + _SKEW_A_SENSOR * sensors
+# A peak of a correlation is a source if it is this far above the median, which noise all but never is, ...
+_MIN_PEAK_OVER_MEDIAN = 5
+# ... and half as high as the highest, which side lobes and a room's reflections seldom are.
+_MIN_PEAK_SHARE = 0.5
+# A repeat of a periodic sound is nearly as high as the peak itself. Two sources beat to 0.6 of theirs.
+_MIN_REPEAT_SHARE = 0.75
+# Bins 40 dB below the loudest hundredth, or 80 dB below the loudest, may hold only leakage or rounding.
+_LOUD_QUANTILE, _LEAKAGE_SHARE = 0.99, 1e-4
+# Fewer bins than this are a tone or two, which show no delay.
+_MIN_DELAY_BINS = 32
+# Very long windows are costly, so a probe with them takes only this many channels and windows' lengths.
+_PROBE_SIZE = 4
 
 
-def steady_snapshots(members: np.ndarray, num_windows: int) -> float:
-    """The number of values in a band, squared, over the sum of the squared correlations of all their pairs."""
-    within, between = _squared_correlations(members)
-    return (members.shape[1] * num_windows) ** 2 / (num_windows * within + 2 * max(num_windows - 1, 0) * between or 1)
+def probe_delay(signals: Samples, length: int) -> int | None:
+    """Return the delay in the start of a recording, from long windows, for use where shorter ones showed none."""
+    _, sensors, samples = signals.shape
+    start = Samples((1, sensors, min(samples, _PROBE_SIZE * length)), signals.read, signals.cost)
+    channels = evenly_spaced(sensors, _PROBE_SIZE)
+    return measure_delay(measure_spectra(select_channels(start, channels), length), np.arange(EDGE_BINS, length // 2))
 
 
-def _squared_correlations(members: np.ndarray) -> np.ndarray:
-    """Summed over the pairs of a band's bins: in the same window, and in two that overlap."""
-    taper = hann(8 * _REACH)
-    overlaps = np.stack([taper**2, taper * np.pad(taper[4 * _REACH :], (0, 4 * _REACH))])
-    squares = np.abs(np.fft.fft(overlaps)[:, :_REACH] / np.sum(taper**2)) ** 2
-    pairs = [np.isin(members + distance, members).sum() * (2 if distance else 1) for distance in range(_REACH)]
-    return squares @ pairs / len(members)
+def measure_delay(spectra: Spectra, bins: np.ndarray) -> int | None:
+    """Return the delay across the array in samples, from these bins; None if no source shows one."""
+    power = spectra.power[bins]
+    bins = bins[power > max(_LEAKAGE_SHARE * np.quantile(power, _LOUD_QUANTILE), _LEAKAGE_SHARE**2 * power.max())]
+    bins = bins[np.abs(spectra.shifts[bins].sum(axis=1)) < spectra.power[bins]]
+    if len(bins) < _MIN_DELAY_BINS:
+        return None
+    roots = np.sqrt(np.einsum("kmm->mk", spectra.covariance).real[:, bins])
+    reference, highest, farthest = np.argsort(roots.sum(axis=1))[len(roots) // 2], [0], []
+    coherence = np.zeros(spectra.length, complex)
+    for channel in np.delete(np.arange(len(roots)), reference):
+        scale = roots[channel] * roots[reference] + np.finfo(float).tiny
+        coherence[bins] = spectra.covariance[bins, channel, reference] / scale
+        coherence *= np.abs(coherence)  # Bins of noise alone then count for little beside a narrow source.
+        lags = _peak_lags(coherence)
+        if lags.size:
+            highest.append(lags[0])
+            farthest.append(np.abs(lags).max())
+    return int(max(np.ptp(highest), *farthest)) if farthest else None
 
 
-def _noise_rows(covariance: np.ndarray, count: float) -> np.ndarray:
-    """Rows that take each band's noise, at unit power: the eigenvectors within chance of the weakest; zero for others.
-
-    Chance is the ratio of the ends of the Marchenko-Pastur law. The weakest alone would follow the loudest moments.
-    """
-    values, vectors = np.linalg.eigh(covariance)
-    values, root = above_rounding(values), np.sqrt(values.shape[1] / count)
-    is_noise = values * (1 - root) ** 2 <= values[:, :1] * (1 + root) ** 2
-    is_noise |= values[:, :1] < _NO_NOISE * values[:, -1:]
-    return vectors.mT.conj() * (is_noise / np.sqrt(np.sum(values * is_noise, axis=1, keepdims=True)))[..., None]
+def _peaks(values: np.ndarray, height: float) -> np.ndarray:
+    """Return the indices of the local maxima that reach this height."""
+    inner = values[1:-1]
+    return 1 + np.flatnonzero((inner > values[:-2]) & (inner >= values[2:]) & (inner >= height))
 
 
-def _unevenness(signals: Frames, noise_rows: np.ndarray, length: int, members: np.ndarray) -> float:
-    """The mean square of the noise's power over time, against that of steady noise: 2 if it is off half the time.
-
-    A source that pauses in steady noise changes nothing. The square is the product of the even and the odd bands'
-    powers, which share no chance fluctuation.
-    """
-    taper, width = hann(length), members.shape[1]
-    sums, products, tail = np.zeros(3), np.zeros((3, 3)), np.zeros((3, width, 1))
-    for stretch in stretches(signals, length):
-        rows = _power_within_windows(transform(stretch, taper), noise_rows, members)
-        halves = np.concatenate([tail, rows[:, width:]], axis=2)
-        added, tail = (rows[:, :width] + halves[..., :-1]).reshape(3, -1), halves[..., -1:]
-        sums, products = sums + added.sum(axis=1), products + added @ added.T
-    sums, products = sums + tail.sum(axis=(1, 2)), products + tail[..., 0] @ tail[..., 0].T
-    return float(products[0, 1] * sums[2] ** 2 / (products[2, 2] * sums[0] * sums[1] + np.finfo(float).tiny))
-
-
-def _power_within_windows(bins: np.ndarray, noise_rows: np.ndarray, members: np.ndarray) -> np.ndarray:
-    """`(3, times, windows)`: of the even bands' noise, of the odd bands', and what steady noise would give."""
-    (count, width), finite = members.shape, np.isfinite(bins[0]).all(axis=0)
-    noise = np.zeros((count, 2 * width, *bins.shape[1:]), complex)
-    places = np.arange(count)[:, None], (members - members[:, :1]) % (2 * width)
-    noise[places] = noise_rows[:, None] @ np.where(finite, bins[members], 0)
-    power = np.fft.fftshift(np.sum(np.abs(np.fft.ifft(noise, axis=1)) ** 2, axis=2), axes=1)
-    turn = np.pi * np.arange(2 * width) / width
-    steady = width - 4 / 3 * (width - 1) * np.cos(turn) + max(width - 2, 0) / 3 * np.cos(2 * turn)
-    rows = np.stack([power[::2].sum(axis=0), power[1::2].sum(axis=0), np.outer(steady, finite)])
-    # A band's width blurs its power over time. The variance feels that once, and the square would feel it twice.
-    sharpening = np.append(1 / np.sqrt(1 - np.arange(width) / width), 0)
-    return np.fft.irfft(np.fft.rfft(rows, axis=1) * sharpening[:, None], axis=1)
-
-
-# ~ Bands that are chosen before any sample is seen. A frame is transformed whole, and a band is a run of its bins.
-
-# This share of a frame is tapered. That costs a tenth of its snapshots, and keeps rumble and hum in their own bands.
-_TAPERED = 0.25
-# By default, as shares of the sample rate: above hum and rumble, and below the filter that prevents aliasing.
-_USUAL_EDGES = np.array([1 / 64, 7 / 16])
-# Sound at these rates gets the bands of the lower. Voices have little above them, and resampled files only images.
-_AUDIO_RATES = (16_000, 96_000)
-# A band's covariance has full rank, with a margin.
-_FIXED_BANDS_SNAPSHOTS_A_SENSOR = 2
-
-
-class FixedBands(NamedTuple):
-    """`members` is `(bands, bins in a band)`, and `snapshots` how many independent ones a band is worth."""
-
-    taper: np.ndarray
-    members: np.ndarray
-    frequencies_hz: np.ndarray
-    snapshots: float
-    note: str
-
-    def covariances(self, samples: np.ndarray) -> np.ndarray:
-        """Of `(sensors, samples)`, at the scale of a whole recording's bands."""
-        with np.errstate(all="ignore"):
-            centred = samples - samples.mean(axis=1, keepdims=True, dtype=float)
-            values = np.fft.rfft(centred * self.taper)[:, self.members].transpose(1, 0, 2)
-            return values @ values.mT.conj() / values.shape[2]
-
-
-def choose(
-    length: int, rate: float, edges: tuple[float, float], sensors: int, positions_s: np.ndarray | None, max_bands: int
-) -> FixedBands:
-    """Bands of equal width, spread evenly. They leave gaps where the array needs them narrow."""
-    if edges == (0, np.inf):
-        edges = tuple(_USUAL_EDGES * (_AUDIO_RATES[0] if _AUDIO_RATES[0] < rate <= _AUDIO_RATES[1] else rate))
-    bins = np.arange(1, length // 2)
-    bins = bins[(edges[0] <= bins * rate / length) & (bins * rate / length <= edges[1])]
-    if len(bins) < 2:
-        raise InputError(
-            f"A frame of {length:,} samples at {rate:g} Hz holds too few frequencies between {edges[0]:g} and "
-            f"{edges[1]:g} Hz. Give a longer `frame`, such as 0.25s, or another `band_hz`."
-        )
-    width = len(bins) // whole_number("`max_bands`", max_bands, 1)
-    delay = 0 if positions_s is None else round(crossing_time(positions_s) * rate)
-    width = min(width, widest(length, delay))
-    width = min(max(width, _FIXED_BANDS_SNAPSHOTS_A_SENSOR * sensors), len(bins))
-    warn_if_too_wide(width, delay, length, "A frame")
-    count = min(max_bands, len(bins) // width)
-    middles = (2 * np.arange(count) + 1) * len(bins) // (2 * count)
-    members = bins[middles[:, None] + np.arange(width) - width // 2]
-    taper = tukey(length, _TAPERED)
-    # As for `steady_snapshots`: the bins, squared, over the sum of the squared correlations of all their pairs.
-    squares = np.abs(np.fft.rfft(taper**2)[:width] / np.sum(taper**2)) ** 2
-    snapshots = round(float(width**2 / (2 * squares @ np.arange(width, 0, -1) - width)), 2)
-    step = rate / length
-    note = (
-        f"Used {count} band{'s' * (count > 1)} of {width * step:.3g} Hz, from {members.min() * step:.5g} to "
-        f"{members.max() * step:.5g} Hz, in frames of {length} samples at {rate:g} Hz."
-    )
-    scale = np.sqrt(2 * width / (length * np.sum(taper**2)))
-    return FixedBands(scale * taper, members, members.mean(axis=1) * step, snapshots, note)
+def _peak_lags(coherence: np.ndarray) -> np.ndarray:
+    """Return the lags of the sources' peaks in the envelope of the correlation, the highest first."""
+    length = len(coherence)
+    envelope, phaseless = np.abs(np.fft.fftshift(np.fft.ifft([coherence, np.abs(coherence)]), axes=1))
+    noise = np.median(envelope[3 * length // 8 : 5 * length // 8])  # The window lowers it further out.
+    peaks = _peaks(envelope, max(_MIN_PEAK_OVER_MEDIAN * noise, _MIN_PEAK_SHARE * envelope.max()))
+    lags = peaks[np.argsort(-envelope[peaks])] - length // 2
+    # A periodic sound repeats each peak after its period, and so does the correlation with its phases removed.
+    periods = _peaks(phaseless[length // 2 :], _MIN_REPEAT_SHARE * envelope.max())
+    lags = lags[2 * np.abs(lags) <= periods.min(initial=length)]
+    # One source alone, with gaps in its spectrum, has the side lobes of that correlation too.
+    lobes = phaseless[(lags - lags[:1] + length // 2) % length]
+    return lags[(lags == lags[:1]) | (_MIN_REPEAT_SHARE * envelope[lags + length // 2] > lobes)]

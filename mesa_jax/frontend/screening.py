@@ -1,102 +1,299 @@
-"""Refusals and warnings that rest on a recording's values."""
+"""Stage 4, screen: refuse values that can give no answer, find dead channels, and warn of faults.
 
-import warnings
-from collections.abc import Sequence
+Screening follows the covariances, since a channel is alive only if it has signal at the frequencies analysed. Every
+frame is screened for dead channels. The other checks need more data, so they take a *block* of the latest frames. An
+estimate has one frame, which is its own block, and so estimates and tracks pass the same checks.
+"""
+
+from collections import deque
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from mesa_jax._checks import InputError
-from mesa_jax.frontend.covariances import SNAPSHOTS_TO_JUDGE, Reduced, dead_channels
+from mesa_jax.frontend import sample_faults, wiring_faults
+from mesa_jax.frontend.covariances import Covariances
+from mesa_jax.frontend.frames import Frame, Framing
+from mesa_jax.frontend.messages import REAL_SNAPSHOTS, name_channels, warn
+from mesa_jax.frontend.moments import DEAD_SHARE, MIN_SNAPSHOTS_TO_SCREEN, Moments, check_finite, is_dead, stack_moments
+from mesa_jax.frontend.samples import MAX_EXCERPTS, Samples, from_values, max_checked_samples, select_channels
+from mesa_jax.frontend.source import Source
+from mesa_jax.frontend.spectra import crossing_time
 from mesa_jax.model.normalisation import ROUNDING_ALLOWED
 
+# A dead channel recovers only within 15 dB of the median, so one near the threshold does not come and go.
+_RECOVERY_SHARE = DEAD_SHARE**0.5
+# Blocks are checked after 4, 16, 64 frames and so on, and later one block in 4, which costs little beside tracking.
+_BLOCK_STRIDE = 4
 # No receiver's own noise is 80 dB below its signal while another's is within 40 dB.
 _COPY_SHARE, _NOISY_SHARE = 1e-8, 1e-4
-REAL_SNAPSHOTS = (
-    "The values are real, and real snapshots cannot tell an angle from its mirror image: that takes complex (I/Q) "
-    "data. If they are sampled signals, give `sample_rate_hz` to take one frequency from them. If they are real and "
-    "imaginary parts in turn, give `columns=real-imag`. If the imaginary parts were lost in saving, save them again."
+# Independent snapshots with no DC offset get the warning this seldom.
+_DC_FALSE_ALARMS = 1e-6
+# A weaker offset, against the rest in its own direction, is not mentioned: oversampled signals have such a mean.
+_MIN_DC_SHARE = 1e-3
+# The first frames stand for a stack.
+_MAX_DC_FRAMES = 16
+
+_REAL_AND_TUNED = (
+    "The samples are real but tuned to {hertz:g} Hz, so the frequency analysed may not be the wave's. Give the spacing "
+    "in wavelengths."
+)
+_REAL_COVARIANCE = (
+    "The covariance is real, so each angle and its mirror image fit equally well. Is the imaginary part lost?"
+)
+_DROPPED = "Dropped {count} of {total} snapshots for missing, NaN or infinite values, in {channels}."
+_COPIED = (
+    "Channel {original} has a copy in {copies} (counted from 0): even the noise is the same, which pulls the angles. "
+    "Check the wiring and the files, or leave copies out with `channels`."
 )
 
 
-def screen_values(reduced: Reduced, channels: Sequence[int]) -> tuple[int, ...]:
-    """Refuse values that can give no answer, warn of those that may give a poor one, and return the dead channels."""
-    numbers = np.asarray(channels)
-    what = "The covariance" if reduced.counts is None else "Every snapshot"
-    check_finite(reduced.covariance, reduced.missing, channels, what)
-    if not np.any(reduced.level > 0):
+class Screened(NamedTuple):
+    """A frame or a block, with its dead channels and the names of its faults as in `Recording`."""
+
+    covariances: Covariances
+    dead_channels: tuple[int, ...]
+    faults: tuple[str, ...] = ()
+
+
+class _Pending(NamedTuple):
+    """A frame or a block that awaits its checks. `dead` marks the source's channels."""
+
+    samples: Samples
+    covariances: Covariances
+    dead: np.ndarray
+
+
+class _Finding(NamedTuple):
+    """The outcome of one check: the name of what it looks for, and a warning if it found that."""
+
+    name: str
+    warning: str | None
+
+
+class Screen:
+    """Screens the frames of one source in turn, in bounded memory, and gives each warning once.
+
+    Args:
+        source: The open recording.
+        framing: How it is cut.
+        on_block: Called with each block that has been checked, for checks that need more than the samples.
+    """
+
+    def __init__(self, source: Source, framing: Framing, on_block: Callable[[Screened], None]) -> None:
+        self._source, self._framing, self._on_block = source, framing, on_block
+        frames_per_block = max_checked_samples(source.samples) // (framing.length or source.samples.shape[2])
+        self._frames_per_block = min(max(frames_per_block, 1), MAX_EXCERPTS)
+        self._latest: deque[_Pending] = deque(maxlen=self._frames_per_block)
+        self._count, self._due = 0, _BLOCK_STRIDE
+        self._dead = self._ever_dead = np.zeros(len(source.channels), bool)
+        self._had_signal = False
+        self._warned: set[str] = set()
+
+    def add(self, frame: Frame, covariances: Covariances) -> Screened:
+        """Screen the next frame. One with no signal says nothing of the channels, which keep their last verdict."""
+        moments, self._count = covariances.moments, self._count + 1
+        if moments.has_signal:
+            self._had_signal = True
+            self._dead = is_dead(moments.level, np.where(self._dead, _RECOVERY_SHARE, DEAD_SHARE))
+        self._latest.append(_Pending(frame.samples, covariances, self._dead))
+        self._warn_of_dead(frame.time)
+        is_last = self._count == self._framing.num_frames
+        faults = self._check_block(is_last) if is_last or self._count == self._due else ()
+        return Screened(covariances, self._numbers(self._dead), faults)
+
+    def finish(self) -> None:
+        """Check the last frames of a stream, whose end was not known when they came."""
+        if self._framing.num_frames is None:
+            self._check_block(is_last=True)
+
+    def _check_block(self, is_last: bool) -> tuple[str, ...]:
+        """Run every check on the latest frames together, and return the names of their faults.
+
+        A block with no signal is a pause. It is refused only if the recording has ended and never had any.
+        """
+        self._due = min(_BLOCK_STRIDE * self._count, self._count + _BLOCK_STRIDE * self._frames_per_block)
+        block = _join(self._latest, self._source)
+        if not block.covariances.moments.has_signal and (self._had_signal or not is_last):
+            return ()
+        _check_values(block.covariances.moments, self._source.channels)
+        self._warn_once(_value_warnings(block, self._source))
+        faults = _faults(block, self._source, self._framing)
+        self._warn_once(faults)
+        names = tuple(fault.name for fault in faults if fault.warning)
+        self._on_block(Screened(block.covariances, self._numbers(block.dead), names))
+        return names
+
+    def _warn_once(self, findings: list[_Finding]) -> None:
+        for name, warning in findings:
+            if warning and name not in self._warned:
+                self._warned.add(name)
+                warn(warning)
+
+    def _warn_of_dead(self, time: float) -> None:
+        if not (newly_dead := self._numbers(self._dead & ~self._ever_dead)):
+            return
+        self._ever_dead = self._ever_dead | self._dead
+        subject = f"Dead {name_channels(newly_dead)} (counted from 0)"
+        if self._framing.is_whole:
+            warn(f"{subject}: constant, or over 30 dB below the others.")
+        else:
+            when = f"{time:.9g} s" if self._framing.seconds else f"frame {time}"
+            warn(f"{subject} at {when}: constant, missing or over 30 dB below the others. Left out while dead.")
+
+    def _numbers(self, marks: np.ndarray) -> tuple[int, ...]:
+        return tuple(np.compress(marks, self._source.channels).tolist())
+
+
+def _join(frames: Sequence[_Pending], source: Source) -> _Pending:
+    """Return frames as one block. Their samples are joined end to end, unless the file is a stack."""
+    if len(frames) == 1:
+        return frames[0]
+    values = np.concatenate([frame.samples.read(slice(None), slice(None)) for frame in frames], axis=2)
+    stack = from_values(values.reshape(values.shape[1], len(frames), -1).swapaxes(0, 1))
+    each = [frame.covariances for frame in frames]
+    with_dc = [one.with_dc for one in each if one.with_dc is not None]
+    covariances = each[-1]._replace(
+        moments=stack_moments([one.moments for one in each]),
+        snapshots=stack,  # Impulses are judged within each frame, so that an emitter that starts is none.
+        snapshots_per_window=1,
+        with_dc=stack_moments(with_dc) if with_dc else None,
+    )
+    dead = np.any([frame.dead for frame in frames], axis=0)
+    return _Pending(stack if source.is_stack else from_values(values), covariances, dead)
+
+
+def _check_values(moments: Moments, channels: Sequence[int]) -> None:
+    """Refuse values that can give no answer."""
+    subject = "The covariance" if moments.counts is None else "Every snapshot"
+    check_finite(moments.covariance, moments.missing, channels, subject)
+    if not np.any(moments.level > 0):
         raise InputError("Every value is zero.")
-    if reduced.counts is None and len(reduced.covariance) == 1:
-        _check_semidefinite(reduced.covariance[0])
-    if reduced.is_real and reduced.counts is not None:
+    if moments.counts is None and len(moments.covariance) == 1:
+        eigenvalues = np.linalg.eigvalsh(moments.covariance[0])
+        if eigenvalues[0] < -ROUNDING_ALLOWED * eigenvalues.mean():
+            raise InputError(
+                f"The matrix is Hermitian but has the negative eigenvalue {eigenvalues[0]:.3g}, so it is not a "
+                "covariance. If it was rounded, save it with more digits."
+            )
+    if moments.is_real and moments.counts is not None:
         raise InputError(REAL_SNAPSHOTS)
-    if reduced.is_real:
-        _warn(
-            "The covariance is real, so each angle and its mirror image fit equally well. Is the imaginary part lost?"
-        )
-    if reduced.counts is not None and reduced.dropped:
-        total, where = round(reduced.dropped + reduced.counts.sum()), named(numbers[reduced.missing > 0])
-        _warn(f"Dropped {reduced.dropped} of {total} snapshots for missing, NaN or infinite values, in {where}.")
-    dead = numbers[dead_channels(reduced.level)]
-    if dead.size:
-        _warn(of_dead(dead))
-    for original, copies in _copies(reduced):
-        _warn(
-            f"Channel {numbers[original]} has a copy in {named(numbers[copies])} (counted from 0): even the noise is "
-            "the same, which pulls the angles. Check the wiring and the files, or leave copies out with `channels`."
-        )
-    return tuple(dead.tolist())
 
 
-def of_dead(channels: np.ndarray) -> str:
-    """The warning that these channels are dead."""
-    return f"Dead {named(channels)} (counted from 0): constant, or over 30 dB below the others."
+def _value_warnings(block: _Pending, source: Source) -> list[_Finding]:
+    """Return a finding for each oddity that the moments can show."""
+    moments, with_dc, numbers = block.covariances.moments, block.covariances.with_dc, np.asarray(source.channels)
+    found = []
+    if source.is_real_signal and source.stored.carrier_hz:
+        found.append(_Finding("real_and_tuned", _REAL_AND_TUNED.format(hertz=source.stored.carrier_hz)))
+    if with_dc is not None:
+        found.append(_Finding("dc_offset", _find_dc_offset(with_dc, source.channels)))
+    if moments.is_real:
+        found.append(_Finding("real_covariance", _REAL_COVARIANCE))
+    if moments.counts is not None and moments.num_dropped:
+        total, where = round(moments.num_dropped + moments.counts.sum()), name_channels(numbers[moments.missing > 0])
+        found.append(_Finding("dropped", _DROPPED.format(count=moments.num_dropped, total=total, channels=where)))
+    for original, copies in _find_copies(moments, np.flatnonzero(~block.dead)):
+        warning = _COPIED.format(original=numbers[original], copies=name_channels(numbers[copies]))
+        found.append(_Finding(f"copy_of_{original}", warning))
+    return found
 
 
-def _copies(reduced: Reduced) -> list[tuple[int, np.ndarray]]:
-    """Live channels that are equal, or in proportion while others are not, as all would be for one noiseless source."""
-    if reduced.counts is not None and reduced.counts.sum() < SNAPSHOTS_TO_JUDGE:
+@np.errstate(all="ignore")
+def _faults(block: _Pending, source: Source, framing: Framing) -> list[_Finding]:
+    """Return a finding for each fault that the live channels' samples can show, the likeliest cause first."""
+    live, formed, rate = np.flatnonzero(~block.dead).tolist(), block.covariances, source.sample_rate_hz
+    if source.kind == "covariance" or len(live) < 2:
         return []
-    live, size = np.flatnonzero(~dead_channels(reduced.level)), len(reduced.level)
-    matrices = reduced.covariance.reshape(-1, size, size)
+    samples, channels = select_channels(block.samples, live), [source.channels[index] for index in live]
+    if source.is_real_signal and rate:
+        positions = None if source.positions_s is None else source.positions_s[live] * rate
+        faults = _timing_faults_of_sound(samples, channels, positions, rate)
+    else:
+        faults = [_Finding("out_of_step", wiring_faults.find_out_of_step(samples, channels, 0))]
+    faults.append(_Finding("clipping", sample_faults.find_clipping(samples, channels)))
+    if not (source.is_real_signal or source.options.robust):
+        faults.append(_Finding("impulses", _find_impulses(samples, formed, live)))
+    if framing.is_whole and not source.is_stack:  # Frames are expected to differ.
+        faults.append(_Finding("changing_scene", _find_scene_change(samples, formed, live, source)))
+    return faults
+
+
+def _timing_faults_of_sound(
+    signals: Samples, channels: list[int], positions: np.ndarray | None, rate: float
+) -> list[_Finding]:
+    """Return the faults of delay and polarity. The positions are in samples of travel."""
+    arrivals = wiring_faults.measure_arrivals(signals, positions)
+    out_of_step = late = None
+    if positions is not None:
+        late = arrivals and wiring_faults.find_late_channel(arrivals, channels, positions, rate)
+        crossing = crossing_time(positions)
+        explained = crossing + wiring_faults.MAX_LATE_SAMPLES if late else 0
+        out_of_step = wiring_faults.find_out_of_step(signals, channels, crossing, explained)
+    if out_of_step:  # The times of arrival then mean nothing.
+        return [_Finding("out_of_step", out_of_step)]
+    reversed_polarity = arrivals and wiring_faults.find_reversed_polarity(arrivals, channels)
+    return [_Finding("late_channel", late), _Finding("reversed_polarity", reversed_polarity)]
+
+
+def _find_impulses(samples: Samples, formed: Covariances, live: list[int]) -> str | None:
+    assert formed.snapshots is not None
+    if formed.snapshots_per_window > 1:  # A carrier's snapshots are bins, where a tone stands out and impulses do not.
+        return sample_faults.find_impulses(samples, None)
+    covariance = formed.moments.covariance[:, live][..., live]
+    return sample_faults.find_impulses(select_channels(formed.snapshots, live), covariance)
+
+
+def _find_scene_change(samples: Samples, formed: Covariances, live: list[int], source: Source) -> str | None:
+    if source.is_real_signal:
+        assert source.sample_rate_hz is not None
+        frequencies = np.array(formed.frequency_hz) if formed.frequencies_hz is None else formed.frequencies_hz
+        return sample_faults.find_change_in_sound(samples, source.sample_rate_hz, frequencies, source.first)
+    assert formed.snapshots is not None
+    return sample_faults.find_change_in_snapshots(select_channels(formed.snapshots, live), formed.snapshots_per_window)
+
+
+def _find_dc_offset(raw: Moments, channels: Sequence[int]) -> str | None:
+    """Return a warning if the mean is too large for chance (Hotelling's test), and would be fitted as a source."""
+    from scipy.special import betainc
+
+    if raw.mean is None or raw.counts is None or raw.is_real or not np.any(raw.level > 0):
+        return None
+    live = np.flatnonzero(~is_dead(raw.level))
+    usable = np.isfinite(raw.covariance).all(axis=(1, 2)) & (raw.counts > len(live))
+    frames = np.flatnonzero(usable)[:_MAX_DC_FRAMES]
+    if not frames.size or len(live) < 2:
+        return None
+    covariance, mean = raw.covariance[np.ix_(frames, live, live)], raw.mean[np.ix_(frames, live)]
+    inverse, counts = np.linalg.pinv(covariance, hermitian=True), raw.counts[frames]
+    share = np.clip(np.einsum("fm,fmn,fn->f", mean.conj(), inverse, mean).real, 0, 1)
+    p_values = betainc(counts - len(live), len(live), 1 - share)
+    if np.mean((p_values < _DC_FALSE_ALARMS) & (share > np.maximum(_MIN_DC_SHARE, 2 / np.sqrt(counts)))) < 0.5:
+        return None
+    power = np.sum(np.abs(mean) ** 2, axis=0)
+    return (
+        f"The channels have a DC offset, {100 * power.sum() / np.einsum('fmm->', covariance).real:.3g}% of their power "
+        f"and largest in channel {channels[live[np.argmax(power)]]}, which will be taken for sources. Remove it with "
+        "`remove_dc`, unless it is a source at exactly the centre frequency."
+    )
+
+
+def _find_copies(moments: Moments, live: np.ndarray) -> list[tuple[int, np.ndarray]]:
+    """Return each live channel that has copies, with those copies.
+
+    A copy is equal to it, or in proportion while other channels are not, as all would be for one noiseless source.
+    """
+    if len(live) < 2 or (moments.counts is not None and moments.counts.sum() < MIN_SNAPSHOTS_TO_SCREEN):
+        return []
+    size = len(moments.level)
+    matrices = moments.covariance.reshape(-1, size, size)
     with np.errstate(all="ignore"):
         total = matrices.sum(axis=0, where=np.isfinite(matrices))[np.ix_(live, live)]
         root = np.sqrt(total.diagonal().real)
         coherence = total / root[:, None] / root
-        apart = 1 - np.abs(coherence)
+        incoherence = 1 - np.abs(coherence)
         equal = np.abs(coherence * root[:, None] / root - 1) < _COPY_SHARE
-    same = (np.abs(apart) < _COPY_SHARE) & (equal | np.any(apart > _NOISY_SHARE))
+    same = (np.abs(incoherence) < _COPY_SHARE) & (equal | np.any(incoherence > _NOISY_SHARE))
     first = np.argmax(same | np.eye(len(live), dtype=bool), axis=0)
-    return [(live[place], live[first == place][1:]) for place in np.flatnonzero(np.bincount(first) > 1)]
-
-
-def check_finite(covariance: np.ndarray, missing: np.ndarray, channels: Sequence[int], what: str) -> None:
-    """Refuse covariances of which none is finite, naming the channels whose values are missing."""
-    if np.isfinite(covariance).all(axis=(-2, -1)).any():
-        return
-    numbers, empty = np.asarray(channels), missing == 1
-    if empty.any() and not empty.all():
-        raise InputError(
-            f"Dead {named(numbers[empty])} (counted from 0): every value is missing or NaN. "
-            f"Keep the others with `channels={','.join(map(str, numbers[~empty]))}`."
-        )
-    if not missing.any():
-        raise InputError("The values are so large that their squares overflow. Is the number type or byte order wrong?")
-    raise InputError(f"{what} holds a missing, NaN or infinite value, in {named(numbers[missing > 0])}.")
-
-
-def _check_semidefinite(covariance: np.ndarray) -> None:
-    eigenvalues = np.linalg.eigvalsh(covariance)
-    if eigenvalues[0] < -ROUNDING_ALLOWED * eigenvalues.mean():
-        raise InputError(
-            f"The matrix is Hermitian but has the negative eigenvalue {eigenvalues[0]:.3g}, so it is not a covariance. "
-            "If it was rounded, save it with more digits."
-        )
-
-
-def named(channels: np.ndarray) -> str:
-    """One channel or several, for a message."""
-    return f"channel{'s' * (channels.size > 1)} {', '.join(map(str, channels))}"
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=4)  # load_recording's caller
+    return [(live[index], live[first == index][1:]) for index in np.flatnonzero(np.bincount(first) > 1)]

@@ -1,4 +1,8 @@
-"""The short-time Fourier transform of a long recording, a piece at a time, and the statistics of its bins."""
+"""The short-time Fourier transform of a long recording, read in pieces, and the statistics of its bins.
+
+Windows overlap and neighbouring bins are correlated, so a band holds fewer independent snapshots than values. The last
+part of this file counts them.
+"""
 
 import dataclasses
 from collections.abc import Iterator
@@ -8,15 +12,25 @@ from functools import cached_property
 import numpy as np
 
 from mesa_jax._checks import InputError
-from mesa_jax.frontend.covariances import pieces, with_channels
-from mesa_jax.frontend.layout import Frames
+from mesa_jax.frontend.samples import Samples, pieces
 
 # A Hann window's main lobe reaches two bins. Nearer to 0 or to half the sample rate, a tone meets its mirror image.
 EDGE_BINS = 2
 # In samples: a shorter window has no bins clear of those edges.
-SHORTEST_WINDOW = 16
+MIN_WINDOW = 16
+# Power below this share of the whole is the rounding of the transform.
+ROUNDING_SHARE = 1e-25
 # An eigenvalue below this share of the largest is rounding.
 _MIN_EIGENVALUE = 1e-14
+# Bins further apart than this have squared correlations below a millionth.
+_CORRELATED_BINS = 8
+# Stationary noise measures as non-stationary by up to this over the bands and the root of the count: 3 standard errors.
+_STATIONARITY_MARGIN = 6
+# Tapered snapshots weigh unequally: the sum of the weights' cubes is about 7.5% more than for equal ones. To second
+# order, that lowers the test statistic as would 2/3 of 7.5% of a snapshot more, for each sensor.
+_EXTRA_SNAPSHOTS_PER_SENSOR = 0.05
+# What lies 50 dB below a band's source is its own spread, and no noise. The whole band is then judged.
+_MIN_NOISE_SHARE = 1e-5
 
 
 @dataclass(frozen=True)
@@ -44,77 +58,27 @@ class Spectra:
 
     @cached_property
     def power(self) -> np.ndarray:
-        """Of all channels together, in each bin."""
+        """The power of all channels together, in each bin."""
         return np.einsum("kmm->k", self.covariance).real
 
-    def of_channels(self, places: np.ndarray) -> "Spectra":
-        """These channels alone."""
-        if len(places) == len(self.missing):
+    def select(self, channels: np.ndarray) -> "Spectra":
+        """Return the spectra of these channels alone."""
+        if len(channels) == len(self.missing):
             return self
-        covariance = self.covariance[:, places[:, None], places]
-        return dataclasses.replace(self, covariance=covariance, shifts=self.shifts[:, places])
+        covariance = self.covariance[:, channels[:, None], channels]
+        return dataclasses.replace(self, covariance=covariance, shifts=self.shifts[:, channels])
 
-    def pooled(self, members: np.ndarray) -> np.ndarray:
-        """The covariance of each band, where `members` is `(bands, bins in a band)`."""
-        return np.stack([self.covariance[bins].sum(axis=0) for bins in members])
+    def band_covariances(self, bands: np.ndarray) -> np.ndarray:
+        """Return the covariance of each band, where `bands` is `(bands, bins in a band)`."""
+        return np.stack([self.covariance[bins].sum(axis=0) for bins in bands])
 
-    def eigenvalues(self, members: np.ndarray) -> np.ndarray:
-        """Of each band's covariance, ascending and above zero. The first stands for the noise."""
-        return above_rounding(np.linalg.eigvalsh(self.pooled(members)))
-
-
-def above_rounding(eigenvalues: np.ndarray) -> np.ndarray:
-    """Ascending eigenvalues, raised where a covariance is singular so that they can divide."""
-    return np.maximum(eigenvalues, _MIN_EIGENVALUE * eigenvalues[..., -1:] + np.finfo(float).tiny)
+    def eigenvalues(self, bands: np.ndarray) -> np.ndarray:
+        """Return each band's eigenvalues, ascending and above zero. The first stands for the noise."""
+        return floor_eigenvalues(np.linalg.eigvalsh(self.band_covariances(bands)))
 
 
-def checked_length(signals: Frames) -> int:
-    """The samples in a frame, which must fill a window."""
-    if signals.shape[2] < SHORTEST_WINDOW:
-        raise InputError(f"A real signal needs at least {SHORTEST_WINDOW} samples; found {signals.shape[2]}.")
-    return signals.shape[2]
-
-
-def hann(length: int) -> np.ndarray:
-    """The periodic Hann window."""
-    return np.hanning(length + 1)[:-1]
-
-
-def tukey(length: int, share: float) -> np.ndarray:
-    """A flat window with this share of it tapered. SciPy's would cost narrowband data half a second of imports."""
-    from_end = np.minimum(np.arange(length) + 0.5, length - 0.5 - np.arange(length)) / length
-    return np.sin(np.pi * np.minimum(from_end / share, 0.5)) ** 2
-
-
-def one_frame(signals: Frames, frame: int) -> Frames:
-    """One frame of a stack, as a stack of one."""
-    return Frames((1, *signals.shape[1:]), lambda _, part: signals.read(slice(frame, frame + 1), part), signals.cost)
-
-
-def stretches(signals: Frames, length: int) -> Iterator[np.ndarray]:
-    """Runs of samples, `(frames, sensors, samples)`, that between them hold each half-overlapping window once."""
-    hop = length // 2
-    count = (signals.shape[2] - length) // hop + 1
-    for frames, windows in pieces(Frames((*signals.shape[:2], count), signals.read, signals.cost * length)):
-        yield signals.read(frames, slice(windows.start * hop, (windows.stop - 1) * hop + length)).astype(float)
-
-
-def transform(stretch: np.ndarray, taper: np.ndarray) -> np.ndarray:
-    """`(bins, sensors, windows)`, with the windows of one frame after those of another."""
-    values = short_time_fft(stretch, taper)
-    return values.transpose(2, 1, 0, 3).reshape(values.shape[2], values.shape[1], -1)
-
-
-def short_time_fft(stretch: np.ndarray, taper: np.ndarray) -> np.ndarray:
-    """`(..., bins, windows)`, for the half-overlapping windows wholly within the samples; phases are the middle's."""
-    # SciPy's `ShortTimeFFT` takes longer to import than a short recording takes to solve.
-    windows = np.lib.stride_tricks.sliding_window_view(stretch, len(taper), axis=-1)[..., :: len(taper) // 2, :]
-    with np.errstate(all="ignore"):
-        return (np.fft.fft if np.iscomplexobj(stretch) else np.fft.rfft)(np.fft.ifftshift(windows * taper, -1)).mT
-
-
-def measure_spectra(signals: Frames, length: int) -> Spectra:
-    """One pass over all frames. A constant offset reaches only the two lowest bins of a Hann window.
+def measure_spectra(signals: Samples, length: int) -> Spectra:
+    """Return the spectra from one pass over all frames. A constant offset reaches only the two lowest bins.
 
     The transform with the window's derivative gives the frequency of what a bin holds, which is not the bin's own
     where a tone or a steep edge leaks into it. This is known as reassignment.
@@ -125,7 +89,7 @@ def measure_spectra(signals: Frames, length: int) -> Spectra:
     used, total, missing = 0, 0, np.zeros(sensors)
     with np.errstate(all="ignore"):
         for stretch in stretches(signals, length):
-            values, slopes = transform(stretch, taper), transform(stretch, slope)
+            values, slopes = stft_bins(stretch, taper), stft_bins(stretch, slope)
             finite = np.isfinite(values[0])
             if not finite.all():
                 values, slopes = values[..., finite.all(axis=0)], slopes[..., finite.all(axis=0)]
@@ -138,74 +102,142 @@ def measure_spectra(signals: Frames, length: int) -> Spectra:
         return Spectra(products, scale * shifts, used, total - used, missing / total)
 
 
-# ~ The time that sound takes to cross the array, from the channels' cross-correlations.
-# ~
-# ~ Measuring it needs no geometry, and a source near broadside keeps wide bands even on a large array. A room's
-# ~ echoes can pass for a long delay, so where the geometry is known, it is a bound.
+def floor_eigenvalues(eigenvalues: np.ndarray) -> np.ndarray:
+    """Return ascending eigenvalues, raised where a covariance is singular so that they can divide."""
+    return np.maximum(eigenvalues, _MIN_EIGENVALUE * eigenvalues[..., -1:] + np.finfo(float).tiny)
 
-# A peak is a source if it is this far above the median, which noise all but never is, ...
-_ABOVE_MEDIAN = 5
-# ... and half as high as the highest, which side lobes and a room's echoes seldom are.
-_ABOVE_ECHOES = 0.5
-# A repeat of a periodic sound is nearly as high as the peak itself. Two sources beat to 0.6 of theirs.
-_REPEAT = 0.75
-# Bins 40 dB below the loudest hundredth, or 80 dB below the loudest, may hold only leakage or rounding.
-_LOUDEST, _LEAKAGE = 0.99, 1e-4
-# Fewer bins than this are a tone or two, which show no delay.
-_MIN_BINS = 32
-# Very long windows are costly, so a look through them takes only this many channels and windows' lengths.
-_PROBED = 4
+
+def checked_length(signals: Samples) -> int:
+    """Return the number of samples in a frame, which must fill the shortest window."""
+    if signals.shape[2] < MIN_WINDOW:
+        raise InputError(f"A real signal needs at least {MIN_WINDOW} samples; found {signals.shape[2]}.")
+    return signals.shape[2]
+
+
+def hann(length: int) -> np.ndarray:
+    """Return the periodic Hann window."""
+    return np.hanning(length + 1)[:-1]
+
+
+def tukey(length: int, share: float) -> np.ndarray:
+    """Return a flat window with this share tapered. Importing SciPy's would cost narrowband data half a second."""
+    from_end = np.minimum(np.arange(length) + 0.5, length - 0.5 - np.arange(length)) / length
+    return np.sin(np.pi * np.minimum(from_end / share, 0.5)) ** 2
 
 
 def crossing_time(positions_s: np.ndarray) -> float:
-    """The longest that a wave can take from one sensor to another. The positions are divided by its speed."""
+    """Return the longest time that a wave takes between two sensors, given their positions divided by its speed."""
     return max(float(np.linalg.norm(positions_s - one, axis=1).max()) for one in positions_s)
 
 
-def probe_delay(signals: Frames, length: int) -> int | None:
-    """The delay in the start of a recording, by windows of this length, where shorter ones showed none."""
-    _, sensors, samples = signals.shape
-    start = Frames((1, sensors, min(samples, _PROBED * length)), signals.read, signals.cost)
-    channels = np.linspace(0, sensors - 1, min(sensors, _PROBED)).astype(int).tolist()
-    return measure_delay(measure_spectra(with_channels(start, channels), length), np.arange(EDGE_BINS, length // 2))
+def channel_levels(covariance: np.ndarray) -> np.ndarray:
+    """Return each channel's typical power over bins or bands. Hum in some channels then makes no other look dead."""
+    return np.quantile(np.einsum("kmm->km", covariance).real, 0.9, axis=0)
 
 
-def measure_delay(spectra: Spectra, bins: np.ndarray) -> int | None:
-    """In samples, from these bins; None if no source shows one."""
-    power = spectra.power[bins]
-    bins = bins[power > max(_LEAKAGE * np.quantile(power, _LOUDEST), _LEAKAGE**2 * power.max())]
-    bins = bins[np.abs(spectra.shifts[bins].sum(axis=1)) < spectra.power[bins]]
-    if len(bins) < _MIN_BINS:
-        return None
-    roots = np.sqrt(np.einsum("kmm->mk", spectra.covariance).real[:, bins])
-    reference, highest, farthest = np.argsort(roots.sum(axis=1))[len(roots) // 2], [0], []
-    coherence = np.zeros(spectra.length, complex)
-    for channel in np.delete(np.arange(len(roots)), reference):
-        scale = roots[channel] * roots[reference] + np.finfo(float).tiny
-        coherence[bins] = spectra.covariance[bins, channel, reference] / scale
-        coherence *= np.abs(coherence)  # Bins of noise alone then count for little beside a narrow source.
-        lags = _lags(coherence)
-        if lags.size:
-            highest.append(lags[0])
-            farthest.append(np.abs(lags).max())
-    return int(max(np.ptp(highest), *farthest)) if farthest else None
+def describe_bands(bands: np.ndarray, length: int, rate: float, transformed: str) -> str:
+    """Return the note on `(bands, bins in a band)` of "windows" or "frames" of this length."""
+    (count, width), step = bands.shape, rate / length
+    return (
+        f"Used {count} band{'s' * (count > 1)} of {width * step:.3g} Hz, from {bands.min() * step:.5g} to "
+        f"{bands.max() * step:.5g} Hz, in {transformed} of {length} samples at {rate:g} Hz."
+    )
 
 
-def _peaks(values: np.ndarray, least: float) -> np.ndarray:
-    inner = values[1:-1]
-    return 1 + np.flatnonzero((inner > values[:-2]) & (inner >= values[2:]) & (inner >= least))
+def stretches(signals: Samples, length: int) -> Iterator[np.ndarray]:
+    """Yield `(frames, sensors, samples)` runs that between them hold each half-overlapping window once."""
+    hop = length // 2
+    count = (signals.shape[2] - length) // hop + 1
+    for frames, windows in pieces(Samples((*signals.shape[:2], count), signals.read, signals.cost * length)):
+        yield signals.read(frames, slice(windows.start * hop, (windows.stop - 1) * hop + length)).astype(float)
 
 
-def _lags(coherence: np.ndarray) -> np.ndarray:
-    """Of the peaks in the envelope of the correlation, the highest first."""
-    length = len(coherence)
-    envelope, phaseless = np.abs(np.fft.fftshift(np.fft.ifft([coherence, np.abs(coherence)]), axes=1))
-    noise = np.median(envelope[3 * length // 8 : 5 * length // 8])  # The window lowers it further out.
-    peaks = _peaks(envelope, max(_ABOVE_MEDIAN * noise, _ABOVE_ECHOES * envelope.max()))
-    lags = peaks[np.argsort(-envelope[peaks])] - length // 2
-    # A periodic sound repeats each peak after its period, and so does the correlation with its phases removed.
-    periods = _peaks(phaseless[length // 2 :], _REPEAT * envelope.max())
-    lags = lags[2 * np.abs(lags) <= periods.min(initial=length)]
-    # One source alone, with gaps in its spectrum, has the side lobes of that correlation too.
-    lobes = phaseless[(lags - lags[:1] + length // 2) % length]
-    return lags[(lags == lags[:1]) | (_REPEAT * envelope[lags + length // 2] > lobes)]
+def stft_bins(stretch: np.ndarray, taper: np.ndarray) -> np.ndarray:
+    """Return the STFT as `(bins, sensors, windows)`, with the windows of one frame after those of another."""
+    values = short_time_fft(stretch, taper)
+    return values.transpose(2, 1, 0, 3).reshape(values.shape[2], values.shape[1], -1)
+
+
+def short_time_fft(stretch: np.ndarray, taper: np.ndarray) -> np.ndarray:
+    """Return `(..., bins, windows)` for the whole half-overlapping windows. Phases refer to a window's middle."""
+    # SciPy's `ShortTimeFFT` takes longer to import than a short recording takes to solve.
+    windows = np.lib.stride_tricks.sliding_window_view(stretch, len(taper), axis=-1)[..., :: len(taper) // 2, :]
+    with np.errstate(all="ignore"):
+        return (np.fft.fft if np.iscomplexobj(stretch) else np.fft.rfft)(np.fft.ifftshift(windows * taper, -1)).mT
+
+
+def effective_snapshots(signals: Samples, spectra: Spectra, bands: np.ndarray) -> float:
+    """Return the count for each band of one frame: that of stationary noise, or less if the noise comes and goes."""
+    sensors = signals.shape[1]
+    count = stationary_snapshots(bands, spectra.num_windows)
+    if len(bands) < 2 or count <= sensors:
+        return count
+    nonstationarity = _nonstationarity(
+        signals, _noise_whiteners(spectra.band_covariances(bands), count), spectra.length, bands
+    )
+    if nonstationarity > 1 + _STATIONARITY_MARGIN / (len(bands) * np.sqrt(count)):
+        return max(count / nonstationarity, sensors)
+    return count + _EXTRA_SNAPSHOTS_PER_SENSOR * sensors
+
+
+def stationary_snapshots(bands: np.ndarray, num_windows: int) -> float:
+    """Return the independent snapshots in a band of stationary white noise.
+
+    That is the number of its values, squared, over the sum of the squared correlations of all their pairs.
+    """
+    within, between = _squared_correlations(bands)
+    return (bands.shape[1] * num_windows) ** 2 / (num_windows * within + 2 * max(num_windows - 1, 0) * between or 1)
+
+
+def _squared_correlations(bands: np.ndarray) -> np.ndarray:
+    """Return the squared correlations summed over the pairs of a band's bins: in one window, and in two."""
+    taper = hann(8 * _CORRELATED_BINS)
+    overlaps = np.stack([taper**2, taper * np.pad(taper[4 * _CORRELATED_BINS :], (0, 4 * _CORRELATED_BINS))])
+    squares = np.abs(np.fft.fft(overlaps)[:, :_CORRELATED_BINS] / np.sum(taper**2)) ** 2
+    pairs = [np.isin(bands + distance, bands).sum() * (2 if distance else 1) for distance in range(_CORRELATED_BINS)]
+    return squares @ pairs / len(bands)
+
+
+def _noise_whiteners(covariance: np.ndarray, count: float) -> np.ndarray:
+    """Return rows that project each band on its noise subspace, at unit power. Signal rows are zero.
+
+    The noise subspace has the eigenvalues within chance of the weakest, which is the ratio of the ends of the
+    Marchenko-Pastur law. The weakest eigenvector alone would follow the loudest moments.
+    """
+    values, vectors = np.linalg.eigh(covariance)
+    values, root = floor_eigenvalues(values), np.sqrt(values.shape[1] / count)
+    is_noise = values * (1 - root) ** 2 <= values[:, :1] * (1 + root) ** 2
+    is_noise |= values[:, :1] < _MIN_NOISE_SHARE * values[:, -1:]
+    return vectors.mT.conj() * (is_noise / np.sqrt(np.sum(values * is_noise, axis=1, keepdims=True)))[..., None]
+
+
+def _nonstationarity(signals: Samples, whiteners: np.ndarray, length: int, bands: np.ndarray) -> float:
+    """Return the mean square of the noise's power over time, over stationary noise's: 2 if it is off half the time.
+
+    A source that pauses in stationary noise changes nothing. The square is the product of the even and the odd bands'
+    powers, which share no chance fluctuation.
+    """
+    taper, width = hann(length), bands.shape[1]
+    sums, products, tail = np.zeros(3), np.zeros((3, 3)), np.zeros((3, width, 1))
+    for stretch in stretches(signals, length):
+        rows = _power_within_windows(stft_bins(stretch, taper), whiteners, bands)
+        halves = np.concatenate([tail, rows[:, width:]], axis=2)
+        added, tail = (rows[:, :width] + halves[..., :-1]).reshape(3, -1), halves[..., -1:]
+        sums, products = sums + added.sum(axis=1), products + added @ added.T
+    sums, products = sums + tail.sum(axis=(1, 2)), products + tail[..., 0] @ tail[..., 0].T
+    return float(products[0, 1] * sums[2] ** 2 / (products[2, 2] * sums[0] * sums[1] + np.finfo(float).tiny))
+
+
+def _power_within_windows(bins: np.ndarray, whiteners: np.ndarray, bands: np.ndarray) -> np.ndarray:
+    """Return `(3, times, windows)`: the noise power of the even bands, of the odd bands, and if it were stationary."""
+    (count, width), finite = bands.shape, np.isfinite(bins[0]).all(axis=0)
+    noise = np.zeros((count, 2 * width, *bins.shape[1:]), complex)
+    places = np.arange(count)[:, None], (bands - bands[:, :1]) % (2 * width)
+    noise[places] = whiteners[:, None] @ np.where(finite, bins[bands], 0)
+    power = np.fft.fftshift(np.sum(np.abs(np.fft.ifft(noise, axis=1)) ** 2, axis=2), axes=1)
+    turn = np.pi * np.arange(2 * width) / width
+    stationary = width - 4 / 3 * (width - 1) * np.cos(turn) + max(width - 2, 0) / 3 * np.cos(2 * turn)
+    rows = np.stack([power[::2].sum(axis=0), power[1::2].sum(axis=0), np.outer(stationary, finite)])
+    # A band's width blurs its power over time. The variance feels that once, and the square would feel it twice.
+    sharpening = np.append(1 / np.sqrt(1 - np.arange(width) / width), 0)
+    return np.fft.irfft(np.fft.rfft(rows, axis=1) * sharpening[:, None], axis=1)

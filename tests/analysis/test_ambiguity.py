@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import mesa_jax as mj
-from mesa_jax.analysis.ambiguity import alike_directions, rivals
+from mesa_jax.analysis.ambiguity import ambiguous_sources, array_ambiguity
+from mesa_jax.analysis.solution import Solution
 
 RING = np.asarray(mj.circular(6, 0.45).positions)
 SOUND = 343 / np.linspace(100, 7900, 128)
@@ -21,8 +22,8 @@ SOUND = 343 / np.linspace(100, 7900, 128)
         mj.SensorArray([0, 0.1, 0.2, 0.3], wavelengths=SOUND),
     ],
 )
-def test_sound_arrays_have_no_twins(array):
-    assert alike_directions(array, None) is None
+def test_sound_arrays_have_no_ambiguity(array):
+    assert array_ambiguity(array, None) is None
 
 
 @pytest.mark.parametrize(
@@ -35,19 +36,20 @@ def test_sound_arrays_have_no_twins(array):
         mj.SensorArray(np.column_stack([RING, 0.01 * (-1) ** np.arange(6)]), elevation=True),
     ],
 )
-def test_sparse_and_nearly_flat_arrays_do(array):
-    pair = np.array(alike_directions(array, None))
+def test_sparse_and_nearly_flat_arrays_are_ambiguous(array):
+    pair = np.array(array_ambiguity(array, None))
     first, second = np.asarray(array.steering(*pair.T)).T
     assert abs(np.vdot(first, second) / array.num_sensors) ** 2 > 0.9 and np.ptp(pair, axis=0).max() > 10
 
 
 def test_a_sector_settles_it():
-    assert alike_directions(mj.SensorArray([0.0, 1, 2, 3]), (-25, 25)) is None
+    assert array_ambiguity(mj.SensorArray([0.0, 1, 2, 3]), (-25, 25)) is None
 
 
 @pytest.mark.parametrize(("error", "expected"), [(0.01, []), (0.5, [150])])
-def test_a_near_twin_is_a_rival_only_in_poor_data(error, expected):
+def test_a_near_alias_matters_only_in_poor_data(error, expected):
     array = mj.SensorArray([[0, 0], [0.01, 0.5], [0, 1], [0, 1.5]])
-    frame = {"angles_deg": np.array([30.0]), "standard_errors": {"angles_deg": np.array([error])}}
-    found = rivals(frame | {"doubtful": None, "band_powers": None}, array, None)
+    estimate = mj.Estimate(None, np.array([30.0]), *[None] * 5)
+    frame = Solution(estimate, mj.StandardErrors(None, np.array([error]), None), *[None] * 5)
+    found = ambiguous_sources(frame, array, None)
     assert [pair.second[0] for pair in found.values()] == pytest.approx(expected, abs=1)

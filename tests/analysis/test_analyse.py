@@ -1,6 +1,5 @@
 """`analyse` gives the command's answer. The tests share the command's programs, since each new one is a compilation."""
 
-import dataclasses
 import json
 import warnings
 
@@ -10,7 +9,9 @@ import numpy as np
 import pytest
 
 import mesa_jax as mj
-from mesa_jax.analysis import solving
+from mesa_jax.analysis import search
+from mesa_jax.analysis.solution import Solution
+from mesa_jax.model.estimate import FittedModel, Info
 
 pytestmark = pytest.mark.usefixtures("unoptimised", "command")
 ANGLES, INDICES = [-20, 5, 30], [0, 1, 6, 9, 11, 13]
@@ -30,7 +31,7 @@ def test_the_answer_is_the_commands(command):
     assert np.all(np.abs(analysis.estimate.angles_deg - ANGLES) < 4 * analysis.errors.angles_deg)
     assert analysis.fit.p_value > 0.01 and analysis.recording.num_snapshots == 200
     assert analysis.plot().axes[0].get_title() == "a.npy"
-    with pytest.raises(mj.InputError, match="`frame` must be from 0 to 0"):
+    with pytest.raises(mj.InputError, match=r"`frame` .* got 1"):
         analysis.plot(1)
 
 
@@ -60,7 +61,7 @@ def test_warnings_name_arguments_and_come_from_the_callers_line():
     with pytest.warns(UserWarning, match="Dead|order") as caught:
         analysis = mj.analyse(values, mj.LinearArray([*INDICES, 20]), channels=[6, *range(6)], **IDEAL)
     assert analysis.warnings == tuple(str(one.message) for one in caught) and caught[0].filename == __file__
-    assert "The order of `channels`" in analysis.warnings[1] and "--" not in str(analysis.warnings)
+    assert "`channels`" in analysis.warnings[1] and "--" not in str(analysis.warnings)
     assert analysis.array.indices == tuple(INDICES) and analysis.covariance.shape == (6, 6)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -85,10 +86,10 @@ class Read(Exception):
 
 
 def job_of(monkeypatch, *arguments, **keywords):
-    def stop(job, *_):
+    def stop(job):
         raise Read(job)
 
-    monkeypatch.setattr(solving, "solve", stop)
+    monkeypatch.setattr(search, "solve", stop)
     with pytest.raises(Read) as caught:
         mj.analyse(*arguments, **keywords)
     return caught.value.args[0]
@@ -102,23 +103,23 @@ def test_an_array_object_keeps_its_gains_and_takes_bands_from_a_speed(monkeypatc
     recording = mj.load_recording(sound, sample_rate_hz=8000, band_hz="auto")
     banded = mj.circular(5, 0.04, wavelengths=343 / recording.frequencies_hz)
     np.testing.assert_array_equal(job_of(monkeypatch, recording, banded).array.wavelengths, banded.wavelengths)
-    with pytest.raises(mj.InputError, match="bands, and the array has 1 wavelength"):
+    with pytest.raises(mj.InputError, match=r"bands.* 1 wavelength"):
         mj.analyse(recording, circle)
-    with pytest.warns(UserWarning, match="If they are metres, give `speed`"):
+    with pytest.warns(UserWarning, match=r"metres.*`speed`"):
         job_of(monkeypatch, sound, mj.circular(5, 0.4), sample_rate_hz=8000, frequency_hz=1000)
 
 
 @pytest.mark.parametrize(
     ("keywords", "cause"),
     [
-        ({"array": None}, "Describe the sensors with `array`"),
-        ({"array": INDICES}, "Coordinates go in `positions`"),
-        ({"array": "mra:5"}, "has channel 5"),
-        ({"array": mj.mra(6), "spacing": 0.4}, "its own lengths"),
-        ({"array": None, "positions": np.ones((2, 6))}, "of shape"),
-        ({"channels": [0, 1]}, "a Recording is read already"),
-        ({"prior": (-60, 60)}, "must be a Prior"),
-        ({"num_sources": 2, "max_sources": 3}, "`max_sources` limits counting"),
+        ({"array": None}, "`array`.*`positions`"),
+        ({"array": INDICES}, "`array` .* got list"),
+        ({"array": "mra:5"}, "5 sensors.* channel 5"),
+        ({"array": mj.mra(6), "spacing": 0.4}, "`spacing`"),
+        ({"array": None, "positions": np.ones((2, 6))}, r"`positions` .*\(2, 6\)"),
+        ({"channels": [0, 1]}, "`channels` .* Recording"),
+        ({"prior": (-60, 60)}, "`prior` .* tuple"),
+        ({"num_sources": 2, "max_sources": 3}, "`max_sources` .*`num_sources`"),
     ],
 )
 def test_bad_arguments(keywords, cause):
@@ -126,30 +127,35 @@ def test_bad_arguments(keywords, cause):
         mj.analyse(mj.load_recording(draw()), **{"array": "mra:6"} | keywords)
 
 
-def padded(job, *_):
-    """What `solve` gives for frames with 2, 0, 3 and 2 sources, and an invalid one."""
+def padded(job):
+    """Return what `solve` gives for frames with 2, 0, 3 and 2 sources, and an invalid one."""
     counts = np.array([2, 0, 3, 2, -1])
     used, ones = np.arange(3)[None] < counts[:, None], np.where(counts < 0, np.nan, 1.0)
     angles, powers = np.where(used, np.array([ANGLES], float), np.nan), np.where(used, 1.0, np.nan)
     frequencies = np.sin(np.deg2rad(angles)) / 2 if isinstance(job.array, mj.LinearArray) else None
     correlation = np.where(used[:, None] & used[..., None], np.array([[1, 0.9, 0], [0.9, 1, 0], [0, 0, 1j]]), np.nan)
-    return {field.name: None for field in dataclasses.fields(mj.Estimate)} | {
-        **{"angles_deg": angles, "frequencies": frequencies, "powers": powers, "correlation": correlation},
-        **{"noise_power": 0.1 * ones, "nll": ones, "status": np.where(counts < 0, 3, 0), "info": {}},
-        "gains": np.exp(0.1j * np.outer(counts == 3, [1, -1] * 3) + 0.1j * np.outer(counts == 2, [1, -1] * 3)),
-        **{"doubtful": used & (np.arange(3) == 2), "on_sector_edge": used & False, "unresolved": used & False},
-        "standard_errors": {"frequencies": frequencies, "angles_deg": powers / 10, "powers": powers / 10},
-        "goodness_of_fit": dict.fromkeys(["statistic", "degrees_of_freedom", "p_value", "unexplained"], ones / 2),
-        "source_count": {"num_sources": counts, "scores": np.zeros((5, 5)), "max_sources": 4},
-        **{"num_emitters": np.array([1, 0, 2, 1, -1]), "emitters": np.where(used, np.array([[0, 0, 1]]), -1)},
-        **dict.fromkeys(["outlier_probability", "rival_angles_deg", "rival_elevations_deg"]),
-        "model_state": {"sensors": np.zeros((5, 3, 6, 1))},
-    }
+    estimate = mj.Estimate(
+        *(frequencies, angles, powers, 0.1 * ones, ones, np.where(counts < 0, 3, 0), Info()),
+        correlation=correlation,
+        gains=np.exp(0.1j * np.outer((counts == 2) | (counts == 3), [1, -1] * 3)),
+        doubtful=used & (np.arange(3) == 2),
+        model=FittedModel(pairs=None, cross=None, sensors=np.zeros((5, 3, 6, 1)), widths=None, diffuse_on=None),
+    )
+    return Solution(
+        estimate=estimate,
+        errors=mj.StandardErrors(frequencies, powers / 10, powers / 10),
+        fit=mj.GoodnessOfFit(*[ones / 2] * 4),
+        emitters=mj.Emitters(np.array([1, 0, 2, 1, -1]), np.where(used, np.array([[0, 0, 1]]), -1)),
+        outliers=None,
+        unresolved=used & False,
+        source_count=mj.SourceCount(counts, np.zeros((5, 5))),
+        on_sector_edge=used & False,
+    )
 
 
 @pytest.mark.parametrize("array", ["mra:6", "circular:6,0.4", mj.circular(6, 0.4)])
 def test_each_frame_of_a_stack_shows_its_own_count(monkeypatch, array):
-    monkeypatch.setattr(solving, "solve", padded)
+    monkeypatch.setattr(search, "solve", padded)
     with pytest.warns(UserWarning, match="In 1 of 5 frames: (Doubtful|The data are not finite)"):
         analysis = mj.analyse(np.stack([draw()] * 5), array)
     with jax.enable_x64(False):
@@ -160,7 +166,7 @@ def test_each_frame_of_a_stack_shows_its_own_count(monkeypatch, array):
     assert "6.3 degrees in phase" in text and "nan" not in text
     assert record["num_sources"] == 3 and record["source_count"]["num_sources"] == [2, 0, 3, 2, -1]
     assert record["angles_deg"][0] == [-20, 5, None] and record["correlation"]["imag"][0][2] == [None] * 3
-    assert "model_state" not in record and analysis.estimate.model.sensors.shape == (5, 3, 6, 1)
+    assert record["model"] == "auto" and analysis.estimate.model.sensors.shape == (5, 3, 6, 1)
     for frame, count in ((0, 2), (1, 0)):
         marks = [line for line in analysis.plot(frame).axes[0].lines if line.get_label() == "Emitters"]
         assert sum(len(line.get_xdata()) for line in marks) == count

@@ -14,7 +14,7 @@ import pytest
 
 import mesa_jax as mj
 from mesa_jax.analysis import cache
-from mesa_jax.analysis.frames import in_blocks, one_by_one
+from mesa_jax.analysis.search import in_blocks, one_by_one
 from mesa_jax.arrays.geometries import Length
 
 

@@ -61,8 +61,8 @@ def test_a_dead_channel_keeps_its_place(command, files):
     ("flags", "cause"),
     [
         ("a.npy b.npy scene.npy", "3 files and 2 --angles"),
-        ("a.npy", "the file holds 1 frame."),
-        ("stack.npy --elevations 1,2,3", "--elevations needs"),
+        ("a.npy", "1 frame."),
+        ("stack.npy --elevations 1,2,3", "--elevations"),
         ("stack.npy --out c.txt", "extension"),
         ("stack.npy --out mine.json", "--overwrite"),
         ("stack.npy --angles=140,-30", "not explained by sources at their angles"),

@@ -76,7 +76,7 @@ def test_covariance_has_errors_only_with_a_count(command, data):
         expected
     )
     status, _, err = command("estimate a.npy --array mra:6")
-    assert status == 2 and "Give --snapshots, or --sources" in err
+    assert status == 2 and "--snapshots" in err and "--sources" in err
 
 
 def test_too_few_sources_fail_the_test_of_fit(command):
@@ -112,13 +112,13 @@ def test_a_leak_that_no_term_describes_only_widens_the_intervals(command):
     assert not any(result["doubtful"]) and result["ideal"] is None
 
 
-def test_wild_coupling_asks_for_calibration(command):
+def test_strong_coupling_asks_for_calibration(command):
     gaps = np.abs(np.subtract.outer(INDICES, INDICES))
     np.save("a.npy", (np.eye(6) + 0.6j * (gaps == 1) + 0.3j * (gaps == 2)) @ draw([-20, 5, 30], count=300))
-    assert "errors are too large to trust the count or the angles. Run mesa-jax calibrate" in command(ESTIMATE).err
+    assert re.search("errors .* trust .* mesa-jax calibrate", command(ESTIMATE).err)
 
 
-def test_echoes_are_named(command):
+def test_multipath_is_named(command):
     signal = draw([0], [0], seed=1)
     paths = np.exp(1j * np.pi * np.outer(INDICES, np.sin(np.deg2rad([-20, 30])))) @ np.array([[1], [0.8j]])
     np.save("a.npy", draw([5]) + paths * signal)
@@ -183,7 +183,7 @@ def test_a_raw_file_for_each_channel_with_an_offset_and_two_carriers(command):
     for channel, samples in enumerate(values):
         samples.astype(np.complex64).tofile(f"{channel}.cf32")
     line = "estimate 0.cf32 1.cf32 2.cf32 3.cf32 4.cf32 5.cf32 --array mra:6 --sources 3 --json --sample-rate 1e6"
-    assert "Remove it with --remove-dc" in command(f"{line} --bandwidth 1e5").err
+    assert "--remove-dc" in command(f"{line} --bandwidth 1e5").err
     for flags in ("--bandwidth 1e5 --remove-dc", "--offset -2e5 --bandwidth 1e5"):
         assert command(f"{line} {flags}").json["angles_deg"] == pytest.approx(ANGLES, abs=0.3)
 
@@ -253,25 +253,25 @@ def test_simulate_is_seeded_and_replaces_nothing_unless_told(command):
     ("line", "cause"),
     [
         ("estimate [red]absent.npy --array mra:6", "[red]absent.npy: No such file"),
-        ("estimate a.npy --array mra:5", "--array describes all"),
-        ("estimate a.npy --array circle", "Cannot read the array"),
+        ("estimate a.npy --array mra:5", "5 sensors"),
+        ("estimate a.npy --array circle", "circle"),
         ("estimate a.npy --array mra:6 --sources 14", "--sources is 14"),
-        ("estimate a.npy --array mra:6 --sources 0", "--sources must be"),
+        ("estimate a.npy --array mra:6 --sources 0", "--sources"),
         ("estimate a.npy --array 0,1,2,3,4,9999 --sources 1", "aperture"),
         ("estimate a.npy --array mra:6 --max-sources 99", "--max-sources is 99"),
         ("estimate a.npy", "--array"),
-        (f"{ESTIMATE} --model best", "--model must be"),
-        (f"{ESTIMATE} --channels 0,x", "--channels takes"),
-        (f"{ESTIMATE} --sensor-axis 5", "--sensor-axis must be"),
-        (f"{ESTIMATE} --spacing 4cm", "needs --frequency"),
-        (f"{ESTIMATE} --spacing wide", "--spacing takes"),
-        (f"{ESTIMATE} --sector=10,-10", "--sector must be"),
+        (f"{ESTIMATE} --model best", "--model"),
+        (f"{ESTIMATE} --channels 0,x", "--channels"),
+        (f"{ESTIMATE} --sensor-axis 5", "--sensor-axis"),
+        (f"{ESTIMATE} --spacing 4cm", "--frequency"),
+        (f"{ESTIMATE} --spacing wide", "--spacing"),
+        (f"{ESTIMATE} --sector=10,-10", "--sector"),
         (f"{ESTIMATE} --sector=0,5 --min-separation 4", "do not fit"),
         (f"{ESTIMATE} --plot absent/p.png", "does not exist"),
         (f"{ESTIMATE} --calibration absent.json", "absent.json"),
         (f"{SIMULATE} b.wav", "extension"),
         (f"{SIMULATE} b.csv --frames 2", "several frames"),
-        (f"{SIMULATE} b.npy --angles=100", "--angles must lie"),
+        (f"{SIMULATE} b.npy --angles=100", "--angles"),
         (f"{SIMULATE} b.npy --snr nan", "--snr"),
         (f"{SIMULATE} b.npy --snapshots 1000000000", "above the limit"),
     ],

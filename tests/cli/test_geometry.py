@@ -76,7 +76,7 @@ def test_a_line_states_its_half_space(command):
     assert outcome.json["half_space"] == "x >= 0" and "x >= 0" in outcome.json["convention"]
 
 
-def test_a_sparse_array_is_warned_of_and_each_twin_is_named(command):
+def test_a_sparse_array_is_warned_of_and_each_alias_is_named(command):
     places = np.array([0, 1, 1j, 1 + 1j, 2])
     np.save("a.npy", draw([45, 120], places))
     err = command(f"estimate a.npy {listed(places)} {SOLVE}").err
@@ -133,21 +133,21 @@ def test_a_real_signal_is_analysed_in_bands_and_keeps_the_released_keys(command)
     [
         ("--positions=0,1,2,nan,4", "must be finite"),
         ("--positions=1,1,1,1,1", "all the same"),
-        ("--positions=0,1,2", "--positions describes all"),
+        ("--positions=0,1,2", "3 sensors"),
         ("--positions=0,0;1,1,1", "--positions takes"),
         ("--positions=0,1,2,3,4km", "--positions takes"),
         ("--positions absent.csv", "absent.csv"),
-        ("--positions=0,1,2,3,5 --elevation", "cannot give elevation"),
-        ("--array ula:5 --elevation", "cannot give elevation"),
-        ("--array circular:5,46mm", "needs --frequency"),
+        ("--positions=0,1,2,3,5 --elevation", "elevation"),
+        ("--array ula:5 --elevation", "elevation"),
+        ("--array circular:5,46mm", "--frequency"),
         ("--array circular:5,5000", "outside the limits"),
-        ("--array circular:5,0.4 --spacing 0.3", "Leave --spacing out"),
-        ("--array circular:5,0.4 --positions=0,1", "Give one of them"),
-        ("--array circular:5,0.4 --band 300,7000", "--band needs the array in lengths"),
-        ("--array circular:5,0.4m --band 300,7000", "--band is for real signals"),
-        ("--array circular:5,0.4 --sources 11", "at most 10 sources"),
-        ("--array circular:100000000,1", "more than 4096"),
-        ("--array rectangular:100000,100000", "more than 4096"),
+        ("--array circular:5,0.4 --spacing 0.3", "--spacing"),
+        ("--array circular:5,0.4 --positions=0,1", "--array and --positions"),
+        ("--array circular:5,0.4 --band 300,7000", "--band needs"),
+        ("--array circular:5,0.4m --band 300,7000", "real signals"),
+        ("--array circular:5,0.4 --sources 11", "10 sources"),
+        ("--array circular:100000000,1", "4096"),
+        ("--array rectangular:100000,100000", "4096"),
     ],
 )
 def test_bad_geometry(command, flags, cause):

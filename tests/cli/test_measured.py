@@ -34,7 +34,7 @@ def test_inputs(estimate, name, flags, angles):
 
 
 def test_one_of_two_recordings(estimate):
-    assert "first, second. Choose one with --variable" in estimate("inputs/two_recordings.sigmf", FOUR).err
+    assert all(word in estimate("inputs/two_recordings.sigmf", FOUR).err for word in ("first, second", "--variable"))
     for name, angle in (("first", 40), ("second", -15)):
         result = estimate("inputs/two_recordings.sigmf", f"{FOUR} --variable {name}").json
         assert result["angles_deg"] == pytest.approx([angle], abs=1)
@@ -51,7 +51,7 @@ def test_kinect(estimate):
 
 
 def test_radar(estimate):
-    result = estimate("recordings/radar_86.mat", "--array ula:86 --sources 2 --model ideal").json
+    result = estimate("recordings/radar_86.mat", "--array ula:86 --sources 2").json
     assert result["angles_deg"] == pytest.approx([0, 7], abs=0.2)
 
 

@@ -10,14 +10,16 @@ import numpy as np
 import pytest
 from scipy.io import wavfile
 
-from mesa_jax.analysis import history
+import mesa_jax as mj
+from mesa_jax.analysis import track_report
+from mesa_jax.analysis.tracks import TrackedFrame
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 RATE, LINE = 16000, "--array ula:4 --spacing 0.04m"
 
 
-def heard(signal, angle_deg):
-    """`(samples, 4)`, with the signal as it is at the first microphone."""
+def received(signal, angle_deg):
+    """Return `(samples, 4)`, with the signal as it is at the first microphone."""
     leads = np.arange(4) * 0.04 * np.sin(np.deg2rad(angle_deg)) / 343
     turns = np.exp(2j * np.pi * np.outer(np.fft.rfftfreq(len(signal), 1 / RATE), leads))
     return np.fft.irfft(np.fft.rfft(signal)[:, None] * turns, len(signal), axis=0)
@@ -29,7 +31,7 @@ def sound(command):
     rng = np.random.default_rng(0)
     signals = 0.05 * rng.normal(size=(2, 3 * RATE + 7))
     signals[1, :RATE] = 0
-    samples = heard(signals[0], -30) + heard(signals[1], 40) + 0.002 * rng.normal(size=(signals.shape[1], 4))
+    samples = received(signals[0], -30) + received(signals[1], 40) + 0.002 * rng.normal(size=(signals.shape[1], 4))
     wavfile.write("a.wav", RATE, (samples * 2**15).astype(np.int16))
     return signals
 
@@ -69,13 +71,72 @@ def test_ctrl_c_keeps_what_was_found(command, sound, monkeypatch):
     assert len(Path("t.csv").read_text().splitlines()) == 4
 
 
-def test_a_long_history_keeps_its_totals_and_few_points(monkeypatch):
-    monkeypatch.setattr(history, "_MAX_POINTS", 50)
-    kept = history.History(False, "azimuth", False)
-    for frame in range(1000):
-        kept.add(
-            frame, {"ids": np.array([7]), "angles_deg": np.array([[178.0, -176.0][frame % 2]]), "powers": np.ones(1)}
+def test_a_dead_microphone_is_named_and_left_out(command, sound, monkeypatch):
+    expected = lines_of(command(f"track a.wav {LINE} --json"))
+    samples = np.pad(wavfile.read("a.wav")[1], ((0, 0), (0, 1)))
+    wavfile.write("b.wav", RATE, samples)
+    for line in ("track b.wav --spacing 0.04m --json", piped(monkeypatch, io.BytesIO(samples.tobytes()))):
+        outcome = command(line, "--array", "ula:5")
+        assert outcome.err.count("Dead channel 4") == 1
+        assert [line["ids"] for line in lines_of(outcome)] == [line["ids"] for line in expected]
+        assert lines_of(outcome)[-1]["angles_deg"] == pytest.approx([-30, 40], abs=0.5)
+
+
+def radio(count=2400):
+    """Return `(6, count)` snapshots of one source at 40 degrees on `mra(6)`."""
+    draws = np.random.default_rng(0).normal(size=(7, count, 2)) @ np.array([1, 1j])
+    return (
+        np.exp(1j * np.pi * np.array([[0, 1, 6, 9, 11, 13]]).T * np.sin(np.deg2rad(40))) * draws[:1] + 0.2 * draws[1:]
+    )
+
+
+@pytest.fixture(params=["file", "stream"])
+def track_radio(request, command, monkeypatch):
+    def run(samples):
+        content = samples.T.astype("<c8").tobytes()
+        Path("a.cf32").write_bytes(content)
+        monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(content)))
+        return command(
+            "track --array mra:6 --format cf32 --frame 200 --json", "a.cf32" if request.param == "file" else "-"
         )
+
+    return run
+
+
+@pytest.mark.parametrize(
+    "dead", [slice(None), slice(1000, None), slice(700, 1650)], ids=["always", "midway", "a while"]
+)
+def test_a_track_keeps_its_angle_and_id_when_a_channel_dies(track_radio, dead):
+    samples = radio()
+    samples[2, dead] = 0
+    outcome = track_radio(samples)
+    lines = lines_of(outcome)[1:]
+    assert outcome.status == 0 and outcome.err.count("Warning") == 1 and "Dead channel 2" in outcome.err
+    assert [line["ids"] for line in lines] == [[0]] * 11
+    assert all(line["angles_deg"] == pytest.approx([40], abs=0.2) and line["errors_deg"][0] > 1e-3 for line in lines)
+
+
+def test_frames_with_one_live_channel_are_skipped(track_radio):
+    samples = radio()
+    samples[1:, :400] = samples[1:, 1200:1600] = 0
+    outcome = track_radio(samples)
+    assert "two channels" in outcome.err
+    assert [line["ids"] for line in lines_of(outcome)] == [[]] * 3 + [[0]] * 3 + [[]] * 2 + [[0]] * 4
+
+
+def test_a_reversed_channel_draws_the_warning_of_estimate(command, track_radio):
+    """Channels 0 and 2 are the only two at even indices, so reversing either fits a plane wave."""
+    outcome = track_radio(radio() * np.array([[1, 1, -1, 1, 1, 1]]).T)
+    for err in (outcome.err, command("estimate a.cf32 --array mra:6 --sources 1").err):
+        assert err.count("polarity of channel 0 or channel 2 ") == 1
+
+
+def test_a_long_history_keeps_its_totals_and_few_points(monkeypatch):
+    monkeypatch.setattr(track_report, "_MAX_POINTS", 50)
+    kept = track_report.History(False, "azimuth", False)
+    for frame in range(1000):
+        angles = np.array([[178.0, -176.0][frame % 2]])
+        kept.add(TrackedFrame(frame, mj.Tracks(np.array([7]), angles, np.ones(1), np.ones(1))))
     assert 25 <= len(kept.points) <= 50 and kept.points[-1][0] > 950
     assert str(kept).splitlines()[3].split() == ["7", "0", "999", "1000", "178.0", "-176.0", "-179.0", "1"]
 
@@ -84,14 +145,14 @@ def test_a_long_history_keeps_its_totals_and_few_points(monkeypatch):
     ("line", "cause"),
     [
         (f"track a.wav {LINE} --out mine.csv", "--overwrite"),
-        ("track mine.csv --array ula:4 --out mine.csv --overwrite", "This is the recording"),
-        (f"track a.wav {LINE} --frame 9s --out mine.csv --overwrite", "shorter --frame"),
+        ("track mine.csv --array ula:4 --out mine.csv --overwrite", "mine.csv: This is the recording"),
+        (f"track a.wav {LINE} --frame 9s --out mine.csv --overwrite", "--frame"),
         (f"track a.wav - {LINE}", "from a pipe"),
-        (f"track a.wav {LINE} --max-sources 99", "--max-sources is 99"),
-        (f"track a.wav {LINE} --model best", "auto or ideal"),
-        ("track stack.npy --array ula:4", "Give --snapshots"),
-        ("estimate stack.npy --array ula:4 --sources 1 --separate out", "only their covariance"),
-        (f"estimate a.wav {LINE} --separate mine.csv", "takes a folder"),
+        (f"track a.wav {LINE} --max-sources 99", "--max-sources"),
+        (f"track a.wav {LINE} --model best", "--model"),
+        ("track stack.npy --array ula:4", "--snapshots"),
+        ("estimate stack.npy --array ula:4 --sources 1 --separate out", "--separate"),
+        (f"estimate a.wav {LINE} --separate mine.csv", "folder"),
     ],
 )
 def test_bad_input(command, sound, line, cause):

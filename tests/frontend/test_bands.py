@@ -7,7 +7,6 @@ from scipy.special import polygamma
 
 import mesa_jax as mj
 from bench.band_statistics import ANGLE_DEG, SPEED, Scene, record
-from mesa_jax.frontend import covariances
 
 RATE = 16000
 POSITIONS = 0.04 * np.arange(4)
@@ -127,7 +126,7 @@ def test_a_delay_longer_than_the_usual_window(load):
 
 
 def test_a_recording_too_short_for_its_array_warns(load):
-    with pytest.warns(UserWarning, match="short against"):
+    with pytest.warns(UserWarning, match=r"samples .* cross the array"):
         load(sound(spacing_m=4, seconds=1))
 
 
@@ -215,7 +214,7 @@ def test_a_tone_at_broadside_is_found_beside_hum(load, hertz):
 def test_pieces_do_not_change_the_result(load, monkeypatch):
     samples = sound(seconds=3, noise_duty=0.5)
     whole = load(samples)
-    monkeypatch.setattr(covariances, "PIECE_VALUES", 70000)
+    monkeypatch.setattr("mesa_jax.frontend.samples.PIECE_VALUES", 70000)
     np.testing.assert_allclose(load(samples).covariance, whole.covariance, atol=1e-12)
     assert load(samples).num_snapshots == pytest.approx(whole.num_snapshots)
 
@@ -229,7 +228,7 @@ def test_frames_share_their_bands(load):
 def test_bad_channels_and_samples(load):
     samples = sound(seconds=3)
     samples[1, 5000] = np.nan
-    with pytest.warns(UserWarning, match="Dropped .* in channel 1"):
+    with pytest.warns(UserWarning, match=r"Dropped .* in channel 1"):
         assert_is_the_one_source(load(samples))
     samples[1] = samples[3]
     with pytest.warns(UserWarning, match="Channel 1 has a copy in channel 3"):
@@ -242,16 +241,16 @@ def test_bad_channels_and_samples(load):
 @pytest.mark.parametrize(
     ("samples", "arguments", "message"),
     [
-        (noise(0.1), {"band_hz": (3000, 300)}, "the lower first"),
-        (noise(0.1), {"band_hz": "all"}, "two frequencies"),
-        (noise(0.1), {"band_hz": (0.3, 7)}, "in hertz"),
-        (noise(0.1), {"frequency_hz": 1000}, "one of them"),
-        (noise(0.1), {"bandwidth_hz": 100}, "complex samples"),
-        (noise(0.1) * 1j, {"band_hz": (300, 3000)}, "real signals"),
-        (noise(0.1)[:, :10], {}, "at least 16"),
+        (noise(0.1), {"band_hz": (3000, 300)}, "`band_hz` .*3000, 300"),
+        (noise(0.1), {"band_hz": "all"}, "`band_hz` .*'all'"),
+        (noise(0.1), {"band_hz": (0.3, 7)}, "`band_hz` holds none"),
+        (noise(0.1), {"frequency_hz": 1000}, "`frequency_hz` .*`band_hz`"),
+        (noise(0.1), {"bandwidth_hz": 100}, "`bandwidth_hz` .* real"),
+        (noise(0.1) * 1j, {"band_hz": (300, 3000)}, "`band_hz` .* complex"),
+        (noise(0.1)[:, :10], {}, "16 samples.* 10"),
         (np.ones((4, 5000)), {}, "silent"),
         (np.full((4, 5000), np.nan), {}, "NaN"),
-        (noise() + hum(50, {1: 100}), {"band_hz": (48, 52)}, "only mains hum"),
+        (noise() + hum(50, {1: 100}), {"band_hz": (48, 52)}, "hum at 50 Hz"),
     ],
 )
 def test_refusals(load, samples, arguments, message):

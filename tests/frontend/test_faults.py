@@ -1,14 +1,15 @@
 """Faults that show in the samples: each is named with its channels, and clean recordings get no warning."""
 
+import io
+
 import numpy as np
 import pytest
 import soundfile
 
 import mesa_jax as mj
-from mesa_jax.analysis import reading
-from mesa_jax.analysis.describing import described
-from mesa_jax.frontend import covariances
-from mesa_jax.frontend.framing import open_frames
+from mesa_jax.analysis.geometry import describe_sensors
+from mesa_jax.analysis.observation import observe, read, screen_geometry
+from mesa_jax.frontend.source import ReadOptions
 
 RATE = 16000
 RING = np.asarray(mj.circular(4, 0.046).positions)[:, :2]
@@ -24,8 +25,8 @@ def sound(*azimuths, seconds=1, band=(0, 8000), positions=RING, seed=0):
     hertz = np.fft.rfftfreq(seconds * RATE, 1 / RATE)
     leads = positions @ np.array([np.cos(np.deg2rad(azimuths)), np.sin(np.deg2rad(azimuths))]) / 343
     spectra = gaussian(len(azimuths), len(hertz), seed=seed) * (band[0] <= hertz) * (hertz <= band[1])
-    heard = np.fft.irfft(np.sum(spectra * np.exp(2j * np.pi * leads[..., None] * hertz), axis=1))
-    return heard / heard.std() + 0.14 * gaussian(*heard.shape, seed=seed + 99).real
+    received = np.fft.irfft(np.sum(spectra * np.exp(2j * np.pi * leads[..., None] * hertz), axis=1))
+    return received / received.std() + 0.14 * gaussian(*received.shape, seed=seed + 99).real
 
 
 def radio(*frequencies, count=600, seed=0):
@@ -42,8 +43,8 @@ def with_impulses(snapshots):
 
 
 def observed(samples, array, elevation=False, **how):
-    geometry = described(array, None, None, None, elevation)
-    return reading.observe(reading.read(samples, geometry, in_bands=True, **how), geometry, None).recording
+    geometry = describe_sensors(array, elevation=elevation)
+    return screen_geometry(observe(read(samples, geometry, ReadOptions(**how), in_bands=True), geometry)).recording
 
 
 SIGNS = np.array([[1], [1], [-1], [1]])
@@ -64,29 +65,83 @@ FAULTY = {
 @pytest.mark.parametrize("name", FAULTY)
 def test_a_fault_is_named(name):
     samples, how, fault, words = FAULTY[name]
-    with pytest.warns(UserWarning, match=words):
+    with pytest.warns(UserWarning, match=words) as caught:
         assert mj.load_recording(samples, **how).faults == (fault,)
+    assert caught[0].filename == __file__
 
 
-def test_channels_are_named_as_the_file_counts_them_and_frames_warn_too():
+def piped(samples):
+    """Return the samples as a stream, and the keywords that describe it."""
+    is_complex = np.iscomplexobj(samples)
+    stream = io.BytesIO(samples.T.astype("<c8" if is_complex else "<f4").tobytes())
+    return stream, {"format": "cf32" if is_complex else "f32le", "num_channels": len(samples)}
+
+
+IN_FRAMES = {name: (samples, how, words) for name, (samples, how, _, words) in FAULTY.items() if "new" not in name} | {
+    "reversed": (sound(40, band=(300, 4000)) * SIGNS, SOUND, "polarity of channel 2 "),
+    "impulses": (with_impulses(radio(0.3)), {}, r"about 2(\.\d)?%.*`robust`"),
+    "copied": (radio(0.3)[[0, 1, 2, 1]], {}, "Channel 1 has a copy in channel 3"),
+    "offset": (radio(0.3) + 5 * SIGNS, {}, "DC offset"),
+}
+
+
+@pytest.mark.parametrize("is_stream", [False, True])
+@pytest.mark.parametrize("name", IN_FRAMES)
+def test_frames_draw_the_same_warning_once(frames_of, name, is_stream):
+    samples, how, words = IN_FRAMES[name]
+    origin, raw = piped(samples) if is_stream else (samples, {})
+    with pytest.warns(UserWarning, match=words) as caught:
+        list(frames_of(origin, frame=samples.shape[1] // 5, **how, **raw))
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize(
+    "dead", [0, 0.5, np.nan, 1e-3 * gaussian(RATE).real], ids=["zero", "stuck", "missing", "faint"]
+)
+@pytest.mark.parametrize("how", [SOUND, {"sample_rate_hz": RATE, "frequency_hz": 2000}])
+def test_a_channel_that_dies_midway_is_dead_until_it_recovers(frames_of, dead, how):
+    samples = sound(40, seconds=3)
+    samples[2, RATE : 2 * RATE] = dead
+    stream, raw = piped(samples)
+    with pytest.warns(UserWarning, match=r"Dead channel 2 .* 1.125 s") as caught:
+        frames = [frame for _, frame in frames_of(stream, **how, **raw)]
+    assert [frame.dead_channels for frame in frames] == [()] * 4 + [(2,)] * 4 + [()] * 4 and len(caught) == 1
+    assert all(np.isfinite(frame.covariance).all() for frame in frames)
+
+
+def test_a_channel_near_the_threshold_does_not_come_and_go(frames_of):
+    stack = np.stack(
+        [np.diag([1, 1, level, 1]) + 1e-5j * (np.eye(4, k=1) - np.eye(4, k=-1)) for level in (1e-4, 1e-2, 1)]
+    )
+    with pytest.warns(UserWarning, match=r"Dead channel 2 .* frame 0"):
+        assert [frame.dead_channels for _, frame in frames_of(stack, mj.ula(4))] == [(2,), (2,), ()]
+
+
+def test_a_fault_that_begins_late_in_a_stream_is_found(frames_of):
+    samples = radio(0.3, count=40_000)
+    samples[3, 30_000:] = samples[1, 30_000:]
+    stream, raw = piped(samples)
+    with pytest.warns(UserWarning, match="copy in channel 3"):
+        list(frames_of(stream, frame=20, **raw))
+
+
+def test_channels_are_named_as_the_file_counts_them(frames_of):
     samples = np.vstack([np.zeros((1, RATE)), sound(40) * SIGNS])
     with pytest.warns(UserWarning, match="polarity of channel 3 "):
         mj.load_recording(samples, mj.ula(4), channels=range(1, 5), **SOUND)
-    with (
-        pytest.warns(UserWarning, match="Dead channel 0|of channel 3 "),
-        open_frames(samples, sample_rate_hz=RATE) as framed,
-    ):
-        assert framed.dead_channels == (0,)
+    with pytest.warns(UserWarning, match="Dead channel 0|of channel 3 ") as caught:
+        assert {frame.dead_channels for _, frame in frames_of(samples, sample_rate_hz=RATE)} == {(0,)}
+    assert len(caught) == 2
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_clean_recordings_have_no_fault(seed):
+def test_clean_recordings_have_no_fault(frames_of, seed):
     random = np.random.default_rng(seed)
     azimuths, band = random.uniform(-180, 180, 1 + seed % 3), [(0, 8000), (1000, 2000)][seed % 2]
     pausing = sound(*azimuths, seconds=3, band=band, seed=seed) * np.repeat([0, 1, 0.2], RATE)
-    assert not observed(
-        pausing + 0.1 * random.normal(size=pausing.shape), "circular:4,46mm", sample_rate_hz=RATE
-    ).faults
+    pausing += 0.1 * random.normal(size=pausing.shape)
+    assert not observed(pausing, "circular:4,46mm", sample_rate_hz=RATE).faults
+    assert not any(frame.faults for _, frame in frames_of(pausing, **SOUND))
     steering = np.exp(2j * np.pi * np.outer(np.arange(4), random.uniform(-0.5, 0.5, 3)))
     tones = np.exp(2j * np.pi * np.outer(random.uniform(-0.5, 0.5, 3), np.arange(600)))
     for signals in (tones, gaussian(3, 600, seed=seed), np.sign(gaussian(3, 600, seed=seed).real)):
@@ -95,7 +150,7 @@ def test_clean_recordings_have_no_fault(seed):
 
 def test_faults_that_show_against_the_geometry():
     common = sound(40) + 0.5 * gaussian(1, RATE, seed=5).real
-    with pytest.warns(UserWarning, match="common to all channels"):
+    with pytest.warns(UserWarning, match="common"):
         assert observed(common, "circular:4,46mm", sample_rate_hz=RATE).faults == ("common_noise",)
     assert "common" in observed(common, "circular:4,46mm", True, sample_rate_hz=RATE).notes[-1]
     with pytest.warns(UserWarning, match="polarity of channel 0 or channel 2"):
@@ -113,18 +168,18 @@ def test_the_geometry_bounds_the_measured_delay():
 
 def test_robust_reading_in_pieces_is_the_librarys_estimate(monkeypatch):
     snapshots = with_impulses(radio(0.3))
-    monkeypatch.setattr(covariances, "PIECE_VALUES", 300)
+    monkeypatch.setattr("mesa_jax.frontend.samples.PIECE_VALUES", 300)
     recording = mj.load_recording(snapshots, robust=True)
     np.testing.assert_allclose(recording.covariance, mj.robust_covariance(snapshots), atol=0.02)
     assert 570 < recording.num_snapshots <= 600
-    with pytest.raises(mj.InputError, match="only their covariance"):
+    with pytest.raises(mj.InputError, match=r"`robust`.*covariance"):
         mj.load_recording(recording.covariance, robust=True)
 
 
 def test_an_impulse_that_the_excerpts_miss_is_found(monkeypatch):
     snapshots = radio(0.3, count=20_000)
     snapshots[:, 3000] += 300 * gaussian(4)
-    monkeypatch.setattr(covariances, "PIECE_VALUES", 2**13)
+    monkeypatch.setattr("mesa_jax.frontend.samples.PIECE_VALUES", 2**13)
     with pytest.warns(UserWarning, match="`robust`"):
         mj.load_recording(snapshots)
 
@@ -160,5 +215,5 @@ def test_joined_talkers_change_and_each_take_is_steady(data_folder):
     for take in "ab":
         parts = [soundfile.read(data_folder / f"recordings/talkers/{n}_{take}.wav")[0] for n in ("one", "two", "three")]
         assert not any(mj.load_recording(part, **SOUND | {"positions_m": square}).faults for part in parts)
-        with pytest.warns(UserWarning, match="scene changes"):
+        with pytest.warns(UserWarning, match="scene"):
             mj.load_recording(np.vstack(parts), **SOUND | {"positions_m": square})

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import mesa_jax as mj
-from mesa_jax.frontend import covariances
 
 
 @pytest.fixture
@@ -50,7 +49,7 @@ def test_fewer_snapshots_than_sensors(saved, snapshots, reads_as):
     ],
 )
 def test_stack_of_frames(saved, snapshots, reads_as, monkeypatch, order, arguments, piece):
-    monkeypatch.setattr(covariances, "PIECE_VALUES", piece)
+    monkeypatch.setattr("mesa_jax.frontend.samples.PIECE_VALUES", piece)
     stack = np.stack(np.split(snapshots, 3, axis=1))
     assert "frames" in reads_as(saved(stack.transpose(order)), stack, **arguments).notes[0]
 
@@ -87,7 +86,7 @@ def test_channels_and_phase_sign(saved, snapshots, reads_as, prepare):
 def test_nan_snapshots_are_dropped_and_counted(saved, snapshots, reads_as):
     damaged = snapshots.copy()
     damaged[1, 5], damaged[2, 9] = np.nan, np.inf
-    with pytest.warns(UserWarning, match="Dropped 2 of 120 .* channels 1, 2"):
+    with pytest.warns(UserWarning, match=r"Dropped 2 of 120 .* channels 1, 2"):
         assert reads_as(saved(damaged), np.delete(snapshots, [5, 9], axis=1)).num_dropped == 2
     reads_as(saved(damaged), snapshots[[0, 3]], array=None, channels=[0, 3])
 
@@ -123,22 +122,22 @@ def test_real_pairs_on_request(saved, snapshots, reads_as):
     [
         (np.real, {}, "mirror image"),
         (lambda x: x.real + 0j, {}, "mirror image"),
-        (lambda x: x[:3], {}, "4 sensors, but no axis of the 3 x 120"),
+        (lambda x: x[:3], {}, "4 sensors.* 3 x 120"),
         (lambda x: x[:, :0], {}, "empty"),
         (lambda x: x.reshape(4, 2, 2, 30), {}, "1 to 3 axes"),
         (lambda x: 0 * x, {}, "zero"),
         (lambda x: 1e200 * x, {}, "overflow"),
         (lambda x: x * np.array([[1], [np.nan], [1], [1]]), {}, "Dead channel 1 .*channels=0,2,3"),
-        (lambda x: np.nan * x, {}, "Every snapshot"),
+        (lambda x: np.nan * x, {}, "NaN .* channels 0, 1, 2, 3"),
         (lambda x: covariance_of(x) - 2 * np.eye(4), {}, "negative eigenvalue"),
-        (np.asarray, {"channels": [0, 4]}, "no channel 4"),
-        (np.asarray, {"channels": [1, 1]}, "twice"),
+        (np.asarray, {"channels": [0, 4]}, "channel 4.*`channels`"),
+        (np.asarray, {"channels": [1, 1]}, r"`channels` .*\[1, 1\]"),
         (np.asarray, {"channels": [1]}, "two channels"),
         (np.asarray, {"sensor_axis": 1}, "axis 1 .* has length 120"),
-        (np.asarray, {"sensor_axis": 2}, "from 0 to 1"),
+        (np.asarray, {"sensor_axis": 2}, "`sensor_axis` .* got 2"),
         (np.asarray, {"phase_sign": 0}, "phase_sign"),
-        (np.asarray, {"variable": "x"}, "no named variables"),
-        (np.asarray, {"columns": "mag-deg"}, "real columns"),
+        (np.asarray, {"variable": "x"}, "`variable`"),
+        (np.asarray, {"columns": "mag-deg"}, "`columns`"),
     ],
 )
 def test_refusals(saved, snapshots, change, arguments, message):
@@ -147,7 +146,7 @@ def test_refusals(saved, snapshots, change, arguments, message):
 
 
 def test_memory_does_not_grow_with_length(saved, snapshots, monkeypatch):
-    monkeypatch.setattr(covariances, "PIECE_VALUES", 2**13)
+    monkeypatch.setattr("mesa_jax.frontend.samples.PIECE_VALUES", 2**13)
     path = saved(np.tile(np.hstack([snapshots, -snapshots]), 1000))
     mj.load_recording(path)  # which imports what it needs
     tracemalloc.start()

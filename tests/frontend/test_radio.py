@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import mesa_jax as mj
-from mesa_jax.frontend import covariances
 
 RATE = 1e6
 OFFSETS = np.array([[0.5 + 0.2j], [-0.3], [1.5j], [0.1]])
@@ -31,7 +30,7 @@ def carrier(offset_hz, frequency, power, count):
 
 
 def test_a_dc_offset_is_named_and_removed(load, snapshots):
-    with pytest.warns(UserWarning, match="DC offset.*channel 2.*remove_dc"):
+    with pytest.warns(UserWarning, match=r"DC offset.*channel 2.*remove_dc"):
         load(snapshots + OFFSETS)
     recording = load(np.stack([snapshots + OFFSETS, snapshots - 1e6]), remove_dc=True)
     np.testing.assert_allclose(recording.covariance, [np.cov(snapshots)] * 2, atol=1e-8)
@@ -66,27 +65,27 @@ def test_a_carriers_count_gives_the_scatter_of_its_covariance(load, bandwidth):
 def test_a_carrier_at_the_centre_in_pieces(load, monkeypatch):
     samples, tuning = white(4, 40000), {"sample_rate_hz": RATE, "bandwidth_hz": 5e4}
     clean = load(samples, remove_dc=True, **tuning)
-    monkeypatch.setattr(covariances, "PIECE_VALUES", 30000)
+    monkeypatch.setattr("mesa_jax.frontend.samples.PIECE_VALUES", 30000)
     np.testing.assert_allclose(load(samples + OFFSETS, remove_dc=True, **tuning).covariance, clean.covariance)
     with pytest.warns(UserWarning, match="DC offset"):
         load(samples + OFFSETS, **tuning)
     samples[2, 20000] = np.inf
-    with pytest.warns(UserWarning, match="Dropped .* in channel 2"):
+    with pytest.warns(UserWarning, match=r"Dropped .* in channel 2"):
         assert 0.8 < load(samples, **tuning).num_snapshots / clean.num_snapshots < 0.95
 
 
 @pytest.mark.parametrize(
     ("samples", "arguments", "message"),
     [
-        (white(4, 100), {"offset_hz": 1e5}, "needs `bandwidth_hz`"),
-        (white(4, 100), {"bandwidth_hz": 1e5}, "need `sample_rate_hz`"),
-        (white(4, 100), {"bandwidth_hz": 1e5, "offset_hz": np.nan}, "finite"),
-        (white(4, 100), {"bandwidth_hz": -1.0}, "positive"),
-        (white(4, 100), {"bandwidth_hz": 1e5, "offset_hz": 433e6, "sample_rate_hz": RATE}, "centre frequency"),
-        (white(4, 100), {"bandwidth_hz": 2e6, "sample_rate_hz": RATE}, "at most"),
-        (white(4, 100), {"bandwidth_hz": 1e-9, "sample_rate_hz": RATE}, "at least 4e"),
-        (white(4, 1), {"remove_dc": True}, "single snapshot"),
-        (np.cov(white(4, 100)), {"remove_dc": True}, "need samples"),
+        (white(4, 100), {"offset_hz": 1e5}, "`offset_hz` .*`bandwidth_hz`"),
+        (white(4, 100), {"bandwidth_hz": 1e5}, "`sample_rate_hz`"),
+        (white(4, 100), {"bandwidth_hz": 1e5, "offset_hz": np.nan}, "`offset_hz` .* nan"),
+        (white(4, 100), {"bandwidth_hz": -1.0}, "`bandwidth_hz` .* -1"),
+        (white(4, 100), {"bandwidth_hz": 1e5, "offset_hz": 433e6, "sample_rate_hz": RATE}, r"`offset_hz` .* 4.33e\+08"),
+        (white(4, 100), {"bandwidth_hz": 2e6, "sample_rate_hz": RATE}, r"`bandwidth_hz` .* 2e\+06"),
+        (white(4, 100), {"bandwidth_hz": 1e-9, "sample_rate_hz": RATE}, "`bandwidth_hz` .* 4e.* 1e-09"),
+        (white(4, 1), {"remove_dc": True}, "`remove_dc` .* snapshot"),
+        (np.cov(white(4, 100)), {"remove_dc": True}, "`remove_dc`.* covariance"),
     ],
 )
 def test_refusals(load, samples, arguments, message):

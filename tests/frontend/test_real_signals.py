@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import mesa_jax as mj
-from mesa_jax.frontend import covariances
 
 soundfile = pytest.importorskip("soundfile")
 
@@ -48,7 +47,7 @@ def test_text_with_a_time_column(tmp_path):
 def test_pieces_do_not_change_the_result(tmp_path, monkeypatch):
     soundfile.write(tmp_path / "a.wav", np.random.default_rng(0).uniform(-1, 1, (20000, 4)), RATE)
     whole = mj.load_recording(tmp_path / "a.wav")
-    monkeypatch.setattr(covariances, "PIECE_VALUES", 9000)
+    monkeypatch.setattr("mesa_jax.frontend.samples.PIECE_VALUES", 9000)
     np.testing.assert_allclose(mj.load_recording(tmp_path / "a.wav").covariance, whole.covariance, atol=1e-12)
 
 
@@ -78,11 +77,11 @@ def test_iq_pairs_in_a_wav(tmp_path, snapshots, reads_as):
 @pytest.mark.parametrize(
     ("signals", "arguments", "message"),
     [
-        (tone(2000, 0.5), {"frequency_hz": 8000}, "half the sample rate"),
-        (tone(2000, 0.5), {"frequency_hz": 0.25}, "too few"),
+        (tone(2000, 0.5), {"frequency_hz": 8000}, "`frequency_hz` .* 8000 Hz"),
+        (tone(2000, 0.5), {"frequency_hz": 0.25}, "0.25 Hz.*`frequency_hz`"),
         (tone(2000, 0.5)[:, :1], {}, "two channels"),
         (tone(2000, 0.5)[:0], {}, "empty"),
-        (tone(2000, 0.5)[:10], {}, "at least 16"),
+        (tone(2000, 0.5)[:10], {}, "16 samples.* 10"),
         (tone(2000, 0.0), {}, "silent"),
     ],
 )

@@ -25,7 +25,7 @@ def parts(values):
     ],
 )
 def test_raw(tmp_path, snapshots, reads_as, monkeypatch, suffix, dtype, zero, scale):
-    monkeypatch.setattr("mesa_jax.frontend.covariances.PIECE_VALUES", 4 * 7)
+    monkeypatch.setattr("mesa_jax.frontend.samples.PIECE_VALUES", 4 * 7)
     numbers = np.round(parts(15 * snapshots) + zero).astype(dtype)
     expected = (numbers - np.float64(zero)) @ np.array([1, 1j]) / scale
     numbers.transpose(1, 0, 2).tofile(tmp_path / f"all{suffix}")

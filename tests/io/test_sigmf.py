@@ -105,7 +105,7 @@ def test_sigmf_refusals(tmp_path, snapshots):
 
 
 def test_phase_offsets_of_each_capture(tmp_path, snapshots, reads_as, monkeypatch):
-    monkeypatch.setattr("mesa_jax.frontend.covariances.PIECE_VALUES", 4 * 7)
+    monkeypatch.setattr("mesa_jax.frontend.samples.PIECE_VALUES", 4 * 7)
     paths, phase = [], "spatial:phase_offset"
     for m, samples in enumerate(snapshots):
         degrees = np.repeat([40 * m, -25 * m, 0], [50, 30, 40])  # An offset does not last into the next capture.
@@ -139,7 +139,7 @@ def test_channel_index_orders_a_collection_but_not_files_given_in_turn(tmp_path,
 
 @pytest.mark.parametrize(("offset", "base"), [(0, 0), (5000, 5000), (5000, 0)])
 def test_calibration_is_left_out(tmp_path, snapshots, reads_as, monkeypatch, offset, base):
-    monkeypatch.setattr("mesa_jax.frontend.covariances.PIECE_VALUES", 4 * 7)
+    monkeypatch.setattr("mesa_jax.frontend.samples.PIECE_VALUES", 4 * 7)
     samples = np.insert(snapshots.T, [0] * 10 + [60] * 20, 100, axis=0).astype("<c16")
     tuned = {"core:frequency": 1e9}
     captures = [at(base, **CALIBRATION), at(base + 10, **tuned), at(base + 70, **CALIBRATION), at(base + 90, **tuned)]

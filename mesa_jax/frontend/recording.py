@@ -1,19 +1,25 @@
-"""`load_recording`: any supported file to a covariance, with every assumption stated."""
+"""The one way from samples to screened covariances, which estimates, tracks and calibrations all take.
 
-import warnings
-from collections.abc import Iterable, Sequence
+    open                 source.open_source            the channels and the span to read
+    frame                frames.cut_frames             one frame for an estimate, many for a track
+    form covariances     covariances.form_covariances
+    screen               screening.Screen              refusals, dead channels and warnings
+
+`read_frames` runs the last three on an open source, and gives a `Recording` for each frame.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mesa_jax._checks import InputError
-from mesa_jax.frontend import covariances
-from mesa_jax.frontend import faults as find
-from mesa_jax.frontend.opening import Selection, Sensors, opened
-from mesa_jax.frontend.reduction import Tuning, reduce_samples
-from mesa_jax.frontend.screening import screen_values
-from mesa_jax.io.readers import Paths, Request
+from mesa_jax.frontend.covariances import form_covariances
+from mesa_jax.frontend.frames import Framing, cut_frames, plan_one_frame
+from mesa_jax.frontend.screening import Screen, Screened
+from mesa_jax.frontend.source import ReadOptions, Sensors, Source, open_source
+from mesa_jax.io.readers import Paths
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +39,8 @@ class Recording:
         notes: What was assumed, a sentence each.
         frequencies_hz: The centre of each band, ascending; None without bands.
         positions_m: `(sensors, 3)`, for `channels`, if the file gives its array's geometry.
-        sensors: The place in the array of each of `channels`. They are the same if it describes all of the file's.
-        faults: Those of which a warning was given, in order: "out_of_step", "late_channel",
+        sensors: The index in the array of each of `channels`. The two are equal if it describes the whole file.
+        faults: The faults that drew a warning, in order: "out_of_step", "late_channel",
             "reversed_polarity", "clipping", "impulses" and "changing_scene". `analyse` may add "common_noise".
     """
 
@@ -122,38 +128,92 @@ def load_recording(
         >>> recording.covariance.shape, recording.notes
         ((4, 4), ('Read 100 x 4 complex values as snapshots x sensors.',))
     """
-    if hasattr(path, "read"):
-        raise InputError("A recording is read several times, so give its path or its values, and not an open file.")
-    tuning = Tuning(frequency_hz, sample_rate_hz, band_hz, offset_hz, bandwidth_hz, remove_dc, robust)
-    request = Request(None, variable, sensor_axis, columns, column_order, format, num_channels)
-    which = Selection(channels, kind, frame_axis, start, duration, phase_sign, num_snapshots, positions_m, speed_m_s)
-    with opened(path, array, request, which, tuning) as found:
-        covariances.check_covariance_size(found.samples)
-        analysed = reduce_samples(found.frames, found.stored, found.kind, found.channels, tuning, found.positions_s)
-        reduced, notes = analysed.reduced, [*found.notes, *analysed.notes]
-        dead = screen_values(reduced, found.channels)
-        faults = find.of_channels(found, dead) | find.over_time(found, analysed, dead, robust)
-    for warning in faults.values():
-        warnings.warn(warning, stacklevel=2)
-    covariance = reduced.covariance if found.is_stack else reduced.covariance[0]
-    if phase_sign == -1:
-        covariance = covariance.conj()
-        notes.append("Conjugated the data, whose phase sign is -1.")
-    return Recording(
-        covariance,
-        num_snapshots or _common(reduced.counts),
-        found.kind,
-        found.channels,
-        dead,
-        reduced.dropped,
-        analysed.frequency_hz,
-        tuple(notes),
-        analysed.frequencies_hz,
-        found.stored_positions_m,
-        found.sensors,
-        tuple(faults),
+    options = ReadOptions(
+        channels=channels,
+        variable=variable,
+        kind=kind,
+        sensor_axis=sensor_axis,
+        frame_axis=frame_axis,
+        num_snapshots=num_snapshots,
+        columns=columns,
+        column_order=column_order,
+        frequency_hz=frequency_hz,
+        sample_rate_hz=sample_rate_hz,
+        phase_sign=phase_sign,
+        band_hz=band_hz,
+        offset_hz=offset_hz,
+        bandwidth_hz=bandwidth_hz,
+        remove_dc=remove_dc,
+        robust=robust,
+        start=start,
+        duration=duration,
+        format=format,
+        num_channels=num_channels,
+        positions_m=positions_m,
+        speed_m_s=speed_m_s,
     )
+    return read_recording(path, array, options)
 
 
-def _common(counts: np.ndarray | None) -> int | float | np.ndarray | None:
-    return counts if counts is None or np.any(counts != counts[0]) else counts[0].item()
+def read_recording(origin: Paths | ArrayLike, array: Sensors | None, options: ReadOptions) -> Recording:
+    """Read a whole recording as one frame."""
+    if hasattr(origin, "read"):
+        raise InputError("A recording is read several times, so give its path or its values, and not an open file.")
+    with open_source(origin, array, options) as source:
+        ((_, recording),) = read_frames(source, plan_one_frame(source))
+    return recording
+
+
+def read_frames(
+    source: Source, framing: Framing, on_block: Callable[[Recording], None] | None = None
+) -> Iterator[tuple[float, Recording]]:
+    """Yield the time and the `Recording` of each frame, as soon as its last sample has arrived.
+
+    A frame's covariance depends on its own samples alone. Where they hold nothing usable, it is zeros or NaN.
+
+    Args:
+        source: The open recording.
+        framing: From `plan_one_frame` or `plan_frames`.
+        on_block: Called with the latest frames, as one `Recording`, each time that they are checked for faults.
+
+    Example:
+        >>> from mesa_jax.frontend.frames import plan_frames
+        >>> sound = np.random.default_rng(0).normal(size=(4, 16000))
+        >>> with open_source(sound, None, ReadOptions(sample_rate_hz=16000, band_hz="auto")) as source:
+        ...     [(time, frame.covariance.shape) for time, frame in read_frames(source, plan_frames(source, "0.5s"))]
+        [(0.25, (64, 4, 4)), (0.75, (64, 4, 4))]
+    """
+
+    def pass_on(block: Screened) -> None:
+        if on_block is not None:
+            on_block(_as_recording(block, source, is_stack=True))
+
+    screen = Screen(source, framing, pass_on)
+    for frame in cut_frames(source, framing):
+        covariances = form_covariances(frame.samples, source, framing)
+        screened = screen.add(frame, covariances)
+        yield frame.time, _as_recording(screened, source, is_stack=source.is_stack and framing.is_whole)
+    screen.finish()
+
+
+def _as_recording(screened: Screened, source: Source, is_stack: bool) -> Recording:
+    formed, options, positions_m = screened.covariances, source.options, source.stored.positions_m
+    covariance = formed.moments.covariance if is_stack else formed.moments.covariance[0]
+    notes, counts = (*source.notes, *formed.notes), formed.moments.counts
+    if options.phase_sign == -1:
+        covariance, notes = covariance.conj(), (*notes, "Conjugated the data, whose phase sign is -1.")
+    num_snapshots = counts if counts is None or np.any(counts != counts[0]) else counts[0].item()
+    return Recording(
+        covariance=covariance,
+        num_snapshots=options.num_snapshots or num_snapshots,
+        kind=source.kind,
+        channels=source.channels,
+        dead_channels=screened.dead_channels,
+        num_dropped=formed.moments.num_dropped,
+        frequency_hz=formed.frequency_hz,
+        notes=notes,
+        frequencies_hz=formed.frequencies_hz,
+        positions_m=None if positions_m is None else positions_m[list(source.channels)],
+        sensors=source.sensors,
+        faults=screened.faults,
+    )

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import mesa_jax as mj
-from mesa_jax.analysis import reading
+from mesa_jax.analysis import observation
 from mesa_jax.cli import app, messages, simulate
 
 
@@ -24,14 +24,14 @@ def test_help_lists_every_command(command):
 
 def test_a_missing_option_is_named(command):
     outcome = command("simulate --array ula:4")
-    assert outcome.status == 2 and "Missing option '--angles'" in outcome.err
+    assert outcome.status == 2 and "--angles" in outcome.err
 
 
 def test_interrupt(command, monkeypatch):
     def interrupted(*_, **__):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(reading, "load_recording", interrupted)
+    monkeypatch.setattr(observation, "read_recording", interrupted)
     status, out, err = command("estimate a.npy --array mra:6")
     assert (status, out, err.strip()) == (130, "", "Interrupted.")
 

@@ -6,8 +6,8 @@ import pytest
 
 import mesa_jax as mj
 from bench.draws import sample_covariances
-from mesa_jax.analysis import cache, fields, solving
-from mesa_jax.analysis.job import Job
+from mesa_jax.analysis import cache, search
+from mesa_jax.analysis.solution import Job
 from mesa_jax.model.estimate import IDEAL
 
 pytestmark = pytest.mark.usefixtures("unoptimised", "command")
@@ -39,16 +39,16 @@ def test_indices_spacing_counts_and_stacks_compile_nothing(monkeypatch):
         assert np.all(analysed(stack[2], other, sector_deg=(0, 60)).estimate.angles_deg >= -1e-9)
 
 
-def test_bands_that_only_fill_the_program_change_nothing():
+def test_bands_that_only_pad_the_program_change_nothing():
     array = mj.SensorArray([0, 0.04, 0.16, 0.24], wavelengths=343 / np.linspace(500, 4000, 9))
     covariance = observed(array, mj.Scene.from_angles([-20, 35], 5))
-    found = solving.solve(Job(covariance, 500, array, IDEAL, mj.Prior()), None, None, mj.MesaOptions(), np.nan)
-    direct = mj.refine(fields.as_estimate(found, IDEAL), covariance, array)
+    found = search.solve(Job(covariance, 500, array, IDEAL, mj.Prior()))
+    direct = mj.refine(found.estimate, covariance, array)
     for ours, plain in [
-        (found, direct),
-        (found["standard_errors"], mj.standard_errors(direct, covariance, array, 500)),
-        (found["goodness_of_fit"], mj.goodness_of_fit(direct, covariance, array, 500)),
+        (found.estimate, direct),
+        (found.errors, mj.standard_errors(direct, covariance, array, 500)),
+        (found.fit, mj.goodness_of_fit(direct, covariance, array, 500)),
     ]:
         for name, value in vars(plain).items():
             if isinstance(value, jax.Array):
-                np.testing.assert_allclose(ours[name], value, rtol=1e-5, atol=1e-9, err_msg=name)
+                np.testing.assert_allclose(getattr(ours, name), value, rtol=1e-5, atol=1e-9, err_msg=name)
