@@ -92,9 +92,8 @@ def split_into_bands(
     min_width = survey.min_width
     for _ in range(_MAX_WIDENINGS + 1):
         width = resolution.band_width(live_spectra, survey.bins, survey.delay or 0, min_width)
-        bands, centres, selection_notes = _select_bands(
-            live_spectra, resolution.group_bins(survey.bins, width, live_spectra.power)
-        )
+        candidates = resolution.group_bins(survey.bins, width, live_spectra.power)
+        bands, centres, selection_notes = _select_bands(live_spectra, candidates)
         covariance, counts = _frame_covariances(signals, spectra, bands, survey.live)
         min_width = resolution.widen_for_silence(width, len(survey.live), float(np.median(counts[counts > 0])))
         if min_width == width:
@@ -142,17 +141,8 @@ def _survey(
     clear, mains = hum.exclude_hum(select_channels(signals, live.tolist()), live_spectra, rate, bins)
     is_crowded = hum.is_crowded(bins, clear, rate / length)
     bins, empty = _exclude_empty_bands(live_spectra, clear, min_width, rate / length)
-    return _Survey(
-        spectra,
-        live_spectra,
-        level,
-        live,
-        bins,
-        min_width,
-        resolution.measure_delay(live_spectra, bins),
-        is_crowded,
-        [*offsets, *mains, *empty],
-    )
+    delay, notes = resolution.measure_delay(live_spectra, bins), [*offsets, *mains, *empty]
+    return _Survey(spectra, live_spectra, level, live, bins, min_width, delay, is_crowded, notes)
 
 
 def _bins_between(band_hz: tuple[float, float], step: float, length: int) -> np.ndarray:

@@ -24,8 +24,12 @@ from mesa_jax.model.normalisation import ROUNDING_ALLOWED
 
 # A dead channel recovers only within 15 dB of the median, so one near the threshold does not come and go.
 _RECOVERY_SHARE = DEAD_SHARE**0.5
-# Blocks are checked after 4, 16, 64 frames and so on, and later one block in 4, which costs little beside tracking.
-_BLOCK_STRIDE = 4
+# A block is held in memory beside the work of its checks, so it has this share of the samples that they could read.
+_BLOCK_SHARE = 0.5
+# The first check comes after this many frames, and the next ones after this many times as many, until a block is full.
+_FIRST_CHECK = 4
+# The first blocks are all checked, and later one in this many, which costs little beside tracking.
+_CONSECUTIVE_BLOCKS, _BLOCK_STRIDE = 2, 8
 # No receiver's own noise is 80 dB below its signal while another's is within 40 dB.
 _COPY_SHARE, _NOISY_SHARE = 1e-8, 1e-4
 # Independent snapshots with no DC offset get the warning this seldom.
@@ -83,10 +87,11 @@ class Screen:
 
     def __init__(self, source: Source, framing: Framing, on_block: Callable[[Screened], None]) -> None:
         self._source, self._framing, self._on_block = source, framing, on_block
-        frames_per_block = max_checked_samples(source.samples) // (framing.length or source.samples.shape[2])
+        frame_length = framing.length or source.samples.shape[2]
+        frames_per_block = int(_BLOCK_SHARE * max_checked_samples(source.samples)) // frame_length
         self._frames_per_block = min(max(frames_per_block, 1), MAX_EXCERPTS)
         self._latest: deque[_Pending] = deque(maxlen=self._frames_per_block)
-        self._count, self._due = 0, _BLOCK_STRIDE
+        self._count, self._due = 0, min(_FIRST_CHECK, self._frames_per_block)
         self._dead = self._ever_dead = np.zeros(len(source.channels), bool)
         self._had_signal = False
         self._warned: set[str] = set()
@@ -113,7 +118,7 @@ class Screen:
 
         A block with no signal is a pause. It is refused only if the recording has ended and never had any.
         """
-        self._due = min(_BLOCK_STRIDE * self._count, self._count + _BLOCK_STRIDE * self._frames_per_block)
+        self._due = _next_check(self._count, self._frames_per_block)
         block = _join(self._latest, self._source)
         if not block.covariances.moments.has_signal and (self._had_signal or not is_last):
             return ()
@@ -144,6 +149,13 @@ class Screen:
 
     def _numbers(self, marks: np.ndarray) -> tuple[int, ...]:
         return tuple(np.compress(marks, self._source.channels).tolist())
+
+
+def _next_check(count: int, frames_per_block: int) -> int:
+    """Return the number of frames after which a block is checked next, given that one is checked after `count`."""
+    if count < _CONSECUTIVE_BLOCKS * frames_per_block:
+        return min(_FIRST_CHECK * count, count + frames_per_block)
+    return count + _BLOCK_STRIDE * frames_per_block
 
 
 def _join(frames: Sequence[_Pending], source: Source) -> _Pending:

@@ -22,15 +22,6 @@ MIN_WINDOW = 16
 ROUNDING_SHARE = 1e-25
 # An eigenvalue below this share of the largest is rounding.
 _MIN_EIGENVALUE = 1e-14
-# Bins further apart than this have squared correlations below a millionth.
-_CORRELATED_BINS = 8
-# Stationary noise measures as non-stationary by up to this over the bands and the root of the count: 3 standard errors.
-_STATIONARITY_MARGIN = 6
-# Tapered snapshots weigh unequally: the sum of the weights' cubes is about 7.5% more than for equal ones. To second
-# order, that lowers the test statistic as would 2/3 of 7.5% of a snapshot more, for each sensor.
-_EXTRA_SNAPSHOTS_PER_SENSOR = 0.05
-# What lies 50 dB below a band's source is its own spread, and no noise. The whole band is then judged.
-_MIN_NOISE_SHARE = 1e-5
 
 
 @dataclass(frozen=True)
@@ -164,6 +155,17 @@ def short_time_fft(stretch: np.ndarray, taper: np.ndarray) -> np.ndarray:
     windows = np.lib.stride_tricks.sliding_window_view(stretch, len(taper), axis=-1)[..., :: len(taper) // 2, :]
     with np.errstate(all="ignore"):
         return (np.fft.fft if np.iscomplexobj(stretch) else np.fft.rfft)(np.fft.ifftshift(windows * taper, -1)).mT
+
+
+# Bins further apart than this have squared correlations below a millionth.
+_CORRELATED_BINS = 8
+# Stationary noise measures as non-stationary by up to this over the bands and the root of the count: 3 standard errors.
+_STATIONARITY_MARGIN = 6
+# Tapered snapshots weigh unequally: the sum of the weights' cubes is about 7.5% more than for equal ones. To second
+# order, that lowers the test statistic as would 2/3 of 7.5% of a snapshot more, for each sensor.
+_EXTRA_SNAPSHOTS_PER_SENSOR = 0.05
+# What lies 50 dB below a band's source is its own spread, and no noise. The whole band is then judged.
+_MIN_NOISE_SHARE = 1e-5
 
 
 def effective_snapshots(signals: Samples, spectra: Spectra, bands: np.ndarray) -> float:
