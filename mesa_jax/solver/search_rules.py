@@ -37,6 +37,11 @@ from mesa_jax.solver.descent import Descent
 class SearchRules(NamedTuple):
     """The numbers that were tuned for one engine.
 
+    Either engine finds other optima with the other's. The general engine's longer search costs the tuned one 60% more
+    steps on random scenes, for a better optimum in 0.15% of them. The shorter one leaves the general engine at a worse
+    optimum in 0.7% of crowded scenes on a circle, and the tuned `min_steps` and `optimism` do so in 2% of scenes with
+    correlated sources. The tuned solver needs its `max_steps` for very close pairs.
+
     Attributes:
         schedule: The cycle of moves, in the order of how often each succeeds for its cost.
         score_range: At unit effort, the search starts at the first restart score, and has its full length from the
@@ -69,7 +74,7 @@ TUNED = SearchRules(
     max_steps=150,
     optimism=(6, 100),
 )
-# This search starts sooner and lasts longer, since it usually has no start from ADMM. Its steps cost more.
+# This search starts sooner and lasts longer, since it usually has no start from ADMM.
 GENERAL = SearchRules(
     schedule=(ADD, RELOCATE, TRANSFER, RELOCATE_TWO, ADD, RESTART, RELOCATE_TWO, NEW_START),
     score_range=(0.15, 2.0),

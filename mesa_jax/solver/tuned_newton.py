@@ -204,11 +204,9 @@ def descend(problem: TunedProblem, descent: Descent[Sources]) -> Descent[Sources
     trial = trial._replace(frequencies=stored(trial.frequencies), powers=stored(trial.powers))
     local = expand(problem, trial, jnp.maximum(exactness, 0))
     step, decrement, significance, usable = _plan_step(problem, trial, local, descent.damping)
-    next_exactness = jnp.where(usable & (decrement < _NEWTON_RANGE), jnp.minimum(exactness + 0.5, 1), 0)
-    # Where the Hessian is indefinite, the fallback is the Fisher matrix.
-    proposal = Proposal(
-        local.value, step, decrement, local.rounding, significance, next_exactness, usable, exactness > 0
-    )
+    memory = jnp.where(usable & (decrement < _NEWTON_RANGE), jnp.minimum(exactness + 0.5, 1), 0)
+    has_fallback = exactness > 0  # an indefinite Hessian gives way to the Fisher matrix
+    proposal = Proposal(local.value, step, decrement, local.rounding, significance, memory, usable, has_fallback)
     return after_trial(descent, trial, proposal)[0]
 
 

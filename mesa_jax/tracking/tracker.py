@@ -180,9 +180,8 @@ def advance(
     measured = measure(problem, bands, setting.model, table.powers, jnp.minimum(setting.max_resolved, len(table.ids)))
     after, powers = track_table.update(table, measured, manifold, seconds)
     coasted = track_table.coast(table, seconds)
-    table, next_id = track_table.assign_ids(
-        jax.tree.map(partial(jnp.where, bands.valid), after, coasted), memory.next_id
-    )
+    table = jax.tree.map(partial(jnp.where, bands.valid), after, coasted)
+    table, next_id = track_table.assign_ids(table, memory.next_id)
     kept = jax.tree.map(lambda leaf, like: leaf.astype(like.dtype), Carried(table, next_id), memory)
     return kept, _reported(table, powers, manifold, bands.valid)
 
