@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from datetime import timedelta
 from typing import NamedTuple
 
-from mesa_jax._settings import shared
+from mesa_jax._settings import reference_counted
 
 # Work that ends sooner than this needs no display.
 _DELAY_SECONDS = 2.0
@@ -39,7 +39,7 @@ class _Step(NamedTuple):
 _steps = [_Step("working")]
 
 
-@shared
+@reference_counted
 def showing() -> Iterator[None]:
     """Display the current step during the block, if that lasts long enough to need it."""
     ended = threading.Event()

@@ -31,7 +31,9 @@ def jax_settings(settings: dict[str, object]) -> Iterator[None]:
             jax.config.update(name, value)
 
 
-def shared(generator: Callable[[], Iterator[Value]]) -> Callable[[], contextlib.AbstractContextManager[Value]]:
+def reference_counted(
+    generator: Callable[[], Iterator[Value]],
+) -> Callable[[], contextlib.AbstractContextManager[Value]]:
     """Make a reference-counted context manager from a generator, for state that belongs to the whole process.
 
     Uses may nest, and may overlap on several threads. The first to enter sets the state up, and the last to leave

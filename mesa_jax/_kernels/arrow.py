@@ -57,7 +57,7 @@ def diagonal_of(blocks: Blocks) -> Array:
     return _spread(diagonal(blocks.shared) / blocks.own.shape[2], diagonal(blocks.own))
 
 
-def loaded(blocks: Blocks, values: Array) -> Blocks:
+def add_to_diagonal(blocks: Blocks, values: Array) -> Blocks:
     """Return the system with `values`, laid out as a right-hand side, added to its diagonal."""
     common, own = values[: len(blocks.shared)].sum(1, keepdims=True), values[len(blocks.shared) :]
     return blocks._replace(
@@ -65,23 +65,23 @@ def loaded(blocks: Blocks, values: Array) -> Blocks:
     )
 
 
-def times(blocks: Blocks, solution: Array) -> Array:
+def multiply(blocks: Blocks, solution: Array) -> Array:
     """Multiply the system by a solution, which gives a right-hand side."""
     common, own = solution[: len(blocks.shared), None, :1], solution[len(blocks.shared) :, None]
     first = matmul(blocks.shared, common) / own.shape[2] + matmul(blocks.border.swapaxes(0, 1), own)
     return joined(stored(first[:, 0]), stored((matmul(blocks.border, common) + matmul(blocks.own, own))[:, 0]))
 
 
-def only(matrix: Array, free: Array) -> Array:
+def mask_matrix(matrix: Array, free: Array) -> Array:
     """Return a square matrix with the identity's rows and columns for the unknowns that are not free."""
     return stored(jnp.where(free[:, None] & free[None], matrix, identity(matrix)))
 
 
-def holding(blocks: Blocks, free: Array) -> Blocks:
+def mask_system(blocks: Blocks, free: Array) -> Blocks:
     """Return the system with the identity's rows and columns for the unknowns that are not free."""
     common, own = free[: len(blocks.shared), :1], free[len(blocks.shared) :]
     border = stored(jnp.where(own[:, None] & common[None], blocks.border, 0))
-    return Blocks(only(blocks.shared, common), border, only(blocks.own, own))
+    return Blocks(mask_matrix(blocks.shared, common), border, mask_matrix(blocks.own, own))
 
 
 def eliminate(blocks: Blocks) -> Eliminated:

@@ -59,11 +59,13 @@ def stored(values: Array) -> Array:
     """
     if not for_cpu():
         return values
-    twice = lax.broadcast_in_dim(afresh(values), (len(values), 2, *values.shape[1:]), (0, *range(2, values.ndim + 1)))
+    twice = lax.broadcast_in_dim(
+        fresh_copy(values), (len(values), 2, *values.shape[1:]), (0, *range(2, values.ndim + 1))
+    )
     return lax.slice_in_dim(lax.collapse(twice, 0, 2), 0, None, 2)
 
 
-def afresh(values: Array) -> Array:
+def fresh_copy(values: Array) -> Array:
     """Return the same values in a buffer of their own. A kernel that XLA writes over its input is not vectorised."""
     return rows_at(values, np.arange(len(values))) if for_cpu() else values
 
@@ -166,7 +168,7 @@ def matmul(left: Array, right: Array) -> Array:
     return total(left[:, :, None] * right[None], axis=1)
 
 
-def tabulated(table: np.ndarray, vector: Array) -> Array:
+def constant_matvec(table: np.ndarray, vector: Array) -> Array:
     """Return the product of a constant matrix and a vector."""
     if len(vector) > _MAX_FUSED_PRODUCT:
         return jnp.tensordot(table, vector, 1, precision=lax.Precision.HIGHEST)
@@ -206,7 +208,7 @@ def invert(matrix: Array) -> tuple[Array, Array]:
 
     # A pair is fused into one pass over the matrix, and two pairs hand it to and fro between two buffers.
     def two_sweeps(pair: Array, work: Array) -> Array:
-        return afresh(sweep(2 * pair + 1, sweep(2 * pair, work, symmetric=True), symmetric=True))
+        return fresh_copy(sweep(2 * pair + 1, sweep(2 * pair, work, symmetric=True), symmetric=True))
 
     if for_cpu() and matrix.ndim > 2 and size > _MAX_CACHED_SIZE:
         pairs = size // 4 * 2
@@ -284,6 +286,6 @@ def pick(values: Array, index: Array) -> Array:
     return jnp.where(is_chosen, values, 0).sum(0, dtype=values.dtype)
 
 
-def marks_highest(scores: Array) -> Array:
+def argmax_mask(scores: Array) -> Array:
     """Return a mask that is True at the first of the highest scores, in each lane."""
     return widen(jnp.arange(len(scores)), scores, 1) == scores.argmax(0)[None]

@@ -18,7 +18,7 @@ from mesa_jax._kernels.factorisations import eigh
 from mesa_jax._kernels.lanes import (
     abs2,
     adjoint,
-    afresh,
+    fresh_copy,
     identity,
     invert,
     matmul,
@@ -153,7 +153,7 @@ def _clear_column(matrix: Array, k: Array) -> tuple[Array, Any]:
     gain = overlap * jnp.where(abs2(overlap) > 0, 1 / abs2(overlap), 0)
     product = stored(gain[None] * _folded_times(matrix, normal))
     other = stored(product - (gain.conj() * total(normal.conj() * product)).real[None] / 2 * normal)
-    reflected = afresh(matrix - _folded_outer(normal, other) - _folded_outer(other, normal))
+    reflected = fresh_copy(matrix - _folded_outer(normal, other) - _folded_outer(other, normal))
     return reflected, (lax.dynamic_index_in_dim(row, k, keepdims=False), image, _Reflector(normal, gain))
 
 
@@ -182,7 +182,7 @@ def _bisect(diagonal: Array, subdiagonal: Array, count: int) -> Array:
         for k in range(1, len(diagonal)):
             pivot = diagonal[k : k + 1] - shifts - squares[k - 1 : k] / pivot
             above = above + (pivot >= 0)
-        return afresh(shifts + jnp.where(above > ranks, move, -move)), None
+        return fresh_copy(shifts + jnp.where(above > ranks, move, -move)), None
 
     moves = jnp.asarray(0.5 ** np.arange(1, steps + 1), diagonal.dtype)
     return lax.scan(halve, jnp.zeros_like(diagonal[:count]), moves)[0] + 3 * 0.5**steps
@@ -221,7 +221,7 @@ def _reflected(stages: list[_Reflector], vectors: Array) -> Array:
 
     def reflect(vectors: Array, reflector: _Reflector) -> tuple[Array, None]:
         normal = reflector.normal[:, None]
-        return afresh(vectors - normal * stored(reflector.gain[None] * total(normal.conj() * vectors))[None]), None
+        return fresh_copy(vectors - normal * stored(reflector.gain[None] * total(normal.conj() * vectors))[None]), None
 
     head, *later = stages
     if later:

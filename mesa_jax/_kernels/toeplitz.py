@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from mesa_jax._kernels.compiling import standard_promotion
 from mesa_jax._kernels.factorisations import whitener
-from mesa_jax._kernels.lanes import abs2, adjoint, for_cpu, matmul, planes, stored, tabulated, total, where, widen
+from mesa_jax._kernels.lanes import abs2, adjoint, constant_matvec, for_cpu, matmul, planes, stored, total, where, widen
 from mesa_jax._kernels.vectorised import flattened, take
 
 # Grid points per beamwidth: a parabola through three of them then places a peak to about 1% of a beamwidth.
@@ -113,7 +113,7 @@ def scan(lag_sums: Array) -> Array:
     table = np.where(np.arange(size) > 0, 2, 1) * np.stack([np.cos(phases), np.sin(phases)])
     cosines, sines = table.astype(lag_sums.real.dtype)
     real, imag = planes(stored(lag_sums))
-    return stored(tabulated(cosines, real) + tabulated(sines, imag))
+    return stored(constant_matvec(cosines, real) + constant_matvec(sines, imag))
 
 
 def find_peaks(spectrum: Array) -> tuple[Array, Array, Array]:

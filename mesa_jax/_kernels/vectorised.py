@@ -18,8 +18,8 @@ from jax import Array, lax
 
 from mesa_jax._kernels.lanes import (
     adjoint,
-    afresh,
     for_cpu,
+    fresh_copy,
     is_fused,
     matmul,
     planes,
@@ -125,7 +125,7 @@ def _stack(parts: Sequence[Array], dtype: Any) -> Array:
     result = parts[0].astype(dtype)[None]
     for row, part in enumerate(parts[1:], 1):
         result = jnp.where(widen(np.arange(len(parts)) == row, part, 0), part.astype(dtype)[None], result)
-    return afresh(result)
+    return fresh_copy(result)
 
 
 def folded(matrix: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 
 from mesa_jax.analysis.diagnostics import band_weights
 from mesa_jax.analysis.solution import Solution
-from mesa_jax.arrays.ambiguities import Beams
+from mesa_jax.arrays.ambiguities import BeamPattern
 from mesa_jax.arrays.coordinates import as_directions, directions_of, towards
 from mesa_jax.arrays.kinds import AnyArray, is_measured
 from mesa_jax.arrays.linear import LinearArray, grid_step
@@ -20,15 +20,15 @@ Sector = tuple[float, float] | None
 # The data do not rule out a direction that is within this many standard errors of fitting.
 _MAX_STANDARD_ERRORS = 3
 # Directions look alike from here. Below it lie the side lobes that every sparse array has.
-_MIN_LIKENESS = 0.9
+_MIN_SIMILARITY = 0.9
 # A table is often used for the small differences that it holds, as between a head's front and back.
-_MIN_LIKENESS_IN_TABLE = 0.99
+_MIN_SIMILARITY_IN_TABLE = 0.99
 # The array as a whole is tried from about this many directions.
 _PROBES = 64
 # Unit vectors further apart (122 degrees) are near opposite ends, which meet on every grid of half wavelengths.
 _MAX_CHORD = 1.75
-# A likeness that is this near 1 is exact, as far as the search for it goes.
-_LIKENESS_TOLERANCE = 1e-5
+# A similarity that is this near 1 is exact, as far as the search for it goes.
+_SIMILARITY_TOLERANCE = 1e-5
 
 
 class Pair(NamedTuple):
@@ -45,16 +45,16 @@ class Pair(NamedTuple):
 
 def array_ambiguity(array: AnyArray, sector_deg: Sector) -> Pair | None:
     """Return two distinct directions that look alike, if the array is so sparse, or so nearly flat or straight."""
-    beams = Beams(array, sector_deg)
+    beams = BeamPattern(array, sector_deg)
     probes = beams.spread(_PROBES * 30)
     probes = probes[:: max(1, len(probes) // _PROBES)]
-    aliases, likeness = beams.twins(probes)
+    aliases, similarity = beams.ambiguities(probes)
     chords = np.linalg.norm(aliases - probes, axis=1)
-    threshold = _MIN_LIKENESS_IN_TABLE if is_measured(array) else _MIN_LIKENESS
-    alike = np.flatnonzero((likeness > threshold) & (chords < _MAX_CHORD))
+    threshold = _MIN_SIMILARITY_IN_TABLE if is_measured(array) else _MIN_SIMILARITY
+    alike = np.flatnonzero((similarity > threshold) & (chords < _MAX_CHORD))
     if not alike.size:
         return None
-    best = alike[np.argmax(np.round(likeness[alike], 2) + 1e-3 * chords[alike])]
+    best = alike[np.argmax(np.round(similarity[alike], 2) + 1e-3 * chords[alike])]
     return _pair(probes[best], aliases[best])
 
 
@@ -72,24 +72,24 @@ def ambiguous_sources(frame: Solution, array: AnyArray, sector_deg: Sector) -> d
         groups = [(sources[sources == k], by_band[:, k]) for k in sources if by_band[:, k].any()]
     found = {}
     for numbers, weights in groups if sources.size else []:
-        beams, directions = Beams(array, sector_deg, weights), towards(angles[numbers])
-        aliases, likeness = beams.twins(directions)
+        beams, directions = BeamPattern(array, sector_deg, weights), towards(angles[numbers])
+        aliases, similarity = beams.ambiguities(directions)
         needed = (
-            _min_fitting_likeness(beams, angles[numbers], spreads[numbers]) if errors is not None else _MIN_LIKENESS
+            _min_fitting_similarity(beams, angles[numbers], spreads[numbers]) if errors is not None else _MIN_SIMILARITY
         )
         outside = np.linalg.norm(aliases - directions, axis=1) > _MAX_STANDARD_ERRORS * np.deg2rad(
             spreads[numbers].max(1)
         )
-        for index in np.flatnonzero((likeness > needed) & outside):
+        for index in np.flatnonzero((similarity > needed) & outside):
             found[int(numbers[index])] = _pair(directions[index], aliases[index])
     return found
 
 
-def _min_fitting_likeness(beams: Beams, angles: np.ndarray, spreads: np.ndarray) -> np.ndarray:
-    """Return the likeness above which the data cannot tell two directions apart, from a move of one standard error."""
+def _min_fitting_similarity(beams: BeamPattern, angles: np.ndarray, spreads: np.ndarray) -> np.ndarray:
+    """Return the similarity above which the data cannot tell two directions apart, from a move of one standard error."""
     moves = np.concatenate([np.eye(2), -np.eye(2)])[:, None] * spreads
-    resolved = np.max(1 - beams.likeness(towards(angles), towards(angles + moves)), axis=0)
-    return np.clip(1 - _MAX_STANDARD_ERRORS**2 * resolved, _MIN_LIKENESS, 1 - _LIKENESS_TOLERANCE)
+    resolved = np.max(1 - beams.similarity(towards(angles), towards(angles + moves)), axis=0)
+    return np.clip(1 - _MAX_STANDARD_ERRORS**2 * resolved, _MIN_SIMILARITY, 1 - _SIMILARITY_TOLERANCE)
 
 
 def wraps_round_endfire(solution: Solution, array: LinearArray, sector_deg: Sector) -> np.ndarray:

@@ -29,12 +29,12 @@ from mesa_jax.arrays.kinds import AnyArray
 from mesa_jax.frontend.recording import Recording
 from mesa_jax.frontend.source import ReadOptions
 from mesa_jax.inference.calibration import Calibration
-from mesa_jax.inference.emitters import Emitters, checked_range
+from mesa_jax.inference.emitters import Emitters, checked_dynamic_range
 from mesa_jax.inference.errors import StandardErrors
 from mesa_jax.inference.fit import GoodnessOfFit
-from mesa_jax.io.readers import listed_paths
+from mesa_jax.io.readers import as_path_list
 from mesa_jax.io.stored import is_in_memory
-from mesa_jax.model.estimate import IDEAL, Estimate, Model, named_model, plain
+from mesa_jax.model.estimate import IDEAL, Estimate, Model, model_flags, named_model
 from mesa_jax.model.prior import Prior
 from mesa_jax.solver.options import MesaOptions
 
@@ -177,8 +177,8 @@ def analyse(
     parts = {"sector_deg": sector_deg, "power_spread_db": power_spread_db, "min_separation_deg": min_separation_deg}
     prior = _with_keywords("prior", Prior, prior, parts)
     effort = _with_keywords("options", MesaOptions, options, {"effort": effort}).effort
-    range_db, read_options = checked_range(dynamic_range_db), _read_options(recording, how)
-    paths = [] if isinstance(recording, Recording) or is_in_memory(recording) else listed_paths(recording)
+    range_db, read_options = checked_dynamic_range(dynamic_range_db), _read_options(recording, how)
+    paths = [] if isinstance(recording, Recording) or is_in_memory(recording) else as_path_list(recording)
     issued: list[str] = []
     with double_precision(), showing() if progress else contextlib.nullcontext(), contextlib.ExitStack() as stack:
         with each_warning_once(issued):
@@ -273,7 +273,7 @@ def _choose_model(model: Model | str | None, array: AnyArray, num_snapshots: Any
             '`model="auto"` weighs imperfections against chance, so it needs `num_snapshots` for a covariance.'
         )
     if isinstance(model, Model):
-        return plain(model), []
+        return model_flags(model), []
     affordable = search.affordable_model(array)
     if affordable.sensor_errors:
         return affordable, []

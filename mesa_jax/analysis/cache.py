@@ -34,7 +34,7 @@ from mesa_jax import _progress
 from mesa_jax._files import write_atomically
 from mesa_jax._kernels.compiling import compiler_options
 from mesa_jax._kernels.factorisations import eigh
-from mesa_jax._settings import double_precision, jax_settings, shared
+from mesa_jax._settings import double_precision, jax_settings, reference_counted
 
 # A loaded program takes hundreds of memory maps, and Linux allows a process 65,530. One answer needs up to five.
 _MAX_LOADED = 16
@@ -174,14 +174,14 @@ def compile_and_keep(
     return compiled
 
 
-@shared
+@reference_counted
 def _compile_settings() -> Iterator[None]:
     """Embed large constants, or the program could not be serialised; and keep no second copy in JAX's own cache."""
     with jax_settings({"jax_embedded_constants_max_bytes": 2**30, "jax_persistent_cache_min_compile_time_secs": 1e9}):
         yield
 
 
-@shared
+@reference_counted
 def in_use() -> Iterator[Path | None]:
     """Yield the cache's folder, if there is one, and trim it when its last user ends."""
     folder = _private_folder()

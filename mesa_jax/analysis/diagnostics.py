@@ -8,10 +8,10 @@ import numpy as np
 from mesa_jax.analysis.solution import Job, Solution, select_frames
 from mesa_jax.arrays.coordinates import angles_between, as_directions, towards
 from mesa_jax.arrays.kinds import AnyArray, band_axis, is_measured, with_distance
-from mesa_jax.arrays.manifold import NEAREST, free_response, in_bands, manifold_of
+from mesa_jax.arrays.manifold import MAX_INVERSE_DISTANCE, free_response, manifold_of, select_bands
 from mesa_jax.inference.emitters import strongest_paths
-from mesa_jax.inference.fit import REJECTED_BELOW
-from mesa_jax.inference.outliers import AMBIGUOUS
+from mesa_jax.inference.fit import SIGNIFICANCE_LEVEL
+from mesa_jax.inference.outliers import MIN_AMBIGUOUS_PROBABILITY
 from mesa_jax.model.estimate import Z_95
 
 # The share left unexplained. Coupling of -20 dB or sensors 0.03 wavelengths out of place leave 2 to 5%, and a missed
@@ -40,7 +40,7 @@ class CorrelatedGroup(NamedTuple):
 
 def is_misfit(solution: Solution) -> np.ndarray:
     """Return for each frame whether the misfit is beyond chance."""
-    return np.asarray(solution.fit.p_value < REJECTED_BELOW)
+    return np.asarray(solution.fit.p_value < SIGNIFICANCE_LEVEL)
 
 
 def fits_poorly(solution: Solution, job: Job) -> np.ndarray:
@@ -88,7 +88,7 @@ def is_ambiguous(solution: Solution) -> np.ndarray:
     """Mark the sources that may well be in the wrong lobe."""
     if solution.outliers is None:
         return np.zeros(solution.estimate.powers.shape, bool)
-    return solution.outliers.probability > AMBIGUOUS
+    return solution.outliers.probability > MIN_AMBIGUOUS_PROBABILITY
 
 
 def on_sector_edge(angles_deg: Any, sector_deg: tuple[float, float] | None) -> np.ndarray:
@@ -189,7 +189,7 @@ _MAX_NEAR_FIELD_BANDS = 16
 # Eigenvectors span whole sources only if their eigenvalues are this many times the next.
 _MIN_EIGENVALUE_GAP = 3
 # Each kind of wave is fitted from the best of these offsets of the azimuth, in degrees, and of these nearnesses.
-_START_OFFSETS, _START_NEARNESSES = np.linspace(-15, 15, 61), NEAREST * np.linspace(0.05, 0.95, 10)
+_START_OFFSETS, _START_NEARNESSES = np.linspace(-15, 15, 61), MAX_INVERSE_DISTANCE * np.linspace(0.05, 0.95, 10)
 
 
 def seems_near_field(solution: Solution, job: Job) -> bool:
@@ -207,7 +207,7 @@ def seems_near_field(solution: Solution, job: Job) -> bool:
     values, vectors = np.linalg.eigh(job.covariance.reshape(-1, sensors, sensors))
     clearer_half = np.sort(np.argsort(values.sum(1) / values[:, -1])[: (len(values) + 1) // 2])
     bands = clearer_half[:: -(-len(clearer_half) // _MAX_NEAR_FIELD_BANDS)]
-    manifold, source = in_bands(manifold_of(with_distance(array), np.float64), bands), estimate.powers.argmax()
+    manifold, source = select_bands(manifold_of(with_distance(array), np.float64), bands), estimate.powers.argmax()
     errors = np.eye(sensors) if manifold.coupling is None else manifold.coupling.transpose(2, 0, 1)
     errors = errors * (1 if manifold.gains is None else manifold.gains[:, 0])
     found = [angles[source] for angles in (estimate.angles_deg, estimate.elevations_deg) if angles is not None]
@@ -215,7 +215,7 @@ def seems_near_field(solution: Solution, job: Job) -> bool:
     def residual(points: np.ndarray, rank: int, is_spherical: bool) -> np.ndarray:
         """Return the share of each point's steering vector that lies outside a signal subspace of this rank."""
         *angles, nearness = np.atleast_2d(points).T
-        nearness = np.outer(np.clip(nearness, 0, NEAREST), [0, is_spherical])
+        nearness = np.outer(np.clip(nearness, 0, MAX_INVERSE_DISTANCE), [0, is_spherical])
         directions = np.hstack([towards(as_directions(*angles))[:, : manifold.kind], nearness])[..., None]
         parts = np.abs(vectors[bands].conj().mT @ errors @ free_response(manifold, directions).transpose(2, 0, 1)) ** 2
         return np.mean(parts[:, :-rank].sum(1) / parts.sum(1), axis=0).squeeze()
@@ -225,7 +225,7 @@ def seems_near_field(solution: Solution, job: Job) -> bool:
             [[found[0] + step, *found[1:], near] for step in _START_OFFSETS for near in _START_NEARNESSES]
         )
         start = starts[residual(starts, rank, is_spherical).argmin()]
-        simplex = start + np.vstack([0 * start, np.diag([0.5] * len(found) + [-NEAREST / 25])])
+        simplex = start + np.vstack([0 * start, np.diag([0.5] * len(found) + [-MAX_INVERSE_DISTANCE / 25])])
         options = {"initial_simplex": simplex, "xatol": 1e-2, "fatol": 1e-5}
         return float(minimize(residual, start, (rank, is_spherical), "Nelder-Mead", options=options).fun)
 

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mesa_jax.analysis.solution import OutlierChances, Solution
-from mesa_jax.arrays.directions import seen_distances
+from mesa_jax.arrays.directions import observable_distances
 from mesa_jax.arrays.manifold import Manifold
-from mesa_jax.inference.count import counted
+from mesa_jax.inference.count import count_of
 from mesa_jax.inference.emitters import emitters_of
 from mesa_jax.inference.errors import errors_of
-from mesa_jax.inference.fit import as_fitted, fit_of
+from mesa_jax.inference.fit import as_fitted, goodness_of
 from mesa_jax.inference.outliers import outliers_of
 from mesa_jax.model.estimate import Info, Model
 from mesa_jax.model.normalisation import Bands, angles_of, screen_bands
@@ -88,7 +88,7 @@ def _pose(covariance: Array, num_snapshots: Array, settings: Settings, slots: in
 def _describe(found: SearchResult, task: Task, bands: Bands, model: Model, dynamic_range_db: Array) -> Solution:
     slots, none = len(found.doubtful) - 1, jnp.zeros((), jnp.int32)
     estimate, point = finish(found, task.problem, model, bands, slots, Info(iterations=none, mm_steps=none))
-    fitted, count = as_fitted(task.problem, point, bands), counted(found, task.problem, bands, slots)
+    fitted, count = as_fitted(task.problem, point, bands), count_of(found, task.problem, bands, slots)
     emitters = emitters_of(fitted, dynamic_range_db)
     assert found.rivals is not None
     chances, rival_directions = outliers_of(fitted, found.rivals)
@@ -96,7 +96,7 @@ def _describe(found: SearchResult, task: Task, bands: Bands, model: Model, dynam
     return Solution(
         estimate=estimate,
         errors=errors_of(fitted, model),
-        fit=fit_of(fitted),
+        fit=goodness_of(fitted),
         emitters=emitters,
         outliers=OutlierChances(chances, azimuths, elevations),
         unresolved=_is_split(task, point, estimate.doubtful),
@@ -109,5 +109,7 @@ def _is_split(task: Task, point: Point, doubtful: Array | None) -> Array:
     used = point.used[:, 0]
     if doubtful is None:
         return used & False
-    is_near = (seen_distances(task.problem.manifold, point.directions)[..., 0] < SAME_LOBE) & used[:, None] & used[None]
+    is_near = (
+        (observable_distances(task.problem.manifold, point.directions)[..., 0] < SAME_LOBE) & used[:, None] & used[None]
+    )
     return (is_near & ~jnp.eye(len(used), dtype=bool) & (doubtful[:, None] != doubtful[None])).any(1)

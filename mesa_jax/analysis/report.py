@@ -11,7 +11,7 @@ from mesa_jax.analysis.solution import OutlierChances, Result, Solution, select_
 from mesa_jax.arrays.kinds import has_grid
 from mesa_jax.inference.emitters import strongest_paths
 from mesa_jax.inference.spectrum import spectrum
-from mesa_jax.model.estimate import IDEAL, Status, aligned, cell
+from mesa_jax.model.estimate import IDEAL, Status, align_rows, format_cell
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -32,13 +32,13 @@ def as_table(result: Result) -> str:
     if solution.is_stack:
         rows, totals = [["frame", *names, "noise power", "fit p", "status", ""]], []
         for number, frame in enumerate(frames):
-            noise, status = cell(frame.estimate.noise_power, ".4g"), Status(int(frame.estimate.status)).name
+            noise, status = format_cell(frame.estimate.noise_power, ".4g"), Status(int(frame.estimate.status)).name
             for *row, marks in _source_rows(frame, angle) or [[*"-" * len(names), ""]]:
-                rows.append([str(number), *row, noise, cell(frame.fit.p_value, ".2g"), status, marks])
+                rows.append([str(number), *row, noise, format_cell(frame.fit.p_value, ".2g"), status, marks])
     else:
         rows = [[*names, ""], *_source_rows(solution, angle)]
         totals = [f"Noise power {estimate.noise_power:.4g}. Status {Status(int(estimate.status)).name}."]
-    table = [*aligned(rows), ""] if len(rows) > 1 else []
+    table = [*align_rows(rows), ""] if len(rows) > 1 else []
     footing = [*totals, *summary.imperfections(result), summary.verdict(result), _convention(result)]
     return "\n".join([summary.heading(result), "", *table, *footing])
 
@@ -186,7 +186,7 @@ def _source_rows(frame: Solution, angle: str) -> list[list[str]]:
     for source in np.lexsort((-powers, np.where(labels < 0, len(labels), labels))).tolist():
         role = f"{'' if is_strongest[source] else '  path of '}emitter {labels[source] + 1}"
         remark = f"{'minor' if labels[source] < 0 else role}  {', '.join(_marks(frame, source, angle))}".rstrip()
-        rows.append([str(source + 1), *(cell(column.values[source], column.form) for column in columns), remark])
+        rows.append([str(source + 1), *(format_cell(column.values[source], column.form) for column in columns), remark])
     return rows
 
 

@@ -15,8 +15,8 @@ from mesa_jax._pytree import replaced
 from mesa_jax.analysis import cache, diagnostics, programs
 from mesa_jax.analysis.solution import IdealFit, Job, Solution, trim
 from mesa_jax.arrays.kinds import AnyArray, band_axis
-from mesa_jax.arrays.manifold import Manifold, in_bands
-from mesa_jax.inference.count import MAX_BY_DEFAULT, MAX_WITH_BANDS, most_worth_trying
+from mesa_jax.arrays.manifold import Manifold, select_bands
+from mesa_jax.inference.count import DEFAULT_MAX_SOURCES, DEFAULT_MAX_WIDEBAND_SOURCES, max_useful_count
 from mesa_jax.model.checks import check_solvable, checked_num_sources
 from mesa_jax.model.estimate import Model, Status
 from mesa_jax.model.normalisation import manifold_for
@@ -98,11 +98,11 @@ def pad_bands(manifold: Manifold, multiple_on_few: int = _BAND_MULTIPLE_ON_FEW) 
     multiple = multiple_on_few if sensors <= _MAX_FEW_SENSORS else _BAND_MULTIPLE
     numbers = np.arange(bands + -bands % multiple)
     padded = np.minimum(numbers, bands - 1)
-    return padded, replaced(in_bands(manifold, padded), band_mask=numbers < bands)
+    return padded, replaced(select_bands(manifold, padded), band_mask=numbers < bands)
 
 
 def _default_max_sources(job: Job) -> int:
-    largest = most_worth_trying(job.array, _MAX_FULL_COUNT)
+    largest = max_useful_count(job.array, _MAX_FULL_COUNT)
     return min(largest, job.array.num_sensors // 2) if job.has_few_snapshots else largest
 
 
@@ -147,10 +147,10 @@ def _search(job: Job, min_sources: int, max_sources: int, keeps_ideal: bool = Fa
 def _shared_slots(manifold: Manifold) -> int:
     """Return the most sources that are tried by default on any array of this size, so that one program serves all."""
     if manifold.band_mask is not None:
-        return MAX_WITH_BANDS
+        return DEFAULT_MAX_WIDEBAND_SOURCES
     sensors = len(manifold.cycles)
     on_grid = manifold.spacing is not None and sensors <= _MAX_FULL_COUNT + 1
-    return min(sensors * (sensors - 1) // 2, _MAX_FULL_COUNT if on_grid else MAX_BY_DEFAULT)
+    return min(sensors * (sensors - 1) // 2, _MAX_FULL_COUNT if on_grid else DEFAULT_MAX_SOURCES)
 
 
 def _search_frame(

@@ -13,7 +13,7 @@ from mesa_jax._pytree import replaced
 from mesa_jax.analysis import cache
 from mesa_jax.analysis.api import Analysis
 from mesa_jax.arrays.kinds import AnyArray
-from mesa_jax.arrays.manifold import in_bands, manifold_of
+from mesa_jax.arrays.manifold import manifold_of, select_bands
 from mesa_jax.frontend.messages import warn
 from mesa_jax.frontend.recording import Recording
 from mesa_jax.frontend.source import ReadOptions, open_source
@@ -101,8 +101,8 @@ def _filters(analysis: Analysis, bands: np.ndarray, factors: np.ndarray, phase_s
 def _retuned_filters(estimate: Estimate, array: AnyArray, bands: jax.Array, factors: jax.Array) -> jax.Array:
     """Return the Wiener filters of these bands, at these multiples of their frequencies."""
     point, manifold, _ = model_of(estimate, array, factors.dtype)
-    point = in_bands(point, bands)
-    manifold = in_bands(manifold, bands)
+    point = select_bands(point, bands)
+    manifold = select_bands(manifold, bands)
     extent = manifold.extent and manifold.extent._replace(wavelengths=manifold.extent.wavelengths * factors)
     return wiener_filters(point, replaced(manifold, cycles=manifold.cycles * factors[None, None], extent=extent))
 

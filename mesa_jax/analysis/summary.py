@@ -9,7 +9,7 @@ from mesa_jax.analysis import diagnostics
 from mesa_jax.analysis.observation import Observation
 from mesa_jax.analysis.solution import Result
 from mesa_jax.arrays.kinds import band_axis, has_grid
-from mesa_jax.inference.emitters import COHERENT
+from mesa_jax.inference.emitters import MIN_PATH_COHERENCE
 from mesa_jax.model.estimate import Status
 
 # Noise powers within this of each other are as equal as those of real channels get.
@@ -40,7 +40,7 @@ def imperfections(result: Result) -> list[str]:
     solution, array, lines = result.solution, result.job.array, []
     typical = diagnostics.frames_of_commonest_count(solution)
     for sources, correlation in diagnostics.correlated_groups(typical):
-        relation = "echoes of each other" if correlation**2 > COHERENT else "partly correlated"
+        relation = "echoes of each other" if correlation**2 > MIN_PATH_COHERENCE else "partly correlated"
         lines += [f"{name_numbers('source', np.add(sources, 1))} are {relation} (correlation {correlation:.2f})."]
     if np.any(solution.frame_counts[solution.estimate.status != Status.INVALID_INPUT] != typical.num_slots):
         lines = [f"if it has {typical.num_slots} sources, {line}" for line in lines]

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mesa_jax.analysis.tracks import TrackedFrame
-from mesa_jax.model.estimate import aligned
+from mesa_jax.model.estimate import align_rows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -87,7 +87,7 @@ class History:
             rows.append([str(number), *times, str(track.frames), *cells, f"{power:.4g}", ""])
         count = len(self._tracks)
         heading = f"{count} track{'s' * (count != 1)} in {self.frames:,} frame{'s' * (self.frames != 1)}."
-        return "\n".join([heading, "", *aligned(rows), ""] if count else [heading])
+        return "\n".join([heading, "", *align_rows(rows), ""] if count else [heading])
 
 
 @contextlib.contextmanager

@@ -49,7 +49,7 @@ class TrackOptions(NamedTuple):
     """How to track. Each field is a flag of `mesa-jax track`."""
 
     frame: Time | None = None
-    max_sources: int = tracker.USUAL_TRACKS
+    max_sources: int = tracker.DEFAULT_MAX_SOURCES
     model: str = "auto"
     prior: Prior = Prior()
     calibration: Calibration | str | os.PathLike[str] | None = None
@@ -123,7 +123,7 @@ def open_tracks(
         has_array = len(first.channels) - len(first.dead_channels) >= 2
         with each_warning_once(issued):
             observation = observe_frames(first if has_array else dataclasses.replace(first, dead_channels=()))
-        tracker.check_room(observation.array, options.max_sources)
+        tracker.check_max_sources(observation.array, options.max_sources)
         check_prior(options.prior, 1, 1, observation.array)
         follower = _Follower(first, observation, observe_frames, framing, options, issued)
         yield Tracking(
@@ -182,15 +182,17 @@ class _Follower:
 def _compile_tracker(live: Observation, frame: Recording, framing: Framing, options: TrackOptions) -> _Tracker:
     """Return the tracker for an observation's channels and bands, among those of the frames as they are read."""
     array, has_bands = live.array, frame.frequencies_hz is not None
-    model = IDEAL if options.model == "ideal" else tracker.ROOM if has_bands else search.affordable_model(array)
+    model = (
+        IDEAL if options.model == "ideal" else tracker.WIDEBAND_MODEL if has_bands else search.affordable_model(array)
+    )
     padded, manifold = search.pad_bands(manifold_for(array, model, float, options.prior), multiple_on_few=1)
     axes: list[Any] = [[frame.channels.index(channel) for channel in live.channels]] * 2
     if frame.frequencies_hz is not None:
         bands = np.flatnonzero(np.isin(frame.frequencies_hz, np.asarray(live.recording.frequencies_hz)))
         axes.insert(0, bands if padded is None else bands[padded])
-    selection, seconds = np.ix_(*axes), framing.seconds or tracker.USUAL_SECONDS
+    selection, seconds = np.ix_(*axes), framing.seconds or tracker.DEFAULT_FRAME_SECONDS
     setting = tracker.Setting(manifold, model, replaced(options.prior, sector_deg=None), array.max_sources)
-    empty = tracker.no_memory(manifold, options.max_sources)
+    empty = tracker.empty_memory(manifold, options.max_sources)
     advance = cache.program(tracker.advance, "track", setting, empty, frame.covariance[selection], 1.0, seconds)
     return _Tracker(
         selection, lambda memory, covariance, count: advance(setting, memory, covariance, count, seconds), empty

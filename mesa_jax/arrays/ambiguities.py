@@ -10,7 +10,7 @@ import numpy as np
 
 from mesa_jax.arrays.coordinates import GOLDEN_FRACTION, mirrored
 from mesa_jax.arrays.kinds import AnyArray
-from mesa_jax.arrays.manifold import Manifold, far, free_response, in_bands, manifold_of
+from mesa_jax.arrays.manifold import Manifold, far_field, free_response, manifold_of, select_bands
 
 # With this many grid points per radian for each wavelength of radius, every lobe has one above 0.85 of its peak.
 _POINTS_PER_RADIAN, _MIN_POINTS_PER_RADIAN = 8, 20
@@ -30,10 +30,10 @@ class Ambiguities(NamedTuple):
     """For each direction, the distinct one that is most similar, and their similarity: zero if none comes close."""
 
     directions: np.ndarray
-    likeness: np.ndarray
+    similarity: np.ndarray
 
 
-class Beams:
+class BeamPattern:
     """An array's beam pattern, over the directions that it may report.
 
     Args:
@@ -45,7 +45,7 @@ class Beams:
     def __init__(
         self, array: AnyArray, sector_deg: tuple[float, float] | None = None, weights: np.ndarray | None = None
     ) -> None:
-        manifold = far(manifold_of(array, np.float64, sector_deg=sector_deg))
+        manifold = far_field(manifold_of(array, np.float64, sector_deg=sector_deg))
         (sensors, kind, bands), radius = manifold.cycles.shape, 0.5 / float(manifold.beamwidth[0])
         self._on_sphere, self._sector, self._limits = array.elevation, manifold.sector, manifold.limits
         self._normal = np.pad(np.asarray(manifold.normal)[:, 0], (0, 3 - kind))
@@ -63,13 +63,13 @@ class Beams:
         directions = np.stack([around.real, around.imag, up], axis=1)
         return directions[self._is_allowed(directions)]
 
-    def likeness(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    def similarity(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """Return the similarity of `(..., 3)` unit vectors, which broadcast."""
         manifold, weights = self._bands
         overlaps = np.sum(_unit_steering(manifold, first).conj() * _unit_steering(manifold, second), axis=-1)
         return np.abs(overlaps) ** 2 @ weights
 
-    def twins(self, directions: np.ndarray) -> Ambiguities:
+    def ambiguities(self, directions: np.ndarray) -> Ambiguities:
         """Find the highest lobe outside the main lobe, for each of `(count, 3)` unit vectors."""
         found = Ambiguities(directions.copy(), np.zeros(len(directions)))
         if not len(self._grid):  # The sector is narrower than a lobe.
@@ -78,8 +78,8 @@ class Beams:
         tops, heights = self._climb(directions[origins], starts)
         distinct = self._has_dip(directions[origins], tops, heights)
         for origin, top, height in zip(origins[distinct], tops[distinct], heights[distinct], strict=True):
-            if height > found.likeness[origin]:
-                found.directions[origin], found.likeness[origin] = top, height
+            if height > found.similarity[origin]:
+                found.directions[origin], found.similarity[origin] = top, height
         return found
 
     def _in_sector(self, directions: np.ndarray) -> np.ndarray:
@@ -115,12 +115,16 @@ class Beams:
 
     def _climb(self, directions: np.ndarray, tops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the top of each lobe and its height, by a compass search from each start."""
-        steps, heights, rows = np.full(len(tops), self._step / 2), self.likeness(directions, tops), np.arange(len(tops))
+        steps, heights, rows = (
+            np.full(len(tops), self._step / 2),
+            self.similarity(directions, tops),
+            np.arange(len(tops)),
+        )
         for _ in range(_CLIMB_STEPS):
             east = _unit(np.cross([0, 0, 1], tops) + 1e-12)
             axes = np.stack([east, np.cross(tops, east)][: 1 + self._on_sphere], axis=1)
             tried = _unit(tops[:, None] + steps[:, None, None] * np.concatenate([axes, -axes], axis=1))
-            values = np.where(self._is_allowed(tried), self.likeness(directions[:, None], tried), 0)
+            values = np.where(self._is_allowed(tried), self.similarity(directions[:, None], tried), 0)
             better = values.max(1) > heights
             tops = np.where(better[:, None], tried[rows, values.argmax(1)], tops)
             heights, steps = np.maximum(heights, values.max(1)), np.where(better, steps, steps / 2)
@@ -133,7 +137,7 @@ class Beams:
         axes = _unit(np.cross(np.cross(directions, tops), directions) + 1e-9 * (np.cross([0, 0, 1], directions) + 1e-6))
         arcs = shares * np.arccos(np.clip(np.sum(directions * tops, axis=1, keepdims=True), -1, 1))
         between = np.cos(arcs) * directions + np.sin(arcs) * axes
-        return 1 - self.likeness(directions, between).min(0) > _MIN_DIP * (1 - heights) + _ROUNDING
+        return 1 - self.similarity(directions, between).min(0) > _MIN_DIP * (1 - heights) + _ROUNDING
 
 
 def _unit_steering(manifold: Manifold, directions: np.ndarray) -> np.ndarray:
@@ -156,4 +160,4 @@ def _sample_bands(manifold: Manifold, weights: np.ndarray, count: int) -> tuple[
         return manifold, weights
     drawn = np.searchsorted(np.cumsum(weights), (0.5 + np.arange(count) * GOLDEN_FRACTION) % 1)
     bands, times = np.unique(np.minimum(drawn, len(weights) - 1), return_counts=True)
-    return in_bands(manifold, bands), times / count
+    return select_bands(manifold, bands), times / count

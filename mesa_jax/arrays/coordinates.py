@@ -66,7 +66,7 @@ def mirrored(vectors: np.ndarray, normal: np.ndarray) -> np.ndarray:
     return vectors - 2 * (vectors @ normal)[..., None] * normal
 
 
-def with_partner(directions: Any, separation_deg: Any, xp: Any = np) -> Any:
+def append_neighbour(directions: Any, separation_deg: Any, xp: Any = np) -> Any:
     """Append one direction to `(..., K, 2)`, this far from the last along the great circle that is horizontal there."""
     step, up = xp.radians(separation_deg), xp.radians(directions[..., -1:, 1])
     azimuth = directions[..., -1:, 0] + xp.degrees(xp.arctan2(xp.sin(step), xp.cos(step) * xp.cos(up)))

@@ -17,7 +17,7 @@ _MAX_CONDITION = 1e6
 # Leakage below this amplitude, which is 40 dB down, is no more than a calibration leaves.
 _NEGLIGIBLE_LEAKAGE = 0.01
 # Coupling is sought at this many of the shortest distances. Each adds two unknowns to every step, in use or not.
-REACH = 3
+NUM_COUPLED_DISTANCES = 3
 # Distances count as one within this share of the shortest, which allows for sensors a little out of place.
 _SAME_DISTANCE = 0.1
 
@@ -55,7 +55,7 @@ def coupling_among(coupling: Any, kept: Sequence[int] | np.ndarray) -> np.ndarra
 
 
 def neighbour_ranks(positions: Any, repeating: bool) -> Any:
-    """Rank the distances between `(M, axes)` positions: k for the k-th shortest, up to `REACH`, and otherwise 0.
+    """Rank the distances between `(M, axes)` positions: k for the k-th shortest, or 0 if too far to couple.
 
     The result is `(M, M, 1)`. With `repeating` all are 0 unless one of those distances repeats.
     """
@@ -63,7 +63,7 @@ def neighbour_ranks(positions: Any, repeating: bool) -> Any:
     gaps = xp.sqrt(((positions[:, None] - positions[None]) ** 2).sum(2))
     gaps = xp.where(gaps > 1e-5 * gaps.max(), gaps, xp.inf)
     ranks, tolerance, repeats = xp.zeros_like(gaps), _SAME_DISTANCE * gaps.min(), not repeating
-    for rank in range(1, REACH + 1):
+    for rank in range(1, NUM_COUPLED_DISTANCES + 1):
         nearest = xp.isfinite(gaps) & (gaps <= gaps.min() + tolerance)
         ranks, gaps = xp.where(nearest, rank, ranks), xp.where(nearest, xp.inf, gaps)
         repeats |= nearest.sum() > 2
@@ -75,5 +75,5 @@ def coupling_patterns(ranks: Array) -> Array:
 
     The k-th is scaled by 1/k, since coupling falls with distance.
     """
-    numbers = widen(np.arange(1, REACH + 1, dtype=ranks.dtype)[None, None], ranks[:, :, None], 3)
+    numbers = widen(np.arange(1, NUM_COUPLED_DISTANCES + 1, dtype=ranks.dtype)[None, None], ranks[:, :, None], 3)
     return jnp.where(ranks[:, :, None] == numbers, 1 / numbers, 0)

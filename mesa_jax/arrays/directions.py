@@ -16,17 +16,17 @@ from mesa_jax.arrays.coordinates import GOLDEN_FRACTION
 from mesa_jax.arrays.manifold import (
     CIRCLE,
     LINE,
-    NEAREST,
+    MAX_INVERSE_DISTANCE,
     ROUNDING,
     SPHERE,
     Manifold,
     azimuth_parts,
-    far,
+    far_field,
+    invert_distances,
     is_near,
-    reciprocal,
     to_radians,
     units_of,
-    with_nearness,
+    with_inverse_distance,
 )
 
 # Directions this many beamwidths apart are clear of each other's main lobe.
@@ -45,7 +45,7 @@ def directions_towards(manifold: Manifold, units: Array, distances: Any = None) 
     if manifold.extent is None:
         return units[:, : manifold.kind]
     distances = jnp.broadcast_to(jnp.asarray(jnp.inf if distances is None else distances, units.dtype), len(units))
-    return with_nearness(units[:, : manifold.kind], reciprocal(manifold.extent, distances))
+    return with_inverse_distance(units[:, : manifold.kind], invert_distances(manifold.extent, distances))
 
 
 def to_degrees(directions: Array) -> tuple[Array, Array | None]:
@@ -58,7 +58,10 @@ def tangents(directions: Array) -> list[Array]:
     """Return, for each coordinate, the unit vectors along which it grows: azimuth, elevation, inverse distance."""
     if is_near(directions):
         units, zero = units_of(directions), jnp.zeros_like(directions[:, -1])
-        return [*(with_nearness(vectors, zero) for vectors in tangents(units)), with_nearness(0 * units, zero + 1)]
+        return [
+            *(with_inverse_distance(vectors, zero) for vectors in tangents(units)),
+            with_inverse_distance(0 * units, zero + 1),
+        ]
     if directions.shape[1] == LINE:
         return [jnp.ones_like(directions)]
     x, y = directions[:, 0], directions[:, 1]
@@ -69,7 +72,7 @@ def tangents(directions: Array) -> list[Array]:
     return [_stack_components(-sin, cos, 0 * z), _stack_components(-z * cos, -z * sin, cos_elevation)]
 
 
-def turned(directions: Array, step: Array) -> Array:
+def step_directions(directions: Array, step: Array) -> Array:
     """Return the directions after a step, which lists every source's first angle and then every source's second."""
     along = tangents(directions)
     parts = zip(along, jnp.split(step, len(along)), strict=True)
@@ -77,7 +80,7 @@ def turned(directions: Array, step: Array) -> Array:
     if directions.shape[1] == LINE:
         return moved
     units = units_of(moved) * lax.rsqrt(total(units_of(moved) ** 2, axis=1))[:, None]
-    return with_nearness(units, moved[:, -1]) if is_near(moved) else units
+    return with_inverse_distance(units, moved[:, -1]) if is_near(moved) else units
 
 
 def _stack_components(*components: Array) -> Array:
@@ -95,7 +98,7 @@ def sector_offsets(manifold: Manifold, directions: Array) -> Array:
     return jnp.arctan2(y * cos - x * sin, x * cos + y * sin)
 
 
-def heights(manifold: Manifold, vectors: Array) -> Array:
+def mirror_heights(manifold: Manifold, vectors: Array) -> Array:
     """Return each vector's component along the mirror plane's normal, which is zero if the array has no such plane."""
     assert manifold.normal is not None
     return total(units_of(vectors) * manifold.normal[None], axis=1)
@@ -107,7 +110,7 @@ def lift_off_mirror(manifold: Manifold, directions: Array, clearance: float) -> 
     In that plane the derivative across it is zero and the Fisher matrix singular, so a source is examined beside it.
     """
     assert manifold.normal is not None
-    height = heights(manifold, directions)
+    height = mirror_heights(manifold, directions)
     normal = jnp.pad(manifold.normal, ((0, directions.shape[1] - manifold.kind), (0, 0)))
     return jnp.where(jnp.abs(height) < clearance, clearance - height, 0)[:, None] * normal[None]
 
@@ -123,17 +126,17 @@ def is_outside(manifold: Manifold, directions: Array) -> Array:
     return outside
 
 
-def allowed(manifold: Manifold, directions: Array) -> Array:
+def nearest_allowed(manifold: Manifold, directions: Array) -> Array:
     """Return each direction, or else its mirror image, or else the nearest direction within the sector and limits."""
     if manifold.limits is not None:
         last = jnp.clip(directions[:, -1], manifold.limits[:1], manifold.limits[1:])
         if is_near(directions):
-            return with_nearness(allowed(far(manifold), units_of(directions)), last)
+            return with_inverse_distance(nearest_allowed(far_field(manifold), units_of(directions)), last)
         cos, sin, cos_elevation = azimuth_parts(directions[:, 0], directions[:, 1])
         cos_elevation = jnp.where(last == directions[:, -1], cos_elevation, jnp.sqrt(1 - last**2))
         directions = _stack_components(cos_elevation * cos, cos_elevation * sin, last)
     if manifold.normal is not None:
-        height = heights(manifold, directions)
+        height = mirror_heights(manifold, directions)
         image, mirror = directions - 2 * height[:, None] * manifold.normal[None], height < 0
         if manifold.sector is not None:
             half = manifold.sector[1:]
@@ -171,15 +174,15 @@ def distances(manifold: Manifold, left: Array, right: Array) -> Array:
     return jnp.sqrt(total(differences(manifold, left, right) ** 2, axis=2)) / manifold.beamwidth[None, None]
 
 
-def seen_distances(manifold: Manifold, directions: Array) -> Array:
+def observable_distances(manifold: Manifold, directions: Array) -> Array:
     """Return the `distances` among these directions, without the part across a mirror plane, which is unobservable."""
     directions = units_of(directions)
     if manifold.normal is not None:
-        directions = directions - heights(manifold, directions)[:, None] * manifold.normal[None]
+        directions = directions - mirror_heights(manifold, directions)[:, None] * manifold.normal[None]
     return distances(manifold, directions, directions)
 
 
-def span(manifold: Manifold) -> tuple[Array, Array]:
+def scan_span(manifold: Manifold) -> tuple[Array, Array]:
     """Return the middle and the width of the sines or azimuths to scan."""
     if manifold.sector is None:
         zero = jnp.zeros_like(manifold.beamwidth)
@@ -188,34 +191,36 @@ def span(manifold: Manifold) -> tuple[Array, Array]:
     return middle, width if manifold.period is None else jnp.where(manifold.period > 0, manifold.period, width)
 
 
-def num_depths(manifold: Manifold) -> Any:
+def num_range_cells(manifold: Manifold) -> Any:
     """Return how many beams it takes to cover the distances allowed."""
-    return 1 if manifold.extent is None else 1 + NEAREST / manifold.beamwidth
+    return 1 if manifold.extent is None else 1 + MAX_INVERSE_DISTANCE / manifold.beamwidth
 
 
 def num_lobes(manifold: Manifold) -> Array:
     """Return how many beams it takes to cover the directions allowed."""
-    lobes = span(manifold)[1] / manifold.beamwidth
-    return jnp.maximum(2 * lobes / manifold.beamwidth if manifold.kind == SPHERE else lobes, 1) * num_depths(manifold)
+    lobes = scan_span(manifold)[1] / manifold.beamwidth
+    return jnp.maximum(2 * lobes / manifold.beamwidth if manifold.kind == SPHERE else lobes, 1) * num_range_cells(
+        manifold
+    )
 
 
 def num_chunks(manifold: Manifold) -> Array:
     """Return how many chunks of `CHUNK` points the scanning grid needs. It may be traced."""
-    points = num_lobes(manifold) * _POINTS_PER_BEAMWIDTH[manifold.kind] ** far(manifold).angles
+    points = num_lobes(manifold) * _POINTS_PER_BEAMWIDTH[manifold.kind] ** far_field(manifold).angles
     points *= 1 if manifold.extent is None else _DISTANCES_PER_BEAMWIDTH
     return jnp.clip(jnp.ceil(jnp.nan_to_num(points) / CHUNK), 1, _MAX_CHUNKS).astype(jnp.int32)
 
 
 def grid_chunk(manifold: Manifold, chunk: Array, chunks: Array) -> Array:
     """Return one chunk of the evenly spaced directions; on the sphere, of a Fibonacci spiral."""
-    (middle, width), real = span(manifold), manifold.beamwidth.dtype
+    (middle, width), real = scan_span(manifold), manifold.beamwidth.dtype
     numbers = widen(chunk * CHUNK + jnp.arange(CHUNK, dtype=chunk.dtype), chunks[None], 1)
     shares = (numbers.astype(real) + 0.5) / (CHUNK * chunks[None]).astype(real) - 0.5
     if manifold.kind == LINE:
         return (middle[None] + width[None] * shares)[:, None]
     if manifold.extent is not None:
-        inverse_distances = NEAREST * _multiples(numbers, 2**0.5 - 1, real)
-        return with_nearness(grid_chunk(far(manifold), chunk, chunks), inverse_distances)
+        inverse_distances = MAX_INVERSE_DISTANCE * _multiples(numbers, 2**0.5 - 1, real)
+        return with_inverse_distance(grid_chunk(far_field(manifold), chunk, chunks), inverse_distances)
     spiral = _multiples(numbers, GOLDEN_FRACTION, real) - 0.5
     around = unit_phasor(middle[None] + width[None] * (shares if manifold.kind == CIRCLE else spiral))
     if manifold.kind == CIRCLE:

@@ -103,7 +103,7 @@ class LinearArray:
 
     def with_errors(self, *, position_offsets: Any = None, gains: Any = None, coupling: Any = None) -> "LinearArray":
         """Return the same grid with these offsets, gains and coupling in place of its own."""
-        return quiet_array(self.indices, self.spacing, position_offsets, gains, coupling)
+        return array_without_warnings(self.indices, self.spacing, position_offsets, gains, coupling)
 
     @standard_promotion
     def steering(self, frequencies: ArrayLike) -> Array:
@@ -183,7 +183,7 @@ def from_origin(array: LinearArray) -> LinearArray:
     return replaced(array, indices=tuple(index - min(array.indices) for index in array.indices))
 
 
-def quiet_array(
+def array_without_warnings(
     indices: Iterable[int], spacing: float, position_offsets: Any, gains: Any, coupling: Any = None
 ) -> LinearArray:
     """Return a checked array, without repeating the warnings that the user had when they built theirs."""

@@ -43,7 +43,7 @@ ROUNDING = 1e-5
 # The components that an inverse distance adds, and its value at the array's radius.
 _NEAR_COMPONENTS, _AT_RADIUS = 2, 0.25
 # A source is sought no closer than this, since at the radius it could stand on a sensor.
-NEAREST = 0.9 * _AT_RADIUS
+MAX_INVERSE_DISTANCE = 0.9 * _AT_RADIUS
 
 
 class Extent(NamedTuple):
@@ -154,7 +154,7 @@ def from_positions(
         squares = (positions[..., :1] ** 2).sum(1) / rates[:1][None] ** 2
         radius = xp.sqrt(fixed(squares).max(0))
         fields["extent"] = Extent(radius, radius * rates, squares / radius[None] ** 2)
-        fields["limits"] = np.array([[0], [NEAREST]], positions.dtype)
+        fields["limits"] = np.array([[0], [MAX_INVERSE_DISTANCE]], positions.dtype)
     aperture = 2 * xp.sqrt((fixed(cycles) ** 2).sum(1).max())
     return Manifold(
         cycles=cycles,
@@ -200,10 +200,10 @@ def _diffuse_coherence(positions: Any) -> Any:
 
 def steering(manifold: Manifold, directions: Array) -> Array:
     """Return the `(M, K, bands)` steering vectors, with the array's own gains and coupling."""
-    return coupled(manifold.coupling, bare_steering(manifold, directions))
+    return coupled(manifold.coupling, uncoupled_steering(manifold, directions))
 
 
-def bare_steering(manifold: Manifold, directions: Array) -> Array:
+def uncoupled_steering(manifold: Manifold, directions: Array) -> Array:
     """Return the steering vectors with the array's gains, and before its coupling."""
     vectors = stored(free_response(manifold, directions))
     return vectors if manifold.gains is None else manifold.gains[:, None] * vectors
@@ -254,7 +254,7 @@ def origin_phasors(manifold: Manifold, directions: Array) -> Array:
     return unit_phasor(2 * math.pi * jnp.sum(manifold.centre[None] * units_of(directions), axis=1))
 
 
-def in_bands(tree: Banded, chosen: Any) -> Banded:
+def select_bands(tree: Banded, chosen: Any) -> Banded:
     """Return a `Manifold` or a `Point`, without lanes, in the chosen bands. A leaf that the bands share stays."""
     return jax.tree.map(lambda leaf: leaf[..., chosen] if leaf.shape[-1] > 1 else leaf, tree)
 
@@ -297,7 +297,7 @@ def to_radians(units: Array) -> list[Array]:
     return [xp.arctan2(sin, cos), *([xp.arctan2(units[:, 2], cos_elevation)] if units.shape[1] == SPHERE else [])]
 
 
-def far(manifold: Manifold) -> Manifold:
+def far_field(manifold: Manifold) -> Manifold:
     """Return the far-field manifold, whose directions have no inverse distance."""
     return manifold if manifold.extent is None else replaced(manifold, extent=None, limits=None)
 
@@ -312,12 +312,12 @@ def units_of(directions: Array) -> Array:
     return directions[:, :-_NEAR_COMPONENTS] if is_near(directions) else directions
 
 
-def with_nearness(units: Array, inverse_distances: Array) -> Array:
+def with_inverse_distance(units: Array, inverse_distances: Array) -> Array:
     """Return near-field directions from their unit vectors and their inverse distances."""
     return joined(units.swapaxes(0, 1), jnp.zeros_like(inverse_distances)[None], inverse_distances[None]).swapaxes(0, 1)
 
 
-def reciprocal(extent: Extent, values: Array) -> Array:
+def invert_distances(extent: Extent, values: Array) -> Array:
     """Convert `(K,)` distances to scaled inverse distances, or back. Infinity and zero carry no derivative."""
     usual = (values != 0) & ~jnp.isinf(values)
     return jnp.where(usual, _AT_RADIUS * extent.radius / jnp.where(usual, values, 1), jnp.where(values, 0, jnp.inf))

@@ -14,7 +14,7 @@ import numpy as np
 from mesa_jax._checks import InputError
 from mesa_jax._pytree import numpy_for
 from mesa_jax.arrays.coordinates import as_directions, towards
-from mesa_jax.arrays.tables import MIN_DIRECTIONS, Table, in_step
+from mesa_jax.arrays.tables import MIN_DIRECTIONS, Table, align_phases
 
 # Azimuths count as not measured across a gap that is wider than this many median gaps and this many degrees.
 _MAX_GAP = (3, 30)
@@ -210,7 +210,7 @@ def _circle_interpolant(
 
     order = np.argsort(offsets)
     order = np.append(order, order[0]) if closed else order
-    offsets, columns = offsets[order], in_step(columns[..., order], axis=2)
+    offsets, columns = offsets[order], align_phases(columns[..., order], axis=2)
     if closed:  # What the phase has gained on the way round is spread evenly.
         offsets[-1] += 2 * math.pi
         gained = np.angle((columns[..., :1].conj() * columns[..., -1:]).sum(1, keepdims=True))

@@ -53,7 +53,7 @@ class Table(NamedTuple):
         if (outside := ~self.covers(wanted)).any():
             covered = f"{own[0]:.6g}" + f" to {own[-1]:.6g}" * (len(own) > 1)
             raise InputError(f"{wanted[outside][0]:.6g} Hz is outside the table, which was measured at {covered} Hz.")
-        spline = make_interp_spline(own, in_step(responses, axis=0), k=min(len(own) - 1, 3))
+        spline = make_interp_spline(own, align_phases(responses, axis=0), k=min(len(own) - 1, 3))
         return self._replace(responses=spline(np.clip(wanted, own[0], own[-1])), frequencies_hz=wanted)
 
 
@@ -91,7 +91,7 @@ def checked_frequencies(values: Any) -> np.ndarray:
     return hertz
 
 
-def in_step(responses: np.ndarray, axis: int) -> np.ndarray:
+def align_phases(responses: np.ndarray, axis: int) -> np.ndarray:
     """Match the common phase of each column of `(bands, M, directions)` to that of the one before it on this axis."""
     phase_steps = np.angle((np.roll(responses, 1, axis).conj() * responses).sum(1, keepdims=True))
     return responses * np.exp(-1j * (np.cumsum(phase_steps, axis) - np.take(phase_steps, [0], axis)))

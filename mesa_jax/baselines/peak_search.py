@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from mesa_jax._kernels.compiling import varying_with
 from mesa_jax._kernels.lanes import abs2
-from mesa_jax.arrays.directions import allowed, heights, is_outside, span, turned
+from mesa_jax.arrays.directions import is_outside, mirror_heights, nearest_allowed, scan_span, step_directions
 from mesa_jax.arrays.manifold import CIRCLE, LINE, SPHERE, Manifold, steering
 from mesa_jax.baselines.common import (
     Iteration,
@@ -83,7 +83,7 @@ def deepest_minima(cost: Cost, manifold: Manifold, count: int) -> Peaks:
 def _scan_grid(cost: Cost, manifold: Manifold, kept: int) -> tuple[_Minima, Array]:
     """Return the deepest minima on a grid over every direction, and the width of its cells."""
     angles, real = manifold.angles, manifold.beamwidth.dtype
-    width = jnp.asarray(math.pi / 2, real) if manifold.kind == SPHERE else span(manifold)[1][0]
+    width = jnp.asarray(math.pi / 2, real) if manifold.kind == SPHERE else scan_span(manifold)[1][0]
     overlap = _OVERLAP_CELLS if manifold.kind == SPHERE else 0
     points = jnp.nan_to_num(width / manifold.beamwidth[0]) * _POINTS_PER_BEAMWIDTH[angles] + overlap
     across = jnp.clip(jnp.ceil(points / _POINTS_PER_SIDE[angles]), 1, _MAX_TILES_ACROSS[angles]).astype(jnp.int32)
@@ -110,7 +110,7 @@ def _zoom(cost: Cost, manifold: Manifold, centres: Array, cell: Array) -> _Minim
     steps = (_lattice(manifold.angles, cell.dtype) - (side - 1) / 2) * (cell * _ZOOMED_CELLS / side)
 
     def around(centre: Array) -> _Minima:
-        directions = turned(jnp.broadcast_to(centre, (len(steps), *centre.shape)), steps.T.reshape(-1, 1))
+        directions = step_directions(jnp.broadcast_to(centre, (len(steps), *centre.shape)), steps.T.reshape(-1, 1))
         return _deepest(_local_minima(cost, manifold, directions, cell), 2 * manifold.angles)
 
     return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), lax.map(around, centres))
@@ -124,9 +124,9 @@ def _lattice(angles: int, real: np.dtype) -> Array:
 def _directions_at(manifold: Manifold, offsets: Array, face: Array) -> Array:
     """Return the directions at these offsets from the middle of the span or, on the sphere, of a cube's face."""
     if manifold.kind == LINE:
-        return (span(manifold)[0][None] + offsets)[..., None]
+        return (scan_span(manifold)[0][None] + offsets)[..., None]
     if manifold.kind == CIRCLE:
-        turns = span(manifold)[0][None] + offsets
+        turns = scan_span(manifold)[0][None] + offsets
         return jnp.stack([jnp.cos(turns), jnp.sin(turns)], axis=1)
     axes = jnp.asarray(_FACES, offsets.dtype)[face]
     vectors = axes[:1] + jnp.sum(jnp.tan(offsets)[:, :, None] * axes[None, 1:], axis=1)
@@ -142,7 +142,7 @@ def _local_minima(cost: Cost, manifold: Manifold, directions: Array, cell: Array
     lowest = jnp.stack([square[tuple(slice(at, at + side) for at in shift)] for shift in shifts]).min(0)
     minimum = costs <= lowest.ravel()
     if manifold.normal is not None:
-        minimum &= heights(manifold, directions)[:, 0] > -2 * cell
+        minimum &= mirror_heights(manifold, directions)[:, 0] > -2 * cell
     return _Minima(directions, jnp.where(minimum, costs, jnp.inf))
 
 
@@ -169,7 +169,7 @@ def _refine(cost: Cost, manifold: Manifold, starts: _Minima, cell: Array) -> tup
         directions, radius, converged = current.state
         value, slope, curvature = _cost_derivatives(cost, directions, manifold.angles)
         step = _newton_step(slope, curvature, radius)
-        moved = allowed(manifold, turned(directions, step.T.reshape(-1, 1)))
+        moved = nearest_allowed(manifold, step_directions(directions, step.T.reshape(-1, 1)))
         fall, rounding = value - cost(moved), _COST_ROUNDINGS * eps * jnp.abs(value)
         better = fall >= -rounding
         directions = jnp.where((better & ~converged)[:, None, None], moved, directions)
@@ -178,7 +178,7 @@ def _refine(cost: Cost, manifold: Manifold, starts: _Minima, cell: Array) -> tup
         radius = jnp.where(better, jnp.minimum(2 * radius, _ZOOMED_CELLS * cell), shrunk)
         return (directions, radius, converged), converged.all()
 
-    first = allowed(manifold, starts.directions), jnp.full(exists.shape, cell), ~exists
+    first = nearest_allowed(manifold, starts.directions), jnp.full(exists.shape, cell), ~exists
     directions, _, converged = iterate(advance, first, _MAX_NEWTON_STEPS, starts.costs).state
     return _Minima(directions, jnp.where(exists, cost(directions), jnp.inf)), converged
 
@@ -187,7 +187,7 @@ def _cost_derivatives(cost: Cost, directions: Array, angles: int) -> tuple[Array
     """Return the cost at each direction, with its gradient and its Hessian along the tangents."""
 
     def value(step: Array) -> tuple[Array, Array]:
-        costs = cost(turned(directions, jnp.repeat(step, len(directions))[:, None]))
+        costs = cost(step_directions(directions, jnp.repeat(step, len(directions))[:, None]))
         return costs, costs
 
     def slope(step: Array) -> tuple[Array, tuple[Array, Array]]:

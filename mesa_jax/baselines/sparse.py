@@ -22,7 +22,7 @@ from mesa_jax._kernels.factorisations import eigh, whitener
 from mesa_jax._kernels.lanes import abs2, adjoint, identity, matmul
 from mesa_jax._kernels.subspace import with_eigenvalues
 from mesa_jax._pytree import known
-from mesa_jax.arrays.directions import allowed, differences, is_outside, span
+from mesa_jax.arrays.directions import differences, is_outside, nearest_allowed, scan_span
 from mesa_jax.arrays.kinds import AnyArray
 from mesa_jax.arrays.manifold import CIRCLE, LINE, SPHERE, Manifold, manifold_of, steering
 from mesa_jax.baselines.common import estimate_at
@@ -151,7 +151,7 @@ def _grid(method: str, manifold: Manifold) -> tuple[np.ndarray, np.ndarray]:
     if (beamwidth := known(manifold.beamwidth)) is None:
         raise InputError(f"{method} sizes its grid by the sensors' positions, so close over the array under jit.")
     step = float(beamwidth[0] * _cell_beamwidths(manifold))
-    middle, width = (float(part[0]) for part in span(manifold))
+    middle, width = (float(part[0]) for part in scan_span(manifold))
     count = math.ceil(2 * width / step**2 if manifold.kind == SPHERE else width / step)
     sensors, _, bands = manifold.cycles.shape
     if count * sensors * bands > _MAX_ENTRIES:
@@ -196,7 +196,7 @@ def _strongest_peaks(
     centres = cells[peaks] + (weights * differences(manifold, cells, cells[peaks])).sum(0) / weights.sum(0)
     if manifold.kind != LINE:
         centres *= lax.rsqrt(abs2(centres).sum(1, keepdims=True))
-    return allowed(manifold, centres), masses[-1] > 0
+    return nearest_allowed(manifold, centres), masses[-1] > 0
 
 
 # Added to the normalised covariance: the grid cannot fit anything weaker, and single precision cannot invert it.

@@ -17,7 +17,14 @@ from mesa_jax._kernels.compiling import quick_jit, standard_promotion
 from mesa_jax._kernels.factorisations import eigh
 from mesa_jax._kernels.lanes import abs2
 from mesa_jax.arrays.kinds import AnyArray
-from mesa_jax.arrays.manifold import NEAREST, Manifold, far, manifold_of, steering, with_nearness
+from mesa_jax.arrays.manifold import (
+    MAX_INVERSE_DISTANCE,
+    Manifold,
+    far_field,
+    manifold_of,
+    steering,
+    with_inverse_distance,
+)
 from mesa_jax.baselines.common import check_fewer_sources_than_sensors, eigenvalue_tolerance, estimate_at
 from mesa_jax.baselines.peak_search import Cost, deepest_minima
 from mesa_jax.model.checks import check_array, checked_covariance, checked_num_sources, trial_axes
@@ -116,7 +123,7 @@ def _estimate_trials(covariance: Array, array: AnyArray, count: int, spectrum: _
         weights = jax.vmap(lambda band: spectrum.weights(jnp.maximum(band, 0), count))(values)
         cost = partial(_cost, spectrum, manifold, vectors, weights)
         at_best_distance = partial(_at_best_distance, manifold, cost)
-        found = deepest_minima(lambda units: cost(at_best_distance(units)), far(manifold), count)
+        found = deepest_minima(lambda units: cost(at_best_distance(units)), far_field(manifold), count)
         # MUSIC gives a source's eigenvector no weight; the other two need no rank.
         is_rank_deficient = (spectrum is _MUSIC) & (weights[:, -min(count, array.num_sensors)] > 0).all()
         status = jnp.where(found.converged, Status.CONVERGED, Status.MAX_ITERATIONS)
@@ -140,16 +147,20 @@ def _at_best_distance(manifold: Manifold, cost: Cost, units: Array) -> Array:
     """
     if manifold.extent is None:
         return units
-    num_distances = jnp.ceil(_DISTANCES_PER_BEAMWIDTH * NEAREST / manifold.beamwidth[0]).astype(jnp.int32) + 2
-    fixed, step = lax.stop_gradient(units), NEAREST / num_distances.astype(units.dtype)
+    num_distances = (
+        jnp.ceil(_DISTANCES_PER_BEAMWIDTH * MAX_INVERSE_DISTANCE / manifold.beamwidth[0]).astype(jnp.int32) + 2
+    )
+    fixed, step = lax.stop_gradient(units), MAX_INVERSE_DISTANCE / num_distances.astype(units.dtype)
 
     def try_next(number: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
         refinement = (number - num_distances - 1).astype(step.dtype)
         nudged = best[0] + step * (1 - refinement % 2 * 2) * 0.5 ** (refinement // 2 + 1)
-        nearness = jnp.clip(jnp.where(refinement < 0, number.astype(step.dtype) * step, nudged), 0, NEAREST)
-        costs = cost(with_nearness(fixed, nearness[:, None]))
+        nearness = jnp.clip(
+            jnp.where(refinement < 0, number.astype(step.dtype) * step, nudged), 0, MAX_INVERSE_DISTANCE
+        )
+        costs = cost(with_inverse_distance(fixed, nearness[:, None]))
         return jnp.where(costs < best[1], nearness, best[0]), jnp.minimum(costs, best[1])
 
-    zeros = 0 * cost(with_nearness(fixed, 0 * fixed[:, 0]))
+    zeros = 0 * cost(with_inverse_distance(fixed, 0 * fixed[:, 0]))
     nearness = lax.fori_loop(0, num_distances + 1 + 2 * _DISTANCE_HALVINGS, try_next, (zeros, zeros + jnp.inf))[0]
-    return with_nearness(units, nearness[:, None])
+    return with_inverse_distance(units, nearness[:, None])

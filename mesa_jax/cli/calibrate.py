@@ -18,7 +18,7 @@ from mesa_jax.cli.options import flag, parse_numbers, switch
 from mesa_jax.io.calibration import save_calibration
 from mesa_jax.io.responses import save_response
 from mesa_jax.io.writers import check_target
-from mesa_jax.model.estimate import aligned
+from mesa_jax.model.estimate import align_rows
 
 
 def calibrate(
@@ -100,7 +100,7 @@ def _describe_calibration(calibration: ChannelCalibration) -> str:
     live = calibration.live
     values = zip(calibration.channels, np.asarray(live.gains_db), np.asarray(live.phases_deg), strict=True)
     rows = [[str(channel), f"{gain:z.2f}", f"{phase:z.1f}", ""] for channel, gain, phase in values]
-    lines = aligned([["channel", "gain (dB)", "phase (deg)", ""], *rows])
+    lines = align_rows([["channel", "gain (dB)", "phase (deg)", ""], *rows])
     if live.coupling is not None:
         strongest = np.abs(np.asarray(live.coupling) - np.eye(len(rows))).max() + 1e-30
         lines += [f"The strongest coupling is {20 * np.log10(strongest):.1f} dB."]

@@ -22,7 +22,7 @@ from mesa_jax.cli.messages import naming_flags, say, say_notes, with_flags
 from mesa_jax.cli.options import flag, switch
 from mesa_jax.io.writers import check_target
 from mesa_jax.model.prior import Prior
-from mesa_jax.tracking.tracker import USUAL_TRACKS
+from mesa_jax.tracking.tracker import DEFAULT_MAX_SOURCES
 
 
 def track(
@@ -35,7 +35,7 @@ def track(
     distance: options.Distance = False,
     response: options.Response = None,
     frame: Annotated[str | None, flag("TIME", "A frame's length: 0.25s, the default, or a number of samples.")] = None,
-    max_sources: Annotated[int, flag("K", "The most tracks at one time.")] = USUAL_TRACKS,
+    max_sources: Annotated[int, flag("K", "The most tracks at one time.")] = DEFAULT_MAX_SOURCES,
     out: Annotated[Path | None, flag("CSV", "Write a row for each emitter in each frame.")] = None,
     plot: Annotated[Path | None, flag("IMAGE", "Draw direction against time: .png, .pdf or .svg.")] = None,
     as_json: Annotated[bool, switch("--json", "Print a line of JSON as each frame ends. So does -.")] = False,

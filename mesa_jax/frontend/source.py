@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 from mesa_jax._checks import InputError, check_positive, whole_number
 from mesa_jax.frontend import layout
 from mesa_jax.frontend.samples import Samples, select_channels, select_span
-from mesa_jax.io.readers import Request, listed_paths, open_recording
-from mesa_jax.io.stored import ENDLESS, POLAR, RECTANGULAR, Stored, is_in_memory, naming, open_memory
+from mesa_jax.io.readers import Request, as_path_list, open_recording
+from mesa_jax.io.stored import ENDLESS, POLAR, RECTANGULAR, Stored, is_in_memory, open_memory, prefix_errors
 from mesa_jax.io.stream import read_stream
 
 # A time such as "0.25s", or a number of samples.
@@ -194,8 +194,8 @@ def _open_stored(origin: Any, request: Request) -> Iterator[Stored]:
         with open_memory(origin, request.columns) as stored:
             yield stored
     else:
-        paths = listed_paths(origin)
-        with naming(*paths), open_recording(paths, request) as stored:
+        paths = as_path_list(origin)
+        with prefix_errors(*paths), open_recording(paths, request) as stored:
             yield stored
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from mesa_jax.frontend.messages import name_channels
 from mesa_jax.frontend.samples import Samples, evenly_spaced, excerpts, from_values, max_checked_samples
 from mesa_jax.frontend.spectra import EDGE_BINS, crossing_time, measure_spectra, tukey
-from mesa_jax.io.stored import listed
+from mesa_jax.io.stored import format_list
 
 # Fewer samples show no lag.
 _MIN_SAMPLES = 32
@@ -119,7 +119,8 @@ def _describe_lags(late: np.ndarray, channels: Sequence[int], allowed: float) ->
     ]
     bound = f" A wave crosses this array in {allowed:.3g}; check its size and `speed`." * (allowed > 0)
     return (
-        f"The channels are out of step: against channel {channels[usual]} (counted from 0), {listed(apart)}.{bound} "
+        f"The channels are out of step: against channel {channels[usual]} (counted from 0), "
+        f"{format_list(apart)}.{bound} "
         "Such a delay gives false angles. Record on one clock, or shift the channels into step."
     )
 

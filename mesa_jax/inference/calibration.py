@@ -15,9 +15,9 @@ from mesa_jax._pytree import pytree
 from mesa_jax.arrays.coordinates import in_space
 from mesa_jax.arrays.coupling import checked_coupling, coupling_among
 from mesa_jax.arrays.kinds import AnyArray, band_axis, has_grid, has_positions
-from mesa_jax.arrays.linear import LinearArray, quiet_array
+from mesa_jax.arrays.linear import LinearArray, array_without_warnings
 from mesa_jax.arrays.sensors import SensorArray
-from mesa_jax.arrays.tables import Table, checked_table, in_step
+from mesa_jax.arrays.tables import Table, align_phases, checked_table
 from mesa_jax.model.checks import check_array
 
 # The spacing in wavelengths follows the carrier, which is measured anew for each recording.
@@ -66,7 +66,7 @@ class Calibration:
         if (indices is None) == (positions is None):
             raise InputError("A calibration is for indices and a spacing, or for positions and wavelengths. Give one.")
         if indices is not None:
-            checked = vars(quiet_array(indices, spacing, position_offsets, gains, coupling))
+            checked = vars(array_without_warnings(indices, spacing, position_offsets, gains, coupling))
             self.__dict__.update(checked, positions=None, wavelengths=None)
             return
         array = SensorArray(positions, wavelengths=1.0 if wavelengths is None else wavelengths)
@@ -199,7 +199,7 @@ def tabulate(
         if not len(common):
             raise InputError("The recordings have no frequency in common. For a tone, give `frequency_hz`.")
         columns = [
-            make_interp_spline(own, in_step(column[..., None], axis=0)[..., 0], k=min(len(own) - 1, 1))(common)
+            make_interp_spline(own, align_phases(column[..., None], axis=0)[..., 0], k=min(len(own) - 1, 1))(common)
             for column, own in zip(columns, frequencies_hz, strict=True)
         ]
     return checked_table(np.stack(columns, axis=-1), angles_deg, elevations_deg, common)

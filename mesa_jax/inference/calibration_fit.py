@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from mesa_jax._checks import InputError, checked_flag
-from mesa_jax._kernels.compiling import standard_promotion
+from mesa_jax._kernels.compiling import bounded_jit, standard_promotion
 from mesa_jax._pytree import known, replaced
 from mesa_jax.arrays.coordinates import unit_vectors
 from mesa_jax.arrays.kinds import AnyArray, band_axis, has_grid, has_positions
@@ -177,7 +177,7 @@ def _nominal_manifold(array: AnyArray, components: int, bands: int) -> Manifold:
     return replaced(manifold, cycles=cycles, normal=None, sector=None)
 
 
-_screen_each = jax.jit(jax.vmap(screen))
+_screen_each = bounded_jit(jax.vmap(screen))
 
 
 def _normalised(matrices: np.ndarray, band_recordings: np.ndarray) -> Array:

@@ -26,7 +26,7 @@ from mesa_jax.solver.search import search
 from mesa_jax.solver.search_state import Plan, SearchResult
 
 # Each further count costs more than all before it, so by default a large array stops here; with bands, sooner.
-MAX_BY_DEFAULT, MAX_WITH_BANDS = 12, 8
+DEFAULT_MAX_SOURCES, DEFAULT_MAX_WIDEBAND_SOURCES = 12, 8
 
 
 @jax.tree_util.register_dataclass
@@ -70,21 +70,21 @@ def count_sources(
     """
     covariance = checked_covariance(covariance, array)
     check_positive("num_snapshots", num_snapshots)
-    model, limit = checked_model(model, num_snapshots), most_worth_trying(array)
+    model, limit = checked_model(model, num_snapshots), max_useful_count(array)
     if max_sources is not None:
         limit = checked_num_sources(max_sources, array, "max_sources")
     prior, options = checked_prior(prior, 1, num_snapshots, array), checked_options(options)
     return _count_of_trials(covariance, array, num_snapshots, prior, options, limit, model)
 
 
-def most_worth_trying(array: AnyArray, most_on_grid: float = math.inf) -> int:
+def max_useful_count(array: AnyArray, most_on_grid: float = math.inf) -> int:
     """Return the largest count to try by default.
 
     Off a grid few baselines repeat, so the array's own limit is far above any useful count.
     """
     if has_grid(array) and array.max_sources <= most_on_grid:
         return array.max_sources
-    return min(array.max_sources, MAX_WITH_BANDS if band_axis(array) else MAX_BY_DEFAULT)
+    return min(array.max_sources, DEFAULT_MAX_WIDEBAND_SOURCES if band_axis(array) else DEFAULT_MAX_SOURCES)
 
 
 @partial(quick_jit, static_argnums=(5,))
@@ -106,12 +106,12 @@ def _count_of_trials(
         problem = pose(bands.covariance, manifold, prior, num_snapshots, bands.scale, model)
         task = task_for(problem, 0, max_sources, options.effort)
         found = search(plan, task, no_sources(problem, max_sources, model))
-        return counted(found, problem, bands, max_sources)
+        return count_of(found, problem, bands, max_sources)
 
     return over_trials(one, trial_axes(covariance, array), covariance)
 
 
-def counted(found: SearchResult, problem: Problem, bands: Bands, max_sources: int) -> SourceCount:
+def count_of(found: SearchResult, problem: Problem, bands: Bands, max_sources: int) -> SourceCount:
     """Return one trial's count, with the scores up to `max_sources`."""
     scores = complete_scores(problem, found.count_scores[: max_sources + 1], bands.log_det)
     return SourceCount(jnp.where(bands.valid, num_used(found.point), -1), jnp.where(bands.valid, scores, jnp.nan))

@@ -15,13 +15,13 @@ from mesa_jax._kernels.factorisations import eigh
 from mesa_jax._kernels.lanes import abs2, adjoint, matmul
 from mesa_jax.arrays.kinds import AnyArray
 from mesa_jax.arrays.manifold import mask_bands, num_active_bands
-from mesa_jax.inference.fit import REJECTED_BELOW, Fitted, checked_inputs, for_each_fit
+from mesa_jax.inference.fit import SIGNIFICANCE_LEVEL, Fitted, checked_inputs, for_each_fit
 from mesa_jax.model.estimate import Estimate
 from mesa_jax.model.misfit import FEW_UNKNOWNS
 from mesa_jax.model.point import fitted_gains, layout_of, source_covariance
 
 # Sources whose squared correlation is above this are paths of one signal.
-COHERENT = 0.6
+MIN_PATH_COHERENCE = 0.6
 # An array's errors, and scattering near it, make nothing above this share of the strongest emitter's power.
 _MAX_ARTEFACT_LEVEL = 0.1
 # A faint source counts if it is this many times stronger than the misfit.
@@ -72,10 +72,10 @@ def emitters(
         [-1, 0, 1]
     """
     inputs = checked_inputs(estimate, covariance, array, num_snapshots)
-    return _emitters_of_trials(checked_range(dynamic_range_db), *lax.stop_gradient(inputs))
+    return _emitters_of_trials(checked_dynamic_range(dynamic_range_db), *lax.stop_gradient(inputs))
 
 
-def checked_range(dynamic_range_db: Any) -> Any:
+def checked_dynamic_range(dynamic_range_db: Any) -> Any:
     """Return the dynamic range as a number, or NaN for None, so that one program serves both."""
     if dynamic_range_db is None:
         return float("nan")
@@ -90,11 +90,11 @@ def _emitters_of_trials(dynamic_range_db: Array, *inputs: Any) -> Emitters:
 
 def emitters_of(fitted: Fitted, dynamic_range_db: Any = None) -> Emitters:
     """Return one trial's emitters."""
-    labels = labels_of(fitted, dynamic_range_db)
+    labels = emitter_labels(fitted, dynamic_range_db)
     return Emitters(jnp.where(fitted.valid, labels.max(initial=-1) + 1, -1), labels)
 
 
-def labels_of(fitted: Fitted, dynamic_range_db: Any = None) -> Array:
+def emitter_labels(fitted: Fitted, dynamic_range_db: Any = None) -> Array:
     """Return the emitter of each of one trial's sources, or -1 for a minor source or an empty slot."""
     point, manifold, parts = fitted.point, fitted.problem.manifold, fitted.model.parts
     sensors, has_enough_snapshots = len(parts.covariance), fitted.num_snapshots >= len(parts.covariance)
@@ -143,7 +143,7 @@ def _coherent_groups(fitted: Fitted, has_enough_snapshots: Array) -> Array:
     if fitted.point.pairs is None:
         return linked
     powers = fitted.point.powers[:, 0]
-    is_coherent = abs2(source_covariance(fitted.point)[..., 0]) > COHERENT * jnp.outer(powers, powers)
+    is_coherent = abs2(source_covariance(fitted.point)[..., 0]) > MIN_PATH_COHERENCE * jnp.outer(powers, powers)
     linked |= has_enough_snapshots & is_coherent
     linked = lax.fori_loop(0, count.bit_length(), lambda _, now: (now[:, :, None] & now[None]).any(1), linked)
     return linked & ~jnp.tril(linked, -1).any(1, keepdims=True)
@@ -157,7 +157,7 @@ def _level_thresholds(fitted: Fitted, levels: Array, noise_level: Array) -> Arra
     assert test.unexplained is not None
     misfit = jnp.nan_to_num(test.unexplained) + noise_level + levels.sum() - jnp.cumsum(levels)
     is_testable = jnp.isfinite(test.p_value) | (fitted.num_snapshots < sensors)
-    thresholds = jnp.where((test.p_value > REJECTED_BELOW) | ~is_testable, 0, _MIN_MISFIT_MARGIN * misfit)
+    thresholds = jnp.where((test.p_value > SIGNIFICANCE_LEVEL) | ~is_testable, 0, _MIN_MISFIT_MARGIN * misfit)
     if (gains := fitted_gains(point)) is not None:
         thresholds = jnp.maximum(thresholds, abs2(gains - gains.mean()).mean())
     has_few_unknowns = unknowns <= FEW_UNKNOWNS * num_data

@@ -17,11 +17,11 @@ from jax.typing import ArrayLike
 from mesa_jax._kernels import arrow
 from mesa_jax._kernels.compiling import quick_jit, standard_promotion
 from mesa_jax._kernels.lanes import abs2, adjoint, identity, matmul, total
-from mesa_jax.arrays.directions import heights, lift_off_mirror, tangents
+from mesa_jax.arrays.directions import lift_off_mirror, mirror_heights, tangents
 from mesa_jax.arrays.kinds import AnyArray
-from mesa_jax.arrays.manifold import num_active_bands, power_scale, reciprocal, units_of
-from mesa_jax.inference.fit import REJECTED_BELOW, Fitted, checked_inputs, for_each_fit
-from mesa_jax.model.estimate import IDEAL, Z_95, Estimate, Model, plain
+from mesa_jax.arrays.manifold import invert_distances, num_active_bands, power_scale, units_of
+from mesa_jax.inference.fit import SIGNIFICANCE_LEVEL, Fitted, checked_inputs, for_each_fit
+from mesa_jax.model.estimate import IDEAL, Z_95, Estimate, Model, model_flags
 from mesa_jax.model.likelihood import (
     Basis,
     as_matrices,
@@ -34,7 +34,7 @@ from mesa_jax.model.likelihood import (
 )
 from mesa_jax.model.misfit import BAND_GROUPS, fit_unstructured
 from mesa_jax.model.normalisation import merged_sources, vanished_sources
-from mesa_jax.model.point import PHASE, for_each_sensor, groups_of, laid_out, layout_of, num_used, owners_of
+from mesa_jax.model.point import PHASE, for_each_sensor, group_indices, groups_of, layout_of, num_used, per_unknown
 from mesa_jax.solver.problem import penalty, prior_weights
 
 # A parameter's error is infinite once it makes up this share of a null direction of the Fisher matrix.
@@ -87,7 +87,7 @@ def standard_errors(estimate: Estimate, covariance: ArrayLike, array: AnyArray, 
 
 @quick_jit
 def _errors_of_trials(estimate: Estimate, covariance: Array, array: AnyArray, num_snapshots: Array) -> StandardErrors:
-    one = partial(errors_of, model=plain(estimate.model))
+    one = partial(errors_of, model=model_flags(estimate.model))
     return for_each_fit(one, estimate, covariance, array, num_snapshots)
 
 
@@ -105,7 +105,7 @@ def errors_of(fitted: Fitted, model: Model) -> StandardErrors:
     if manifold.extent is not None:
         nearness, error = fitted.point.directions[:, -1, 0], angles.pop()
         unbounded = nearness <= Z_95 * error
-        distances = jnp.where(unbounded, jnp.inf, error * reciprocal(manifold.extent, nearness) / nearness)
+        distances = jnp.where(unbounded, jnp.inf, error * invert_distances(manifold.extent, nearness) / nearness)
     azimuths, *elevations = _in_degrees(lifted, angles)
     return StandardErrors(None, azimuths, powers, elevations[0] if elevations else None, distances)  # type: ignore[arg-type]
 
@@ -125,9 +125,9 @@ def _in_degrees(fitted: Fitted, errors: list[Array]) -> list[Array]:
     Near a mirror plane the data see the square of the angle from it, so an interval grows as the root of its error.
     """
     manifold, directions = fitted.problem.manifold, units_of(fitted.point.directions)
-    height, limited = jnp.abs(heights(manifold, directions))[:, 0], []
+    height, limited = jnp.abs(mirror_heights(manifold, directions))[:, 0], []
     for error, tangent in zip(errors, tangents(directions), strict=True):
-        across = jnp.abs(heights(manifold, tangent))[:, 0] > 0.5
+        across = jnp.abs(mirror_heights(manifold, tangent))[:, 0] > 0.5
         limited.append(jnp.where(across, jnp.minimum(error, jnp.sqrt(2 * error * height / Z_95)), error))
     level = jnp.maximum(jnp.hypot(directions[:, 0, 0], directions[:, 1, 0]), jnp.finfo(height.dtype).eps)
     limited[0] = jnp.where(jnp.isinf(limited[0]), jnp.inf, jnp.minimum(limited[0] / level, math.pi))
@@ -144,7 +144,7 @@ def _variances(fitted: Fitted, unlifted: Fitted, *, widen: bool) -> Array:
     vanished = vanished_sources(point, manifold)[:, 0]
     merged = merged_sources(point, manifold) & ~vanished[None]
     first = ~jnp.tril(merged).any(1, keepdims=True)  # the first of a merged group stands for all of it
-    free = laid_out(
+    free = per_unknown(
         point, 1, angles=jnp.concatenate([first] * manifold.angles), powers=first, noise=~fitted.noise_at_bound[None]
     )
     free = fitted.present & (free > 0)
@@ -157,7 +157,7 @@ def _variances(fitted: Fitted, unlifted: Fitted, *, widen: bool) -> Array:
 
     wanted = np.r_[at.angles, at.powers]
     scale = power_scale(manifold, fitted.scale)
-    shares = laid_out(point, 1 / len(scale), powers=scale[None] / scale.sum())
+    shares = per_unknown(point, 1 / len(scale), powers=scale[None] / scale.sum())
     response = _solve_hessian(fitted, basis, (basis.back * shares[:, None])[wanted].swapaxes(0, 1))
     influence = matmul(response.swapaxes(0, 1), basis.rows)
     variances = _sampling_variances(fitted, influence)
@@ -176,10 +176,10 @@ def _solve_hessian(fitted: Fitted, basis: Basis, wanted: Array) -> Array:
     point, manifold, shared = fitted.point, fitted.problem.manifold, layout_of(fitted.point).shared
     crossed, second = hessian_excess(point, manifold, fitted.model, basis.rows, partial(penalty, fitted.problem))
     hessian = fisher_of(basis.rows) + 2 * crossed + matmul(basis.back.swapaxes(0, 1), matmul(second, basis.back))
-    system = arrow.factor(arrow.holding(arrow.split(hessian, shared), basis.independent))
+    system = arrow.factor(arrow.mask_system(arrow.split(hessian, shared), basis.independent))
     proper = system.definite
     if manifold.normal is not None:
-        is_clear = (jnp.abs(heights(manifold, point.directions)) > _NEAR_MIRROR) | ~point.used
+        is_clear = (jnp.abs(mirror_heights(manifold, point.directions)) > _NEAR_MIRROR) | ~point.used
         proper &= ~manifold.normal.any() | is_clear.all()
     by_fisher = wanted.at[:shared].set(wanted[:shared].sum(2, keepdims=True))
     return jnp.where(proper, arrow.solve(system, wanted), by_fisher)
@@ -208,7 +208,7 @@ def _widened(fitted: Fitted, variances: Array, band_shifts: Array) -> Array:
         between *= _student_factor(jnp.asarray(BAND_GROUPS - 1, band_shifts.dtype)) ** 2
         wider = jnp.where(bands >= BAND_GROUPS, jnp.maximum(wider, between), wider)
     wider *= 1 + (jnp.minimum(bands, BAND_GROUPS) - 1) * (1 - freedom / statistic)
-    return jnp.where(fitted.goodness.p_value < REJECTED_BELOW, wider, variances)
+    return jnp.where(fitted.goodness.p_value < SIGNIFICANCE_LEVEL, wider, variances)
 
 
 def misfit_factor(fitted: Fitted) -> Array:
@@ -232,7 +232,7 @@ def _unstructured_variances(fitted: Fitted, unlifted: Fitted, influence: Array) 
     count, sensors = num_used(unlifted.point), len(basis.values)
     freedom = jnp.maximum(count * (sensors - count), sensors) * num_active_bands(unlifted.problem.manifold)
     variances *= 2 * _student_factor(freedom.astype(variances.dtype)) ** 2
-    return jnp.where(unlifted.goodness.p_value < REJECTED_BELOW, variances, 0)
+    return jnp.where(unlifted.goodness.p_value < SIGNIFICANCE_LEVEL, variances, 0)
 
 
 def _prior_variances(fitted: Fitted, basis: Basis, response: Array, weights: Array) -> Array:
@@ -246,7 +246,7 @@ def _prior_variances(fitted: Fitted, basis: Basis, response: Array, weights: Arr
     prior_variances = point.widths[:, 0] ** 2
     if point.sensors is not None and PHASE in groups_of(point):
         row = groups_of(point).index(PHASE)
-        freedom = jnp.maximum((1 - weights * jnp.sum(back**2, axis=1))[owners_of(point) == row].sum(), 1)
+        freedom = jnp.maximum((1 - weights * jnp.sum(back**2, axis=1))[group_indices(point) == row].sum(), 1)
         phase_variance = jnp.sum(point.sensors[row] ** 2) / freedom * _student_factor(freedom) ** 2
         prior_variances = prior_variances.at[row].set(phase_variance)
     sensitivities = weights[:, None] * matmul(back, response[: at.shared, :, 0])

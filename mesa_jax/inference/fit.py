@@ -21,8 +21,8 @@ from mesa_jax._kernels.lanes import identity, whiten
 from mesa_jax.arrays.kinds import AnyArray
 from mesa_jax.arrays.manifold import mask_bands, num_active_bands
 from mesa_jax.model.checks import check_estimate, checked_covariance, trial_axes
-from mesa_jax.model.estimate import Estimate, plain
-from mesa_jax.model.likelihood import Whitened, noise_floor, share_left, whiten_model
+from mesa_jax.model.estimate import Estimate, model_flags
+from mesa_jax.model.likelihood import Whitened, noise_floor, unexplained_fraction, whiten_model
 from mesa_jax.model.misfit import small_sample_excess
 from mesa_jax.model.normalisation import (
     Bands,
@@ -34,14 +34,14 @@ from mesa_jax.model.normalisation import (
     screen_bands,
     vanished_sources,
 )
-from mesa_jax.model.point import Point, in_use, laid_out, layout_of
+from mesa_jax.model.point import Point, in_use, layout_of, per_unknown
 from mesa_jax.model.prior import Prior
 from mesa_jax.solver.problem import Problem, penalty, pose
 
 Result = TypeVar("Result")
 
 # The significance level of the test of fit: a right model is rejected in one trial of a thousand.
-REJECTED_BELOW = 1e-3
+SIGNIFICANCE_LEVEL = 1e-3
 # With the noise at its floor, whitened data below this level in some direction hold no noise to test against.
 _MIN_NOISE_PIVOT = 0.1
 
@@ -113,10 +113,10 @@ def goodness_of_fit(estimate: Estimate, covariance: ArrayLike, array: AnyArray, 
 
 @quick_jit
 def _goodness_of_trials(*inputs: Any) -> GoodnessOfFit:
-    return for_each_fit(fit_of, *inputs)
+    return for_each_fit(goodness_of, *inputs)
 
 
-def fit_of(fitted: Fitted) -> GoodnessOfFit:
+def goodness_of(fitted: Fitted) -> GoodnessOfFit:
     """Return one trial's test of fit."""
     return fitted.goodness
 
@@ -143,7 +143,7 @@ def _likelihood_ratio_test(fitted: Fitted) -> GoodnessOfFit:
     noise_free = ~mask_bands(fitted.problem.manifold, has_noise).any()
     testable = fitted.valid & (snapshots >= sensors) & ~noise_free & (freedom > 0)
     statistic = jnp.where(testable, ratio * freedom / mean, jnp.nan)
-    unexplained_share = share_left(fitted.problem.covariance, fitted.model.parts, fitted.problem.manifold)
+    unexplained_share = unexplained_fraction(fitted.problem.covariance, fitted.model.parts, fitted.problem.manifold)
     unexplained = jnp.sqrt(unexplained_share * jnp.maximum(1 - freedom / statistic, 0))  # less what chance leaves
     return GoodnessOfFit(statistic, freedom, jnp.where(testable, p_value, jnp.nan), unexplained)
 
@@ -172,7 +172,7 @@ def for_each_problem(
     num_snapshots: Array,
 ) -> Result:
     """Normalise each trial, and apply a function to its problem, its estimate as a point, and its bands."""
-    model = plain(estimate.model)
+    model = model_flags(estimate.model)
     manifold = manifold_for(array, model, num_snapshots.dtype, prior)
 
     def one(estimate: Estimate, covariance: Array) -> Result:
@@ -191,7 +191,9 @@ def as_fitted(problem: Problem, point: Point, bands: Bands) -> Fitted:
     manifold, has_power = problem.manifold, ~vanished_sources(point, problem.manifold)
     powers = has_power if problem.bands == 1 else ~has_vanished(point.powers, point.noise, manifold.gains)
     diffuse = None if point.diffuse is None else point.diffuse[None] > 0
-    present = laid_out(point, 1, angles=jnp.concatenate([has_power] * manifold.angles), powers=powers, diffuse=diffuse)
+    present = per_unknown(
+        point, 1, angles=jnp.concatenate([has_power] * manifold.angles), powers=powers, diffuse=diffuse
+    )
     present = in_use(point, manifold.band_mask) & (present > 0)
     # Restoring the units and removing them again moves a noise power off its floor by a rounding.
     at_bound = point.noise < 1.01 * noise_floor(bands.scale.dtype)

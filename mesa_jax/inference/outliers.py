@@ -10,15 +10,15 @@ from jax.typing import ArrayLike
 
 from mesa_jax._kernels.compiling import quick_jit, standard_promotion
 from mesa_jax._kernels.lanes import abs2, adjoint, identity, matmul, total
-from mesa_jax.arrays.directions import allowed, distances, grid_chunk, num_chunks
+from mesa_jax.arrays.directions import distances, grid_chunk, nearest_allowed, num_chunks
 from mesa_jax.arrays.kinds import AnyArray
-from mesa_jax.arrays.manifold import bare_steering, mask_bands
+from mesa_jax.arrays.manifold import mask_bands, uncoupled_steering
 from mesa_jax.inference.errors import misfit_factor
 from mesa_jax.inference.fit import Fitted, as_fitted, checked_inputs, for_each_problem
-from mesa_jax.model.estimate import IDEAL, Estimate, Model, plain
-from mesa_jax.model.likelihood import through
+from mesa_jax.model.estimate import IDEAL, Estimate, Model, model_flags
+from mesa_jax.model.likelihood import signal_whitener
 from mesa_jax.model.normalisation import Bands
-from mesa_jax.model.point import Point, fitted_gains, members
+from mesa_jax.model.point import Point, pair_masks
 from mesa_jax.model.prior import Prior, checked_prior
 from mesa_jax.solver.general import task_for
 from mesa_jax.solver.options import MesaOptions, checked_options
@@ -29,7 +29,7 @@ from mesa_jax.solver.search_rules import SAME_LOBE
 from mesa_jax.solver.search_state import Plan, Rivals, matches, values_at_count
 
 # A source is called ambiguous above this outlier probability.
-AMBIGUOUS = 0.1
+MIN_AMBIGUOUS_PROBABILITY = 0.1
 
 
 class Outliers(NamedTuple):
@@ -70,7 +70,9 @@ def outlier_probability(
 @quick_jit
 def _probability_of_trials(*inputs: Any) -> Array:
     options, prior, estimate, *data = lax.stop_gradient(inputs)
-    return for_each_problem(partial(_probability_of_trial, options, plain(estimate.model)), prior, estimate, *data)
+    return for_each_problem(
+        partial(_probability_of_trial, options, model_flags(estimate.model)), prior, estimate, *data
+    )
 
 
 def _probability_of_trial(options: MesaOptions, model: Model, problem: Problem, point: Point, bands: Bands) -> Array:
@@ -120,8 +122,7 @@ def _from_scan(fitted: Fitted, snapshots: Array) -> Outliers:
     serves all the sources. Refitting p would overstate the probability twofold.
     """
     point, manifold, model = fitted.point, fitted.problem.manifold, fitted.model
-    root, gains = through(model.root, model.parts.coupling), fitted_gains(point)
-    root = root if gains is None else root * gains[None]
+    root = signal_whitener(point, model)
     data = model.residual + identity(model.residual)
     own = matmul(model.root, model.parts.steering)
     own_through_data, own_norms = matmul(data, own), total(abs2(own))
@@ -138,8 +139,8 @@ def _from_scan(fitted: Fitted, snapshots: Array) -> Outliers:
 
     def next_chunk(number: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
         inside, outside, highest, rival = sums
-        candidates = allowed(manifold, grid_chunk(manifold, number, chunks))
-        vectors = matmul(root, bare_steering(manifold, candidates))
+        candidates = nearest_allowed(manifold, grid_chunk(manifold, number, chunks))
+        vectors = matmul(root, uncoupled_steering(manifold, candidates))
         overlap, through_data = (matmul(adjoint(side), vectors) for side in (own, own_through_data))
         power = total((vectors.conj() * matmul(data, vectors)).real)
         log_likelihoods = log_likelihood(overlap, through_data, total(abs2(vectors))[None], power[None])
@@ -161,5 +162,5 @@ def _from_scan(fitted: Fitted, snapshots: Array) -> Outliers:
     inside = jnp.maximum(inside, at_estimate[:, 0])
     probability = jax.nn.sigmoid(outside - inside)
     if point.pairs is not None:  # a correlated source cannot be moved alone, so only the search can find its rivals
-        probability *= sum(members(point.pairs, len(point.used), own_norms)).sum((1, 2)) == 0  # type: ignore[union-attr]
+        probability *= sum(pair_masks(point.pairs, len(point.used), own_norms)).sum((1, 2)) == 0  # type: ignore[union-attr]
     return Outliers(probability, rival)

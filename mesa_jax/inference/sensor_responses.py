@@ -17,8 +17,8 @@ from mesa_jax._kernels.compiling import quick_jit
 from mesa_jax._kernels.factorisations import eigh
 from mesa_jax._kernels.lanes import abs2, adjoint, identity, matmul, squared_norm
 from mesa_jax._pytree import replaced
-from mesa_jax.arrays.coupling import REACH, coupling_patterns, neighbour_ranks
-from mesa_jax.arrays.manifold import Manifold, bare_steering, free_response
+from mesa_jax.arrays.coupling import NUM_COUPLED_DISTANCES, coupling_patterns, neighbour_ranks
+from mesa_jax.arrays.manifold import Manifold, free_response, uncoupled_steering
 from mesa_jax.model.point import Point, centred, coupling_of, layout_of
 from mesa_jax.model.prior import Prior
 from mesa_jax.solver.problem import Problem, pose
@@ -68,7 +68,7 @@ def fit_responses(
     widths = _PRIOR_WIDTH * jnp.array(groups + [1.0] * fits_coupling)[:, None]
     start = Point(directions, used, jnp.ones(used.shape) / used.sum(0)[None], noise, widths=widths)
     if fits_coupling:
-        start = start._replace(coefficients=jnp.zeros((2, REACH, 1)))
+        start = start._replace(coefficients=jnp.zeros((2, NUM_COUPLED_DISTANCES, 1)))
     if manifold.coherence is not None:
         start = start._replace(diffuse=noise, diffuse_on=jnp.ones(1, bool))
 
@@ -92,7 +92,10 @@ def _starting_gains(problem: Problem, point: Point) -> Array:
     The first matches each covariance to that of equal sources, and allows more sources than sensors. The second
     (Friedlander and Weiss, 1991) turns the steering vectors out of the noise subspace, and allows any powers.
     """
-    vectors, sensors = bare_steering(problem.manifold, point.directions) * point.used[None], len(problem.covariance)
+    vectors, sensors = (
+        uncoupled_steering(problem.manifold, point.directions) * point.used[None],
+        len(problem.covariance),
+    )
     expected = matmul(vectors, adjoint(vectors)).conj()
     noise = jnp.moveaxis(lax.map(lambda matrix: eigh(matrix)[1], jnp.moveaxis(problem.covariance, 2, 0)), 0, 2)
     noise *= (jnp.arange(sensors)[:, None] < sensors - point.used.sum(0)[None])[None]
@@ -110,8 +113,8 @@ def _with_errors(problem: Problem, point: Point) -> Responses:
     free = free_unknowns(problem, point, local.gradient)
 
     def inverted(ridge: Array) -> Array:
-        curvature = arrow.loaded(pinned(point, local.curvature), arrow.diagonal_of(local.curvature) * ridge)
-        return arrow.factor(arrow.holding(curvature, free)).shared_inverse
+        curvature = arrow.add_to_diagonal(pinned(point, local.curvature), arrow.diagonal_of(local.curvature) * ridge)
+        return arrow.factor(arrow.mask_system(curvature, free)).shared_inverse
 
     inverses = lax.map(inverted, jnp.array(_RIDGES))
     inverse = inverses[jnp.isfinite(inverses).all((1, 2, 3)).argmax()]

@@ -14,9 +14,9 @@ from mesa_jax._kernels.lanes import adjoint
 from mesa_jax.arrays.kinds import AnyArray, band_axis
 from mesa_jax.arrays.manifold import Manifold
 from mesa_jax.model.checks import as_complex, check_array, check_estimate, trial_axes
-from mesa_jax.model.estimate import Estimate, plain
+from mesa_jax.model.estimate import Estimate, model_flags
 from mesa_jax.model.normalisation import from_estimate, manifold_for, over_trials, parameters_of
-from mesa_jax.model.point import Point, build
+from mesa_jax.model.point import Point, build_model
 
 
 @standard_promotion
@@ -54,7 +54,7 @@ def _separate_trials(snapshots: Array, estimate: Estimate, array: AnyArray) -> A
 
 def model_of(estimate: Estimate, array: AnyArray, real: Any) -> tuple[Point, Manifold, Array]:
     """Return one trial's point, at a scale that suits each band, its manifold, and whether the estimate was finite."""
-    manifold = manifold_for(array, plain(estimate.model), real)
+    manifold = manifold_for(array, model_flags(estimate.model), real)
     if estimate.band_powers is None or estimate.band_noise_powers is None:
         scale = jnp.broadcast_to(estimate.powers.sum() + estimate.noise_power, manifold.cycles.shape[2:])
     else:
@@ -65,6 +65,6 @@ def model_of(estimate: Estimate, array: AnyArray, real: Any) -> tuple[Point, Man
 
 def wiener_filters(point: Point, manifold: Manifold) -> Array:
     """Return the `(bands, K, M)` filters from the sensors' signals to each source's signal at the first sensor."""
-    parts = build(point, manifold)
+    parts = build_model(point, manifold)
     weights = jax.vmap(lambda *band: adjoint(solve(*band)), in_axes=2)(parts.covariance, parts.partners)
     return parts.steering[0].T[..., None] * weights

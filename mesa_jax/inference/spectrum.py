@@ -16,14 +16,14 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from mesa_jax._checks import InputError
-from mesa_jax._kernels.compiling import quick_jit, standard_promotion
+from mesa_jax._kernels.compiling import bounded_jit, quick_jit, standard_promotion
 from mesa_jax._kernels.lanes import abs2, matmul
 from mesa_jax._pytree import known, replaced
 from mesa_jax.arrays.coordinates import unit_vectors
-from mesa_jax.arrays.directions import CHUNK, allowed, grid_chunk, heights, is_outside, num_depths
+from mesa_jax.arrays.directions import CHUNK, grid_chunk, is_outside, mirror_heights, nearest_allowed, num_range_cells
 from mesa_jax.arrays.kinds import AnyArray, band_axis, has_grid
 from mesa_jax.arrays.linear import LinearArray, as_real, from_origin, grid_step, highest_frequency, wrap
-from mesa_jax.arrays.manifold import Manifold, far, in_bands, manifold_of, power_scale, steering, units_of
+from mesa_jax.arrays.manifold import Manifold, far_field, manifold_of, power_scale, select_bands, steering, units_of
 from mesa_jax.baselines.sparse import Schedule, fit_cells
 from mesa_jax.model.checks import checked_covariance, trial_axes
 from mesa_jax.model.normalisation import over_trials, screen, screen_bands
@@ -140,7 +140,7 @@ def _line_grid(array: LinearArray) -> tuple[float, int]:
     return edge, max(_MIN_CELLS[1], math.ceil(2 * edge * array.aperture * _CELLS_PER_BEAMWIDTH[1]))
 
 
-@jax.jit
+@bounded_jit
 def _powers_on_line(frequencies: Array, covariance: Array, array: LinearArray) -> Array:
     """Return a line's spectrum at these frequencies."""
     edge, cells = _line_grid(array)
@@ -193,7 +193,7 @@ def sizes_for(array: AnyArray) -> GridSizes:
     manifold, sphere, angles = manifold_of(array, float), array.elevation, 1 + array.elevation
     beamwidth, normal, bands = known(manifold.beamwidth), _mirror_normal(manifold), manifold.cycles.shape[2]
     aperture = _TRACED_APERTURE[angles] if beamwidth is None else 1 / float(beamwidth[0])
-    distances = int(np.sum(2 * num_depths(replaced(manifold, beamwidth=1 / aperture)) - 1) + 2 * array.distance)
+    distances = int(np.sum(2 * num_range_cells(replaced(manifold, beamwidth=1 / aperture)) - 1) + 2 * array.distance)
     across = aperture * _CELLS_PER_BEAMWIDTH[angles]
     wanted, mirrored = 4 * math.pi * across**2 if sphere else 2 * math.pi * across, bool(normal.any())
     affordable = _TARGET_WORK * (1 + mirrored) / array.num_sensors**2 / distances
@@ -242,7 +242,7 @@ def _powers_towards(
     real, sphere = azimuths.dtype, array.elevation
     manifold = manifold_of(array, real, diffuse=math.prod(band_axis(array)) > 1)
     centres, width = _cell_centres(manifold, sizes), _cell_width(sizes, sphere)
-    far_field = far(manifold)
+    distant = far_field(manifold)
     # Only a traced array can be too large for its cells.
     covered = manifold.beamwidth[0] > 0.49 * _CELLS_PER_BEAMWIDTH[1 + sphere] * width
 
@@ -253,9 +253,9 @@ def _powers_towards(
 
         def at_elevation(elevation: Array) -> Array:
             directions = unit_vectors(azimuths, elevation)[:, : manifold.kind, None]
-            squared_gaps = jnp.sum((allowed(far_field, directions) - units_of(centres)[indices].T) ** 2, axis=1)
+            squared_gaps = jnp.sum((nearest_allowed(distant, directions) - units_of(centres)[indices].T) ** 2, axis=1)
             curve = _draw_peaks(squared_gaps, width, powers, noise_power / array.num_sensors)
-            hidden = (one_side & (heights(far_field, directions) < -width / 2)) | is_outside(far_field, directions)
+            hidden = (one_side & (mirror_heights(distant, directions) < -width / 2)) | is_outside(distant, directions)
             return jnp.where(hidden[:, 0], 0, curve)
 
         curves = at_elevation(jnp.zeros((), real)) if elevations is None else lax.map(at_elevation, elevations)
@@ -271,15 +271,15 @@ def _cell_centres(manifold: Manifold, sizes: GridSizes) -> Array:
     grid = jax.vmap(lambda chunk: grid_chunk(manifold, chunk, chunks))(jnp.arange(count, dtype=jnp.int32))
     grid = lax.collapse(grid, 0, 2)
     if sizes.mirrored:
-        grid = grid[jnp.argsort(heights(manifold, grid)[:, 0])[len(grid) // 2 :]]
-    return allowed(manifold, grid)
+        grid = grid[jnp.argsort(mirror_heights(manifold, grid)[:, 0])[len(grid) // 2 :]]
+    return nearest_allowed(manifold, grid)
 
 
 def _fit_bands(covariance: Array, scale: Array, manifold: Manifold, centres: Array, kept: int) -> tuple[Array, Array]:
     """Return the cells' powers and the white noise power in the input's units, summed over `kept` of the bands."""
     if kept < len(scale):
         chosen, scale = _strongest_of_each_group(scale, kept)
-        covariance, manifold = covariance[..., chosen], in_bands(manifold, chosen)
+        covariance, manifold = covariance[..., chosen], select_bands(manifold, chosen)
     vectors, coherence = steering(manifold, centres), manifold.coherence
     gains = abs2(vectors).mean((0, 1))
     vectors, scale = vectors * lax.rsqrt(gains)[None, None], power_scale(manifold, scale) / gains

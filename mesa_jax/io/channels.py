@@ -9,7 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from mesa_jax._checks import InputError
-from mesa_jax.io.stored import Index, Stored, is_same_frequency, listed
+from mesa_jax.io.stored import Index, Stored, format_list, is_same_frequency
 
 # One file a channel, for an array several times the size of the largest radars and microphone arrays.
 MAX_FILES = 1024
@@ -69,7 +69,7 @@ def join_channels(parts: Sequence[Stored], names: Sequence[str]) -> Stored:
         excluded=tuple(range(one.start - shift, one.stop - shift) for part, shift in shifted for one in part.excluded),
         is_joined=True,
         hint=next((f"{name}: {part.hint}" for part, name in zip(parts, names, strict=True) if part.hint), ""),
-        notes=(f"Channel order: {listed(names)}.", *_joined_notes(parts, names), *length_notes),
+        notes=(f"Channel order: {format_list(names)}.", *_joined_notes(parts, names), *length_notes),
     )
 
 
@@ -110,8 +110,8 @@ def _common_value(quantity: str, values: Sequence[_Value | None], names: Sequenc
         isinstance(first, float | int) and all(is_same_frequency(first, float(one)) for one in groups)
     ):
         shown = [value if isinstance(value, str) else f"{value:.12g} Hz" for value in groups]
-        found = [f"{value} in {listed(group)}" for value, group in zip(shown, groups.values(), strict=True)]
-        raise InputError(f"The channels' {quantity} differ, and must not: {listed(found, '; ')}.")
+        found = [f"{value} in {format_list(group)}" for value, group in zip(shown, groups.values(), strict=True)]
+        raise InputError(f"The channels' {quantity} differ, and must not: {format_list(found, '; ')}.")
     return first
 
 
@@ -172,7 +172,8 @@ def _joined_elements(parts: Sequence[Stored]) -> tuple[int, ...] | None:
     elements = tuple(element for part in parts for element in part.elements or ())
     if list(elements) != sorted(elements):
         warnings.warn(
-            f"The files are elements {listed(elements)} of the array (spatial:channel_index). They are read in the "
+            f"The files are elements {format_list(elements)} of the array (spatial:channel_index). "
+            "They are read in the "
             "order given, so an array that you describe must have that order too.",
             stacklevel=1,
         )
@@ -182,4 +183,4 @@ def _joined_elements(parts: Sequence[Stored]) -> tuple[int, ...] | None:
 def _joined_notes(parts: Sequence[Stored], names: Sequence[str]) -> list[str]:
     """Return each note once, prefixed with the parts that it concerns unless that is all of them."""
     groups = _names_by_value((note, name) for part, name in zip(parts, names, strict=True) for note in part.notes)
-    return [note if len(group) == len(names) else f"{listed(group)}: {note}" for note, group in groups.items()]
+    return [note if len(group) == len(names) else f"{format_list(group)}: {note}" for note, group in groups.items()]

@@ -12,7 +12,7 @@ import numpy as np
 from mesa_jax._checks import InputError
 from mesa_jax._files import decode_text
 from mesa_jax.arrays.linear import MAX_SENSORS
-from mesa_jax.io.stored import check_file, check_size, naming
+from mesa_jax.io.stored import check_file, check_size, prefix_errors
 from mesa_jax.io.text.cells import Form, parse_cell
 from mesa_jax.io.text.lines import SPREADSHEET_ADVICE, SPREADSHEET_SUFFIXES
 from mesa_jax.io.text.positions import read_text_positions
@@ -38,7 +38,7 @@ class Positions(NamedTuple):
 def read_positions(path: str | os.PathLike[str]) -> Positions:
     """Read x, y and z, or latitude and longitude, for each sensor. An ambiguous file raises `InputError`."""
     file = Path(path)
-    with naming(os.fspath(path)):
+    with prefix_errors(os.fspath(path)):
         check_file(file)
         if (suffix := file.suffix.lower()) in SPREADSHEET_SUFFIXES:
             raise InputError(SPREADSHEET_ADVICE)

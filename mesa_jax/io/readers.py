@@ -24,7 +24,7 @@ from mesa_jax.io.npy import open_numpy
 from mesa_jax.io.raw import RAW_TYPES, Encoding, parse_encoding, read_raw
 from mesa_jax.io.sigmf.collection import SIGMF_SUFFIXES, open_sigmf
 from mesa_jax.io.sound import SOUND_SUFFIXES, read_sound
-from mesa_jax.io.stored import Stored, append_hint, check_file, listed, naming, pair_columns
+from mesa_jax.io.stored import Stored, append_hint, check_file, format_list, pair_columns, prefix_errors
 from mesa_jax.io.text.lines import SPREADSHEET_ADVICE, SPREADSHEET_SUFFIXES, TEXT_SUFFIXES
 from mesa_jax.io.text.samples import read_text_samples
 
@@ -113,8 +113,8 @@ def open_recording(paths: Sequence[str], request: Request) -> Iterator[Stored]:
 
 def stored_positions(path: Paths, variable: str | None) -> np.ndarray | None:
     """Return the channels' positions in metres, if the files give them. Warnings wait until the samples are read."""
-    paths = listed_paths(path)
-    with naming(*paths), warnings.catch_warnings():
+    paths = as_path_list(path)
+    with prefix_errors(*paths), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         if not all(_suffix(Path(name)) in SIGMF_SUFFIXES for name in paths):
             return None
@@ -122,7 +122,7 @@ def stored_positions(path: Paths, variable: str | None) -> np.ndarray | None:
             return stored.positions_m
 
 
-def listed_paths(path: Paths) -> list[str]:
+def as_path_list(path: Paths) -> list[str]:
     """Return one path or several as a list of strings."""
     several = [path] if isinstance(path, str | bytes | os.PathLike) else itertools.islice(path, MAX_FILES + 1)
     paths = [os.fsdecode(one) for one in several]
@@ -141,7 +141,7 @@ def _check_distinct(paths: Sequence[str]) -> None:
 
 def _open_channels(path: str, request: Request, stack: contextlib.ExitStack) -> Stored:
     """Return one of several files as `(samples, channels)`. It stays open until `stack` closes."""
-    with naming(path):
+    with prefix_errors(path):
         arrays = stack.enter_context(_open_arrays(Path(path), request._replace(num_sensors=1)))
         return as_channels(_choose_variable(arrays, request.variable, None), request.sensor_axis)
 
@@ -192,7 +192,7 @@ def _choose_variable(
         for stored in arrays:
             if variable.strip("/") in (stored.name, stored.name.replace("/", ".")):
                 return stored
-        raise InputError(f"There is no numeric variable {variable!r}. The file holds {listed(arrays)}.")
+        raise InputError(f"There is no numeric variable {variable!r}. The file holds {format_list(arrays)}.")
     if len(arrays) == 1:
         return arrays[0]
     non_scalar = [stored for stored in arrays if math.prod(stored.shape) > 1]
@@ -200,8 +200,10 @@ def _choose_variable(
     fitting = [stored for stored in preferred if num_sensors is None or num_sensors in stored.shape]
     fitting = fitting or preferred * may_hold_more
     if len(fitting) > 1:
-        raise InputError(f"Several variables fit: {listed(fitting)}. Choose one with `variable`.")
+        raise InputError(f"Several variables fit: {format_list(fitting)}. Choose one with `variable`.")
     if not fitting:
         wanted = "a recording" if num_sensors is None else f"an array of {num_sensors} sensors"
-        raise InputError(f"No variable fits {wanted}. The file holds {listed(arrays)}. Check `array` or `variable`.")
+        raise InputError(
+            f"No variable fits {wanted}. The file holds {format_list(arrays)}. Check `array` or `variable`."
+        )
     return fitting[0]

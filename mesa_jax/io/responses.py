@@ -15,7 +15,7 @@ from mesa_jax.arrays.tables import Table, checked_table
 from mesa_jax.io.matlab import open_matlab
 from mesa_jax.io.npy import open_numpy
 from mesa_jax.io.sofa import read_sofa
-from mesa_jax.io.stored import Stored, check_file, listed, naming, read_all
+from mesa_jax.io.stored import Stored, check_file, format_list, prefix_errors, read_all
 from mesa_jax.io.text.lines import TEXT_SUFFIXES
 from mesa_jax.io.text.responses import parse_coordinate_name, read_text_responses, to_degrees_or_hertz
 
@@ -32,7 +32,7 @@ def load_response(path: str | os.PathLike[str], frequencies_hz: Any = None, elev
         elevation: Whether to estimate elevations too. Otherwise only the level directions are used.
     """
     table = read_response(path, frequencies_hz)
-    with naming(os.fspath(path)):
+    with prefix_errors(os.fspath(path)):
         if frequencies_hz is None and table.frequencies_hz is not None and table.frequencies_hz.size == 1:
             frequencies_hz = table.frequencies_hz.item()  # one frequency makes no axis of bands
         table = table if frequencies_hz is None else table.at(frequencies_hz)
@@ -42,7 +42,7 @@ def load_response(path: str | os.PathLike[str], frequencies_hz: Any = None, elev
 def read_response(path: str | os.PathLike[str], frequencies_hz: Any = None) -> Table:
     """Return the table of responses in a file. Impulse responses are transformed at any frequencies that are given."""
     file = Path(path)
-    with naming(os.fspath(path)):
+    with prefix_errors(os.fspath(path)):
         check_file(file)
         if (suffix := file.suffix.lower()) == ".sofa":
             table = read_sofa(file, frequencies_hz)
@@ -74,12 +74,12 @@ def _from_variables(variables: list[Stored]) -> Table:
     coordinates: dict[str | None, np.ndarray] = {}
     for name, one in named.items():
         if (coordinate := parse_coordinate_name(name)[0]) in coordinates:
-            raise InputError(f"Several variables could be the {coordinate}: {listed(variables)}. Keep one.")
+            raise InputError(f"Several variables could be the {coordinate}: {format_list(variables)}. Keep one.")
         if coordinate is not None and not one.is_complex:
             coordinates[coordinate] = to_degrees_or_hertz(name, read_all(one).ravel())
     values = [named["responses"]] if "responses" in named else [one for one in variables if one.is_complex]
     if len(values) != 1 or "azimuth" not in coordinates:
-        raise InputError(f"The file holds {listed(variables) or 'no numbers'}. {_VARIABLES_ADVICE}")
+        raise InputError(f"The file holds {format_list(variables) or 'no numbers'}. {_VARIABLES_ADVICE}")
     responses, hertz, count = read_all(values[0]), coordinates.get("frequency"), len(coordinates["azimuth"])
     for order in itertools.permutations(range(responses.ndim) if responses.ndim in (2, 3) else ()):
         shape = [responses.shape[axis] for axis in order]

@@ -215,13 +215,13 @@ def check_size(operation: str, size: int, advice: str, limit: int | None = None)
         )
 
 
-def listed(items: Sequence[object], separator: str = ", ") -> str:
+def format_list(items: Sequence[object], separator: str = ", ") -> str:
     """Return the first few items as text for a message, with a count of the rest."""
     more = f" and {len(items) - _MAX_LISTED:,} more" if len(items) > _MAX_LISTED else ""
     return separator.join(map(str, items[:_MAX_LISTED])) + more
 
 
-def naming(*names: object) -> contextlib.AbstractContextManager[None]:
+def prefix_errors(*names: object) -> contextlib.AbstractContextManager[None]:
     """Prefix any `InputError` in the block with the (first) file's name. Arrays in memory have none."""
     if not names:
         return contextlib.nullcontext()

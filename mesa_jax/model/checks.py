@@ -8,7 +8,7 @@ from jax import Array
 from mesa_jax._checks import InputError, whole_number
 from mesa_jax.arrays.coordinates import MAX_GRID_POINTS
 from mesa_jax.arrays.kinds import AnyArray, band_axis, has_grid, is_array
-from mesa_jax.model.estimate import IDEAL, Estimate, Model, plain
+from mesa_jax.model.estimate import IDEAL, Estimate, Model, model_flags
 
 
 def check_array(array: Any) -> None:
@@ -48,11 +48,11 @@ def checked_model(model: Any, num_snapshots: Any) -> Model:
     """Return the model's flags, ideal for None. Imperfections are tested against chance, so need a snapshot count."""
     if model is not None and not isinstance(model, Model):
         raise InputError(f"model must be a Model, such as Model.auto(); got {model!r}.")
-    if plain(model) != IDEAL and num_snapshots is None:
+    if model_flags(model) != IDEAL and num_snapshots is None:
         raise InputError(
             "A model takes on only the imperfections that stand out from chance, so num_snapshots must be given too."
         )
-    return plain(model)
+    return model_flags(model)
 
 
 def trial_axes(covariance: Array, array: AnyArray) -> tuple[int, ...]:

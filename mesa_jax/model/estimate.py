@@ -13,7 +13,7 @@ from jax import Array
 
 from mesa_jax._checks import InputError, checked_flag
 from mesa_jax._pytree import is_traced, pytree
-from mesa_jax.arrays.coupling import REACH
+from mesa_jax.arrays.coupling import NUM_COUPLED_DISTANCES
 from mesa_jax.arrays.manifold import Manifold
 from mesa_jax.model.point import Point, groups_of
 
@@ -89,12 +89,12 @@ def named_model(name: object, argument: str = "`model`", choices: str = "auto or
     return _NAMED_MODELS[name]
 
 
-def plain(model: Model | None) -> Model:
+def model_flags(model: Model | None) -> Model:
     """Return a model's flags alone, without any fitted values. None gives the ideal model."""
     return IDEAL if model is None else Model(**{name: getattr(model, name) for name in _FLAGS})
 
 
-def allowing(point: Point, model: Model, manifold: Manifold, num_sources: int) -> Point:
+def with_model_slots(point: Point, model: Model, manifold: Manifold, num_sources: int) -> Point:
     """Return an ideal point of one trial with slots for the model's imperfections, none of them in use."""
     real, bands, sensors = point.noise.dtype, len(point.noise), len(manifold.cycles)
     if manifold.coherence is not None:
@@ -106,7 +106,7 @@ def allowing(point: Point, model: Model, manifold: Manifold, num_sources: int) -
     if groups := 2 * model.sensor_errors + model.unequal_noise:
         point = point._replace(sensors=jnp.zeros((groups, sensors, 1), real))
     if manifold.neighbours is not None:
-        point = point._replace(coefficients=jnp.zeros((2, REACH, 1), real))
+        point = point._replace(coefficients=jnp.zeros((2, NUM_COUPLED_DISTANCES, 1), real))
     return point._replace(widths=jnp.zeros((len(groups_of(point)), 1), real)) if groups_of(point) else point
 
 
@@ -242,26 +242,26 @@ def _estimate_table(estimate: Any) -> str:
     estimate, rows = jax.device_get(estimate), [["trial", "source", *(_COLUMNS[name][0] for name in names), ""]]
     for _, trial in zip(range(_MAX_PRINTED_TRIALS), np.ndindex(trials), strict=False):
         for source in range(shape[-1]):
-            cells = [cell(getattr(estimate, name)[trial][source], _COLUMNS[name][1]) for name in names]
+            cells = [format_cell(getattr(estimate, name)[trial][source], _COLUMNS[name][1]) for name in names]
             is_doubtful = estimate.doubtful is not None and bool(estimate.doubtful[trial][source])
             rows.append([",".join(map(str, trial)), str(source + 1), *cells, "doubtful" * is_doubtful])
-    lines = [f"{heading}.", *(aligned([row[not trials :] for row in rows]) if len(rows) > 1 else [])]
+    lines = [f"{heading}.", *(align_rows([row[not trials :] for row in rows]) if len(rows) > 1 else [])]
     if not trials:
-        noise = cell(estimate.noise_power, ".4g")
+        noise = format_cell(estimate.noise_power, ".4g")
         return "\n".join([*lines, f"Noise power {noise}. Status {Status(int(estimate.status)).name}."])
     counts = sorted(Counter(estimate.status.ravel().tolist()).items())
     lines += [f"... and {more:,} more."] if (more := estimate.status.size - _MAX_PRINTED_TRIALS) > 0 else []
     return "\n".join([*lines, f"Status: {', '.join(f'{count:,} {Status(code).name}' for code, count in counts)}."])
 
 
-def cell(value: Any, form: str) -> str:
+def format_cell(value: Any, form: str) -> str:
     """Format a number, with a dash for NaN."""
     if form == ".2g" and 99 < value < math.inf:  # an error in degrees reads better without an exponent
         form = ".0f"
     return "-" if math.isnan(value) else format(float(value), form)
 
 
-def aligned(rows: list[list[str]]) -> list[str]:
+def align_rows(rows: list[list[str]]) -> list[str]:
     """Return a table's lines, with numbers aligned to the right and the last column, of words, to the left."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["  ".join([*map(str.rjust, row[:-1], widths), row[-1]]).rstrip() for row in rows]

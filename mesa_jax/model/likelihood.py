@@ -45,19 +45,20 @@ from mesa_jax.arrays.manifold import (
     num_active_bands,
     path_lengths,
     units_of,
-    with_nearness,
+    with_inverse_distance,
 )
 from mesa_jax.model.point import (
     GAIN,
     SHIFT,
     Parts,
     Point,
-    build,
+    apply_change,
+    build_model,
+    fitted_gains,
     groups_of,
     in_use,
     layout_of,
-    members,
-    moved,
+    pair_masks,
     uncoupled_vectors,
     with_sensor_shifts,
 )
@@ -114,7 +115,7 @@ class Whitened(NamedTuple):
 
 def whiten_model(point: Point, manifold: Manifold, covariance: Array) -> Whitened:
     """Factor the model's covariance and measure the data against it."""
-    parts = build(point, manifold)
+    parts = build_model(point, manifold)
     min_pivot = point.noise if parts.ratios is None else point.noise * parts.ratios.min(0)
     min_pivot = jax.lax.stop_gradient(_MIN_PIVOT * min_pivot)
     root, log_det = whiten(parts.covariance, min_pivot)
@@ -126,7 +127,7 @@ def whiten_model(point: Point, manifold: Manifold, covariance: Array) -> Whitene
     return Whitened(parts, root, stored(mask_bands(manifold, data - identity(data))), mask_bands(manifold, nll))
 
 
-def share_left(covariance: Array, parts: Parts, manifold: Manifold) -> Array:
+def unexplained_fraction(covariance: Array, parts: Parts, manifold: Manifold) -> Array:
     """Return the squared fraction of the covariance, in Frobenius norm, that the model leaves: a mean over bands."""
     shares = squared_norm(covariance - parts.covariance) / squared_norm(covariance)
     return mask_bands(manifold, shares).sum(0) / num_active_bands(manifold)
@@ -142,7 +143,7 @@ def derivative_rows(point: Point, manifold: Manifold, parts: Parts, root: Array)
     partners = a * point.powers[None] if point.cross is None else whitened.pop()
     columns = [(slope, partners) for slope in whitened]
     if GAIN in groups_of(point):
-        inner, signal_rows = through(root, parts.coupling), stored(matmul(partners, adjoint(parts.bare)))
+        inner, signal_rows = _whitened_coupling(root, parts.coupling), stored(matmul(partners, adjoint(parts.bare)))
         columns += [(inner, signal_rows), (1j * inner, signal_rows)]
     for component in range(groups_of(point).count(SHIFT)):
         along = point.directions[:, component] * manifold.rates[None]
@@ -158,7 +159,7 @@ def derivative_rows(point: Point, manifold: Manifold, parts: Parts, root: Array)
     pieces = [rows, *(flattened(folded_product(noise, adjoint(root)))[None] for noise in noises)]
     if point.coefficients is None:
         return stored(joined(*pieces))
-    added = _coupling_rows(manifold, parts, through(root, manifold.coupling), partners)
+    added = _coupling_rows(manifold, parts, _whitened_coupling(root, manifold.coupling), partners)
     others = np.arange(sum(map(len, pieces)))
     order = np.insert(others, layout_of(point).shared - len(added), len(others) + np.arange(len(added)))
     return stored(rows_at(joined(*pieces, added), order))
@@ -187,8 +188,8 @@ def hessian_excess(
     weight = matmul(matmul(adjoint(model.root), model.residual), model.root)
 
     def linear(change: Array) -> Array:
-        changed = moved(point, change)  # each band gets its own copy of the shared unknowns
-        value = -jnp.sum(build(changed, manifold).covariance * weight.conj()).real
+        changed = apply_change(point, change)  # each band gets its own copy of the shared unknowns
+        value = -jnp.sum(build_model(changed, manifold).covariance * weight.conj()).real
         return value if penalty is None else value + penalty(changed).sum()
 
     zero = varying_with(rows, jnp.zeros(in_use(point).shape, rows.dtype))  # or `grad` would sum over the devices
@@ -201,10 +202,10 @@ def hessian_excess(
 
 def outward_slopes(point: Point, manifold: Manifold, model: Whitened) -> Array:
     """Return the slope of `nll` along each direction's own vector, which the sphere's bending turns into curvature."""
-    inner = through(model.root, model.parts.coupling)
+    inner = _whitened_coupling(model.root, model.parts.coupling)
     weighted = matmul(adjoint(inner), matmul(model.residual, matmul(model.root, model.parts.partners)))
     tangent = point.directions
-    tangent = with_nearness(units_of(tangent), jnp.zeros_like(tangent[:, -1])) if is_near(tangent) else tangent
+    tangent = with_inverse_distance(units_of(tangent), jnp.zeros_like(tangent[:, -1])) if is_near(tangent) else tangent
     return -2 * total((weighted.conj() * _uncoupled_slopes(point, manifold, model.parts, tangent)).real)
 
 
@@ -238,9 +239,15 @@ def _coupling_rows(manifold: Manifold, parts: Parts, root: Array, partners: Arra
     return stored(joined(*(flattened(side).swapaxes(0, 1) for side in sides)))
 
 
-def through(root: Array, coupling: Array | None) -> Array:
+def _whitened_coupling(root: Array, coupling: Array | None) -> Array:
     """Return `V C`, which whitens what comes before the coupling."""
     return root if coupling is None else stored(matmul(root, coupling))
+
+
+def signal_whitener(point: Point, model: Whitened) -> Array:
+    """Return `V C G`, which whitens a steering vector that lacks the point's gains and coupling."""
+    root, gains = _whitened_coupling(model.root, model.parts.coupling), fitted_gains(point)
+    return root if gains is None else stored(root * gains[None])
 
 
 def as_row(matrix: Array) -> Array:
@@ -267,7 +274,7 @@ def outer_rows(left: Array, right: Array) -> Array:
 
 def pair_columns(vectors: Array, pairs: Array) -> tuple[Array, Array]:
     """Return the arguments of `outer_rows` for the real and then the imaginary parts of these pairs' entries in P."""
-    first, second = (stored(matmul(vectors, side)) for side in members(pairs, vectors.shape[1], vectors))
+    first, second = (stored(matmul(vectors, side)) for side in pair_masks(pairs, vectors.shape[1], vectors))
     return blocks([[first, 1j * first]]), blocks([[second, second]])
 
 

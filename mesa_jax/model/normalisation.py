@@ -24,15 +24,15 @@ from mesa_jax.arrays.manifold import (
     LINE,
     SPHERE,
     Manifold,
+    invert_distances,
     manifold_of,
     mask_bands,
     origin_phasors,
     power_scale,
-    reciprocal,
 )
-from mesa_jax.model.estimate import IDEAL, Estimate, FittedModel, Info, Model, Status, allowing, plain
+from mesa_jax.model.estimate import IDEAL, Estimate, FittedModel, Info, Model, Status, model_flags, with_model_slots
 from mesa_jax.model.likelihood import Parameters, floored_nll, noise_floor
-from mesa_jax.model.point import Point, coupling_of, fitted_gains, members, noise_ratios, source_covariance
+from mesa_jax.model.point import Point, coupling_of, fitted_gains, noise_ratios, pair_masks, source_covariance
 from mesa_jax.model.prior import Prior
 
 Result = TypeVar("Result")
@@ -236,7 +236,7 @@ def from_estimate(estimate: Estimate, manifold: Manifold, scale: Array) -> tuple
     )
     powers = powers / power_scale(manifold, scale)[None]
     point = Point(directions[..., None], jnp.ones((len(directions), 1), bool), powers, noise / scale)
-    point = allowing(point, plain(estimate.model), manifold, len(directions))
+    point = with_model_slots(point, model_flags(estimate.model), manifold, len(directions))
     if (fitted := estimate.model) is not None:
         point = point._replace(
             pairs=None if fitted.pairs is None else jnp.asarray(fitted.pairs),
@@ -272,7 +272,7 @@ def to_estimate(
         status=jnp.where(bands.valid, status, Status.INVALID_INPUT).astype(jnp.int32),
         info=Info(),
         elevations_deg=elevations,
-        distances=None if manifold.extent is None else reciprocal(manifold.extent, point.directions[:, -1, 0]),
+        distances=None if manifold.extent is None else invert_distances(manifold.extent, point.directions[:, -1, 0]),
         band_powers=powers.T if banded else None,
         band_noise_powers=noise if banded else None,
         **({} if model == IDEAL else _imperfections(point, manifold, model, scale, banded)),
@@ -312,7 +312,7 @@ def vanished_sources(point: Point, manifold: Manifold) -> Array:
     vanished = has_vanished(mask_bands(manifold, point.powers), point.noise, manifold.gains).all(1, keepdims=True)
     if point.pairs is None:
         return vanished
-    return vanished & ~(sum(members(point.pairs, len(vanished), point.powers)).sum(1) > 0)  # type: ignore[union-attr]
+    return vanished & ~(sum(pair_masks(point.pairs, len(vanished), point.powers)).sum(1) > 0)  # type: ignore[union-attr]
 
 
 def merged_sources(point: Point, manifold: Manifold) -> Array:

@@ -15,8 +15,8 @@ from mesa_jax._kernels.lanes import adjoint, identity, matmul, rows_at, scaled, 
 from mesa_jax._kernels.vectorised import flattened, hermitian_product, joined, unit_phasor
 from mesa_jax._pytree import replaced
 from mesa_jax.arrays.coupling import coupling_patterns
-from mesa_jax.arrays.directions import turned
-from mesa_jax.arrays.manifold import Manifold, bare_steering, coupled, num_angles
+from mesa_jax.arrays.directions import step_directions
+from mesa_jax.arrays.manifold import Manifold, coupled, num_angles, uncoupled_steering
 
 # The groups of unknowns that each have a Gaussian prior of one width.
 GAIN, PHASE, SHIFT, NOISE, COUPLING = "gain", "phase", "shift", "noise", "coupling"
@@ -72,7 +72,7 @@ class Parts(NamedTuple):
     coupling: Array | None
 
 
-def build(point: Point, manifold: Manifold) -> Parts:
+def build_model(point: Point, manifold: Manifold) -> Parts:
     """Return the model's covariance at this point, and the parts that its derivatives are made of."""
     bare, coupling, ratios = uncoupled_vectors(point, manifold), coupling_of(point, manifold), noise_ratios(point)
     vectors = coupled(coupling, bare)
@@ -90,7 +90,7 @@ def build(point: Point, manifold: Manifold) -> Parts:
 
 def uncoupled_vectors(point: Point, manifold: Manifold) -> Array:
     """Return `G A`, with zeros for the slots that are not in use."""
-    gains, vectors = fitted_gains(point), bare_steering(with_sensor_shifts(point, manifold), point.directions)
+    gains, vectors = fitted_gains(point), uncoupled_steering(with_sensor_shifts(point, manifold), point.directions)
     return stored(where(point.used[None], vectors if gains is None else stored(gains)[:, None] * vectors, 0))
 
 
@@ -100,12 +100,12 @@ def source_covariance(point: Point) -> Array:
     matrix = identity(powers[:, None]) * powers[None]
     if point.pairs is None or point.cross is None:
         return matrix
-    first, second = members(point.pairs, len(powers), powers)
+    first, second = pair_masks(point.pairs, len(powers), powers)
     upper = matmul(first * (point.cross[0] + 1j * point.cross[1])[None], second.swapaxes(0, 1))
     return matrix + upper + adjoint(upper)
 
 
-def members(pairs: Array, slots: int, like: Array) -> tuple[Array, Array]:
+def pair_masks(pairs: Array, slots: int, like: Array) -> tuple[Array, Array]:
     """Return two `(K, pairs, 1)` masks: ones where a source is the first of a pair, and where it is the second."""
     numbers = widen(jnp.arange(slots, dtype=pairs.dtype), pairs, 2)[:, None]
     first, second = ((numbers == side[None]).astype(like.real.dtype) for side in pairs)
@@ -161,11 +161,11 @@ def layout_of(point: Point) -> Layout:
     """Return where each kind of this point's unknowns is in a change of it."""
     slots, components = point.directions.shape[:2]
     cross = 0 if point.cross is None else 2 * point.cross.shape[1]
-    sizes = [slots * num_angles(components), len(owners_of(point)), slots, cross, 1, int(point.diffuse is not None)]
+    sizes = [slots * num_angles(components), len(group_indices(point)), slots, cross, 1, int(point.diffuse is not None)]
     return Layout(*(slice(sum(sizes[:at]), sum(sizes[: at + 1])) for at in range(len(sizes))))
 
 
-def laid_out(point: Point, fill: float, **parts: Array | None) -> Array:
+def per_unknown(point: Point, fill: float, **parts: Array | None) -> Array:
     """Return a value for each unknown in each band, from those given by `Layout`'s names and `fill` for the rest."""
     rows = []
     for name, place in layout_of(point)._asdict().items():
@@ -184,13 +184,13 @@ def in_use(point: Point, band_mask: Array | None = None) -> Array:
     sensors = None if point.widths is None else for_each_sensor(point, point.widths > 0)
     cross = None if point.pairs is None else flattened(point.pairs >= 0)
     diffuse = None if point.diffuse_on is None else point.diffuse_on[None]
-    used = laid_out(point, 1, angles=angles, sensors=sensors, powers=point.used, diffuse=diffuse, cross=cross) > 0
+    used = per_unknown(point, 1, angles=angles, sensors=sensors, powers=point.used, diffuse=diffuse, cross=cross) > 0
     if band_mask is None:
         return used
     return used & (band_mask[None] | widen(np.arange(len(used)) < layout_of(point).shared, used, 1))
 
 
-def moved(point: Point, change: Array, shared: Array | None = None) -> Point:
+def apply_change(point: Point, change: Array, shared: Array | None = None) -> Point:
     """Return the point after a change, with no limits.
 
     `shared` stands for the change's shared part, which may then have one band.
@@ -202,7 +202,7 @@ def moved(point: Point, change: Array, shared: Array | None = None) -> Point:
 
     first = 0 if point.sensors is None else point.sensors.shape[0] * point.sensors.shape[1]
     return point._replace(
-        directions=turned(point.directions, shared[at.angles]),
+        directions=step_directions(point.directions, shared[at.angles]),
         sensors=plus(point.sensors, shared[at.sensors][:first]),
         coefficients=plus(point.coefficients, shared[at.sensors][first:]),
         powers=point.powers + change[at.powers],
@@ -238,7 +238,7 @@ def groups_of(point: Point) -> tuple[str, ...]:
     return (*own, *[COUPLING] * (point.coefficients is not None))
 
 
-def owners_of(point: Point) -> np.ndarray:
+def group_indices(point: Point) -> np.ndarray:
     """Return the index of the group of each unknown in `Layout.sensors`."""
     sizes = [] if point.sensors is None else [point.sensors.shape[1]] * len(point.sensors)
     sizes += [] if point.coefficients is None else [2 * point.coefficients.shape[1]]
@@ -247,7 +247,7 @@ def owners_of(point: Point) -> np.ndarray:
 
 def for_each_sensor(point: Point, values: Array) -> Array:
     """Repeat a value of each group for each of that group's unknowns."""
-    return rows_at(values, owners_of(point))
+    return rows_at(values, group_indices(point))
 
 
 def deviations(point: Point) -> Array:

@@ -17,10 +17,10 @@ from mesa_jax._kernels.vectorised import flattened
 from mesa_jax._pytree import known, replaced
 from mesa_jax.arrays.directions import tangents
 from mesa_jax.arrays.kinds import AnyArray
-from mesa_jax.arrays.manifold import LINE, SPHERE, Manifold, origin_phasors, reciprocal
+from mesa_jax.arrays.manifold import LINE, SPHERE, Manifold, invert_distances, origin_phasors
 from mesa_jax.model.checks import check_array
 from mesa_jax.model.likelihood import derivative_rows, orthonormal, steering_slopes
-from mesa_jax.model.point import Point, build, laid_out, layout_of
+from mesa_jax.model.point import Point, build_model, layout_of, per_unknown
 from mesa_jax.simulation.sampling import amplitude
 from mesa_jax.simulation.scene import Scene, check_scene, locate_sources
 
@@ -92,7 +92,7 @@ def _bound_of_one_snapshot(scene: Scene, array: AnyArray, pairs: Pairs, every_pa
     correlated = (
         None if point.cross is None or every_pair else flattened((point.cross != 0).any(0, keepdims=True).repeat(2, 0))
     )
-    unknown = laid_out(point, 1, angles=jnp.asarray(wanted)[:, None], cross=correlated) > 0
+    unknown = per_unknown(point, 1, angles=jnp.asarray(wanted)[:, None], cross=correlated) > 0
     rows = jnp.where(unknown[:, None], rows, 0)
 
     basis = orthonormal(rows, at.shared)
@@ -113,7 +113,7 @@ def _units(point: Point, manifold: Manifold) -> Array:
     else:
         levels = jnp.hypot(directions[:, 0], directions[:, 1])
         units = [jnp.rad2deg(1 / levels), *[jnp.rad2deg(ones)] * (manifold.kind == SPHERE)]
-    return jnp.concatenate(units if manifold.extent is None else [*units, 1 / reciprocal(manifold.extent, ones)])
+    return jnp.concatenate(units if manifold.extent is None else [*units, 1 / invert_distances(manifold.extent, ones)])
 
 
 def _normalised_model(scene: Scene, array: AnyArray, pairs: Pairs) -> tuple[Point, Manifold, Array]:
@@ -151,7 +151,7 @@ def _fisher_root(point: Point, manifold: Manifold, mixing: Array) -> Array:
 
     R is never formed, so weak noise is not lost in rounding.
     """
-    parts = build(point, manifold)
+    parts = build_model(point, manifold)
     spanning = jnp.concatenate([parts.steering, *steering_slopes(point, manifold, parts)], axis=1)
 
     def whitener(spanning: Array, signals: Array, noise: Array) -> Array:
@@ -162,5 +162,5 @@ def _fisher_root(point: Point, manifold: Manifold, mixing: Array) -> Array:
 
     root = jax.vmap(whitener, in_axes=-1, out_axes=-1)(spanning, matmul(parts.steering, mixing), point.noise)
     # Each dimension that holds only noise gives one unit of information on the noise power's logarithm.
-    noise_only = laid_out(point, 0, noise=(root.shape[1] - root.shape[0]) ** 0.5 / point.noise[None])
+    noise_only = per_unknown(point, 0, noise=(root.shape[1] - root.shape[0]) ** 0.5 / point.noise[None])
     return jnp.concatenate([derivative_rows(point, manifold, parts, root), noise_only[:, None]], axis=1)

@@ -13,10 +13,10 @@ from jax import Array, lax
 
 from mesa_jax._kernels.lanes import abs2, adjoint, invert, matmul
 from mesa_jax.arrays.coordinates import ON_GRID
-from mesa_jax.arrays.directions import allowed, tangents
+from mesa_jax.arrays.directions import nearest_allowed, tangents
 from mesa_jax.arrays.kinds import AnyArray, has_grid, has_positions
-from mesa_jax.arrays.linear import LinearArray, quiet_array
-from mesa_jax.model.estimate import IDEAL, Estimate, Info, Model, Status, allowing, plain
+from mesa_jax.arrays.linear import LinearArray, array_without_warnings
+from mesa_jax.model.estimate import IDEAL, Estimate, Info, Model, Status, model_flags, with_model_slots
 from mesa_jax.model.likelihood import noise_floor, whiten_model
 from mesa_jax.model.normalisation import (
     Bands,
@@ -67,10 +67,10 @@ def refine_general(
     """Descend from an estimate, and choose its imperfections again."""
     bands = screen_bands(covariance)
     manifold = manifold_for(array, model, bands.scale.dtype, prior)
-    given = estimate if plain(estimate.model) == model else dataclasses.replace(estimate, model=None)
+    given = estimate if model_flags(estimate.model) == model else dataclasses.replace(estimate, model=None)
     start, finite = from_estimate(lax.stop_gradient(given), manifold, bands.scale)
     count = len(start.used)
-    start = start if given is estimate else allowing(start, model, manifold, count)
+    start = start if given is estimate else with_model_slots(start, model, manifold, count)
     # Correlations that suited other data may leave R indefinite, and are soon fitted again.
     start = start._replace(
         powers=jnp.maximum(start.powers, MIN_START),
@@ -135,7 +135,7 @@ def no_sources(problem: Problem, max_sources: int, model: Model) -> Point:
     manifold, ones = problem.manifold, jnp.ones(problem.bands, problem.min_nll.dtype)
     directions = jnp.zeros((max_sources + 1, manifold.components, 1), ones.dtype).at[:, 0].set(1)
     point = Point(directions, jnp.zeros((max_sources + 1, 1), bool), jnp.stack([ones] * (max_sources + 1)), ones)
-    point = allowing(point, model, manifold, max_sources)
+    point = with_model_slots(point, model, manifold, max_sources)
     if _allows_for_noisy_channels(problem, model):
         assert point.sensors is not None and point.widths is not None
         excess, typical = _excess_noise(problem)
@@ -191,7 +191,7 @@ def _first_start(
     if manifold.normal is not None:
         used &= manifold.normal.any()  # positions that were learned may have left the line on which they were built
         across, along, sines = manifold.normal[None], tangents(manifold.normal[None])[0], jnp.clip(directions, -1, 1)
-        directions = allowed(manifold, sines * along + jnp.sqrt(1 - sines**2) * across)
+        directions = nearest_allowed(manifold, sines * along + jnp.sqrt(1 - sines**2) * across)
         nominal = line.spacing * np.array(line.indices, noise.dtype)
         exact = jnp.ptp(jnp.sum(manifold.cycles[channels] * along, axis=(1, 2)) - nominal) < 10 * ON_GRID
         effort = jnp.where(exact & (is_exact and model == IDEAL and len(channels) == array.num_sensors), 0, effort)
@@ -213,5 +213,5 @@ def _grid_for(array: AnyArray, prior: Prior, count: int) -> tuple[LinearArray, n
         return None
     channels = np.array(array.line.channels)
     gains = None if array.gains is None else array.gains[channels]
-    line = quiet_array(array.line.indices, array.line.spacing, None, gains)
+    line = array_without_warnings(array.line.indices, array.line.spacing, None, gains)
     return (line, channels) if 0 < count <= line.max_sources else None

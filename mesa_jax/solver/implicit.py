@@ -28,7 +28,7 @@ from mesa_jax._kernels.factorisations import as_inverse
 from mesa_jax._kernels.lanes import identity, invert, matmul, total
 from mesa_jax.model.likelihood import Parameters, fisher_of, hessian_excess
 from mesa_jax.model.normalisation import has_vanished, vanished_sources
-from mesa_jax.model.point import Point, laid_out, layout_of, moved
+from mesa_jax.model.point import Point, apply_change, layout_of, per_unknown
 from mesa_jax.solver import scoring, tuned_newton
 from mesa_jax.solver.problem import Problem, penalty
 from mesa_jax.solver.tuned_problem import LANES, Sources, TunedProblem, active_limits, angle_rates
@@ -94,16 +94,16 @@ def _general_response(problem: Problem, point: Point, gradient: Array, change: A
     crossed, second = hessian_excess(point, problem.manifold, local.model, local.rows, partial(penalty, problem))
     hessian = arrow.split(fisher_of(local.rows) + 2 * crossed + second, layout_of(point).shared)
     free = _free_unknowns(*lax.stop_gradient((problem, point, local.gradient)))
-    free &= arrow.factor(arrow.holding(lax.stop_gradient(hessian), free)).definite
-    system = arrow.factor(arrow.holding(hessian, free))
+    free &= arrow.factor(arrow.mask_system(lax.stop_gradient(hessian), free)).definite
+    system = arrow.factor(arrow.mask_system(hessian, free))
     move = -arrow.solve(system, jnp.where(free, change, 0)[:, None])[:, 0]
-    return jax.jvp(lambda step: moved(point, step, step[:, :1]), (jnp.zeros_like(move),), (move,))[1]
+    return jax.jvp(lambda step: apply_change(point, step, step[:, :1]), (jnp.zeros_like(move),), (move,))[1]
 
 
 def _free_unknowns(problem: Problem, point: Point, gradient: Array) -> Array:
     """Mark the unknowns that no limit holds, and that belong to no vanished source."""
     present = ~vanished_sources(point, problem.manifold)
-    sources = laid_out(point, 1, angles=jnp.concatenate([present] * problem.manifold.angles), powers=present) > 0
+    sources = per_unknown(point, 1, angles=jnp.concatenate([present] * problem.manifold.angles), powers=present) > 0
     return scoring.free_unknowns(problem, point, gradient) & ~scoring.at_floor(point) & sources
 
 

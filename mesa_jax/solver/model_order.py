@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mesa_jax._kernels.lanes import diagonal, identity, total, whiten
-from mesa_jax.arrays.directions import RESOLVED, num_lobes, seen_distances
+from mesa_jax.arrays.directions import RESOLVED, num_lobes, observable_distances
 from mesa_jax.arrays.manifold import mask_bands, num_active_bands
 from mesa_jax.model.misfit import small_sample_excess
 from mesa_jax.model.point import Point, in_use, layout_of, num_used
@@ -84,7 +84,7 @@ def dominance(problem: Problem, point: Point) -> Array:
     powers = jnp.concatenate([jnp.where(point.used, point.powers, 0), _FAINT * noise[None]])
     weights = (powers / powers.max(0)[None]) ** _SHARPNESS
     shares = mask_bands(problem.manifold, weights / total(weights)[None])[:-1].sum(1)
-    gaps = seen_distances(problem.manifold, point.directions)[:, :, 0] / RESOLVED
+    gaps = observable_distances(problem.manifold, point.directions)[:, :, 0] / RESOLVED
     clearance = jnp.where(shares[None] > shares[:, None], jnp.minimum(gaps, 1) ** 2, 1).min(1)
     return clearance * shares / jnp.maximum(total(shares), jnp.finfo(shares.dtype).eps)[None]
 

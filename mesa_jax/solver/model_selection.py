@@ -14,10 +14,10 @@ from jax import Array
 
 from mesa_jax._kernels import arrow
 from mesa_jax._kernels.lanes import (
+    argmax_mask,
     diagonal,
     identity,
     invert,
-    marks_highest,
     matmul,
     select,
     stored,
@@ -38,10 +38,10 @@ from mesa_jax.model.point import (
     Point,
     deviations,
     for_each_sensor,
+    group_indices,
     groups_of,
     layout_of,
     num_used,
-    owners_of,
     with_widths,
 )
 from mesa_jax.solver.moves import without_correlations
@@ -97,7 +97,7 @@ def best_choice(problem: Problem, point: Point, local: Expansion) -> Choice:
     """Return the one change that gains most, weighing what it takes from `L nll` against its penalty."""
     assert problem.num_snapshots is not None
     loading = _ridge(local.rows) * arrow.diagonal_of(local.curvature) + jnp.finfo(local.rows.dtype).tiny ** 0.5
-    local = local._replace(curvature=arrow.loaded(local.curvature, stored(loading)))
+    local = local._replace(curvature=arrow.add_to_diagonal(local.curvature, stored(loading)))
     optimum = _Optimum(point, local, free_unknowns(problem, point, local.gradient), problem.num_snapshots)
     choices = _term_choices(problem, optimum) + ([] if point.widths is None else [_width_choice(problem, optimum)])
     best, gain = point, jnp.zeros_like(local.value)
@@ -160,7 +160,7 @@ def _term_choices(problem: Problem, optimum: _Optimum) -> list[Choice]:
     point, local, free, snapshots = optimum
     if point.pairs is None and point.diffuse is None:
         return []
-    system = arrow.factor(arrow.holding(pinned(point, local.curvature), free))
+    system = arrow.factor(arrow.mask_system(pinned(point, local.curvature), free))
     # Each unknown of each band has a penalty of (1/2) ln L.
     complexity = num_active_bands(problem.manifold) * jnp.log(jnp.maximum(snapshots, MIN_PENALISED_SNAPSHOTS)) / 2
     choices = [] if point.diffuse is None else [_switched_diffuse(optimum, system, complexity + _ENTRY_PENALTY)]
@@ -195,8 +195,8 @@ def _added_pair(optimum: _Optimum, system: arrow.Arrow, complexity: Array) -> Ch
     whole = _two_by_two(rows.swapaxes(0, 1), rows.swapaxes(0, 1))
     scores = _quadratic(slope, whole * (1 + 100 * _ridge(rows) * identity(whole)) - _two_by_two(left, right))
     scores = jnp.where((candidates[:, :, None] == point.pairs[:, None]).all(0).any(1), 0, scores)
-    pair, empty = jnp.where(marks_highest(scores)[None], candidates, 0).sum(1, dtype=jnp.int32), point.pairs[0] < 0
-    grown = point._replace(pairs=jnp.where(marks_highest(empty)[None], pair[:, None], point.pairs))
+    pair, empty = jnp.where(argmax_mask(scores)[None], candidates, 0).sum(1, dtype=jnp.int32), point.pairs[0] < 0
+    grown = point._replace(pairs=jnp.where(argmax_mask(empty)[None], pair[:, None], point.pairs))
     gain = jnp.where(empty.any((0, 1)), snapshots * scores.max((0, 1)) - complexity, 0)
     return Choice(grown, gain, complexity * (~empty).sum((0, 1)).astype(complexity.dtype))
 
@@ -210,7 +210,7 @@ def _dropped_pair(optimum: _Optimum, system: arrow.Arrow, complexity: Array) -> 
     units = jnp.broadcast_to(units, (*units.shape[:2], *local.rows.shape[2:]))
     wald = snapshots[None, None] * _quadratic(flattened(point.cross), _two_by_two(*arrow.inverse_forms(system, units)))
     gains = jnp.where(point.pairs[0] >= 0, _HYSTERESIS * complexity[None, None] - wald, 0)
-    shrunk = without_correlations(point._replace(pairs=jnp.where(marks_highest(gains)[None], -1, point.pairs)))
+    shrunk = without_correlations(point._replace(pairs=jnp.where(argmax_mask(gains)[None], -1, point.pairs)))
     return Choice(shrunk, gains.max((0, 1)), jnp.zeros_like(complexity))
 
 
@@ -248,11 +248,11 @@ def _width_choice(problem: Problem, optimum: _Optimum) -> Choice:
     assert point.widths is not None
     at, weights = layout_of(point), prior_weights(problem, point.widths)
     examined = free.at[at.sensors].set(True)
-    _, coupling, complement = arrow.eliminate(arrow.holding(local.curvature, examined))
+    _, coupling, complement = arrow.eliminate(arrow.mask_system(local.curvature, examined))
     slope, free = arrow.reduced_right(coupling, jnp.where(examined, local.gradient, 0)[:, None]), free[: at.shared, :1]
     typical = widen(np.array([_TYPICAL_WIDTHS[name] for name in groups_of(point)], weights.dtype), weights, 1)
     relative = widen(_RELATIVE_WIDTHS.astype(weights.dtype), weights[None], 1)
-    root = stored(whiten(arrow.only(complement, free), jnp.finfo(weights.dtype).tiny)[0])
+    root = stored(whiten(arrow.mask_matrix(complement, free), jnp.finfo(weights.dtype).tiny)[0])
     marginals = _marginals(point, complement, slope, free, root, weights)
     evidence = _evidence(*marginals, relative * typical[None], snapshots)
     is_noise, is_coupling = (widen(np.array(groups_of(point)) == name, weights, 1) for name in (NOISE, COUPLING))
@@ -265,9 +265,9 @@ def _width_choice(problem: Problem, optimum: _Optimum) -> Choice:
     gain = evidence.max(0) - jnp.where(jnp.abs(candidates - point.widths[None]) <= 0.1 * candidates, evidence, 0).sum(0)
     changing = gain > _HYSTERESIS
     if point.coefficients is not None:  # Coupling and gains each look partly like the other, so the better goes first.
-        leading = marks_highest(jnp.where(is_noise, -jnp.inf, gain))
+        leading = argmax_mask(jnp.where(is_noise, -jnp.inf, gain))
         changing &= is_noise | (point.widths > 0) | (is_coupling == (leading[-1:] & changing[-1:]))
-    widths = jnp.where(changing, jnp.where(marks_highest(evidence), candidates, 0).sum(0), point.widths)
+    widths = jnp.where(changing, jnp.where(argmax_mask(evidence), candidates, 0).sum(0), point.widths)
     changed = with_widths(point, widths)
     changed = select(((widths == 0) & (point.widths > 0)).any((0, 1)), without_correlations(changed), changed)
 
@@ -290,7 +290,7 @@ def _marginals(
     filled up with unknowns that no data see.
     """
     assert point.widths is not None
-    owners, first, size = owners_of(point), layout_of(point).sensors.start, len(complement)
+    owners, first, size = group_indices(point), layout_of(point).sensors.start, len(complement)
     sizes, is_on = np.bincount(owners), (point.widths > 0)[None, None]
     is_own = np.arange(sizes.max())[:, None] < sizes
     places = np.where(is_own, first + np.cumsum(sizes) - sizes + np.arange(sizes.max())[:, None], -1)

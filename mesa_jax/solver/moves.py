@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mesa_jax._kernels.lanes import abs2, adjoint, marks_highest, matmul, select, stored, total, widen
-from mesa_jax.arrays.directions import allowed, distances, grid_chunk, num_chunks, turned
-from mesa_jax.arrays.manifold import bare_steering
-from mesa_jax.model.likelihood import through, whiten_model
-from mesa_jax.model.point import NOISE, Point, fitted_gains, groups_of, members, num_pairs, num_used, with_widths
+from mesa_jax._kernels.lanes import abs2, adjoint, argmax_mask, matmul, select, stored, total, widen
+from mesa_jax.arrays.directions import distances, grid_chunk, nearest_allowed, num_chunks, step_directions
+from mesa_jax.arrays.manifold import uncoupled_steering
+from mesa_jax.model.likelihood import signal_whitener, whiten_model
+from mesa_jax.model.point import NOISE, Point, groups_of, num_pairs, num_used, pair_masks, with_widths
 from mesa_jax.solver.problem import Problem, as_unit_vectors
 from mesa_jax.solver.search_rules import (
     ADD,
@@ -127,8 +127,8 @@ def _after_removals(
     weak_rank, strong_rank = ranks_to_move(move, turn)
     weak = weakest(point, strengths, history, weak_rank)
     if point.pairs is not None:
-        pair = marks_highest(point.pairs[0] >= 0)
-        first, second = (_at(side.swapaxes(0, 1), pair) > 0 for side in members(point.pairs, len(weak), strengths))
+        pair = argmax_mask(point.pairs[0] >= 0)
+        first, second = (_at(side.swapaxes(0, 1), pair) > 0 for side in pair_masks(point.pairs, len(weak), strengths))
         weak = select(move == RELOCATE_PAIR, first, weak)
     drops_one = _is_any(move, SHRINK, RELOCATE, STRIP, TRANSFER, RELOCATE_TWO, RELOCATE_PAIR)
     host = select(drops_one, without_source(problem, point, weak), point)
@@ -232,7 +232,7 @@ def _correlated(point: Point, first: Array, second: Array) -> Point:
     """Free the correlation of these two sources, if there is a slot for a pair."""
     assert point.pairs is not None
     empty, pair = point.pairs[0] < 0, jnp.stack([first.argmax(0), second.argmax(0)]).astype(point.pairs.dtype)
-    return point._replace(pairs=jnp.where((marks_highest(empty) & empty)[None], pair[:, None], point.pairs))
+    return point._replace(pairs=jnp.where((argmax_mask(empty) & empty)[None], pair[:, None], point.pairs))
 
 
 def _split(problem: Problem, point: Point, source: Array, slot: Array, turn: Array) -> Point:
@@ -242,7 +242,7 @@ def _split(problem: Problem, point: Point, source: Array, slot: Array, turn: Arr
     offset = offset if problem.separation is None else jnp.maximum(offset, problem.separation[None] / 2)
     step = jnp.stack([jnp.where((turn % manifold.angles == axis)[None], offset, 0) for axis in range(manifold.angles)])
     for place, sign in ((source, -1), (slot, 1)):
-        point = _with_source(point, place, allowed(manifold, turned(centre, sign * step))[0], half)
+        point = _with_source(point, place, nearest_allowed(manifold, step_directions(centre, sign * step))[0], half)
     return point
 
 
@@ -283,18 +283,17 @@ def _best_addition(
     coherent paths can look like that of two others, and then neither can be moved alone. Where `projected`, the new
     sources may be correlated with the old.
     """
-    manifold, gains = problem.manifold, fitted_gains(point)
+    manifold = problem.manifold
     if projected is not None:
         point = point._replace(
             powers=jnp.where(projected[None, None], _PROJECTING_SNR * point.noise[None], point.powers)
         )
     model = whiten_model(point, manifold, problem.covariance)
-    root = through(model.root, model.parts.coupling)
-    root = root if gains is None else stored(root * gains[None])
+    root = signal_whitener(point, model)
 
     def examine(chunk: Array, chunks: Array) -> _Chunk:
-        places = stored(allowed(manifold, grid_chunk(manifold, chunk, chunks)))
-        vectors = stored(matmul(root, bare_steering(manifold, places)))
+        places = stored(nearest_allowed(manifold, grid_chunk(manifold, chunk, chunks)))
+        vectors = stored(matmul(root, uncoupled_steering(manifold, places)))
         s = total(abs2(vectors))
         vectors = stored(vectors * lax.rsqrt(s)[None])
         residuals = stored(matmul(model.residual, vectors))
@@ -351,7 +350,7 @@ def _best_two(
         first = scores.max(1)
         found = (
             first.max((0, 1)),
-            _addition([(left, first), (right, jnp.where(marks_highest(first)[:, None], scores, -jnp.inf).max(0))]),
+            _addition([(left, first), (right, jnp.where(argmax_mask(first)[:, None], scores, -jnp.inf).max(0))]),
         )
         return select((row < chunks[0]) & (found[0] > best[0]), found, best)
 
@@ -361,8 +360,8 @@ def _best_two(
 
 def _addition(scored: list[tuple[_Chunk, Array]]) -> _Addition:
     """Return the place and power with the highest score in each of two chunks."""
-    places = [jnp.where(marks_highest(scores)[:, None], chunk.places, 0).sum(0) for chunk, scores in scored]
-    powers = [jnp.where(marks_highest(scores), chunk.powers, 0).sum(0) for chunk, scores in scored]
+    places = [jnp.where(argmax_mask(scores)[:, None], chunk.places, 0).sum(0) for chunk, scores in scored]
+    powers = [jnp.where(argmax_mask(scores), chunk.powers, 0).sum(0) for chunk, scores in scored]
     return _Addition(jnp.stack(places), jnp.stack(powers))
 
 

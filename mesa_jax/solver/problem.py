@@ -21,7 +21,7 @@ from mesa_jax.arrays.manifold import LINE, Manifold, mask_bands, num_active_band
 from mesa_jax.model.estimate import IDEAL, Model
 from mesa_jax.model.likelihood import noise_floor
 from mesa_jax.model.misfit import Eigenbasis, eigenbasis
-from mesa_jax.model.point import Point, deviations, for_each_sensor, laid_out
+from mesa_jax.model.point import Point, deviations, for_each_sensor, per_unknown
 from mesa_jax.model.prior import Prior, log_power_precision, spread_penalty, spread_slopes
 
 # The least separation is a spring that starts this share further out, and is so stiff that no pull of the data can
@@ -161,7 +161,7 @@ def with_penalty(problem: Problem, point: Point, gradient: Array, blocks: arrow.
     if point.widths is not None:
         weights = for_each_sensor(point, prior_weights(problem, point.widths)) / problem.bands
         slopes["sensors"] = weights * deviations(point)
-        blocks = arrow.loaded(blocks, laid_out(point, 0, sensors=weights))
+        blocks = arrow.add_to_diagonal(blocks, per_unknown(point, 0, sensors=weights))
     if problem.power_precision is not None:
         weight = mask_bands(problem.manifold, jnp.broadcast_to(problem.power_precision[None], point.noise.shape))
         slopes["powers"], bend = spread_slopes(weight, point.powers, point.used)
@@ -180,12 +180,14 @@ def with_penalty(problem: Problem, point: Point, gradient: Array, blocks: arrow.
         turns = turning(point.directions, problem.prediction.directions)
         pulls = weights * _prediction_errors(problem, point)
         slopes["angles"] = slopes.get("angles", 0) + flattened(total(turns * pulls[None], axis=1))
-        blocks = arrow.loaded(blocks, laid_out(point, 0, angles=flattened(total(turns**2 * weights[None], axis=1))))
+        blocks = arrow.add_to_diagonal(
+            blocks, per_unknown(point, 0, angles=flattened(total(turns**2 * weights[None], axis=1)))
+        )
         _, weight, ratios, tied = _power_ratio_penalty(problem, point)
         (slope, bend), rates = spread_slopes(weight, ratios, tied), ratios / point.powers
         slopes["powers"] = slopes.get("powers", 0) + slope * rates
         blocks = blocks._replace(own=_in_corner(blocks.own, bend * rates[:, None] * rates[None]))
-    return (gradient + laid_out(point, 0, **slopes) if slopes else gradient), blocks
+    return (gradient + per_unknown(point, 0, **slopes) if slopes else gradient), blocks
 
 
 def prior_weights(problem: Problem, widths: Array) -> Array:

@@ -15,10 +15,10 @@ from mesa_jax._kernels import arrow
 from mesa_jax._kernels.compiling import varying_with
 from mesa_jax._kernels.lanes import diagonal, stored, total, widen
 from mesa_jax._kernels.vectorised import joined
-from mesa_jax.arrays.directions import allowed, sector_offsets
-from mesa_jax.arrays.manifold import LINE, far, mask_bands
+from mesa_jax.arrays.directions import nearest_allowed, sector_offsets
+from mesa_jax.arrays.manifold import LINE, far_field, mask_bands
 from mesa_jax.model.likelihood import Whitened, derivative_rows, gradient_of, noise_floor, outward_slopes, whiten_model
-from mesa_jax.model.point import Point, centred, in_use, laid_out, layout_of, moved, num_pairs, owners_of
+from mesa_jax.model.point import Point, apply_change, centred, group_indices, in_use, layout_of, num_pairs, per_unknown
 from mesa_jax.solver.descent import (
     MAX_POWER_FALL,
     SCORING_TOLERANCES,
@@ -89,7 +89,7 @@ def pinned(point: Point, curvature: arrow.Blocks) -> arrow.Blocks:
     if point.sensors is None:
         return curvature
     groups = np.full(len(curvature.shared), -1)
-    groups[layout_of(point).sensors] = np.where(owners_of(point) < len(point.sensors), owners_of(point), -1)
+    groups[layout_of(point).sensors] = np.where(group_indices(point) < len(point.sensors), group_indices(point), -1)
     together = widen((groups[:, None] == groups) & (groups >= 0), curvature.shared, 2)
     return curvature._replace(shared=curvature.shared + together * (_GAUGE_CURVATURE * len(point.noise)))
 
@@ -112,7 +112,9 @@ def free_unknowns(problem: Problem, point: Point, gradient: Array) -> Array:
 
 def at_floor(point: Point) -> Array:
     """Mark the unknowns that are at their floor, to within the roundings of a change of units."""
-    floors = laid_out(point, power_floor(point.noise.dtype), noise=jnp.asarray(0.01 * noise_floor(point.noise.dtype)))
+    floors = per_unknown(
+        point, power_floor(point.noise.dtype), noise=jnp.asarray(0.01 * noise_floor(point.noise.dtype))
+    )
     return _room_to_fall(point) <= floors
 
 
@@ -125,7 +127,7 @@ def _room_to_fall(point: Point) -> Array:
     """Return how far each unknown is above its floor; infinite where it has none."""
     floor, diffuse = power_floor(point.noise.dtype), None if point.diffuse is None else point.diffuse[None]
     noise = point.noise[None] - noise_floor(point.noise.dtype)
-    return jnp.maximum(laid_out(point, jnp.inf, powers=point.powers - floor, noise=noise, diffuse=diffuse), 0)
+    return jnp.maximum(per_unknown(point, jnp.inf, powers=point.powers - floor, noise=noise, diffuse=diffuse), 0)
 
 
 def _at_limits(problem: Problem, point: Point) -> tuple[Array, Array]:
@@ -144,7 +146,7 @@ def begin_descent(point: Point) -> Descent[Point]:
 
     That and the step have an entry for each unknown in each band. The bands agree on the shared part of the step.
     """
-    zeros = varying_with(point.noise, laid_out(point, 0))
+    zeros = varying_with(point.noise, per_unknown(point, 0))
     return descent_from(point, jnp.zeros_like(point.noise[0]), zeros, jnp.zeros_like(point.powers[:, :1]), zeros)
 
 
@@ -156,11 +158,11 @@ def descend(problem: Problem, descent: Descent[Point]) -> Descent[Point]:
 
 def stepped(problem: Problem, descent: Descent[Point]) -> Point:
     """Return the point that the step leads to, within all limits."""
-    point, real = centred(moved(descent.point, descent.step, descent.step[:, :1])), descent.step.dtype
+    point, real = centred(apply_change(descent.point, descent.step, descent.step[:, :1])), descent.step.dtype
     if problem.manifold.limits is not None:
         point = point._replace(directions=_still_held(problem, descent, point.directions))
     return point._replace(
-        directions=stored(allowed(problem.manifold, point.directions)),
+        directions=stored(nearest_allowed(problem.manifold, point.directions)),
         powers=jnp.maximum(point.powers, power_floor(real)),
         noise=jnp.maximum(point.noise, noise_floor(real)),
         diffuse=None if point.diffuse is None else jnp.maximum(point.diffuse, 0),
@@ -196,14 +198,14 @@ def propose(problem: Problem, point: Point, local: Expansion, last: Descent[Poin
     angles_held = jnp.zeros_like(last.steps, bool)
     if point.pairs is not None:
         angles_held = (last.steps == 0) & (num_pairs(point) > 0)
-        free &= ~(angles_held[None, None] & (laid_out(point, 0, angles=jnp.ones(())) > 0))
+        free &= ~(angles_held[None, None] & (per_unknown(point, 0, angles=jnp.ones(())) > 0))
     scale, room = stored(arrow.diagonal_of(local.curvature)), _room_to_fall(point)
     loading = _diagonal_loading(problem, point, local, angles_held) + levenberg(last.damping)[None, None] * scale
-    curvature = arrow.loaded(pinned(point, local.curvature), stored(loading))
+    curvature = arrow.add_to_diagonal(pinned(point, local.curvature), stored(loading))
     lowest = stored(-room * jnp.where(room**2 * scale < _NEGLIGIBLE_CHANGE**2, 1, 1 - 1 / MAX_POWER_FALL))
     step, variances = _bounded_step(problem, curvature, local.gradient, free, lowest, last)
 
-    decrement = jnp.abs(_dot(step, arrow.times(curvature, step))) / 2
+    decrement = jnp.abs(_dot(step, arrow.multiply(curvature, step))) / 2
     decrement = unless_noise_falls(decrement, (step[at.noise] < -room[at.noise] / 2).any((0, 1)), _tolerance(problem))
     decrement = jnp.where(angles_held, jnp.maximum(decrement, problem.bands), decrement)
     ratios = _likelihood_ratios(problem, point, variances[: len(point.used)])
@@ -221,10 +223,10 @@ def _diagonal_loading(problem: Problem, point: Point, local: Expansion, angles_h
     angles = angle_damping(shared[at.angles], manifold.beamwidth[None]) + jnp.finfo(shared.dtype).tiny ** 0.5
     if manifold.kind != LINE and manifold.table is None:
         bending = jnp.maximum(-outward_slopes(point, manifold, local.model).mean(1, keepdims=True), 0)
-        angles += joined(*[bending] * far(manifold).angles, *[0 * bending] * (manifold.extent is not None))
+        angles += joined(*[bending] * far_field(manifold).angles, *[0 * bending] * (manifold.extent is not None))
     # With the angles held the model is linear, and powers that lagged behind their pairs would leave R indefinite.
     powers = jnp.where(angles_held[None, None], 0, power_damping(local.gradient[at.powers], point.powers))
-    return laid_out(point, 0, angles=angles, sensors=shared[at.sensors] / _MAX_LOG_MOVE, powers=powers)
+    return per_unknown(point, 0, angles=angles, sensors=shared[at.sensors] / _MAX_LOG_MOVE, powers=powers)
 
 
 def _bounded_step(
@@ -236,8 +238,8 @@ def _bounded_step(
         number, step, variances = carry
         held = free & (step <= lowest)
         moves, rest = stored(jnp.where(held, lowest, 0)), free & ~held
-        system = arrow.factor(arrow.holding(curvature, rest))
-        pressed = jnp.where(rest, gradient + arrow.times(curvature, moves), 0)
+        system = arrow.factor(arrow.mask_system(curvature, rest))
+        pressed = jnp.where(rest, gradient + arrow.multiply(curvature, moves), 0)
         step = jnp.where(held, moves, _secant_step(problem, system, pressed, rest, last))
         return number + 1, step, jnp.where(number == 0, arrow.own_diagonal(system), variances)
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mesa_jax._kernels.lanes import abs2, marks_highest, select, stored, widen
+from mesa_jax._kernels.lanes import abs2, argmax_mask, select, stored, widen
 from mesa_jax.arrays.directions import distances
 from mesa_jax.arrays.manifold import Manifold
 from mesa_jax.model.point import Point, error_width, in_use, num_pairs, num_used, source_covariance
@@ -271,7 +271,7 @@ def with_rival(manifold: Manifold, rivals: Rivals, point: Point, value: Array) -
     """Put the point in place of the same optimum, or else of the worst, if its objective is lower."""
     values = values_at_count(rivals, point)
     is_same = (matches(manifold, rivals, point).any(1) == point.used[None]).all(1) & jnp.isfinite(values)
-    place = marks_highest(jnp.where(is_same.any(0)[None], is_same * 1.0, values)) & (value[None, None] < values)
+    place = argmax_mask(jnp.where(is_same.any(0)[None], is_same * 1.0, values)) & (value[None, None] < values)
     return Rivals(
         jnp.where(place, value[None, None], rivals.values),
         jnp.where(place[:, None, None], point.directions[None], rivals.directions),

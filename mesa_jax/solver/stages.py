@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mesa_jax._kernels.lanes import abs2, adjoint, matmul, select, widen
-from mesa_jax.arrays.directions import RESOLVED, allowed, grid_chunk, seen_distances
+from mesa_jax.arrays.directions import RESOLVED, grid_chunk, nearest_allowed, observable_distances
 from mesa_jax.arrays.manifold import LINE, SPHERE, Manifold, num_active_bands, steering
 from mesa_jax.model.misfit import FEW_UNKNOWNS
 from mesa_jax.model.point import Point, error_width, has_same_terms, num_pairs
@@ -260,11 +260,11 @@ def has_ambiguous_lobes(manifold: Manifold) -> Array:
         return jnp.zeros((), bool)
     manifold, chunks = lax.stop_gradient(manifold), _CHUNKS[manifold.kind == SPHERE]
     places = [grid_chunk(manifold, jnp.int32(chunk), jnp.full(1, chunks, jnp.int32)) for chunk in range(chunks)]
-    directions = allowed(manifold, jnp.concatenate(places))
+    directions = nearest_allowed(manifold, jnp.concatenate(places))
     vectors = steering(manifold, directions)[..., 0]
     sizes = abs2(vectors).sum(0)
     alike = abs2(matmul(adjoint(vectors), vectors)) > _ALIKE * jnp.outer(sizes, sizes)
-    return (alike & (seen_distances(manifold, directions)[..., 0] > RESOLVED)).any()
+    return (alike & (observable_distances(manifold, directions)[..., 0] > RESOLVED)).any()
 
 
 def _chance_of_wrong_optimum(task: Task, best: Record) -> Array:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mesa_jax._kernels.batching import is_narrow, update_where
-from mesa_jax._kernels.lanes import adjoint, afresh, select, squared_norm, stored
+from mesa_jax._kernels.lanes import adjoint, fresh_copy, select, squared_norm, stored
 from mesa_jax._kernels.projection import exceeds, factor_projection, track_projection
 from mesa_jax._kernels.vectorised import folded, folded_product, unfolded
 from mesa_jax.solver.admm import (
@@ -119,7 +119,7 @@ def tracked_step(
 
 def _follow(matrix: Array, start: Array, depth: Array, needed: Array) -> tuple[Array, Array]:
     """Return F after the tracking steps, and whether they have caught up with the projection of the folded `matrix`."""
-    single, depth = afresh(unfolded(matrix.astype(jnp.float32))), depth.astype(jnp.float32)
+    single, depth = fresh_copy(unfolded(matrix.astype(jnp.float32))), depth.astype(jnp.float32)
 
     def step(count: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         moved = track_projection(single, carry[0], jnp.float32(_DAMPINGS)[count] * depth)

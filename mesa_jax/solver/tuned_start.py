@@ -16,9 +16,9 @@ from mesa_jax._kernels.batching import while_regrouped
 from mesa_jax._kernels.compiling import varying_with
 from mesa_jax._kernels.lanes import (
     adjoint,
-    afresh,
     diagonal,
     for_cpu,
+    fresh_copy,
     gather,
     identity,
     invert,
@@ -186,7 +186,7 @@ def _admm_step(surrogate: Surrogate, grid: tuple[int, ...], count: Array, iterat
     multiplier = update_multiplier(jnp.zeros_like(projected), projected, iterate.unprojected, penalty)
     primal = update_primal(stored(primal_target(projected, multiplier, penalty)), penalty, surrogate, grid)
     unprojected = projection_target(stack_primal(primal), multiplier, penalty)
-    return _Iterate(factor, afresh(unprojected), primal.z)
+    return _Iterate(factor, fresh_copy(unprojected), primal.z)
 
 
 def _on_nominal_grid(problem: TunedProblem) -> tuple[Array, Array]:

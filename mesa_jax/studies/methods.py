@@ -27,7 +27,7 @@ from mesa_jax.baselines.subspace import (
     ss_esprit,
     ss_music,
 )
-from mesa_jax.model.estimate import IDEAL, Model, named_model, plain
+from mesa_jax.model.estimate import IDEAL, Model, model_flags, named_model
 from mesa_jax.model.prior import Prior, check_prior
 from mesa_jax.solver.api import mesa
 from mesa_jax.solver.options import MAX_EFFORT, MesaOptions
@@ -361,7 +361,7 @@ def _read_prior(key: str, value: Any) -> Prior:
 def _read_model(key: str, value: Any) -> Model:
     """Return a `Model`, given as one, by its name, or as a table of its flags."""
     if isinstance(value, Model):
-        return plain(value)
+        return model_flags(value)
     if isinstance(value, Mapping):
         return Model(**validators.table(key, value, dict.fromkeys(vars(IDEAL), validators.flag)))
     name = _normalise_name(value) if isinstance(value, str) else value

@@ -19,11 +19,11 @@ from jax import Array, lax
 from mesa_jax._checks import InputError
 from mesa_jax.arrays.coordinates import (
     angles_between,
+    append_neighbour,
     as_directions,
     directions_of,
     mirrored,
     towards,
-    with_partner,
     wrap_deg,
 )
 from mesa_jax.arrays.kinds import is_measured
@@ -282,7 +282,7 @@ class DirectionScenes(Scenes):
             directions = self._sample_by_rejection(key, draws, point.separation if paired else None)
         else:
             directions = jnp.asarray(self._fixed_directions(len(draws) - paired), draws.dtype)
-            directions = with_partner(directions, point.separation, jnp) if paired else directions
+            directions = append_neighbour(directions, point.separation, jnp) if paired else directions
         elevations = directions[:, 1] if self.elevations else None
         return Scene.from_angles(wrap_deg(directions[:, 0]), point.snr_db, elevations_deg=elevations, **sources)
 
@@ -317,7 +317,7 @@ class DirectionScenes(Scenes):
         directions, inside = as_directions(low + (high - low) * draws[..., 0], elevation, xp), True
         first, second = np.triu_indices(count, 1)
         if separation is not None:
-            directions = with_partner(directions[..., :-1, :], separation, xp)
+            directions = append_neighbour(directions[..., :-1, :], separation, xp)
             azimuth, elevation = directions[..., -1, 0], directions[..., -1, 1]
             in_sector = (azimuth - low) % 360 <= high - low
             inside = in_sector & (elevation >= self.elevations[0]) & (elevation <= self.elevations[1])
@@ -380,7 +380,7 @@ class DirectionScenes(Scenes):
             axes = (np.linspace(ends[0], ends[1], _RANGE_POINTS) for ends in ranges)
             return as_directions(*np.meshgrid(*axes)).reshape(-1, 2)
         if point.separation:
-            return with_partner(self._fixed_directions(point.num_sources - 1), point.separation)
+            return append_neighbour(self._fixed_directions(point.num_sources - 1), point.separation)
         return self._fixed_directions(point.num_sources)
 
     def _describe(self, direction: np.ndarray) -> str:

@@ -11,12 +11,12 @@ from mesa_jax._kernels import arrow
 from mesa_jax._kernels.lanes import diagonal
 from mesa_jax.arrays.directions import lift_off_mirror
 from mesa_jax.arrays.manifold import power_scale
-from mesa_jax.inference.emitters import labels_of
+from mesa_jax.inference.emitters import emitter_labels
 from mesa_jax.inference.errors import misfit_factor
 from mesa_jax.inference.fit import Fitted, as_fitted
 from mesa_jax.model.estimate import Model
 from mesa_jax.model.normalisation import Bands
-from mesa_jax.model.point import in_use, laid_out, layout_of
+from mesa_jax.model.point import in_use, layout_of, per_unknown
 from mesa_jax.solver.general import MIN_START, no_sources, task_for
 from mesa_jax.solver.model_order import dominance
 from mesa_jax.solver.problem import Problem, prediction_bonus
@@ -93,7 +93,7 @@ def measure(problem: Problem, bands: Bands, model: Model, powers: Array, max_sou
         variances=widening / information,
         powers=jnp.sum(point.powers * scale[None], axis=1),
         likelihood_ratios=snapshots * found.likelihood_ratios[:, 0],
-        labels=labels_of(fitted),
+        labels=emitter_labels(fitted),
         birth_weight=1 + reverberance * (jnp.clip(directness, -0.5, 1) - 1),
     )
 
@@ -109,9 +109,9 @@ def _variances(problem: Problem, fitted: Fitted) -> Array:
         prediction = prediction._replace(directions=prediction.directions + lift)
     local = expand(dataclasses.replace(fitted.problem, prediction=prediction), point)
     curvature = pinned(point, local.curvature)
-    loading = laid_out(point, 0, angles=1 / (snapshots * problem.bands))
+    loading = per_unknown(point, 0, angles=1 / (snapshots * problem.bands))
     loading += 100 * jnp.finfo(loading.dtype).eps * arrow.diagonal_of(curvature)
     free = in_use(point, manifold.band_mask) & fitted.present.at[: at.shared].set(True)
-    system = arrow.factor(arrow.holding(arrow.loaded(curvature, loading), free))
+    system = arrow.factor(arrow.mask_system(arrow.add_to_diagonal(curvature, loading), free))
     variances = diagonal(system.shared_inverse)[at.angles].reshape(manifold.angles, -1).T / snapshots
     return jnp.where(variances > 0, variances, 1)

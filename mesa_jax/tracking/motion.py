@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.nn import logsumexp, softmax
 
-from mesa_jax.arrays.directions import allowed, turned
+from mesa_jax.arrays.directions import nearest_allowed, step_directions
 from mesa_jax.arrays.manifold import Manifold
 from mesa_jax.solver.problem import turning
 
@@ -118,7 +118,7 @@ def _log_joint(motion: Motion, offsets: Array, variances: Array) -> Array:
 def _centred(motion: Motion, manifold: Manifold) -> Motion:
     """Express the same state about its mean direction, whose tangents turn quickly near the zenith."""
     shift = jnp.sum(motion.probabilities[..., None] * motion.mean[..., 0], axis=1)
-    directions = allowed(manifold, turned(motion.directions, shift.T.reshape(-1, 1)))
+    directions = nearest_allowed(manifold, step_directions(motion.directions, shift.T.reshape(-1, 1)))
     turns = jnp.moveaxis(turning(directions, motion.directions), 2, 0)[:, None]
     turns /= jnp.maximum(jnp.linalg.norm(turns, axis=3, keepdims=True), 1e-3)
     mean = jnp.sum(turns * motion.mean.at[..., 0].add(-shift[:, None])[:, :, None], axis=3)

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from mesa_jax._kernels.compiling import Tree
 from mesa_jax._kernels.lanes import widen
-from mesa_jax.arrays.directions import num_lobes, seen_distances
+from mesa_jax.arrays.directions import num_lobes, observable_distances
 from mesa_jax.arrays.manifold import Manifold, num_active_bands
 from mesa_jax.inference.emitters import strongest_paths
 from mesa_jax.solver.model_order import source_penalty
@@ -216,7 +216,7 @@ def _is_active(table: TrackTable) -> Array:
 
 def _is_unresolved(table: TrackTable, manifold: Manifold) -> Array:
     """Mark the active tracks that share a lobe with another."""
-    is_near = (seen_distances(manifold, table.motion.directions)[..., 0] < SAME_LOBE) & _is_active(table)[None]
+    is_near = (observable_distances(manifold, table.motion.directions)[..., 0] < SAME_LOBE) & _is_active(table)[None]
     return _is_active(table) & (is_near.sum(1) > 1)
 
 

@@ -14,9 +14,9 @@ from jax.typing import ArrayLike
 from mesa_jax._checks import InputError, check_positive, whole_number
 from mesa_jax._kernels.compiling import quick_jit, standard_promotion, varying_with
 from mesa_jax._pytree import known
-from mesa_jax.arrays.directions import turned
+from mesa_jax.arrays.directions import step_directions
 from mesa_jax.arrays.kinds import AnyArray, band_axis
-from mesa_jax.arrays.manifold import Manifold, reciprocal
+from mesa_jax.arrays.manifold import Manifold, invert_distances
 from mesa_jax.model.checks import check_solvable, checked_covariance, checked_model, checked_num_sources, trial_axes
 from mesa_jax.model.estimate import Model
 from mesa_jax.model.normalisation import angles_of, manifold_for, over_trials, screen_bands
@@ -28,10 +28,10 @@ from mesa_jax.tracking.measurements import measure
 from mesa_jax.tracking.track_table import TrackTable
 
 # The defaults of `max_sources` and `frame_seconds`.
-USUAL_TRACKS, USUAL_SECONDS = 4, 0.25
+DEFAULT_MAX_SOURCES, DEFAULT_FRAME_SECONDS = 4, 0.25
 # The default model with bands. Without diffuse noise a room's reverberation makes tracks. The channels' errors are
 # more than one frame can tell.
-ROOM = Model(diffuse_noise=True)
+WIDEBAND_MODEL = Model(diffuse_noise=True)
 
 
 @jax.tree_util.register_dataclass
@@ -64,7 +64,7 @@ class Setting(NamedTuple):
     max_resolved: Any
 
 
-class Carried(NamedTuple):
+class Memory(NamedTuple):
     """What one frame hands to the next."""
 
     table: TrackTable
@@ -77,23 +77,23 @@ class State(NamedTuple):
     array: AnyArray
     model: Model
     prior: Prior
-    memory: Carried
+    memory: Memory
 
 
 @standard_promotion
 def init(
-    array: AnyArray, max_sources: int = USUAL_TRACKS, *, model: Model | None = None, prior: Prior | None = None
+    array: AnyArray, max_sources: int = DEFAULT_MAX_SOURCES, *, model: Model | None = None, prior: Prior | None = None
 ) -> State:
     """Return a tracker that has had no frame, for `step`. The arguments are those of `track`."""
-    check_room(array, max_sources)
-    model = checked_model(ROOM if model is None and band_axis(array) else model, 1)
+    check_max_sources(array, max_sources)
+    model = checked_model(WIDEBAND_MODEL if model is None and band_axis(array) else model, 1)
     prior = checked_prior(prior, 1, 1, array)
-    return State(array, model, prior, no_memory(manifold_for(array, model, float, prior), max_sources))
+    return State(array, model, prior, empty_memory(manifold_for(array, model, float, prior), max_sources))
 
 
 @standard_promotion
 def step(
-    state: State, covariance: ArrayLike, num_snapshots: Any, frame_seconds: Any = USUAL_SECONDS
+    state: State, covariance: ArrayLike, num_snapshots: Any, frame_seconds: Any = DEFAULT_FRAME_SECONDS
 ) -> tuple[State, Tracks]:
     """Take in one frame's `([bands,] M, M)` covariance, and return the next state and the emitters present.
 
@@ -114,8 +114,8 @@ def track(
     covariances: ArrayLike,
     array: AnyArray,
     num_snapshots: Any,
-    max_sources: int = USUAL_TRACKS,
-    frame_seconds: Any = USUAL_SECONDS,
+    max_sources: int = DEFAULT_MAX_SOURCES,
+    frame_seconds: Any = DEFAULT_FRAME_SECONDS,
     model: Model | None = None,
     prior: Prior | None = None,
 ) -> Tracks:
@@ -139,10 +139,10 @@ def track(
     return _track(state, covariances, _checked_snapshots(num_snapshots, frames), frame_seconds)
 
 
-def check_room(array: AnyArray, max_sources: int) -> None:
+def check_max_sources(array: AnyArray, max_sources: int) -> None:
     """Refuse more tracks than the array can resolve. The usual number is allowed, since they may take turns."""
     check_solvable(array)
-    if whole_number("max_sources", max_sources, 1) > USUAL_TRACKS:
+    if whole_number("max_sources", max_sources, 1) > DEFAULT_MAX_SOURCES:
         checked_num_sources(max_sources, array, "max_sources")
 
 
@@ -157,14 +157,12 @@ def _checked_snapshots(num_snapshots: Any, frames: tuple[int, ...]) -> Any:
     return jnp.asarray(num_snapshots) if known(num_snapshots) is None else np.asarray(num_snapshots, float)
 
 
-def no_memory(manifold: Manifold, max_sources: int) -> Carried:
+def empty_memory(manifold: Manifold, max_sources: int) -> Memory:
     """Return what the first frame starts from."""
-    return Carried(track_table.empty_table(manifold, max_sources + 1), np.zeros((), np.int32))
+    return Memory(track_table.empty_table(manifold, max_sources + 1), np.zeros((), np.int32))
 
 
-def advance(
-    setting: Setting, memory: Carried, covariance: Array, snapshots: Any, seconds: Any
-) -> tuple[Carried, Tracks]:
+def advance(setting: Setting, memory: Memory, covariance: Array, snapshots: Any, seconds: Any) -> tuple[Memory, Tracks]:
     """Process one frame. The work is in the covariance's precision, and the memory keeps its own."""
     setting, memory, covariance, snapshots, seconds = lax.stop_gradient(
         (setting, memory, covariance, snapshots, seconds)
@@ -182,7 +180,7 @@ def advance(
     coasted = track_table.coast(table, seconds)
     table = jax.tree.map(partial(jnp.where, bands.valid), after, coasted)
     table, next_id = track_table.assign_ids(table, memory.next_id)
-    kept = jax.tree.map(lambda leaf, like: leaf.astype(like.dtype), Carried(table, next_id), memory)
+    kept = jax.tree.map(lambda leaf, like: leaf.astype(like.dtype), Memory(table, next_id), memory)
     return kept, _reported(table, powers, manifold, bands.valid)
 
 
@@ -190,14 +188,14 @@ def _reported(table: TrackTable, powers: Array, manifold: Manifold, valid: Array
     """Return the confirmed tracks that this frame detected, in degrees."""
 
     def angles_after(steps: Array) -> tuple[Array, Array | None]:
-        directions = turned(table.motion.directions, steps.reshape(-1, 1))
+        directions = step_directions(table.motion.directions, steps.reshape(-1, 1))
         return angles_of(Point(directions, *[directions] * 3), manifold)[1:]
 
     deviations = jnp.sqrt(table.motion.variances.T).at[1:].set(0)
     (azimuths, elevations), (errors, _) = jax.jvp(angles_after, (0 * deviations,), (deviations,))
     shown = valid & table.is_detected & (table.ids >= 0)
     errors = jnp.where(jnp.abs(errors) < 180, jnp.abs(errors), 180)
-    distances = manifold.extent and reciprocal(manifold.extent, table.motion.directions[:, -1, 0])
+    distances = manifold.extent and invert_distances(manifold.extent, table.motion.directions[:, -1, 0])
     fields: Any = azimuths, errors, powers, elevations, distances
     fields = jax.tree.map(lambda leaf: jnp.where(shown, leaf, jnp.nan)[:-1], fields)
     return Tracks(jnp.where(shown, table.ids, -1)[:-1], *fields)
@@ -209,7 +207,7 @@ def _setting(state: State, covariance: Array) -> Setting:
 
 
 @quick_jit
-def _step(state: State, covariance: Array, snapshots: Any, seconds: Any) -> tuple[Carried, Tracks]:
+def _step(state: State, covariance: Array, snapshots: Any, seconds: Any) -> tuple[Memory, Tracks]:
     return advance(_setting(state, covariance), state.memory, covariance, snapshots, seconds)
 
 

@@ -17,5 +17,5 @@ def test_blocks_that_share_unknowns_are_solved_as_the_whole_system():
     system = jax.jit(lambda rows: arrow.factor(arrow.gram(rows, 2)))(np.moveaxis(roots, 0, 2))
     np.testing.assert_allclose(jax.jit(arrow.solve)(system, right)[:, 0].T, np.linalg.solve(whole, column)[places])
     np.testing.assert_allclose(jax.jit(arrow.own_diagonal)(system).T.ravel(), np.diag(np.linalg.inv(whole))[2:])
-    back = jax.jit(arrow.times)(arrow.split(np.moveaxis(blocks, 0, 2), 2), np.linalg.solve(whole, column)[places].T)
+    back = jax.jit(arrow.multiply)(arrow.split(np.moveaxis(blocks, 0, 2), 2), np.linalg.solve(whole, column)[places].T)
     np.testing.assert_allclose(np.r_[back[:2].sum(1), back[2:].T.ravel()], column)

@@ -9,7 +9,7 @@ import mesa_jax as mj
 from mesa_jax.arrays.coordinates import unit_vectors
 from mesa_jax.arrays.directions import directions_towards
 from mesa_jax.arrays.manifold import manifold_of
-from mesa_jax.model.estimate import allowing
+from mesa_jax.model.estimate import with_model_slots
 from mesa_jax.model.likelihood import (
     Parameters,
     as_row,
@@ -21,7 +21,7 @@ from mesa_jax.model.likelihood import (
     whiten_model,
 )
 from mesa_jax.model.normalisation import manifold_for
-from mesa_jax.model.point import Point, build, in_use, moved
+from mesa_jax.model.point import Point, apply_change, build_model, in_use
 
 
 def test_the_gradient_and_hessian_of_every_kind_of_unknown_match_autodiff():
@@ -44,7 +44,7 @@ def test_the_gradient_and_hessian_of_every_kind_of_unknown_match_autodiff():
     data = np.moveaxis(snapshots @ snapshots.conj().swapaxes(1, 2) / 8, 0, 2)
 
     def second_band(change):
-        model = build(moved(point, jnp.stack([change, change], axis=1)), manifold).covariance[..., 1]
+        model = build_model(apply_change(point, jnp.stack([change, change], axis=1)), manifold).covariance[..., 1]
         return (jnp.linalg.slogdet(model)[1] + jnp.trace(jnp.linalg.solve(model, data[..., 1]))).real
 
     @jax.jit
@@ -68,13 +68,15 @@ def test_the_rows_of_other_responses_and_of_coupling_match_autodiff(kind):
         array = mj.MeasuredArray(array.steering(np.arange(0, 360, 10)), np.arange(0, 360, 10))
     manifold = manifold_for(array.with_errors(coupling=np.eye(4) + 0.2j * rng.normal(size=(4, 4))), model, float)
     directions = directions_towards(manifold, unit_vectors(np.array([33.0, -170])), [1.0, 3.0])[..., None]
-    point = allowing(Point(directions, np.ones((2, 1), bool), np.ones((2, 1)), np.ones(1)), model, manifold, 2)
+    point = with_model_slots(Point(directions, np.ones((2, 1), bool), np.ones((2, 1)), np.ones(1)), model, manifold, 2)
     change = 0.02 * rng.normal(size=in_use(point).shape)
 
     @jax.jit
     def both(point):
-        parts = build(point := moved(point, change), manifold)
-        slope = jax.jvp(lambda step: build(moved(point, step), manifold).covariance, (0 * change,), (change,))[1]
+        parts = build_model(point := apply_change(point, change), manifold)
+        slope = jax.jvp(
+            lambda step: build_model(apply_change(point, step), manifold).covariance, (0 * change,), (change,)
+        )[1]
         return (derivative_rows(point, manifold, parts, jnp.eye(4)[..., None]) * change[:, None]).sum(0), as_row(slope)
 
     np.testing.assert_allclose(*both(point), atol=1e-12)

@@ -9,7 +9,7 @@ import pytest
 
 import mesa_jax as mj
 from mesa_jax.model.normalisation import manifold_for
-from mesa_jax.model.point import Point, laid_out, moved
+from mesa_jax.model.point import Point, apply_change, per_unknown
 from mesa_jax.model.prior import Prior
 from mesa_jax.solver.problem import Prediction, pose
 from mesa_jax.solver.scoring import expand
@@ -158,11 +158,14 @@ def test_the_prediction_s_gradient_is_that_of_its_penalty():
     @jax.jit
     def slopes(change):
         problem = pose(jnp.stack([jnp.eye(4) + 0j] * 2, -1), manifold_for(array, mj.Model(), float), Prior(), 10)
-        problem, here = dataclasses.replace(problem, prediction=prediction), moved(point, change, change[:, :1])
-        ends = [expand(problem, moved(here, way * 1e-6 * change, way * 1e-6 * change[:, :1])).value for way in (-1, 1)]
+        problem, here = dataclasses.replace(problem, prediction=prediction), apply_change(point, change, change[:, :1])
+        ends = [
+            expand(problem, apply_change(here, way * 1e-6 * change, way * 1e-6 * change[:, :1])).value
+            for way in (-1, 1)
+        ]
         return (ends[1] - ends[0]) / 2e-6, jnp.sum(expand(problem, here).gradient * change)
 
-    measured, stated = slopes(laid_out(point, 0.1, angles=np.linspace(-0.2, 0.2, 6)[:, None]))
+    measured, stated = slopes(per_unknown(point, 0.1, angles=np.linspace(-0.2, 0.2, 6)[:, None]))
     assert float(stated) == pytest.approx(float(measured), rel=1e-6)
 
 

@@ -25,7 +25,7 @@ from mesa_jax.io.sigmf.files import (
 )
 from mesa_jax.io.sigmf.recording import read_recording
 from mesa_jax.io.sigmf.spatial import GEOMETRY_FIELD, Stream, parse_geometry, with_positions
-from mesa_jax.io.stored import Stored, import_extra, library_errors, listed, naming
+from mesa_jax.io.stored import Stored, format_list, import_extra, library_errors, prefix_errors
 
 SIGMF_SUFFIXES = (META_SUFFIX, DATA_SUFFIX, ARCHIVE_SUFFIX, COLLECTION_SUFFIX)
 
@@ -74,13 +74,13 @@ def _choose_member(files: dict[str, Member], variable: str | None) -> Member:
         for name, member in names.items():
             if variable in (name, member.stem, member.name):
                 return member
-        raise InputError(f"There is no recording {variable!r}. The archive holds {listed(list(names))}.")
+        raise InputError(f"There is no recording {variable!r}. The archive holds {format_list(list(names))}.")
     find = _archive_finder(files)
     collections = filter(_is_collection, metadata_files)
     streams = {_find_stream(one, name, find) for one in collections for name, _ in _stream_hashes(one)}
     top_level = [name for name, member in names.items() if member not in streams]
     if len(top_level) > 1:
-        raise InputError(f"The archive holds several recordings: {listed(top_level)}. Choose one with `variable`.")
+        raise InputError(f"The archive holds several recordings: {format_list(top_level)}. Choose one with `variable`.")
     return names[top_level[0]]
 
 
@@ -110,7 +110,7 @@ def _read_collection(collection: Member, find: Finder) -> Stored:
         )
     size = max(stream.num_elements for stream in streams.values())
     if size > joined.shape[1]:
-        joined = joined.with_notes(f"The streams hold only elements {listed(joined.elements or ())} of {size}.")
+        joined = joined.with_notes(f"The streams hold only elements {format_list(joined.elements or ())} of {size}.")
     return joined
 
 
@@ -133,7 +133,7 @@ def _read_stream(collection: Member, name: str, sha512: str | None, find: Finder
     meta = _find_stream(collection, name, find)
     if meta is None:
         raise InputError(f"The collection lists the stream {name}, and {name}{META_SUFFIX} is missing.")
-    with naming(name):
+    with prefix_errors(name):
         stream = read_recording(meta, find)
     if sha512 and not meta.has_checksum(sha512):  # People add phase offsets later, and leave the collection as it is.
         return stream._replace(

@@ -7,7 +7,7 @@ import numpy as np
 
 from mesa_jax._checks import InputError
 from mesa_jax.io.sigmf.files import Capture
-from mesa_jax.io.stored import Index, Stored, library_errors, listed
+from mesa_jax.io.stored import Index, Stored, format_list, library_errors
 
 GEOMETRY_FIELD = "spatial:element_geometry"
 _PHASE_FIELD = "spatial:phase_offset"
@@ -93,7 +93,7 @@ def _remove_phase_offsets(stored: Stored, starts: list[int], degrees: np.ndarray
         with np.errstate(invalid="ignore"):
             return stored.read(index) * phasors[capture, None]
 
-    shown = listed([f"{value:g}" for value in dict.fromkeys(degrees.tolist())])
+    shown = format_list([f"{value:g}" for value in dict.fromkeys(degrees.tolist())])
     return stored.replace(read=read).with_notes(f"Removed the phase offset of {shown} degrees ({_PHASE_FIELD}).")
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from mesa_jax._checks import InputError
 from mesa_jax.arrays.linear import MAX_SENSORS
-from mesa_jax.io.stored import listed
+from mesa_jax.io.stored import format_list
 from mesa_jax.io.text.cells import Form
 from mesa_jax.io.text.headings import Headings, column_names, is_channel_heading, is_sample_heading, numbered_order
 from mesa_jax.io.text.table import TextTable
@@ -97,14 +97,15 @@ def pivot(table: TextTable, keys: Keys, values: np.ndarray, column_order: str | 
     if count * len(labels) > 2 * len(values):
         raise InputError(
             f"Column {keys.channel.column + 1} names each row's channel, but the channels share few samples in "
-            f"column {listed([key.column + 1 for key in keys.samples])}. Number the samples alike in every channel."
+            f"column {format_list([key.column + 1 for key in keys.samples])}. "
+            "Number the samples alike in every channel."
         )
     wide = np.full((count, len(labels)), np.nan, values.dtype)
     wide[samples, keys.channel.codes] = values
     order = _channel_order(table, keys.channel, labels, column_order)
     note = (
         f"Took a row for each sample and channel. The channels, from column {keys.channel.column + 1}, are in the "
-        f"order {listed([labels[index] for index in order])}."
+        f"order {format_list([labels[index] for index in order])}."
     )
     return wide[:, order], note
 
@@ -149,7 +150,7 @@ def _check_no_repeats(table: TextTable, keys: Keys, flat_indices: np.ndarray) ->
         row = repeats[0]
         raise InputError(
             f"Line {table.rows[row].line} repeats the sample and channel of line "
-            f"{table.rows[firsts[groups[row]]].line} (columns {listed([column + 1 for column in keys.columns])})."
+            f"{table.rows[firsts[groups[row]]].line} (columns {format_list([column + 1 for column in keys.columns])})."
         )
 
 

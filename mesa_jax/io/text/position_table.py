@@ -12,7 +12,7 @@ import numpy as np
 
 from mesa_jax._checks import InputError
 from mesa_jax.arrays.linear import MAX_SENSORS
-from mesa_jax.io.stored import append_hint, listed
+from mesa_jax.io.stored import append_hint, format_list
 from mesa_jax.io.text.cells import Form, parse_cell
 from mesa_jax.io.text.coordinates import AXES, geographic_columns, heading_axis, heading_unit
 from mesa_jax.io.text.lines import MAX_TITLE_LINES, SEPARATORS, Lines, Row, choose_separator, read_lines, split_rows
@@ -106,7 +106,9 @@ def _check_titles(table: TextTable) -> None:
     for row in table.above:
         first, width = next(filter(None, row.cells), ""), table.width
         if not row.is_comment and parse_cell(first)[0] >= Form.REAL:
-            raise InputError(f"Line {row.line} ({listed(row.cells)}) is neither headings nor a row of {width} numbers.")
+            raise InputError(
+                f"Line {row.line} ({format_list(row.cells)}) is neither headings nor a row of {width} numbers."
+            )
 
 
 def _warn_of_gaps(table: TextTable, heading: Row | None, lines: Lines) -> None:
@@ -130,5 +132,7 @@ def _column_names(heading: Row | None, table: TextTable) -> list[str]:
     if len(names) == width - 1 and (label_columns(table)[0] or is_index_sequence(table.values.real[:, 0])):
         return ["", *names]  # R writes no heading above the row names.
     if heading and (len(names) < width or any(map(heading_axis, names[width:]))):
-        raise InputError(f"Line {heading.line} heads {len(names)} columns ({listed(names)}), but {width} are filled.")
+        raise InputError(
+            f"Line {heading.line} heads {len(names)} columns ({format_list(names)}), but {width} are filled."
+        )
     return names[:width]

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from mesa_jax._checks import InputError
-from mesa_jax.io.stored import listed
+from mesa_jax.io.stored import format_list
 from mesa_jax.io.text.cells import Form
 from mesa_jax.io.text.coordinates import (
     AXES,
@@ -36,7 +36,7 @@ def read_text_positions(path: Path) -> tuple[np.ndarray, float | None]:
         _check_numbers(table, columns, "Write signed decimal degrees, as in -33.8568, and heights with no unit.")
         positions = geodetic_to_local(table.values.real[:, columns], [names[column] for column in columns])
     elif any(map(is_geographic_heading, names)) and not any(axes):
-        raise InputError(f"The filled columns ({listed(names)}) need one of latitude and one of longitude.")
+        raise InputError(f"The filled columns ({format_list(names)}) need one of latitude and one of longitude.")
     else:
         columns = _named_columns(table, names) if any(axes) else _unnamed_columns(table, names)
         _check_numbers(table, columns, _NUMBER_ADVICE)
@@ -55,7 +55,7 @@ def _named_columns(table: TextTable, names: list[str]) -> list[int]:
     if len(named) > 1 and (len(set(axes)) < len(axes) or not set(axes) <= set(AXES)):
         named = [(axis, column) for axis, column in named if axis in AXES]
         if not named or len(dict(named)) < len(named):
-            raise InputError(f"Several columns could be the same axis ({listed(names)}). Keep one for each.")
+            raise InputError(f"Several columns could be the same axis ({format_list(names)}). Keep one for each.")
     columns = [column for _, column in named]
     others = [name for column, name in enumerate(names) if column not in columns and _is_quantity(table, name, column)]
     if others and len(columns) == 1:
@@ -63,7 +63,7 @@ def _named_columns(table: TextTable, names: list[str]) -> list[int]:
             f"Only {names[columns[0]]!r} names an axis, and {others[0]!r} could be another. {_HEADING_ADVICE}"
         )
     if others:
-        warnings.warn(f"Left out {listed(list(map(repr, others)))} of the positions: not x, y or z.", stacklevel=4)
+        warnings.warn(f"Left out {format_list(list(map(repr, others)))} of the positions: not x, y or z.", stacklevel=4)
     return columns
 
 
@@ -87,7 +87,9 @@ def _unnamed_columns(table: TextTable, names: list[str]) -> list[int]:
     unknown = [names[column] for column in columns if names[column] and not heading_unit(names[column])]
     # Above one column, a title cannot be told from a heading.
     if unknown and (len(columns) > 1 or is_non_length_heading(unknown[0])):
-        raise InputError(f"The headings ({listed(names)}) do not name axes, in a unit that is known. {_HEADING_ADVICE}")
+        raise InputError(
+            f"The headings ({format_list(names)}) do not name axes, in a unit that is known. {_HEADING_ADVICE}"
+        )
     if len(columns) == 1 and not any(names) and all(len(row.cells) > len(names) for row in table.rows):
         warnings.warn(f"Column {len(names) + 1} of the positions is empty, so they are taken as a line.", stacklevel=4)
     first, rest = table.values.real[:, columns[0]], table.values.real[:, columns[1:]]
@@ -117,7 +119,9 @@ def _column_units(table: TextTable, names: list[str], columns: list[int]) -> lis
     own = [heading_unit(names[column]) or heading_unit(below[column]) for column in columns]
     stated = set(filter(None, own)) or _units_in_remarks(table)
     if len(stated) > 1 and (None in own or "wavelengths" in stated):
-        raise InputError(f"The file names several units ({listed(sorted(stated))}). Give each heading its own: x_mm.")
+        raise InputError(
+            f"The file names several units ({format_list(sorted(stated))}). Give each heading its own: x_mm."
+        )
     common = next(iter(stated), "wavelengths")
     return [METRES_PER_UNIT[unit or common] for unit in own]
 
@@ -160,6 +164,6 @@ def _check_order(table: TextTable, names: list[str], columns: list[int]) -> None
             continue
         if is_out_of_order(labels):
             raise InputError(
-                f"The sensors in column {column + 1} are out of order ({listed(labels)}). Sort the rows into the "
+                f"The sensors in column {column + 1} are out of order ({format_list(labels)}). Sort the rows into the "
                 "channels' order or, if they are in it, delete that column."
             )

@@ -6,7 +6,7 @@ import numpy as np
 
 from mesa_jax._checks import InputError
 from mesa_jax.arrays.tables import Table
-from mesa_jax.io.stored import listed, to_complex
+from mesa_jax.io.stored import format_list, to_complex
 from mesa_jax.io.text.cells import Form
 from mesa_jax.io.text.headings import (
     Headings,
@@ -85,7 +85,9 @@ def _azimuth_headings(table: TextTable) -> Headings:
         names = [cell.lstrip("#% ") for cell in row.cells]
         if any(parse_coordinate_name(name)[0] == "azimuth" for name in names) and len(names) >= width:
             if any(names[width:]):
-                raise InputError(f"Line {row.line}: the columns {listed([x for x in names[width:] if x])} are empty.")
+                raise InputError(
+                    f"Line {row.line}: the columns {format_list([x for x in names[width:] if x])} are empty."
+                )
             return Headings(row.line, names[:width], [])
     raise InputError(f"No heading above the {width} columns names the azimuth. {_HEADING_ADVICE}")
 
@@ -101,9 +103,9 @@ def _complex_values(table: TextTable, headings: Headings, columns: list[int]) ->
     elif columns and list(map(complex_part, names)) == ["magnitude", "phase"] * (len(columns) // 2):
         leading, values = columns[::2], _from_polar(table.values.real[:, columns], names)
     else:
-        raise InputError(f"The columns ({listed(names)}) make no complex values. {_HEADING_ADVICE}")
+        raise InputError(f"The columns ({format_list(names)}) make no complex values. {_HEADING_ADVICE}")
     if is_out_of_order(channels := [headings.names[column] for column in leading]):
-        raise InputError(f"The channels' columns are out of order ({listed(channels)}). Sort them.")
+        raise InputError(f"The channels' columns are out of order ({format_list(channels)}). Sort them.")
     return values
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mesa_jax._checks import InputError
-from mesa_jax.io.stored import POLAR, Stored, append_hint, from_array, listed, pair_columns, to_complex
+from mesa_jax.io.stored import POLAR, Stored, append_hint, format_list, from_array, pair_columns, to_complex
 from mesa_jax.io.text.cells import Form
 from mesa_jax.io.text.headings import (
     Headings,
@@ -227,4 +227,4 @@ def _omission_notes(table: TextTable, headings: Headings | None, kept: list[int]
 
 
 def _describe_columns(names: list[str], columns: list[int]) -> str:
-    return listed([f"{c + 1} ({names[c]!r})" if c < len(names) and names[c] else f"{c + 1}" for c in columns])
+    return format_list([f"{c + 1} ({names[c]!r})" if c < len(names) and names[c] else f"{c + 1}" for c in columns])
