@@ -86,7 +86,7 @@ def ambiguous_sources(frame: Solution, array: AnyArray, sector_deg: Sector) -> d
 
 
 def _min_fitting_similarity(beams: BeamPattern, angles: np.ndarray, spreads: np.ndarray) -> np.ndarray:
-    """Return the similarity above which the data cannot tell two directions apart, from a move of one standard error."""
+    """Return the similarity above which the data cannot tell two directions apart: that at one standard error."""
     moves = np.concatenate([np.eye(2), -np.eye(2)])[:, None] * spreads
     resolved = np.max(1 - beams.similarity(towards(angles), towards(angles + moves)), axis=0)
     return np.clip(1 - _MAX_STANDARD_ERRORS**2 * resolved, _MIN_SIMILARITY, 1 - _SIMILARITY_TOLERANCE)

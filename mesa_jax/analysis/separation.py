@@ -12,7 +12,7 @@ from mesa_jax._files import write_atomically
 from mesa_jax._pytree import replaced
 from mesa_jax.analysis import cache
 from mesa_jax.analysis.api import Analysis
-from mesa_jax.arrays.kinds import AnyArray
+from mesa_jax.arrays.kinds import AnyArray, band_axis
 from mesa_jax.arrays.manifold import manifold_of, select_bands
 from mesa_jax.frontend.messages import warn
 from mesa_jax.frontend.recording import Recording
@@ -25,6 +25,8 @@ from mesa_jax.model.normalisation import parameters_of
 
 # Sound is filtered in windows this long, and at least so many times the delay across the array.
 _WINDOW_SECONDS, _DELAYS_PER_WINDOW = 0.064, 16
+# In a room the diffuse noise is mostly the talkers' reverberation. Far above their direct sound it is background.
+_MAX_REVERBERATION = 4
 # For each sample of a channel or a source, with its transform.
 _BYTES_PER_SAMPLE = 24
 # All of it is in memory at once. This is about 25 minutes of four microphones at 16 kHz.
@@ -104,7 +106,8 @@ def _retuned_filters(estimate: Estimate, array: AnyArray, bands: jax.Array, fact
     point = select_bands(point, bands)
     manifold = select_bands(manifold, bands)
     extent = manifold.extent and manifold.extent._replace(wavelengths=manifold.extent.wavelengths * factors)
-    return wiener_filters(point, replaced(manifold, cycles=manifold.cycles * factors[None, None], extent=extent))
+    manifold = replaced(manifold, cycles=manifold.cycles * factors[None, None], extent=extent)
+    return wiener_filters(point, manifold, _MAX_REVERBERATION if band_axis(array) else 0)
 
 
 def _encode(signal: np.ndarray, rate: float | None) -> bytes:

@@ -63,8 +63,15 @@ def model_of(estimate: Estimate, array: AnyArray, real: Any) -> tuple[Point, Man
     return point, manifold, finite
 
 
-def wiener_filters(point: Point, manifold: Manifold) -> Array:
-    """Return the `(bands, K, M)` filters from the sensors' signals to each source's signal at the first sensor."""
+def wiener_filters(point: Point, manifold: Manifold, max_reverberation: float = 0) -> Array:
+    """Return the `(bands, K, M)` filters from the sensors' signals to each source's signal at the first sensor.
+
+    Diffuse noise of up to `max_reverberation` times the sources' power is taken for their own reverberation, and is
+    shared among them by their powers.
+    """
     parts = build_model(point, manifold)
-    weights = jax.vmap(lambda *band: adjoint(solve(*band)), in_axes=2)(parts.covariance, parts.partners)
-    return parts.steering[0].T[..., None] * weights
+    cross_covariance = parts.partners * parts.steering[:1].conj()
+    if max_reverberation and point.diffuse is not None and manifold.coherence is not None:
+        ratio = jnp.fmin(point.diffuse / point.powers.sum(0), max_reverberation)
+        cross_covariance += manifold.coherence[:, :1] * (point.powers * ratio[None])[None]
+    return jax.vmap(lambda *band: adjoint(solve(*band)), in_axes=2)(parts.covariance, cross_covariance)

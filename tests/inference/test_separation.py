@@ -7,6 +7,9 @@ import numpy as np
 import pytest
 
 import mesa_jax as mj
+from mesa_jax.arrays.manifold import manifold_of
+from mesa_jax.inference.separation import wiener_filters
+from mesa_jax.model.point import Point
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -52,3 +55,18 @@ def test_bands_gains_trials_and_the_derivative():
     np.testing.assert_allclose(slope, (expected(1e-4) - expected(-1e-4)) / 2e-4, atol=1e-6)
     with pytest.raises(mj.InputError, match=r"\(..., 3, 4, snapshots\)"):
         mj.separate(snapshots.mT, estimate, array)
+
+
+def test_reverberation_goes_to_the_sources_by_their_powers_and_louder_diffuse_noise_is_left_out():
+    array, angles = mj.circular(4, 0.4, wavelengths=[1, 2]), np.array([-100.0, 40])
+    powers, diffuse, noise = np.array([[1.0, 3], [1, 3]]), np.array([2.0, 40]), np.array([0.1, 0.1])
+    directions = np.stack([np.cos(np.radians(angles)), np.sin(np.radians(angles))], 1)[..., None]
+    point = Point(directions, np.ones((2, 1), bool), powers.T, noise, diffuse=diffuse)
+    found = jax.jit(wiener_filters, static_argnums=2)(point, manifold_of(array, float, diffuse=True), 4)
+    gaps = np.linalg.norm(np.asarray(array.positions)[:, None] - np.asarray(array.positions)[None], axis=2)
+    for band, reverberation in enumerate([[0.5, 1.5], [4, 12]]):
+        steering, coherence = np.asarray(array.steering(angles))[band], np.sinc(2 * gaps / (band + 1))
+        direct = np.einsum("mk,k,nk->kmn", steering, powers[band], steering.conj())
+        covariance = direct.sum(0) + diffuse[band] * coherence + noise[band] * np.eye(4)
+        expected = (direct[:, 0] + np.outer(reverberation, coherence[0])) @ np.linalg.inv(covariance)
+        np.testing.assert_allclose(found[band], expected, atol=1e-9)
