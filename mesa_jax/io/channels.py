@@ -23,7 +23,7 @@ _Value = TypeVar("_Value", str, float)
 
 def as_channels(stored: Stored, sensor_axis: int | None) -> Stored:
     """Return a vector or matrix as `(samples, channels)`. Without `sensor_axis`, the shorter axis is the channels."""
-    if stored.sensor_axis is not None:
+    if stored.sensor_axis == 1:
         return stored
     oriented = stored.replace(sensor_axis=1)
     if len(stored.shape) == 1:

@@ -84,8 +84,8 @@ class Encoding(NamedTuple):
         return "big-endian " * (self.order == ">") + name + " I/Q" * self.is_complex + slots + zero
 
 
-def read_raw(path: Path, encoding: Encoding, channels: int | None) -> Stored:
-    """Return a file of interleaved samples as `(samples, channels)`."""
+def read_raw(path: Path, encoding: Encoding, channels: int | None, in_blocks: bool) -> Stored:
+    """Return interleaved samples as `(samples, channels)`, or one channel after another as `(channels, samples)`."""
     with path.open("rb") as file:
         check_headerless(file.read(8))
     channels, size = require_channel_count(channels), path.stat().st_size
@@ -93,9 +93,24 @@ def read_raw(path: Path, encoding: Encoding, channels: int | None) -> Stored:
     if spare:
         cause = "It is truncated" + (", or has another number of channels: give `num_channels`" * (channels > 1))
         raise InputError(f"Its {size:,} bytes are not whole samples of {channels} channel(s) of {encoding}. {cause}.")
-    arrangement = "one channel a file" if channels == 1 else f"{channels} interleaved channels"
     stored = read_interleaved(lambda: path.open("rb"), 0, (count, channels), encoding)
-    return stored.with_notes(f"Took raw {encoding} as {arrangement}.")
+    arrangement = f"{channels} interleaved channels (`sensor_axis=0` reads one channel after another)"
+    if in_blocks:
+        whole = read_interleaved(lambda: path.open("rb"), 0, (channels * count, 1), encoding)
+        stored, arrangement = _as_blocks(whole, channels), f"{channels} channels, one after another"
+    return stored.with_notes(f"Took raw {encoding} as {'one channel a file' if channels == 1 else arrangement}.")
+
+
+def _as_blocks(whole: Stored, channels: int) -> Stored:
+    """Return one long column as `(channels, samples)`."""
+    count = whole.shape[0] // channels
+
+    def read(index: Index) -> np.ndarray:
+        start, stop, _ = index[1].indices(count)
+        firsts = range(0, channels * count, count)[index[0]]
+        return np.stack([whole.read((slice(first + start, first + stop), slice(None)))[:, 0] for first in firsts])
+
+    return Stored((channels, count), whole.is_complex, read, sensor_axis=0)
 
 
 def read_interleaved(opener: Callable[[], IO[bytes]], start: int, shape: tuple[int, int], encoding: Encoding) -> Stored:

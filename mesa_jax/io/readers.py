@@ -63,7 +63,8 @@ _Reader = Callable[[Path, Request], _Arrays]
 
 def _open_raw(path: Path, request: Request) -> _Arrays:
     encoding = request.encoding or parse_encoding(RAW_TYPES[path.suffix.lower()])
-    return contextlib.nullcontext([read_raw(path, encoding, request.num_channels or request.num_sensors)])
+    channels = request.num_channels or request.num_sensors
+    return contextlib.nullcontext([read_raw(path, encoding, channels, request.sensor_axis in (0, -2))])
 
 
 def _open_text(path: Path, request: Request) -> _Arrays:

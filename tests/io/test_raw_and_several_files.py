@@ -30,6 +30,12 @@ def test_raw(tmp_path, snapshots, reads_as, monkeypatch, suffix, dtype, zero, sc
     expected = (numbers - np.float64(zero)) @ np.array([1, 1j]) / scale
     numbers.transpose(1, 0, 2).tofile(tmp_path / f"all{suffix}")
     assert "4 interleaved channels" in reads_as(tmp_path / f"all{suffix}", expected).notes[0]
+    numbers.tofile(blocks := tmp_path / f"blocks{suffix}")
+    assert "4 channels, one after another" in reads_as(blocks, expected, sensor_axis=0).notes[0]
+    reads_as(blocks, expected[:, 5:55], sensor_axis=0, start=5, duration=50)
+    numbers[:2].tofile(blocks)
+    numbers[2:].tofile(rest := tmp_path / f"rest{suffix}")
+    reads_as([blocks, rest], expected, sensor_axis=0, num_channels=2)
     for m in range(4):
         numbers[m].tofile(tmp_path / f"{m}{suffix}")
     reads_as([tmp_path / f"{m}{suffix}" for m in (2, 0, 3, 1)], expected[[2, 0, 3, 1]], array=None)
