@@ -216,7 +216,7 @@ def analyse(
             )
             search.check_job(job)
             doing("checking the array")
-            warn_of_array(job.array, prior.sector_deg, bearings)
+            warn_of_array(job.array, prior.sector_deg, geometry.north_deg if bearings else None)
         if on_read is not None:
             on_read(observation.recording)
         with each_warning_once(issued):

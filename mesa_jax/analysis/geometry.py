@@ -25,6 +25,8 @@ from mesa_jax.io.stored import is_in_memory
 _SPEED_OF_SOUND, SPEED_OF_LIGHT = 343.0, 299_792_458.0
 # Arrays for sound work below the first frequency, and those for radio above the second.
 _MAX_SOUND_HZ, MIN_RADIO_HZ = 1e5, 2e7
+# Latitudes and longitudes become x east and y north.
+_AZIMUTH_OF_Y = 90.0
 _POSITIONS_FORM = (
     '`positions` takes a CSV file, or numbers along a line such as `positions="-113,36,76,113mm"`, or points such as '
     '`positions="0,0;40,0;0,40mm"`. One unit (m, cm or mm) may end the list'
@@ -40,6 +42,7 @@ class Geometry(NamedTuple):
         origin: Where the sensors were described, for messages.
         given: The caller's own array, if they came as one.
         table: Measured responses. With them, the layout says only how many sensors there are.
+        north_deg: The azimuth from which compass bearings run. It is +x, unless the sensors are places on the Earth.
     """
 
     layout: Placement
@@ -50,6 +53,7 @@ class Geometry(NamedTuple):
     given: AnyArray | None = None
     table: Table | None = None
     distance: bool = False
+    north_deg: float = 0.0
 
     def array(self, wavelengths: Any, sensors: Sequence[int] | None = None, frequencies_hz: Any = None) -> AnyArray:
         """Return the array of these sensors or of all, without `distance`. Wavelengths are in the unit of `size`."""
@@ -166,19 +170,26 @@ def describe_sensors(
         if array is not None and positions is not None:
             raise InputError("`array` and `positions` both describe the sensors. Give one of them.")
         if array is None or isinstance(array, str):
-            geometry = _of_layout(*_find_layout(array, positions, recording, variable), spacing, speed, elevation)
+            layout, origin, is_geographic = _find_layout(array, positions, recording, variable)
+            geometry = _of_layout(layout, origin, spacing, speed, elevation)
+            geometry = geometry._replace(north_deg=_AZIMUTH_OF_Y * is_geographic)
         else:
             geometry = _of_object(array, spacing, speed, elevation)
     return geometry._replace(distance=geometry.distance or checked_flag("`distance`", distance))
 
 
-def _find_layout(array: str | None, positions: Any, recording: Any, variable: str | None) -> tuple[Placement, str]:
-    """Return the layout from the first description that is given, and the name of that description."""
+def _find_layout(
+    array: str | None, positions: Any, recording: Any, variable: str | None
+) -> tuple[Placement, str, bool]:
+    """Return the layout from the first description that is given, its name, and whether it is geographic."""
     if array is not None:
-        return parse_layout(array), "`array`"
+        return parse_layout(array), "`array`", False
+    if isinstance(positions, str | os.PathLike):
+        layout, is_geographic = _parse_positions(os.fspath(positions))
+        return layout, "`positions`", is_geographic
     if positions is not None:
-        return _layout_at(positions), "`positions`"
-    return _stored_layout(recording, variable), "the file's element_geometry"
+        return _layout_at(positions), "`positions`", False
+    return _stored_layout(recording, variable), "the file's element_geometry", False
 
 
 def _of_layout(
@@ -232,20 +243,19 @@ def _of_object(array: Any, spacing: Any, speed: float | None, elevation: bool) -
 
 
 def _layout_at(positions: Any) -> Placement:
-    if isinstance(positions, str | os.PathLike):
-        return _parse_positions(os.fspath(positions))
     values = np.asarray(positions)
     if values.dtype.kind not in "iuf" or values.ndim == 0 or values.shape[1:] not in ((), (2,), (3,)):
         raise InputError(f"`positions` must be real numbers of shape (M,), (M, 2) or (M, 3); got {values.shape}.")
     return Placement(values.astype(float), Length(1.0, False))
 
 
-def _parse_positions(text: str) -> Placement:
-    """Return the positions in a file, or in text such as "-113,36,76mm"."""
+def _parse_positions(text: str) -> tuple[Placement, bool]:
+    """Return the positions in a file, or in text such as "-113,36,76mm", and whether they are geographic."""
+    is_geographic = False
     if os.path.isfile(text) or re.search(r"[/\\]|\.[a-zA-Z]{3,}$", text):
         from mesa_jax.io.positions import read_positions
 
-        values, unit_m = read_positions(text)
+        values, unit_m, is_geographic = read_positions(text)
     else:
         listed, unit_m = split_unit(text.replace("\N{MINUS SIGN}", "-").rstrip("; "))
         rows = [row.strip("[]() ").replace(",", " ").split() for row in listed.split(";")]
@@ -259,7 +269,7 @@ def _parse_positions(text: str) -> Placement:
     check_sensor_count(len(values))
     if not np.isfinite(values).all():
         raise InputError("`positions` must be finite.")
-    return Placement(np.asarray(values, float), Length(unit_m or 1.0, unit_m is not None))
+    return Placement(np.asarray(values, float), Length(unit_m or 1.0, unit_m is not None)), is_geographic
 
 
 def _stored_layout(recording: Any, variable: str | None) -> Placement:

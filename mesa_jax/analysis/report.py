@@ -26,17 +26,17 @@ class _Column(NamedTuple):
 def as_table(result: Result) -> str:
     """Return a row for each source, and in a stack for each frame's, between a heading and the summary."""
     solution = _with_grid_frequencies(result, _reference_band(result)[0])
-    estimate, angle = solution.estimate, summary.angle_name(result.observation, result.bearings)
+    estimate = solution.estimate
     frames = [select_frame(solution, n) for n in range(len(estimate.status))] if solution.is_stack else [solution]
-    names = ["source", *(column.heading for column in _columns(frames[0], angle))]
+    names = ["source", *(column.heading for column in _columns(frames[0], result))]
     if solution.is_stack:
         rows, totals = [["frame", *names, "noise power", "fit p", "status", ""]], []
         for number, frame in enumerate(frames):
             noise, status = format_cell(frame.estimate.noise_power, ".4g"), Status(int(frame.estimate.status)).name
-            for *row, marks in _source_rows(frame, angle) or [[*"-" * len(names), ""]]:
+            for *row, marks in _source_rows(frame, result) or [[*"-" * len(names), ""]]:
                 rows.append([str(number), *row, noise, format_cell(frame.fit.p_value, ".2g"), status, marks])
     else:
-        rows = [[*names, ""], *_source_rows(solution, angle)]
+        rows = [[*names, ""], *_source_rows(solution, result)]
         totals = [f"Noise power {estimate.noise_power:.4g}. Status {Status(int(estimate.status)).name}."]
     table = [*align_rows(rows), ""] if len(rows) > 1 else []
     footing = [*totals, *summary.imperfections(result), summary.verdict(result), _convention(result)]
@@ -81,7 +81,7 @@ def as_record(result: Result) -> dict[str, Any]:
         "convention": _convention(result),
     }
     if result.bearings:
-        record["bearings_deg"] = summary.as_bearings(estimate.angles_deg)
+        record["bearings_deg"] = summary.as_bearings(estimate.angles_deg, result.north_deg)
     return for_json(record)
 
 
@@ -102,6 +102,7 @@ def as_figure(result: Result, frame: int, title: str) -> "Figure":
         title=title,
         labels=solution.emitters.labels,
         bearings=result.bearings,
+        north_deg=result.observation.geometry.north_deg,
         frequencies_hz=result.observation.recording.frequencies_hz,
     )
 
@@ -161,14 +162,14 @@ def _convention(result: Result) -> str:
     return f"{text}\nDistances are in {unit} from the sensors' mean position; a far source's is infinite."
 
 
-def _columns(frame: Solution, angle: str) -> list[_Column]:
-    estimate = frame.estimate
+def _columns(frame: Solution, result: Result) -> list[_Column]:
+    estimate, angle = frame.estimate, summary.angle_name(result.observation, result.bearings)
 
     def error_of(field: str) -> _Column:
         values = np.full(frame.num_slots, np.nan) if frame.errors is None else getattr(frame.errors, field)
         return _Column("std. error", values, ".2g")
 
-    angles = summary.as_bearings(estimate.angles_deg) if angle == "bearing" else estimate.angles_deg
+    angles = summary.as_bearings(estimate.angles_deg, result.north_deg)
     columns = [_Column(f"{angle} (deg)", angles, "z.3f"), error_of("angles_deg")]
     if estimate.elevations_deg is not None:
         columns += [_Column("elevation (deg)", estimate.elevations_deg, "z.3f"), error_of("elevations_deg")]
@@ -179,18 +180,18 @@ def _columns(frame: Solution, angle: str) -> list[_Column]:
     return [*columns, _Column("power", estimate.powers, ".4g"), _Column("SNR (dB)", diagnostics.snrs_db(frame), "z.1f")]
 
 
-def _source_rows(frame: Solution, angle: str) -> list[list[str]]:
+def _source_rows(frame: Solution, result: Result) -> list[list[str]]:
     """Return the rows of each emitter in turn, and then of the minor sources; in each, the strongest first."""
-    columns, labels, powers = _columns(frame, angle), frame.emitters.labels, frame.estimate.powers
+    columns, labels, powers = _columns(frame, result), frame.emitters.labels, frame.estimate.powers
     is_strongest, rows = strongest_paths(labels, powers), []
     for source in np.lexsort((-powers, np.where(labels < 0, len(labels), labels))).tolist():
         role = f"{'' if is_strongest[source] else '  path of '}emitter {labels[source] + 1}"
-        remark = f"{'minor' if labels[source] < 0 else role}  {', '.join(_marks(frame, source, angle))}".rstrip()
+        remark = f"{'minor' if labels[source] < 0 else role}  {', '.join(_marks(frame, source, result))}".rstrip()
         rows.append([str(source + 1), *(format_cell(column.values[source], column.form) for column in columns), remark])
     return rows
 
 
-def _marks(frame: Solution, source: int, angle: str) -> list[str]:
+def _marks(frame: Solution, source: int, result: Result) -> list[str]:
     flags = {
         "doubtful": frame.estimate.doubtful,
         "unresolved": frame.unresolved,
@@ -199,7 +200,7 @@ def _marks(frame: Solution, source: int, angle: str) -> list[str]:
     marks = [mark for mark, values in flags.items() if values is not None and values[source]]
     if (outliers := frame.outliers) is not None and diagnostics.is_ambiguous(frame)[source]:
         azimuth, elevations = outliers.rival_angles_deg[source], outliers.rival_elevations_deg
-        rival = f"{summary.as_bearings(azimuth) if angle == 'bearing' else azimuth:z.1f}"
+        rival = f"{summary.as_bearings(azimuth, result.north_deg):z.1f}"
         rival += "" if elevations is None else f", elevation {elevations[source]:z.1f}"
         marks.append(f"ambiguous ({outliers.probability[source]:.0%} elsewhere, as at {rival})")
     return marks

@@ -131,6 +131,11 @@ class Result(NamedTuple):
     solution: Solution
     bearings: bool
 
+    @property
+    def north_deg(self) -> float | None:
+        """The azimuth from which bearings run, if they are shown."""
+        return self.observation.geometry.north_deg if self.bearings else None
+
 
 def trim(solution: Solution, num_bands: int | None = None) -> Solution:
     """Return a program's solution without the slots that no frame uses, or the bands that only padded its input."""

@@ -92,7 +92,8 @@ def convention(observation: Observation, bearings: bool, has_sector: bool) -> st
             + "Bearings run the other way, from 0 to 360. " * bearings
             + "A line of sensors cannot tell front from back."
         )
-    text = "Azimuths run from +x towards +y" + ", and bearings clockwise from +x" * bearings
+    x, y, north = ("east (+x)", "north (+y)", "north") if observation.geometry.north_deg else ("+x", "+y", "+x")
+    text = f"Azimuths run from {x} towards {y}" + f", and bearings clockwise from {north}" * bearings
     text += "; elevations from the xy plane towards +z." if array.elevation else ". Elevations are taken as 0."
     if array.half_space is None:
         return text
@@ -105,9 +106,9 @@ def angle_name(observation: Observation, bearings: bool) -> str:
     return "bearing" if bearings else "angle" if observation.geometry.is_grid else "azimuth"
 
 
-def as_bearings(angles_deg: Any) -> np.ndarray:
-    """Return azimuths as compass bearings: clockwise from +x, in [0, 360)."""
-    return (360 - np.asarray(angles_deg)) % 360
+def as_bearings(angles_deg: Any, north_deg: float | None) -> Any:
+    """Return azimuths as compass bearings in [0, 360), clockwise from the azimuth `north_deg`, unless that is None."""
+    return angles_deg if north_deg is None else (360 + north_deg - np.asarray(angles_deg)) % 360
 
 
 def name_numbers(noun: str, numbers: Iterable[Any]) -> str:

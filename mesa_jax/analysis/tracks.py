@@ -163,7 +163,8 @@ class _Follower:
             memory, tracks = current.step(memory, recording.covariance[current.selection], float(num_snapshots))
             present = np.argsort(tracks.ids)[np.sum(tracks.ids < 0) :]
             tracks = jax.tree.map(operator.itemgetter(present), tracks)
-            yield TrackedFrame(time, tracks, as_bearings(tracks.angles_deg) if self.options.bearings else None)
+            bearings = as_bearings(tracks.angles_deg, self.observation.geometry.north_deg)
+            yield TrackedFrame(time, tracks, bearings if self.options.bearings else None)
 
     def _tracker_without(self, dead: tuple[int, ...]) -> _Tracker | None:
         """Return the tracker of the other channels, or None after a warning if they can give no direction."""
@@ -175,7 +176,8 @@ class _Follower:
                 warn(f"Frames without {name_channels(dead)} are skipped. {error}")
                 return None
             _warn_of_lost_side(live, self.observation)
-            warn_of_array(live.array, self.options.prior.sector_deg, self.options.bearings)
+            north_deg = live.geometry.north_deg if self.options.bearings else None
+            warn_of_array(live.array, self.options.prior.sector_deg, north_deg)
         return _compile_tracker(live, self.first, self.framing, self.options)
 
 

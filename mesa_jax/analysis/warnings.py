@@ -44,11 +44,11 @@ def each_warning_once(issued: list[str]) -> Iterator[None]:
                 warn(one.message)
 
 
-def warn_of_array(array: AnyArray, sector_deg: ambiguity.Sector, bearings: bool) -> None:
+def warn_of_array(array: AnyArray, sector_deg: ambiguity.Sector, north_deg: float | None) -> None:
     """Warn if distinct directions look alike to the array. A `LinearArray` warns of its aliases when it is built."""
     if has_grid(array) or not (pair := ambiguity.array_ambiguity(array, sector_deg)):
         return
-    first, second = (_name_direction(direction, array, bearings) for direction in pair)
+    first, second = (_name_direction(direction, array, north_deg) for direction in pair)
     shape = "in a plane" if array.elevation else "on a line"
     cause = "" if is_measured(array) else f": the sensors are too far apart, or too nearly {shape}"
     warn(
@@ -140,7 +140,7 @@ def _ideal_answer(result: Result) -> str | None:
     """Return the ideal model's answer in words, if there is a second opinion."""
     if (ideal := result.solution.ideal) is None:
         return None
-    angles = [f"{angle:z.1f}" for angle in (as_bearings(ideal.angles_deg) if result.bearings else ideal.angles_deg)]
+    angles = [f"{angle:z.1f}" for angle in as_bearings(ideal.angles_deg, result.north_deg)]
     if ideal.elevations_deg is not None:
         angles = [f"{angle} (elevation {up:z.1f})" for angle, up in zip(angles, ideal.elevations_deg, strict=True)]
     return f"{', '.join(angles)} degrees, which leaves {100 * ideal.unexplained:.2g}% of the covariance unexplained"
@@ -169,16 +169,16 @@ def _aliases(result: Result) -> str | None:
     for where, frame in frames.items():
         if pairs := ambiguity.ambiguous_sources(frame, array, result.job.prior.sector_deg):
             return where + ". ".join(
-                f"Source {source + 1} fits as well at {_name_direction(pair.second, array, result.bearings)}"
+                f"Source {source + 1} fits as well at {_name_direction(pair.second, array, result.north_deg)}"
                 + ", at the other end of the array" * pair.is_opposite
                 for source, pair in pairs.items()
             )
     return None
 
 
-def _name_direction(direction: tuple[float, float], array: AnyArray, bearings: bool) -> str:
+def _name_direction(direction: tuple[float, float], array: AnyArray, north_deg: float | None) -> str:
     azimuth, elevation = direction
-    text = f"bearing {as_bearings(round(azimuth))}" if bearings else f"azimuth {azimuth:z.0f}"
+    text = f"{'azimuth' if north_deg is None else 'bearing'} {as_bearings(round(azimuth), north_deg):z.0f}"
     return text + f" (elevation {elevation:z.0f})" * array.elevation
 
 

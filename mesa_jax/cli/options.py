@@ -44,7 +44,7 @@ Speed = Annotated[float | None, flag("M/S", "The propagation speed. With it, len
 Elevation = Annotated[bool, switch("--elevation", "Estimate elevations too. Otherwise they are 0.")]
 Distance = Annotated[bool, switch("--distance", "Estimate distances too. Otherwise sources are far.")]
 Response = Annotated[Path | None, flag("FILE", "In place of --array: measured responses, as .sofa, .npz, .mat or CSV.")]
-Bearings = Annotated[bool, switch("--bearings", "Show compass bearings: clockwise from +x, 0 to 360.")]
+Bearings = Annotated[bool, switch("--bearings", "Show compass bearings: clockwise from +x, or north for lat/lon.")]
 Snapshots = Annotated[int | None, flag("L", "The number of snapshots behind a stored covariance.")]
 Calibration = Annotated[Path | None, flag("FILE", "Apply a saved calibration of this array.")]
 Sector = Annotated[str | None, flag("LOW,HIGH", "Prior: all azimuths lie here, as in --sector=-60,60.")]

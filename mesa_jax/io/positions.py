@@ -29,10 +29,12 @@ class Positions(NamedTuple):
     Attributes:
         values: `(sensors,)` along a line, `(sensors, 2)` or `(sensors, 3)`.
         unit_m: Their unit in metres, or None if the file names no unit or names wavelengths.
+        is_geographic: Whether they came from latitudes and longitudes, so that x is east and y north.
     """
 
     values: np.ndarray
     unit_m: float | None
+    is_geographic: bool = False
 
 
 def read_positions(path: str | os.PathLike[str]) -> Positions:

@@ -47,6 +47,7 @@ def plot_spectrum(
     bearings: bool = False,
     frequencies_hz: ArrayLike | None = None,
     labels: ArrayLike | None = None,
+    north_deg: float = 0.0,
 ) -> Figure:
     """Draw one trial's spectrum in dB, with each estimated source, its 95% interval and whether it is doubtful.
 
@@ -58,14 +59,18 @@ def plot_spectrum(
         estimate: For the same covariance.
         errors: From `standard_errors`.
         title: Shown as written.
-        bearings: Label directions as compass bearings: clockwise from +x, from 0 to 360.
+        bearings: Label directions as compass bearings: clockwise from `north_deg`, from 0 to 360.
         frequencies_hz: Each band's frequency. Without them, the bands are numbered.
         labels: From `emitters`. Emitters, their other paths and minor sources then get markers of their own.
+        north_deg: The azimuth of north, for bearings. It is 90 if x is east and y north.
     """
     _check_arguments(spectrum, estimate, errors)
     if spectrum.elevations_deg is not None and np.size(spectrum.elevations_deg) == 1:
         spectrum = dataclasses.replace(spectrum, powers=spectrum.powers[0], elevations_deg=None)
     sources, (draw, width, height) = sources_to_draw(estimate, errors, labels), _choose_view(spectrum)
+    turn = north_deg * bearings  # The views take bearings from azimuth 0.
+    spectrum = dataclasses.replace(spectrum, angles_deg=spectrum.angles_deg - turn)
+    turned = sources._replace(azimuths=sources.azimuths - turn)
     has_bands = len(sources.levels) > 0 and getattr(estimate, "band_powers", None) is not None
     has_distances = len(sources.levels) > 0 and getattr(estimate, "distances", None) is not None
     heights = [height, *[_BANDS_HEIGHT] * has_bands, *[_POSITIONS_HEIGHT] * has_distances]
@@ -74,13 +79,15 @@ def plot_spectrum(
         panels: Any = [figure]
         if has_bands or has_distances:
             panels = figure.subfigures(len(heights), height_ratios=heights, facecolor="none")
-        axes = draw(panels[0], spectrum, sources, bearings)
+        axes = draw(panels[0], spectrum, turned, bearings)
+        if turn:
+            axes.set_xlabel(axes.get_xlabel().replace("+x", "north"))
         if title:
             axes.title.set_text(plain_text(title))
         if len(sources.levels):
             panels[0].legend(loc="outside lower center", ncols=5)
         if estimate is not None and has_bands:
-            _draw_bands(panels[1].add_subplot(), estimate, _legend_labels(estimate, sources, bearings), frequencies_hz)
+            _draw_bands(panels[1].add_subplot(), estimate, _legend_labels(estimate, turned, bearings), frequencies_hz)
             panels[1].legend(loc="outside lower center", ncols=4)
         if estimate is not None and has_distances:
             _draw_positions(panels[-1].add_subplot(), estimate, errors, sources)

@@ -49,6 +49,18 @@ def test_one_circle_in_many_spellings(command, flags):
     assert [result[key] for key in ("frequencies", "indices", "spacing", "half_space")] == [None] * 4
 
 
+def test_bearings_from_latitudes_and_longitudes_are_from_north(command):
+    """At the equator, a degree is 111,319 m towards the east and 110,574 m towards the north."""
+    np.save("a.npy", draw())
+    rows = [f"{p.imag / 110574},{70 - p.real / 111319}\n" for p in CIRCLE]
+    Path("p.csv").write_text("lat,lon (W)\n" + "".join(rows))
+    analysis = f"estimate a.npy --positions p.csv --frequency {CARRIER} {SOLVE} --bearings"
+    result, table = command(f"{analysis} --json").json, command(analysis).out
+    assert result["angles_deg"] == pytest.approx([-140, -15], abs=0.5)
+    assert result["bearings_deg"] == pytest.approx([230, 105], abs=0.5)
+    assert f"{result['bearings_deg'][0]:.3f}" in table and "bearings clockwise from north" in table
+
+
 def test_a_sector_across_180_degrees_and_its_edge(command):
     np.save("a.npy", draw([-135, 170]))
     status, out, err = command(

@@ -133,7 +133,7 @@ XML = '<MicArray name="é"><pos Name="1" x="\t0.1" y="0,2" z="0"/><pos X="-1e-1"
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 def test_acoular_positions(tmp_path, encoding):
     (tmp_path / "a.XML").write_text(f'\n<?xml version="1.0" encoding="utf-8"?>{XML}', encoding)
-    values, unit = read_positions(tmp_path / "a.XML")
+    values, unit, _ = read_positions(tmp_path / "a.XML")
     assert (values.tolist(), unit) == ([[0.1, 0.2, 0], [-0.1, 0, 0]], 1)
 
 
@@ -169,7 +169,7 @@ def test_bad_positions(tmp_path, name, text, message):
 def test_latitude_and_longitude(tmp_path, text):
     """At 45 degrees, a degree is 78,847 m towards the east and 111,132 m towards the north."""
     (tmp_path / "a.csv").write_text(text)
-    values, unit = read_positions(tmp_path / "a.csv")
+    values, unit, _ = read_positions(tmp_path / "a.csv")
     expected = np.array([[78.847, 0, 0], [0, 111.132, 3.048]])[:, : 2 + ("ft" in text)]
     np.testing.assert_allclose(unit * (values[1:] - values[0]), expected, atol=2e-3)
 
@@ -182,5 +182,5 @@ def test_a_doctype_is_allowed_and_its_dtd_is_not_read(tmp_path):
 
 def test_an_array_round_a_pole(read):
     """There a degree of latitude is 111,694 m."""
-    values, _ = read("lat,lon/-89.999,0/-89.999,90/-89.999,180/-89.999,270")
+    values, *_ = read("lat,lon/-89.999,0/-89.999,90/-89.999,180/-89.999,270")
     np.testing.assert_allclose(np.linalg.norm(values, axis=1), 111.694, atol=2e-3)

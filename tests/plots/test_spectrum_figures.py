@@ -31,6 +31,13 @@ def marked(axes, label):
     return line.get_xydata()
 
 
+def test_a_compass_has_north_at_the_top():
+    (axes,) = drawn(RING, estimate_with(), bearings=True, north_deg=90).axes
+    place, peak = marked(axes, "Estimates")[0], max(marked(axes, "Spectrum"), key=lambda point: point[1])
+    assert (place[0], peak[0], axes.get_theta_offset()) == pytest.approx((0, 0, np.pi / 2))
+    assert "from north" in axes.get_xlabel()
+
+
 @pytest.mark.parametrize(("bearings", "label", "side"), [(False, "90°", [0, 1]), (True, "270°", [-1, 0])])
 def test_a_polar_plot_is_seen_from_above_and_a_compass_has_x_at_the_top(bearings, label, side):
     (axes,) = drawn(RING, estimate_with(doubtful=np.array([False, True])), ERRORS, bearings=bearings).axes

@@ -27,12 +27,12 @@ _NUMBER_ADVICE = "Write one finite number, and put any unit in the heading, as i
 _HEADING_ADVICE = "Head the columns x, y and z, or x_mm and so on, or latitude and longitude."
 
 
-def read_text_positions(path: Path) -> tuple[np.ndarray, float | None]:
-    """Return the positions in a text file, and their unit in metres, or None for no unit or for wavelengths."""
+def read_text_positions(path: Path) -> tuple[np.ndarray, float | None, bool]:
+    """Return the fields of `Positions` for a text file."""
     table, names = read_position_table(path)
     axes = list(map(heading_axis, names))
     unit_m: float | None = 1.0
-    if (columns := geographic_columns(names)) and not {"x", "y"} <= set(axes):
+    if is_geographic := bool(columns := geographic_columns(names)) and not {"x", "y"} <= set(axes):
         _check_numbers(table, columns, "Write signed decimal degrees, as in -33.8568, and heights with no unit.")
         positions = geodetic_to_local(table.values.real[:, columns], [names[column] for column in columns])
     elif any(map(is_geographic_heading, names)) and not any(axes):
@@ -45,7 +45,7 @@ def read_text_positions(path: Path) -> tuple[np.ndarray, float | None]:
         values = table.values.real[:, columns] * [(unit or 1) / (unit_m or 1) for unit in units]
         positions = _sensor_rows(table, values, [axes[column] for column in columns])
     _check_order(table, names, columns)
-    return positions, unit_m
+    return positions, unit_m, is_geographic
 
 
 def _named_columns(table: TextTable, names: list[str]) -> list[int]:
