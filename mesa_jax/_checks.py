@@ -1,6 +1,9 @@
-"""`InputError`, and the checks of single numbers that raise it."""
+"""`InputError`, the checks of single numbers that raise it, and `warn`."""
 
+import inspect
 import operator
+import traceback
+import warnings
 from typing import Any
 
 import numpy as np
@@ -10,6 +13,13 @@ from mesa_jax._pytree import known
 
 class InputError(ValueError):
     """The error for input that cannot be used. Its message names the cause."""
+
+
+def warn(message: str | Warning) -> None:
+    """Issue a `UserWarning` from the line of the user's code that called into the package."""
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    outside = (level for level, name in enumerate(modules, 1) if not name.startswith(("mesa_jax.", "contextlib")))
+    warnings.warn(message, stacklevel=next(outside, 1))
 
 
 def whole_number(name: str, value: Any, minimum: int) -> int:

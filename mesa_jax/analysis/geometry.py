@@ -60,8 +60,8 @@ class Geometry(NamedTuple):
         every, given = list(range(self.layout.num_sensors)), self.given
         kept = every if sensors is None else list(sensors)
         is_unchanged = kept == every and not self.size.in_metres and self.table is None
-        if given is not None and is_unchanged and self.elevation == given.elevation and not has_grid(given):
-            return given  # A line is built again, since that is when it warns.
+        if given is not None and is_unchanged and self.elevation == given.elevation:
+            return given
         array: AnyArray
         if self.table is None:
             array = Placement(self.layout.pattern[kept]).build(self.size.value, wavelengths, self.elevation)

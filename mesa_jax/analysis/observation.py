@@ -6,7 +6,6 @@ Estimates, tracks and calibrations all `read` (or for frames, `match_geometry`),
 import contextlib
 import dataclasses
 import os
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -14,6 +13,7 @@ import numpy as np
 
 from mesa_jax._checks import InputError
 from mesa_jax.analysis.geometry import MIN_RADIO_HZ, SPEED_OF_LIGHT, Geometry
+from mesa_jax.arrays.ambiguities import ambiguity_unchecked
 from mesa_jax.arrays.coordinates import in_space
 from mesa_jax.arrays.geometries import Placement
 from mesa_jax.arrays.kinds import AnyArray, with_distance
@@ -110,6 +110,7 @@ def match_geometry(recording: Recording, geometry: Geometry, options: ReadOption
     return dataclasses.replace(recording, covariance=covariance, frequencies_hz=bands[kept], notes=notes)
 
 
+@ambiguity_unchecked()  # `warn_of_array` checks it, within the sector.
 def observe(recording: Recording, geometry: Geometry, calibration: Calibration | None = None) -> Observation:
     """Return the live channels' covariances and their array, at the recording's wavelengths.
 
@@ -180,10 +181,7 @@ def _calibrated_array(geometry: Geometry, wavelengths: Any, sensors: list[int], 
     # A calibration for positions applies to positions, even if at one frequency these are a line's grid.
     if calibration.indices is None and geometry.is_grid:
         geometry = geometry._replace(layout=Placement(geometry.layout.pattern.astype(float)), given=None)
-    with warnings.catch_warnings():  # Warnings of ambiguity are for the channels that are used.
-        warnings.simplefilter("ignore", UserWarning)
-        whole = geometry.array(wavelengths)
-    return calibration.apply(whole, channels=sensors)
+    return calibration.apply(geometry.array(wavelengths), channels=sensors)
 
 
 def _warn_of_contradiction(geometry: Geometry, recording: Recording) -> None:

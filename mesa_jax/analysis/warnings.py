@@ -13,7 +13,9 @@ import numpy as np
 from mesa_jax.analysis import ambiguity, diagnostics
 from mesa_jax.analysis.solution import Result, select_frame
 from mesa_jax.analysis.summary import as_bearings, name_numbers
-from mesa_jax.arrays.kinds import AnyArray, band_axis, has_grid, is_measured
+from mesa_jax.arrays.ambiguities import GIVE_SECTOR, Sector, name_direction, warn_of_ambiguity
+from mesa_jax.arrays.kinds import AnyArray, band_axis, has_grid
+from mesa_jax.arrays.linear import warn_of_aliasing
 from mesa_jax.frontend.messages import warn
 from mesa_jax.model.estimate import IDEAL, Status
 
@@ -21,7 +23,6 @@ from mesa_jax.model.estimate import IDEAL, Status
 _MAX_FRAMES_EXAMINED = 8
 # In degrees. The solver may stop a source just short of a line's end.
 _ENDFIRE_TOLERANCE = 0.01
-_GIVE_SECTOR = "If you know where the sources are not, give `sector_deg`."
 
 
 @contextlib.contextmanager
@@ -44,17 +45,12 @@ def each_warning_once(issued: list[str]) -> Iterator[None]:
                 warn(one.message)
 
 
-def warn_of_array(array: AnyArray, sector_deg: ambiguity.Sector, north_deg: float | None) -> None:
-    """Warn if distinct directions look alike to the array. A `LinearArray` warns of its aliases when it is built."""
-    if has_grid(array) or not (pair := ambiguity.array_ambiguity(array, sector_deg)):
-        return
-    first, second = (_name_direction(direction, array, north_deg) for direction in pair)
-    shape = "in a plane" if array.elevation else "on a line"
-    cause = "" if is_measured(array) else f": the sensors are too far apart, or too nearly {shape}"
-    warn(
-        f"Distinct directions look alike to this array, such as {first} and {second}, so one may be reported for the "
-        f"other{cause}. {_GIVE_SECTOR}"
-    )
+def warn_of_array(array: AnyArray, sector_deg: Sector, north_deg: float | None) -> None:
+    """Warn of the ambiguities that the sector leaves. `observe` builds its arrays without that warning."""
+    if has_grid(array):
+        warn_of_aliasing(array, sector_deg)
+    else:
+        warn_of_ambiguity(array, sector_deg, _bearing_from(north_deg))
 
 
 def warn_of_result(result: Result) -> None:
@@ -161,7 +157,7 @@ def _aliases(result: Result) -> str | None:
     solution, array = result.solution, result.job.array
     if has_grid(array):
         return None
-    frames = {"": solution}
+    frames, bearing_of = {"": solution}, _bearing_from(result.north_deg)
     if solution.is_stack:
         occupied = np.flatnonzero(solution.frame_counts)
         examined = occupied[:: max(1, -(-len(occupied) // _MAX_FRAMES_EXAMINED))]
@@ -169,17 +165,15 @@ def _aliases(result: Result) -> str | None:
     for where, frame in frames.items():
         if pairs := ambiguity.ambiguous_sources(frame, array, result.job.prior.sector_deg):
             return where + ". ".join(
-                f"Source {source + 1} fits as well at {_name_direction(pair.second, array, result.north_deg)}"
+                f"Source {source + 1} fits as well at {name_direction(pair.second, array.elevation, bearing_of)}"
                 + ", at the other end of the array" * pair.is_opposite
                 for source, pair in pairs.items()
             )
     return None
 
 
-def _name_direction(direction: tuple[float, float], array: AnyArray, north_deg: float | None) -> str:
-    azimuth, elevation = direction
-    text = f"{'azimuth' if north_deg is None else 'bearing'} {as_bearings(round(azimuth), north_deg):z.0f}"
-    return text + f" (elevation {elevation:z.0f})" * array.elevation
+def _bearing_from(north_deg: float | None) -> Callable[[int], Any] | None:
+    return None if north_deg is None else lambda azimuth: as_bearings(azimuth, north_deg)
 
 
 # In the order of issue: those of the whole fit, the likeliest cause first, then those of single sources.
@@ -247,7 +241,7 @@ _WARNINGS = {
         lambda r: diagnostics.on_table_edge(r.solution, r.job.array),
     ),
     "other_end": _Row(
-        "The other end of the line fits {sources} as well: the sign may be wrong. " + _GIVE_SECTOR, _wraps_round_endfire
+        "The other end of the line fits {sources} as well: the sign may be wrong. " + GIVE_SECTOR, _wraps_round_endfire
     ),
-    "aliases": _Row("{}. " + _GIVE_SECTOR, _aliases),
+    "aliases": _Row("{}. " + GIVE_SECTOR, _aliases),
 }

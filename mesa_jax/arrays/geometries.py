@@ -2,7 +2,6 @@
 
 import math
 import re
-import warnings
 from collections.abc import Callable
 from itertools import accumulate
 from typing import Any, NamedTuple
@@ -198,9 +197,7 @@ def parse_layout(text: str) -> Placement:
             check_sensor_count(len(indices))
             return Placement(np.array(indices))
         case ("ula" | "mra", [_] as sizes) | ("nested" | "coprime", [_, _] as sizes):
-            with warnings.catch_warnings():  # Warnings of ambiguity wait for `build`.
-                warnings.simplefilter("ignore", UserWarning)
-                return Placement(np.array(_LINES_BY_NAME[name](*sizes).indices))
+            return Placement(np.array(_LINES_BY_NAME[name](*sizes).indices))
         case "circular", [count] if is_sized:
             return Placement(_unit_circle(count), size)
         case "rectangular", [along_x, along_y]:

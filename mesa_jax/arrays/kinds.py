@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from mesa_jax._checks import InputError
 from mesa_jax._pytree import replaced
+from mesa_jax.arrays.ambiguities import ambiguity_unchecked
 from mesa_jax.arrays.linear import LinearArray, positions_from
 from mesa_jax.arrays.measured import MeasuredArray
 from mesa_jax.arrays.sensors import SensorArray
@@ -43,6 +44,7 @@ def band_axis(array: AnyArray) -> tuple[int, ...]:
     return array._bands
 
 
+@ambiguity_unchecked()
 def with_distance(array: AnyArray, wavelength: float = 1.0) -> SensorArray:
     """Return the same sensors as an array that estimates distances.
 

@@ -1,7 +1,6 @@
 """A linear array on a uniform grid, its coarray and its steering vectors."""
 
 import math
-import warnings
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -13,9 +12,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from mesa_jax._checks import InputError
+from mesa_jax._checks import InputError, warn
 from mesa_jax._kernels.compiling import standard_promotion
 from mesa_jax._pytree import known, numpy_for, pytree, replaced
+from mesa_jax.arrays.ambiguities import GIVE_SECTOR, Sector, ambiguity_unchecked, checks_ambiguity
 from mesa_jax.arrays.coupling import checked_coupling
 from mesa_jax.arrays.directions import directions_towards
 from mesa_jax.arrays.manifold import (
@@ -79,7 +79,7 @@ class LinearArray:
         )
         if self.position_offsets is not None and jnp.iscomplexobj(self.position_offsets):
             raise InputError("position_offsets must be real numbers of wavelengths; phase errors go in gains.")
-        _warn_of_ambiguity(self)
+        warn_of_aliasing(self)
 
     @property
     def num_sensors(self) -> int:
@@ -101,9 +101,12 @@ class LinearArray:
         """The most sources that can be asked for: the number of positive lags."""
         return len(self.coarray) - 1
 
+    @ambiguity_unchecked()
     def with_errors(self, *, position_offsets: Any = None, gains: Any = None, coupling: Any = None) -> "LinearArray":
         """Return the same grid with these offsets, gains and coupling in place of its own."""
-        return array_without_warnings(self.indices, self.spacing, position_offsets, gains, coupling)
+        return LinearArray(
+            self.indices, self.spacing, position_offsets=position_offsets, gains=gains, coupling=coupling
+        )
 
     @standard_promotion
     def steering(self, frequencies: ArrayLike) -> Array:
@@ -183,15 +186,6 @@ def from_origin(array: LinearArray) -> LinearArray:
     return replaced(array, indices=tuple(index - min(array.indices) for index in array.indices))
 
 
-def array_without_warnings(
-    indices: Iterable[int], spacing: float, position_offsets: Any, gains: Any, coupling: Any = None
-) -> LinearArray:
-    """Return a checked array, without repeating the warnings that the user had when they built theirs."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)
-        return LinearArray(indices, spacing, position_offsets=position_offsets, gains=gains, coupling=coupling)
-
-
 def from_broadside(sines: Array) -> Array:
     """Return the angles in degrees that have these sines, held at endfire."""
     beyond = jnp.abs(sines) >= 1
@@ -263,18 +257,21 @@ def _checked_spacing(spacing: float) -> float:
     return float(value)
 
 
-def _warn_of_ambiguity(array: LinearArray) -> None:
+def warn_of_aliasing(array: LinearArray, sector_deg: Sector = None) -> None:
+    """Warn of a line's aliases, which need no search, unless the sector is too narrow to hold two."""
     step = grid_step(array)
+    if not checks_ambiguity.get() or (
+        sector_deg and step * array.spacing * np.ptp(np.sin(np.radians(sector_deg))) <= 1
+    ):
+        return
     if step > 1:
-        warnings.warn(
+        warn(
             f"The sensor separations share the factor {step}, so frequencies 1/{step} apart are ambiguous; the "
-            f"one nearest broadside is returned. Divide the indices by {step} and multiply the spacing by it.",
-            stacklevel=3,
+            f"one nearest broadside is returned. Divide the indices by {step} and multiply the spacing by it."
         )
     elif array.spacing > 0.5:
         limit = math.degrees(math.asin(0.5 / array.spacing))
-        warnings.warn(
+        warn(
             f"A spacing of {array.spacing:g} wavelengths is above 1/2, so there is aliasing: a source more than "
-            f"{limit:.1f} degrees from broadside is reported inside that range.",
-            stacklevel=3,
+            f"{limit:.1f} degrees from broadside is reported inside that range. {GIVE_SECTOR}"
         )

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike, DTypeLike
 from mesa_jax._checks import InputError, checked_flag
 from mesa_jax._kernels.compiling import standard_promotion
 from mesa_jax._pytree import known, numpy_for, pytree, replaced
+from mesa_jax.arrays.ambiguities import warn_of_ambiguity
 from mesa_jax.arrays.coordinates import unit_vectors
 from mesa_jax.arrays.coupling import checked_coupling
 from mesa_jax.arrays.directions import is_outside
@@ -25,7 +26,8 @@ from mesa_jax.arrays.tables import Table, checked_table
 class MeasuredArray:
     """Sensors whose response is interpolated from a table, and is sought only where it was measured.
 
-    A source's power is that which a response of 1 would give. Build it outside `jit`.
+    A source's power is that which a response of 1 would give. Build it outside `jit`. That warns if
+    distinct directions look alike in the table.
 
     Args:
         responses: `([bands,] M, directions)`: what each sensor gives for a source in each direction. Each column may
@@ -62,6 +64,7 @@ class MeasuredArray:
         table = checked_table(responses, angles_deg, elevations_deg, frequencies_hz)
         elevation = checked_flag("elevation", elevation)
         self.__dict__.update(table=table, elevation=elevation, spline=resampled(table, elevation))
+        warn_of_ambiguity(self)
 
     @property
     def num_sensors(self) -> int:

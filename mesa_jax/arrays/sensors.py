@@ -13,6 +13,7 @@ from jax.typing import ArrayLike, DTypeLike
 from mesa_jax._checks import InputError, checked_flag
 from mesa_jax._kernels.compiling import standard_promotion
 from mesa_jax._pytree import fixed, known, numpy_for, pytree, replaced
+from mesa_jax.arrays.ambiguities import ambiguity_unchecked, warn_of_ambiguity
 from mesa_jax.arrays.coordinates import FLAT_WAVELENGTHS, Line, find_line, in_space, mirror_normal, unit_vectors
 from mesa_jax.arrays.coupling import checked_coupling
 from mesa_jax.arrays.directions import directions_towards
@@ -37,7 +38,8 @@ _NO_ELEVATION = (
 class SensorArray:
     """Sensors at any positions. With u the unit vector towards a source, steering is `exp(2j pi position . u / w)`.
 
-    Azimuth runs from +x towards +y, and elevation from the xy plane towards +z.
+    Azimuth runs from +x towards +y, and elevation from the xy plane towards +z. Building it warns if distinct
+    directions look alike to it, unless the positions or the wavelengths are traced.
 
     Args:
         positions: `(M,)` along y, `(M, 2)` or `(M, 3)`, in the unit of `wavelengths`. They may repeat. Differentiable.
@@ -88,6 +90,8 @@ class SensorArray:
             line=line,
             coupling=checked_coupling(coupling, len(coordinates), lengths.shape),
         )
+        if concrete is not None and waves is not None:  # Under `jit` the fields are traced even so.
+            warn_of_ambiguity(replaced(self, positions=concrete, wavelengths=waves, gains=None, coupling=None))
 
     @property
     def num_sensors(self) -> int:
@@ -119,6 +123,7 @@ class SensorArray:
         return " + ".join(f"{value:g} {axis}" for value, axis in terms).replace("+ -", "- ") + " >= 0"
 
     @standard_promotion
+    @ambiguity_unchecked()
     def with_errors(self, *, position_offsets: Any = None, gains: Any = None, coupling: Any = None) -> "SensorArray":
         """Return the array moved by these offsets, shaped as `positions`, and with these gains and this coupling."""
         if position_offsets is not None and np.shape(position_offsets) != self.positions.shape:

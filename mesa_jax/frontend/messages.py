@@ -1,11 +1,9 @@
 """How the stages of reading issue a warning, and the wording that they share."""
 
-import inspect
-import traceback
-import warnings
-
 import numpy as np
 from numpy.typing import ArrayLike
+
+from mesa_jax._checks import warn as warn
 
 REAL_SNAPSHOTS = (
     "The values are real, and real snapshots cannot tell an angle from its mirror image: that takes complex (I/Q) "
@@ -14,13 +12,6 @@ REAL_SNAPSHOTS = (
 )
 SILENT = "The recording is silent: every channel is constant."
 TOO_FEW_ALIVE = "Fewer than two channels are alive, so no direction can be found."
-
-
-def warn(message: str | Warning) -> None:
-    """Issue a `UserWarning` from the line of the user's code that called into the package."""
-    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(inspect.currentframe()))
-    outside = (level for level, name in enumerate(modules, 1) if not name.startswith(("mesa_jax.", "contextlib")))
-    warnings.warn(message, stacklevel=next(outside, 1))
 
 
 def name_channels(channels: ArrayLike) -> str:

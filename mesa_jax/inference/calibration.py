@@ -1,5 +1,6 @@
 """The two forms of a measured response: a `Calibration` of an array's errors, and a table of steering vectors."""
 
+import contextlib
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -12,10 +13,11 @@ from jax import Array
 from mesa_jax._checks import InputError, whole_number
 from mesa_jax._kernels.compiling import standard_promotion
 from mesa_jax._pytree import pytree
+from mesa_jax.arrays.ambiguities import ambiguity_unchecked
 from mesa_jax.arrays.coordinates import in_space
 from mesa_jax.arrays.coupling import checked_coupling, coupling_among
 from mesa_jax.arrays.kinds import AnyArray, band_axis, has_grid, has_positions
-from mesa_jax.arrays.linear import LinearArray, array_without_warnings
+from mesa_jax.arrays.linear import LinearArray
 from mesa_jax.arrays.sensors import SensorArray
 from mesa_jax.arrays.tables import Table, align_phases, checked_table
 from mesa_jax.model.checks import check_array
@@ -50,6 +52,7 @@ class Calibration:
     wavelengths: Array | None
     coupling: Array | None = None
 
+    @ambiguity_unchecked()
     def __init__(
         self,
         indices: Iterable[int] | None,
@@ -66,8 +69,8 @@ class Calibration:
         if (indices is None) == (positions is None):
             raise InputError("A calibration is for indices and a spacing, or for positions and wavelengths. Give one.")
         if indices is not None:
-            checked = vars(array_without_warnings(indices, spacing, position_offsets, gains, coupling))
-            self.__dict__.update(checked, positions=None, wavelengths=None)
+            line = LinearArray(indices, spacing, position_offsets=position_offsets, gains=gains, coupling=coupling)
+            self.__dict__.update(vars(line), positions=None, wavelengths=None)
             return
         array = SensorArray(positions, wavelengths=1.0 if wavelengths is None else wavelengths)
         self.__dict__.update(
@@ -118,7 +121,8 @@ class Calibration:
         }
         if has_positions(array):
             own = {name: getattr(array, name) for name in ("wavelengths", "elevation", "distance")}
-            return SensorArray(geometry[kept], **own, **errors)  # type: ignore[index]
+            with ambiguity_unchecked() if channels is None else contextlib.nullcontext():
+                return SensorArray(geometry[kept], **own, **errors)  # type: ignore[index]
         subset = array if channels is None else LinearArray([array.indices[channel] for channel in kept], array.spacing)
         return subset.with_errors(position_offsets=None if geometry is None else geometry[kept], **errors)
 

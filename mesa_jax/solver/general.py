@@ -12,10 +12,11 @@ import numpy as np
 from jax import Array, lax
 
 from mesa_jax._kernels.lanes import abs2, adjoint, invert, matmul
+from mesa_jax.arrays.ambiguities import ambiguity_unchecked
 from mesa_jax.arrays.coordinates import ON_GRID
 from mesa_jax.arrays.directions import nearest_allowed, tangents
 from mesa_jax.arrays.kinds import AnyArray, has_grid, has_positions
-from mesa_jax.arrays.linear import LinearArray, array_without_warnings
+from mesa_jax.arrays.linear import LinearArray
 from mesa_jax.model.estimate import IDEAL, Estimate, Info, Model, Status, model_flags, with_model_slots
 from mesa_jax.model.likelihood import noise_floor, whiten_model
 from mesa_jax.model.normalisation import (
@@ -204,6 +205,7 @@ def _first_start(
     return _Start(point, effort, Info(fit.info.iterations, fit.info.mm_steps, nll_history=fit.info.nll_history))
 
 
+@ambiguity_unchecked()
 def _grid_for(array: AnyArray, prior: Prior, count: int) -> tuple[LinearArray, np.ndarray] | None:
     """Return the `LinearArray` on which the tuned solver can supply a start, and its channels; or None."""
     if has_grid(array):
@@ -213,5 +215,5 @@ def _grid_for(array: AnyArray, prior: Prior, count: int) -> tuple[LinearArray, n
         return None
     channels = np.array(array.line.channels)
     gains = None if array.gains is None else array.gains[channels]
-    line = array_without_warnings(array.line.indices, array.line.spacing, None, gains)
+    line = LinearArray(array.line.indices, array.line.spacing, gains=gains)
     return (line, channels) if 0 < count <= line.max_sources else None

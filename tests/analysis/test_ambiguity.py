@@ -1,52 +1,31 @@
-"""Directions that look alike, against the steering vectors themselves."""
+"""What `analyse` makes of directions that look alike."""
 
 import numpy as np
 import pytest
 
 import mesa_jax as mj
-from mesa_jax.analysis.ambiguity import ambiguous_sources, array_ambiguity
+from mesa_jax.analysis.ambiguity import ambiguous_sources
 from mesa_jax.analysis.solution import Solution
 
-RING = np.asarray(mj.circular(6, 0.45).positions)
-SOUND = 343 / np.linspace(100, 7900, 128)
 
+@pytest.mark.parametrize("array", [mj.SensorArray, mj.LinearArray])
+def test_analyse_warns_once_and_heeds_a_sector(array):
+    with pytest.warns(UserWarning, match="aliasing"):
+        array = array([0, 1, 3, 7, 8], *[1.0] * (array is mj.LinearArray))
 
-@pytest.mark.parametrize(
-    "array",
-    [
-        mj.circular(5, 0.42),
-        mj.circular(5, 0.03),
-        mj.rectangular(2, 2),
-        mj.rectangular(4, 3, elevation=True),
-        mj.SensorArray([0, 0.5, 2, 3]),
-        mj.SensorArray([0, 0.1, 0.2, 0.3], wavelengths=SOUND),
-    ],
-)
-def test_sound_arrays_have_no_ambiguity(array):
-    assert array_ambiguity(array, None) is None
+    def analyse(**keywords):
+        with pytest.raises(StopIteration):  # before anything is compiled
+            mj.analyse(snapshots, array, num_sources=1, on_read=lambda _: next(iter([])), **keywords)
 
-
-@pytest.mark.parametrize(
-    "array",
-    [
-        mj.circular(5, 3.0),
-        mj.rectangular(4, 3, 0.6, elevation=True),
-        mj.SensorArray([0, 0.1, 0.2, 0.3], wavelengths=SOUND[60]),
-        mj.SensorArray([[0, 0], [0.01, 0.5], [0, 1], [0, 1.5]]),
-        mj.SensorArray(np.column_stack([RING, 0.01 * (-1) ** np.arange(6)]), elevation=True),
-    ],
-)
-def test_sparse_and_nearly_flat_arrays_are_ambiguous(array):
-    pair = np.array(array_ambiguity(array, None))
-    first, second = np.asarray(array.steering(*pair.T)).T
-    assert abs(np.vdot(first, second) / array.num_sensors) ** 2 > 0.9 and np.ptp(pair, axis=0).max() > 10
-
-
-def test_a_sector_settles_it():
-    assert array_ambiguity(mj.SensorArray([0.0, 1, 2, 3]), (-25, 25)) is None
+    snapshots = np.random.default_rng(0).normal(size=(5, 100, 2)) @ np.array([1, 1j])
+    with pytest.warns(UserWarning, match="aliasing") as caught:
+        analyse()
+    assert len(caught) == 1
+    analyse(sector_deg=(-25, 25))
 
 
 @pytest.mark.parametrize(("error", "expected"), [(0.01, []), (0.5, [150])])
+@pytest.mark.filterwarnings("ignore:Distinct directions look alike")
 def test_a_near_alias_matters_only_in_poor_data(error, expected):
     array = mj.SensorArray([[0, 0], [0.01, 0.5], [0, 1], [0, 1.5]])
     estimate = mj.Estimate(None, np.array([30.0]), *[None] * 5)

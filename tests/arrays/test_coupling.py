@@ -68,6 +68,7 @@ def test_coupling_is_found_from_the_data_and_not_on_a_perfect_array():
     np.testing.assert_array_equal(estimate.coupling[1], np.eye(6))
 
 
+@pytest.mark.filterwarnings("ignore:Distinct directions look alike")
 def test_the_automatic_model_seeks_coupling_only_where_distances_repeat():
     irregular = mj.SensorArray([[0, 0], [0.3, 0], [0, 0.7], [1.1, 0.9]])
     assert not manifold_for(irregular, mj.Model.auto(), float).neighbours.any()

@@ -10,7 +10,7 @@ from mesa_jax.arrays import kinds
 
 
 def test_each_array_is_of_one_kind():
-    angles = np.arange(0, 360, 10)
+    angles = np.arange(-60, 61, 10)
     table = mj.MeasuredArray(np.exp(1j * np.outer([0, 1], np.sin(np.radians(angles)))), angles)
     questions = kinds.has_grid, kinds.has_positions, kinds.is_measured, kinds.is_array
     answers = [[ask(value) for ask in questions] for value in (mj.ula(3), mj.circular(3, 0.3), table, "ula:3")]

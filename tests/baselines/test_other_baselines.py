@@ -123,7 +123,7 @@ def test_the_counts_match_the_formula(criterion, penalty):
     [
         ("root_music", SPARSE, 2, "Root-MUSIC.*uniform"),
         ("esprit", mj.ula(4), 4, "ESPRIT.*4 sources for 4 sensors"),
-        ("spa", mj.circular(4, 0.4), 1, "SPA.*LinearArray"),
+        ("spa", mj.circular(4, 0.3), 1, "SPA.*LinearArray"),
         ("sbl", mj.circular(64, 25, elevation=True), 1, "SBL.*cells"),
     ],
 )

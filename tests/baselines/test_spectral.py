@@ -85,6 +85,7 @@ optimised_music = jax.jit(mj.music, static_argnums=2, compiler_options=mj.compil
 
 
 @pytest.mark.parametrize("extent", [(0.6, 0.6, 0.6), (4, 0.3, 0.3)], ids=["solid", "long valleys"])
+@pytest.mark.filterwarnings("ignore:Distinct directions look alike")
 def test_no_source_is_lost_on_the_sphere(extent):
     random = np.random.default_rng(2)
     array = mj.SensorArray(random.uniform(-1, 1, (8, 3)) * extent, elevation=True)

@@ -121,7 +121,8 @@ def test_a_circle_gives_its_gains_and_offsets_and_keeps_them_in_a_file(tmp_path)
     mj.save_calibration(tmp_path / "c.json", mj.calibrate(covariances, array, angles, position_offsets=True))
     calibration = mj.load_calibration(tmp_path / "c.json")
     np.testing.assert_allclose(calibration.gains, GAINS, atol=1e-4)
-    in_wavelengths = calibration.apply(mj.circular(6, 0.42), channels=[4, 1, 0])
+    with pytest.warns(UserWarning, match="look alike"):  # to these three, though not to all six
+        in_wavelengths = calibration.apply(mj.circular(6, 0.42), channels=[4, 1, 0])
     np.testing.assert_allclose(in_wavelengths.positions, 2 * np.asarray(real.positions)[[4, 1, 0]], atol=1e-5)
     for other, cause in [(mj.circular(6, 0.5), "other positions"), (ARRAY, "made for a SensorArray")]:
         with pytest.raises(mj.InputError, match=cause):

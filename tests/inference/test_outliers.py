@@ -33,6 +33,7 @@ def test_it_is_zero_in_a_clear_scene_but_for_a_misplaced_source_and_nan_for_an_i
     assert np.isnan(probability[0]).all() and probability[1, 2] > 0.99 and probability[2:].max() < 1e-3
 
 
+@pytest.mark.filterwarnings("ignore:Distinct directions look alike")
 def test_a_grating_lobe_halves_it_until_a_sector_rules_that_out():
     array = mj.SensorArray([0.0, 1, 2, 3.0001])
     covariance = mj.Scene.from_angles([30], 10).covariance(array)

@@ -66,6 +66,7 @@ SAVERS = {
 
 
 @pytest.mark.parametrize("name", SAVERS)
+@pytest.mark.filterwarnings("ignore:Distinct directions look alike")
 def test_every_form_gives_the_same_table(name, tmp_path):
     SAVERS[name](tmp_path / name)
     table = read_response(tmp_path / name, HERTZ)

@@ -61,6 +61,7 @@ def test_the_gradient_and_hessian_of_every_kind_of_unknown_match_autodiff():
 
 
 @pytest.mark.parametrize("kind", ["near", "table"])
+@pytest.mark.filterwarnings("ignore:Distinct directions look alike")
 def test_the_rows_of_other_responses_and_of_coupling_match_autodiff(kind):
     rng, model = np.random.default_rng(0), mj.Model(sensor_errors=True, coupling=True)
     array = mj.circular(4, 0.4, distance=True)

@@ -77,6 +77,7 @@ def test_the_study_resumes_and_extends_with_its_stored_trials_unchanged(tmp_path
     assert len(stored) == 4 and all(path.read_bytes() == content for path, content in stored.items())
 
 
+@pytest.mark.filterwarnings("ignore:Distinct directions look alike")
 def test_the_calibration_of_positions():
     ring = mj.circular(4, 0.4)
     array = mj.load_calibration(DATA / "0.2.0/calibration.json").apply(ring)
@@ -86,6 +87,7 @@ def test_the_calibration_of_positions():
 
 
 @pytest.mark.parametrize("kind", ["line", "sphere", "bands"])
+@pytest.mark.filterwarnings("ignore:Distinct directions look alike")
 def test_a_study_of_each_kind_opens_whole_and_a_new_method_gets_its_data(kind, tmp_path):
     folder = shutil.copytree(DATA / "0.2.0" / kind, tmp_path / kind)
     study = mj.load_study(DATA / f"0.2.0/{kind}.toml")
@@ -137,6 +139,7 @@ def test_the_calibration_with_coupling():
     np.testing.assert_allclose(array.coupling, np.eye(4) + 0.1j * np.eye(4, k=1) + 0.05 * np.eye(4, k=-1))
 
 
+@pytest.mark.filterwarnings("ignore:Distinct directions look alike")
 def test_the_table_of_responses():
     angles_deg = np.arange(0.0, 360, 15)
     found, true = (a.steering(angles_deg) for a in (mj.load_response(DATA / "0.3.0/response.npz"), mj.circular(4, 0.4)))

@@ -8,6 +8,7 @@ import pytest
 
 import mesa_jax as mj
 from bench.draws import sample_covariances, truth_as_estimate
+from mesa_jax.arrays.ambiguities import ambiguity_unchecked
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 TRIALS = 40
@@ -45,7 +46,7 @@ def line_at(degrees):
         (CIRCLE, [-140, -15]),
         (CIRCLE, [40, 52]),
         (mj.SensorArray(PLANE), [-60, 179.9]),
-        (mj.SensorArray(40 * PLANE), [-100, 33]),
+        (ambiguity_unchecked()(mj.SensorArray)(40 * PLANE), [-100, 33]),
         (line_at(90), [-35, 20]),
         (line_at(0), [25, 110]),
     ],
@@ -87,6 +88,7 @@ def test_an_invalid_trial_stays_apart_and_the_fit_is_tested_at_its_rate():
     [(SOLID, [-120, 30], [-50, 20]), (SOLID * [1, 1, 0], [-120, 30], [0, 40]), (SOLID * [1, 1, 0], [0, 100], [90, 30])],
     ids=["solid", "in the plane", "zenith"],
 )
+@pytest.mark.filterwarnings("ignore:Distinct directions look alike")
 def test_elevations(positions, azimuths, elevations):
     array = mj.SensorArray(positions, elevation=True)
     covariances = trials(exact(array, azimuths, elevations))

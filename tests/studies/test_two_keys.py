@@ -12,7 +12,7 @@ import mesa_jax as mj
 from mesa_jax.cli.study_table import format_results
 from mesa_jax.plots.study import plot_errors, plot_sources
 
-ARRAYS, SNRS = {"=line": "ula:4", "ring": "circular:4,0.4"}, [0, 10]
+ARRAYS, SNRS = {"=line": "ula:4", "ring": "circular:4,0.3"}, [0, 10]
 SCENE = {"angles_deg": [-20, 30], "num_snapshots": 50, "num_trials": 8}
 
 
@@ -31,7 +31,7 @@ def results():
 
 def test_each_array_has_its_own_data_bound_and_methods(results):
     assert results.sweep == {"array": list(ARRAYS), "snr_db": SNRS}
-    for row, (label, array) in enumerate([("=line", mj.ula(4)), ("ring", mj.circular(4, 0.4))]):
+    for row, (label, array) in enumerate([("=line", mj.ula(4)), ("ring", mj.circular(4, 0.3))]):
         alone = mj.run_study(mj.Study(**SCENE, array=array, methods=OWN, sweep={"snr_db": SNRS}), block_size=8)
         assert results.column("near", "rmse_deg")[row].tolist() == alone.column("near", "rmse_deg").tolist()
         bound = np.diag(mj.crb(mj.Scene.from_angles([-20, 30], 10), array, 50))
@@ -73,7 +73,7 @@ def test_it_resumes_and_extends_and_refuses_another_array(results, tmp_path, num
     before = {path: path.read_bytes() for path in folder.glob("**/*.*")}
     with pytest.raises(mj.InputError, match="different study: positions"):
         mj.run_study(
-            dataclasses.replace(STUDY, sweep={"array": ARRAYS | {"ring": "circular:4,0.3"}, "snr_db": SNRS}), folder
+            dataclasses.replace(STUDY, sweep={"array": ARRAYS | {"ring": "circular:4,0.25"}, "snr_db": SNRS}), folder
         )
     assert before == {path: path.read_bytes() for path in folder.glob("**/*.*")}
 
