@@ -59,11 +59,11 @@ Columns = Annotated[
 ]
 ColumnOrder = Annotated[str | None, flag("file|name", "For a table with numbered columns out of order.")]
 PhaseSign = Annotated[int, flag("1|-1", "-1 for data of the opposite phase sign, which mirrors angles.")]
-Frequency = Annotated[float | None, flag("HZ", "The one frequency to take from a real signal, or the carrier.")]
-Band = Annotated[str | None, flag("LOW,HIGH", "Use only a real signal's bands between these, in hertz.")]
-SampleRate = Annotated[float | None, flag("HZ", "For samples in a file that gives no rate.")]
-Offset = Annotated[float | None, flag("HZ", "The carrier to keep in I/Q data, from the centre frequency.")]
-Bandwidth = Annotated[float | None, flag("HZ", "The width to keep around --offset.")]
+Frequency = Annotated[str | None, flag("HZ", "The carrier, such as 433MHz, or the one frequency of a real signal.")]
+Band = Annotated[str | None, flag("LOW,HIGH", "Use only a real signal's bands between these, as in 300Hz,7kHz.")]
+SampleRate = Annotated[str | None, flag("HZ", "For samples in a file that gives no rate: 16000, or 16kHz.")]
+Offset = Annotated[str | None, flag("HZ", "The carrier to keep in I/Q data, from the centre frequency.")]
+Bandwidth = Annotated[str | None, flag("HZ", "The width to keep around --offset.")]
 RemoveDc = Annotated[bool, switch("--remove-dc", "Subtract each channel's mean from I/Q data.")]
 Robust = Annotated[bool, switch("--robust", "Give less weight to snapshots that stand out, as impulsive noise does.")]
 Start = Annotated[str | None, flag("TIME", "Where to begin: 12s, or a number of samples, or of a stack's frames.")]
@@ -86,7 +86,7 @@ def read_options(flags: dict[str, Any]) -> ReadOptions:
         frequency_hz=flags["frequency"],
         sample_rate_hz=flags["sample_rate"],
         phase_sign=flags["phase_sign"],
-        band_hz=None if flags["band"] is None else parse_numbers("--band", flags["band"], "300,7000"),
+        band_hz=None if flags["band"] is None else _split_list(flags["band"]),
         offset_hz=flags["offset"],
         bandwidth_hz=flags["bandwidth"],
         remove_dc=flags["remove_dc"],
@@ -106,7 +106,7 @@ def parse_sector(text: str | None) -> list[float] | None:
 def parse_numbers(flag: str, text: str, example: str) -> list[float]:
     """Return the finite numbers in a flag's text, which has commas or spaces between them."""
     try:
-        numbers = [float(part) for part in text.strip("[]() ").replace("\N{MINUS SIGN}", "-").replace(",", " ").split()]
+        numbers = [float(part) for part in _split_list(text)]
     except ValueError:
         numbers = []
     if not numbers or not all(map(math.isfinite, numbers)):
@@ -114,10 +114,15 @@ def parse_numbers(flag: str, text: str, example: str) -> list[float]:
     return numbers
 
 
+def _split_list(text: str) -> list[str]:
+    """Return the items between commas or spaces. A unit stays with the number before it."""
+    return re.split(r"\s*,[\s,]*|\s+(?![\sa-zA-Z])", text.replace("\N{MINUS SIGN}", "-").strip("[](), "))
+
+
 def _parse_channels(text: str) -> list[int]:
     """Return the channel numbers in the text, in which `2-5` stands for 2, 3, 4 and 5."""
     channels: list[int] = []
-    for part in text.strip("[]() ").replace(",", " ").split() or [""]:
+    for part in _split_list(text):
         match = re.fullmatch(r"(\d{1,5})(?:-(\d{1,5}))?", part)
         if match is None or int(match[2] or match[1]) < int(match[1]):
             raise InputError(f"--channels takes numbers counted from 0, such as 0,1,4 or 0-5,11; got {text!r}.")

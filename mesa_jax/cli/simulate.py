@@ -11,6 +11,7 @@ from mesa_jax.analysis.simulation import Simulation, write_simulation
 from mesa_jax.cli import options
 from mesa_jax.cli.messages import naming_flags, say
 from mesa_jax.cli.options import flag, parse_numbers, switch
+from mesa_jax.frontend.source import parse_hertz
 from mesa_jax.io.writers import WRITABLE, check_target
 
 
@@ -25,7 +26,7 @@ def simulate(
     snapshots: Annotated[int, flag("L", "The number of snapshots in a frame.")] = 200,
     powers: Annotated[str, flag("LIST", "Linear source powers: one for all, or one each.")] = "1",
     frames: Annotated[int | None, flag("N", "Write a stack of this many frames.")] = None,
-    frequency: Annotated[float | None, flag("HZ", "The carrier, for an array that is given in lengths.")] = None,
+    frequency: Annotated[str | None, flag("HZ", "The carrier, such as 433MHz, for an array in lengths.")] = None,
     speed: options.Speed = None,
     seed: Annotated[int, Option(metavar="N", min=0, max=2**32 - 1, help="The same seed gives the same data.")] = 0,
     overwrite: Annotated[bool, switch("--overwrite", "Replace the file if it exists.")] = False,
@@ -41,7 +42,7 @@ def simulate(
             snr_db=snr,
             num_snapshots=snapshots,
             num_frames=frames,
-            frequency_hz=frequency,
+            frequency_hz=parse_hertz("frequency_hz", frequency),
             seed=seed,
         )
         hints = write_simulation(out, geometry, simulation)

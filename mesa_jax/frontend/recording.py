@@ -18,7 +18,7 @@ from mesa_jax._checks import InputError
 from mesa_jax.frontend.covariances import form_covariances
 from mesa_jax.frontend.frames import Framing, cut_frames, plan_one_frame
 from mesa_jax.frontend.screening import Screen, Screened
-from mesa_jax.frontend.source import ReadOptions, Sensors, Source, open_source
+from mesa_jax.frontend.source import Hertz, ReadOptions, Sensors, Source, open_source, parse_hertz
 from mesa_jax.io.readers import Paths
 
 
@@ -70,12 +70,12 @@ def load_recording(
     num_snapshots: int | None = None,
     columns: str | None = None,
     column_order: str | None = None,
-    frequency_hz: float | None = None,
-    sample_rate_hz: float | None = None,
+    frequency_hz: Hertz | None = None,
+    sample_rate_hz: Hertz | None = None,
     phase_sign: int = 1,
-    band_hz: Sequence[float] | str | None = None,
-    offset_hz: float | None = None,
-    bandwidth_hz: float | None = None,
+    band_hz: Sequence[Hertz] | str | None = None,
+    offset_hz: Hertz | None = None,
+    bandwidth_hz: Hertz | None = None,
     remove_dc: bool = False,
     robust: bool = False,
     start: int | str | None = None,
@@ -87,7 +87,8 @@ def load_recording(
 ) -> Recording:
     """Read NumPy, MATLAB, HDF5, SigMF, WAV, FLAC, raw samples, CSV or TSV, and reduce it to `Y Y^H / L` in pieces.
 
-    What is ambiguous raises `InputError` and names the argument that settles it. Nothing is unpickled.
+    What is ambiguous raises `InputError` and names the argument that settles it. Nothing is unpickled. A frequency
+    or a rate is a number of hertz, or text such as "433MHz".
 
     Args:
         path: The file, or several whose channels follow each other in the order given. Or the values
@@ -137,12 +138,12 @@ def load_recording(
         num_snapshots=num_snapshots,
         columns=columns,
         column_order=column_order,
-        frequency_hz=frequency_hz,
-        sample_rate_hz=sample_rate_hz,
+        frequency_hz=parse_hertz("frequency_hz", frequency_hz),
+        sample_rate_hz=parse_hertz("sample_rate_hz", sample_rate_hz),
         phase_sign=phase_sign,
         band_hz=band_hz,
-        offset_hz=offset_hz,
-        bandwidth_hz=bandwidth_hz,
+        offset_hz=parse_hertz("offset_hz", offset_hz),
+        bandwidth_hz=parse_hertz("bandwidth_hz", bandwidth_hz),
         remove_dc=remove_dc,
         robust=robust,
         start=start,

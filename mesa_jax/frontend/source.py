@@ -22,6 +22,10 @@ from mesa_jax.io.stream import read_stream
 Time = int | str
 _SECONDS_PER_UNIT = {"ms": 1e-3, "s": 1.0, "sec": 1.0, "min": 60.0, "h": 3600.0}
 _TIME = re.compile(rf"(\d+\.?\d*(?:e[+-]?\d+)?|\.\d+)\s*({'|'.join(_SECONDS_PER_UNIT)})?")
+# A frequency or a rate such as "433MHz", "2.4MS/s" or "48k", or a number of hertz.
+Hertz = float | str
+_HERTZ = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:e([+-]?\d{1,3}))?\s*([kmg]?)(hz|sps|s/s)?", re.IGNORECASE)
+_POWER_OF_PREFIX = {"": 0, "k": 3, "m": 6, "g": 9}
 
 
 class Sensors(Protocol):
@@ -34,7 +38,10 @@ class Sensors(Protocol):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ReadOptions:
-    """The keywords of `load_recording`, which documents them. Those that need no file are checked on construction."""
+    """The keywords of `load_recording`, which documents them.
+
+    Those that need no file are checked on construction, when frequencies with units become numbers.
+    """
 
     channels: Iterable[int] | None = None
     variable: str | None = None
@@ -47,7 +54,7 @@ class ReadOptions:
     frequency_hz: float | None = None
     sample_rate_hz: float | None = None
     phase_sign: int = 1
-    band_hz: Sequence[float] | str | None = None
+    band_hz: Sequence[Hertz] | str | None = None
     offset_hz: float | None = None
     bandwidth_hz: float | None = None
     remove_dc: bool = False
@@ -60,8 +67,9 @@ class ReadOptions:
     speed_m_s: float = 343.0
 
     def __post_init__(self) -> None:
-        for name in ("frequency_hz", "sample_rate_hz", "bandwidth_hz"):
-            if getattr(self, name) is not None:
+        for name in ("frequency_hz", "sample_rate_hz", "bandwidth_hz", "offset_hz"):
+            object.__setattr__(self, name, parse_hertz(name, getattr(self, name)))
+            if name != "offset_hz" and getattr(self, name) is not None:
                 check_positive(f"`{name}`", getattr(self, name))
         if self.band_hz is not None:
             band_edges(self.band_hz)
@@ -162,14 +170,32 @@ def open_source(origin: Any, array: Sensors | None, options: ReadOptions) -> Ite
         )
 
 
-def band_edges(band_hz: Sequence[float] | str) -> tuple[float, float]:
-    """Return the lowest and the highest frequency of a `band_hz`. For "auto" they are 0 and infinity."""
+def band_edges(band_hz: Sequence[Hertz] | str) -> tuple[float, float]:
+    """Return the lowest and the highest frequency of a `band_hz`. For "auto" they are 0 and infinity.
+
+    A unit that ends the pair also holds for a bare first number, unless that would put it above the second.
+    """
     if isinstance(band_hz, str) and band_hz == "auto":
         return 0.0, math.inf
-    edges = np.asarray(band_hz)
+    pair = list(band_hz) if np.shape(band_hz) == (2,) else []
+    edges = np.array([parse_hertz("band_hz", edge) for edge in pair])
     if edges.shape != (2,) or edges.dtype.kind not in "iuf" or not 0 <= edges[0] < edges[1]:
-        raise InputError(f"`band_hz` takes two frequencies in hertz, the lower first, or auto; got {band_hz!r}.")
+        raise InputError(f"`band_hz` takes two frequencies, the lower first, or auto; got {band_hz!r}.")
+    if isinstance(pair[0], str) and (high := _HERTZ.fullmatch(str(pair[1]).strip())) and pair[0][-1].isdigit():
+        low = parse_hertz("band_hz", pair[0] + high[3] + (high[4] or ""))
+        edges[0] = low if low < edges[1] else edges[0]
     return float(edges[0]), float(edges[1])
+
+
+def parse_hertz(name: str, frequency: Any) -> Any:
+    """Return the hertz in text such as "433MHz", and any other value as it is. Case matters only in "mHz"."""
+    if not isinstance(frequency, str):
+        return frequency
+    match = _HERTZ.fullmatch(frequency.replace("\N{MINUS SIGN}", "-").strip())
+    if match is None:
+        raise InputError(f"`{name}` takes hertz, with or without a unit, as in 16kHz or 433MHz; got {frequency!r}.")
+    power = -3 if match[0].endswith("mHz") else _POWER_OF_PREFIX[match[3].lower()]
+    return float(f"{match[1]}e{int(match[2] or 0) + power}")
 
 
 def parse_time(name: str, time: Time, rate: float | None, unit: str = "samples", minimum: int = 1) -> int:

@@ -189,7 +189,7 @@ def test_a_raw_file_for_each_channel_with_an_offset_and_two_carriers(command):
 
 
 @pytest.mark.parametrize(
-    "flags", ["--spacing 50mm --frequency 2997924580", "--spacing 0.5 --speed 1500 --frequency 1500"]
+    "flags", ["--spacing 50mm --frequency 2.99792458GHz", "--spacing 0.5 --speed 1500 --frequency 1500"]
 )
 def test_spacing_in_metres(command, data, flags):
     assert command(f"{ESTIMATE} --json {flags}").json["spacing"] == pytest.approx(0.5)
@@ -264,6 +264,7 @@ def test_simulate_is_seeded_and_replaces_nothing_unless_told(command):
         (f"{ESTIMATE} --channels 0,x", "--channels"),
         (f"{ESTIMATE} --sensor-axis 5", "--sensor-axis"),
         (f"{ESTIMATE} --spacing 4cm", "--frequency"),
+        (f"{ESTIMATE} --frequency 433MB", "--frequency"),
         (f"{ESTIMATE} --spacing wide", "--spacing"),
         (f"{ESTIMATE} --sector=10,-10", "--sector"),
         (f"{ESTIMATE} --sector=0,5 --min-separation 4", "do not fit"),

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import mesa_jax as mj
+from mesa_jax.frontend.source import band_edges, parse_hertz
 
 RATE = 1e6
 OFFSETS = np.array([[0.5 + 0.2j], [-0.3], [1.5j], [0.1]])
@@ -51,6 +52,15 @@ def test_one_carrier_of_two(load, offset, frequency, power):
     steering = np.exp(2j * np.pi * frequency * np.arange(4))
     np.testing.assert_allclose(recording.covariance, power * np.outer(steering, steering.conj()), rtol=0.05)
     assert recording.frequency_hz == 4e8 + offset
+
+
+def test_frequencies_and_rates_take_units(load):
+    hertz = {"433.92MHz": 433.92e6, "433 mhz": 433e6, "50mHz": 0.05, "2.4MS/s": 2.4e6, "48k": 48e3, "-1e2kHz": -1e5}
+    assert {text: parse_hertz("rate", text) for text in hertz} == hertz
+    for band, edges in ((("1", "5kHz"), (1e3, 5e3)), (("300", "7kHz"), (300, 7e3)), (("2Hz", "5kHz"), (2, 5e3))):
+        assert band_edges(band) == edges
+    tuning = {"frequency_hz": "1GHz", "sample_rate_hz": "1MHz", "offset_hz": "-200kHz", "bandwidth_hz": "50kHz"}
+    assert load(white(4, 2000), **tuning).frequency_hz == 1e9 - 2e5
 
 
 @pytest.mark.parametrize("bandwidth", [8e3, 1e5, 1e6])
