@@ -34,7 +34,7 @@ from mesa_jax.frontend.spectra import (
 _MAX_BANDS = 256
 # Bands of a short sound amid silence have too few snapshots. Each widening costs a pass over the file.
 _MAX_WIDENINGS = 2
-# A band's centre is measured as if at min_width this share of its power were signal, or noise alone would move it far.
+# A band's centre is measured as if at least this share of its power were signal, or noise alone would move it far.
 _MIN_SIGNAL_SHARE = 0.2
 
 
@@ -93,7 +93,7 @@ def split_into_bands(
     for _ in range(_MAX_WIDENINGS + 1):
         width = resolution.band_width(live_spectra, survey.bins, survey.delay or 0, min_width)
         candidates = resolution.group_bins(survey.bins, width, live_spectra.power)
-        bands, centres, selection_notes = _select_bands(live_spectra, candidates)
+        bands, centres, scales, selection_notes = _select_bands(live_spectra, candidates, survey.bins)
         covariance, counts = _frame_covariances(signals, spectra, bands, survey.live)
         min_width = resolution.widen_for_silence(width, len(survey.live), float(np.median(counts[counts > 0])))
         if min_width == width:
@@ -102,7 +102,9 @@ def split_into_bands(
     if is_robust:
         covariance, counts = _robust_covariances(signals, spectra.length, bands, covariance, counts)
     dropped = round(counts.sum() * spectra.num_dropped / spectra.num_windows)
-    moments = Moments(covariance, counts, dropped, spectra.missing, survey.level, is_real=False)
+    moments = Moments(
+        covariance * scales[None, :, None, None], counts, dropped, spectra.missing, survey.level, is_real=False
+    )
     used = describe_bands(bands, spectra.length, rate, "windows")
     return BandedSignal(moments, centres * step, (*survey.notes, *selection_notes, used))
 
@@ -177,8 +179,14 @@ def _exclude_empty_bands(
     return bins[~empty], [f"Left out {empty.sum() * step:.4g} Hz of the spectrum, which is empty or on a steep edge."]
 
 
-def _select_bands(spectra: Spectra, bands: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    """Return the bands to keep, their centres in bins, and notes on the others."""
+def _select_bands(
+    spectra: Spectra, bands: np.ndarray, bins: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[str]]:
+    """Return the bands to keep, their centres in bins, their scales, and notes on the others.
+
+    A scale gives a band the power of the bins beside it, and of the neighbours in whose place it was kept. So the
+    bands add up to the sound's power, however many there are.
+    """
     power, centres, notes = spectra.power[bands].sum(axis=1), _centres(spectra, bands), []
     faint = _is_background(power, bands.mean(axis=1))
     # A band whose centre is outside it holds only what leaks in from another.
@@ -193,9 +201,13 @@ def _select_bands(spectra: Spectra, bands: np.ndarray) -> tuple[np.ndarray, np.n
         )
     if len(kept) > _MAX_BANDS:
         notes.append(f"Kept {_MAX_BANDS} of {len(kept)} bands: the strongest of each few neighbours.")
-    kept = kept[_strongest_of_neighbours(power[kept], _MAX_BANDS)]
-    kept = kept[np.argsort(centres[kept])]
-    return bands[kept], centres[kept], notes
+    nearest = np.searchsorted((bands[:-1, -1] + bands[1:, 0]) / 2, bins)
+    with_gaps = np.bincount(nearest, spectra.power[bins], len(bands))
+    groups = np.split(kept, np.unique(np.arange(_MAX_BANDS) * len(kept) // _MAX_BANDS)[1:])
+    kept = np.array([group[np.argmax(power[group])] for group in groups])  # which misses no tone and biases no angle
+    scales = np.array([with_gaps[group].sum() for group in groups]) / power[kept]
+    order = np.argsort(centres[kept])
+    return bands[kept[order]], centres[kept[order]], scales[order], notes
 
 
 def _centres(spectra: Spectra, bands: np.ndarray) -> np.ndarray:
@@ -301,10 +313,3 @@ def _is_background(power: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
     is_tone = (power > _TONE_RISE * around) & (power > _TONE_SHARE * power.sum())
     faint &= (power < _LOUD_SHARE * power.sum()) & ~(is_tone & (power >= beside))
     return faint & (np.mean(~faint) < _MAX_FOREGROUND_SHARE)
-
-
-def _strongest_of_neighbours(power: np.ndarray, count: int) -> np.ndarray:
-    """Return at most `count` bands, spread over the spectrum. Choosing by power misses no tone and biases no angle."""
-    count = min(count, len(power))
-    groups = np.split(np.arange(len(power)), np.arange(1, count) * len(power) // count)
-    return np.array([group[np.argmax(power[group])] for group in groups])

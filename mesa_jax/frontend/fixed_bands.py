@@ -28,7 +28,7 @@ class FixedBands(NamedTuple):
     """The bands of every frame.
 
     Attributes:
-        taper: The window, scaled so that a band's power is its share of the signal's mean square.
+        taper: The window, scaled so that the bands, with the gaps between them, add up to the mean square.
         bins: `(bands, bins in a band)`.
         frequencies_hz: The middle of each band.
         num_snapshots: The number of independent snapshots that a band is worth.
@@ -66,7 +66,7 @@ def choose_fixed_bands(
     # As in `stationary_snapshots`: the bins, squared, over the sum of the squared correlations of all their pairs.
     squares = np.abs(np.fft.rfft(taper**2)[:width] / np.sum(taper**2)) ** 2
     num_snapshots = round(float(width**2 / (2 * squares @ np.arange(width, 0, -1) - width)), 2)
-    scale = np.sqrt(2 * width / (length * np.sum(taper**2)))
+    scale = np.sqrt(2 * len(usable) / count / (length * np.sum(taper**2)))
     note = describe_bands(bins, length, rate, "frames")
     return FixedBands(scale * taper, bins, bins.mean(axis=1) * (rate / length), num_snapshots, note)
 

@@ -119,6 +119,13 @@ def test_any_rate_aperture_and_length(load, scene):
         assert coherence.real.mean() > 0.22 * recording.covariance[:, 0, 0].real.mean()  # The source has 0.24.
 
 
+@pytest.mark.parametrize("seconds", [1, 30])
+def test_the_bands_add_up_to_the_power_at_any_length(load, seconds):
+    samples = sound(rate=4000, spacing_m=1, seconds=seconds, snr_db=20)
+    power = load(samples, 4000).covariance[:, 0, 0].real.sum()
+    assert power == pytest.approx(samples[0].var(), rel=0.05)
+
+
 def test_a_delay_longer_than_the_usual_window(load):
     recording = load(sound(rate=2000, spacing_m=2000, sensors=2, seconds=300), 2000)
     assert noted(recording, "windows of 150000 samples")
