@@ -4,7 +4,7 @@ Long windows give fine bins, which keep leakage close and let hum be cut out. A 
 likelihood ignores a band's level, so the last part of this file judges which bands are worth analysing.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -86,7 +86,8 @@ def split_into_bands(
 ) -> BandedSignal:
     """Return the useful bands between two frequencies. All frames of a stack get the same bands."""
     longest = None if positions_s is None else round(crossing_time(positions_s) * rate)
-    survey = _survey_in_suitable_windows(signals, rate, band_hz, channels, longest)
+    survey_in = partial(_survey, signals, rate, band_hz, channels, positions_s)
+    survey = _survey_in_suitable_windows(survey_in, signals, rate, longest)
     survey = survey._replace(delay=_bounded_delay(survey.delay, longest))
     spectra, live_spectra, step = survey.spectra, survey.live_spectra, rate / survey.spectra.length
     min_width = survey.min_width
@@ -114,23 +115,28 @@ def _bounded_delay(delay: int | None, bound: int | None) -> int | None:
 
 
 def _survey_in_suitable_windows(
-    signals: Samples, rate: float, band_hz: tuple[float, float], channels: tuple[int, ...], bound: int | None
+    survey_in: Callable[[int], _Survey], signals: Samples, rate: float, bound: int | None
 ) -> _Survey:
     """Return the survey in the default windows, or in longer ones if hum or the delay across the array needs them."""
-    survey = _survey(signals, resolution.default_window(signals, rate), rate, band_hz, channels)
+    survey = survey_in(resolution.default_window(signals, rate))
     if survey.spectra.num_dropped:  # Longer windows would lose more to each missing value.
         return survey
     if survey.is_crowded and (length := resolution.window_between_harmonics(signals, rate)) > survey.spectra.length:
-        survey = _survey(signals, length, rate, band_hz, channels)
+        survey = survey_in(length)
     delay, longest = survey.delay, resolution.window_for_delay(signals, bound)
     if delay is None and longest >= 2 * survey.spectra.length:
         delay = resolution.probe_delay(select_channels(signals, survey.live.tolist()), longest)
     length = resolution.window_for_delay(signals, _bounded_delay(delay, bound) or 0)
-    return _survey(signals, length, rate, band_hz, channels) if length >= 2 * survey.spectra.length else survey
+    return survey_in(length) if length >= 2 * survey.spectra.length else survey
 
 
 def _survey(
-    signals: Samples, length: int, rate: float, band_hz: tuple[float, float], channels: tuple[int, ...]
+    signals: Samples,
+    rate: float,
+    band_hz: tuple[float, float],
+    channels: tuple[int, ...],
+    positions_s: np.ndarray | None,
+    length: int,
 ) -> _Survey:
     spectra = measure_spectra(signals, length)
     check_finite(spectra.covariance.sum(axis=0), spectra.missing, channels, f"Every window of {length} samples")
@@ -140,7 +146,8 @@ def _survey(
     live_spectra = spectra.select(live)
     min_width = resolution.min_band_width(len(live), spectra.num_windows / signals.shape[0])
     bins, offsets = hum.exclude_offsets(live_spectra, bins)
-    clear, mains = hum.exclude_hum(select_channels(signals, live.tolist()), live_spectra, rate, bins)
+    places = None if positions_s is None else positions_s[live]
+    clear, mains = hum.exclude_hum(select_channels(signals, live.tolist()), live_spectra, rate, bins, places)
     is_crowded = hum.is_crowded(bins, clear, rate / length)
     bins, empty = _exclude_empty_bands(live_spectra, clear, min_width, rate / length)
     delay, notes = resolution.measure_delay(live_spectra, bins), [*offsets, *mains, *empty]

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mesa_jax._checks import InputError
+from mesa_jax.frontend.resolution import TARGET_BANDS, group_bins, min_band_width
 from mesa_jax.frontend.samples import Samples, select_channels
-from mesa_jax.frontend.spectra import EDGE_BINS, Spectra, floor_eigenvalues, measure_spectra
+from mesa_jax.frontend.spectra import EDGE_BINS, Spectra, floor_eigenvalues, measure_spectra, stationary_snapshots
 
 _MAINS_HZ = (50.0, 60.0)
 # Public grids stay within 1% of their frequency, and within a recording drift by well under half of that.
@@ -25,6 +25,8 @@ _PHASE_TOLERANCE = 0.05
 _MAX_LEAKAGE, _MIN_NOISE_SHARE = 0.1, 1e-10
 # The first few harmonics take less of the spectrum than this.
 _CROWDED_HZ = 300
+# Noise passes for a source beside the hum this seldom.
+_FALSE_ALARMS = 1e-4
 # An offset is noted if it stands 15 dB above the lowest bins. Its drift fills about ten of them.
 _MIN_OFFSET_RISE, _DRIFT_BINS = 30, 10
 
@@ -47,8 +49,13 @@ def exclude_offsets(spectra: Spectra, bins: np.ndarray) -> tuple[np.ndarray, lis
     return clear if 2 * len(clear) > len(bins) else bins, ["Found constant offsets in the channels, and left them out."]
 
 
-def exclude_hum(signals: Samples, spectra: Spectra, rate: float, bins: np.ndarray) -> tuple[np.ndarray, list[str]]:
-    """Return the bins that hum leaves clear, and a note if it took any. The inputs hold only the live channels."""
+def exclude_hum(
+    signals: Samples, spectra: Spectra, rate: float, bins: np.ndarray, positions_s: np.ndarray | None
+) -> tuple[np.ndarray, list[str]]:
+    """Return the bins that hum leaves clear, and a note if there is any. The inputs hold only the live channels.
+
+    With no source beside it, it stays: a transformer near broadside looks the same.
+    """
     fine = spectra
     if rate / spectra.length > _MAX_BIN_HZ / 2:
         length = 2 * int(min(signals.shape[2], rate / _SEARCH_BIN_HZ, _MAX_SEARCH_WINDOW) // 2)
@@ -66,8 +73,8 @@ def exclude_hum(signals: Samples, spectra: Spectra, rate: float, bins: np.ndarra
     if not taken.any():
         return bins, []
     found = f"mains hum at {lines[0].hertz / lines[0].order:.0f} Hz"
-    if taken.all():
-        raise InputError(f"These frequencies hold only {found}. Widen `band_hz`, or analyse it with `frequency_hz`.")
+    if not _holds_source(spectra, bins[~taken], None if positions_s is None else positions_s * step):
+        return bins, [f"Found only what may be {found}. Its direction is given, and means nothing if it is electrical."]
     reach = f", with harmonics up to {max(line.hertz for line in lines if line.power):.0f} Hz"
     return bins[~taken], [f"Found {found} in every channel{reach * (lines[-1].order > 1)}, and left it out."]
 
@@ -76,6 +83,30 @@ def is_crowded(bins: np.ndarray, clear: np.ndarray, bin_hz: float) -> bool:
     """Return whether hum took most of a range wide enough to hide a source, which finer bins would leave clear."""
     taken = np.setdiff1d(bins, clear)
     return len(taken) * bin_hz > _CROWDED_HZ and 2 * len(taken) > np.ptp(taken) and bin_hz > 1
+
+
+def _holds_source(spectra: Spectra, bins: np.ndarray, positions: np.ndarray | None) -> bool:
+    """Return whether the channels are more coherent in these bins than chance and diffuse noise make them.
+
+    The positions are in wavelengths of the first bin. Both a single band and all bands together are tested.
+    """
+    from scipy.special import gammaincc
+
+    if not len(bins):
+        return False
+    width = max(min_band_width(len(spectra.missing), spectra.num_windows), len(bins) // TARGET_BANDS)
+    bands, (first, second) = group_bins(bins, width, spectra.power), np.triu_indices(len(spectra.missing), 1)
+    covariance = spectra.band_covariances(bands)
+    roots = np.sqrt(np.einsum("bmm->bm", covariance).real + np.finfo(float).tiny)
+    coherence = covariance[:, first, second] / roots[:, first] / roots[:, second]
+    if positions is not None:
+        diffuse = np.sinc(
+            2 * np.outer(bands.mean(axis=1), np.linalg.norm(positions[first] - positions[second], axis=1))
+        )
+        coherence -= diffuse * np.clip(np.sum(diffuse * coherence.real, 1) / np.sum(diffuse**2, 1), 0, 1)[:, None]
+    scores = stationary_snapshots(bands, spectra.num_windows) * np.sum(np.abs(coherence) ** 2, axis=1)
+    chances = gammaincc(coherence.size, scores.sum()), len(bands) * gammaincc(len(first), scores.max())
+    return bool(min(chances) < _FALSE_ALARMS)
 
 
 def _drift_hz(hertz: float, mains: float) -> float:

@@ -218,6 +218,21 @@ def test_a_tone_at_broadside_is_found_beside_hum(load, hertz):
     assert noted(recording, "hum") and loudest(recording)[0] == pytest.approx(hertz, abs=0.5)
 
 
+@pytest.mark.parametrize("diffuse", [0, 1])
+def test_a_transformer_near_broadside_stays_unless_a_source_is_beside_it(load, diffuse):
+    hertz = np.fft.rfftfreq(2 * RATE, 1 / RATE)
+    coherence = np.sinc(2 * hertz[:, None, None] * np.subtract.outer(POSITIONS, POSITIONS)[None] / 343)
+    mixing = np.linalg.cholesky(diffuse * coherence + 0.1 * np.eye(4)[None])
+    room = np.fft.irfft(np.einsum("kmn,nk->mk", mixing, np.fft.rfft(noise())))
+    transformer = sum(tone(hertz, 4, 5) for hertz in (100, 200, 300))
+    alone = load(room + transformer, positions_m=POSITIONS)
+    centre, covariance = loudest(alone)
+    assert noted(alone, "may be mains hum")
+    assert np.angle(covariance[3, 0]) == pytest.approx(2 * np.pi * centre * 0.12 * np.sin(np.deg2rad(4)) / 343, 0.2)
+    for source in (0.1 * sound(snr_db=20), tone(2500, 0, 0.5)):
+        assert noted(load(room + transformer + source, positions_m=POSITIONS), "left it out")
+
+
 def test_pieces_do_not_change_the_result(load, monkeypatch):
     samples = sound(seconds=3, noise_duty=0.5)
     whole = load(samples)
@@ -257,7 +272,6 @@ def test_bad_channels_and_samples(load):
         (noise(0.1)[:, :10], {}, "16 samples.* 10"),
         (np.ones((4, 5000)), {}, "silent"),
         (np.full((4, 5000), np.nan), {}, "NaN"),
-        (noise() + hum(50, {1: 100}), {"band_hz": (48, 52)}, "hum at 50 Hz"),
     ],
 )
 def test_refusals(load, samples, arguments, message):
