@@ -20,6 +20,13 @@ from mesa_jax.frontend.samples import Samples
 from mesa_jax.frontend.source import Source, band_edges
 from mesa_jax.frontend.spectra import EDGE_BINS
 
+# Stands for an unknown count. Only the noise that is restored depends on it, and the angles hardly do.
+_USUAL_SNAPSHOTS = 1000
+
+_RESTORED_NOTE = (
+    "Repaired a covariance with negative eigenvalues, as one has with no diagonal, with the noise subtracted or from "
+    "one-bit samples: added noise to its diagonal. The noise power, the SNRs and the errors are therefore rough."
+)
 _DC_NOTE = "Removed the DC offset: the mean of each channel."
 _ROBUST_NOTE = "Gave less weight to the snapshots that stand out (`robust`)."
 
@@ -72,7 +79,9 @@ def _of_stored_covariance(rows: Samples, source: Source) -> Covariances:
         raise InputError("`robust` weighs each snapshot, and this file holds only their covariance.")
     if options.remove_dc or options.bandwidth_hz is not None:
         raise InputError("`remove_dc`, `offset_hz` and `bandwidth_hz` need samples, and this file holds a covariance.")
-    return Covariances(moments.stored_moments(rows, source.channels), _centre_hz(source))
+    stored = moments.stored_moments(rows, source.channels)
+    restored = moments.restore_noise(stored, options.num_snapshots or _USUAL_SNAPSHOTS)
+    return Covariances(restored or stored, _centre_hz(source), notes=() if restored is None else (_RESTORED_NOTE,))
 
 
 def _of_complex_samples(samples: Samples, source: Source) -> Covariances:

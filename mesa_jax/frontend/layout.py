@@ -9,8 +9,8 @@ from mesa_jax._checks import InputError
 from mesa_jax.frontend.samples import Samples
 from mesa_jax.io.stored import PIECE_VALUES, Stored
 
-# Asymmetry below this share of the largest entry is taken for rounding; snapshots are asymmetric by about 1.
-_HERMITIAN_TOLERANCE = 1e-3
+# Asymmetry below this share of the largest entry is an error of a covariance; snapshots are asymmetric by about 1.
+_HERMITIAN_TOLERANCE = 0.02
 
 
 class AxisRoles(NamedTuple):

@@ -25,6 +25,13 @@ _IMPULSE_LIMIT = 3
 # The diagonal loading that lets a singular covariance be inverted, as a share of each channel's power.
 _LOADING = 1e-12
 
+# A stored covariance is left as it is with eigenvalues down to minus this share of the largest: single precision's.
+_ROUNDING_SHARE = 1e-6
+# Noise that is judged from a few eigenvalues is raised by this factor, since too little of it gives false sources.
+_NOISE_MARGIN = 1.5
+# It is at most this many times what the lowest two alone give, in case the others hold sources.
+_MAX_NOISE_RATIO = 4
+
 # Starts a pass over all snapshots. It yields a slice of the covariances, and `(those, sensors, snapshots)` for them.
 Blocks = Callable[[], Iterator[tuple[slice, np.ndarray]]]
 
@@ -97,6 +104,32 @@ def stored_moments(rows: Samples, channels: Sequence[int]) -> Moments:
     finite = np.isfinite(matrices)
     power = np.einsum("fmm->m", np.where(finite, matrices, 0)).real
     return Moments(matrices, None, 0, np.mean(~finite, axis=(0, 2)), np.abs(power), not matrices.imag.any())
+
+
+def restore_noise(stored: Moments, num_snapshots: int) -> Moments | None:
+    """Return the covariances with white noise added to the indefinite ones, or None if all can stay as they are.
+
+    A matrix is indefinite without its diagonal, with its noise subtracted, or after the arcsine law. Adding to the
+    diagonal moves no eigenvector. The amount is that of noise whose eigenvalues would scatter as the lowest ones do:
+    k of them have squared deviations that sum to `noise^2 (k^2 - 1) / snapshots`. A mostly negative matrix stays.
+    """
+    size, is_finite = len(stored.level), np.isfinite(stored.covariance)
+    is_usable = np.all(is_finite == ~np.eye(size, dtype=bool)[None], axis=(1, 2)) | is_finite.all(axis=(1, 2))
+    matrices = np.where(is_finite & is_usable[:, None, None], stored.covariance, 0)
+    matrices = matrices / 2 + matrices.mT.conj() / 2
+    values = np.linalg.eigvalsh(matrices)
+    is_negative = (values[:, 0] < -2 * values[:, -1]) & (np.einsum("fmm->f", matrices).real < 0)
+    is_indefinite = (values[:, 0] < -_ROUNDING_SHARE * values[:, -1]) & ~is_negative
+    if not is_indefinite.any():
+        return None
+
+    def noise_of(count: int) -> np.ndarray:
+        return values[:, :count].std(axis=1) * np.sqrt(num_snapshots * count / (count**2 - 1))
+
+    noise = _NOISE_MARGIN * np.minimum(noise_of(size // 2 + 1), _MAX_NOISE_RATIO * noise_of(2))
+    loaded = matrices + (noise - values[:, 0])[:, None, None] * np.eye(size)[None]
+    level = np.sum(np.abs(matrices / np.abs(values).max()) ** 2, axis=(0, 2))  # The diagonal shows no dead channel.
+    return stored._replace(covariance=np.where(is_indefinite[:, None, None], loaded, stored.covariance), level=level)
 
 
 def stack_moments(frames: Sequence[Moments]) -> Moments:

@@ -20,7 +20,6 @@ from mesa_jax.frontend.moments import DEAD_SHARE, MIN_SNAPSHOTS_TO_SCREEN, Momen
 from mesa_jax.frontend.samples import MAX_EXCERPTS, Samples, from_values, max_checked_samples, select_channels
 from mesa_jax.frontend.source import Source
 from mesa_jax.frontend.spectra import crossing_time
-from mesa_jax.model.normalisation import ROUNDING_ALLOWED
 
 # A dead channel recovers only within 15 dB of the median, so one near the threshold does not come and go.
 _RECOVERY_SHARE = DEAD_SHARE**0.5
@@ -184,10 +183,10 @@ def _check_values(moments: Moments, channels: Sequence[int]) -> None:
         raise InputError("Every value is zero.")
     if moments.counts is None and len(moments.covariance) == 1:
         eigenvalues = np.linalg.eigvalsh(moments.covariance[0])
-        if eigenvalues[0] < -ROUNDING_ALLOWED * eigenvalues.mean():
+        if eigenvalues[0] < -eigenvalues[-1]:
             raise InputError(
                 f"The matrix is Hermitian but has the negative eigenvalue {eigenvalues[0]:.3g}, so it is not a "
-                "covariance. If it was rounded, save it with more digits."
+                "covariance. Is its sign reversed?"
             )
     if moments.is_real and moments.counts is not None:
         raise InputError(REAL_SNAPSHOTS)

@@ -112,6 +112,36 @@ def test_real_covariance_draws_a_warning(saved, snapshots):
         mj.load_recording(saved(covariance_of(snapshots).real))
 
 
+def arcsine_law(snapshots):
+    signs = covariance_of(np.sign(snapshots.real) + 1j * np.sign(snapshots.imag)) / 2
+    return np.sin(np.pi / 2 * signs.real) + 1j * np.sin(np.pi / 2 * signs.imag)
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda x: covariance_of(x) * (1 - np.eye(6)),
+        lambda x: np.where(np.eye(6), np.nan, covariance_of(x)),
+        lambda x: covariance_of(x) - 0.02 * np.eye(6),
+        arcsine_law,
+    ],
+)
+def test_an_indefinite_covariance_gets_its_noise_back(spoil):
+    draws, steering = np.random.default_rng(0).normal(size=(7, 60, 2)) @ np.array([1, 1j]), np.exp(2j * np.arange(6))
+    snapshots = np.outer(steering, draws[0]) + 0.1 * draws[1:]
+    recording = mj.load_recording(np.stack([spoil(snapshots), covariance_of(snapshots)]), num_snapshots=60)
+    values, vectors = np.linalg.eigh(recording.covariance[0])
+    assert "Repaired" in recording.notes[-1] and abs(vectors[:, -1] @ steering.conj()) ** 2 > 0.99 * 6
+    assert 0 < values[-2] < 3 * values[0] < values[-1] / 3  # as for one source in white noise
+    np.testing.assert_array_equal(recording.covariance[1], covariance_of(snapshots))
+
+
+def test_a_covariance_with_no_diagonal_shows_its_dead_channel(snapshots):
+    snapshots[2] *= 1e-3
+    with pytest.warns(UserWarning, match="Dead channel 2"):
+        mj.load_recording(covariance_of(snapshots) * (1 - np.eye(4)))
+
+
 def test_real_pairs_on_request(saved, snapshots, reads_as):
     reads_as(saved(np.stack([snapshots.real, snapshots.imag], axis=-1)), snapshots, columns="real-imag")
     reads_as(saved(np.hstack([snapshots.T.real, snapshots.T.imag])), snapshots, columns="reals-imags")
@@ -129,7 +159,7 @@ def test_real_pairs_on_request(saved, snapshots, reads_as):
         (lambda x: 1e200 * x, {}, "overflow"),
         (lambda x: x * np.array([[1], [np.nan], [1], [1]]), {}, "Dead channel 1 .*channels=0,2,3"),
         (lambda x: np.nan * x, {}, "NaN .* channels 0, 1, 2, 3"),
-        (lambda x: covariance_of(x) - 2 * np.eye(4), {}, "negative eigenvalue"),
+        (lambda x: -covariance_of(x), {}, "negative eigenvalue"),
         (np.asarray, {"channels": [0, 4]}, "channel 4.*`channels`"),
         (np.asarray, {"channels": [1, 1]}, r"`channels` .*\[1, 1\]"),
         (np.asarray, {"channels": [1]}, "two channels"),
