@@ -3,10 +3,11 @@
 import contextlib
 import itertools
 import math
-from collections.abc import Iterator
+import tempfile
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -29,6 +30,8 @@ _FORMAT = "HDF5 or a MATLAB v7.3 file"
 _MAX_DEPTH, _MAX_NODES = 32, 20_000
 # No HDF5 filter compresses samples by more than this, so a larger dataset was declared and never written.
 _MAX_COMPRESSION_RATIO = 2000
+# HDF5 keeps this much of a dataset's unpacked chunks in memory: one piece of single-precision I/Q.
+_CACHE_BYTES = 2**23
 # Acoular's name for the sample rate comes first.
 _RATE_ATTRIBUTES = ("sample_freq", "sample_rate", "samplerate", "sampling_rate", "sample_rate_hz", "fs")
 
@@ -40,8 +43,8 @@ def open_hdf5(path: Path) -> Iterator[list[Stored]]:
     with path.open("rb") as start:
         is_matlab = start.read(6) == b"MATLAB"
     with library_errors(_FORMAT):
-        file = h5py.File(path, "r")
-    with file:
+        file = h5py.File(path, "r", rdcc_nbytes=_CACHE_BYTES)
+    with file, contextlib.ExitStack() as stack:
         datasets, pending, count = [], [("", file, 0)], 0
         while pending:
             name, node, depth = pending.pop()
@@ -56,7 +59,7 @@ def open_hdf5(path: Path) -> Iterator[list[Stored]]:
                 children = itertools.islice(_children(name, node, h5py, is_matlab), _MAX_NODES)
                 pending += [(*child, depth + 1) for child in children][::-1]
                 if isinstance(node, h5py.Dataset) and _holds_samples(node):
-                    datasets.append(_read_dataset(name, node, is_matlab))
+                    datasets.append(_read_dataset(name, node, is_matlab, stack))
         yield datasets
 
 
@@ -98,19 +101,77 @@ def _holds_samples(dataset: Any) -> bool:
     return is_numeric_dtype(dataset.dtype) and not (dataset.is_virtual or dataset.external)
 
 
-def _read_dataset(name: str, dataset: Any, is_reversed: bool) -> Stored:
+class _ChunkCache:
+    """A reader of a dataset that keeps large compressed chunks unpacked, in a temporary file.
+
+    HDF5 unpacks a whole chunk for any part of it, and again for the next part unless its own cache holds them all.
+    """
+
+    def __init__(self, dataset: Any, stack: contextlib.ExitStack) -> None:
+        self._dataset, self._stack = dataset, stack
+        self._is_compressed = dataset.id.get_create_plist().get_nfilters() > 0
+        self._file: IO[bytes] | None = None
+        self._places: dict[tuple[range, ...], int] = {}
+
+    def read(self, index: Index) -> np.ndarray:
+        """Return the values at a slice for each axis."""
+        dataset = self._dataset
+        spans = [range(size)[part] for size, part in zip(dataset.shape, index, strict=True)]
+        if not (self._is_compressed and all(spans)):
+            return self._unpack(index)
+        # The extents, along each axis, of the chunks that the read touches.
+        extents = [
+            [range(start, min(start + step, size)) for start in range(span.start // step * step, span.stop, step)]
+            for span, step, size in zip(spans, dataset.chunks, dataset.shape, strict=True)
+        ]
+        unwanted = math.prod(sum(map(len, axis)) for axis in extents) - math.prod(map(len, spans))
+        if unwanted * dataset.dtype.itemsize <= _CACHE_BYTES:
+            return self._unpack(index)
+        chunks = list(itertools.product(*extents))
+        # Reads move through a recording, so older chunks are done with. Twice a read's are kept, as it may straddle.
+        if len(self._places) >= 2 * len(chunks) and not all(chunk in self._places for chunk in chunks):
+            self._places.clear()
+        values = np.empty(list(map(len, spans)), dataset.dtype)
+        for chunk in chunks:
+            values[_overlap(spans, chunk)] = self._mapped(chunk)[_overlap(chunk, spans)]
+        return values
+
+    def _mapped(self, chunk: tuple[range, ...]) -> np.ndarray:
+        """Return a chunk as a map of the temporary file, which takes memory only where it is read."""
+        dtype = self._dataset.dtype
+        self._file = self._file or self._stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        if chunk not in self._places:
+            place = self._file.seek(len(self._places) * math.prod(self._dataset.chunks) * dtype.itemsize)
+            self._file.write(self._unpack(_overlap(list(map(range, self._dataset.shape)), chunk)).view("u1").data)
+            self._file.flush()
+            self._places[chunk] = place
+        return np.memmap(self._file, dtype, "r", self._places[chunk], tuple(map(len, chunk)))
+
+    def _unpack(self, index: Index) -> np.ndarray:
+        with library_errors(_FORMAT):
+            return np.asarray(self._dataset[index])
+
+
+def _overlap(box: Sequence[range], other: Sequence[range]) -> Index:
+    """Return the slices of a box at which another overlaps it."""
+    pairs = zip(box, other, strict=True)
+    return tuple(slice(max(part.start - own.start, 0), part.stop - own.start) for own, part in pairs)
+
+
+def _read_dataset(name: str, dataset: Any, is_reversed: bool, stack: contextlib.ExitStack) -> Stored:
     """Return a dataset with its writer's axis order. A transposed covariance would mirror every angle."""
     step, item_size = -1 if is_reversed else 1, dataset.dtype.itemsize
     is_unwritten = math.prod(dataset.shape) * item_size > max(
         MAX_LOADED_BYTES, _MAX_COMPRESSION_RATIO * dataset.id.get_storage_size()
     )
 
+    chunks = _ChunkCache(dataset, stack)
+
     def read(index: Index) -> np.ndarray:
         if is_unwritten:
             raise InputError(f"{name} is declared to be huge, but hardly any of it was written.")
         check_size(f"One chunk of {name}", math.prod(dataset.chunks or ()) * item_size, "Save it in smaller chunks.")
-        with library_errors(_FORMAT):
-            values = as_numbers(dataset[index[::step]])
+        values = as_numbers(chunks.read(index[::step]))
         return values.T if is_reversed else values
 
     unmarked = "Took the axes as h5py shows them, since neither MATLAB nor Octave marked the file."

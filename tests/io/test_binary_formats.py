@@ -12,6 +12,7 @@ import scipy.io
 
 import mesa_jax as mj
 from mesa_jax.io import stored
+from mesa_jax.io.hdf5 import open_hdf5
 
 
 def save_v73(path, **variables):
@@ -220,3 +221,24 @@ def test_logical_arrays_are_no_candidates(tmp_path):
     mask = NUMBERS > 0
     scipy.io.savemat(tmp_path / "a.mat", {"mask": mask, "run": {"valid": mask, "x": (NUMBERS >> 16).astype("u1")}})
     assert "run.x" in mj.load_recording(tmp_path / "a.mat", sample_rate_hz=8000).notes[0]
+
+
+@pytest.mark.parametrize("chunks", [(1, 120), (1, 50), (3, 31)])
+@pytest.mark.parametrize("is_turned", [False, True])
+def test_large_compressed_chunks_are_not_unpacked_for_each_piece(
+    tmp_path, snapshots, reads_as, monkeypatch, chunks, is_turned
+):
+    monkeypatch.setattr("mesa_jax.frontend.samples.PIECE_VALUES", 4 * 7)
+    monkeypatch.setattr("mesa_jax.io.hdf5._CACHE_BYTES", 0)
+    h5py = pytest.importorskip("h5py")
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        values, chunks = (snapshots.T, chunks[::-1]) if is_turned else (snapshots, chunks)
+        count = file.create_dataset("iq", data=values, chunks=chunks, compression="gzip").id.get_num_chunks()
+    reads_as(tmp_path / "a.h5", snapshots)
+    reads, read = [], h5py.Dataset.__getitem__
+    monkeypatch.setattr(h5py.Dataset, "__getitem__", lambda *arguments: reads.append(1) or read(*arguments))
+    with open_hdf5(tmp_path / "a.h5") as (stored,):
+        for start in range(0, 120, 3):
+            index = (slice(None), slice(start, start + 3))[:: -1 if is_turned else 1]
+            np.testing.assert_array_equal(stored.read(index), values[index])
+    assert len(reads) <= 2 * count
