@@ -96,10 +96,13 @@ def _check_version(version: np.ndarray) -> None:
 
 
 def _without_repeated_turn(table: Table) -> Table:
-    """Drop any direction that lies a whole turn after the first, as a turntable's last often does."""
+    """Drop any direction that repeats the first azimuth a whole turn later, as a turntable's last often does."""
     azimuths = table.angles_deg
     if not azimuths.size or getattr(table.elevations_deg, "shape", ()) not in ((), azimuths.shape):
         return table
+    is_first, is_repeated = (np.isclose(azimuths, azimuths.min() + turn, rtol=0, atol=1e-6) for turn in (0, 360))
     if table.elevations_deg is not None:
-        table = table._replace(elevations_deg=np.broadcast_to(table.elevations_deg, azimuths.shape))
-    return table.columns(~np.isclose(azimuths, azimuths.min() + 360, rtol=0, atol=1e-6))
+        elevations = np.broadcast_to(table.elevations_deg, azimuths.shape)
+        is_repeated &= np.isin(elevations.round(6), elevations[is_first].round(6))
+        table = table._replace(elevations_deg=elevations)
+    return table.columns(~is_repeated)

@@ -1,23 +1,31 @@
 """Array responses in SOFA (AES69): impulse responses or transfer functions, for sources around a listener."""
 
+import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mesa_jax._checks import InputError
-from mesa_jax.arrays.coordinates import as_directions, directions_of, towards
+from mesa_jax.arrays.coordinates import directions_of, towards
 from mesa_jax.arrays.tables import MAX_ENTRIES, Table, checked_frequencies
 from mesa_jax.io.hdf5 import open_hdf5
 from mesa_jax.io.stored import check_size, import_extra, library_errors, read_all
 
-# The variables that place the source and the listener, each with its value where a file leaves it out.
+# The variables that place the emitter and the listener, each with its value where a file leaves it out.
 _POSITION_DEFAULTS = {
     "SourcePosition": None,
+    "SourceView": (1, 0, 0),
+    "SourceUp": (0, 0, 1),
+    "EmitterPosition": (0, 0, 0),
     "ListenerPosition": (0, 0, 0),
     "ListenerView": (1, 0, 0),
     "ListenerUp": (0, 0, 1),
 }
+# The first of these in a position's Type and Units tells its coordinate system.
+_SYSTEM = re.compile("cart|spher|degree")
+# Directions whose angle has a smaller sine are parallel, but for rounding.
+_MIN_SINE = 1e-6
 
 
 def read_sofa(path: Path, frequencies_hz: Any = None) -> Table:
@@ -34,10 +42,7 @@ def read_sofa(path: Path, frequencies_hz: Any = None) -> Table:
             for name, one in stored.items()
             if name.startswith(("Data.", *_POSITION_DEFAULTS)) or name == "N"
         }
-    data = values["Data.IR"] if "Data.IR" in values else values["Data.Real"] + 1j * values["Data.Imag"]
-    data = data[..., 0] if data.shape[3:] == (1,) else data
-    if data.ndim != 3:
-        raise InputError(f"Its data must be measurements x receivers x samples, for one emitter; got {data.shape}.")
+    data = _one_emitter(values["Data.IR"] if "Data.IR" in values else values["Data.Real"] + 1j * values["Data.Imag"])
     directions, kept = _source_directions(values, systems, len(data))
     if "Data.IR" in values:
         responses, hertz = _transfer_functions(data, values, frequencies_hz)
@@ -48,36 +53,68 @@ def read_sofa(path: Path, frequencies_hz: Any = None) -> Table:
     return Table(responses, directions[:, 0], directions[:, 1], hertz).columns(kept)
 
 
+def _one_emitter(data: np.ndarray) -> np.ndarray:
+    """Return data without an axis of one emitter, which is the third of four in FIRE and the last in FIR-E and TF-E."""
+    if data.ndim == 4 and 1 in data.shape[2:]:
+        return data.reshape(*data.shape[:2], max(data.shape[2:]))
+    if data.ndim != 3:
+        raise InputError(f"Its data must be measurements x receivers x samples, for one emitter; got {data.shape}.")
+    return data
+
+
 def _coordinate_systems(path: Path) -> dict[str, str]:
-    """Return the Type attribute of each position. ListenerUp defaults to that of ListenerView."""
+    """Return the Type and the Units of each position that the file has, as one string."""
     with library_errors("SOFA"), import_extra("h5py", "SOFA").File(path, "r") as file:
-        types = {name: str(file[name].attrs.get("Type", "")).lower() for name in _POSITION_DEFAULTS if name in file}
-    return types | {"ListenerUp": types.get("ListenerUp") or types.get("ListenerView", "")}
+        attributes = {name: file[name].attrs for name in _POSITION_DEFAULTS if name in file}
+        return {name: f"{one.get('Type', '')} {one.get('Units', '')}".lower() for name, one in attributes.items()}
+
+
+def _cartesian(name: str, values: dict[str, np.ndarray], systems: dict[str, str], count: int) -> np.ndarray:
+    """Return a position or a direction as `(measurements, 3)`."""
+    rows, system = np.asarray(values.get(name, [_POSITION_DEFAULTS[name]]), float), systems.get(name, "")
+    if name == "EmitterPosition" and rows.ndim == 3 and len(rows):  # emitters x coordinates x measurements
+        if np.ptp(rows, axis=0).any():
+            raise InputError(f"It has {len(rows)} emitters in different places. Save the responses to one.")
+        rows = rows[0].T
+    if rows.shape not in ((1, 3), (count, 3)) or not np.isfinite(rows).all():
+        raise InputError(f"{name} must hold three finite coordinates, once or for each of {count} measurements.")
+    # Up has the Type of View. But writers leave it at (0, 0, 1) beside a spherical View, and that would be +x.
+    if name.endswith("Up") and not _SYSTEM.search(system) and not np.allclose(np.linalg.norm(rows, axis=1), 1, 1e-2):
+        system = systems.get(name.replace("Up", "View"), "") * (name in values)
+    stated = _SYSTEM.search(system)
+    if "harmonic" in system or (name == "SourcePosition" and not stated):
+        raise InputError(f"The Type of {name} must be spherical or cartesian.")
+    if stated and stated[0] != "cart":
+        angles = np.degrees(rows[:, :2]) if "radian" in system else rows[:, :2]
+        rows = towards(angles) * (rows[:, 2:] if name.endswith("Position") else 1)
+    return np.broadcast_to(rows, (count, 3))
 
 
 def _source_directions(
     values: dict[str, np.ndarray], systems: dict[str, str], count: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return each measurement's direction in the frame of the listener, who may be turned, and a mask.
+    """Return the direction of each measurement's emitter in the frame of the listener, and a mask.
 
-    The mask keeps the furthest of the measurements in each direction.
+    The emitter is placed in the source's frame. The mask keeps the furthest of the measurements in each direction.
     """
 
     def points(name: str) -> np.ndarray:
-        rows, system = np.asarray(values.get(name, [_POSITION_DEFAULTS[name]]), float), systems.get(name, "")
-        if rows.shape not in ((1, 3), (count, 3)) or not np.isfinite(rows).all():
-            raise InputError(f"{name} must hold three finite coordinates, once or for each of {count} measurements.")
-        if "harmonic" in system or (name == "SourcePosition" and not ("spher" in system or "cart" in system)):
-            raise InputError(f"The Type of {name} must be spherical or cartesian.")
-        is_spherical = "spher" in system and name in values
-        return np.broadcast_to(towards(as_directions(*rows.T[:2])) * rows[:, 2:] if is_spherical else rows, (count, 3))
+        return _cartesian(name, values, systems, count)
 
-    source, listener, view, up = map(points, _POSITION_DEFAULTS)
-    axes = np.stack([view, np.cross(up, view), np.cross(view, np.cross(up, view))], axis=1)
-    lengths, radii = np.linalg.norm(axes, axis=2), np.linalg.norm(source - listener, axis=1)
-    if not (lengths.all() and radii.all()):
-        raise InputError("A source is at the listener's position, or ListenerView and ListenerUp give no orientation.")
-    units = np.einsum("mij,mj->mi", axes, source - listener) / lengths / radii[:, None]
+    def axes_of(owner: str) -> np.ndarray:
+        view, up = points(f"{owner}View"), points(f"{owner}Up")
+        axes = np.stack([view, np.cross(up, view), np.cross(view, np.cross(up, view))], axis=1)
+        lengths = np.linalg.norm(axes, axis=2, keepdims=True)
+        if np.any(lengths[:, 1, 0] <= _MIN_SINE * lengths[:, 0, 0] * np.linalg.norm(up, axis=1)):
+            raise InputError(f"{owner}View and {owner}Up are parallel or zero, so they give no orientation.")
+        return axes / lengths
+
+    offsets = points("SourcePosition") - points("ListenerPosition")
+    if (emitter := points("EmitterPosition")).any():
+        offsets = offsets + np.einsum("mij,mi->mj", axes_of("Source"), emitter)
+    if not (radii := np.linalg.norm(offsets, axis=1)).all():
+        raise InputError("A source is at the listener's position.")
+    units = np.einsum("mij,mj->mi", axes_of("Listener"), offsets) / radii[:, None]
     groups = np.unique(units.round(5) + 0.0, axis=0, return_inverse=True)[1].ravel()
     furthest = np.zeros(count)
     np.maximum.at(furthest, groups, radii)

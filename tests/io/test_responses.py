@@ -19,7 +19,7 @@ def text(heading, cells, separator=","):
     return "\n".join(separator.join(map(str, row)) for row in [heading.split(","), *rows[::-1]]) + "\n"
 
 
-def sofa(path, turned=False, delayed=False):
+def sofa(path, turned=False, delayed=False, up=None):
     with h5py.File(path, "w") as file:
         samples = (DELAYS.T[..., None] * (not delayed) == np.arange(80)) * np.array([1, 2, 0.5])[:, None]
         file["Data.IR"], file["Data.SamplingRate"], file["Data.Delay"] = samples, [16000.0], DELAYS.T * delayed
@@ -27,6 +27,20 @@ def sofa(path, turned=False, delayed=False):
         file["SourcePosition"], file["ListenerView"] = ([[2.0, 0, 0]], around) if turned else (around, [[1.0, 0, 0]])
         file["SourcePosition"].attrs["Type"] = "cartesian" if turned else "spherical"
         file["ListenerView"].attrs["Type"] = "spherical" if turned else "cartesian"
+        if up:
+            file["ListenerUp"] = [up]
+
+
+def sofa_with_an_emitter(path, axis):
+    """The source is 1 m above the listener and faces +y, so its own x is the room's y, and its y the room's -x."""
+    sofa(path)
+    with h5py.File(path, "a") as file:
+        del file["Data.Delay"]
+        file["Data.IR"], file["Data.Delay"] = np.expand_dims(file.pop("Data.IR"), axis), np.zeros((1, 3, 1))
+        del file["SourcePosition"]
+        file["SourcePosition"], file["SourceView"], file["SourceUp"] = [[0, 90, 1.0]], [[0, 2.0, 0]], [[0, 0, 1.0]]
+        file["SourcePosition"].attrs["Type"] = "spherical"
+        file["EmitterPosition"] = [[np.sin(np.radians(ANGLES)), -np.cos(np.radians(ANGLES)), 0 * ANGLES - 1]]
 
 
 def sofa_of_spectra(path):
@@ -62,6 +76,10 @@ SAVERS = {
     "plain.sofa": sofa,
     "spectra.sofa": sofa_of_spectra,
     "turntable.sofa": lambda path: sofa(path, turned=True, delayed=True),
+    "spherical_up.sofa": lambda path: sofa(path, turned=True, up=[0, 90.0, 1]),
+    "default_up.sofa": lambda path: sofa(path, turned=True, up=[0, 0, 1.0]),
+    "fire.sofa": lambda path: sofa_with_an_emitter(path, 2),
+    "fir-e.sofa": lambda path: sofa_with_an_emitter(path, 3),
 }
 
 
@@ -72,6 +90,7 @@ def test_every_form_gives_the_same_table(name, tmp_path):
     table = read_response(tmp_path / name, HERTZ)
     np.testing.assert_allclose(np.exp(1j * np.radians(table.angles_deg)), np.exp(1j * np.radians(ANGLES)), atol=1e-9)
     np.testing.assert_allclose(table.frequencies_hz, HERTZ)
+    assert not np.any(table.elevations_deg)
     np.testing.assert_allclose(table.responses, RESPONSES, atol=1e-9)
     assert mj.load_response(tmp_path / name, 550).table.responses.shape == (3, 36)
     with pytest.raises(mj.InputError, match="9000 Hz is outside the table"):
@@ -91,6 +110,19 @@ def test_bad_text_is_refused(change, cause, tmp_path):
     (tmp_path / "t.csv").write_text("\n".join(change(long_text().splitlines())) + "\n")
     with pytest.raises(mj.InputError, match=cause):
         mj.load_response(tmp_path / "t.csv")
+
+
+def test_emitters_in_several_places_are_refused(tmp_path):
+    sofa(tmp_path / "a.sofa")
+    with h5py.File(tmp_path / "a.sofa", "a") as file:
+        file["EmitterPosition"] = np.eye(3)[:2, :, None]
+    with pytest.raises(mj.InputError, match="2 emitters in different places"):
+        read_response(tmp_path / "a.sofa")
+
+
+def test_a_whole_turn_at_another_elevation_is_kept(tmp_path):
+    np.savez(tmp_path / "a.npz", responses=RESPONSES[0, :, :5], az=[-180, 0, 90, 180, 180], el=[0, 0, 0, 0, 30])
+    assert read_response(tmp_path / "a.npz").elevations_deg.tolist() == [0, 0, 0, 30]
 
 
 def test_a_later_version_and_unlabelled_radians_are_refused(tmp_path):
