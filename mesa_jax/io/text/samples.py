@@ -138,7 +138,11 @@ def _find_channels(
         return _Channels(table.values.real[:, kept], kept, kept, [])
     form = columns or _inferred_columns(table, kept)
     values = pair_columns(from_array(table.values.real[:, kept]), form).read((slice(None), slice(None)))
-    notes = [] if columns else [f"No headings name the parts; the values show that they are `columns={form}`."]
+    note = (
+        f"No headings name the parts. The values pair as in `columns={form}`, but cannot show which part is which, so "
+        "the real part is assumed to come first. The other order mirrors the angles; for that, give `phase_sign=-1`."
+    )
+    notes = [] if columns else [note]
     return _Channels(values, kept, kept[: len(kept) // 2] if form == "reals-imags" else kept[::2], notes)
 
 
