@@ -56,6 +56,15 @@ def read(tmp_path):
         ("0,1,2/1.5,-2,0/4,0.5,1", SOLID, None),
         ("1,0,1,2/2,1.5,-2,0/3,4,0.5,1", SOLID, None),
         ("z_m,channel,x_m,y_m/2,0,0,1/0,1,1.5,-2/1,2,4,0.5", SOLID, 1),
+        ("x_mm,y_mm/0 mm,1 mm/1.5mm,-0.2 cm/4,0.5", PLANE, 0.001),
+        ("x_mm/0 mm/1.5 mm/4 mm", LINE, 0.001),
+        ("name;x/a;0/b;1,5\xa0cm/c;4 CM", LINE, 0.01),
+        ("x y/0 m 1 m/1.5 m -2 m/4 m 5e-1 m", PLANE, 1),
+        ("0 mm,1 mm/1.5 mm,-2 mm/4 mm,0.5 mm", PLANE, 0.001),
+        ("x,y,height/0,1,2/1.5,-2,0/4,0.5,1", SOLID, None),
+        ("Height above ground (cm),x_m,y_m/200,0,1/0,1.5,-2/100,4,0.5", SOLID, 1),
+        ("x,y,depth/0,1,2/1.5,-2,0/4,0.5,1", np.multiply(SOLID, [1, 1, -1]), None),
+        ("x,y,height/0,1,2/1.5,-2,2/4,0.5,2", PLANE, None),
         ("y,z/0,1/1.5,-2/4,0.5", [[0, *point] for point in PLANE], None),
     ],
 )
@@ -85,8 +94,10 @@ def test_ignored_lines_and_columns_get_a_warning(read):
     for text in ("y_mm/0//1.5/4", 'y_mm/0/""/1.5/4', "0/# left//1.5/4", "Array/y_mm//0/1.5/4"):
         with pytest.warns(UserWarning, match="Line 3 of the positions is blank"):
             assert read(text).values.tolist() == LINE
-    with pytest.warns(UserWarning, match="Left out 'height'"):
-        assert read("x,y,height/0,1,2/1.5,-2,0/4,0.5,1").values.tolist() == PLANE
+    with pytest.warns(UserWarning, match="Left out 'gain in dB'"):
+        assert read("x,y,gain in dB/0,1,0/1.5,-2,1/4,0.5,2").values.tolist() == PLANE
+    with pytest.warns(UserWarning, match=r"Left out 'height error \(m\)', 'easting_m'"):
+        assert read("lat,lon,height error (m),easting_m/45,10,3,70/45,10.001,2,149").values.shape == (2, 2)
 
 
 @pytest.mark.parametrize(
@@ -105,7 +116,26 @@ def test_ignored_lines_and_columns_get_a_warning(read):
         ("0,0/0,5/1,0/1,5", "decimal comma"),
         ("1,0,1/2,1.5,-2/3,4,0.5", "an index or x"),
         ("radius,angle/1.5,0/1.5,120/1.5,240", r"headings \(radius, angle"),
-        ("x,height/0,1/1.5,-2/4,0.5", "'x' .*'height'"),
+        ("x,height/0,1/1.5,-2/4,0.5", "'x', 'height' could be"),
+        ("x,z,depth/0,1,0/1.5,-2,1/4,0.5,2", "'depth' could be another axis"),
+        ("x,y,Cota (m)/0,1,0/1.5,-2,1/4,0.5,2", "depend on 'Cota"),
+        ("x,y,mast/0,1,3 m/1.5,-2,1 m/4,0.5,2 m", "depend on 'mast'"),
+        ("x,y,depth/0,1,-2/1.5,-2,0/4,0.5,-1", "'-2' is a negative depth"),
+        ("x,y/0,1 mm/1.5,2 mm", "'1.5' lacks the unit"),
+        ("# positions in mm/x,y,height_m/0,1,2/1.5,2,3", "several units"),
+        ("x_mm,y_mm/0,1 λ/1.5,2", "several units"),
+        ("x_mm,y_mm/0,1 kg/1.5,2 kg", "'1 kg' is not a position"),
+        ("lat,lon,elevation,depth/45,10,7,1/45,10.001,8,3", "depend on 'elevation', 'depth'"),
+        ("lat_deg,lat_min,lon_deg,lon_min/45,1.5,10,3/45,1.6,10,3", "depend on 'lat_min'"),
+        ("lat,lon (W)/45,-70/45,-70.001", "'-70' is negative and also marked W"),
+        ("lat,lon (E),EW/45,70,W/45,70.001,W", "E or W, and has 'E', 'W'"),
+        ("lat,lon/45 N,0.1 W/45 N,0.101", "E or W, and has ''"),
+        ("lat,lon/10 E,45 N/10 E,45.001 N", "N or S, and has 'E'"),
+        ("lat,NS,lon,EW/45,N,70,/45,N,70.001,", "gives 'lon' no sign or letter"),
+        ("# in degrees west/lat,lon/45,70/45,70.001", "gives 'lon' no sign or letter"),
+        ("lat,lon,EW/45,10,O/45,10.001,O", "E or W, and has 'O'"),
+        ("lat,lon,type/45,10,S/45,10.001,S", "'type' could give the hemisphere"),
+        ("lat,lon/45,-70/45,70.001/45.001,-70", "line 3 is .* km from"),
         ("x (px),y (px)/0,1/1.5,-2/4,0.5", r"headings \(x \(px\), y"),
         ("x (px)/0/1.5/4", r"headings \(x \(px"),
         ("azimuth/0/120/240", r"headings \(azimuth"),
@@ -149,7 +179,7 @@ def test_acoular_positions(tmp_path, encoding):
         ("a.csv", "name,lat,lon\nA,50.1,\nB,50.2,\n", "one of longitude"),
         ("a.csv", "lat\n50.1\n50.2\n", "one of longitude"),
         ("a.csv", "lat,lon\n120,10\n120.1,10\n", "swapped"),
-        ("a.csv", "lat,lon\n50.1N,10.2E\n50.2N,10.1E\n", "decimal degrees"),
+        ("a.csv", "lat,lon\n50°6'N,10°2'E\n50°7'N,10°1'E\n", "decimal degrees"),
     ],
 )
 def test_bad_positions(tmp_path, name, text, message):
@@ -164,6 +194,16 @@ def test_bad_positions(tmp_path, name, text, message):
         "station,latitude,longitude\nA,45,10\nB,45,10.001\nC,45.001,10\n",
         "Lon (deg);Lat (deg)\n179,9995;45,0\n-179,9995;45,0\n179,9995;45,001\n",
         "lat_N,lon_W,elevation (ft)\ndeg,deg,ft\n45,70.001,10\n45,70,10\n45.001,70.001,20\n",
+        "lat,lon,depth\ndeg N,deg W,ft\n45,70.001,20\n45,70,20\n45.001,70.001,10\n",
+        "lat,lon,elevation,depth\n45,10,7 ft,3\n45,10.001,7 ft,3\n45.001,10,17 ft,3\n",
+        "station,Latitude (N/S),Longitude (E/W)\n101,45,10\n102,45,10.001\n107,45.001,10\n",
+        "Latitude (N/S),Longitude (+W/-E)\n-45.001,70.001\n-45.001,70\n-45,70.001\n",
+        "station,lat,NS,lon,EW\nS0,45.001,S,70.001,W\nS1,45.001,S,70,W\nS2,45,S,70.001,W\n",
+        "lat lon lat_ref lon_ref\n45 0.0005 north west\n45 0.0005 north east\n45.001 0.0005 north west\n",
+        "lat,lon\n45.001°S,70.001° W\nS45.001,W 70\n45s,70.001w\n",
+        "South array, degrees west negative\nlat,lon\n45,-70.001\n45,-70\n45.001,-70.001\n",
+        "lat lon\n45 N 70.001 W\n45 N 70 W\n45.001 N 70.001 W\n",
+        "arm,lat,lon\nS,45°,10°\nS,45°,10.001°\nN,45.001°,10°\n",
     ],
 )
 def test_latitude_and_longitude(tmp_path, text):

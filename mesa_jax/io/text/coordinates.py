@@ -1,14 +1,12 @@
-"""The coordinates and units that headings of sensor positions name, and latitude and longitude as metres."""
+"""The coordinates and units that headings of sensor positions name, and the units and hemispheres in their cells."""
 
 import re
 
-import numpy as np
-
-from mesa_jax._checks import InputError
 from mesa_jax.io.text.headings import match_word, split_words
 
 AXES = ("x", "y", "z")
 METRES_PER_UNIT = {
+    "km": 1000.0,
     "m": 1.0,
     "dm": 0.1,
     "cm": 0.01,
@@ -23,6 +21,7 @@ METRES_PER_UNIT = {
 _MAX_HEADING_LENGTH = 60
 _METRE = "m[eè]t(?:er|re|ro)s?"
 _UNIT_PATTERNS = {
+    "km": f"km|kilo{_METRE}",
     "m": f"m|{_METRE}",
     "dm": f"dm|deci{_METRE}",
     "cm": f"cm|[cz]enti{_METRE}",
@@ -46,14 +45,14 @@ def heading_axis(name: str) -> str | None:
     """Return the axis of a heading such as `x_mm` or `Pos Y (cm)`, "position" for a bare position, or else None."""
     if len(name) > _MAX_HEADING_LENGTH or not name[:1].strip("-+.0123456789"):
         return None
-    axes, _, is_plain = _parse_heading(name)
+    axes, is_plain = _parse_heading(name)
     return axes[0] if len(axes) == 1 and is_plain else None
 
 
 def heading_unit(name: str) -> str | None:
     """Return the unit in a position's heading, or in a cell that holds nothing else, as a key of `METRES_PER_UNIT`."""
-    _, units, is_plain = _parse_heading(name[:_MAX_HEADING_LENGTH])
-    return units[-1] if units and is_plain else None
+    is_plain = _parse_heading(name)[1]
+    return last_unit(name) if is_plain or geographic_part(name) in ("height", "depth") else None
 
 
 def units_in_remark(remark: str) -> set[str]:
@@ -67,14 +66,17 @@ def is_non_length_heading(name: str) -> bool:
     return bool(words) and (words[0] in AXES or any(map(_ANGLE.fullmatch, words)))
 
 
-def _parse_heading(name: str) -> tuple[list[str], list[str], bool]:
-    """Return a heading's axes, its units, and whether it is about a position and nothing else."""
-    words = [part for word in split_words(name) for part in _split_compound(word)]
+def _parse_heading(name: str) -> tuple[list[str], bool]:
+    """Return a heading's axes, and whether it is about a position and nothing else."""
+    words = _words(name)
     axes = [word for word in words if word in AXES]
-    units = [unit for word in words if (unit := _parse_unit(word))]
     rest = [word for word in words if not (word in AXES or _parse_unit(word) or _FILLER.fullmatch(word))]
     axes = axes or ["position"] * any(map(_POSITION.fullmatch, rest))
-    return axes, units, all(map(_POSITION.fullmatch, rest))
+    return axes, all(map(_POSITION.fullmatch, rest))
+
+
+def _words(name: str) -> list[str]:
+    return [part for word in split_words(name[:_MAX_HEADING_LENGTH]) for part in _split_compound(word)]
 
 
 def _split_compound(word: str) -> list[str]:
@@ -92,53 +94,63 @@ def _parse_unit(word: str) -> str | None:
 _GEOGRAPHIC_PATTERNS = {
     "latitude": r"lat|latitud\w*|breite\w*|stla",
     "longitude": r"lon|lng|long|longitud\w*|l(?:ä|ae)nge\w*|stlo",
-    "height": r"alt|altitud\w*|ele|elev|elevation|height|h(?:ö|oe)he|stel|z",
+    "height": r"alt|altitud\w*|ele|elev|elevation|height|hgt|ht|h|vertical|h(?:ö|oe)he|stel|up|z",
+    "depth": r"depth|dep|tiefe|stdp",
 }
-# Any other word, such as "error" or "rad", makes a heading something else.
-_GEOGRAPHIC_FILLER = re.compile(
-    r"\d+|°|deg|degrees?|decimal|dd|wgs|gps|station|sensor|[nsew]|north|south|east|west|a?m?a?sl"
+HEMISPHERES = {"N": "n|north", "S": "s|south", "E": "e|east", "W": "w|west"}
+_HEMISPHERE, _UNIT = "|".join(HEMISPHERES.values()), "|".join(_UNIT_PATTERNS.values())
+# The words that may stand beside each of those. Any other, such as "error" or "rad", makes a heading something else.
+_ANY_FILLER = rf"\d+|wgs|gps|station|{_FILLER.pattern}"
+_DEGREES_FILLER = rf"{_ANY_FILLER}|°|deg|degrees?|dec|decimal|dd|in|ns|ew|{_HEMISPHERE}"
+_VERTICAL_FILLER = rf"{_ANY_FILLER}|{_UNIT}|mean|sea|level|ground|surface"
+_GEOGRAPHIC_FILLERS = {
+    "latitude": _DEGREES_FILLER,
+    "longitude": _DEGREES_FILLER,
+    "height": rf"{_VERTICAL_FILLER}|above|a?m?a?sl|agl|ellipsoid\w*|orthometric",
+    "depth": rf"{_VERTICAL_FILLER}|below|burial",
+}
+# Columns with these words may have a length's unit or a coordinate's name, but say nothing new of where a sensor is.
+_BESIDE_POSITION = re.compile(
+    r"err\w*|acc\w*|uncert\w*|sigma|sd|std\w*|deg\w*|cable|radius|distance|(?:east|north)(?:ing)?|utm|x|y"
 )
+# A unit or a hemisphere after a number, in a line that is not yet split into cells.
+MARK_IN_LINE = re.compile(rf'(?i)(?<=[\d.])[^\S\t]*+(?:°[^\S\t]*+)?({_UNIT}|{_HEMISPHERE}|°)(?=$|[\s,;|"])')
+_MARKED_CELL = re.compile(r"([^\W\d_]*+)\s*+([-+]?[\d.,]++(?:e[-+]?\d+)?)\s*+°?\s*+([^\W\d_]*)")
 
 
-def geographic_columns(names: list[str]) -> list[int]:
-    """Return the columns of latitude, longitude and any height, or none unless the first two appear once each."""
-    latitudes, longitudes, heights = (
-        [column for column, name in enumerate(names) if _other_words(name, part) is not None]
-        for part in _GEOGRAPHIC_PATTERNS
-    )
-    return [*latitudes, *longitudes, *heights[:1]] if len(latitudes) == len(longitudes) == 1 else []
+def geographic_part(name: str) -> str | None:
+    """Return "latitude", "longitude", "height" or "depth" if a heading names that and nothing else, or else None."""
+    words = _words(name)
+    for part, pattern in _GEOGRAPHIC_PATTERNS.items():
+        rest = [word for word in words if not re.fullmatch(pattern, word)]
+        if len(rest) < len(words) and all(re.fullmatch(_GEOGRAPHIC_FILLERS[part], word) for word in rest):
+            return part
+    return "height" if heading_axis(name) == "z" else None
 
 
 def is_geographic_heading(name: str) -> bool:
     """Return whether a heading names a latitude or a longitude."""
-    return _other_words(name, "latitude") is not None or _other_words(name, "longitude") is not None
+    return geographic_part(name) in ("latitude", "longitude")
 
 
-def geodetic_to_local(values: np.ndarray, names: list[str]) -> np.ndarray:
-    """Return columns of latitude, longitude and any height on WGS 84 as metres east, north and up from their mean.
-
-    East and north lie in the tangent plane at the array's centre. z is the height alone, so a level array stays flat.
-    """
-    import pymap3d
-
-    qualifiers = [_other_words(name, part) or [] for name, part in zip(names, _GEOGRAPHIC_PATTERNS, strict=False)]
-    degrees = values[:, :2] * [-1 if {"s", "south", "w", "west"} & set(words) else 1 for words in qualifiers[:2]]
-    if np.any(np.abs(degrees) > [90, 360]):
-        raise InputError("A latitude is beyond 90 degrees, or a longitude beyond 360. Are the two headings swapped?")
-    # The centre is a mean of Cartesian points, since longitudes wrap round.
-    points = np.array(pymap3d.geodetic2ecef(*degrees.T, 0))
-    centre = points.mean(axis=1)
-    latitude, longitude, _ = pymap3d.ecef2geodetic(*centre)
-    east, north, _ = pymap3d.ecef2enuv(*(points - centre[:, None]), latitude, longitude)
-    if len(names) == 2:
-        return np.column_stack([east, north])
-    unit = METRES_PER_UNIT[next(filter(None, map(heading_unit, qualifiers[2][::-1])), "m")] or 1
-    return np.column_stack([east, north, unit * (values[:, 2] - values[:, 2].mean())])
+def last_unit(name: str) -> str | None:
+    """Return the last unit of length in any heading. "in" is one only at the end."""
+    words = _words(name)
+    return next(filter(None, map(_parse_unit, [*words[-1:], *(word for word in words[::-1] if word != "in")])), None)
 
 
-def _other_words(name: str, part: str) -> list[str] | None:
-    """Return a heading's other words if it names this geographic coordinate, or else None."""
-    words = split_words(name[:_MAX_HEADING_LENGTH])
-    rest = [word for word in words if not re.fullmatch(_GEOGRAPHIC_PATTERNS[part], word)]
-    is_plain = all(_GEOGRAPHIC_FILLER.fullmatch(word) or (part == "height" and heading_unit(word)) for word in rest)
-    return rest if len(rest) < len(words) and is_plain else None
+def may_be_coordinate(name: str, is_length: bool) -> bool:
+    """Return whether a column is a length, or its heading mentions a coordinate, and it has no other use."""
+    words = _words(name)
+    is_mentioned = match_word(_GEOGRAPHIC_PATTERNS, *words) or name.lower() in ("min", "minutes", "sec", "seconds")
+    return bool(is_length or is_mentioned) and not any(map(_BESIDE_POSITION.fullmatch, words))
+
+
+def split_mark(cell: str, is_degrees: bool) -> tuple[str, str]:
+    """Return the number in a cell such as `46.5 mm`, `50.1°N` or `W110`, and its unit or its hemisphere, if any."""
+    if match := _MARKED_CELL.fullmatch(cell.lower()):
+        before, number, after = match.groups()
+        mark = match_word(HEMISPHERES, before + after) if is_degrees else not before and _parse_unit(after)
+        if mark or (is_degrees and not before + after):
+            return number, mark or ""
+    return cell, ""

@@ -7,6 +7,7 @@ that name axes decide instead.
 import itertools
 import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +15,15 @@ from mesa_jax._checks import InputError
 from mesa_jax.arrays.linear import MAX_SENSORS
 from mesa_jax.io.stored import append_hint, format_list
 from mesa_jax.io.text.cells import Form, parse_cell
-from mesa_jax.io.text.coordinates import AXES, geographic_columns, heading_axis, heading_unit
+from mesa_jax.io.text.coordinates import (
+    AXES,
+    MARK_IN_LINE,
+    geographic_part,
+    heading_axis,
+    heading_unit,
+    is_geographic_heading,
+    split_mark,
+)
 from mesa_jax.io.text.lines import MAX_TITLE_LINES, SEPARATORS, Lines, Row, choose_separator, read_lines, split_rows
 from mesa_jax.io.text.table import TextTable, build_table, filled_width, is_index_sequence, label_columns
 
@@ -22,26 +31,57 @@ from mesa_jax.io.text.table import TextTable, build_table, filled_width, is_inde
 _MAX_HEADING_LINES, _MAX_HEADING_LINE_LENGTH = 50, 500
 
 
-def read_position_table(path: Path) -> tuple[TextTable, list[str]]:
-    """Return the table of numbers in a file of positions, and each column's heading."""
+class PositionTable(NamedTuple):
+    """The numbers in a file of positions.
+
+    Attributes:
+        names: Each column's heading, with its cell in any row of units.
+        marks: `(rows, columns)`, the unit or the hemisphere that was written in each cell, or an empty string.
+    """
+
+    table: TextTable
+    names: list[str]
+    marks: np.ndarray
+
+
+def read_position_table(path: Path) -> PositionTable:
+    """Return the table in a file of positions."""
     lines = read_lines(path)
     if len(lines.text) > MAX_SENSORS + MAX_TITLE_LINES:
         raise InputError(f"An array has at most {MAX_SENSORS:,} sensors, and the file has {len(lines.text):,} lines.")
-    separator = _choose_separator(lines)
+    separator = _choose_separator(_with_marks_as(lines, ""))
     rows = split_rows(lines, separator)
     if (width := max(map(filled_width, rows), default=0)) > MAX_SENSORS + 1:
         raise InputError(f"An array has at most {MAX_SENSORS:,} sensors, and a line of the file has {width:,} cells.")
-    heading = max(reversed(rows), key=_axis_count, default=None)
-    if heading and _axis_count(heading):
-        hint = "Give latitude and longitude in signed decimal degrees." if geographic_columns(heading.cells) else ""
-        with append_hint(hint):
+    heading = max(filter(_axis_count, reversed(rows)), key=_axis_count, default=None)
+    if heading and separator == " " and filled_width(rows[-1]) > filled_width(heading):
+        rows = split_rows(_with_marks_as(lines, r"\1"), separator)  # `46.5 mm` is one cell.
+    rows, marks = _split_marks(rows, heading)
+    if heading:
+        with append_hint("Give latitude and longitude in decimal degrees." * _is_geographic(heading)):
             table = _table_below(heading, rows, separator)
     else:
         table = build_table(rows, separator)
         _check_titles(table)
         heading = next((row for row in reversed(table.above) if filled_width(row) == table.width), None)
     _warn_of_gaps(table, heading, lines)
-    return table, _column_names(heading, table)
+    in_cells = [[marks.get((row.line, column), "") for column in range(table.width)] for row in table.rows]
+    return PositionTable(table, _column_names(heading, table), np.array(in_cells))
+
+
+def _with_marks_as(lines: Lines, replacement: str) -> Lines:
+    return lines._replace(text={number: MARK_IN_LINE.sub(replacement, line) for number, line in lines.text.items()})
+
+
+def _split_marks(rows: list[Row], heading: Row | None) -> tuple[list[Row], dict[tuple[int, int], str]]:
+    """Return the rows with bare numbers below the headings, and each number's mark by its line and column."""
+    in_degrees = {column for column, name in enumerate(heading.cells if heading else []) if is_geographic_heading(name)}
+    bare, marks = [row._replace(cells=row.cells.copy()) for row in rows], {}
+    for row in bare:
+        if not row.is_comment and (heading is None or row.line > heading.line):
+            for column, cell in enumerate(row.cells):
+                row.cells[column], marks[row.line, column] = split_mark(cell, column in in_degrees)
+    return bare, marks
 
 
 def _choose_separator(lines: Lines) -> str:
@@ -75,12 +115,16 @@ def _comma_or_decimal(rows: list[Row], usual: str) -> str:
 
 def _axis_count(row: Row) -> int:
     """Return how many axes a row names. The word "positions" alone on its line may be a title, and names none."""
-    if not _has_number(row) and (geographic := geographic_columns(row.cells)):
-        return len(geographic)
+    if not _has_number(row) and _is_geographic(row):
+        return 2
     axes = set(filter(None, map(heading_axis, row.cells)))
     if not axes or _has_number(row) or (filled_width(row) == 1 and axes.isdisjoint(AXES)):
         return 0
     return len(axes)
+
+
+def _is_geographic(row: Row) -> bool:
+    return {"latitude", "longitude"} <= set(map(geographic_part, row.cells))
 
 
 def _has_number(row: Row) -> bool:
@@ -129,6 +173,9 @@ def _column_names(heading: Row | None, table: TextTable) -> list[str]:
     """Return each column's heading, or empty strings if the table has none."""
     width = table.width
     names = heading.cells[: filled_width(heading)] if heading else [""] * width
+    if heading and (units := table.above[-1]).line > heading.line and not units.is_comment:
+        for column, unit in enumerate(units.cells[: len(names)]):
+            names[column] += f" ({unit})" * bool(unit.strip("-:"))
     if len(names) == width - 1 and (label_columns(table)[0] or is_index_sequence(table.values.real[:, 0])):
         return ["", *names]  # R writes no heading above the row names.
     if heading and (len(names) < width or any(map(heading_axis, names[width:]))):

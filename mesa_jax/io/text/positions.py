@@ -1,5 +1,6 @@
 """Sensor positions in a text table: which columns are coordinates, and in which unit."""
 
+import re
 import warnings
 from pathlib import Path
 
@@ -11,45 +12,57 @@ from mesa_jax.io.text.cells import Form
 from mesa_jax.io.text.coordinates import (
     AXES,
     METRES_PER_UNIT,
-    geodetic_to_local,
-    geographic_columns,
+    geographic_part,
     heading_axis,
     heading_unit,
     is_geographic_heading,
     is_non_length_heading,
+    last_unit,
+    may_be_coordinate,
     units_in_remark,
 )
 from mesa_jax.io.text.headings import is_channel_heading, is_index_heading, is_out_of_order
-from mesa_jax.io.text.position_table import read_position_table
+from mesa_jax.io.text.position_table import PositionTable, read_position_table
+from mesa_jax.io.text.stations import east_and_north, geographic_columns
 from mesa_jax.io.text.table import TextTable, check_decimal_marks, is_index_sequence, label_columns
 
-_NUMBER_ADVICE = "Write one finite number, and put any unit in the heading, as in x_mm."
+_NUMBER_ADVICE = "Write one finite number, with any unit after it or in the heading, as in x_mm."
 _HEADING_ADVICE = "Head the columns x, y and z, or x_mm and so on, or latitude and longitude."
+_STATION_HEADING = re.compile(r"(?i)(?:sta|stn|station|site|name|code)[ _]?(?:id|no\.?|number|code|name)?")
 
 
 def read_text_positions(path: Path) -> tuple[np.ndarray, float | None, bool]:
     """Return the fields of `Positions` for a text file."""
-    table, names = read_position_table(path)
+    table, names, _ = found = read_position_table(path)
     axes = list(map(heading_axis, names))
-    unit_m: float | None = 1.0
-    if is_geographic := bool(columns := geographic_columns(names)) and not {"x", "y"} <= set(axes):
-        _check_numbers(table, columns, "Write signed decimal degrees, as in -33.8568, and heights with no unit.")
-        positions = geodetic_to_local(table.values.real[:, columns], [names[column] for column in columns])
+    if is_geographic := bool(columns := geographic_columns(found)) and not {"x", "y"} <= set(axes):
+        _check_numbers(table, columns, "Write decimal degrees, as in -33.8568 or 33.8568 S.")
+        positions, vertical = east_and_north(found, columns), _vertical_column(found, columns)
+        if vertical:  # z is the height alone, so a level array stays flat.
+            heights, unit_m = _lengths(found, vertical, "m")
+            positions = np.hstack([positions, (unit_m or 1) * (heights - heights.mean())])
+        columns, unit_m = columns + vertical, 1.0
     elif any(map(is_geographic_heading, names)) and not any(axes):
         raise InputError(f"The filled columns ({format_list(names)}) need one of latitude and one of longitude.")
     else:
-        columns = _named_columns(table, names) if any(axes) else _unnamed_columns(table, names)
-        _check_numbers(table, columns, _NUMBER_ADVICE)
-        units = _column_units(table, names, columns)
-        unit_m = units[0]
-        values = table.values.real[:, columns] * [(unit or 1) / (unit_m or 1) for unit in units]
-        positions = _sensor_rows(table, values, [axes[column] for column in columns])
+        columns = _named_columns(found) if any(axes) else _unnamed_columns(table, names)
+        values, unit_m = _lengths(found, columns, "wavelengths")
+        positions = _sensor_rows(table, values, [axes[column] or ("z" if any(axes) else None) for column in columns])
+    if len(columns) == len(AXES) and geographic_part(names[columns[2]]) == "depth":
+        if (depths := table.values.real[:, columns[2]]).min() < 0:
+            place = table.describe_cell(int(depths.argmin()), columns[2])
+            raise InputError(f"{place} is a negative depth, so the column could run up or down. Give heights.")
+        positions[:, 2] *= -1
     _check_order(table, names, columns)
+    if (is_geographic or any(axes)) and (others := _other_quantities(found, columns)):
+        left_out = format_list([repr(names[column]) for column in others])
+        warnings.warn(f"Left out {left_out} of the positions: not read as a coordinate.", stacklevel=3)
     return positions, unit_m, is_geographic
 
 
-def _named_columns(table: TextTable, names: list[str]) -> list[int]:
-    """Return the columns whose headings name x, y and z, in that order."""
+def _named_columns(found: PositionTable) -> list[int]:
+    """Return the columns whose headings name x, y and z, in that order. Beside x and y, a height or a depth is z."""
+    names = found.names
     named = sorted((axis, column) for column, name in enumerate(names) if (axis := heading_axis(name)))
     axes = [axis for axis, _ in named]
     if len(named) > 1 and (len(set(axes)) < len(axes) or not set(axes) <= set(AXES)):
@@ -57,20 +70,59 @@ def _named_columns(table: TextTable, names: list[str]) -> list[int]:
         if not named or len(dict(named)) < len(named):
             raise InputError(f"Several columns could be the same axis ({format_list(names)}). Keep one for each.")
     columns = [column for _, column in named]
-    others = [name for column, name in enumerate(names) if column not in columns and _is_quantity(table, name, column)]
-    if others and len(columns) == 1:
+    if len(columns) == 2 and "z" not in axes:
+        return columns + _vertical_column(found, columns)
+    others = _other_quantities(found, columns)
+    if len(columns) == 2:
+        others = [column for column in others if _may_be_coordinate(found, column)]
+    if others and len(columns) < len(AXES):
         raise InputError(
-            f"Only {names[columns[0]]!r} names an axis, and {others[0]!r} could be another. {_HEADING_ADVICE}"
+            f"Beside {format_list([repr(names[column]) for column in columns])}, {names[others[0]]!r} could be another "
+            f"axis. {_HEADING_ADVICE}"
         )
-    if others:
-        warnings.warn(f"Left out {format_list(list(map(repr, others)))} of the positions: not x, y or z.", stacklevel=4)
     return columns
 
 
-def _is_quantity(table: TextTable, name: str, column: int) -> bool:
-    """Return whether a column holds numbers that are neither an index nor labels."""
-    is_index = _numbers_sensors(name) or is_index_sequence(table.values.real[:, column])
-    return table.has_numbers(column) and not is_index
+def _vertical_column(found: PositionTable, columns: list[int]) -> list[int]:
+    """Return the column of heights or depths beside these two, if one varies. Any rival to it is refused."""
+    names, rest = found.names, [column for column in range(found.table.width) if column not in columns]
+    rest = [column for column in rest if any(map(str.isdigit, "".join(found.table.cells(column))))]
+    vertical = [column for column in rest if geographic_part(names[column]) in ("height", "depth")]
+    rivals = [
+        column
+        for column in rest
+        if _varies(found.table, column) and (column in vertical or _may_be_coordinate(found, column, not vertical))
+    ]
+    if len(rivals) > 1 or not set(rivals) <= set(vertical):
+        raise InputError(
+            f"A sensor's place may also depend on {format_list([repr(names[column]) for column in rivals])}. Keep at "
+            "most one such column, headed height or depth, and delete any other."
+        )
+    return rivals
+
+
+def _may_be_coordinate(found: PositionTable, column: int, by_unit: bool = True) -> bool:
+    """Return whether a column's heading, or with `by_unit` its unit, suggests a coordinate."""
+    name = found.names[column]
+    units = {None if "/" in name else last_unit(name), *found.marks[:, column]}
+    is_length = by_unit and not units.isdisjoint(METRES_PER_UNIT)
+    return not (is_geographic_heading(name) or _numbers_sensors(name)) and may_be_coordinate(name, is_length)
+
+
+def _varies(table: TextTable, column: int) -> bool:
+    return len(set(table.cells(column))) > 1
+
+
+def _other_quantities(found: PositionTable, columns: list[int]) -> list[int]:
+    """Return the other columns of numbers, but for indices, the stations' numbers and a height that all share."""
+    table, others = found.table, []
+    for column, name in enumerate(found.names):
+        is_index = not (column and name) and is_index_sequence(table.values.real[:, column])
+        is_label = is_index or _numbers_sensors(name) or _STATION_HEADING.fullmatch(name)
+        is_level = geographic_part(name) in ("height", "depth") and not _varies(table, column)
+        if column not in columns and table.has_numbers(column) and not (is_label or is_level):
+            others.append(column)
+    return others
 
 
 def _numbers_sensors(name: str) -> bool:
@@ -113,17 +165,27 @@ def _check_numbers(table: TextTable, columns: list[int], advice: str) -> None:
         raise InputError(f"{table.describe_cell(bad[0, 0], columns[bad[0, 1]])} is not a position. {advice}")
 
 
-def _column_units(table: TextTable, names: list[str], columns: list[int]) -> list[float | None]:
-    """Return each column's unit in metres: from its heading or a row of units, or else from the rest of the file."""
+def _lengths(found: PositionTable, columns: list[int], default: str) -> tuple[np.ndarray, float | None]:
+    """Return the columns' values in the first one's unit, and that unit in metres.
+
+    A number's unit is in its cell, or else in its heading or a row of units, or else in the rest of the file.
+    """
+    table, names, marks = found.table, found.names, found.marks[:, columns]
+    _check_numbers(table, columns, _NUMBER_ADVICE)
+    values = table.values.real[:, columns]
     below = table.above[-1].cells if table.above and len(table.above[-1].cells) >= len(names) else names
     own = [heading_unit(names[column]) or heading_unit(below[column]) for column in columns]
-    stated = set(filter(None, own)) or _units_in_remarks(table)
-    if len(stated) > 1 and (None in own or "wavelengths" in stated):
-        raise InputError(
-            f"The file names several units ({format_list(sorted(stated))}). Give each heading its own: x_mm."
-        )
-    common = next(iter(stated), "wavelengths")
-    return [METRES_PER_UNIT[unit or common] for unit in own]
+    stated, in_cells = set(filter(None, own)), set(marks[marks != ""].tolist())
+    stated |= _units_in_remarks(table) if None in own else set()
+    if (len(stated) > 1 and None in own) or {"wavelengths"} < stated | in_cells:
+        listed = format_list(sorted(stated | in_cells))
+        raise InputError(f"The file names several units ({listed}). Give each heading its own: x_mm.")
+    if in_cells and not stated and (bare := np.argwhere((marks == "") & (values != 0))).size:
+        raise InputError(f"{table.describe_cell(bare[0, 0], columns[bare[0, 1]])} lacks the unit that others have.")
+    units = [unit or min(stated or in_cells, default=default) for unit in own]
+    scales = [[METRES_PER_UNIT[mark or unit] or 1 for mark, unit in zip(row, units, strict=True)] for row in marks]
+    unit_m = METRES_PER_UNIT[units[0]]
+    return values * (np.array(scales) / (unit_m or 1)), unit_m
 
 
 def _units_in_remarks(table: TextTable) -> set[str]:
