@@ -12,24 +12,25 @@ from jax import Array
 from mesa_jax._checks import InputError, check_positive
 from mesa_jax._kernels.compiling import standard_promotion
 from mesa_jax._kernels.lanes import adjoint, matmul
-from mesa_jax._pytree import known, pytree, replaced
+from mesa_jax._pytree import known, numpy_for, pytree, replaced
 from mesa_jax.arrays.kinds import AnyArray, band_axis, has_grid, is_measured
-from mesa_jax.arrays.linear import as_real
+from mesa_jax.arrays.linear import LinearArray, as_real
 from mesa_jax.arrays.manifold import Manifold, steering_from_origin
 from mesa_jax.model.checks import check_array
 
-# Passes a coherent correlation matrix that was rounded to single precision.
-_CORRELATION_TOLERANCE = 1e-5
+# Passes a coherent correlation matrix, or a sine, that was rounded to single precision.
+_TOLERANCE = 1e-5
 # An aliasing array sees frequencies beyond 1/2, but one this large is more likely an angle.
 _MAX_FREQUENCY = 10
 
 
-@pytree()
+@pytree("spacing")
 @dataclass(frozen=True, init=False, eq=False)
 class Scene:
     """Gaussian sources in noise. Its precision is that of `frequencies`.
 
-    A `LinearArray` reads the frequencies and any other the angles, so build its scenes with `from_angles`.
+    A `LinearArray` reads the frequencies and any other the angles, so build its scenes with `from_angles`. A line on
+    which the frequencies are not those angles refuses the scene.
 
     Args:
         frequencies: `spacing * sin(angle)` for each source, in cycles per grid step.
@@ -38,7 +39,7 @@ class Scene:
         correlation: The Hermitian matrix of coefficients `E[x_i conj(x_j)] / sqrt(p_i p_j)`, or None for
             uncorrelated sources. An entry of modulus 1 makes a pair coherent.
         sensor_noise: Each sensor's noise power over `noise_power`, or None for equal noise.
-        angles_deg, elevations_deg, distances: As `from_angles` sets them.
+        angles_deg, elevations_deg, distances, spacing: As `from_angles` sets them.
 
     Example:
         >>> Scene([-0.2, 0.1], noise_power=0.1).num_sources
@@ -53,6 +54,7 @@ class Scene:
     angles_deg: Array | None
     elevations_deg: Array | None
     distances: Array | None = None
+    spacing: float | None = None
 
     @standard_promotion
     def __init__(
@@ -66,6 +68,7 @@ class Scene:
         angles_deg: Any = None,
         elevations_deg: Any = None,
         distances: Any = None,
+        spacing: Any = None,
     ) -> None:
         _check_sources(frequencies, powers)
         _check_noise("noise_power", noise_power)
@@ -93,6 +96,7 @@ class Scene:
             angles_deg=_per_source("angles_deg", angles_deg, 360, frequencies),
             elevations_deg=_per_source("elevations_deg", elevations_deg, 90, frequencies),
             distances=_per_source("distances", distances, None, frequencies),
+            spacing=None if spacing is None or known(spacing) is None else float(spacing),
         )
 
     @classmethod
@@ -111,18 +115,19 @@ class Scene:
     ) -> "Scene":
         """Return sources at these angles, in noise of power `10^(-snr_db/10)`, which may differ by band.
 
-        `spacing` matters to a `LinearArray` alone, for which the angles are from broadside. `distances` make the
-        waves spherical, on any array with positions. They run from the sensors' mean position, where the powers are
-        taken, in the positions' unit (a line's is the wavelength), and may be infinite.
+        `spacing` matters to a `LinearArray` alone, and must be that line's. Its angles are from broadside. `distances`
+        make the waves spherical, on any array with positions. They run from the sensors' mean position, where the
+        powers are taken, in the positions' unit (a line's is the wavelength), and may be infinite.
         """
         check_positive("spacing", spacing)
         _check_angles("angles_deg", angles_deg, 360)
-        sines = jnp.sin(jnp.deg2rad(jnp.atleast_1d(as_real(angles_deg))))
-        if (elevations := _per_source("elevations_deg", elevations_deg, 90, sines)) is not None:
-            sines *= jnp.cos(jnp.deg2rad(elevations))
+        angles = jnp.atleast_1d(as_real(angles_deg))
+        frequencies = spacing * _sines(angles, _per_source("elevations_deg", elevations_deg, 90, angles), jnp)
         noise_power = 10 ** (-(jnp.asarray(snr_db) if isinstance(snr_db, list | tuple) else snr_db) / 10)
         geometry = {"angles_deg": angles_deg, "elevations_deg": elevations_deg, "distances": distances}
-        return cls(spacing * sines, powers, noise_power, correlation, sensor_noise=sensor_noise, **geometry)
+        return cls(
+            frequencies, powers, noise_power, correlation, sensor_noise=sensor_noise, spacing=spacing, **geometry
+        )
 
     @property
     def num_sources(self) -> int:
@@ -153,9 +158,33 @@ def over_bands(function: Callable[..., Any], scene: Scene, array: AnyArray, *key
 def locate_sources(scene: Scene, array: AnyArray) -> tuple[Manifold, Array]:
     """Return a manifold of the array that holds the scene's sources, and their `(K, components)` directions."""
     if has_grid(array):
-        return array._locate(scene.frequencies, scene.distances)
+        return array._locate(_frequencies_on(array, scene), scene.distances)
     assert scene.angles_deg is not None
     return array._locate(scene.angles_deg, scene.elevations_deg, scene.distances)
+
+
+def _sines(angles_deg: Any, elevations_deg: Any, xp: Any) -> Any:
+    """Return the sines of the angles from a line's broadside."""
+    sines = xp.sin(xp.deg2rad(angles_deg))
+    return sines if elevations_deg is None else sines * xp.cos(xp.deg2rad(elevations_deg))
+
+
+def _frequencies_on(line: LinearArray, scene: Scene) -> Array:
+    """Return the scene's frequencies, and refuse any that on this line are not its angles.
+
+    While they are traced only the scene's spacing can be refused, and one that is wrong for another reason is NaN.
+    """
+    if scene.angles_deg is None:
+        return scene.frequencies
+    xp = numpy_for((scene.frequencies, scene.angles_deg, scene.elevations_deg))
+    sines = _sines(scene.angles_deg, scene.elevations_deg, xp)
+    wrong = xp.abs(xp.asarray(scene.frequencies) / line.spacing - sines) > _TOLERANCE
+    if wrong.any() if xp is np else abs((scene.spacing or line.spacing) / line.spacing - 1) > _TOLERANCE:
+        raise InputError(
+            f"On a line with a spacing of {line.spacing:g} wavelengths, the scene's frequencies give other angles. "
+            f"Build it with Scene.from_angles(..., spacing={line.spacing})."
+        )
+    return scene.frequencies if xp is np else jnp.where(wrong, jnp.nan, scene.frequencies)
 
 
 def noise_of(scene: Scene) -> Array:
@@ -186,7 +215,9 @@ def check_scene(scene: Any, array: Any) -> None:
         raise InputError(
             f"For a LinearArray, angles_deg must lie within 90 degrees of broadside; got {angles.tolist()}."
         )
-    if is_measured(array) and angles is not None and angles.ndim == 1:
+    if has_grid(array):
+        _frequencies_on(array, scene)  # which refuses other angles, while that can still be seen
+    elif is_measured(array) and angles is not None and angles.ndim == 1:
         locate_sources(scene, array)  # which refuses a source outside the table, while that can still be seen
     for name, shape in (("powers", scene.powers.shape[:-1]), ("noise_power", scene.noise_power.shape)):
         if shape not in ((), bands):
@@ -246,9 +277,9 @@ def _check_correlation(correlation: Any, count: int) -> None:
         raise InputError(f"correlation must be a {count} x {count} matrix of coefficients; got shape {shape}.")
     if matrix is None:
         return
-    if not np.allclose(matrix, matrix.conj().T, atol=_CORRELATION_TOLERANCE):
+    if not np.allclose(matrix, matrix.conj().T, atol=_TOLERANCE):
         raise InputError("correlation must be finite and Hermitian: set entry [j, i] to the conjugate of [i, j].")
-    if not np.allclose(np.diagonal(matrix), 1, atol=_CORRELATION_TOLERANCE):
+    if not np.allclose(np.diagonal(matrix), 1, atol=_TOLERANCE):
         raise InputError("correlation must have ones on its diagonal; the sources' strengths go in powers.")
-    if np.linalg.eigvalsh(matrix)[0] < -_CORRELATION_TOLERANCE:
+    if np.linalg.eigvalsh(matrix)[0] < -_TOLERANCE:
         raise InputError("correlation must be positive semidefinite: no sources have these coefficients at once.")

@@ -1,5 +1,7 @@
 """Scenes and their snapshots, and the refusals of small records."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,6 +31,34 @@ COHERENT = np.array([[1, 1j, 0], [-1j, 1, 0], [0, 0, 1]])
 def test_mistakes_are_refused_with_their_cause(build, cause):
     with pytest.raises(mj.InputError, match=cause):
         build()
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        mj.Scene.covariance,
+        lambda scene, line: mj.simulate(jax.random.key(0), scene, line, 8),
+        lambda scene, line: mj.simulate_covariance(jax.random.key(0), scene, line, 8),
+        lambda scene, line: mj.crb(scene, line, 8),
+    ],
+    ids=["covariance", "simulate", "simulate_covariance", "crb"],
+)
+def test_a_scene_for_another_spacing_is_refused_under_any_transformation(use):
+    def at(angles_deg):
+        return use(mj.Scene.from_angles(angles_deg, 10), mj.ula(6, spacing=0.4)).real.sum()
+
+    for function in (at, jax.jit(at), jax.vmap(at), jax.grad(at)):
+        with pytest.raises(mj.InputError, match=r"spacing=0\.4"):
+            function(np.array([30.0]))
+
+
+def test_a_scene_is_used_at_its_own_angles_or_not_at_all():
+    line, scene = mj.ula(3, spacing=0.4), mj.Scene.from_angles([30], 10, spacing=0.4)
+    moved, traced = dataclasses.replace(scene, angles_deg=[40]), jax.jit(mj.Scene.covariance)
+    np.testing.assert_allclose(np.angle(traced(scene, line)[1, 0]), 0.4 * np.pi)
+    assert np.isnan(traced(moved, line)).all()
+    with pytest.raises(mj.InputError, match="other angles"):
+        moved.covariance(line)
 
 
 def test_simulated_snapshots_have_the_scenes_covariance():
