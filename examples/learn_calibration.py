@@ -32,8 +32,8 @@ def log_error(response: Array, covariances: Array, angles_deg: Array) -> Array:
     """The mean logarithm of the RMS angle error, for the rows (ln |gain|, phase) of `response`."""
     estimate = mj.mesa(covariances, ARRAY.with_errors(gains=jnp.exp(response[0] + 1j * response[1])), 3)
     good = estimate.status == mj.Status.CONVERGED
-    errors = jnp.where(good[:, None], estimate.angles_deg - angles_deg, 1)  # mask first, then compute
-    return jnp.log(jnp.mean(errors**2, axis=1)).sum() / (2 * good.sum())
+    errors = jnp.where(good[:, None], estimate.angles_deg - angles_deg, 180)  # a failure costs more than any answer
+    return jnp.log(jnp.mean(errors**2, axis=1)).mean() / 2
 
 
 def main(out: str | Path, *, trials: int = 64, updates: int = 200) -> tuple[float, float]:

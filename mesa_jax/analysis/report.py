@@ -80,6 +80,7 @@ def as_record(result: Result) -> dict[str, Any]:
         "findings": summary.imperfections(result),
         "convention": _convention(result),
     }
+    del record["fault"]
     if result.bearings:
         record["bearings_deg"] = summary.as_bearings(estimate.angles_deg, result.north_deg)
     return for_json(record)

@@ -92,11 +92,11 @@ def estimate_on_line(
     """
 
     def one(matrix: Array, *values: Array) -> Estimate:
-        unit, scale, valid = screen(matrix)
+        unit, scale, valid, fault = screen(matrix)
         if values:
             valid &= jnp.isfinite(jnp.stack(values)).all()
             values = tuple(jnp.where(valid, value, 1) for value in (values[0] / scale, *values[1:]))
-        return finish(method(unit, array, num_sources, *values), Screened(unit, scale, valid), array)
+        return finish(method(unit, array, num_sources, *values), Screened(unit, scale, valid, fault), array)
 
     return over_trials(one, covariance.shape[:-2], covariance, *given)
 

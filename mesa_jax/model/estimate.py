@@ -120,7 +120,7 @@ class Status(enum.IntEnum):
     DEGENERATE = 2
     """A source vanished or two merged, which usually says that `num_sources` is too large."""
     INVALID_INPUT = 3
-    """The covariance was not finite, all zeros, not Hermitian or clearly indefinite. Results are NaN."""
+    """The covariance was not finite, all zeros, or far from Hermitian or semidefinite. Results are NaN."""
 
     @classmethod
     def _missing_(cls, value: object) -> "Status | None":
@@ -128,6 +128,26 @@ class Status(enum.IntEnum):
         if getattr(value, "shape", None) != ():
             return None
         return next((status for status in cls if value == status.value), None)
+
+
+class Fault(enum.IntEnum):
+    """What was wrong with a covariance, beyond repair. `Estimate.fault` holds these codes as integers."""
+
+    NONE = 0
+    INDEFINITE = 1
+    NOT_HERMITIAN = 2
+    NO_POWER = 3
+    NOT_FINITE = 4
+
+
+# Why a trial with each fault is invalid.
+_CAUSES = {
+    Fault.NONE: "the start or a value given with the covariance is not finite, or out of range",
+    Fault.INDEFINITE: "the covariance is indefinite, with a negative eigenvalue beyond about 1% of its mean diagonal",
+    Fault.NOT_HERMITIAN: "the covariance is not Hermitian, by over about 1% of its mean diagonal",
+    Fault.NO_POWER: "the covariance is all zeros, or its mean diagonal is not positive",
+    Fault.NOT_FINITE: "the covariance is not finite: it holds NaN or infinity",
+}
 
 
 @jax.tree_util.register_dataclass
@@ -180,6 +200,7 @@ class Estimate:
         model: The `Model` that was given, which `refine` and the inference functions go on using.
         distances: `(..., K)`, in the positions' unit, for an array with `distance=True`; infinite for a far source.
         coupling: `(..., M, M)`: the array's own coupling times what was found.
+        fault: A code for why the covariance is invalid, or 0. Printing the estimate puts it in words.
     """
 
     frequencies: Array
@@ -200,6 +221,7 @@ class Estimate:
     model: FittedModel | None = None
     distances: Array | None = None
     coupling: Array | None = None
+    fault: Array | None = None
 
     def __str__(self) -> str:
         return _estimate_table(self)
@@ -248,10 +270,25 @@ def _estimate_table(estimate: Any) -> str:
     lines = [f"{heading}.", *(align_rows([row[not trials :] for row in rows]) if len(rows) > 1 else [])]
     if not trials:
         noise = format_cell(estimate.noise_power, ".4g")
-        return "\n".join([*lines, f"Noise power {noise}. Status {Status(int(estimate.status)).name}."])
+        return "\n".join(
+            [*lines, f"Noise power {noise}. Status {Status(int(estimate.status)).name}.", *_causes(estimate)]
+        )
     counts = sorted(Counter(estimate.status.ravel().tolist()).items())
     lines += [f"... and {more:,} more."] if (more := estimate.status.size - _MAX_PRINTED_TRIALS) > 0 else []
-    return "\n".join([*lines, f"Status: {', '.join(f'{count:,} {Status(code).name}' for code, count in counts)}."])
+    lines.append(f"Status: {', '.join(f'{count:,} {Status(code).name}' for code, count in counts)}.")
+    return "\n".join([*lines, *_causes(estimate)])
+
+
+def _causes(estimate: Any) -> list[str]:
+    """Return a line for each reason why trials are invalid."""
+    if getattr(estimate.fault, "shape", None) != estimate.status.shape:
+        return []
+    counts = Counter(estimate.fault[estimate.status == Status.INVALID_INPUT].tolist())
+    return [
+        f"{f'{counts[fault]:,} invalid' if estimate.status.ndim else 'Invalid'}: {cause}."
+        for fault, cause in _CAUSES.items()
+        if fault in counts
+    ]
 
 
 def format_cell(value: Any, form: str) -> str:

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mesa_jax._kernels.compiling import varying_with
 from mesa_jax._kernels.lanes import abs2, adjoint, identity, whiten
 from mesa_jax._pytree import replaced
 from mesa_jax.arrays.coordinates import unit_vectors
@@ -30,15 +31,29 @@ from mesa_jax.arrays.manifold import (
     origin_phasors,
     power_scale,
 )
-from mesa_jax.model.estimate import IDEAL, Estimate, FittedModel, Info, Model, Status, model_flags, with_model_slots
+from mesa_jax.model.estimate import (
+    IDEAL,
+    Estimate,
+    Fault,
+    FittedModel,
+    Info,
+    Model,
+    Status,
+    model_flags,
+    with_model_slots,
+)
 from mesa_jax.model.likelihood import Parameters, floored_nll, noise_floor
 from mesa_jax.model.point import Point, coupling_of, fitted_gains, noise_ratios, pair_masks, source_covariance
 from mesa_jax.model.prior import Prior
 
 Result = TypeVar("Result")
 
-# Asymmetry or a negative eigenvalue below this share of the mean diagonal is taken for rounding.
-ROUNDING_ALLOWED = 1e-3
+# Asymmetry or a negative eigenvalue up to this share of the mean diagonal is repaired: 1%, with room to spare.
+ROUNDING_ALLOWED = 2**-6
+# Rounding to bfloat16 moves an entry by up to this share, and an eigenvalue by about the root of M times that.
+_BFLOAT16_ROUNDING = 2**-8
+# A singular covariance has negative eigenvalues within this share from single precision alone, and is left as it is.
+_HARMLESS_EIGENVALUE = 2**-16
 # Sources closer than this share of a beamwidth (1/N) act as one.
 _MERGED_BEAMWIDTHS = 1e-3
 # A source below this share of the noise power changes no likelihood measurably.
@@ -46,11 +61,12 @@ _VANISHED_SHARE = 1e-5
 
 
 class Screened(NamedTuple):
-    """One covariance with a unit mean diagonal, the scale removed, and whether the input was valid."""
+    """One covariance with a unit mean diagonal, the scale removed, whether it is valid, and its `Fault`."""
 
     covariance: Array
     scale: Array
     valid: Array
+    fault: Array
 
 
 class Fit(NamedTuple):
@@ -77,21 +93,41 @@ def estimate_each(method: Callable[[Screened], Fit], covariance: Array, array: L
 
 
 def screen(covariance: Array) -> Screened:
-    """Check the values of one covariance and normalise it. An invalid one is replaced by the identity.
+    """Check the values of one covariance, repair small faults and normalise it. An invalid one becomes the identity.
 
-    The scale carries no derivative: every estimator is equivariant to it, so the derivative is still exact.
+    The repair takes the Hermitian part and adds white noise, which moves no source of an exact covariance. It is
+    linear in the covariance, so its derivatives are exact even where eigenvalues tie. The scale carries no derivative:
+    every estimator is equivariant to it, so the derivative is still exact.
     """
-    fixed = lax.stop_gradient(covariance)
-    scale = jnp.sum(jnp.diagonal(fixed).real / fixed.shape[0])
-    usable = jnp.isfinite(scale) & (scale >= jnp.finfo(scale.dtype).tiny)
-    scale = jnp.where(usable, scale, 1)
-    unit = fixed * (1 / scale)
-    hermitian = jnp.all(jnp.abs(unit - adjoint(unit)) <= ROUNDING_ALLOWED)
-    log_det = whiten(unit + ROUNDING_ALLOWED * identity(unit), 0.0)[1]
-    valid = usable & hermitian & jnp.isfinite(log_det)
-    scale = jnp.where(valid, scale, 1)
+    fixed, size = lax.stop_gradient(covariance), len(covariance)
+    scale = jnp.sum(jnp.diagonal(fixed).real / size)
+    has_power = scale >= jnp.finfo(scale.dtype).tiny
+    unit = fixed * (1 / jnp.where(has_power, scale, 1))
+    is_asymmetric = jnp.any(abs2((unit - adjoint(unit)) / 2) > ROUNDING_ALLOWED**2)
+    fault = jnp.where(has_power, jnp.where(is_asymmetric, Fault.NOT_HERMITIAN, Fault.NONE), Fault.NO_POWER)
+    fault = jnp.where(jnp.isfinite(fixed).all(), fault, Fault.NOT_FINITE)
+    loading = _least_loading(jnp.where(fault == Fault.NONE, (unit + adjoint(unit)) / 2, identity(unit)))
+    fault = jnp.where(jnp.isinf(loading), Fault.INDEFINITE, fault).astype(jnp.int32)
+    valid = fault == Fault.NONE
+    scale, loading = jnp.where(valid, scale * (1 + loading), 1), jnp.where(valid, loading, 0)
     unit = jnp.where(valid, covariance, identity(unit)) * (1 / scale)
-    return Screened((unit + adjoint(unit)) / 2, scale, valid)
+    noise = loading * jnp.diagonal(unit).real.mean() * identity(unit)
+    return Screened((unit + adjoint(unit)) / 2 + noise, scale, valid, fault)
+
+
+def _least_loading(unit: Array) -> Array:
+    """Return the least power of two that makes a Hermitian matrix positive definite when added to its diagonal.
+
+    It is zero if none is needed, and infinite if too much is. A batch that needs none is factored only once.
+    """
+    limit = max(ROUNDING_ALLOWED, _BFLOAT16_ROUNDING * len(unit) ** 0.5)
+
+    def try_double(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        return 2 * state[0], jnp.isfinite(whiten(unit + 2 * state[0] * identity(unit), 0.0)[1])
+
+    start = varying_with(unit, (jnp.asarray(_HARMLESS_EIGENVALUE / 2, unit.real.dtype), jnp.bool_(False)))
+    loading, is_definite = lax.while_loop(lambda state: ~state[1] & (state[0] < limit), try_double, start)
+    return jnp.where(is_definite, jnp.where(loading > _HARMLESS_EIGENVALUE, loading, 0), jnp.inf)
 
 
 def finish(fit: Fit, screened: Screened, array: LinearArray) -> Estimate:
@@ -123,6 +159,7 @@ def finish(fit: Fit, screened: Screened, array: LinearArray) -> Estimate:
         nll=blanked(value + shift),
         status=jnp.where(screened.valid, status, Status.INVALID_INPUT).astype(jnp.int32),
         info=dataclasses.replace(fit.info, nll_history=None if history is None else blanked(history + shift)),
+        fault=screened.fault,
     )
 
 
@@ -171,11 +208,12 @@ def _shard_by_shard(function: Callable[..., Result], axes: int, sharding: Any, a
 
 
 class Bands(NamedTuple):
-    """`(M, M, bands)` covariances, each with a unit mean diagonal; their scales; and whether all were valid."""
+    """`(M, M, bands)` covariances, each with a unit mean diagonal; their scales; whether all are valid; a `Fault`."""
 
     covariance: Array
     scale: Array
     valid: Array
+    fault: Array
 
     @property
     def log_det(self) -> Array:
@@ -185,8 +223,8 @@ class Bands(NamedTuple):
 
 def screen_bands(covariance: Array, band_mask: Array | None = None) -> Bands:
     """Apply `screen` to one trial, which may have a band axis in front. A band outside `band_mask` gets zero scale."""
-    unit, scale, valid = jax.vmap(screen)(covariance.reshape(-1, *covariance.shape[-2:]))
-    return Bands(jnp.moveaxis(unit, 0, -1), scale if band_mask is None else scale * band_mask, valid.all())
+    unit, scale, valid, fault = jax.vmap(screen)(covariance.reshape(-1, *covariance.shape[-2:]))
+    return Bands(jnp.moveaxis(unit, 0, -1), scale if band_mask is None else scale * band_mask, valid.all(), fault.max())
 
 
 def manifold_for(array: AnyArray, model: Model, real: Any, prior: Prior | None = None) -> Manifold:
@@ -203,7 +241,9 @@ def manifold_for(array: AnyArray, model: Model, real: Any, prior: Prior | None =
 
 def parameters_of(estimate: Estimate) -> Estimate:
     """Return only the fields that `from_estimate` reads, as arrays, so that an estimate built by hand will do."""
-    unread = dict.fromkeys(("nll", "status", "info", "correlation", "noise_powers", "gains", "coupling", "doubtful"))
+    unread = dict.fromkeys(
+        ("nll", "status", "info", "correlation", "noise_powers", "gains", "coupling", "doubtful", "fault")
+    )
     listed = {name: jnp.asarray(value) for name, value in vars(estimate).items() if isinstance(value, list | tuple)}
     return replaced(estimate, **listed | unread)
 
@@ -271,6 +311,7 @@ def to_estimate(
         nll=jnp.sum(nll) + bands.log_det,
         status=jnp.where(bands.valid, status, Status.INVALID_INPUT).astype(jnp.int32),
         info=Info(),
+        fault=bands.fault,
         elevations_deg=elevations,
         distances=None if manifold.extent is None else invert_distances(manifold.extent, point.directions[:, -1, 0]),
         band_powers=powers.T if banded else None,

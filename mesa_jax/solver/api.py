@@ -155,7 +155,8 @@ def _refine_tuned(
 ) -> Estimate:
     def one(start: Parameters, covariance: Array) -> Estimate:
         finite = jnp.isfinite(jnp.hstack(start)).all()
-        screened = screen(jnp.where(finite, covariance, jnp.nan))
+        screened = screen(covariance)
+        screened = screened._replace(valid=screened.valid & finite)
         frequencies, powers, noise_power = (jnp.where(screened.valid, x, 0).astype(screened.scale.dtype) for x in start)
         powers, noise_power = (jnp.maximum(x / screened.scale, MIN_START) for x in (powers, noise_power))
         problem = pose(screened.covariance, array, frequencies.size, prior, num_snapshots)

@@ -88,7 +88,7 @@ def apply_on_host(method: Method, array: AnyArray, draws: Draw) -> Any:
             return _as_count(np, method, -1 if output is None else output)
         if output is None or _has_too_few_sources(method, output, draw):
             return None
-        return dataclasses.replace(_as_estimate(np, method, array, output, draw), info=Info())
+        return dataclasses.replace(_as_estimate(np, method, array, output, draw), info=Info(), fault=None)
 
     draws = jax.tree.map(np.array, draws)
     trials = [jax.tree.map(itemgetter(trial), draws) for trial in range(len(draws.covariance))]

@@ -1,4 +1,4 @@
-"""What every function of many trials inherits from `over_trials`."""
+"""What every function of many trials inherits from `screen` and `over_trials`."""
 
 import jax
 import numpy as np
@@ -6,6 +6,7 @@ import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import mesa_jax as mj
+from mesa_jax.model.normalisation import screen
 from mesa_jax.solver import unrolled_admm
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -51,3 +52,21 @@ def test_trials_split_over_a_mesh_stay_split(name):
 def test_no_trials_give_an_empty_estimate(function):
     estimate = jax.jit(function)(COVARIANCES[:0])
     assert (estimate.angles_deg.shape, estimate.status.shape) == ((0, 1), (0,))
+
+
+def test_a_large_matrix_in_bfloat16_is_repaired_with_exact_derivatives():
+    @jax.jit
+    def repaired(matrix, change):
+        def in_own_units(matrix):
+            screened = screen(matrix)
+            return screened.covariance * screened.scale
+
+        return jax.jvp(in_own_units, (matrix,), (change,))
+
+    rng = np.random.default_rng(0)
+    wave, change = np.exp(2j * np.pi * rng.random(86)), rng.normal(size=(86, 86, 2)) @ np.array([1, 1j])
+    rounded = np.outer(wave, wave.conj()).view(float).astype(jax.numpy.bfloat16).astype(float).view(complex)
+    value, slope = repaired(rounded, change)
+    assert np.linalg.eigvalsh(value)[0] > 0 and np.abs(value - rounded).max() < 0.04
+    above, below = (repaired(rounded + step * change, change)[0] for step in (1e-6, -1e-6))
+    np.testing.assert_allclose(slope, (above - below) / 2e-6, atol=1e-7)

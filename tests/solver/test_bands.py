@@ -133,6 +133,8 @@ def test_derivatives_match_finite_differences():
 def test_a_bad_band_spoils_its_own_trial_alone():
     covariances = np.stack([exact(POWERS)] * TRIALS)
     covariances[0, 3, 1, 2], covariances[1, 5] = np.nan, 0
+    for band in covariances[2, :2]:  # slightly indefinite, which is repaired
+        band -= (np.linalg.eigvalsh(band)[0] + 0.01 * band[0, 0]) * np.eye(len(band))
     estimate = fit(covariances)
     assert (estimate.status[:2] == mj.Status.INVALID_INPUT).all() and np.isnan(estimate.angles_deg[:2]).all()
     np.testing.assert_allclose(estimate.angles_deg[2], ANGLES, atol=1e-3)

@@ -1,6 +1,7 @@
 """The tuned solver. Most tests share one compilation: 16 trials of three sources on the paper's 6-sensor array."""
 
 import dataclasses
+import re
 
 import chex
 import jax
@@ -162,6 +163,19 @@ def test_invalid_trials_are_flagged_and_change_no_other():
     assert np.isnan([*estimate.frequencies[:5].T, estimate.noise_power[:5], estimate.nll[:5]]).all()
     assert estimate.info.refinement_steps[:5].max() < 30
     chex.assert_trees_all_equal(*jax.tree.map(lambda leaf: leaf[5:], (estimate, solve(good))))
+    causes = ["1 invalid.* indefinite", "1 invalid.* not Hermitian", "1 invalid.* zeros", "2 invalid.* not finite"]
+    assert all(map(re.match, causes, str(estimate).splitlines()[-4:]))
+    assert re.search("Invalid: .* indefinite", str(jax.tree.map(lambda leaf: leaf[4], estimate)))
+
+
+def test_faults_of_a_percent_are_repaired_and_move_no_source():
+    clean = exact(THREE, noise_power=0)  # its mean diagonal is 3
+    rounded = sum(unit * part.astype(jnp.bfloat16).astype(float) for unit, part in ((1, clean.real), (1j, clean.imag)))
+    estimate = solve([clean - 0.002 * np.eye(6), clean - 0.03 * np.eye(6), clean + 0.03j * np.tri(6), rounded])
+    assert (estimate.status == mj.Status.CONVERGED).all() and (estimate.noise_power < 0.05).all()
+    np.testing.assert_allclose(estimate.frequencies[:2], [THREE] * 2, atol=1e-8)
+    np.testing.assert_allclose(estimate.frequencies[2:], [THREE] * 2, atol=5e-4)
+    np.testing.assert_allclose(estimate.powers[:2], 1, rtol=1e-5)
 
 
 def test_a_strong_source_on_a_grating_lobe_is_moved_wherever_the_scene_lies():
