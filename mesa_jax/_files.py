@@ -6,7 +6,7 @@ import os
 import signal
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,8 @@ from mesa_jax._checks import InputError
 
 LOCK_NAME = ".lock"
 UNFINISHED_SUFFIX = ".unfinished"
+# A lease outlasts a file server's usual stalls. A second run waits for one renewal before it is refused.
+_LEASE_SECONDS, _RENEWAL_SECONDS = 30.0, 1.0
 
 # In order of preference. Statistics cannot rank them on a table whose only letter outside ASCII is a micro sign.
 # Latin-1 accepts any bytes, and all code pages agree on digits and separators, so a wrong one only misspells a title.
@@ -73,19 +75,40 @@ def write_json(path: Path, record: dict[str, Any]) -> None:
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """Keep other runs out of a folder, or refuse it. The operating system frees the lock however the process ends."""
-    # Not `filelock.FileLock`, which falls back on a marker file where the file system has no locks.
+    """Keep other runs out of a folder, or refuse it if one is there.
+
+    The operating system's lock is exact, but a cluster's file system may have none, or one for each machine. So a lease
+    is held too: a marker file that is renewed while the run lives.
+    """
     with open(folder / LOCK_NAME, "ab") as file:
-        try:
-            acquired = filelock.lock_descriptor(file.fileno(), blocking=False)
-        except OSError as error:
-            raise InputError(
-                f"The file system of {folder} gives no locks ({error.strerror}), so two runs there could delete each "
-                "other's work. Choose a folder on another file system, such as a local disk."
-            ) from error
-        if not acquired:
+        is_free = True
+        with suppress(OSError):
+            is_free = filelock.lock_descriptor(file.fileno(), blocking=False)
+        if not is_free or (lease := _take_lease(folder / f"{LOCK_NAME}.lease")) is None:
             raise InputError(f"Another run is writing to {folder}. Wait for it, or choose another folder.")
-        yield
+        try:
+            yield
+        finally:
+            lease.release()
+
+
+def _take_lease(marker: Path) -> filelock.BaseFileLock | None:
+    """Return the lease, held, or None if its holder is alive. One that died on another machine is waited out."""
+
+    def renewed_at() -> int:
+        with suppress(FileNotFoundError):
+            return marker.stat().st_mtime_ns
+        return 0
+
+    lease = filelock.SoftFileLease(marker, lease_duration=_LEASE_SECONDS, heartbeat_interval=_RENEWAL_SECONDS)
+    first_seen = renewed_at()
+    with suppress(filelock.Timeout):
+        lease.acquire(_LEASE_SECONDS, cancel_check=lambda: renewed_at() > first_seen)
+    if not lease.is_locked and renewed_at() == first_seen:
+        lease.force_break()  # filelock takes over by swapping two names, which network file systems cannot do
+        with suppress(filelock.Timeout):
+            lease.acquire(blocking=False)
+    return lease if lease.is_locked else None
 
 
 @contextmanager

@@ -69,7 +69,8 @@ def run_study(
         folder = Path(tempfile.mkdtemp(prefix="mesa-jax-") if out is None else out)
         if out is None:
             cleanup.callback(shutil.rmtree, folder, ignore_errors=True)
-        with storage.claimed(folder, study) as records:
+        with storage.claimed(folder, study):
+            records = storage.update_records(folder, study)
             try:
                 _run_missing(study, folder, records, client, block_size and int(block_size), num_workers, progress)
             except BaseException:

@@ -17,7 +17,7 @@ import re
 import textwrap
 import zipfile
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple, cast
 
@@ -36,8 +36,8 @@ _METHOD_NAME, _TRIALS_FOLDER, _PARTS_FOLDER = "method.json", "trials", "parts"
 _BLOCK_NAME = re.compile(r"k(\d+)-(\d+)-(\d+)\.npz")
 _FORMAT, _FORMAT_VERSION = "mesa-jax study", 2
 _TRIAL_FIELDS = tuple(field.name for field in dataclasses.fields(Trials))
-# A folder with only these counts as empty. File managers leave them in any folder that they show.
-_IGNORED_FILES = {LOCK_NAME, ".DS_Store", "Thumbs.db", "desktop.ini"}
+# A folder with only these and locks counts as empty. File managers leave them in any folder that they show.
+_IGNORED_FILES = {".DS_Store", "Thumbs.db", "desktop.ini"}
 # A message quotes at most this many characters of a setting: a sweep can have thousands of values.
 _MAX_QUOTED_CHARACTERS = 300
 
@@ -50,23 +50,35 @@ class _Contents(NamedTuple):
 
 
 @contextmanager
-def claimed(folder: Path, study: Study) -> Iterator[dict[Path, StudyRecord]]:
-    """Lock the folder and its parts' folders for a run of this study, write their records, and yield those.
+def claimed(folder: Path, study: Study) -> Iterator[None]:
+    """Lock the folder for a run of this study, or refuse it. A refusal changes nothing."""
 
-    Every folder is checked before any is touched, so the refusal of a different study changes nothing.
-    """
-    studies = {folder: study} | {part_folder(folder, study.split, value): part for value, part in study.parts.items()}
-    for path, part in studies.items():
-        _checked_contents(path, part)
-    with ExitStack() as locks:
-        yield {path: _claim(path, part, locks) for path, part in studies.items()}
+    def check() -> None:
+        for path, part in _folders(folder, study).items():
+            _checked_contents(path, part)
 
-
-def _claim(folder: Path, study: Study, locks: ExitStack) -> StudyRecord:
-    """Lock one folder, delete its unfinished writes, and bring its records up to date."""
+    check()
     folder.mkdir(parents=True, exist_ok=True)
-    locks.enter_context(locked(folder))
-    contents = _checked_contents(folder, study)  # again, since another run may have written before the lock was taken
+    above = folder.resolve().parent
+    is_part = above.name == _PARTS_FOLDER and (above.parent / RECORD_NAME).exists()
+    with locked(above.parent if is_part else folder):  # one lock serves a study and its parts
+        check()  # again, since another run may have written before the lock was taken
+        yield
+
+
+def update_records(folder: Path, study: Study) -> dict[Path, StudyRecord]:
+    """Bring the records of a claimed folder and of its parts up to date, and return each folder's `study.json`."""
+    return {path: _update(path, part) for path, part in _folders(folder, study).items()}
+
+
+def _folders(folder: Path, study: Study) -> dict[Path, Study]:
+    return {folder: study} | {part_folder(folder, study.split, value): part for value, part in study.parts.items()}
+
+
+def _update(folder: Path, study: Study) -> StudyRecord:
+    """Delete one folder's unfinished writes, and bring its records up to date."""
+    folder.mkdir(parents=True, exist_ok=True)
+    contents = _checked_contents(folder, study)
     for pattern in (f".*{UNFINISHED_SUFFIX}", f"{_TRIALS_FOLDER}/*/.*{UNFINISHED_SUFFIX}"):
         for unfinished in list(folder.glob(pattern)):
             unfinished.unlink()
@@ -90,7 +102,8 @@ def _checked_contents(folder: Path, study: Study) -> _Contents:
         raise InputError(f"{folder} is a file. Results need a folder.")
     if not (folder / RECORD_NAME).exists():
         names = {path.name for path in folder.iterdir()} - _IGNORED_FILES if folder.exists() else set()
-        if others := sorted(name for name in names if not name.endswith(UNFINISHED_SUFFIX)):
+        others = sorted(name for name in names if not (name.startswith(LOCK_NAME) or name.endswith(UNFINISHED_SUFFIX)))
+        if others:
             raise InputError(f"{folder} holds other files, such as {others[0]}. Choose a new or empty folder.")
         return _Contents(None, {})
     record = read_record(folder)

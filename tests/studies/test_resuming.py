@@ -19,6 +19,7 @@ import jax.numpy as jnp
 import pytest
 
 import mesa_jax as mj
+from mesa_jax import _files
 from mesa_jax._files import locked, uninterrupted
 
 FILE = """
@@ -194,22 +195,34 @@ def test_a_folder_of_other_files_is_left_alone(make_study, tmp_path, name):
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [(name, "{}")]
 
 
-def test_a_second_run_in_one_folder_is_refused(make_study, tmp_path):
+def test_a_second_run_in_one_folder_or_in_a_part_of_it_is_refused(make_study, tmp_path):
     with locked(tmp_path), pytest.raises(mj.InputError, match="Another run"):
         mj.run_study(make_study(), tmp_path)
+    mj.run_study(make_study(), tmp_path)
+    with locked(tmp_path), pytest.raises(mj.InputError, match="Another run"):
+        mj.run_study(make_study(), tmp_path / "parts/seed_0")
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="replaces a POSIX call")
-@pytest.mark.parametrize("code", [errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP])
-def test_a_file_system_without_locks_is_refused_and_nothing_is_deleted(make_study, tmp_path, monkeypatch, code):
+@pytest.mark.parametrize("code", [errno.ENOLCK, errno.ENOSYS, None], ids=["ENOLCK", "ENOSYS", "a lock a machine"])
+def test_without_locks_a_second_run_is_refused_and_a_dead_one_is_not_awaited(make_study, tmp_path, monkeypatch, code):
     def flock(*_):
-        raise OSError(code, os.strerror(code))
+        if code:
+            raise OSError(code, os.strerror(code))
 
     monkeypatch.setattr("fcntl.flock", flock)
+    monkeypatch.setattr(_files, "_RENEWAL_SECONDS", 0.01)
     (of_another_run := tmp_path / ".study.json.1.unfinished").touch()
-    with pytest.raises(mj.InputError, match=f"file system .* locks.*{os.strerror(code)}"):
-        mj.run_study(make_study(), tmp_path)
+    with locked(tmp_path):
+        marker = (tmp_path / ".lock.lease").read_text()
+        with pytest.raises(mj.InputError, match="Another run"):
+            mj.run_study(make_study(), tmp_path)
     assert of_another_run.exists() and not (tmp_path / "study.json").exists()
+
+    monkeypatch.setattr(_files, "_LEASE_SECONDS", 0.1)
+    (tmp_path / ".lock.lease").write_text(marker.replace("host=", "host=other-").replace("=30.0", "=0.1"))
+    assert mj.run_study(make_study(), tmp_path).column("cheap", "trials").tolist() == [100] * 3
+    assert [path.name for path in tmp_path.glob(".*")] == [".lock"]
 
 
 def test_a_newer_format_and_a_damaged_block_are_named(make_study, tmp_path):
