@@ -17,7 +17,6 @@ from typing import Any
 import numpy as np
 
 from mesa_jax._checks import InputError
-from mesa_jax._files import write_atomically
 from mesa_jax.studies import storage
 from mesa_jax.studies.errors import error_metric, to_angles_deg
 from mesa_jax.studies.metrics import Accumulator, without_errors
@@ -189,15 +188,14 @@ class StudyResults:
 
 def write_summary(results: StudyResults) -> None:
     """Write `summary.csv`, with every number in full."""
-    if not results.summary:
-        return
     text = io.StringIO()
-    writer = csv.DictWriter(text, results.summary[0], lineterminator="\n")
-    writer.writeheader()
+    writer = csv.DictWriter(text, results.summary[0] if results.summary else (), lineterminator="\n")
+    if results.summary:
+        writer.writeheader()
     for row in results.summary:
         texts = {name: value for name, value in row.items() if isinstance(value, str)}
         writer.writerow(row | {name: "'" * value.startswith(_FORMULA_STARTS) + value for name, value in texts.items()})
-    write_atomically(results.folder / storage.SUMMARY_NAME, text.getvalue().encode())
+    storage.replace_summary(results.folder, text.getvalue().encode())
 
 
 def describe_point(swept_values: dict[str, Any]) -> str:

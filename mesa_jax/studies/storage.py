@@ -2,6 +2,7 @@
 
     study.json                         the study, each run's versions and devices, and the format version
     summary.csv                        one row for each method and point
+    *.png, *.pdf                       the command's figures of that summary
     trials/METHOD/method.json          the method's settings, revision and trial count
     trials/METHOD/kK-START-STOP.npz    one block of its trials
     parts/KEY_VALUE/                   in place of trials/, for a study that is split: such a folder for each part
@@ -34,6 +35,8 @@ from mesa_jax.studies.study import Study
 RECORD_NAME, SUMMARY_NAME = "study.json", "summary.csv"
 _METHOD_NAME, _TRIALS_FOLDER, _PARTS_FOLDER = "method.json", "trials", "parts"
 _BLOCK_NAME = re.compile(r"k(\d+)-(\d+)-(\d+)\.npz")
+# The stems that `save_figures` gives to a study's figures, and that `mesa-jax paper` gives to an experiment's.
+FIGURE_STEMS, _PAPER_FIGURE_STEMS = ("error", "error_by_method", "likelihood", "sources"), "figure[1-8]"
 _FORMAT, _FORMAT_VERSION = "mesa-jax study", 2
 _TRIAL_FIELDS = tuple(field.name for field in dataclasses.fields(Trials))
 # A folder with only these and locks counts as empty. File managers leave them in any folder that they show.
@@ -84,6 +87,8 @@ def _update(folder: Path, study: Study) -> StudyRecord:
             unfinished.unlink()
 
     record = contents.record or new_record(study)
+    if record["title"] != study.title:
+        _delete_figures(folder, record)
     record["title"], record["swept"] = study.title, study.swept
     record["methods"] = list(dict.fromkeys([*record["methods"], *(method.key for method in study.all_methods)]))
     if study.split:  # its two keys may have changed places
@@ -186,6 +191,26 @@ def _method_record(study: Study, method: Method, stored: MethodRecord | None) ->
 def write_record(folder: Path, record: StudyRecord) -> None:
     """Write the folder's `study.json`."""
     write_json(folder / RECORD_NAME, dict(record))
+
+
+def replace_summary(folder: Path, content: bytes) -> None:
+    """Write `summary.csv`, or for no content delete it. If that changes it, the figures of the old one are deleted."""
+    path = folder / SUMMARY_NAME
+    if content == (path.read_bytes() if path.exists() else b""):
+        return
+    _delete_figures(folder, read_record(folder))
+    if content:
+        write_atomically(path, content)
+    else:
+        path.unlink()
+
+
+def _delete_figures(folder: Path, record: StudyRecord) -> None:
+    """Delete the figures that this package names. Any other file is the user's."""
+    is_experiment = re.match(r"Experiment \d: ", record["title"] or "")
+    for stem in (*FIGURE_STEMS, _PAPER_FIGURE_STEMS) if is_experiment else FIGURE_STEMS:
+        for path in (*folder.glob(f"{stem}.png"), *folder.glob(f"{stem}.pdf")):
+            path.unlink()
 
 
 def read_record(folder: Path) -> StudyRecord:

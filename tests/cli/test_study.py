@@ -1,5 +1,6 @@
 """`mesa-jax study` and `mesa-jax paper`, as a user runs them."""
 
+import dataclasses
 import io
 import time
 
@@ -8,6 +9,9 @@ import pytest
 import mesa_jax as mj
 from mesa_jax import _progress
 from mesa_jax.cli import main
+from mesa_jax.plots.study import PLOTS
+from mesa_jax.studies.experiments import load_experiment, reduce_experiment
+from mesa_jax.studies.storage import FIGURE_STEMS
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 FILE = """
@@ -40,6 +44,15 @@ def test_a_study_prints_its_table_draws_its_figures_and_is_quiet_when_piped(file
         assert (results.folder / f"{name}.png").read_bytes().startswith(b"\x89PNG")
         assert (results.folder / f"{name}.pdf").read_bytes().startswith(b"%PDF")
 
+    def figures_after(num_trials):
+        study = mj.load_study(file).with_methods(["ss_esprit"])
+        mj.run_study(dataclasses.replace(study, num_trials=num_trials), "out")
+        return {path.name for path in results.folder.glob("*.p*")}
+
+    (results.folder / "figure1.png").touch()  # the user's own
+    assert figures_after(20) == {"error.png", "error.pdf", "sources.png", "sources.pdf", "figure1.png"}
+    assert figures_after(21) == {"figure1.png"} and set(FIGURE_STEMS) == PLOTS.keys()
+
 
 @pytest.mark.parametrize("progress", [True, None])
 def test_the_progress_shows_compiling_and_the_time_left_but_by_default_only_on_a_terminal(
@@ -66,6 +79,8 @@ def test_an_experiment_runs_from_an_empty_folder_and_draws_the_papers_figures(fi
     assert mj.load_results("results/experiment5").column("mnomp", "trials").tolist() == [3] * 7
     drawn = {path.name for path in file.parent.glob("results/experiment5/figure*")}
     assert drawn == {"figure5.png", "figure5.pdf", "figure6.png", "figure6.pdf"}
+    mj.run_study(reduce_experiment(load_experiment(5), 2, ["mnomp"], False), "results/experiment5")
+    assert not list(file.parent.glob("results/experiment5/figure*"))
 
 
 def test_the_slow_part_is_announced_before_any_work(file, capsys):
