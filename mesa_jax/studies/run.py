@@ -50,7 +50,7 @@ def run_study(
     Args:
         study: A `Study`, or the path of a study file.
         out: A new or empty folder, or one that holds this study. Without it, results go to a temporary folder
-            that lasts as long as the returned object.
+            that lasts as long as the returned object. If the run stops early, that folder is kept and named.
         client: A `dask.distributed.Client`. Its workers are sent settings and slot numbers, never data.
         block_size: Trials in a block. The default suits the method, the array and the device.
         num_workers: Blocks to run at once on this machine. The default is one for each core or device.
@@ -65,10 +65,8 @@ def run_study(
     if isinstance(study, str | os.PathLike):
         study = load_study(study)
     _check_arguments(study, client, block_size, num_workers)
-    with contextlib.ExitStack() as cleanup:
-        folder = Path(tempfile.mkdtemp(prefix="mesa-jax-") if out is None else out)
-        if out is None:
-            cleanup.callback(shutil.rmtree, folder, ignore_errors=True)
+    folder = Path(tempfile.mkdtemp(prefix="mesa-jax-") if out is None else out)
+    try:
         with storage.claimed(folder, study):
             records = storage.update_records(folder, study)
             try:
@@ -79,11 +77,26 @@ def run_study(
                 raise
             whole_folder = StudyResults(folder)
             write_summary(whole_folder)
-        keys = [method.key for method in study.all_methods]
-        results = StudyResults(folder, keys)
-        results.summary = [row for key in keys for row in whole_folder.summary if row["method"] == key]
-        weakref.finalize(results, cleanup.pop_all().close)
+    except BaseException as error:
+        if out is None:
+            _keep_finished_work(folder, error)
+        raise
+    keys = [method.key for method in study.all_methods]
+    results = StudyResults(folder, keys)
+    results.summary = [row for key in keys for row in whole_folder.summary if row["method"] == key]
+    if out is None:
+        weakref.finalize(results, shutil.rmtree, folder, ignore_errors=True)
     return results
+
+
+def _keep_finished_work(folder: Path, error: BaseException) -> None:
+    """Say how to resume the temporary folder of a run that this error stopped, or delete it if it holds no work."""
+    if not storage.has_blocks(folder):
+        shutil.rmtree(folder, ignore_errors=True)
+        return
+    advice = f"Finished blocks are kept in a temporary folder. To resume: run_study(study, out={str(folder)!r})"
+    error.add_note(advice)
+    print(advice, file=sys.stderr)  # a caller that catches Ctrl-C never sees the note
 
 
 def _check_arguments(study: Any, client: Any, block_size: Any, num_workers: Any) -> None:

@@ -170,7 +170,7 @@ def test_a_users_function_counts_by_its_source(tmp_path):
     assert without_source[0] == without_source[1] != without_source[2]
 
 
-def test_an_estimator_that_counts_its_calls_resumes_after_it_was_interrupted(make_study, tmp_path):
+def test_a_run_with_no_folder_keeps_its_work_at_ctrl_c_and_resumes(make_study, tmp_path, monkeypatch, capsys):
     calls = 0
 
     def counting(covariance, array, num_sources):
@@ -181,10 +181,15 @@ def test_an_estimator_that_counts_its_calls_resumes_after_it_was_interrupted(mak
         return [-0.2, 0.1]
 
     study = make_study(methods=mj.Method(counting, jit=False))
-    with pytest.raises(KeyboardInterrupt):
-        mj.run_study(study, tmp_path, num_workers=1)
-    assert mj.load_results(tmp_path).column("counting", "trials").sum() == 96
-    assert mj.run_study(study, tmp_path).column("counting", "trials").sum() == 300
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    with pytest.raises(mj.InputError, match="returned nothing"):
+        mj.run_study(make_study(methods=lambda c, a, k: None))
+    with pytest.raises(KeyboardInterrupt) as stop:
+        mj.run_study(study, num_workers=1)
+    [folder] = tmp_path.iterdir()
+    assert f"run_study(study, out={str(folder)!r})" in stop.value.__notes__[0] in capsys.readouterr().err
+    assert mj.load_results(folder).column("counting", "trials").sum() == 96
+    assert mj.run_study(study, folder).column("counting", "trials").sum() == 300
 
 
 @pytest.mark.parametrize("name", ["summary.csv", "study.json"])
