@@ -9,6 +9,7 @@ import os
 import platform
 import socket
 import threading
+import traceback
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
@@ -221,8 +222,13 @@ def _assign_devices(indices: list[int]) -> None:
 
 
 def _on_own_devices(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Return what the function does, on a worker. Dask cannot send a recursion's traceback, so that goes as text."""
     _await_devices()
-    return function(*arguments)
+    try:
+        return function(*arguments)
+    except RecursionError as error:
+        message = f"{error}, on a worker:\n{''.join(traceback.format_tb(error.__traceback__))}"
+    raise RecursionError(message)
 
 
 def _await_devices() -> None:

@@ -86,6 +86,12 @@ def test_a_cluster_gives_the_local_result_though_a_worker_dies(cluster, make_stu
         assert len({np.load(path)["device"].item() for path in folder.glob("trials/*/*.npz")}) == 2
         assert numbers(spread) == numbers(results)
 
+        def endless(covariance, array, num_sources):
+            return endless(covariance, array, num_sources)
+
+        with pytest.raises(RecursionError, match="in endless"):
+            mj.run_study(make_study(methods=mj.Method(endless, jit=False)), client=client)
+
         with monkeypatch.context() as patch, pytest.raises(mj.InputError, match="CUDA_VISIBLE_DEVICES"):
             patch.setattr(pools, "report_devices", lambda: DeviceReport("host", os.getpid(), ("card",), True, ()))
             mj.run_study(study, client=client)
