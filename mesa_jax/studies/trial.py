@@ -33,8 +33,6 @@ from mesa_jax.studies.records import Trials
 _MIN_COUNT_LIMIT, _COUNT_MARGIN = 8, 4
 # An estimator that gives no powers is refined from equal ones, with this share of the total left to the noise.
 _STARTING_NOISE_SHARE = 0.1
-# A search over frequencies in [0, 1) may step this far past the end.
-_MAX_OVERSHOOT = 0.1
 # What JAX raises when a function needs concrete values.
 _TRACING_ERRORS = (
     jax.errors.ConcretizationTypeError,
@@ -45,10 +43,10 @@ _TRACING_ERRORS = (
 
 
 class Outcome(NamedTuple):
-    """A trial's stored fields, and the frequencies as a user's method returned them, for `check_unit`."""
+    """A trial's stored fields, and the directions as a user's method returned them, for `check_unit`."""
 
     trials: Trials
-    raw_frequencies: Array | None
+    raw_directions: Array | None
 
 
 def run_trial(method: Method, array: AnyArray, draw: Draw) -> Outcome:
@@ -110,7 +108,11 @@ def score(method: Method, array: Any, draw: Draw, output: Any) -> Outcome:
         blank = _as_estimate(jnp, method, array, None, draw)
         status = jnp.where(output < 0, Status.INVALID_INPUT, Status.CONVERGED).astype(jnp.int32)
         estimate, count = dataclasses.replace(blank, status=status), output
-    info, raw_frequencies = estimate.info, None if method.entry else estimate.frequencies
+    info, is_own = estimate.info, method.locates and not method.entry
+    raw_directions = jnp.asarray(_output_directions(method, estimate, draw)) if is_own else None
+    if method.degrees and draw.true_frequencies is not None:  # a line cannot tell an angle from its mirror image
+        folded = jnp.degrees(jnp.arcsin(jnp.sin(jnp.radians(estimate.angles_deg))))
+        estimate = dataclasses.replace(estimate, angles_deg=folded)
     estimate = apply_refinement(method, array, draw, estimate)
 
     sources = Trials(angles_deg=estimate.angles_deg, elevations_deg=estimate.elevations_deg, powers=estimate.powers)
@@ -131,7 +133,7 @@ def score(method: Method, array: Any, draw: Draw, output: Any) -> Outcome:
         nll_history=info.nll_history,
         count=count,
     )
-    return Outcome(trials, raw_frequencies)
+    return Outcome(trials, raw_directions)
 
 
 def apply_refinement(method: Method, array: AnyArray, draw: Draw, estimate: Estimate) -> Estimate:
@@ -140,17 +142,6 @@ def apply_refinement(method: Method, array: AnyArray, draw: Draw, estimate: Esti
         return estimate
     start = _with_starting_powers(estimate, draw.covariance)
     return refine(start, draw.covariance, array, **_solver_keywords(method, draw))
-
-
-def check_unit(method: Method, array: LinearArray, values: np.ndarray) -> None:
-    """Refuse values that a user's method returned as frequencies, if they are too large to be any."""
-    limit = max(array.spacing, 1.0)
-    if (beyond := values[np.isfinite(values) & (np.abs(values) > limit + _MAX_OVERSHOOT)]).size:
-        raise InputError(
-            f"The method {method.key!r} returned {beyond[0]:.4g}, which cannot be a frequency. For a LinearArray a "
-            f"method returns frequencies in cycles per grid step, spacing * sin(angle), within {limit:g} of zero. "
-            "If it returns degrees, pass it as Method(function, degrees=True)."
-        )
 
 
 def _call_estimator(method: Method, array: AnyArray, draw: Draw) -> Any:
@@ -215,8 +206,7 @@ def _as_estimate(xp: Any, method: Method, array: Any, output: Any, draw: Draw) -
         azimuths, elevations = directions if len(shape) == 2 else (directions, None)
         fields |= {"frequencies": None, "angles_deg": azimuths, "elevations_deg": elevations}
     elif method.degrees:
-        sines = xp.sin(xp.radians(directions))
-        fields |= {"frequencies": array.spacing * sines, "angles_deg": xp.degrees(xp.arcsin(sines))}
+        fields |= {"frequencies": array.spacing * xp.sin(xp.radians(directions)), "angles_deg": directions}
     cast = {
         name: None if value is None else xp.asarray(value, draw.true_powers.dtype) for name, value in fields.items()
     }

@@ -29,7 +29,8 @@ from mesa_jax.studies.records import Trials
 from mesa_jax.studies.scenes import Scenes
 from mesa_jax.studies.study import Study
 from mesa_jax.studies.sweep import SweepPoint
-from mesa_jax.studies.trial import Outcome, apply_on_host, check_unit, run_trial, score
+from mesa_jax.studies.trial import Outcome, apply_on_host, run_trial, score
+from mesa_jax.studies.units import check_unit
 
 # Data are drawn in aligned chunks of one size, so that every method and block size gets the same bits from one
 # compilation. On a CPU a chunk takes milliseconds, which a slow method's small block can afford.
@@ -79,16 +80,16 @@ def run_block(study: Excerpt, block: Block) -> Trials:
     def solve(start: int, size: int, checks_memory: bool) -> Outcome:
         solver.checks_memory = checks_memory
         draws = _draw(sampler, study, num_sources, first + start, size)
-        trials, raw_frequencies = _solve(sampler, solver, study.scenes, block.method, draws)
-        outcome = jax.device_get(Outcome(draws.add_truth(trials), raw_frequencies))
+        trials, raw_directions = _solve(sampler, solver, study.scenes, block.method, draws)
+        outcome = jax.device_get(Outcome(draws.add_truth(trials), raw_directions))
         sizes.append(size)
         return outcome
 
     splitter = _splitter(block.size, block.method.program_key, solver.array_key, num_sources, study.precision, device)
     with jax.enable_x64(study.precision == "double"), jax.default_device(device):
-        trials, raw_frequencies = splitter.run(solve, stop - first)
-    if raw_frequencies is not None:
-        check_unit(block.method, study.scenes.array, raw_frequencies)
+        trials, raw_directions = splitter.run(solve, stop - first)
+    if raw_directions is not None:
+        check_unit(block.method, study.scenes.array, raw_directions, trials, first // study.num_points)
     return dataclasses.replace(
         trials if study.scenes.on_grid else pair_by_angle(trials),
         seconds_per_trial=np.array(solver.seconds / sum(sizes)),

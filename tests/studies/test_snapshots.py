@@ -109,6 +109,16 @@ def test_degrees_are_not_taken_for_frequencies(jit):
     assert [row["rmse_deg"] for row in run(angles_deg=[-20], methods=methods).summary] == pytest.approx([0.12] * 2)
 
 
+def test_a_method_in_radians_is_refused_before_any_trial_is_stored(tmp_path):
+    def in_radians(covariance, array, num_sources):
+        return np.arcsin(np.angle(np.trace(covariance, -1)) / np.pi)
+
+    study = mj.Study(**SCENE, methods=mj.Method(in_radians, jit=False))
+    with pytest.raises(mj.InputError, match=r"'in_radians' seems to return radians:"):
+        mj.run_study(study, tmp_path, block_size=32)
+    assert not mj.load_results(tmp_path).summary
+
+
 @pytest.mark.parametrize("platform", ["cpu", "gpu"])
 def test_extending_a_study_keeps_its_block_size(platform):
     short, long = (mj.Study(**SCENE | {"array": "mra:6", "num_trials": trials}) for trials in (10, 10**7))
