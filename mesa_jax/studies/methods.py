@@ -32,7 +32,7 @@ from mesa_jax.model.prior import Prior, check_prior
 from mesa_jax.solver.api import mesa
 from mesa_jax.solver.options import MAX_EFFORT, MesaOptions
 from mesa_jax.studies import validators
-from mesa_jax.studies.fingerprint import fingerprint, released_fingerprints
+from mesa_jax.studies.fingerprint import fingerprint
 
 # The order of magnitude of a fast method's time for one trial.
 FAST_SECONDS = 0.001
@@ -42,9 +42,23 @@ _SLOW_SECONDS = 0.005
 _MODEL_REVISIONS = 1
 # The imperfections that "auto" allowed in 0.2.0 and in 0.3.0, as stored definitions list them.
 _EARLIER_AUTO_MODELS = [list(vars(IDEAL))[:count] for count in (4, 5)]
+# Releases up to 0.3.0 stored a digest of a user's code under these names. Its trials are rechecked instead.
+_EARLIER_DIGESTS = {"code", "source"}
 _REFINE_SUFFIX = "+refine"
 _FLAGS = ("history", "coverage", "robust", "count", "degrees")
-_TABLE_KEYS = ("name", "label", "refine", "prior", "model", "effort", "history", "coverage", "robust", "count")
+_TABLE_KEYS = (
+    "name",
+    "label",
+    "refine",
+    "prior",
+    "model",
+    "effort",
+    "history",
+    "coverage",
+    "robust",
+    "count",
+    "recheck",
+)
 _PRIOR_VALIDATORS: validators.Validators = {
     "sector_deg": validators.sector,
     "power_spread_db": validators.positive,
@@ -139,6 +153,8 @@ class Method:
             `num_sources`, and returns its count alone.
         degrees: Whether your own function returns angles in degrees for a `LinearArray` too.
         jit: False for a function that JAX cannot trace. It is then called once a trial, with NumPy arrays.
+        recheck: Whether a resumed study solves a few stored trials again, and refuses other answers. False is for a
+            function that draws something at random once in each process, such as a seed.
 
     Example:
         >>> Method("wls", refine=True).key
@@ -158,11 +174,12 @@ class Method:
     count: bool = False
     degrees: bool = False
     jit: bool = True
+    recheck: bool = True
     # A function sent to another process loses its identity, so its compilation is found by this instead.
     _token: str = dataclasses.field(default_factory=lambda: uuid.uuid4().hex, init=False, repr=False)
 
     def __post_init__(self) -> None:
-        for name in ("refine", "jit", *_FLAGS):
+        for name in ("refine", "jit", "recheck", *_FLAGS):
             validators.flag(name, getattr(self, name))
         if not callable(self.estimator):
             name = _normalise_name(validators.text("A method's name", self.estimator))
@@ -275,25 +292,24 @@ class Method:
         return repr(sorted({**self.definition(), "robust": None}.items())) if self.entry else self._token
 
     def definition(self) -> dict[str, Any]:
-        """Return all that sets its results, as JSON values, by which a change from the stored method is detected."""
+        """Return its settings, as JSON values, by which a change from the stored method is detected."""
         settings: dict[str, Any] = {"name": self.name, "effort": self.effort, "model": self.imperfections or None}
         settings |= {flag: True for flag in _FLAGS if getattr(self, flag)}
         if self.prior is not None:
             given = {name: getattr(self.prior, name) for name in _PRIOR_VALIDATORS}
             settings["prior"] = {name: np.asarray(value).tolist() for name, value in given.items()}
         if callable(self.estimator):
-            settings["source"] = fingerprint(self.estimator)
+            settings["bound_values"] = fingerprint(self.estimator)
         return {name: value for name, value in settings.items() if value is not None}
 
     def migrate_definition(self, stored: dict[str, Any]) -> dict[str, Any]:
         """Return a stored `definition` in the present form, if an earlier release stored it for this same method."""
         if self.model == Model.auto() and stored.get("model") in _EARLIER_AUTO_MODELS:
             stored = stored | {"model": self.imperfections}
-        if "code" not in stored or not callable(self.estimator):
-            return stored
-        same = stored["code"] in released_fingerprints(self.estimator)
-        rest = {name: value for name, value in stored.items() if name != "code"}
-        return rest | {"source": fingerprint(self.estimator) if same else stored["code"]}
+        if callable(self.estimator) and stored.keys() & _EARLIER_DIGESTS:
+            rest = {name: value for name, value in stored.items() if name not in _EARLIER_DIGESTS}
+            return rest | {"bound_values": fingerprint(self.estimator)}
+        return stored
 
     def why_inapplicable(self, array: AnyArray, num_sources: int) -> str | None:
         """Return why it cannot be run for this many sources, or None if it can. An impossible prior is refused."""

@@ -19,6 +19,7 @@ from importlib import metadata
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 import mesa_jax
 from mesa_jax._checks import InputError
@@ -129,6 +130,7 @@ def describe_machine() -> dict[str, Any]:
     return {
         "versions": {"mesa-jax": mesa_jax.__version__, **versions, "python": platform.python_version()},
         "system": f"{platform.system()} {platform.machine()}",
+        "instructions": np.show_config("dicts").get("SIMD Extensions", {}).get("found", []),
         "platform": devices[0].platform,
         "devices": [device.device_kind for device in devices],
         "cores": os.cpu_count(),

@@ -11,7 +11,8 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from datetime import UTC, datetime
-from itertools import islice
+from functools import partial
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,6 +23,7 @@ from mesa_jax.studies import storage, validators
 from mesa_jax.studies.blocks import MAX_BLOCK_SIZE, Block, Span, count_missing, default_block_size, missing_blocks
 from mesa_jax.studies.methods import Method
 from mesa_jax.studies.pools import MAX_WORKERS, Pool, cluster_pool, local_pool
+from mesa_jax.studies.recheck import Sample, check_sample, choose_sample
 from mesa_jax.studies.records import StudyRecord, Trials
 from mesa_jax.studies.results import StudyResults, write_summary
 from mesa_jax.studies.study import Study
@@ -68,13 +70,7 @@ def run_study(
     folder = Path(tempfile.mkdtemp(prefix="mesa-jax-") if out is None else out)
     try:
         with storage.claimed(folder, study):
-            records = storage.update_records(folder, study)
-            try:
-                _run_missing(study, folder, records, client, block_size and int(block_size), num_workers, progress)
-            except BaseException:
-                with contextlib.suppress(OSError, ValueError):
-                    write_summary(StudyResults(folder))
-                raise
+            _run_missing(study, folder, client, block_size and int(block_size), num_workers, progress)
             whole_folder = StudyResults(folder)
             write_summary(whole_folder)
     except BaseException as error:
@@ -124,6 +120,16 @@ class _Job(NamedTuple):
         """The number of trials still to compute."""
         return count_missing(self.study, self.method, self.stored)
 
+    @property
+    def counts_to_recheck(self) -> list[int]:
+        """The source counts whose stored trials are solved again: for a built-in method, only those that get more."""
+        counts = {span.num_sources for span in self.stored if self.method.recheck}
+        if counts and self.method.entry:
+            counts &= {
+                block.span.num_sources for block in missing_blocks(self.study, self.method, self.stored, MAX_BLOCK_SIZE)
+            }
+        return sorted(counts)
+
 
 class _Task(NamedTuple):
     """One block of a job."""
@@ -140,29 +146,51 @@ class _Task(NamedTuple):
 def _run_missing(
     study: Study,
     folder: Path,
-    records: dict[Path, StudyRecord],
     client: Any,
     block_size: int | None,
     num_workers: int | None,
     show_progress: bool | None,
 ) -> None:
-    """Compute and store every block that the folder lacks. If there is none, no worker is started."""
+    """Recheck the stored trials, then compute and store those missing. With neither to do, no worker is started."""
     jobs = _list_jobs(study, folder)
-    unfinished = [job for job in jobs if job.num_missing]
-    if not unfinished:
+    if not any(job.num_missing or job.counts_to_recheck for job in jobs):
+        storage.update_records(folder, study)
         return
     progress = _Progress(jobs, sys.stderr.isatty() if show_progress is None else show_progress)
     with progress.showing(), local_pool(num_workers) if client is None else cluster_pool(client) as pool:
-        sizes = {
-            job: block_size or default_block_size(job.study, job.method, pool.machine["platform"]) for job in unfinished
-        }
-        _record_run(records, pool, sizes)
+        sizes = {job: block_size or default_block_size(job.study, job.method, pool.machine["platform"]) for job in jobs}
+        _recheck(sizes, pool, progress)
+        records = storage.update_records(folder, study)
+        if sizes := {job: size for job, size in sizes.items() if job.num_missing}:
+            _record_run(records, pool, sizes)
         tasks = (
             _Task(job, block)
             for job, size in sizes.items()
             for block in missing_blocks(job.study, job.method, job.stored, size)
         )
-        _store_blocks(folder, _run_tasks(tasks, pool, progress))
+        try:
+            _store_blocks(folder, _run_tasks(tasks, pool, progress), progress)
+        except BaseException:
+            with contextlib.suppress(OSError, ValueError):
+                write_summary(StudyResults(folder))
+            raise
+
+
+def _recheck(sizes: dict[_Job, int], pool: Pool, progress: "_Progress") -> None:
+    """Solve a sample of each job's stored trials again, in blocks of these sizes, and refuse other answers."""
+
+    def solve(samples: list[tuple[_Job, Sample]]) -> list[list[Trials]]:
+        tasks = [[_Task(job, block) for block in sample.blocks] for job, sample in samples]
+        solved = dict(_run_tasks(chain.from_iterable(tasks), pool, progress))
+        return [[solved[task] for task in of_sample] for of_sample in tasks]
+
+    samples = [
+        (job, choose_sample(job.folder, job.method, job.study.points_by_count[count], job.stored, size))
+        for job, size in sizes.items()
+        for count in job.counts_to_recheck
+    ]
+    for (job, sample), solved in zip(samples, solve(samples), strict=True):
+        check_sample(sample, solved, partial(solve, [(job, sample)]), pool.machine)
 
 
 def _list_jobs(study: Study, folder: Path) -> list[_Job]:
@@ -192,8 +220,7 @@ def _run_tasks(tasks: Iterator[_Task], pool: Pool, progress: "_Progress") -> Ite
         for task in islice(tasks, max(0, _BLOCKS_PER_WORKER * num_workers - len(running))):
             running[pool.submit(run_block, excerpt_for(task.job.study, task.block), task.block)] = task
         for future, task in finished.items():
-            yield task, (trials := future.result())
-            progress.add(task, float(trials.seconds_per_trial))
+            yield task, future.result()
         if not running:
             return
         progress.report(next(iter(running.values())), num_workers)
@@ -201,7 +228,7 @@ def _run_tasks(tasks: Iterator[_Task], pool: Pool, progress: "_Progress") -> Ite
         finished = {future: running.pop(future) for future in list(running) if future in done}
 
 
-def _store_blocks(folder: Path, finished: Iterator[tuple[_Task, Trials]]) -> None:
+def _store_blocks(folder: Path, finished: Iterator[tuple[_Task, Trials]], progress: "_Progress") -> None:
     """Write each block. The summary is renewed on a thread of its own, so that no worker waits for it."""
 
     def renew_summary() -> float:
@@ -212,9 +239,10 @@ def _store_blocks(folder: Path, finished: Iterator[tuple[_Task, Trials]]) -> Non
 
     with ThreadPoolExecutor(1) as background:
         due = background.submit(lambda: time.monotonic() + _MIN_SUMMARY_WAIT_SECONDS)
-        for (job, block), trials in finished:
+        for task, trials in finished:
             with uninterrupted():
-                storage.write_block(job.folder, block.method.key, block.span, trials)
+                storage.write_block(task.job.folder, task.block.method.key, task.block.span, trials)
+            progress.add(task, float(trials.seconds_per_trial))
             if due.done() and time.monotonic() > due.result():
                 due = background.submit(renew_summary)
 

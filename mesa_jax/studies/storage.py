@@ -132,10 +132,16 @@ def _check_same_method(folder: Path, study: Study, method: Method, stored: Metho
     if not difference and revision != method.revision and count_missing(study, method, spans):
         difference = f"its trials are from revision {revision} of the estimator, and this is revision {method.revision}"
     if difference:
-        raise InputError(
-            f"{folder} holds a different method called {method.key!r}: {difference}. Give the new one another "
-            f"label, or delete {_method_folder(folder, method.key)} to compute it again."
-        )
+        raise InputError(describe_clash(folder, method.key, difference))
+
+
+def describe_clash(folder: Path, key: str, difference: str) -> str:
+    """Return the message for a method that differs from the stored one of its name, with the ways forward."""
+    is_part = folder.parent.name == _PARTS_FOLDER
+    return (
+        f"{folder} holds a different method called {key!r}: {difference}. Give the new one another label, or delete "
+        f"{_method_folder(folder.with_name('*') if is_part else folder, key)} to compute it again."
+    )
 
 
 def _first_difference(stored: dict[str, Any], current: dict[str, Any]) -> str | None:

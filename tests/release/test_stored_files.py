@@ -5,7 +5,6 @@ import dataclasses
 import json
 import runpy
 import shutil
-import sys
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -103,21 +102,21 @@ def test_a_study_of_each_kind_opens_whole_and_a_new_method_gets_its_data(kind, t
         np.testing.assert_allclose(drawn[name][:4], stored[name], rtol=1e-3 if kind == "bands" else 1e-8)
 
 
-@pytest.mark.parametrize("release", [".", "0.2.0"])
-def test_methods_that_are_functions_resume_unless_they_were_changed(release, tmp_path):
-    folder = shutil.copytree(DATA / release / "own", tmp_path / "own")
+def test_methods_that_are_functions_resume_unless_they_were_changed(tmp_path):
     make = runpy.run_path(str(DATA / "own_methods.py"))["study"]
-    # A user's bytecode is that of the Python which stored it.
-    keys = ["ours", "theirs"][: 1 + (sys.version_info[:2] == (3, 11))]
-    for _ in ("as that release stored them", "as today's does"):
-        for key, change in [
-            ("ours", {"effort": 3}),
-            ("theirs", {"scale": 2e-3}),
-            ("theirs", {"function": lambda covariance, array, num_sources, scale: scale * covariance[0, :2].imag}),
-        ]:
-            with pytest.raises(mj.InputError, match=f"method .*'{key}'"):
-                mj.run_study(make(**change).with_methods([key]), folder)
-        assert [row["trials"] for row in mj.run_study(make().with_methods(keys), folder).summary] == [8] * len(keys)
+    (ours, theirs), changed = make().methods, make(scale=2e-3).with_methods(["theirs"])
+    # MESA is slow to compile, and the unfinished study has its stored trials rechecked.
+    same = dataclasses.replace(make(), methods=[dataclasses.replace(ours, recheck=False), theirs])
+    for release, digest in [(".", "code"), ("0.2.0", "code"), ("0.2.0", "source")]:  # the last is as 0.3.0 stored it
+        folder = shutil.copytree(DATA / release / "own", tmp_path / f"{release}-{digest}")
+        for path in folder.glob("trials/*/method.json"):
+            path.write_text(path.read_text().replace('"code"', f'"{digest}"'))
+        for reason in ("other answers", "bound_values"):
+            with pytest.raises(mj.InputError, match=f"method .*'theirs'.*{reason}"):
+                mj.run_study(changed, folder, block_size=8)
+            assert [row["trials"] for row in mj.run_study(same, folder, block_size=8).summary] == [8, 8]
+        with pytest.raises(mj.InputError, match=r"method .*'ours'"):
+            mj.run_study(make(effort=3), folder)
 
 
 @pytest.mark.parametrize("flags", [4, 5], ids=["0.2.0", "0.3.0"])

@@ -1,12 +1,11 @@
 """A results folder survives interruption, grows on request, and is never mixed with anything else."""
 
 import csv
+import dataclasses
 import errno
 import hashlib
 import json
-import linecache
 import os
-import runpy
 import shutil
 import signal
 import subprocess
@@ -16,11 +15,13 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import mesa_jax as mj
 from mesa_jax import _files
 from mesa_jax._files import locked, uninterrupted
+from mesa_jax.studies import worker
 
 FILE = """
 array = "mra:6"
@@ -137,14 +138,12 @@ def test_an_estimator_with_another_bound_value_is_another_method():
         return mj.Method(function).definition()
 
     assert definition(closure(0.1)) == definition(closure(0.1)) != definition(closure(0.2))
-    first, second = (lambda c, a, k: c[0, :k].real), (lambda c, a, k: c[1, :k].real)
-    assert definition(first) == definition(lambda c, a, k: c[0, :k].real) != definition(second)
     assert definition(partial(mj.ram, noise_power=1)) != definition(partial(mj.ram, noise_power=2))
 
 
 def test_our_functions_count_by_name_and_settings():
     def definition(function, **settings):
-        return mj.Method(partial(function, **settings), label="own").definition()["source"]
+        return mj.Method(partial(function, **settings), label="own").definition()["bound_values"]
 
     options = [mj.MesaOptions(), mj.MesaOptions(effort=2), mj.MesaOptions.paper(), mj.MesaOptions.paper(max_outer=1)]
     all_of = [definition(mj.mesa, options=each) for each in options]
@@ -153,21 +152,68 @@ def test_our_functions_count_by_name_and_settings():
     assert definition(jax.jit(mj.wls)) == hashlib.sha256(b"'wls'\0").hexdigest()[:16]
 
 
-def test_a_users_function_counts_by_its_source(tmp_path):
-    def loaded(name, text):
-        (tmp_path / name).write_text(text)
-        return mj.Method(runpy.run_path(str(tmp_path / name))["own"])
+HELPERS = {}
 
-    first = loaded("a.py", "def own(c, a, k):\n    return c[0, :k].real + 1\n")
-    tidied = loaded("b.py", '\n\ndef own(c, a, k):\n    "Why."\n    return (c[0, :k].real  # how\n        + 1)\n')
-    edited = loaded("c.py", "def own(c, a, k):\n    return c[0, :k].real - 1\n")
-    assert first.definition() == tidied.definition() != edited.definition()
-    # A file that was edited after it was imported does not describe the function that runs.
-    (tmp_path / "a.py").write_text((tmp_path / "c.py").read_text())
-    linecache.clearcache()
-    assert first.definition() != edited.definition()
-    without_source = [mj.Method(eval(f"lambda c, a, k: c[0, :k].real {sign} 1")).definition() for sign in "++-"]
-    assert without_source[0] == without_source[1] != without_source[2]
+
+def with_a_helper(covariance, array, num_sources):
+    return np.array([-0.2, 0.1]) + HELPERS["error"](covariance[1, 0])
+
+
+@pytest.fixture
+def resume(make_study, tmp_path, monkeypatch):
+    """Run one method, which is compiled once, in one folder, with this helper."""
+    method = mj.Method(with_a_helper, jit=False)
+
+    def run(helper, num_trials, **settings):
+        monkeypatch.setitem(HELPERS, "error", helper)
+        methods = dataclasses.replace(method, **settings) if settings else method
+        return mj.run_study(make_study(methods=methods, num_trials=num_trials), tmp_path, num_workers=1)
+
+    return run
+
+
+def test_a_mended_helper_is_refused_and_a_tidied_one_is_not(resume, tmp_path):
+    def rarely_mended(lag):
+        return 0.3 if lag == first_lags[5] else 1e-3 * lag.real
+
+    first_lags = []
+    resume(lambda lag: first_lags.append(lag) or 1e-3 * lag.real, 16)
+    before = contents(tmp_path)
+    for num_trials, helper in [(16, lambda lag: 1.01e-3 * lag.real), (32, lambda lag: np.nan), (32, rarely_mended)]:
+        with pytest.raises(mj.InputError, match=r"'with_a_helper': \d+ of 32 .* delete .*trials.with_a_helper"):
+            resume(helper, num_trials)
+    assert contents(tmp_path) == before
+    record = resume(lambda lag: (lag + lag.conjugate()).real / 2000 + 1e-15, 20).record
+
+    record["runs"][0]["versions"]["jax"] = "0.9.0"
+    (tmp_path / "study.json").write_text(json.dumps(record))
+    with pytest.raises(mj.InputError, match="other answers"):
+        resume(lambda lag: 2e-3 * lag.real, 32)
+    assert resume(rarely_mended, 32).column("with_a_helper", "trials").tolist() == [32] * 3
+
+
+def test_a_random_method_resumes_unless_it_was_mended(resume):
+    random = np.random.default_rng(0)
+    for num_trials in (16, 32):
+        resume(lambda lag: random.normal(0.02, 1e-3), num_trials)
+    with pytest.raises(mj.InputError, match=r"other answers.*recheck"):
+        resume(lambda lag: random.normal(0, 1e-3), 48)
+    assert resume(lambda lag: 0, 32, recheck=False).column("with_a_helper", "trials").tolist() == [32] * 3
+
+
+def test_a_built_in_method_is_rechecked_with_the_runs_own_program(make_study, tmp_path):
+    def resume_with_other_answers(share, num_trials):
+        arrays = dict(np.load(path := min(blocks(tmp_path))))
+        arrays["errors"][: int(share * len(arrays["errors"]))] += 0.1
+        np.savez(path, **arrays)
+        return mj.run_study(make_study(methods="ss_esprit", num_trials=num_trials), tmp_path)
+
+    mj.run_study(make_study(methods="ss_esprit"), tmp_path)
+    num_compiled = worker._program.cache_info().misses
+    resume_with_other_answers(0.1, 200)
+    assert worker._program.cache_info().misses == num_compiled
+    with pytest.raises(mj.InputError, match="'ss_esprit': 512 of 512"):
+        resume_with_other_answers(1, 400)
 
 
 def test_a_run_with_no_folder_keeps_its_work_at_ctrl_c_and_resumes(make_study, tmp_path, monkeypatch, capsys):
