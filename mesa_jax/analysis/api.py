@@ -22,7 +22,7 @@ from mesa_jax._progress import doing, showing
 from mesa_jax._settings import double_precision
 from mesa_jax.analysis import cache, report, search
 from mesa_jax.analysis.geometry import describe_sensors
-from mesa_jax.analysis.observation import adopt, allows_bands, as_calibration, observe, read, screen_geometry
+from mesa_jax.analysis.observation import adopt, as_corrections, observe, read, screen_geometry
 from mesa_jax.analysis.solution import Job, Result
 from mesa_jax.analysis.warnings import each_warning_once, warn_of_array, warn_of_result
 from mesa_jax.arrays.kinds import AnyArray
@@ -97,7 +97,7 @@ class Analysis:
 
     @property
     def covariance(self) -> np.ndarray:
-        """The covariance that goes with `array`."""
+        """The covariance that goes with `array`: without `gains`, or any miswiring that was undone."""
         return self._result.job.covariance
 
     def to_dict(self) -> dict[str, Any]:
@@ -129,6 +129,7 @@ def analyse(
     response: str | os.PathLike[str] | None = None,
     bearings: bool = False,
     calibration: Calibration | str | os.PathLike[str] | None = None,
+    gains: Any = None,
     model: Model | str | None = None,
     prior: Prior | None = None,
     sector_deg: Any = None,
@@ -161,6 +162,8 @@ def analyse(
         response: In place of `array`: a file of measured responses, as for `load_response`.
         bearings: Show compass bearings in the table, the dict and the plot.
         calibration: Of all the channels, or its file.
+        gains: The known complex gain of each channel that is read, such as -1 for an inverted receiver. They multiply
+            any calibration's.
         model: "auto", "ideal" or a `Model`. The default is "auto" if the snapshot count is known.
         prior: As in `mesa`.
         sector_deg: Sets this part of the prior.
@@ -195,12 +198,14 @@ def analyse(
                 recording=paths or recording,
                 variable=read_options.variable,
             )
-            calibration = as_calibration(calibration)
+            corrections = as_corrections(calibration, gains)
             if isinstance(recording, Recording):
                 recording = adopt(recording, geometry)
             else:
-                recording = read(paths or recording, geometry, read_options, in_bands=allows_bands(calibration))
-            observation = screen_geometry(observe(recording, geometry, calibration))
+                recording = read(
+                    paths or recording, geometry, read_options, corrections, in_bands=corrections.allows_bands
+                )
+            observation = screen_geometry(observe(recording, geometry, corrections))
             allowed, notes = _choose_model(model, observation.array, recording.num_snapshots)
             observation = observation.with_notes(*notes)
             job = Job(

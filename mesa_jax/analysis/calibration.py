@@ -13,7 +13,7 @@ import numpy as np
 from mesa_jax import _progress
 from mesa_jax._checks import InputError
 from mesa_jax.analysis.geometry import Geometry
-from mesa_jax.analysis.observation import Observation, observe, read, screen_geometry
+from mesa_jax.analysis.observation import Corrections, Observation, observe, read, screen_geometry
 from mesa_jax.analysis.summary import name_numbers
 from mesa_jax.arrays.measured import MeasuredArray
 from mesa_jax.arrays.tables import Table
@@ -64,7 +64,10 @@ def calibrate_takes(
 ) -> ChannelCalibration:
     """Return the channels' gains and phases, and with `coupling` their coupling at one frequency."""
     recordings = _reconcile([read(files, geometry, options, in_bands=not coupling) for files in takes.files])
-    observations = [screen_geometry(observe(recording, geometry)) for recording in recordings]
+    # With gains given, a reversed channel is measured, and not undone.
+    observations = [
+        screen_geometry(observe(one, geometry, Corrections(gains=np.ones(len(one.channels))))) for one in recordings
+    ]
     first, has_bands = observations[0], recordings[0].frequencies_hz is not None
     covariances = _covariance_of_each_angle([one.covariance for one in observations], has_bands, len(takes.angles_deg))
     arrays: Any = [one.array for one in observations] if has_bands and len(observations) > 1 else first.array

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mesa_jax._checks import InputError
 from mesa_jax._files import write_atomically
@@ -64,8 +65,9 @@ def write_sources(analysis: Analysis, files: list[Path], folder: Path, options: 
         assert source.sample_rate_hz is not None
         signals = _separate_sound(analysis, samples, source.sample_rate_hz, options.phase_sign)
     else:
-        samples = samples - samples.mean(axis=1, keepdims=True) * options.remove_dc
-        signals = _filters(analysis, np.zeros(1, int), np.ones(1), options.phase_sign)[0] @ samples
+        offsets = analysis.recording.dc_offsets
+        samples = samples if offsets is None else samples - offsets[live, None]
+        signals = _filters(analysis, np.zeros(1, int), np.ones(1), 0, options.phase_sign)[0] @ samples
     folder.mkdir(exist_ok=True)
     paths = [folder / f"source{n + 1}.{'wav' if source.is_real_signal else 'npy'}" for n in range(count)]
     for path, signal in zip(paths, signals, strict=True):
@@ -89,14 +91,20 @@ def _separate_sound(analysis: Analysis, samples: np.ndarray, rate: float, phase_
     hop = min(round(rate * max(_WINDOW_SECONDS, _DELAYS_PER_WINDOW * delay)), length) // 2
     transform = ShortTimeFFT(np.sin(np.pi * np.arange(2 * hop) / (2 * hop)), hop, rate)
     nearest = np.abs(transform.f[:, None] - fitted[None]).argmin(1)
-    filters = _filters(analysis, nearest, np.maximum(transform.f, transform.delta_f / 2) / fitted[nearest], phase_sign)
+    factors = np.maximum(transform.f, transform.delta_f / 2) / fitted[nearest]
+    filters = _filters(analysis, nearest, factors, transform.f, phase_sign)
     spectra = transform.stft(samples - samples.mean(axis=1, keepdims=True)).swapaxes(0, 1)
     return transform.istft((filters @ spectra).swapaxes(0, 1), k1=length)
 
 
-def _filters(analysis: Analysis, bands: np.ndarray, factors: np.ndarray, phase_sign: int) -> np.ndarray:
+def _filters(
+    analysis: Analysis, bands: np.ndarray, factors: np.ndarray, hertz: ArrayLike, phase_sign: int
+) -> np.ndarray:
+    """Return the filters for the samples as they are stored, at these frequencies."""
+    observation, recording = analysis._result.observation, analysis.recording
+    gains = observation.receiver_gains(recording, hertz)[..., None, np.isin(recording.channels, observation.channels)]
     arguments = parameters_of(analysis.estimate), analysis.array, bands, factors
-    filters = cache.program(_retuned_filters, "separate", *arguments)(*arguments)
+    filters = cache.program(_retuned_filters, "separate", *arguments)(*arguments) / gains
     return filters.conj() if phase_sign == -1 else filters
 
 

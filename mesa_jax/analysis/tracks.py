@@ -19,8 +19,8 @@ from mesa_jax.analysis import cache, search
 from mesa_jax.analysis.geometry import Geometry
 from mesa_jax.analysis.observation import (
     Observation,
-    allows_bands,
-    as_calibration,
+    as_corrections,
+    describe_source,
     match_geometry,
     naming_origin,
     observe,
@@ -33,6 +33,7 @@ from mesa_jax.frontend.frames import Framing, plan_frames
 from mesa_jax.frontend.messages import name_channels, warn
 from mesa_jax.frontend.recording import Recording, read_frames
 from mesa_jax.frontend.source import ReadOptions, Time, open_source
+from mesa_jax.frontend.wiring_faults import Miswiring
 from mesa_jax.inference.calibration import Calibration
 from mesa_jax.model.checks import check_solvable
 from mesa_jax.model.estimate import IDEAL, named_model
@@ -54,14 +55,16 @@ class TrackOptions(NamedTuple):
     prior: Prior = Prior()
     calibration: Calibration | str | os.PathLike[str] | None = None
     bearings: bool = False
+    gains: Any = None
 
 
 class TrackedFrame(NamedTuple):
-    """The emitters present in one frame, in the order of their ids, as NumPy arrays."""
+    """The emitters present in one frame, in the order of their ids, as NumPy arrays, and the notes that are new."""
 
     time: float
     tracks: Tracks
     bearings_deg: np.ndarray | None = None
+    notes: tuple[str, ...] = ()
 
     def columns(self) -> dict[str, np.ndarray]:
         """Return the fields that apply, under the names and in the order that the JSON lines have."""
@@ -102,23 +105,37 @@ def open_tracks(
 ) -> Iterator[Tracking]:
     """Open files or a stream until the block ends, read the first frame, and refuse what cannot be tracked."""
     named_model(options.model)
-    calibration = as_calibration(options.calibration)
-    read_options = options_for(geometry, read_options, in_bands=allows_bands(calibration))
+    corrections = as_corrections(options.calibration, options.gains)
+    read_options = options_for(geometry, read_options, in_bands=corrections.allows_bands)
     issued: list[str] = []
+    miswiring: Miswiring | None = None  # that only the geometry shows
+
+    def with_miswiring(recording: Recording) -> Recording:
+        return (
+            recording
+            if miswiring is None
+            else dataclasses.replace(recording, miswiring=recording.miswiring or miswiring)
+        )
 
     def observe_frames(recording: Recording) -> Observation:
-        return observe(match_geometry(recording, geometry, read_options), geometry, calibration)
+        return observe(match_geometry(recording, geometry, read_options), geometry, corrections)
 
     def screen_block(block: Recording) -> None:
-        # Channels that make no array are reported for the frames in which they are dead.
-        with contextlib.suppress(InputError), each_warning_once(issued):
-            screen_geometry(observe_frames(block))
+        nonlocal miswiring
+        with each_warning_once(issued):
+            try:
+                observation = observe_frames(with_miswiring(block))
+            except InputError:  # Channels that make no array are reported for the frames in which they are dead.
+                return
+            screened = screen_geometry(observation)
+            miswiring = miswiring if block.miswiring else screened.recording.miswiring
 
     with naming_origin(geometry), open_source(origin, geometry.layout, read_options) as source:
         framing = plan_frames(source, options.frame)
         if source.kind == "covariance" and read_options.num_snapshots is None:
             raise InputError("Tracking needs the number of snapshots behind each covariance. Give `num_snapshots`.")
-        frames = read_frames(source, framing, screen_block)
+        frames = read_frames(describe_source(geometry, corrections, source), framing, screen_block)
+        frames = ((time, with_miswiring(frame)) for time, frame in frames)
         time, first = next(frames)
         has_array = len(first.channels) - len(first.dead_channels) >= 2
         with each_warning_once(issued):
@@ -153,9 +170,12 @@ class _Follower:
         tracker_without = functools.lru_cache(_MAX_TRACKERS)(self._tracker_without)
         current = tracker_without(self.observation.recording.dead_channels)
         assert current is not None
-        memory = current.empty
+        memory, said = current.empty, set(self.observation.recording.notes)
         for number, (time, recording) in enumerate(frames):
             _progress.doing("tracking frames", number, self.framing.num_frames)
+            recording = self.observation.correct(recording)
+            notes = tuple(note for note in recording.notes if note not in said)
+            said.update(notes)
             own = tracker_without(recording.dead_channels)
             if own is not None and own is not current:
                 current, memory = own, _carry_over(memory, own.empty)
@@ -164,7 +184,7 @@ class _Follower:
             present = np.argsort(tracks.ids)[np.sum(tracks.ids < 0) :]
             tracks = jax.tree.map(operator.itemgetter(present), tracks)
             bearings = as_bearings(tracks.angles_deg, self.observation.geometry.north_deg)
-            yield TrackedFrame(time, tracks, bearings if self.options.bearings else None)
+            yield TrackedFrame(time, tracks, bearings if self.options.bearings else None, notes)
 
     def _tracker_without(self, dead: tuple[int, ...]) -> _Tracker | None:
         """Return the tracker of the other channels, or None after a warning if they can give no direction."""

@@ -47,7 +47,8 @@ def say(message: str) -> None:
 
 def say_notes(notes: Sequence[str]) -> None:
     """Print what was assumed in reading, with flags in place of Python's arguments."""
-    say("\n".join(map(with_flags, notes)))
+    if notes:
+        say("\n".join(map(with_flags, notes)))
 
 
 def show_warning(message: Warning | str, *_origin: object, **_details: object) -> None:
@@ -109,6 +110,8 @@ def _flag(match: re.Match[str]) -> str:
     if match[1] == "calibrate":
         return "mesa-jax calibrate"
     name, value = _FLAGS.get(match[1], "--" + match[1].replace("_", "-")), (match[2] or "").strip('"')
+    if value == "False":
+        return f"--no-{name[2:]}"
     if ";" in value:  # which would end a shell's command
         return f'"{name}={value}"'
     return f"{name}{'=' if value[0] == '-' else ' '}{value}" if value else name

@@ -47,6 +47,7 @@ Response = Annotated[Path | None, flag("FILE", "In place of --array: measured re
 Bearings = Annotated[bool, switch("--bearings", "Show compass bearings: clockwise from +x, or north for lat/lon.")]
 Snapshots = Annotated[int | None, flag("L", "The number of snapshots behind a stored covariance.")]
 Calibration = Annotated[Path | None, flag("FILE", "Apply a saved calibration of this array.")]
+Gains = Annotated[str | None, flag("LIST", "The known gain of each channel used, as in --gains=1,-1,1j,0.5.")]
 Sector = Annotated[str | None, flag("LOW,HIGH", "Prior: all azimuths lie here, as in --sector=-60,60.")]
 Elevations = Annotated[str | None, flag("LIST", "Degrees above the xy plane: one for all, or one for each angle.")]
 Channels = Annotated[str | None, flag("LIST", "Use only these channels, counted from 0: 0,1,4 or 0-5,11.")]
@@ -64,8 +65,14 @@ Band = Annotated[str | None, flag("LOW,HIGH", "Use only a real signal's bands be
 SampleRate = Annotated[str | None, flag("HZ", "For samples in a file that gives no rate: 16000, or 16kHz.")]
 Offset = Annotated[str | None, flag("HZ", "The carrier to keep in I/Q data, from the centre frequency.")]
 Bandwidth = Annotated[str | None, flag("HZ", "The width to keep around --offset.")]
-RemoveDc = Annotated[bool, switch("--remove-dc", "Subtract each channel's mean from I/Q data.")]
-Robust = Annotated[bool, switch("--robust", "Give less weight to snapshots that stand out, as impulsive noise does.")]
+RemoveDc = Annotated[
+    bool | None,
+    switch("--remove-dc/--no-remove-dc", "Subtract the mean from I/Q data. By default, unless it is a source."),
+]
+Robust = Annotated[
+    bool | None,
+    switch("--robust/--no-robust", "Give outlying snapshots less weight. By default, if they are impulses."),
+]
 Start = Annotated[str | None, flag("TIME", "Where to begin: 12s, or a number of samples, or of a stack's frames.")]
 Duration = Annotated[str | None, flag("TIME", "How much to read from there: 3s, 250ms, or such a number.")]
 Format = Annotated[str | None, flag("NAME", "The type of raw samples, such as s16le, S24_LE, f32le, cu8 or cf32.")]
@@ -101,6 +108,11 @@ def read_options(flags: dict[str, Any]) -> ReadOptions:
 def parse_sector(text: str | None) -> list[float] | None:
     """Return the two edges that `--sector` gives."""
     return None if text is None else parse_numbers("--sector", text, "-60,60")
+
+
+def parse_gains(text: str | None) -> list[str] | None:
+    """Return the items of `--gains`, with the imaginary unit as Python writes it."""
+    return None if text is None else [re.sub("i$", "j", item) for item in _split_list(text)]
 
 
 def parse_numbers(flag: str, text: str, example: str) -> list[float]:

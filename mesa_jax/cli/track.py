@@ -43,6 +43,7 @@ def track(
     bearings: options.Bearings = False,
     model: Annotated[str, flag("auto|ideal", "auto allows for echoes, channel errors and uneven noise.")] = "auto",
     calibration: options.Calibration = None,
+    gains: options.Gains = None,
     sector: options.Sector = None,
     channels: options.Channels = None,
     variable: options.Variable = None,
@@ -59,8 +60,8 @@ def track(
     sample_rate: options.SampleRate = None,
     offset: options.Offset = None,
     bandwidth: options.Bandwidth = None,
-    remove_dc: options.RemoveDc = False,
-    robust: options.Robust = False,
+    remove_dc: options.RemoveDc = None,
+    robust: options.Robust = None,
     start: options.Start = None,
     duration: options.Duration = None,
     format: options.Format = None,
@@ -89,12 +90,14 @@ def track(
             variable=variable,
         )
         prior = Prior(sector_deg=options.parse_sector(sector))
-        track_options = TrackOptions(frame, max_sources, model, prior, calibration, bearings)
+        track_options = TrackOptions(
+            frame, max_sources, model, prior, calibration, bearings, options.parse_gains(gains)
+        )
         origin, read_options = sys.stdin.buffer if is_live else files, options.read_options(context.params)
         observation, is_timed, frames = stack.enter_context(open_tracks(origin, geometry, read_options, track_options))
         say_notes(observation.recording.notes)
         history = History(is_timed, summary.angle_name(observation, bearings), observation.array.elevation)
-        writers: list[Callable[[TrackedFrame], None]] = [history.add]
+        writers: list[Callable[[TrackedFrame], None]] = [history.add, lambda frame: say_notes(frame.notes)]
         if prints_lines:  # The display of progress ends before the first line.
             writers += [lambda _: progress.close(), _print_line]
         if out is not None:

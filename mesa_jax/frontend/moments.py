@@ -187,10 +187,10 @@ def unbias(centred: Moments) -> Moments:
     return centred._replace(covariance=centred.covariance * scale[:, None, None], counts=left)
 
 
-def robust_moments(snapshots: Samples, plain: Moments) -> Moments:
+def robust_moments(snapshots: Samples, plain: Moments, spared: np.ndarray | float = 0) -> Moments:
     """Return the snapshots' plain moments with Huber's M-estimates as the covariances, and the effective counts."""
     assert plain.counts is not None
-    covariance, efficiency = huber_covariance(blocks_of(snapshots), plain.covariance)
+    covariance, efficiency = huber_covariance(blocks_of(snapshots), plain.covariance, spared=spared)
     fewest = np.minimum(plain.counts, snapshots.shape[1] + 1)
     counts = np.maximum(np.round(plain.counts * efficiency).astype(int), fewest)
     # Impulses in one channel would make the others look dead.
@@ -200,9 +200,8 @@ def robust_moments(snapshots: Samples, plain: Moments) -> Moments:
     return plain._replace(covariance=covariance, counts=counts, level=level)
 
 
-def limit_impulses(samples: Samples) -> Samples:
-    """Return a view in which outlying samples are scaled down, for use before a filter spreads them."""
-    white = whitening_matrices(huber_covariance(blocks_of(samples), sample_moments(samples).covariance)[0])
+def limit_impulses(samples: Samples, white: np.ndarray) -> Samples:
+    """Return a view in which samples that stay large when whitened are scaled down, before a filter spreads them."""
     limit = _IMPULSE_LIMIT * huber_constants(samples.shape[1])[0]
 
     def read(frames: slice, part: slice) -> np.ndarray:
@@ -214,18 +213,22 @@ def limit_impulses(samples: Samples) -> Samples:
     return dataclasses.replace(samples, read=read)
 
 
-def huber_covariance(blocks: Blocks, covariance: np.ndarray, per_window: int = 1) -> tuple[np.ndarray, np.ndarray]:
+def huber_covariance(
+    blocks: Blocks, covariance: np.ndarray, per_window: int = 1, spared: np.ndarray | float = 0
+) -> tuple[np.ndarray, np.ndarray]:
     """Return Huber's M-estimates, begun from the sample covariances, and the efficiency of each.
 
     This is `robust_covariance` for recordings of any length: each pass reads the snapshots again. The efficiency is
     the asymptotic variance of a sample covariance of Gaussian data over the estimate's own. The `per_window` bins of
-    a window share one weight, or the few that hold a steady tone would be taken for outliers.
+    a window share one weight, or the few that hold a steady tone would be taken for outliers. Snapshots
+    that the `spared` covariance explains are none.
     """
     count, sensors, _ = covariance.shape
     (threshold, consistency), duty = huber_constants(sensors), np.ones(count)
     consistency = consistency if per_window == 1 else 1.0  # A mean of distances seldom passes the threshold.
     for number in range(PASSES):
-        white, products, sums = whitening_matrices(covariance), np.zeros_like(covariance), np.zeros((4, count))
+        white = whitening_matrices(covariance + spared)
+        products, sums = np.zeros_like(covariance), np.zeros((4, count))
         for which, values in blocks():
             usable = np.all(np.isfinite(values), axis=1)
             values = np.where(usable[:, None], values, 0).astype(complex, copy=False)

@@ -19,6 +19,7 @@ from mesa_jax.frontend.covariances import form_covariances
 from mesa_jax.frontend.frames import Framing, cut_frames, plan_one_frame
 from mesa_jax.frontend.screening import Screen, Screened
 from mesa_jax.frontend.source import Hertz, ReadOptions, Sensors, Source, open_source, parse_hertz
+from mesa_jax.frontend.wiring_faults import Miswiring
 from mesa_jax.io.readers import Paths
 
 
@@ -41,7 +42,11 @@ class Recording:
         positions_m: `(sensors, 3)`, for `channels`, if the file gives its array's geometry.
         sensors: The index in the array of each of `channels`. The two are equal if it describes the whole file.
         faults: The faults that drew a warning, in order: "out_of_step", "late_channel",
-            "reversed_polarity", "clipping", "impulses" and "changing_scene". `analyse` may add "common_noise".
+            "reversed_polarity", "clipping", "impulses" (with `robust=False`) and "changing_scene". `analyse` may add
+            "common_noise".
+        dc_offsets: `([frames,] sensors)`: what was subtracted from complex samples, if anything was.
+        miswiring: The `signs` and `delays_s` of `channels`, if one is reversed or late. They are still in the
+            covariance, and `analyse` undoes them.
     """
 
     covariance: np.ndarray
@@ -56,6 +61,8 @@ class Recording:
     positions_m: np.ndarray | None = None
     sensors: tuple[int, ...] | None = None
     faults: tuple[str, ...] = ()
+    dc_offsets: np.ndarray | None = None
+    miswiring: Miswiring | None = None
 
 
 def load_recording(
@@ -76,8 +83,8 @@ def load_recording(
     band_hz: Sequence[Hertz] | str | None = None,
     offset_hz: Hertz | None = None,
     bandwidth_hz: Hertz | None = None,
-    remove_dc: bool = False,
-    robust: bool = False,
+    remove_dc: bool | None = None,
+    robust: bool | None = None,
     start: int | str | None = None,
     duration: int | str | None = None,
     format: str | None = None,
@@ -111,8 +118,10 @@ def load_recording(
             all of them. Other data ignore "auto".
         offset_hz: In complex samples, the carrier to keep, counted from the centre frequency. By default 0.
         bandwidth_hz: The width to keep around it. The sample rate must be known.
-        remove_dc: Subtract each channel's mean from complex samples. A real signal never keeps its mean.
-        robust: Give less weight to snapshots that stand out, as `robust_covariance` does.
+        remove_dc: Subtract each channel's mean from complex samples. By default it is subtracted unless it is a
+            source: a wave from off broadside, or all that is there. A real signal never keeps its mean.
+        robust: Give less weight to snapshots that stand out, as `robust_covariance` does. By default that is done
+            where complex samples hold impulses, and the pulses of a source keep their weight.
         start: Where to begin: a time such as "12s", or a number of samples. In a stack it counts frames.
         duration: How much to read from there, in the same way.
         format: The type of raw samples, such as "s16le" or "cf32", whatever the file's extension.
@@ -156,12 +165,17 @@ def load_recording(
     return read_recording(path, array, options)
 
 
-def read_recording(origin: Paths | ArrayLike, array: Sensors | None, options: ReadOptions) -> Recording:
-    """Read a whole recording as one frame."""
+def read_recording(
+    origin: Paths | ArrayLike,
+    array: Sensors | None,
+    options: ReadOptions,
+    describe: Callable[[Source], Source] = lambda source: source,
+) -> Recording:
+    """Read a whole recording as one frame. `describe` may add what the caller knows of the channels."""
     if hasattr(origin, "read"):
         raise InputError("A recording is read several times, so give its path or its values, and not an open file.")
     with open_source(origin, array, options) as source:
-        ((_, recording),) = read_frames(source, plan_one_frame(source))
+        ((_, recording),) = read_frames(describe(source), plan_one_frame(source))
     return recording
 
 
@@ -170,7 +184,8 @@ def read_frames(
 ) -> Iterator[tuple[float, Recording]]:
     """Yield the time and the `Recording` of each frame, as soon as its last sample has arrived.
 
-    A frame's covariance depends on its own samples alone. Where they hold nothing usable, it is zeros or NaN.
+    A frame's covariance depends on its own samples, and on whether earlier ones had a DC offset. Where they hold
+    nothing usable, it is zeros or NaN.
 
     Args:
         source: The open recording.
@@ -189,9 +204,10 @@ def read_frames(
         if on_block is not None:
             on_block(_as_recording(block, source, is_stack=True))
 
-    screen = Screen(source, framing, pass_on)
+    screen, had_offset = Screen(source, framing, pass_on), False
     for frame in cut_frames(source, framing):
-        covariances = form_covariances(frame.samples, source, framing)
+        covariances = form_covariances(frame.samples, source, framing, had_offset)
+        had_offset |= covariances.dc_offsets is not None
         screened = screen.add(frame, covariances)
         yield frame.time, _as_recording(screened, source, is_stack=source.is_stack and framing.is_whole)
     screen.finish()
@@ -217,4 +233,6 @@ def _as_recording(screened: Screened, source: Source, is_stack: bool) -> Recordi
         positions_m=None if positions_m is None else positions_m[list(source.channels)],
         sensors=source.sensors,
         faults=screened.faults,
+        dc_offsets=formed.dc_offsets if is_stack or formed.dc_offsets is None else formed.dc_offsets[0],
+        miswiring=screened.miswiring,
     )

@@ -1,4 +1,4 @@
-"""Faults that show in the samples over time: clipping, impulses and a changing scene.
+"""Faults that show in the samples over time: clipping and a changing scene.
 
 Each finder reads a bounded part of the recording, and returns a warning or None.
 """
@@ -9,15 +9,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from mesa_jax.frontend.messages import name_channels
-from mesa_jax.frontend.moments import blocks_of, huber_covariance, whitening_matrices
-from mesa_jax.frontend.samples import (
-    Samples,
-    evenly_spaced,
-    excerpts,
-    from_values,
-    max_checked_samples,
-    select_channels,
-)
+from mesa_jax.frontend.samples import Samples, evenly_spaced, excerpts, select_channels
 from mesa_jax.frontend.spectra import EDGE_BINS, hann, stft_bins
 
 # Less clipping than this share of a channel's samples, or this many, distorts too little to show.
@@ -60,56 +52,6 @@ def _clipped_share(values: np.ndarray) -> float:
         is_pile = times[0] >= max(_MIN_CLIPPED_COUNT, near, _MIN_REPEATS * np.median(times[1:_MIN_CLIPPED_COUNT]))
         clipped += times[0] if is_pile and ends[0] else 0  # Zeros are gaps.
     return clipped / len(values)
-
-
-# Gaussian snapshots hold one that is called an outlier this seldom.
-_FALSE_ALARMS = 1e-4
-# Impulses are at most this share of the snapshots, and hold at least this share of the whitened power.
-_MAX_IMPULSE_SHARE, _MIN_IMPULSE_POWER = 0.125, 0.25
-# The frames of a stack that are judged, each by itself.
-_MAX_FRAMES = 16
-# In snapshots. Many short excerpts find rare impulses sooner than few long ones.
-_EXCERPT_LENGTH = 2**9
-
-
-def find_impulses(snapshots: Samples, covariance: np.ndarray | None) -> str | None:
-    """Return a warning if a few snapshots dominate the covariance.
-
-    They are measured against the robust covariance, so that a strong source hides no impulses in the noise.
-    `covariance` is that of all the snapshots, if it is known, and so has the impulses that the excerpts miss.
-    """
-    from scipy.special import betaincinv
-
-    frames, sensors, length = snapshots.shape
-    if frames > 1:
-        runs = excerpts(snapshots, -(-max_checked_samples(snapshots) // min(frames, _MAX_FRAMES)))[:_MAX_FRAMES]
-    else:
-        runs = np.hstack(
-            list(excerpts(snapshots, _EXCERPT_LENGTH if length > max_checked_samples(snapshots) else length))
-        )[None]
-    count, is_nonzero = runs.shape[2], runs.any(axis=1)
-    if is_nonzero.sum(axis=1).max() < 4 * sensors:
-        return None
-    white = whitening_matrices(huber_covariance(blocks_of(from_values(runs)), runs @ runs.mT.conj() / count)[0])
-    distances = np.sum(np.abs(white @ runs) ** 2, axis=1) * is_nonzero.mean(axis=1, keepdims=True)
-    # Against the covariance of n others, a distance over n is a beta prime variable. Halving n allows for the weights.
-    others = is_nonzero.sum(axis=1).max() / 2
-    is_outlier = distances > others * (
-        1 / betaincinv(others - sensors + 1, sensors, _FALSE_ALARMS / distances.size) - 1
-    )
-    power = distances.sum()
-    if covariance is not None and frames == 1 and count < length:
-        power = max(power, np.trace(white[0] @ covariance[0] @ white[0].conj().T).real * is_nonzero.sum())
-    if (
-        is_outlier.sum() > _MAX_IMPULSE_SHARE * is_nonzero.sum()
-        or not distances[~is_outlier].sum() < (1 - _MIN_IMPULSE_POWER) * power
-    ):
-        return None
-    share = f" (about {100 * is_outlier.sum() / is_nonzero.sum():.2g}%)" * bool(is_outlier.any())
-    return (
-        f"A few snapshots{share} are far louder than the rest and dominate the covariance. If they are impulsive "
-        "noise, and not the pulses of a source that you want, give `robust`."
-    )
 
 
 # A block of sound is about a syllable, but has at least this many samples.

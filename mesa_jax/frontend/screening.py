@@ -20,6 +20,7 @@ from mesa_jax.frontend.moments import DEAD_SHARE, MIN_SNAPSHOTS_TO_SCREEN, Momen
 from mesa_jax.frontend.samples import MAX_EXCERPTS, Samples, from_values, max_checked_samples, select_channels
 from mesa_jax.frontend.source import Source
 from mesa_jax.frontend.spectra import crossing_time
+from mesa_jax.frontend.wiring_faults import Miswiring
 
 # A dead channel recovers only within 15 dB of the median, so one near the threshold does not come and go.
 _RECOVERY_SHARE = DEAD_SHARE**0.5
@@ -31,12 +32,8 @@ _FIRST_CHECK = 4
 _CONSECUTIVE_BLOCKS, _BLOCK_STRIDE = 2, 8
 # No receiver's own noise is 80 dB below its signal while another's is within 40 dB.
 _COPY_SHARE, _NOISY_SHARE = 1e-8, 1e-4
-# Independent snapshots with no DC offset get the warning this seldom.
-_DC_FALSE_ALARMS = 1e-6
-# A weaker offset, against the rest in its own direction, is not mentioned: oversampled signals have such a mean.
-_MIN_DC_SHARE = 1e-3
-# The first frames stand for a stack.
-_MAX_DC_FRAMES = 16
+# A frame this many times as loud as any that was checked may hold the first source, so the wiring is checked at once.
+_ONSET_RISE = 4
 
 _REAL_AND_TUNED = (
     "The samples are real but tuned to {hertz:g} Hz, so the frequency analysed may not be the wave's. Give the spacing "
@@ -46,6 +43,10 @@ _REAL_COVARIANCE = (
     "The covariance is real, so each angle and its mirror image fit equally well. Is the imaginary part lost?"
 )
 _DROPPED = "Dropped {count} of {total} snapshots for missing, NaN or infinite values, in {channels}."
+_LEFT_IN = {
+    "dc_offset": "The channels have a DC offset, which will be taken for sources. `remove_dc` takes it out.",
+    "impulses": "A few snapshots are impulses, and dominate the covariance. `robust` gives them less weight.",
+}
 _COPIED = (
     "Channel {original} has a copy in {copies} (counted from 0): even the noise is the same, which pulls the angles. "
     "Check the wiring and the files, or leave copies out with `channels`."
@@ -53,11 +54,12 @@ _COPIED = (
 
 
 class Screened(NamedTuple):
-    """A frame or a block, with its dead channels and the names of its faults as in `Recording`."""
+    """A frame or a block, with its dead channels, the names of its faults and its miswiring as in `Recording`."""
 
     covariances: Covariances
     dead_channels: tuple[int, ...]
-    faults: tuple[str, ...] = ()
+    faults: tuple[str, ...]
+    miswiring: Miswiring | None
 
 
 class _Pending(NamedTuple):
@@ -92,7 +94,8 @@ class Screen:
         self._latest: deque[_Pending] = deque(maxlen=self._frames_per_block)
         self._count, self._due = 0, min(_FIRST_CHECK, self._frames_per_block)
         self._dead = self._ever_dead = np.zeros(len(source.channels), bool)
-        self._had_signal = False
+        self._had_signal, self._loudest_checked = False, 0.0
+        self._miswiring: Miswiring | None = None
         self._warned: set[str] = set()
 
     def add(self, frame: Frame, covariances: Covariances) -> Screened:
@@ -104,8 +107,14 @@ class Screen:
         self._latest.append(_Pending(frame.samples, covariances, self._dead))
         self._warn_of_dead(frame.time)
         is_last = self._count == self._framing.num_frames
-        faults = self._check_block(is_last) if is_last or self._count == self._due else ()
-        return Screened(covariances, self._numbers(self._dead), faults)
+        level = float(np.nansum(moments.level))
+        has_enough = moments.counts is None or moments.counts.sum() >= MIN_SNAPSHOTS_TO_SCREEN
+        if is_last or self._count == self._due:
+            return Screened(covariances, self._numbers(self._dead), self._check_block(is_last), self._miswiring)
+        if has_enough and moments.has_signal and level > _ONSET_RISE * self._loudest_checked:
+            self._loudest_checked = level
+            self._report(self._latest[-1], *_wiring_faults(self._latest[-1], self._source, is_thorough=False))
+        return Screened(covariances, self._numbers(self._dead), (), self._miswiring)
 
     def finish(self) -> None:
         """Check the last frames of a stream, whose end was not known when they came."""
@@ -123,10 +132,16 @@ class Screen:
             return ()
         _check_values(block.covariances.moments, self._source.channels)
         self._warn_once(_value_warnings(block, self._source))
-        faults = _faults(block, self._source, self._framing)
+        faults, miswiring = _wiring_faults(block, self._source, is_thorough=True)
+        return self._report(block, faults + _sample_faults(block, self._source, self._framing), miswiring)
+
+    def _report(self, block: _Pending, faults: list[_Finding], miswiring: Miswiring | None) -> tuple[str, ...]:
+        """Warn of the faults, pass the block on, and return their names."""
+        if miswiring is not None:  # The last verdict holds while no one source stands out.
+            self._miswiring = miswiring if any(miswiring.signs < 0) or miswiring.delays_s.any() else None
         self._warn_once(faults)
         names = tuple(fault.name for fault in faults if fault.warning)
-        self._on_block(Screened(block.covariances, self._numbers(block.dead), names))
+        self._on_block(Screened(block.covariances, self._numbers(block.dead), names, self._miswiring))
         return names
 
     def _warn_once(self, findings: list[_Finding]) -> None:
@@ -164,13 +179,8 @@ def _join(frames: Sequence[_Pending], source: Source) -> _Pending:
     values = np.concatenate([frame.samples.read(slice(None), slice(None)) for frame in frames], axis=2)
     stack = from_values(values.reshape(values.shape[1], len(frames), -1).swapaxes(0, 1))
     each = [frame.covariances for frame in frames]
-    with_dc = [one.with_dc for one in each if one.with_dc is not None]
-    covariances = each[-1]._replace(
-        moments=stack_moments([one.moments for one in each]),
-        snapshots=stack,  # Impulses are judged within each frame, so that an emitter that starts is none.
-        snapshots_per_window=1,
-        with_dc=stack_moments(with_dc) if with_dc else None,
-    )
+    left_in = tuple({name for one in each for name in one.left_in})
+    covariances = each[-1]._replace(moments=stack_moments([one.moments for one in each]), left_in=left_in)
     dead = np.any([frame.dead for frame in frames], axis=0)
     return _Pending(stack if source.is_stack else from_values(values), covariances, dead)
 
@@ -194,12 +204,12 @@ def _check_values(moments: Moments, channels: Sequence[int]) -> None:
 
 def _value_warnings(block: _Pending, source: Source) -> list[_Finding]:
     """Return a finding for each oddity that the moments can show."""
-    moments, with_dc, numbers = block.covariances.moments, block.covariances.with_dc, np.asarray(source.channels)
+    moments, numbers = block.covariances.moments, np.asarray(source.channels)
     found = []
     if source.is_real_signal and source.stored.carrier_hz:
         found.append(_Finding("real_and_tuned", _REAL_AND_TUNED.format(hertz=source.stored.carrier_hz)))
-    if with_dc is not None:
-        found.append(_Finding("dc_offset", _find_dc_offset(with_dc, source.channels)))
+    if "dc_offset" in block.covariances.left_in:
+        found.append(_Finding("dc_offset", _LEFT_IN["dc_offset"]))
     if moments.is_real:
         found.append(_Finding("real_covariance", _REAL_COVARIANCE))
     if moments.counts is not None and moments.num_dropped:
@@ -212,48 +222,53 @@ def _value_warnings(block: _Pending, source: Source) -> list[_Finding]:
 
 
 @np.errstate(all="ignore")
-def _faults(block: _Pending, source: Source, framing: Framing) -> list[_Finding]:
-    """Return a finding for each fault that the live channels' samples can show, the likeliest cause first."""
-    live, formed, rate = np.flatnonzero(~block.dead).tolist(), block.covariances, source.sample_rate_hz
+def _sample_faults(block: _Pending, source: Source, framing: Framing) -> list[_Finding]:
+    """Return a finding for each other fault that the live channels' samples can show, the likeliest cause first."""
+    live, formed = np.flatnonzero(~block.dead).tolist(), block.covariances
     if source.kind == "covariance" or len(live) < 2:
         return []
     samples, channels = select_channels(block.samples, live), [source.channels[index] for index in live]
-    if source.is_real_signal and rate:
-        positions = None if source.positions_s is None else source.positions_s[live] * rate
-        faults = _timing_faults_of_sound(samples, channels, positions, rate)
-    else:
-        faults = [_Finding("out_of_step", wiring_faults.find_out_of_step(samples, channels, 0))]
-    faults.append(_Finding("clipping", sample_faults.find_clipping(samples, channels)))
-    if not (source.is_real_signal or source.options.robust):
-        faults.append(_Finding("impulses", _find_impulses(samples, formed, live)))
+    faults = [_Finding("clipping", sample_faults.find_clipping(samples, channels))]
+    faults.append(_Finding("impulses", _LEFT_IN["impulses"] if "impulses" in formed.left_in else None))
     if framing.is_whole and not source.is_stack:  # Frames are expected to differ.
         faults.append(_Finding("changing_scene", _find_scene_change(samples, formed, live, source)))
     return faults
 
 
-def _timing_faults_of_sound(
-    signals: Samples, channels: list[int], positions: np.ndarray | None, rate: float
-) -> list[_Finding]:
-    """Return the faults of delay and polarity. The positions are in samples of travel."""
-    arrivals = wiring_faults.measure_arrivals(signals, positions)
-    out_of_step = late = None
+@np.errstate(all="ignore")
+def _wiring_faults(block: _Pending, source: Source, is_thorough: bool) -> tuple[list[_Finding], Miswiring | None]:
+    """Return the faults of delay and polarity, and the miswiring if sound shows what it is or that there is none.
+
+    A polarity that is known already is no fault. Channels that are out of step take a thorough check.
+    """
+    live, rate = np.flatnonzero(~block.dead).tolist(), source.sample_rate_hz
+    if source.kind == "covariance" or len(live) < 2:
+        return [], None
+    samples, channels = select_channels(block.samples, live), [source.channels[index] for index in live]
+    if not (source.is_real_signal and rate):
+        return [
+            _Finding("out_of_step", wiring_faults.find_out_of_step(samples, channels, 0))
+        ] if is_thorough else [], None
+    positions = None if source.positions_s is None else source.positions_s[live] * rate
+    arrivals, late = wiring_faults.measure_arrivals(samples, positions), None
     if positions is not None:
         late = arrivals and wiring_faults.find_late_channel(arrivals, channels, positions, rate)
         crossing = crossing_time(positions)
         explained = crossing + wiring_faults.MAX_LATE_SAMPLES if late else 0
-        out_of_step = wiring_faults.find_out_of_step(signals, channels, crossing, explained)
-    if out_of_step:  # The times of arrival then mean nothing.
-        return [_Finding("out_of_step", out_of_step)]
-    reversed_polarity = arrivals and wiring_faults.find_reversed_polarity(arrivals, channels)
-    return [_Finding("late_channel", late), _Finding("reversed_polarity", reversed_polarity)]
-
-
-def _find_impulses(samples: Samples, formed: Covariances, live: list[int]) -> str | None:
-    assert formed.snapshots is not None
-    if formed.snapshots_per_window > 1:  # A carrier's snapshots are bins, where a tone stands out and impulses do not.
-        return sample_faults.find_impulses(samples, None)
-    covariance = formed.moments.covariance[:, live][..., live]
-    return sample_faults.find_impulses(select_channels(formed.snapshots, live), covariance)
+        if is_thorough and (out_of_step := wiring_faults.find_out_of_step(samples, channels, crossing, explained)):
+            return [_Finding("out_of_step", out_of_step)], None  # The times of arrival then mean nothing.
+    if arrivals is None:
+        return [], None
+    inverted = wiring_faults.find_reversed_polarity(arrivals.with_signs(source.signs[live]), channels)
+    faults, miswiring = [], Miswiring(np.ones(len(source.channels)), np.zeros(len(source.channels)))
+    for name, found, part in (
+        ("late_channel", late, miswiring.delays_s),
+        ("reversed_polarity", inverted, miswiring.signs),
+    ):
+        if found:
+            warning, part[live] = found
+            faults.append(_Finding(name, warning))
+    return faults, miswiring._replace(delays_s=source.options.phase_sign * miswiring.delays_s)
 
 
 def _find_scene_change(samples: Samples, formed: Covariances, live: list[int], source: Source) -> str | None:
@@ -263,31 +278,6 @@ def _find_scene_change(samples: Samples, formed: Covariances, live: list[int], s
         return sample_faults.find_change_in_sound(samples, source.sample_rate_hz, frequencies, source.first)
     assert formed.snapshots is not None
     return sample_faults.find_change_in_snapshots(select_channels(formed.snapshots, live), formed.snapshots_per_window)
-
-
-def _find_dc_offset(raw: Moments, channels: Sequence[int]) -> str | None:
-    """Return a warning if the mean is too large for chance (Hotelling's test), and would be fitted as a source."""
-    from scipy.special import betainc
-
-    if raw.mean is None or raw.counts is None or raw.is_real or not np.any(raw.level > 0):
-        return None
-    live = np.flatnonzero(~is_dead(raw.level))
-    usable = np.isfinite(raw.covariance).all(axis=(1, 2)) & (raw.counts > len(live))
-    frames = np.flatnonzero(usable)[:_MAX_DC_FRAMES]
-    if not frames.size or len(live) < 2:
-        return None
-    covariance, mean = raw.covariance[np.ix_(frames, live, live)], raw.mean[np.ix_(frames, live)]
-    inverse, counts = np.linalg.pinv(covariance, hermitian=True), raw.counts[frames]
-    share = np.clip(np.einsum("fm,fmn,fn->f", mean.conj(), inverse, mean).real, 0, 1)
-    p_values = betainc(counts - len(live), len(live), 1 - share)
-    if np.mean((p_values < _DC_FALSE_ALARMS) & (share > np.maximum(_MIN_DC_SHARE, 2 / np.sqrt(counts)))) < 0.5:
-        return None
-    power = np.sum(np.abs(mean) ** 2, axis=0)
-    return (
-        f"The channels have a DC offset, {100 * power.sum() / np.einsum('fmm->', covariance).real:.3g}% of their power "
-        f"and largest in channel {channels[live[np.argmax(power)]]}, which will be taken for sources. Remove it with "
-        "`remove_dc`, unless it is a source at exactly the centre frequency."
-    )
 
 
 def _find_copies(moments: Moments, live: np.ndarray) -> list[tuple[int, np.ndarray]]:

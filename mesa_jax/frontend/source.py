@@ -1,9 +1,10 @@
 """Stage 1, open: from files, values in memory or a stream to a lazy view of the channels and the span to be read."""
 
 import contextlib
+import functools
 import math
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, NamedTuple, Protocol
@@ -12,8 +13,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mesa_jax._checks import InputError, check_positive, whole_number
+from mesa_jax.arrays.kinds import is_array
+from mesa_jax.arrays.linear import LinearArray
 from mesa_jax.frontend import layout
 from mesa_jax.frontend.samples import Samples, select_channels, select_span
+from mesa_jax.frontend.waves import plane_waves
 from mesa_jax.io.readers import Request, as_path_list, open_recording
 from mesa_jax.io.stored import ENDLESS, POLAR, RECTANGULAR, Stored, is_in_memory, open_memory, prefix_errors
 from mesa_jax.io.stream import read_stream
@@ -29,7 +33,7 @@ _POWER_OF_PREFIX = {"": 0, "k": 3, "m": 6, "g": 9}
 
 
 class Sensors(Protocol):
-    """Any kind of array. Reading a file needs only its size."""
+    """Any kind of array. Finding the sensor axis needs only its size."""
 
     @property
     def num_sensors(self) -> int:
@@ -57,8 +61,8 @@ class ReadOptions:
     band_hz: Sequence[Hertz] | str | None = None
     offset_hz: float | None = None
     bandwidth_hz: float | None = None
-    remove_dc: bool = False
-    robust: bool = False
+    remove_dc: bool | None = None
+    robust: bool | None = None
     start: Time | None = None
     duration: Time | None = None
     format: str | None = None
@@ -82,6 +86,8 @@ class ReadOptions:
         _check_choice("columns", self.columns, (None, *RECTANGULAR, *POLAR))
         _check_choice("column_order", self.column_order, (None, "file", "name"))
         _check_choice("phase_sign", self.phase_sign, (1, -1))
+        for name in ("remove_dc", "robust"):
+            _check_choice(name, getattr(self, name), (None, True, False))
         check_positive("`speed_m_s`", self.speed_m_s)
         for name in ("num_snapshots", "num_channels"):
             if getattr(self, name) is not None:
@@ -105,6 +111,8 @@ class Source(NamedTuple):
         sensors: The index of each in the array.
         positions_s: `(channels, 3)`: their positions divided by the wave's speed, if the options give them.
         notes: What was assumed, a sentence each.
+        waves: Gives the channels' `(channels, directions)` responses at a carrier. It has no column if none is known.
+        signs: The channels' known polarities.
     """
 
     samples: Samples
@@ -118,6 +126,8 @@ class Source(NamedTuple):
     sensors: tuple[int, ...]
     positions_s: np.ndarray | None
     notes: tuple[str, ...]
+    waves: Callable[[float | None], np.ndarray]
+    signs: np.ndarray
 
     @property
     def is_real_signal(self) -> bool:
@@ -165,9 +175,9 @@ def open_source(origin: Any, array: Sensors | None, options: ReadOptions) -> Ite
             notes.append(f"The array describes channels {', '.join(map(str, channels))}, in that order.")
         positions_s = _travel_times(options, size or samples.shape[1], sensors)
         samples = select_channels(samples, channels)
-        yield Source(
-            samples, stored, options, axes.kind, is_stack, first, rate, channels, sensors, positions_s, tuple(notes)
-        )
+        waves = functools.cache(lambda _: _stated_waves(array, sensors))
+        known = positions_s, tuple(notes), waves, np.ones(len(channels))
+        yield Source(samples, stored, options, axes.kind, is_stack, first, rate, channels, sensors, *known)
 
 
 def band_edges(band_hz: Sequence[Hertz] | str) -> tuple[float, float]:
@@ -265,6 +275,13 @@ def _travel_times(options: ReadOptions, size: int, sensors: tuple[int, ...]) -> 
         raise InputError(f"`positions_m` must be finite, with a row for each of {size} sensors; got {positions.shape}.")
     rows = positions.reshape(size, -1)[list(sensors)]
     return np.pad(rows, ((0, 0), (0, 3 - rows.shape[1]))) / options.speed_m_s
+
+
+def _stated_waves(array: Sensors | None, sensors: tuple[int, ...]) -> np.ndarray:
+    """Return the array's responses. With none given, the channels are taken for a uniform line, as most are."""
+    with contextlib.suppress(InputError):  # No line may have so many sensors.
+        return plane_waves(array if is_array(array) else LinearArray(range(max(sensors) + 1)), sensors)
+    return np.zeros((len(sensors), 0))
 
 
 def _check_choice(name: str, value: object, choices: tuple[object, ...]) -> None:

@@ -1,7 +1,7 @@
 """Faults that show as a pattern across the array that no wave along the ground makes.
 
 They are noise in all channels at once, and a reversed channel. Each finder takes covariances `(bands, sensors,
-sensors)` and positions `(bands, sensors, 3)` in wavelengths, and returns a warning or None.
+sensors)` and positions `(bands, sensors, 3)` in wavelengths, and returns None for no fault.
 """
 
 from collections.abc import Sequence
@@ -64,8 +64,10 @@ def find_common_noise(covariance: np.ndarray, positions: np.ndarray) -> str | No
     )
 
 
-def find_reversed_phase(covariance: np.ndarray, positions: np.ndarray, channels: Sequence[int]) -> str | None:
-    """Return a warning if, in one band, the strongest eigenvector is a plane wave only with one sign changed."""
+def find_reversed_phase(
+    covariance: np.ndarray, positions: np.ndarray, channels: Sequence[int]
+) -> tuple[str, list[int]] | None:
+    """Return a warning and the suspects if, in one band, the strongest signal is a wave only with one sign changed."""
     if len(covariance) > 1 or not 4 <= len(channels) <= _MAX_SENSORS:
         return None
     values, vectors = np.linalg.eigh(covariance[0])
@@ -80,11 +82,12 @@ def find_reversed_phase(covariance: np.ndarray, positions: np.ndarray, channels:
     suspects = (after < 1 - _MIN_MATCH) & (_MIN_IMPROVEMENT * after < before) & (before > 1 - _MIN_MATCH)
     if not (values[-1] > _MIN_DOMINANCE * values[-2] and suspects.any()):
         return None
-    which = " or ".join(name_channels(channel) for channel in np.asarray(channels)[suspects])
+    named = np.asarray(channels)[suspects].tolist()
     return (
-        f"The polarity of {which} (counted from 0) seems reversed: with its sign changed, the strongest signal is one "
-        "plane wave. That can move the angles and add false ones. Check the wiring, or run `calibrate`."
-    )
+        f"The polarity of {' or '.join(map(name_channels, named))} (counted from 0) seems reversed: with its sign "
+        "changed, the strongest signal is one plane wave. That gives false angles unless it is undone. Check the "
+        "wiring, then give `gains`: -1 for a reversed channel, and 1 for each other. Or run `calibrate`."
+    ), named
 
 
 def _steering_on_cone(positions: np.ndarray, from_overhead_deg: float, count: int) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Faults of timing and polarity, found from the channels' cross-correlations. Each finder returns a warning or None.
+"""Faults of timing and polarity, found from the channels' cross-correlations. A finder returns None for no fault.
 
 Channels are *out of step* if they receive the same signal further apart in time than the array allows. In broadband
 sound, the time and the sign with which one source reaches each channel also show one that is a few samples *late*, or
@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mesa_jax.frontend.messages import name_channels
 from mesa_jax.frontend.samples import Samples, evenly_spaced, excerpts, from_values, max_checked_samples
@@ -170,10 +171,26 @@ class Arrivals(NamedTuple):
         values = self.correlations[first[:, None], second[:, None], lags % self.correlations.shape[2]]
         return (self.signs[first] * self.signs[second]) @ values / len(first)
 
+    def with_signs(self, signs: np.ndarray) -> "Arrivals":
+        """Return the arrivals of the channels multiplied by these signs."""
+        products = np.outer(signs, signs).astype(self.correlations.dtype)
+        return Arrivals(self.correlations * products[..., None], self.times, self.signs * signs)
+
     @property
     def explained(self) -> float:
         """The mean correlation of all pairs."""
         return float(np.mean([self.between(one, np.zeros(1, int)) for one in np.eye(len(self.times), dtype=bool)]))
+
+
+class Miswiring(NamedTuple):
+    """What reversed and late channels do to the signals: each channel's sign, and its delay in seconds."""
+
+    signs: np.ndarray
+    delays_s: np.ndarray
+
+    def gains(self, frequencies_hz: ArrayLike) -> np.ndarray:
+        """Return the channels' complex gains, after the axes of the frequencies."""
+        return self.signs * np.exp(-2j * np.pi * np.multiply.outer(frequencies_hz, self.delays_s))
 
 
 def measure_arrivals(signals: Samples, positions: np.ndarray | None) -> Arrivals | None:
@@ -216,8 +233,8 @@ def _align_channels(correlations: np.ndarray, first: int, shifts: np.ndarray, ma
     return arrivals
 
 
-def find_reversed_polarity(arrivals: Arrivals, channels: Sequence[int]) -> str | None:
-    """Return a warning if some channels have the opposite sign. The smaller group is taken to be reversed."""
+def find_reversed_polarity(arrivals: Arrivals, channels: Sequence[int]) -> tuple[str, np.ndarray] | None:
+    """Return a warning and each channel's sign, if some have the opposite one. The smaller group is reversed."""
     group = arrivals.signs != (np.sign(arrivals.signs.sum()) or arrivals.signs[0])
     if not group.any():
         return None
@@ -227,12 +244,14 @@ def find_reversed_polarity(arrivals: Arrivals, channels: Sequence[int]) -> str |
         return None
     return (
         f"The polarity of {name_channels(np.asarray(channels)[group])} (counted from 0) is reversed against the "
-        "others, which can move the angles and add false ones. Check the wiring, or change the sign of those samples."
-    )
+        "others, which gives false angles unless it is undone. Check the wiring."
+    ), np.where(group, -1, 1)
 
 
-def find_late_channel(arrivals: Arrivals, channels: Sequence[int], positions: np.ndarray, rate: float) -> str | None:
-    """Return a warning if no plane wave gives all the channels their times, and one does without a certain channel."""
+def find_late_channel(
+    arrivals: Arrivals, channels: Sequence[int], positions: np.ndarray, rate: float
+) -> tuple[str, np.ndarray] | None:
+    """Return a warning and each channel's delay in seconds, if the times fit a plane wave only without one of them."""
     times, positions, count = arrivals.times / _LAGS_PER_SAMPLE, positions - positions.mean(axis=0), len(channels)
     radius = np.linalg.norm(positions, axis=1).max()
     curvature = radius**2 / (4 * max(_MIN_RANGE_RADII * radius, _MIN_RANGE_S * rate))
@@ -259,9 +278,9 @@ def find_late_channel(arrivals: Arrivals, channels: Sequence[int], positions: np
     rivals = f" A delay in {name_channels(np.asarray(channels)[sorted(others)])} would look the same." if others else ""
     return (
         f"Channel {channels[first]} (counted from 0) is about {abs(delay):.1f} samples "
-        f"{'late' if delay > 0 else 'early'} for its place in the array. That delay can move the angles and add false "
-        f"ones.{rivals} Check the recorder, the channels' order and the positions."
-    )
+        f"{'late' if delay > 0 else 'early'} for its place in the array. That delay gives false angles unless it is "
+        f"undone.{rivals} Check the recorder, the channels' order and the positions."
+    ), delay / rate * (np.arange(count) == first)
 
 
 def _fit_plane_wave(times: np.ndarray, positions: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, float]:

@@ -183,8 +183,7 @@ def test_a_raw_file_for_each_channel_with_an_offset_and_two_carriers(command):
     for channel, samples in enumerate(values):
         samples.astype(np.complex64).tofile(f"{channel}.cf32")
     line = "estimate 0.cf32 1.cf32 2.cf32 3.cf32 4.cf32 5.cf32 --array mra:6 --sources 3 --json --sample-rate 1e6"
-    assert "--remove-dc" in command(f"{line} --bandwidth 1e5").err
-    for flags in ("--bandwidth 1e5 --remove-dc", "--offset -2e5 --bandwidth 1e5"):
+    for flags in ("--bandwidth 1e5", "--offset -200kHz --bandwidth 100kHz"):
         assert command(f"{line} {flags}").json["angles_deg"] == pytest.approx(ANGLES, abs=0.3)
 
 

@@ -20,7 +20,7 @@ def estimate(command, data_folder):
         ("circle.npy", "--array circular:5,0.42 --sources 2 --model ideal --sector=-180,180", [-140, -15]),
         ("repeated.npy", "--array 0,1,2,3,2,3,4,5 --channels 0-3 --sources 1 --model ideal", [40]),
         ("hum.wav", "--array ula:4 --spacing 0.04m --sources 1", [40]),
-        ("dc_offset.npy", f"{FIVE} --remove-dc", [40]),
+        ("dc_offset.npy", FIVE, [40]),
         ("two_carriers.npy", f"{FIVE} --sample-rate 1e6 --offset 200e3 --bandwidth 50e3", [40]),
         ("interleaved.cf32", FOUR, [40]),
         ("long.csv", FOUR, [40]),

@@ -92,12 +92,12 @@ def radio(count=2400):
 
 @pytest.fixture(params=["file", "stream"])
 def track_radio(request, command, monkeypatch):
-    def run(samples):
+    def run(samples, *flags):
         content = samples.T.astype("<c8").tobytes()
         Path("a.cf32").write_bytes(content)
         monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(content)))
         return command(
-            "track --array mra:6 --format cf32 --frame 200 --json", "a.cf32" if request.param == "file" else "-"
+            "track --array mra:6 --format cf32 --frame 200 --json", "a.cf32" if request.param == "file" else "-", *flags
         )
 
     return run
@@ -124,11 +124,23 @@ def test_frames_with_one_live_channel_are_skipped(track_radio):
     assert [line["ids"] for line in lines_of(outcome)] == [[]] * 3 + [[0]] * 3 + [[]] * 2 + [[0]] * 4
 
 
-def test_a_reversed_channel_draws_the_warning_of_estimate(command, track_radio):
+def test_a_reversed_channel_that_may_be_either_of_two_is_refused(command, track_radio):
     """Channels 0 and 2 are the only two at even indices, so reversing either fits a plane wave."""
     outcome = track_radio(radio() * np.array([[1, 1, -1, 1, 1, 1]]).T)
-    for err in (outcome.err, command("estimate a.cf32 --array mra:6 --sources 1").err):
-        assert err.count("polarity of channel 0 or channel 2 ") == 1
+    for status, out, err in (outcome, command("estimate a.cf32 --array mra:6 --sources 1")):
+        assert (status, out) == (2, "") and "polarity of channel 0 or channel 2 " in err
+
+
+@pytest.mark.parametrize(
+    ("gains", "flags"), [([1, 1, 1, -1, 1, 1], []), ([1, 1j, -1, 1, 1, 1], ["--gains=1,1j,-1,1,1,1"])]
+)
+def test_every_frame_is_right_with_an_offset_impulses_and_a_reversed_channel(track_radio, gains, flags):
+    samples = radio() * np.array([gains]).T + 1
+    samples[:, 1003::50] += np.random.default_rng(1).normal(size=(6, 28, 2)) @ np.array([20, 20j])
+    outcome = track_radio(samples, *flags)
+    assert [line["angles_deg"] for line in lines_of(outcome)[1:]] == [pytest.approx([40], abs=0.2)] * 11
+    assert outcome.err.count("DC offset") == outcome.err.count("Found impulses") == 1
+    assert outcome.err.count("Warning") == outcome.err.count("Undid") == (not flags)
 
 
 def test_a_long_history_keeps_its_totals_and_few_points(monkeypatch):

@@ -8,7 +8,7 @@ import soundfile
 
 import mesa_jax as mj
 from mesa_jax.analysis.geometry import describe_sensors
-from mesa_jax.analysis.observation import observe, read, screen_geometry
+from mesa_jax.analysis.observation import as_corrections, observe, read, screen_geometry
 from mesa_jax.frontend.source import ReadOptions
 
 RATE = 16000
@@ -42,9 +42,14 @@ def with_impulses(snapshots):
     return snapshots + 30 * gaussian(*snapshots.shape, seed=7) * (np.arange(snapshots.shape[1]) % 50 == 3)
 
 
-def observed(samples, array, elevation=False, **how):
-    geometry = describe_sensors(array, elevation=elevation)
-    return screen_geometry(observe(read(samples, geometry, ReadOptions(**how), in_bands=True), geometry)).recording
+def observation(samples, array, elevation=False, gains=None, **how):
+    geometry, corrections = describe_sensors(array, elevation=elevation), as_corrections(None, gains)
+    recording = read(samples, geometry, ReadOptions(**how), corrections, in_bands=True)
+    return screen_geometry(observe(recording, geometry, corrections))
+
+
+def observed(*arguments, **how):
+    return observation(*arguments, **how).recording
 
 
 SIGNS = np.array([[1], [1], [-1], [1]])
@@ -56,7 +61,7 @@ FAULTY = {
     "reversed": (sound(40, band=(300, 4000)) * SIGNS, {"sample_rate_hz": RATE}, "reversed_polarity", "of channel 2 "),
     "clipped": (np.minimum(sound(40), [[9], [1.5], [9], [9]]), SOUND, "clipping", "Clipping in channel 1 "),
     "clipped I/Q": (np.clip(radio(0.3).view(float), -3, 3).view(complex), {}, "clipping", "channels 0, 1, 2, 3"),
-    "impulses": (with_impulses(radio(0.3)), {}, "impulses", "about 2%.*`robust`"),
+    "impulses": (with_impulses(radio(0.3)), {"robust": False}, "impulses", "impulses.*`robust`"),
     "a new sound": (np.hstack([sound(40), sound(-60, seconds=2)]), SOUND, "changing_scene", "1.0 s.*mesa-jax track"),
     "a new radio": (np.hstack([radio(0.3), radio(0.1)]), {}, "changing_scene", "0% to 49%.*mesa-jax track"),
 }
@@ -79,9 +84,8 @@ def piped(samples):
 
 IN_FRAMES = {name: (samples, how, words) for name, (samples, how, _, words) in FAULTY.items() if "new" not in name} | {
     "reversed": (sound(40, band=(300, 4000)) * SIGNS, SOUND, "polarity of channel 2 "),
-    "impulses": (with_impulses(radio(0.3)), {}, r"about 2(\.\d)?%.*`robust`"),
     "copied": (radio(0.3)[[0, 1, 2, 1]], {}, "Channel 1 has a copy in channel 3"),
-    "offset": (radio(0.3) + 5 * SIGNS, {}, "DC offset"),
+    "offset": (radio(0.3) + 5 * SIGNS, {"remove_dc": False}, "DC offset"),
 }
 
 
@@ -153,8 +157,10 @@ def test_faults_that_show_against_the_geometry():
     with pytest.warns(UserWarning, match="common"):
         assert observed(common, "circular:4,46mm", sample_rate_hz=RATE).faults == ("common_noise",)
     assert "common" in observed(common, "circular:4,46mm", True, sample_rate_hz=RATE).notes[-1]
+    with pytest.raises(mj.InputError, match=r"polarity of channel 0 or channel 2.*`gains`"):
+        observed(radio(0.3) * SIGNS, "ula:4")
     with pytest.warns(UserWarning, match="polarity of channel 0 or channel 2"):
-        assert observed(radio(0.3) * SIGNS, "ula:4").faults == ("reversed_polarity",)
+        assert observed(radio(0.3) * SIGNS, "ula:4", gains=[1] * 4).faults == ("reversed_polarity",)
 
 
 def test_the_geometry_bounds_the_measured_delay():
@@ -180,8 +186,61 @@ def test_an_impulse_that_the_excerpts_miss_is_found(monkeypatch):
     snapshots = radio(0.3, count=20_000)
     snapshots[:, 3000] += 300 * gaussian(4)
     monkeypatch.setattr("mesa_jax.frontend.samples.PIECE_VALUES", 2**13)
-    with pytest.warns(UserWarning, match="`robust`"):
-        mj.load_recording(snapshots)
+    assert np.linalg.eigvalsh(mj.load_recording(snapshots).covariance)[:3] == pytest.approx(1, abs=0.1)
+
+
+def during(values, every, first=0):
+    return values * (np.arange(600) % every == first)
+
+
+def pulses(frequency, every=50, first=0):
+    return during(
+        np.exp(2j * np.pi * frequency * np.arange(4))[:, None] * 20 * gaussian(1, 600, seed=first + 1), every, first
+    )
+
+
+@pytest.mark.parametrize(
+    ("wanted", "noise"),
+    [
+        (0, during(30 * gaussian(4, 600, seed=3), 50)),
+        (0, during(30 * gaussian(4, 600, seed=3), 50) + 2 * SIGNS),
+        (0, during(30 * gaussian(4, 600, seed=3), 50) * (SIGNS < 0)),
+        (pulses(-0.2), during(30 * gaussian(4, 600, seed=3), 50, 7)),
+        (pulses(-0.2), 0),
+        (pulses(-0.2) * SIGNS, 0),
+        (pulses(-0.2, every=600), 0),
+        (pulses(-0.2) + pulses(0.1, first=9), 0),
+        (during(10 * radio(-0.2, 0.1, seed=4) - 10 * gaussian(4, 600, seed=103), 20), 0),
+    ],
+    ids=["impulses", "offset", "clicks", "both", "pulses", "uncalibrated", "one pulse", "two pulsed", "burst"],
+)
+def test_impulses_go_and_the_pulses_of_a_source_stay(wanted, noise):
+    clean = radio(0.3) + wanted
+    recording = mj.load_recording(
+        np.stack([clean + noise, radio(0.3)]), mj.ula(4), remove_dc=bool(np.any(noise)) or None
+    )
+    expected = np.linalg.eigvalsh(clean @ clean.conj().T / 600)
+    assert np.linalg.eigvalsh(recording.covariance[0]) == pytest.approx(expected, rel=0.3 if np.any(noise) else 1e-9)
+    assert ("impulses" in recording.notes[-1]) == np.any(noise)
+
+
+@pytest.mark.parametrize("spoil", [lambda x: x * SIGNS, lambda x: delayed(x, 0, 3, 0, 0)], ids=["reversed", "late"])
+def test_miswiring_of_sound_is_undone_from_the_first_loud_frame(frames_of, spoil):
+    clean = np.hstack([0.14 * gaussian(4, 20_000, seed=4).real, sound(-110)])
+    with pytest.warns(UserWarning, match="unless it is undone"):
+        found = observation(spoil(clean), "circular:4,46mm", sample_rate_hz=RATE)
+        frames = [frame for _, frame in frames_of(spoil(clean), **SOUND)]
+    patterns = np.exp(2j * np.pi * np.outer(found.recording.frequencies_hz, RING @ [-0.342, -0.94]) / 343)
+    along = np.einsum("bm,bmn,bn->", patterns.conj(), found.covariance, patterns).real / 4
+    assert along > 0.93 * np.einsum("bmm->", found.covariance).real and "Undid" in str(found.recording.notes)
+    assert [frame.miswiring is not None for frame in frames] == [False] * 5 + [True] * 4
+
+
+def test_known_gains_are_taken_out_and_draw_no_warning():
+    gains = np.array([1, -1j, 0.5, -2])
+    found, expected = observation(radio(0.3) * gains[:, None], "ula:4", gains=gains), observation(radio(0.3), "ula:4")
+    np.testing.assert_allclose(found.covariance, expected.covariance)
+    assert not observed(sound(40) * SIGNS, "circular:4,46mm", gains=SIGNS[:, 0], sample_rate_hz=RATE).faults
 
 
 @pytest.mark.parametrize("how", [SOUND, {"sample_rate_hz": RATE, "frequency_hz": 2000}])
@@ -198,13 +257,12 @@ def test_robust_weights_take_a_click_out_of_sound(how):
 def test_robust_weights_keep_a_steady_tone():
     tone = 5 * np.exp(2j * np.pi * (0.01 * np.arange(40_000) + 0.3 * np.arange(4)[:, None]))
     clean, tuning = tone + gaussian(4, 40_000), {"sample_rate_hz": 1e6, "bandwidth_hz": 1e5}
-    with pytest.warns(UserWarning, match="`robust`"):
-        mj.load_recording(with_impulses(clean), **tuning)
-    for samples, spoilt, how in (
-        (clean, with_impulses(clean), tuning),
-        (clean.real, clean.real, SOUND | {"positions_m": None}),
+    for samples, spoilt, robust, how in (
+        (clean, with_impulses(clean), None, tuning),
+        (clean, with_impulses(clean), True, tuning),
+        (clean.real, clean.real, True, SOUND | {"positions_m": None}),
     ):
-        found, plain = mj.load_recording(spoilt, robust=True, **how), mj.load_recording(samples, **how)
+        found, plain = mj.load_recording(spoilt, robust=robust, **how), mj.load_recording(samples, **how)
         np.testing.assert_allclose(
             np.linalg.eigvalsh(found.covariance), np.linalg.eigvalsh(plain.covariance), rtol=0.25
         )

@@ -31,11 +31,32 @@ def carrier(offset_hz, frequency, power, count):
 
 
 def test_a_dc_offset_is_named_and_removed(load, snapshots):
-    with pytest.warns(UserWarning, match=r"DC offset.*channel 2.*remove_dc"):
-        load(snapshots + OFFSETS)
+    with pytest.warns(UserWarning, match=r"DC offset.*remove_dc"):
+        load(snapshots + OFFSETS, remove_dc=False)
+    for offsets in (OFFSETS, 1):
+        np.testing.assert_allclose(load(snapshots + offsets).covariance, np.cov(snapshots))
     recording = load(np.stack([snapshots + OFFSETS, snapshots - 1e6]), remove_dc=True)
     np.testing.assert_allclose(recording.covariance, [np.cov(snapshots)] * 2, atol=1e-8)
     assert recording.num_snapshots == 119 and "DC offset" in recording.notes[-1]
+
+
+WAVE = np.exp(2j * np.arange(4))[:, None]
+
+
+@pytest.mark.parametrize("how", [{}, {"sample_rate_hz": RATE, "bandwidth_hz": 2e5}])
+@pytest.mark.parametrize(("mean", "other"), [(WAVE, 1), (WAVE, 0), (np.ones((4, 1)), 0), (OFFSETS, 0)])
+def test_a_mean_that_is_a_wave_or_alone_is_a_source(load, mean, other, how):
+    rest = carrier(0, -0.2, other, 2000) + 0.1 * white(4, 2000)
+    recording, plain = load(rest + mean, **how), load(rest, **how)
+    np.testing.assert_allclose(recording.covariance - plain.covariance, mean @ mean.conj().T, atol=0.02 + 0.4 * other)
+    assert "Kept" in recording.notes[-1] and recording.dc_offsets is None
+
+
+@pytest.mark.parametrize(("offsets", "first"), [(OFFSETS, 0), (1, 1)])
+def test_an_offset_is_no_source_in_a_pause(frames_of, offsets, first):
+    samples = WAVE * white(1, 800) * np.repeat([0, 1, 0, 0], 200) + 0.1 * white(4, 800)
+    frames = [frame.covariance for _, frame in frames_of(samples + offsets, mj.ula(4), 200)]
+    np.testing.assert_allclose(frames[first:], [np.cov(part) for part in np.split(samples, 4, axis=1)[first:]])
 
 
 @pytest.mark.parametrize("gain", [1, -0.5j])
@@ -77,8 +98,8 @@ def test_a_carrier_at_the_centre_in_pieces(load, monkeypatch):
     clean = load(samples, remove_dc=True, **tuning)
     monkeypatch.setattr("mesa_jax.frontend.samples.PIECE_VALUES", 30000)
     np.testing.assert_allclose(load(samples + OFFSETS, remove_dc=True, **tuning).covariance, clean.covariance)
-    with pytest.warns(UserWarning, match="DC offset"):
-        load(samples + OFFSETS, **tuning)
+    faint = carrier(0, 0.2, 0.02, 40000)  # which shows only within the band
+    assert "Removed the DC offset" in load(samples + faint + OFFSETS, **tuning).notes[-1]
     samples[2, 20000] = np.inf
     with pytest.warns(UserWarning, match=r"Dropped .* in channel 2"):
         assert 0.8 < load(samples, **tuning).num_snapshots / clean.num_snapshots < 0.95
