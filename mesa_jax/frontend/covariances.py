@@ -28,7 +28,7 @@ _USUAL_SNAPSHOTS = 1000
 
 _RESTORED_NOTE = (
     "Repaired a covariance with negative eigenvalues, as one has with no diagonal, with the noise subtracted or from "
-    "one-bit samples: added noise to its diagonal. The noise power, the SNRs and the errors are therefore rough."
+    "one-bit samples: added noise to its diagonal. The noise power and the errors are rough, and the count may be low."
 )
 _DC_NOTE = "Removed the DC offset: the mean of each channel. `remove_dc=False` keeps it."
 _ALONE_NOTE = (

@@ -30,7 +30,7 @@ _ROUNDING_SHARE = 1e-6
 # Noise that is judged from a few eigenvalues is raised by this factor, since too little of it gives false sources.
 _NOISE_MARGIN = 1.5
 # It is at most this many times what the lowest two alone give, in case the others hold sources.
-_MAX_NOISE_RATIO = 4
+_MAX_NOISE_RATIO = 2.5
 
 # Starts a pass over all snapshots. It yields a slice of the covariances, and `(those, sensors, snapshots)` for them.
 Blocks = Callable[[], Iterator[tuple[slice, np.ndarray]]]
