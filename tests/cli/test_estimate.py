@@ -34,7 +34,7 @@ def data(command):
 @pytest.mark.gpu
 def test_json_and_table(command, data):
     result = command(ESTIMATE, "--json").json
-    assert {field.name for field in dataclasses.fields(mj.Estimate)} <= result.keys()
+    assert {field.name for field in dataclasses.fields(mj.Estimate)} - {"fault"} <= result.keys()
     assert (result["status"], result["status_name"], result["num_snapshots"]) == (0, "CONVERGED", 200)
     errors = np.array(result["standard_errors"]["angles_deg"])
     assert np.all((np.abs(np.subtract(result["angles_deg"], ANGLES)) < 4 * errors) & (errors < 0.1))

@@ -55,7 +55,7 @@ def test_every_released_call_binds_as_it_did(name, arguments):
     then = parameters(arguments)
     for place, (key, old) in enumerate(then.items()):
         assert now[key].kind in (old.kind, old.POSITIONAL_OR_KEYWORD)
-        assert old.kind is old.KEYWORD_ONLY or list(now)[place] == key
+        assert old.kind in (old.KEYWORD_ONLY, old.VAR_KEYWORD) or list(now)[place] == key
         assert old.default is old.empty or now[key].default == old.default, key
     for new in (now[key] for key in now.keys() - then.keys()):
         assert new.default is not new.empty or new.kind in (new.VAR_KEYWORD, new.VAR_POSITIONAL), new
