@@ -111,11 +111,9 @@ def open_tracks(
     miswiring: Miswiring | None = None  # that only the geometry shows
 
     def with_miswiring(recording: Recording) -> Recording:
-        return (
-            recording
-            if miswiring is None
-            else dataclasses.replace(recording, miswiring=recording.miswiring or miswiring)
-        )
+        if miswiring is None or recording.miswiring is not None:
+            return recording
+        return dataclasses.replace(recording, miswiring=miswiring)
 
     def observe_frames(recording: Recording) -> Observation:
         return observe(match_geometry(recording, geometry, read_options), geometry, corrections)

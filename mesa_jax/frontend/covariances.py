@@ -111,7 +111,7 @@ def _of_complex_samples(samples: Samples, source: Source, framing: Framing, had_
     calm = raw if impulses is None else moments.sample_moments(quiet)
     assert calm.mean is not None
     has_mean = bool(np.isfinite(calm.mean).any()) and (carrier is None or carrier.holds_dc)
-    if carrier is not None:
+    if carrier is not None:  # The mean is judged against its own band, and added back if it stays.
         mean = calm.mean if has_mean else np.zeros_like(calm.mean)
         formed = _of_carrier(moments.subtract_mean(samples, mean), raw, carrier, impulses, options.robust)
         steady = mean[:, :, None] * mean[:, None].conj()
@@ -141,10 +141,8 @@ def _of_snapshots(
     if source.options.robust:
         plain = moments.robust_moments(samples, plain)
     elif impulses is not None:
-        robust, is_hit = (
-            moments.robust_moments(samples, plain, impulses.pulses),
-            np.asarray(impulses.whitening.any(axis=(1, 2))),
-        )
+        robust = moments.robust_moments(samples, plain, impulses.pulses)
+        is_hit = np.asarray(impulses.whitening.any(axis=(1, 2)))
         assert robust.counts is not None and plain.counts is not None
         covariance = np.where(is_hit[:, None, None], robust.covariance, plain.covariance)
         plain = robust._replace(covariance=covariance, counts=np.where(is_hit, robust.counts, plain.counts))
@@ -186,9 +184,8 @@ def _of_carrier(
     samples: Samples, raw: Moments, carrier: _Carrier, impulses: Impulses | None, is_robust: bool | None
 ) -> Covariances:
     if is_robust:
-        samples = moments.limit_impulses(
-            samples, moments.whitening_matrices(moments.robust_moments(samples, raw).covariance)
-        )
+        white = moments.whitening_matrices(moments.robust_moments(samples, raw).covariance)
+        samples = moments.limit_impulses(samples, white)
     elif impulses is not None:
         samples = moments.limit_impulses(samples, impulses.whitening)
     snapshots = narrowband.carrier_snapshots(samples, carrier.length, carrier.bins)

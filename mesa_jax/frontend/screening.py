@@ -246,9 +246,8 @@ def _wiring_faults(block: _Pending, source: Source, is_thorough: bool) -> tuple[
         return [], None
     samples, channels = select_channels(block.samples, live), [source.channels[index] for index in live]
     if not (source.is_real_signal and rate):
-        return [
-            _Finding("out_of_step", wiring_faults.find_out_of_step(samples, channels, 0))
-        ] if is_thorough else [], None
+        warning = wiring_faults.find_out_of_step(samples, channels, 0) if is_thorough else None
+        return [_Finding("out_of_step", warning)], None
     positions = None if source.positions_s is None else source.positions_s[live] * rate
     arrivals, late = wiring_faults.measure_arrivals(samples, positions), None
     if positions is not None:
