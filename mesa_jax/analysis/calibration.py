@@ -11,13 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mesa_jax import _progress
-from mesa_jax._checks import InputError
+from mesa_jax._checks import InputError, warn
 from mesa_jax.analysis.geometry import Geometry
 from mesa_jax.analysis.observation import Corrections, Observation, observe, read, screen_geometry
 from mesa_jax.analysis.summary import name_numbers
 from mesa_jax.arrays.measured import MeasuredArray
 from mesa_jax.arrays.tables import Table
-from mesa_jax.frontend.messages import warn
 from mesa_jax.frontend.recording import Recording, read_recording
 from mesa_jax.frontend.source import ReadOptions
 from mesa_jax.inference.calibration import Calibration, tabulate

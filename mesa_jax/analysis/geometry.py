@@ -8,14 +8,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mesa_jax._checks import InputError, check_positive, checked_flag
+from mesa_jax._checks import InputError, check_positive, checked_flag, warn
 from mesa_jax.arrays.coupling import coupling_among
 from mesa_jax.arrays.geometries import Length, Placement, parse_layout, parse_length, split_unit
 from mesa_jax.arrays.kinds import AnyArray, band_axis, has_grid, is_array, is_measured
 from mesa_jax.arrays.linear import check_sensor_count
 from mesa_jax.arrays.measured import MeasuredArray
 from mesa_jax.arrays.tables import Table
-from mesa_jax.frontend.messages import warn
 from mesa_jax.frontend.recording import Recording
 from mesa_jax.io.readers import stored_positions
 from mesa_jax.io.responses import read_response

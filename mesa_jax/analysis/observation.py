@@ -13,13 +13,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mesa_jax._checks import InputError
+from mesa_jax._checks import InputError, warn
 from mesa_jax.analysis.geometry import MIN_RADIO_HZ, SPEED_OF_LIGHT, Geometry
 from mesa_jax.arrays.ambiguities import ambiguity_unchecked
 from mesa_jax.arrays.coordinates import in_space
 from mesa_jax.arrays.geometries import Placement
 from mesa_jax.arrays.kinds import AnyArray, with_distance
-from mesa_jax.frontend.messages import TOO_FEW_ALIVE, name_channels, warn
+from mesa_jax.frontend.messages import TOO_FEW_ALIVE, name_channels
 from mesa_jax.frontend.recording import Recording, read_recording
 from mesa_jax.frontend.source import ReadOptions, Source
 from mesa_jax.frontend.spatial_faults import find_common_noise, find_reversed_phase

@@ -8,14 +8,13 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mesa_jax._checks import InputError
+from mesa_jax._checks import InputError, warn
 from mesa_jax._files import write_atomically
 from mesa_jax._pytree import replaced
 from mesa_jax.analysis import cache
 from mesa_jax.analysis.api import Analysis
 from mesa_jax.arrays.kinds import AnyArray, band_axis
 from mesa_jax.arrays.manifold import manifold_of, select_bands
-from mesa_jax.frontend.messages import warn
 from mesa_jax.frontend.recording import Recording
 from mesa_jax.frontend.source import ReadOptions, open_source
 from mesa_jax.inference.separation import model_of, wiener_filters

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from mesa_jax import _progress
-from mesa_jax._checks import InputError
+from mesa_jax._checks import InputError, warn
 from mesa_jax._pytree import replaced
 from mesa_jax.analysis import cache, search
 from mesa_jax.analysis.geometry import Geometry
@@ -30,7 +30,7 @@ from mesa_jax.analysis.observation import (
 from mesa_jax.analysis.summary import as_bearings
 from mesa_jax.analysis.warnings import each_warning_once, warn_of_array
 from mesa_jax.frontend.frames import Framing, plan_frames
-from mesa_jax.frontend.messages import name_channels, warn
+from mesa_jax.frontend.messages import name_channels
 from mesa_jax.frontend.recording import Recording, read_frames
 from mesa_jax.frontend.source import ReadOptions, Time, open_source
 from mesa_jax.frontend.wiring_faults import Miswiring
@@ -168,12 +168,12 @@ class _Follower:
         tracker_without = functools.lru_cache(_MAX_TRACKERS)(self._tracker_without)
         current = tracker_without(self.observation.recording.dead_channels)
         assert current is not None
-        memory, said = current.empty, set(self.observation.recording.notes)
+        memory, noted = current.empty, set(self.observation.recording.notes)
         for number, (time, recording) in enumerate(frames):
             _progress.doing("tracking frames", number, self.framing.num_frames)
             recording = self.observation.correct(recording)
-            notes = tuple(note for note in recording.notes if note not in said)
-            said.update(notes)
+            notes = tuple(note for note in recording.notes if note not in noted)
+            noted.update(notes)
             own = tracker_without(recording.dead_channels)
             if own is not None and own is not current:
                 current, memory = own, _carry_over(memory, own.empty)

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mesa_jax._checks import warn
 from mesa_jax.analysis import ambiguity, diagnostics
 from mesa_jax.analysis.solution import Result, select_frame
 from mesa_jax.analysis.summary import as_bearings, name_numbers
 from mesa_jax.arrays.ambiguities import GIVE_SECTOR, Sector, name_direction, warn_of_ambiguity
 from mesa_jax.arrays.kinds import AnyArray, band_axis, has_grid
 from mesa_jax.arrays.linear import warn_of_aliasing
-from mesa_jax.frontend.messages import warn
 from mesa_jax.model.estimate import IDEAL, Status
 
 # Looking for a source's aliases scans every direction, so of a stack only about this many frames are examined.

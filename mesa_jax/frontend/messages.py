@@ -1,9 +1,7 @@
-"""How the stages of reading issue a warning, and the wording that they share."""
+"""The wording that the stages of reading share."""
 
 import numpy as np
 from numpy.typing import ArrayLike
-
-from mesa_jax._checks import warn as warn
 
 REAL_SNAPSHOTS = (
     "The values are real, and real snapshots cannot tell an angle from its mirror image: that takes complex (I/Q) "

@@ -7,7 +7,7 @@ multipath can pass for a long delay, so where the geometry is known, it bounds t
 
 import numpy as np
 
-from mesa_jax.frontend.messages import warn
+from mesa_jax._checks import warn
 from mesa_jax.frontend.samples import Samples, evenly_spaced, select_channels
 from mesa_jax.frontend.spectra import EDGE_BINS, MIN_WINDOW, Spectra, checked_length, measure_spectra
 

@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mesa_jax._checks import InputError
+from mesa_jax._checks import InputError, warn
 from mesa_jax.frontend import sample_faults, wiring_faults
 from mesa_jax.frontend.covariances import Covariances
 from mesa_jax.frontend.frames import Frame, Framing
-from mesa_jax.frontend.messages import REAL_SNAPSHOTS, name_channels, warn
+from mesa_jax.frontend.messages import REAL_SNAPSHOTS, name_channels
 from mesa_jax.frontend.moments import DEAD_SHARE, MIN_SNAPSHOTS_TO_SCREEN, Moments, check_finite, is_dead, stack_moments
 from mesa_jax.frontend.samples import MAX_EXCERPTS, Samples, from_values, max_checked_samples, select_channels
 from mesa_jax.frontend.source import Source
