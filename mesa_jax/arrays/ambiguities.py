@@ -14,7 +14,7 @@ import numpy as np
 
 from mesa_jax._checks import warn
 from mesa_jax._pytree import replaced
-from mesa_jax.arrays.coordinates import GOLDEN_FRACTION, directions_of, mirrored, towards
+from mesa_jax.arrays.coordinates import GOLDEN_FRACTION, directions_of, even_directions, mirrored, towards
 from mesa_jax.arrays.manifold import Manifold, far_field, free_response, manifold_of, select_bands
 
 Sector = tuple[float, float] | None
@@ -123,7 +123,8 @@ class BeamPattern:
         self._on_sphere, self._sector, self._limits = array.elevation, manifold.sector, manifold.limits
         self._normal = np.pad(np.asarray(manifold.normal)[:, 0], (0, 3 - kind))
         self._step = 1 / max(_POINTS_PER_RADIAN * radius, _MIN_POINTS_PER_RADIAN)
-        self._grid = self._spiral(round(4 * np.pi / self._step**2 if array.elevation else 2 * np.pi / self._step))
+        count = round(4 * np.pi / self._step**2 if array.elevation else 2 * np.pi / self._step)
+        self._grid = even_directions(count, self._on_sphere)
         self._allowed = np.flatnonzero(self._is_allowed(self._grid))
         affordable = _MAX_PHASORS // (len(self._allowed) + 1)
         weights = np.ones(bands) if weights is None else weights
@@ -131,13 +132,6 @@ class BeamPattern:
         fewer = np.argsort(np.arange(sensors) ** 2 * GOLDEN_FRACTION % 1)[: max(affordable, _MIN_SENSORS)]
         sampled = replaced(manifold, cycles=manifold.cycles[fewer])
         self._scanned = _sample_bands(sampled, weights, int(np.clip(affordable // sensors, 1, _MAX_BANDS)))
-
-    def _spiral(self, count: int) -> np.ndarray:
-        """Return `(count, 3)` unit vectors, spread evenly round the circle or on a Fibonacci spiral."""
-        shares = (np.arange(count) + 0.5) / count
-        up, turns = (2 * shares - 1, np.arange(count) * GOLDEN_FRACTION) if self._on_sphere else (0 * shares, shares)
-        around = np.sqrt(1 - up**2) * np.exp(2j * np.pi * turns)
-        return np.stack([around.real, around.imag, up], axis=1)
 
     def similarity(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """Return the similarity of `(..., 3)` unit vectors, which broadcast."""
@@ -160,7 +154,7 @@ class BeamPattern:
 
     def worst_pair(self) -> Pair | None:
         """Return two distinct directions that look alike, if the array is so sparse, or so nearly flat or straight."""
-        probes = self._spiral(_PROBES * 30)
+        probes = even_directions(_PROBES * 30, self._on_sphere)
         probes = probes[self._is_allowed(probes)]
         probes = probes[:: max(1, len(probes) // _PROBES)]
         aliases, similarity = self.ambiguities(probes)

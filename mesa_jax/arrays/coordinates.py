@@ -44,6 +44,14 @@ def unit_vectors(angles_deg: Array, elevations_deg: ArrayLike | None = None) -> 
     return towards(as_directions(azimuths, jnp.broadcast_to(elevations, azimuths.shape), jnp), jnp)
 
 
+def even_directions(count: int, on_sphere: bool) -> np.ndarray:
+    """Return `(count, 3)` unit vectors, spread evenly round the circle or on a Fibonacci spiral."""
+    shares = (np.arange(count) + 0.5) / count
+    up, turns = (2 * shares - 1, np.arange(count) * GOLDEN_FRACTION) if on_sphere else (0 * shares, shares)
+    around = np.sqrt(1 - up**2) * np.exp(2j * np.pi * turns)
+    return np.stack([around.real, around.imag, up], axis=1)
+
+
 def directions_of(vectors: np.ndarray) -> np.ndarray:
     """Return the `(..., 2)` directions of unit vectors: the inverse of `towards`."""
     x, y, z = np.moveaxis(vectors, -1, 0)

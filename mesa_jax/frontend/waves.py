@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mesa_jax.arrays.coordinates import GOLDEN_FRACTION, as_directions, towards
+from mesa_jax.arrays.coordinates import as_directions, even_directions, towards
 from mesa_jax.arrays.kinds import AnyArray
 from mesa_jax.arrays.manifold import LINE, SPHERE, far_field, free_response, manifold_of
 
@@ -21,11 +21,10 @@ def plane_waves(array: AnyArray, sensors: Sequence[int]) -> np.ndarray:
     manifold = far_field(manifold_of(array, np.float64))
     per_radian = _POINTS_PER_BEAMWIDTH / float(manifold.beamwidth[0])
     count = 4 * np.pi * per_radian**2 if manifold.kind == SPHERE else 2 * np.pi * per_radian
-    numbers = np.arange(int(min(count, _MAX_PHASORS // manifold.cycles[:, 0].size)))
-    heights = 2 * (numbers + 0.5) / len(numbers) - 1
-    angles = (360 * GOLDEN_FRACTION * numbers, np.degrees(np.arcsin(heights)))
-    units = towards(as_directions(*angles) if manifold.kind == SPHERE else as_directions(180 * heights))
-    directions = heights[:, None] if manifold.kind == LINE else units[:, : manifold.kind]
+    count = int(min(count, _MAX_PHASORS // manifold.cycles[:, 0].size))
+    steps = 2 * (np.arange(count) + 0.5) / count - 1  # a line's sines, or a circle's azimuths in half turns
+    units = even_directions(count, True) if manifold.kind == SPHERE else towards(as_directions(180 * steps))
+    directions = steps[:, None] if manifold.kind == LINE else units[:, : manifold.kind]
     waves = free_response(manifold, directions[..., None])[..., 0] * (1 if manifold.gains is None else manifold.gains)
     return np.asarray(waves if manifold.coupling is None else manifold.coupling[..., 0] @ waves)[list(sensors)]
 
