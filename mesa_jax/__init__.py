@@ -30,6 +30,8 @@ from mesa_jax.io.responses import load_response
 from mesa_jax.model.estimate import Estimate, Model, Status
 from mesa_jax.model.prior import Prior
 from mesa_jax.simulation.bounds import crb
+from mesa_jax.simulation.likelihood import nll
+from mesa_jax.simulation.pairing import paired_errors
 from mesa_jax.simulation.sampling import robust_covariance, sample_covariance, simulate, simulate_covariance
 from mesa_jax.simulation.scene import Scene
 from mesa_jax.solver.api import mesa, refine
@@ -90,7 +92,9 @@ __all__ = [
     "music",
     "mvdr",
     "nested",
+    "nll",
     "outlier_probability",
+    "paired_errors",
     "ram",
     "rectangular",
     "refine",

@@ -65,8 +65,13 @@ def wrap_deg(angles: Any) -> Any:
 
 def angles_between(left: Any, right: Any, xp: Any = np) -> Any:
     """Return the `(..., I, J)` angles in degrees between `(..., I, 3)` and `(..., J, 3)` unit vectors."""
+
+    def length(vectors: Any) -> Any:  # whose derivative at zero is zero, and not NaN
+        squared = (vectors**2).sum(-1)
+        return xp.where(squared == 0, 0, xp.sqrt(xp.where(squared == 0, 1, squared)))
+
     left, right = left[..., :, None, :], right[..., None, :, :]
-    return xp.degrees(2 * xp.arctan2(xp.linalg.norm(left - right, axis=-1), xp.linalg.norm(left + right, axis=-1)))
+    return xp.degrees(2 * xp.arctan2(length(left - right), length(left + right)))
 
 
 def mirrored(vectors: np.ndarray, normal: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from mesa_jax._checks import InputError, whole_number
@@ -60,17 +61,32 @@ def trial_axes(covariance: Array, array: AnyArray) -> tuple[int, ...]:
     return covariance.shape[: covariance.ndim - 2 - len(band_axis(array))]
 
 
-def check_estimate(estimate: Any, covariance: Array, array: AnyArray) -> None:
+def common_trials(**axes: tuple[int, ...]) -> tuple[int, ...]:
+    """Return the trial axes to which those of the named arguments broadcast, and refuse any that do not."""
+    try:
+        return np.broadcast_shapes(*axes.values())
+    except ValueError:
+        listed = " and ".join(f"the {name} has {shape}" for name, shape in axes.items())
+        raise InputError(f"The trial axes must agree, or broadcast; but {listed}.") from None
+
+
+def check_estimate(
+    estimate: Any, covariance: Array, array: AnyArray, wanted: str = "an Estimate, as mesa returns"
+) -> None:
     """Refuse anything but an `Estimate` with the covariance's trials, made for this kind of array."""
-    if not isinstance(estimate, Estimate):
-        raise InputError(f"The first argument must be an Estimate, as mesa returns; got {type(estimate).__name__}.")
-    trials, bands = trial_axes(covariance, array), band_axis(array)
-    if jnp.shape(estimate.noise_power) != trials:
+    check_estimate_suits(estimate, array, wanted)
+    if jnp.shape(estimate.noise_power) != (trials := trial_axes(covariance, array)):
         raise InputError(
             f"The estimate has the trial axes {jnp.shape(estimate.noise_power)} and the covariance "
             f"{trials}. Pass the covariances that the estimate was made from."
         )
-    if estimate.band_powers is not None and jnp.shape(estimate.band_powers)[-2:-1] != bands:
+
+
+def check_estimate_suits(estimate: Any, array: AnyArray, wanted: str) -> None:
+    """Refuse anything but an `Estimate` with this array's bands and sensors. `wanted` says what the caller takes."""
+    if not isinstance(estimate, Estimate):
+        raise InputError(f"The first argument must be {wanted}; got {type(estimate).__name__}.")
+    if estimate.band_powers is not None and jnp.shape(estimate.band_powers)[-2:-1] != band_axis(array):
         raise InputError(f"The estimate has {jnp.shape(estimate.band_powers)[-2]} bands, which the array has not.")
     for sensors in (estimate.gains, estimate.noise_powers):
         if sensors is not None and jnp.shape(sensors)[-1] != array.num_sensors:

@@ -196,6 +196,13 @@ def over_trials(function: Callable[..., Result], trials: tuple[int, ...], *argum
     return jax.tree.map(lambda leaf: leaf.reshape(trials + leaf.shape[1:]), jax.vmap(function)(*flat))
 
 
+def with_trials(tree: Result, own: tuple[int, ...], trials: tuple[int, ...]) -> Result:
+    """Return a tree whose leaves begin with the axes `own`, with those broadcast to `trials`."""
+    if own == trials:
+        return tree
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, trials + jnp.shape(leaf)[len(own) :]), tree)
+
+
 def _shard_by_shard(function: Callable[..., Result], axes: int, sharding: Any, arguments: tuple[Any, ...]) -> Result:
     """Run `over_trials` on trials split over a mesh's explicit axes: each device solves its own, with no collective."""
     spec = jax.sharding.PartitionSpec(*sharding.spec[:axes])

@@ -230,6 +230,16 @@ def check_scene(scene: Any, array: Any) -> None:
         )
 
 
+def checked_scene_axes(scene: Any, array: Any) -> tuple[int, ...]:
+    """Apply `check_scene` to one scene, or to the many that `vmap` returns, and return their trial axes."""
+    if trials := scene.frequencies.shape[:-1] if isinstance(scene, Scene) else ():
+        one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[len(trials) :], leaf.dtype), scene)
+        jax.eval_shape(lambda traced: check_scene(traced, array), one)
+    else:
+        check_scene(scene, array)
+    return trials
+
+
 def _check_angles(name: str, values: Any, limit: int) -> None:
     concrete = known(values)
     if concrete is not None and (concrete.dtype.kind not in "iuf" or not np.all(np.abs(concrete) <= limit)):

@@ -14,8 +14,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from mesa_jax._checks import InputError
-from mesa_jax._kernels.compiling import quick_jit, standard_promotion
-from mesa_jax.arrays.kinds import AnyArray, has_grid
+from mesa_jax._kernels.compiling import bounded_jit, quick_jit, standard_promotion
+from mesa_jax.arrays.kinds import AnyArray, band_axis, has_grid
 from mesa_jax.arrays.linear import LinearArray
 from mesa_jax.model.checks import (
     check_estimate,
@@ -23,12 +23,23 @@ from mesa_jax.model.checks import (
     checked_covariance,
     checked_model,
     checked_num_sources,
+    common_trials,
     trial_axes,
 )
 from mesa_jax.model.estimate import IDEAL, Estimate, Info, Model
 from mesa_jax.model.likelihood import Parameters, floored_nll
-from mesa_jax.model.normalisation import Fit, Screened, estimate_each, finish, over_trials, parameters_of, screen
+from mesa_jax.model.normalisation import (
+    Fit,
+    Screened,
+    estimate_each,
+    finish,
+    over_trials,
+    parameters_of,
+    screen,
+    with_trials,
+)
 from mesa_jax.model.prior import Prior, checked_prior
+from mesa_jax.simulation.scene import Scene, checked_scene_axes
 from mesa_jax.solver.admm import fit_published, run_exact
 from mesa_jax.solver.general import MIN_START, estimate_general, refine_general
 from mesa_jax.solver.implicit import as_tuned_optimum
@@ -90,7 +101,7 @@ def mesa(
 
 @standard_promotion
 def refine(
-    estimate: Estimate,
+    estimate: Estimate | Scene,
     covariance: ArrayLike,
     array: AnyArray,
     *,
@@ -98,16 +109,25 @@ def refine(
     num_snapshots: Any = None,
     model: Model | None = None,
 ) -> Estimate:
-    """Descend from any estimate to the nearest optimum of the exact likelihood. No sources are exchanged.
+    """Descend from any estimate or scene to the nearest optimum of the exact likelihood. No sources are exchanged.
 
     For an estimate from `mesa` or `refine`, the result is the same pytree, so it can be the carry of a `lax.scan`.
     Its `info` is the given one, with the `refinement_steps` and `newton_decrement` of this descent, which an
     estimate from paper mode has no place for.
     A trial whose estimate is not finite comes back as `INVALID_INPUT`. The model is the estimate's, unless another
     is given, and its imperfections are chosen again. Other arguments are as for `mesa`.
+
+    From a `Scene` this gives the optimum nearest the truth, in ascending order like any estimate. One scene serves a
+    batch of covariances. Its correlations and unequal noise are fitted only if `model` allows them, and its
+    elevations and distances only if the array does.
     """
     covariance = checked_covariance(covariance, array)
-    check_estimate(estimate, covariance, array)
+    if isinstance(estimate, Scene):
+        trials = trial_axes(covariance, array)
+        if common_trials(scene=checked_scene_axes(estimate, array), covariance=trials) != trials:
+            raise InputError(f"There are more scenes than covariances, whose trial axes are {trials}.")
+        estimate = _as_start(estimate, array, trials)
+    check_estimate(estimate, covariance, array, "an Estimate or a Scene")
     prior = checked_prior(prior, checked_num_sources(jnp.shape(estimate.powers)[-1], array), num_snapshots, array)
     model = checked_model(estimate.model if model is None else model, num_snapshots)
     if _is_tuned(array, model) and estimate.frequencies is not None:
@@ -121,6 +141,26 @@ def refine(
 def _is_tuned(array: AnyArray, model: Model) -> bool:
     """Return whether this is the paper's case."""
     return has_grid(array) and array.coupling is None and model == IDEAL
+
+
+@partial(bounded_jit, static_argnums=(2,))
+def _as_start(scenes: Scene, array: AnyArray, trials: tuple[int, ...]) -> Estimate:
+    """Return the scene's sources and mean noise power as an estimate for each trial, with no derivative."""
+
+    def one(scene: Scene) -> Estimate:
+        bands, ratio = band_axis(array), 1 if scene.sensor_noise is None else scene.sensor_noise.mean()
+        powers = jnp.broadcast_to(scene.powers, (*bands, scene.num_sources))
+        noise = jnp.broadcast_to(ratio * scene.noise_power, bands)
+        fields: dict[str, Any] = dict.fromkeys(("frequencies", "nll", "status", "info"))
+        fields |= {"band_powers": powers, "band_noise_powers": noise} if bands else {}
+        if has_grid(array):
+            fields |= {"frequencies": scene.frequencies, "angles_deg": array.to_angles_deg(scene.frequencies)}
+        else:
+            fields |= {name: getattr(scene, name) for name in ("angles_deg", "elevations_deg", "distances")}
+        return Estimate(powers=powers.sum(0) if bands else powers, noise_power=noise.sum(), **fields)
+
+    own = scenes.frequencies.shape[:-1]
+    return jax.lax.stop_gradient(with_trials(over_trials(one, own, scenes), own, trials))
 
 
 def _carried_over(given: Info | None, descent: Info) -> Info:

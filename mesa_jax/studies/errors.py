@@ -1,20 +1,16 @@
-"""The pairing of estimates with the true sources, and the errors of each trial.
+"""The errors of each trial, in NumPy, from stored trials whose sources `simulation/pairing.py` has paired.
 
 On a `LinearArray` an error is a difference of frequencies round their circle, and on any other array the angle between
-two directions. Pairing by frequency is JAX code, which runs with the method. The rest is NumPy on stored trials.
+two directions.
 """
 
-import dataclasses
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from mesa_jax.arrays.coordinates import angles_between, as_directions, mirrored, towards, wrap_deg
-from mesa_jax.arrays.linear import wrap
 from mesa_jax.model.estimate import Z_95
 from mesa_jax.studies.arrays import FieldOfView
 from mesa_jax.studies.records import StudyRecord, Trials
@@ -23,42 +19,6 @@ from mesa_jax.studies.records import StudyRecord, Trials
 CONFIDENCE = 0.95
 # A trial with no finite estimate counts as half the circle off for each source, so that failing never lowers an RMSE.
 _FAILED_ERROR, _FAILED_ERROR_DEG = 0.5, 180.0
-# The fields of `Trials` that pairing by angle reorders.
-_PER_SOURCE = ("angles_deg", "elevations_deg", "powers", "standard_errors_deg", "elevation_standard_errors_deg")
-
-
-def pair_by_frequency(frequencies: Array, truth: Array) -> Array:
-    """Return, for each true source, the index of its estimate in the pairing with the least squared error.
-
-    On a circle the best pairing keeps the cyclic order, so only the K rotations of the sorted lists are tried.
-    """
-    count = truth.shape[0]
-    rotations = (np.arange(count)[:, None] + np.arange(count)[None]) % count
-    rank = jnp.argsort(jnp.argsort(wrap(truth)))
-    pairings = jnp.argsort(wrap(frequencies))[rotations][:, rank]
-    return pairings[jnp.argmin(jnp.sum(wrap(frequencies[pairings] - truth[None]) ** 2, axis=1))]
-
-
-def pair_by_angle(trials: Trials) -> Trials:
-    """Return the trials with their sources in the pairing with the least squared angle, and with their errors.
-
-    An error has the sign of the azimuth's error if there are no elevations.
-    """
-    from scipy.optimize import linear_sum_assignment
-
-    truth = _directions(trials.true_angles_deg, trials.true_elevations_deg)
-    angles = angles_between(towards(truth), towards(_directions(trials.angles_deg, trials.elevations_deg)))
-    order = np.array([linear_sum_assignment(costs)[1] for costs in np.nan_to_num(angles, nan=_FAILED_ERROR_DEG) ** 2])
-    per_source = {name: values for name, values in trials.arrays().items() if name in _PER_SOURCE}
-    trials = dataclasses.replace(
-        trials, **{name: np.take_along_axis(per_source[name], order, 1) for name in per_source}
-    )
-    if trials.elevations_deg is None:
-        errors = wrap_deg(_directions(trials.angles_deg, None) - truth)[..., 0]
-    else:
-        errors = np.take_along_axis(angles, order[..., None], 2)[..., 0]
-    errors = errors.astype(trials.angles_deg.dtype)
-    return dataclasses.replace(trials, errors=errors, errors_deg=errors)
 
 
 class Errors(NamedTuple):

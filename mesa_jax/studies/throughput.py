@@ -26,7 +26,7 @@ from mesa_jax.arrays.coordinates import angles_between, as_directions, towards
 from mesa_jax.arrays.geometries import parse_array
 from mesa_jax.model.estimate import Estimate
 from mesa_jax.studies.draws import Draw, draw_trials, point_table
-from mesa_jax.studies.errors import Errors, error_metric, pair_by_angle
+from mesa_jax.studies.errors import Errors, error_metric
 from mesa_jax.studies.experiments import load_experiment
 from mesa_jax.studies.methods import Method
 from mesa_jax.studies.records import Trials
@@ -192,7 +192,7 @@ def _sampler(study: Study) -> Callable[[Any], Draw]:
 def _errors(study: Study, trials: Draw, estimates: Estimate) -> Errors:
     """Return the errors that a study would report."""
     scored = trials.add_truth(_map_untimed(_scorer(study), (trials, estimates)))
-    return error_metric(new_record(study)).errors(scored if study.scenes.on_grid else pair_by_angle(scored))
+    return error_metric(new_record(study)).errors(scored)
 
 
 @lru_cache(maxsize=1)

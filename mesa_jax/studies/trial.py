@@ -16,16 +16,15 @@ import numpy as np
 from jax import Array
 
 from mesa_jax._checks import InputError
-from mesa_jax.arrays.kinds import AnyArray, band_axis
-from mesa_jax.arrays.linear import LinearArray, wrap
+from mesa_jax.arrays.kinds import AnyArray, band_axis, has_grid
 from mesa_jax.baselines.subspace import count_by_eigenvalues
 from mesa_jax.inference.count import count_sources
 from mesa_jax.inference.errors import standard_errors
 from mesa_jax.model.estimate import Estimate, Info, Status
+from mesa_jax.simulation.pairing import Bearings, on_line, pair_sources
 from mesa_jax.solver.api import refine
 from mesa_jax.solver.options import MesaOptions
 from mesa_jax.studies.draws import Draw
-from mesa_jax.studies.errors import pair_by_frequency
 from mesa_jax.studies.methods import Method
 from mesa_jax.studies.records import Trials
 
@@ -98,10 +97,7 @@ def apply_on_host(method: Method, array: AnyArray, draws: Draw) -> Any:
 
 
 def score(method: Method, array: Any, draw: Draw, output: Any) -> Outcome:
-    """Return the outcome of what `apply_method` gave, after any refinement, count and standard errors.
-
-    On a `LinearArray` the sources are paired with the truth here. On others that is left to `pair_by_angle`.
-    """
+    """Return the outcome of what `apply_method` gave, after any refinement, count and standard errors."""
     if method.locates:
         estimate, count = output, _count_with_mesa(method, array, draw) if method.count else None
     else:
@@ -121,10 +117,8 @@ def score(method: Method, array: Any, draw: Draw, output: Any) -> Outcome:
         sources = dataclasses.replace(
             sources, standard_errors_deg=errors.angles_deg, elevation_standard_errors_deg=errors.elevations_deg
         )
-    if draw.true_frequencies is not None:
-        sources = _pair_on_grid(sources, estimate, array, draw.true_frequencies)
     trials = dataclasses.replace(
-        sources,
+        _paired(sources, estimate, array, draw),
         noise_power=estimate.noise_power,
         nll=estimate.nll,
         status=estimate.status,
@@ -266,19 +260,13 @@ def _with_starting_powers(estimate: Estimate, covariance: Array) -> Estimate:
     )
 
 
-def _pair_on_grid(sources: Trials, estimate: Estimate, array: LinearArray, truth: Any) -> Trials:
+def _paired(sources: Trials, estimate: Estimate, array: AnyArray, draw: Draw) -> Trials:
     """Return these per-source fields in the order of the true sources that they match, with the errors."""
-    angles_deg = _reported_angles(estimate, array)
-    sources = dataclasses.replace(sources, frequencies=estimate.frequencies, angles_deg=angles_deg)
-    paired = jax.tree.map(itemgetter(pair_by_frequency(estimate.frequencies, truth)), sources)
-    errors, errors_deg = wrap(paired.frequencies - truth), paired.angles_deg - array.to_angles_deg(truth)
-    return dataclasses.replace(paired, errors=errors, errors_deg=errors_deg)
-
-
-def _reported_angles(estimate: Estimate, array: LinearArray) -> Array:
-    """Return the angles that a user would read. Where the array aliases, only the estimate's own show its choice."""
-    frequencies = estimate.frequencies
-    angles_deg = array.to_angles_deg(jnp.where(jnp.abs(frequencies) > array.spacing, wrap(frequencies), frequencies))
-    if array.spacing <= 0.5:
-        return angles_deg
-    return jnp.where(jnp.isnan(estimate.angles_deg), angles_deg, estimate.angles_deg)
+    found = Bearings(estimate.frequencies, estimate.angles_deg, estimate.elevations_deg)
+    truth = Bearings(draw.true_frequencies, draw.true_angles_deg, draw.true_elevations_deg)
+    order, errors, errors_deg = pair_sources(found, truth, array, complete=True)
+    if has_grid(array):
+        sources = dataclasses.replace(
+            sources, frequencies=found.frequencies, angles_deg=on_line(found, array).angles_deg
+        )
+    return dataclasses.replace(jax.tree.map(itemgetter(order), sources), errors=errors, errors_deg=errors_deg)

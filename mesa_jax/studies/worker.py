@@ -22,7 +22,6 @@ from mesa_jax.simulation.sampling import robust_covariance
 from mesa_jax.studies.arrays import array_record
 from mesa_jax.studies.blocks import Block, covariance_entries
 from mesa_jax.studies.draws import SNAPSHOTS_PER_SEGMENT, Draw, draw_trials, point_table, snapshots_of
-from mesa_jax.studies.errors import pair_by_angle
 from mesa_jax.studies.methods import Method
 from mesa_jax.studies.pools import thread_device
 from mesa_jax.studies.records import Trials
@@ -91,7 +90,7 @@ def run_block(study: Excerpt, block: Block) -> Trials:
     if raw_directions is not None:
         check_unit(block.method, study.scenes.array, raw_directions, trials, first // study.num_points)
     return dataclasses.replace(
-        trials if study.scenes.on_grid else pair_by_angle(trials),
+        trials,
         seconds_per_trial=np.array(solver.seconds / sum(sizes)),
         compile_seconds=np.array(solver.compile_seconds),
         device=np.array(str(device)),

@@ -1,7 +1,6 @@
 """Studies on a `SensorArray` pair and score by the angle between directions, and give the bound as such an angle."""
 
 import dataclasses
-from itertools import permutations
 
 import jax
 import jax.numpy as jnp
@@ -11,26 +10,7 @@ import pytest
 import mesa_jax as mj
 from mesa_jax.cli.study_table import format_results
 from mesa_jax.plots.study import plot_errors, plot_sources
-from mesa_jax.studies.errors import pair_by_angle
 from mesa_jax.studies.methods import CATALOGUE
-from mesa_jax.studies.records import Trials
-
-
-def test_the_pairing_on_the_sphere_is_the_best_of_all():
-    limits = np.reshape([180, 180, 90, 90], (4, 1, 1))
-    azimuths, true_azimuths, elevations, true_elevations = limits * np.random.default_rng(0).uniform(-1, 1, (4, 50, 4))
-
-    def angles(order):
-        turn, left, right = np.radians([azimuths[:, order] - true_azimuths, elevations[:, order], true_elevations])
-        return np.degrees(np.arccos(np.sin(left) * np.sin(right) + np.cos(left) * np.cos(right) * np.cos(turn)))
-
-    truth = {"true_angles_deg": true_azimuths, "true_elevations_deg": true_elevations}
-    paired = pair_by_angle(
-        Trials(angles_deg=azimuths, elevations_deg=elevations, powers=azimuths + elevations, **truth)
-    )
-    best = np.min([np.sum(angles(list(order)) ** 2, axis=1) for order in permutations(range(4))], axis=0)
-    np.testing.assert_allclose(np.sum(paired.errors_deg**2, axis=1), best)
-    np.testing.assert_array_equal(paired.powers, paired.angles_deg + paired.elevations_deg)
 
 
 def test_refined_music_meets_the_bound_at_the_back_and_the_zenith_and_its_intervals_cover(tmp_path):

@@ -1,12 +1,9 @@
 """Pairing and metrics against brute force and hand calculation."""
 
-from itertools import permutations
-
-import jax
 import numpy as np
 import pytest
 
-from mesa_jax.studies.errors import FrequencyMetric, pair_by_frequency
+from mesa_jax.studies.errors import FrequencyMetric
 from mesa_jax.studies.metrics import Accumulator
 from mesa_jax.studies.records import Trials
 
@@ -25,17 +22,6 @@ def metrics_of(*blocks):
         )
         sums.add(np.zeros(len(errors), int), trials)
     return sums.columns(0)
-
-
-def test_the_pairing_is_the_best_of_all_pairings():
-    estimates, truth = np.random.default_rng(0).uniform(-0.5, 0.5, (2, 300, 4))
-
-    def cost(paired):
-        return np.sum(np.angle(np.exp(2j * np.pi * (paired - truth))) ** 2, axis=1)
-
-    order = np.asarray(jax.jit(jax.vmap(pair_by_frequency))(estimates, truth))
-    best = np.min([cost(estimates[:, list(pairing)]) for pairing in permutations(range(4))], axis=0)
-    np.testing.assert_allclose(cost(np.take_along_axis(estimates, order, 1)), best)
 
 
 def test_metrics_by_hand():
