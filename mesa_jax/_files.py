@@ -19,7 +19,7 @@ UNFINISHED_SUFFIX = ".unfinished"
 # A lease outlasts a file server's usual stalls. A second run waits for one renewal before it is refused.
 _LEASE_SECONDS, _RENEWAL_SECONDS = 30.0, 1.0
 
-# In order of preference. Statistics cannot rank them on a table whose only letter outside ASCII is a micro sign.
+# In order of preference. The library's own choice misreads a short table whose one letter outside ASCII is a unit.
 # Latin-1 accepts any bytes, and all code pages agree on digits and separators, so a wrong one only misspells a title.
 _UNICODE, _WESTERN = ["utf_32", "utf_16", "ascii", "utf_8"], ["cp1252", "latin_1"]
 # UTF-16 without a byte-order mark comes last, in the byte order that the library finds more plausible.

@@ -35,12 +35,9 @@ def ambiguous_sources(frame: Solution, array: AnyArray, sector_deg: Sector) -> d
     for numbers, weights in groups if sources.size else []:
         beams, directions = BeamPattern(array, sector_deg, weights), towards(angles[numbers])
         aliases, similarity = beams.ambiguities(directions)
-        needed = (
-            _min_fitting_similarity(beams, angles[numbers], spreads[numbers]) if errors is not None else MIN_SIMILARITY
-        )
-        outside = np.linalg.norm(aliases - directions, axis=1) > _MAX_STANDARD_ERRORS * np.deg2rad(
-            spreads[numbers].max(1)
-        )
+        own = spreads[numbers]
+        needed = MIN_SIMILARITY if errors is None else _min_fitting_similarity(beams, angles[numbers], own)
+        outside = np.linalg.norm(aliases - directions, axis=1) > _MAX_STANDARD_ERRORS * np.deg2rad(own.max(1))
         for index in np.flatnonzero((similarity > needed) & outside):
             found[int(numbers[index])] = Pair.of(directions[index], aliases[index])
     return found
@@ -62,11 +59,8 @@ def wraps_round_endfire(solution: Solution, array: LinearArray, sector_deg: Sect
     if array.spacing > 1.001 * period / 2:
         return np.zeros(frequencies.shape, bool)
     # With no snapshot count, the reach is a twentieth of a beamwidth.
-    reach = (
-        0.05 / array.aperture
-        if solution.errors is None
-        else _MAX_STANDARD_ERRORS * np.asarray(solution.errors.frequencies)
-    )
+    errors = solution.errors
+    reach = 0.05 / array.aperture if errors is None else _MAX_STANDARD_ERRORS * np.asarray(errors.frequencies)
     low, high = array.spacing * np.sin(np.deg2rad(sector_deg or (-90, 90)))
     gaps = np.where(frequencies > 0, low + period - frequencies, frequencies + period - high)
     return (gaps < reach) & (reach < 0.5 / array.aperture)

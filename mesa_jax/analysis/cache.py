@@ -16,7 +16,6 @@ import platform
 import re
 import stat
 import threading
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -31,6 +30,7 @@ from jax.stages import Compiled
 
 import mesa_jax
 from mesa_jax import _progress
+from mesa_jax._checks import warn
 from mesa_jax._files import write_atomically
 from mesa_jax._kernels.compiling import compiler_options
 from mesa_jax._kernels.factorisations import eigh
@@ -198,7 +198,7 @@ def _private_folder() -> Path | None:
     if chosen.lower() == "off" or not jax.config.values["jax_enable_compilation_cache"]:
         return None
     if _URL.match(chosen):
-        warnings.warn(f"MESA_JAX_CACHE_DIR must be a local folder, not {chosen}, so nothing is cached.", stacklevel=1)
+        warn(f"MESA_JAX_CACHE_DIR must be a local folder, not {chosen}, so nothing is cached.")
         return None
     try:
         folder = Path(chosen or platformdirs.user_cache_dir("mesa-jax", appauthor=False, opinion=False)).expanduser()
@@ -206,14 +206,13 @@ def _private_folder() -> Path | None:
         status = folder.stat()
     except (OSError, RuntimeError):  # RuntimeError: the user has no home folder
         if chosen:
-            warnings.warn(f"The cache folder {chosen} cannot be created, so nothing is cached.", stacklevel=1)
+            warn(f"The cache folder {chosen} cannot be created, so nothing is cached.")
         return None
     # Windows keeps permissions in access lists, and those of a user's profile are private.
     if os.name != "nt" and (status.st_uid != os.getuid() or status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)):
-        warnings.warn(
+        warn(
             f"The cache folder {folder} is not used: it holds code, and other users can write to it. "
-            "Set MESA_JAX_CACHE_DIR to a folder of your own, or to 'off'.",
-            stacklevel=1,
+            "Set MESA_JAX_CACHE_DIR to a folder of your own, or to 'off'."
         )
         return None
     return folder

@@ -188,8 +188,8 @@ _MIN_PLANE_RESIDUAL = 1e-3
 _MAX_NEAR_FIELD_BANDS = 16
 # Eigenvectors span whole sources only if their eigenvalues are this many times the next.
 _MIN_EIGENVALUE_GAP = 3
-# Each kind of wave is fitted from the best of these offsets of the azimuth, in degrees, and of these nearnesses.
-_START_OFFSETS, _START_NEARNESSES = np.linspace(-15, 15, 61), MAX_INVERSE_DISTANCE * np.linspace(0.05, 0.95, 10)
+# Each kind of wave is fitted from the best of these offsets of the azimuth, in degrees, and these inverse distances.
+_START_OFFSETS, _START_INVERSES = np.linspace(-15, 15, 61), MAX_INVERSE_DISTANCE * np.linspace(0.05, 0.95, 10)
 
 
 def seems_near_field(solution: Solution, job: Job) -> bool:
@@ -214,16 +214,14 @@ def seems_near_field(solution: Solution, job: Job) -> bool:
 
     def residual(points: np.ndarray, rank: int, is_spherical: bool) -> np.ndarray:
         """Return the share of each point's steering vector that lies outside a signal subspace of this rank."""
-        *angles, nearness = np.atleast_2d(points).T
-        nearness = np.outer(np.clip(nearness, 0, MAX_INVERSE_DISTANCE), [0, is_spherical])
-        directions = np.hstack([towards(as_directions(*angles))[:, : manifold.kind], nearness])[..., None]
+        *angles, inverses = np.atleast_2d(points).T
+        inverses = np.outer(np.clip(inverses, 0, MAX_INVERSE_DISTANCE), [0, is_spherical])
+        directions = np.hstack([towards(as_directions(*angles))[:, : manifold.kind], inverses])[..., None]
         parts = np.abs(vectors[bands].conj().mT @ errors @ free_response(manifold, directions).transpose(2, 0, 1)) ** 2
         return np.mean(parts[:, :-rank].sum(1) / parts.sum(1), axis=0).squeeze()
 
     def min_residual(rank: int, is_spherical: bool) -> float:
-        starts = np.array(
-            [[found[0] + step, *found[1:], near] for step in _START_OFFSETS for near in _START_NEARNESSES]
-        )
+        starts = np.array([[found[0] + step, *found[1:], near] for step in _START_OFFSETS for near in _START_INVERSES])
         start = starts[residual(starts, rank, is_spherical).argmin()]
         simplex = start + np.vstack([0 * start, np.diag([0.5] * len(found) + [-MAX_INVERSE_DISTANCE / 25])])
         options = {"initial_simplex": simplex, "xatol": 1e-2, "fatol": 1e-5}

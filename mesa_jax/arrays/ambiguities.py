@@ -208,11 +208,8 @@ class BeamPattern:
 
     def _climb(self, directions: np.ndarray, tops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the top of each lobe and its height, by a compass search from each start."""
-        steps, heights, rows = (
-            np.full(len(tops), self._step / 2),
-            self.similarity(directions, tops),
-            np.arange(len(tops)),
-        )
+        steps, rows = np.full(len(tops), self._step / 2), np.arange(len(tops))
+        heights = self.similarity(directions, tops)
         for _ in range(_CLIMB_STEPS):
             east = _unit(np.cross([0, 0, 1], tops) + 1e-12)
             axes = np.stack([east, np.cross(tops, east)][: 1 + self._on_sphere], axis=1)

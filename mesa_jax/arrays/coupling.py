@@ -1,6 +1,5 @@
 """Mutual coupling: a matrix that mixes the sensors' signals, and not their noise."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mesa_jax._checks import InputError
+from mesa_jax._checks import InputError, warn
 from mesa_jax._kernels.lanes import widen
 from mesa_jax._pytree import fixed, known, numpy_for
 
@@ -46,10 +45,9 @@ def coupling_among(coupling: Any, kept: Sequence[int] | np.ndarray) -> np.ndarra
         return None
     rows = np.asarray(coupling)[..., kept, :]
     if (leak := np.abs(np.delete(rows, kept, axis=-1)).max(initial=0) / np.abs(rows).max()) > _NEGLIGIBLE_LEAKAGE:
-        warnings.warn(
+        warn(
             f"Channels that are left out couple into the others by up to {20 * np.log10(leak):.0f} dB, which is not "
-            "allowed for. Use them all, or measure a table of those that are used.",
-            stacklevel=3,
+            "allowed for. Use them all, or measure a table of those that are used."
         )
     return rows[..., kept]
 
@@ -71,7 +69,7 @@ def neighbour_ranks(positions: Any, repeating: bool) -> Any:
 
 
 def coupling_patterns(ranks: Array) -> Array:
-    """Return the `(M, M, REACH, 1)` matrices that the coupling coefficients multiply.
+    """Return the `(M, M, NUM_COUPLED_DISTANCES, 1)` matrices that the coupling coefficients multiply.
 
     The k-th is scaled by 1/k, since coupling falls with distance.
     """

@@ -199,9 +199,8 @@ def num_range_cells(manifold: Manifold) -> Any:
 def num_lobes(manifold: Manifold) -> Array:
     """Return how many beams it takes to cover the directions allowed."""
     lobes = scan_span(manifold)[1] / manifold.beamwidth
-    return jnp.maximum(2 * lobes / manifold.beamwidth if manifold.kind == SPHERE else lobes, 1) * num_range_cells(
-        manifold
-    )
+    lobes = 2 * lobes / manifold.beamwidth if manifold.kind == SPHERE else lobes
+    return jnp.maximum(lobes, 1) * num_range_cells(manifold)
 
 
 def num_chunks(manifold: Manifold) -> Array:

@@ -213,7 +213,7 @@ def as_real(values: Any) -> Array:
 def check_sensor_count(count: int) -> None:
     """Refuse an array that is too large to be meant, before it is built."""
     if count > MAX_SENSORS:
-        raise InputError(f"The array has more than {MAX_SENSORS} sensors, which is the limit.")
+        raise InputError(f"`array` has more than {MAX_SENSORS} sensors, which is the limit.")
 
 
 def checked_per_sensor(name: str, values: Any, count: int) -> Array | None:
@@ -260,9 +260,8 @@ def _checked_spacing(spacing: float) -> float:
 def warn_of_aliasing(array: LinearArray, sector_deg: Sector = None) -> None:
     """Warn of a line's aliases, which need no search, unless the sector is too narrow to hold two."""
     step = grid_step(array)
-    if not checks_ambiguity.get() or (
-        sector_deg and step * array.spacing * np.ptp(np.sin(np.radians(sector_deg))) <= 1
-    ):
+    is_narrow = sector_deg and step * array.spacing * np.ptp(np.sin(np.radians(sector_deg))) <= 1
+    if is_narrow or not checks_ambiguity.get():
         return
     if step > 1:
         warn(

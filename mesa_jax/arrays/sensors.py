@@ -193,11 +193,7 @@ def _as_numbers(name: str, values: Any) -> Array:
 def _checked_positions(positions: Any) -> Array:
     coordinates = _as_numbers("positions", positions)
     if coordinates.shape[1:] not in ((), (2,), (3,)) or coordinates.ndim == 0 or len(coordinates) < 2:
-        hint = (
-            " Transpose them."
-            if coordinates.ndim == 2 and len(coordinates) in (2, 3) and coordinates.shape[1] > 3
-            else ""
-        )
+        hint = " Transpose them." * (coordinates.ndim == 2 and len(coordinates) in (2, 3) and coordinates.shape[1] > 3)
         raise InputError(
             "positions must have shape (M,), (M, 2) or (M, 3), for at least two sensors; "
             f"got {coordinates.shape}.{hint}"

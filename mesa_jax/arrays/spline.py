@@ -5,13 +5,12 @@ the phases may be anything, and all the sensors may share a null.
 """
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mesa_jax._checks import InputError
+from mesa_jax._checks import InputError, warn
 from mesa_jax._pytree import numpy_for
 from mesa_jax.arrays.coordinates import as_directions, towards
 from mesa_jax.arrays.tables import MIN_DIRECTIONS, Table, align_phases
@@ -91,10 +90,8 @@ def resampled(table: Table, elevation: bool) -> Resampled:
     beamwidth, gap = _beamwidth(columns, near, gaps), float(np.median(gaps[:, 0]))
     low, high = _elevation_span(table, gap) if on_sphere else (0.0, 0.0)
     step = max(gap / _STEPS_PER_GAP[on_sphere], math.radians(_MIN_STEP_DEG[on_sphere]))
-    (around, across), (up, rise) = (
-        _grid_axis(half, step),
-        _grid_axis((high - low) / 2, step) if elevation else (np.zeros(1), 1),
-    )
+    around, across = _grid_axis(half, step)
+    up, rise = _grid_axis((high - low) / 2, step) if elevation else (np.zeros(1), 1)
     knots = np.array([[middle, across], [(low + high) / 2 * elevation, rise]])
 
     norms = norms / np.sqrt(levels)[:, None, None]
@@ -192,14 +189,12 @@ def _beamwidth(columns: np.ndarray, near: np.ndarray, gaps: np.ndarray) -> float
     correlation = np.stack([np.abs((columns.conj() * columns[..., other]).sum(1)) for other in near.T], axis=2)
     column_angles = np.arccos(np.minimum(correlation, 1))
     if np.quantile(column_angles.max(2), 0.8, axis=1).mean() > _MAX_COLUMN_ANGLE:
-        warnings.warn(
+        warn(
             f"The table is too coarse for the array's aperture: its columns, {np.degrees(np.median(gaps)):.3g} degrees "
-            "apart, are so unlike that angles between them may be wrong. Measure at finer steps.",
-            stacklevel=4,
+            "apart, are so unlike that angles between them may be wrong. Measure at finer steps."
         )
-    return _COLUMN_ANGLE_PER_BEAMWIDTH / max(
-        float(np.quantile((column_angles / gaps).max(2), 0.9, axis=1).max()), _COLUMN_ANGLE_PER_BEAMWIDTH
-    )
+    rate = float(np.quantile((column_angles / gaps).max(2), 0.9, axis=1).max())
+    return _COLUMN_ANGLE_PER_BEAMWIDTH / max(rate, _COLUMN_ANGLE_PER_BEAMWIDTH)
 
 
 def _circle_interpolant(

@@ -28,9 +28,6 @@ _FLAGS = {
     "angles_deg": "--angles",
     "elevations_deg": "--elevations",
 }
-# These arguments are also ordinary words, so they are known only by how a message opens.
-_OPENINGS = {"effort must": "--effort must", "The array has more than": "--array has more than"}
-_OPENING = re.compile(f"^(?:{'|'.join(_OPENINGS)})")
 # JAX never replaces a damaged entry, so without this advice every later command would compile again.
 _CACHE_FAULT = (
     "The compilation cache is damaged or cannot be written. That only costs time: delete its folder, or set "
@@ -102,7 +99,6 @@ def naming_flags() -> Iterator[None]:
 
 def with_flags(message: str) -> str:
     """Return the message with `sensor_axis=0` written as --sensor-axis 0, and likewise for every argument."""
-    message = _OPENING.sub(lambda match: _OPENINGS[match[0]], message)
     return _BARE_ARGUMENT.sub(lambda match: _FLAGS[match[1]], _QUOTED_ARGUMENT.sub(_flag, message))
 
 

@@ -252,9 +252,8 @@ def _robust_covariances(
 
     frames = [partial(blocks, select_frame(signals, number)) for number in range(len(covariance))]
     each = [huber_covariance(*pair, bands.shape[1]) for pair in zip(frames, covariance, strict=True)]
-    return np.stack([own for own, _ in each]), np.round(
-        counts * [np.median(efficiency) or 1 for _, efficiency in each], 2
-    )
+    efficiencies = [np.median(efficiency) or 1 for _, efficiency in each]
+    return np.stack([own for own, _ in each]), np.round(counts * efficiencies, 2)
 
 
 # A band is empty if all of it is 30 dB below the noise of the full bands, or 50 dB below their power. Resamplers

@@ -118,9 +118,7 @@ def _of_complex_samples(samples: Samples, source: Source, framing: Framing, had_
         level = formed.moments.level if formed.moments.has_signal else raw.level
         calm = formed.moments._replace(covariance=formed.moments.covariance + steady, mean=mean, level=level)
     kind = classify_mean(quiet, calm, waves) if has_mean and not options.remove_dc else Mean.NEGLIGIBLE
-    # A frame of a longer run may be a pause, so its mean being alone does not make it a source.
-    is_offset = kind is Mean.OFFSET or (kind is Mean.UNEXPLAINED and not (framing.is_whole or source.is_stack))
-    is_offset |= had_offset and kind is not Mean.WAVE and calm.counts is not None and bool(calm.counts.max() > 1)
+    is_offset = _is_offset(kind, calm, had_offset, may_be_pause=not (framing.is_whole or source.is_stack))
     removes = has_mean and (is_offset if options.remove_dc is None else options.remove_dc)
     if carrier is None:
         formed = _of_snapshots(samples, raw, calm.mean if removes else None, impulses, source)
@@ -130,6 +128,13 @@ def _of_complex_samples(samples: Samples, source: Source, framing: Framing, had_
     notes += [_IMPULSE_NOTE] * (impulses is not None and not options.robust)
     left_in = ("dc_offset",) * (is_offset and not removes) + ("impulses",) * (found is not impulses)
     return formed._replace(notes=(*formed.notes, *notes), dc_offsets=calm.mean if removes else None, left_in=left_in)
+
+
+def _is_offset(kind: Mean, found: Moments, had_offset: bool, may_be_pause: bool) -> bool:
+    """Return whether a mean of this kind is the receivers' own. In a pause, being alone does not make it a source."""
+    if kind is Mean.OFFSET or (kind is Mean.UNEXPLAINED and may_be_pause):
+        return True
+    return had_offset and kind is not Mean.WAVE and found.counts is not None and bool(found.counts.max() > 1)
 
 
 def _of_snapshots(

@@ -32,16 +32,11 @@ def find_axes(
         raise InputError(
             f"Found {stored}, but a recording has 1 to 3 axes. Reshape it to frames x sensors x snapshots."
         )
-    sensor_axis, frame_axis = (
-        _checked_axis("sensor_axis", sensor_axis, stored),
-        _checked_axis("frame_axis", frame_axis, stored),
-    )
+    sensor_axis = _checked_axis("sensor_axis", sensor_axis, stored)
+    frame_axis = _checked_axis("frame_axis", frame_axis, stored)
     if stored.sensor_axis is not None:
-        if (
-            (sensor_axis not in (None, stored.sensor_axis) and not stored.is_joined)
-            or frame_axis is not None
-            or kind == "covariance"
-        ):
+        is_other_axis = sensor_axis not in (None, stored.sensor_axis) and not stored.is_joined
+        if is_other_axis or frame_axis is not None or kind == "covariance":
             raise InputError("This format always holds samples x channels; leave out `kind` and the axes.")
         kind, sensor_axis = "snapshots", stored.sensor_axis
     if frame_axis is not None and frame_axis == sensor_axis:

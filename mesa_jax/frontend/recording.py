@@ -18,7 +18,7 @@ from mesa_jax._checks import InputError
 from mesa_jax.frontend.covariances import form_covariances
 from mesa_jax.frontend.frames import Framing, cut_frames, plan_one_frame
 from mesa_jax.frontend.screening import Screen, Screened
-from mesa_jax.frontend.source import Hertz, ReadOptions, Sensors, Source, open_source, parse_hertz
+from mesa_jax.frontend.source import Hertz, ReadOptions, Sensors, Source, open_source
 from mesa_jax.frontend.wiring_faults import Miswiring
 from mesa_jax.io.readers import Paths
 
@@ -138,31 +138,8 @@ def load_recording(
         >>> recording.covariance.shape, recording.notes
         ((4, 4), ('Read 100 x 4 complex values as snapshots x sensors.',))
     """
-    options = ReadOptions(
-        channels=channels,
-        variable=variable,
-        kind=kind,
-        sensor_axis=sensor_axis,
-        frame_axis=frame_axis,
-        num_snapshots=num_snapshots,
-        columns=columns,
-        column_order=column_order,
-        frequency_hz=parse_hertz("frequency_hz", frequency_hz),
-        sample_rate_hz=parse_hertz("sample_rate_hz", sample_rate_hz),
-        phase_sign=phase_sign,
-        band_hz=band_hz,
-        offset_hz=parse_hertz("offset_hz", offset_hz),
-        bandwidth_hz=parse_hertz("bandwidth_hz", bandwidth_hz),
-        remove_dc=remove_dc,
-        robust=robust,
-        start=start,
-        duration=duration,
-        format=format,
-        num_channels=num_channels,
-        positions_m=positions_m,
-        speed_m_s=speed_m_s,
-    )
-    return read_recording(path, array, options)
+    keywords = {name: value for name, value in locals().items() if name not in ("path", "array")}
+    return read_recording(path, array, ReadOptions(**keywords))
 
 
 def read_recording(

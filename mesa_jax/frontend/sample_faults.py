@@ -131,18 +131,14 @@ def _find_changed_stretch(
     leaves it alone, and a pause has none. Talkers who overlap give each block another signature, so a stretch must
     differ from the rest by `ratio` times what any does once the blocks are shuffled.
     """
-    samples, count = (
-        select_channels(samples, evenly_spaced(samples.shape[1], _MAX_CHANNELS)),
-        samples.shape[2] // length,
-    )
+    samples = select_channels(samples, evenly_spaced(samples.shape[1], _MAX_CHANNELS))
+    count = samples.shape[2] // length
     if count < 2 * _MIN_BLOCKS:
         return None
     starts = length * np.arange(min(count, _MAX_RUNS * _BLOCKS_PER_RUN))
     if count > len(starts):
-        starts = (
-            length
-            * np.add.outer(evenly_spaced(count - _BLOCKS_PER_RUN + 1, _MAX_RUNS), np.arange(_BLOCKS_PER_RUN)).ravel()
-        )
+        runs = evenly_spaced(count - _BLOCKS_PER_RUN + 1, _MAX_RUNS)
+        starts = length * np.add.outer(runs, np.arange(_BLOCKS_PER_RUN)).ravel()
     blocks = (np.nan_to_num(samples.read(slice(0, 1), slice(at, at + length)), posinf=0, neginf=0) for at in starts)
     signatures, weights = map(np.array, zip(*(_signature(band_snapshots(block)) for block in blocks), strict=True))
     is_active = weights.sum(axis=1) > _MIN_BLOCK_WEIGHT * np.quantile(weights.sum(axis=1), 0.9)
@@ -173,9 +169,8 @@ def _signature(band_snapshots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     band_snapshots, power = band_snapshots / np.sqrt(power + 1), power / (power + 1)
     pairs = (band_snapshots @ band_snapshots.mT.conj())[:, *np.triu_indices(band_snapshots.shape[1], 1)]
     energy = np.sum(np.abs(pairs) ** 2, axis=1) + tiny
-    weights = np.maximum(1 - _MIN_COHERENCE_OVER_NOISE * pairs.shape[1] * np.sum(power**2, axis=(1, 2)) / energy, 0) * (
-        energy > 1
-    )
+    by_chance = _MIN_COHERENCE_OVER_NOISE * pairs.shape[1] * np.sum(power**2, axis=(1, 2))
+    weights = np.maximum(1 - by_chance / energy, 0) * (energy > 1)
     return pairs / np.sqrt(energy)[:, None], weights
 
 

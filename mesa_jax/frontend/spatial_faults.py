@@ -37,17 +37,14 @@ def find_common_noise(covariance: np.ndarray, positions: np.ndarray) -> str | No
     covariance, positions, size = covariance[bands], positions[bands], covariance.shape[1]
     flat = positions[-1] - positions[-1].mean(axis=0)
     lengths = np.linalg.svd(flat[:, :2], compute_uv=False)
-    if (
-        lengths[1] < 0.05 * lengths[0]
-        or np.mean(np.abs(_steering_on_horizon(positions).sum(axis=1)) ** 2, 0).max() > _MAX_SIMILARITY * size
-    ):
+    if lengths[1] < 0.05 * lengths[0]:  # a line
         return None
+    if np.mean(np.abs(_steering_on_horizon(positions).sum(axis=1)) ** 2, 0).max() > _MAX_SIMILARITY * size:
+        return None  # Some wave along the ground has equal phases too.
     values, vectors = np.linalg.eigh(covariance)
     values = np.maximum(values, 1e-6 * values[:, -1:] + np.finfo(float).tiny)
-    if (
-        len(bands) == 1 and values[0, 1] > _MIN_PEAK_OVER_NOISE * values[0, 0]
-    ):  # One dimension of noise leaves false peaks.
-        return None
+    if len(bands) == 1 and values[0, 1] > _MIN_PEAK_OVER_NOISE * values[0, 0]:
+        return None  # One dimension of noise leaves false peaks.
 
     def level(from_overhead_deg: float) -> np.ndarray:
         """Return the logarithm of Capon's power over the noise, for each azimuth."""
@@ -75,10 +72,8 @@ def find_reversed_phase(
     before, after = 1 - np.abs(terms.sum(axis=0)).max() ** 2, 1 - np.abs(terms.sum(axis=0) - 2 * terms).max(axis=1) ** 2
     # On a planar array a source above the horizon has a pattern of its own.
     for degrees in range(0, 90, 5) if np.ptp(positions[0, :, :2], axis=0).all() else ():
-        before = min(
-            before,
-            1 - np.abs(vectors[:, -1].conj() @ _steering_on_cone(positions, degrees, terms.shape[1])[0]).max() ** 2,
-        )
+        cone = _steering_on_cone(positions, degrees, terms.shape[1])[0]
+        before = min(before, 1 - np.abs(vectors[:, -1].conj() @ cone).max() ** 2)
     suspects = (after < 1 - _MIN_MATCH) & (_MIN_IMPROVEMENT * after < before) & (before > 1 - _MIN_MATCH)
     if not (values[-1] > _MIN_DOMINANCE * values[-2] and suspects.any()):
         return None

@@ -65,18 +65,15 @@ def _peak_lag(cross: np.ndarray, own: np.ndarray, allowed: float) -> tuple[int, 
     within = envelope.take(np.arange(-reach, reach + 1), mode="wrap").max()
     apart = min(abs(lag) + reach, size // 4)
     elsewhere = np.roll(envelope, -peak)[apart + 1 : size - apart].max()
-    if not envelope[peak] > max(
-        _MIN_PEAK_OVER_RMS * chance, _MIN_PEAK_OVER_ALLOWED * within, _MIN_PEAK_OVER_OTHERS * elsewhere
-    ):
+    threshold = max(_MIN_PEAK_OVER_RMS * chance, _MIN_PEAK_OVER_ALLOWED * within, _MIN_PEAK_OVER_OTHERS * elsewhere)
+    if not envelope[peak] > threshold:
         return 0, False
     phaseless = np.abs(np.fft.ifft(np.abs(_smooth(cross * np.exp(2j * np.pi * lag * np.arange(size) / size)))))
-    is_flat = envelope[peak] > max(
-        _MIN_LINEAR_PHASE_SHARE * phaseless[0], _MIN_PEAK_OVER_SIDE_LOBES * phaseless[1 : 2 * _MAX_SHORT_LAG].max()
-    )
+    side_lobe = phaseless[1 : 2 * _MAX_SHORT_LAG].max()
+    is_flat = envelope[peak] > max(_MIN_LINEAR_PHASE_SHARE * phaseless[0], _MIN_PEAK_OVER_SIDE_LOBES * side_lobe)
     alike = np.maximum(own, phaseless)[abs(lag) - reach : min(2 * abs(lag) + reach + 2, size // 2 + 1)]
-    return lag, bool(
-        (reach or abs(lag) > _MAX_SHORT_LAG or is_flat) and envelope[peak] > _MIN_PEAK_OVER_ALLOWED * alike.max()
-    )
+    is_resolved = reach or abs(lag) > _MAX_SHORT_LAG or is_flat
+    return lag, bool(is_resolved and envelope[peak] > _MIN_PEAK_OVER_ALLOWED * alike.max())
 
 
 def _smooth(spectrum: np.ndarray) -> np.ndarray:
@@ -90,9 +87,8 @@ def _whitened_spectra(runs: np.ndarray) -> np.ndarray:
     A real signal keeps only its positive frequencies, so that its correlations are envelopes.
     """
     sizes = np.abs(runs)
-    limit = (
-        _MAX_AMPLITUDE * np.quantile(sizes[:, :, :: 1 + sizes.size // 2**17], 0.9, axis=(0, 2), keepdims=True) + 1e-6
-    )
+    usual = np.quantile(sizes[:, :, :: 1 + sizes.size // 2**17], 0.9, axis=(0, 2), keepdims=True)
+    limit = _MAX_AMPLITUDE * usual + 1e-6
     limited = _standardise(runs * (limit / np.maximum(sizes, limit))) * tukey(runs.shape[2], 0.1)
     spectra = np.fft.fft(limited.astype(np.complex64), 1 << (2 * runs.shape[2] - 1).bit_length())
     power = _smooth(np.mean(np.abs(spectra) ** 2, axis=(0, 1), dtype=float))
@@ -262,11 +258,8 @@ def find_late_channel(
     suspects = {}
     for place, alone in enumerate(np.eye(count, dtype=bool)):
         residuals, slowness = _fit_plane_wave(times, positions, ~alone)
-        if (
-            np.abs(residuals[~alone]).max() < tolerance
-            and slowness < _MAX_SLOWNESS
-            and abs(residuals[place]) > _MIN_DELAY
-        ):
+        others_fit = np.abs(residuals[~alone]).max() < tolerance and slowness < _MAX_SLOWNESS
+        if others_fit and abs(residuals[place]) > _MIN_DELAY:
             own, expected = arrivals.between(alone, np.array([0, -round(_LAGS_PER_SAMPLE * residuals[place])]))
             if own > max(_MIN_IMPROVEMENT * expected, _MIN_EXPLAINED):
                 # Of several, the likeliest is late, not early, and leaves the source nearest to the array's plane.

@@ -1,7 +1,6 @@
 """The two forms of a measured response: a `Calibration` of an array's errors, and a table of steering vectors."""
 
 import contextlib
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mesa_jax._checks import InputError, whole_number
+from mesa_jax._checks import InputError, warn, whole_number
 from mesa_jax._kernels.compiling import standard_promotion
 from mesa_jax._pytree import pytree
 from mesa_jax.arrays.ambiguities import ambiguity_unchecked
 from mesa_jax.arrays.coordinates import in_space
 from mesa_jax.arrays.coupling import checked_coupling, coupling_among
-from mesa_jax.arrays.kinds import AnyArray, band_axis, has_grid, has_positions
+from mesa_jax.arrays.kinds import AnyArray, band_axis, has_grid, has_positions, is_measured
 from mesa_jax.arrays.linear import LinearArray
 from mesa_jax.arrays.sensors import SensorArray
 from mesa_jax.arrays.tables import Table, align_phases, checked_table
@@ -107,10 +106,8 @@ class Calibration:
         if has_grid(array) != (self.indices is not None):
             made = "SensorArray" if self.indices is None else "LinearArray, at one frequency"
             raise InputError(f"The calibration was made for a {made}. Describe the array as it was described then.")
-        kept = np.array(
-            [whole_number("a channel", one, 0) for one in (range(array.num_sensors) if channels is None else channels)],
-            int,
-        )
+        chosen = range(array.num_sensors) if channels is None else channels
+        kept = np.array([whole_number("a channel", one, 0) for one in chosen], int)
         if (kept >= array.num_sensors).any() or len(set(kept)) < len(kept):
             raise InputError(f"channels must be distinct and from 0 to {array.num_sensors - 1}; got {kept.tolist()}.")
         geometry = self._positions_for(array) if has_positions(array) else self._offsets_for(array)
@@ -153,10 +150,8 @@ class Calibration:
         ratio = 1 if self.wavelengths.ndim else float(array.wavelengths) / float(self.wavelengths)
         calibrated, given = (in_space(np.asarray(one, float), np) for one in (self.positions * ratio, array.positions))
         calibrated, given = calibrated - calibrated[0], given - given[0]
-        if (
-            calibrated.shape != given.shape
-            or np.abs(calibrated - given).max() > _SPACING_TOLERANCE * np.abs(calibrated).max()
-        ):
+        tolerance = _SPACING_TOLERANCE * np.abs(calibrated).max()
+        if calibrated.shape != given.shape or np.abs(calibrated - given).max() > tolerance:
             raise InputError(
                 f"The calibration is for {len(calibrated)} sensors at other positions, in another order or at another "
                 "frequency. Describe all the calibrated channels in their order, and pick a subset with channels."
@@ -171,7 +166,7 @@ class Calibration:
 def checked_geometric(array: Any) -> GeometricArray:
     """Return the array, after refusing a measured one or anything that is not an array."""
     check_array(array)
-    if not isinstance(array, GeometricArray):
+    if is_measured(array):
         raise InputError("A measured response is a calibration already. Known gains go in its with_errors.")
     return array
 
@@ -195,7 +190,7 @@ def tabulate(
     if 2 * len(unclear) >= len(covariances):
         raise InputError(f"These recordings cannot determine a table: {cause}")
     if unclear:
-        warnings.warn(f"The table is in doubt: {cause}", stacklevel=2)
+        warn(f"The table is in doubt: {cause}")
     columns, common = [one[..., -1] * one.shape[-1] ** 0.5 for one in vectors], frequencies_hz[0]
     if np.ndim(common):
         low, high = max(own[0] for own in frequencies_hz), min(own[-1] for own in frequencies_hz)

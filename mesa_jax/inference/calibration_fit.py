@@ -1,6 +1,5 @@
 """`calibrate`: the checks of its inputs and of its result, around the fit in `sensor_responses.py`."""
 
-import warnings
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -10,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mesa_jax._checks import InputError, checked_flag
+from mesa_jax._checks import InputError, checked_flag, warn
 from mesa_jax._kernels.compiling import bounded_jit, standard_promotion
-from mesa_jax._pytree import known, replaced
+from mesa_jax._pytree import is_traced, known, replaced
 from mesa_jax.arrays.coordinates import unit_vectors
 from mesa_jax.arrays.kinds import AnyArray, band_axis, has_grid, has_positions
 from mesa_jax.arrays.manifold import Manifold, manifold_of
@@ -70,7 +69,7 @@ def calibrate(
     """
     if not isinstance(position_offsets, bool | np.bool_):
         raise InputError("position_offsets says whether to fit them: pass True or False. Known ones go in the array.")
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((covariances, array, angles_deg))):
+    if is_traced((covariances, array, angles_deg)):
         raise InputError("calibrate inspects its data, so call it outside jit, vmap and grad.")
     array, matrices, band_recordings, precision = _as_bands(covariances, array)
     if band_axis(array) and (checked_flag("coupling", coupling) or getattr(array.coupling, "ndim", 0) > 2):
@@ -201,7 +200,7 @@ def _check_recordings(unexplained: np.ndarray) -> None:
     if 2 * len(misfits) >= len(unexplained):
         raise InputError(f"These recordings cannot determine the calibration: {cause}")
     if misfits:
-        warnings.warn(f"The calibration is in doubt: {cause}", stacklevel=3)
+        warn(f"The calibration is in doubt: {cause}")
 
 
 def _check_errors(errors: np.ndarray, coupling_error: float) -> None:
@@ -224,7 +223,7 @@ def _check_errors(errors: np.ndarray, coupling_error: float) -> None:
     if worst > _MAX_ERROR:
         raise InputError(f"These recordings cannot determine the calibration: {advice}")
     if worst > _MAX_SILENT_ERROR:
-        warnings.warn(f"These recordings determine the calibration poorly: {advice}", stacklevel=3)
+        warn(f"These recordings determine the calibration poorly: {advice}")
 
 
 def _as_calibration(

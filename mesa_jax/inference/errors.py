@@ -103,9 +103,9 @@ def errors_of(fitted: Fitted, model: Model) -> StandardErrors:
         return StandardErrors(manifold.spacing * angles[0], degrees, powers)
     distances = None
     if manifold.extent is not None:
-        nearness, error = fitted.point.directions[:, -1, 0], angles.pop()
-        unbounded = nearness <= Z_95 * error
-        distances = jnp.where(unbounded, jnp.inf, error * invert_distances(manifold.extent, nearness) / nearness)
+        inverse, error = fitted.point.directions[:, -1, 0], angles.pop()
+        unbounded = inverse <= Z_95 * error
+        distances = jnp.where(unbounded, jnp.inf, error * invert_distances(manifold.extent, inverse) / inverse)
     azimuths, *elevations = _in_degrees(lifted, angles)
     return StandardErrors(None, azimuths, powers, elevations[0] if elevations else None, distances)  # type: ignore[arg-type]
 

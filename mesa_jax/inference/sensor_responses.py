@@ -92,10 +92,8 @@ def _starting_gains(problem: Problem, point: Point) -> Array:
     The first matches each covariance to that of equal sources, and allows more sources than sensors. The second
     (Friedlander and Weiss, 1991) turns the steering vectors out of the noise subspace, and allows any powers.
     """
-    vectors, sensors = (
-        uncoupled_steering(problem.manifold, point.directions) * point.used[None],
-        len(problem.covariance),
-    )
+    vectors = uncoupled_steering(problem.manifold, point.directions) * point.used[None]
+    sensors = len(vectors)
     expected = matmul(vectors, adjoint(vectors)).conj()
     noise = jnp.moveaxis(lax.map(lambda matrix: eigh(matrix)[1], jnp.moveaxis(problem.covariance, 2, 0)), 0, 2)
     noise *= (jnp.arange(sensors)[:, None] < sensors - point.used.sum(0)[None])[None]

@@ -2,13 +2,12 @@
 
 import bisect
 import itertools
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import TypeVar
 
 import numpy as np
 
-from mesa_jax._checks import InputError
+from mesa_jax._checks import InputError, warn
 from mesa_jax.io.stored import Index, Stored, format_list, is_same_frequency
 
 # One file a channel, for an array several times the size of the largest radars and microphone arrays.
@@ -85,10 +84,8 @@ def without_excluded(stored: Stored) -> Stored:
     def read(index: Index) -> np.ndarray:
         start, stop, _ = index[0].indices(starts[-1])
         touched = range(bisect.bisect_right(starts, start) - 1, bisect.bisect_left(starts, stop))
-        spans = [kept[segment][max(0, start - starts[segment]) : stop - starts[segment]] for segment in touched] or [
-            range(0)
-        ]
-        return np.vstack([stored.read((slice(span.start, span.stop), index[1])) for span in spans])
+        spans = [kept[segment][max(0, start - starts[segment]) : stop - starts[segment]] for segment in touched]
+        return np.vstack([stored.read((slice(span.start, span.stop), index[1])) for span in spans or [range(0)]])
 
     return stored.replace(shape=(starts[-1], stored.shape[1]), read=read, excluded=())
 
@@ -106,9 +103,8 @@ def _common_value(quantity: str, values: Sequence[_Value | None], names: Sequenc
     """Return the value on which the parts agree, ignoring those that give none. A disagreement is refused."""
     groups = _names_by_value((value, name) for value, name in zip(values, names, strict=True) if value is not None)
     first = next(iter(groups), None)
-    if len(groups) > 1 and not (
-        isinstance(first, float | int) and all(is_same_frequency(first, float(one)) for one in groups)
-    ):
+    is_rounding = isinstance(first, float | int) and all(is_same_frequency(first, float(one)) for one in groups)
+    if len(groups) > 1 and not is_rounding:
         shown = [value if isinstance(value, str) else f"{value:.12g} Hz" for value in groups]
         found = [f"{value} in {format_list(group)}" for value, group in zip(shown, groups.values(), strict=True)]
         raise InputError(f"The channels' {quantity} differ, and must not: {format_list(found, '; ')}.")
@@ -134,7 +130,7 @@ def _check_same_time(parts: Sequence[Stored], names: Sequence[str]) -> None:
     found = f"{stamps[-1][1]} was recorded {shown} after {stamps[0][1]} (core:datetime)"
     if skew > _MAX_SKEW_S + max(part.shape[0] / (part.sample_rate_hz or np.inf) for part in parts):
         raise InputError(f"{found}, so they are not channels of one recording. If a clock was wrong, mend that field.")
-    warnings.warn(f"{found}. They are taken to start together; if they did not, they are out of step.", stacklevel=1)
+    warn(f"{found}. They are taken to start together; if they did not, they are out of step.")
 
 
 def _common_span(parts: Sequence[Stored], names: Sequence[str]) -> tuple[range, list[str]]:
@@ -171,11 +167,9 @@ def _joined_elements(parts: Sequence[Stored]) -> tuple[int, ...] | None:
         return None
     elements = tuple(element for part in parts for element in part.elements or ())
     if list(elements) != sorted(elements):
-        warnings.warn(
-            f"The files are elements {format_list(elements)} of the array (spatial:channel_index). "
-            "They are read in the "
-            "order given, so an array that you describe must have that order too.",
-            stacklevel=1,
+        warn(
+            f"The files are elements {format_list(elements)} of the array (spatial:channel_index). They are read in "
+            "the order given, so an array that you describe must have that order too."
         )
     return elements
 

@@ -29,10 +29,8 @@ def plot_tracks(
         for axes, (name, degrees) in zip(panels, angles.items(), strict=True):
             unwrapped = _unwrap(axes, np.asarray(degrees), 0 if name == "bearing" else -180)
             for number in numbers:
-                in_track, style = (
-                    np.equal(ids, number),
-                    line_style(int(number)) | {"linestyle": "none", "markersize": 3},
-                )
+                in_track = np.equal(ids, number)
+                style = line_style(int(number)) | {"linestyle": "none", "markersize": 3}
                 text = f"Track {number:.0f}" if number in named and axes is panels[0] else None
                 axes.plot(np.asarray(times)[in_track], unwrapped[in_track], label=text, **style)
             low, high = axes.get_ylim()

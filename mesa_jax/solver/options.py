@@ -61,11 +61,11 @@ class MesaOptions:
             whole_number("max_inner", self.max_inner, 1)
         for name in ("effort", "outer_tolerance", "absolute_tolerance", "relative_tolerance"):
             value = getattr(self, name)
-            check_positive(name, value, or_zero=True)
+            check_positive(f"`{name}`", value, or_zero=True)
             if known(value) is not None:  # 2 and 2.0 then share a compilation
                 object.__setattr__(self, name, float(value))
         if known(self.effort) is not None and self.effort > MAX_EFFORT:
-            raise InputError(f"effort must be at most {MAX_EFFORT}; got {self.effort:g}. Even 10 is a long search.")
+            raise InputError(f"`effort` must be at most {MAX_EFFORT}; got {self.effort:g}. Even 10 is a long search.")
 
     @classmethod
     def paper(cls, **changes: Any) -> "MesaOptions":

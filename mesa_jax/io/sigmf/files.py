@@ -20,12 +20,8 @@ from mesa_jax._checks import InputError
 from mesa_jax._files import decode_text
 from mesa_jax.io.stored import check_size, library_errors
 
-META_SUFFIX, DATA_SUFFIX, COLLECTION_SUFFIX, ARCHIVE_SUFFIX = (
-    ".sigmf-meta",
-    ".sigmf-data",
-    ".sigmf-collection",
-    ".sigmf",
-)
+META_SUFFIX, DATA_SUFFIX = ".sigmf-meta", ".sigmf-data"
+COLLECTION_SUFFIX, ARCHIVE_SUFFIX = ".sigmf-collection", ".sigmf"
 METADATA_FORMAT = "SigMF metadata"
 _ARCHIVE_FORMAT = "a SigMF archive"
 # Room for about half a million annotations.

@@ -1,11 +1,10 @@
 """SigMF's `spatial` extension: phase offsets, calibration segments, and the positions of the array's elements."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mesa_jax._checks import InputError
+from mesa_jax._checks import InputError, warn
 from mesa_jax.io.sigmf.files import Capture
 from mesa_jax.io.stored import Index, Stored, format_list, library_errors
 
@@ -101,7 +100,7 @@ def _exclude_calibration(stored: Stored, captures: list[Capture]) -> Stored:
     """Mark calibration captures as excluded, and samples before the first capture if their phase is unknown."""
     spans = [capture.span for capture in captures if _is_calibration(capture)]
     if len(spans) == len(captures):
-        warnings.warn(f"Every capture is marked {_CALIBRATION_FIELD}, so this is the calibration signal.", stacklevel=1)
+        warn(f"Every capture is marked {_CALIBRATION_FIELD}, so this is the calibration signal.")
         return stored
     if spans:
         stored = stored.with_notes(
@@ -126,10 +125,9 @@ def _degrees(value: Any) -> float | None:
 def _warn_if_turning(angles: list[float], field: str) -> None:
     turn = max((abs((angle - angles[0] + 180) % 360 - 180) for angle in angles), default=0)
     if turn > _MAX_JITTER_DEG:
-        warnings.warn(
+        warn(
             f"The array turns by {turn:.3g} degrees between captures ({field}). Angles are measured "
-            "from the array, so one source may show as several.",
-            stacklevel=1,
+            "from the array, so one source may show as several."
         )
 
 
@@ -146,9 +144,8 @@ def _channel_positions(stream: Stream, nominal: np.ndarray | None) -> np.ndarray
     found = stream.geometry
     if found is None or len(found) != stream.stored.shape[1]:
         found = _element_positions(found, stream.stored.elements)
-    return (
-        _element_positions(nominal, stream.stored.elements) if found is None or not np.isfinite(found).all() else found
-    )
+    is_known = found is not None and np.isfinite(found).all()
+    return found if is_known else _element_positions(nominal, stream.stored.elements)
 
 
 def _element_positions(geometry: np.ndarray | None, elements: tuple[int, ...] | None) -> np.ndarray | None:

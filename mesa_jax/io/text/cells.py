@@ -45,9 +45,8 @@ def parse_cells(cells: list[str]) -> tuple[np.ndarray, np.ndarray]:
             values = np.array(list(map(float, cells)), complex)
             return np.where(np.isfinite(values), Form.REAL, Form.MISSING), values
         text = text.replace("i", "j")
-        if not text.translate(_PYTHON_COMPLEX) and text.count("j") == len(cells) == len(
-            _UNIT_AFTER_DIGIT.findall(text)
-        ):
+        is_plain = not text.translate(_PYTHON_COMPLEX) and text.count("j") == len(cells)
+        if is_plain and len(_UNIT_AFTER_DIGIT.findall(text)) == len(cells):
             return np.full(len(cells), Form.COMPLEX), np.array([complex(cell.replace("i", "j")) for cell in cells])
     known = {cell: parse_cell(cell) for cell in set(cells)}
     return np.array([known[cell][0] for cell in cells], np.int8), np.array([known[cell][1] for cell in cells], complex)

@@ -5,13 +5,12 @@ that name axes decide instead.
 """
 
 import itertools
-import warnings
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from mesa_jax._checks import InputError
+from mesa_jax._checks import InputError, warn
 from mesa_jax.arrays.linear import MAX_SENSORS
 from mesa_jax.io.stored import append_hint, format_list
 from mesa_jax.io.text.cells import Form, parse_cell
@@ -163,10 +162,7 @@ def _warn_of_gaps(table: TextTable, heading: Row | None, lines: Lines) -> None:
         for above, below in itertools.pairwise(numbers)
     ]
     if table.width == 1 and len(set(map(len, blanks))) > 1:
-        warnings.warn(
-            f"Line {max(blanks, key=len)[0]} of the positions is blank, and is no sensor. Is a value missing?",
-            stacklevel=5,
-        )
+        warn(f"Line {max(blanks, key=len)[0]} of the positions is blank, and is no sensor. Is a value missing?")
 
 
 def _column_names(heading: Row | None, table: TextTable) -> list[str]:

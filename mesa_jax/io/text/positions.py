@@ -1,12 +1,11 @@
 """Sensor positions in a text table: which columns are coordinates, and in which unit."""
 
 import re
-import warnings
 from pathlib import Path
 
 import numpy as np
 
-from mesa_jax._checks import InputError
+from mesa_jax._checks import InputError, warn
 from mesa_jax.io.stored import format_list
 from mesa_jax.io.text.cells import Form
 from mesa_jax.io.text.coordinates import (
@@ -56,7 +55,7 @@ def read_text_positions(path: Path) -> tuple[np.ndarray, float | None, bool]:
     _check_order(table, names, columns)
     if (is_geographic or any(axes)) and (others := _other_quantities(found, columns)):
         left_out = format_list([repr(names[column]) for column in others])
-        warnings.warn(f"Left out {left_out} of the positions: not read as a coordinate.", stacklevel=3)
+        warn(f"Left out {left_out} of the positions: not read as a coordinate.")
     return positions, unit_m, is_geographic
 
 
@@ -143,15 +142,10 @@ def _unnamed_columns(table: TextTable, names: list[str]) -> list[int]:
             f"The headings ({format_list(names)}) do not name axes, in a unit that is known. {_HEADING_ADVICE}"
         )
     if len(columns) == 1 and not any(names) and all(len(row.cells) > len(names) for row in table.rows):
-        warnings.warn(f"Column {len(names) + 1} of the positions is empty, so they are taken as a line.", stacklevel=4)
+        warn(f"Column {len(names) + 1} of the positions is empty, so they are taken as a line.")
     first, rest = table.values.real[:, columns[0]], table.values.real[:, columns[1:]]
-    if (
-        columns[0]
-        or len(table.rows) == 1
-        or len(columns) > 4
-        or not is_index_sequence(first)
-        or np.all(rest == rest[0])
-    ):
+    counts_rows = columns[0] == 0 and len(first) > 1 and is_index_sequence(first)
+    if not counts_rows or len(columns) > 4 or np.all(rest == rest[0]):
         return columns
     if len(columns) < 4:
         raise InputError(f"Column 1 counts up from {first[0]:g}, so it could be an index or x. {_HEADING_ADVICE}")

@@ -6,7 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from mesa_jax._checks import InputError
-from mesa_jax.io.stored import POLAR, Stored, append_hint, format_list, from_array, pair_columns, to_complex
+from mesa_jax.io.stored import (
+    POLAR,
+    RECTANGULAR,
+    Stored,
+    append_hint,
+    complex_from_parts,
+    format_list,
+    from_array,
+    pair_columns,
+    split_parts,
+    to_complex,
+)
 from mesa_jax.io.text.cells import Form
 from mesa_jax.io.text.headings import (
     Headings,
@@ -19,12 +30,21 @@ from mesa_jax.io.text.headings import (
 )
 from mesa_jax.io.text.lines import Lines, read_lines
 from mesa_jax.io.text.long_format import Keys, find_keys, may_be_long_format, pivot
-from mesa_jax.io.text.pairing import infer_pairing, looks_polar
 from mesa_jax.io.text.table import TextTable, check_decimal_marks, is_index_sequence, label_columns, read_table
 
 # Random values rise this many times in a row less than once in a million.
 _MIN_RISING_STEPS = 10
 _POLAR_ADVICE = "say which with `columns=mag-deg`, or mag-rad, db-deg or db-rad"
+# The impropriety below which a pairing passes for circular. Magnitude and phase columns score 0.3 or more.
+_MAX_IMPROPRIETY = 0.15
+# How many times worse the other pairing must score, so that chance cannot have ranked the two.
+_MIN_SCORE_RATIO = 3.0
+# With this many rows for each column, the score's chance level is far below `_MAX_IMPROPRIETY`.
+_ROWS_PER_COLUMN = 200
+# Real parts keep one sign this many times in a row by a chance of two in a million.
+_MIN_SIGN_RUN = 20
+# Over that many values, real and imaginary parts differ in size by less than this factor.
+_MAX_PART_RATIO = 2.5
 
 
 class _Channels(NamedTuple):
@@ -172,7 +192,7 @@ def _complex_cells(table: TextTable, kept: list[int], columns: str | None) -> np
         if not in_pairs.any():
             raise InputError("The cells are already complex numbers; leave out `columns`.")
         return to_complex(values.real, values.imag, columns)
-    if columns is None and in_pairs.any() and looks_polar(values):
+    if columns is None and in_pairs.any() and _looks_polar(values):
         raise InputError(
             f"Line {table.rows[0].line} on: the pairs look like magnitude and phase, not real and imaginary parts. "
             f"If they are, {_POLAR_ADVICE}; if not, give `columns=real-imag`."
@@ -182,7 +202,7 @@ def _complex_cells(table: TextTable, kept: list[int], columns: str | None) -> np
 
 def _inferred_columns(table: TextTable, kept: list[int]) -> str:
     """Return the value of `columns` that the values show, or refuse real columns that show none."""
-    if form := infer_pairing(table.values.real[:, kept]):
+    if form := _infer_pairing(table.values.real[:, kept]):
         return form
     raise InputError(
         f"Line {table.rows[0].line} on: the {len(kept)} columns are real, and real snapshots cannot tell an angle from "
@@ -232,3 +252,39 @@ def _omission_notes(table: TextTable, headings: Headings | None, kept: list[int]
 
 def _describe_columns(names: list[str], columns: list[int]) -> str:
     return format_list([f"{c + 1} ({names[c]!r})" if c < len(names) and names[c] else f"{c + 1}" for c in columns])
+
+
+def _infer_pairing(table: np.ndarray) -> str | None:
+    """Return the value of `columns` under which real columns are circular, or None if the values leave any doubt.
+
+    Baseband signals are circular: `E[z z^T] = 0`. Wrongly paired columns are not, nor are magnitude and phase.
+    """
+    table = table[np.isfinite(table).all(axis=1)][: _ROWS_PER_COLUMN * table.shape[1]]
+    rows, width = table.shape
+    if width % 2 or not 4 <= width < rows or not table.any():
+        return None
+    table = table / np.abs(table).max()
+    scores = {columns: _impropriety(complex_from_parts(*split_parts(table, columns))) for columns in RECTANGULAR}
+    best, other = sorted(scores, key=scores.__getitem__)
+    chance = (width / 2 + 1) / rows
+    is_clear = scores[best] < _MAX_IMPROPRIETY and scores[other] > _MIN_SCORE_RATIO * max(scores[best], chance)
+    return best if is_clear else None
+
+
+def _looks_polar(values: np.ndarray) -> bool:
+    """Return whether pairs that were read as real and imaginary parts behave like a magnitude and a phase."""
+    if values.shape == values.T.shape and np.allclose(values, values.conj().T, rtol=1e-2, atol=0, equal_nan=True):
+        return False  # A covariance's real parts are mostly positive, and larger than its imaginary ones.
+    values = values[np.isfinite(values)]
+    if values.size < 2 or not 0 < np.abs(values.imag).max() <= 360:
+        return False
+    one_sign = np.all(values.real >= 0) or np.all(values.real < 0)
+    smaller, larger = sorted(np.abs(part).mean() for part in (values.real, values.imag))
+    unequal = larger > _MAX_PART_RATIO * smaller
+    return bool(one_sign or unequal if values.size >= _MIN_SIGN_RUN else one_sign and larger > 10 * smaller)
+
+
+def _impropriety(snapshots: np.ndarray) -> float:
+    """Return the mean squared circularity coefficient of `(snapshots, channels)`: 0 if circular, 1 if real."""
+    whitened = np.linalg.svd(snapshots, full_matrices=False).U
+    return float(np.sum(np.abs(whitened.T @ whitened) ** 2)) / snapshots.shape[1]

@@ -183,9 +183,8 @@ def _usual_width(rows: list[Row]) -> int:
 
 def _is_data(row: Row, width: int) -> bool:
     """Return whether a row holds a complex number, or numbers in more than half of the columns."""
-    cells = [
-        cell for cell in row.cells[:_MAX_PROBED_CELLS] if cell.strip("-")
-    ]  # A row of dashes is a rule, or no units.
+    # A row of dashes is a rule, or says that there are no units.
+    cells = [cell for cell in row.cells[:_MAX_PROBED_CELLS] if cell.strip("-")]
     forms = [parse_cell(cell)[0] for cell in cells]
     numbers = sum(form >= Form.MISSING for form in forms)
     return max(forms, default=0) >= Form.COMPLEX or 2 * numbers > min(width, _MAX_PROBED_CELLS)
