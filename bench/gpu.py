@@ -66,7 +66,8 @@ def counted_on_cpu(function: Callable[..., Any], inputs: np.ndarray) -> Counter[
 
 
 def compiled_for_a100(function: Callable[..., Any], inputs: np.ndarray) -> Any:
-    shape = jax.ShapeDtypeStruct(inputs.shape, inputs.dtype, sharding=jax.sharding.SingleDeviceSharding(a100.device()))
+    sharding = jax.sharding.make_single_device_sharding(a100.device())
+    shape = jax.ShapeDtypeStruct(inputs.shape, inputs.dtype, sharding=sharding)
     with named_sites(), targeting(cpu=False):
         return jax.jit(function).lower(shape).compile()
 
