@@ -32,6 +32,7 @@ from mesa_jax.model.prior import Prior
 from mesa_jax.simulation.bounds import crb
 from mesa_jax.simulation.likelihood import nll
 from mesa_jax.simulation.pairing import paired_errors
+from mesa_jax.simulation.prediction import PredictedErrors, predict_errors
 from mesa_jax.simulation.sampling import robust_covariance, sample_covariance, simulate, simulate_covariance
 from mesa_jax.simulation.scene import Scene
 from mesa_jax.solver.api import mesa, refine
@@ -57,6 +58,7 @@ __all__ = [
     "MesaOptions",
     "Method",
     "Model",
+    "PredictedErrors",
     "Prior",
     "Recording",
     "Scene",
@@ -95,6 +97,7 @@ __all__ = [
     "nll",
     "outlier_probability",
     "paired_errors",
+    "predict_errors",
     "ram",
     "rectangular",
     "refine",

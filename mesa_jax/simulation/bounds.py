@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
 
 from mesa_jax._checks import InputError, check_positive
 from mesa_jax._kernels.compiling import bounded_jit, standard_promotion
@@ -130,10 +131,7 @@ def _normalised_model(scene: Scene, array: AnyArray, pairs: Pairs) -> tuple[Poin
     powers = powers if manifold.levels is None else powers * manifold.levels[None]
     gain = 1 if manifold.gains is None else abs2(manifold.gains).max()
     scale = lax.stop_gradient(jnp.maximum(jnp.maximum(gain * powers.max(0), noise), jnp.finfo(real).tiny))
-    powers, noise = (
-        powers / scale[None],
-        jnp.maximum(noise / scale, (_MIN_NOISE_ROUNDINGS * jnp.finfo(real).eps) ** 2),
-    )
+    powers, noise = powers / scale[None], jnp.maximum(noise / scale, min_noise(real))
     point = Point(directions[..., None], jnp.ones((count, 1), bool), powers, noise)
     # A correlation's phase refers to the user's origin.
     amplitudes = amplitude(powers) * origin_phasors(manifold, point.directions)
@@ -157,10 +155,20 @@ def _fisher_root(point: Point, manifold: Manifold, mixing: Array) -> Array:
     def whitener(spanning: Array, signals: Array, noise: Array) -> Array:
         tall = spanning.shape[0] > spanning.shape[1]
         onto = adjoint(orthogonalise(spanning).basis) if tall else jnp.eye(len(spanning), dtype=spanning.dtype)
-        floor = jnp.sqrt(noise) * jnp.eye(len(onto), dtype=onto.dtype)
-        return matmul(adjoint(orthogonalise(jnp.concatenate([adjoint(matmul(onto, signals)), floor])).inverse), onto)
+        return matmul(whitener_of(matmul(onto, signals), jnp.sqrt(noise)), onto)
 
     root = jax.vmap(whitener, in_axes=-1, out_axes=-1)(spanning, matmul(parts.steering, mixing), point.noise)
     # Each dimension that holds only noise gives one unit of information on the noise power's logarithm.
     noise_only = per_unknown(point, 0, noise=(root.shape[1] - root.shape[0]) ** 0.5 / point.noise[None])
     return jnp.concatenate([derivative_rows(point, manifold, parts, root), noise_only[:, None]], axis=1)
+
+
+def whitener_of(signals: Array, noise_amplitude: ArrayLike) -> Array:
+    """Return V with `V R V^H = I`, for `R = signals signals^H + noise I`, without forming R."""
+    floor = noise_amplitude * jnp.eye(len(signals), dtype=signals.dtype)
+    return adjoint(orthogonalise(jnp.concatenate([adjoint(signals), floor])).inverse)
+
+
+def min_noise(dtype: DTypeLike) -> float:
+    """Return the least noise power, over the strongest source's, that this precision can whiten."""
+    return float(_MIN_NOISE_ROUNDINGS * jnp.finfo(dtype).eps) ** 2
