@@ -4,11 +4,10 @@ Positions, wavelengths, the counts to try, the effort and the prior's numbers al
 cut into `begin`, `resume` and `conclude`, so that the host can show progress and take Ctrl-C between its steps.
 """
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from mesa_jax.analysis.solution import OutlierChances, Solution
 from mesa_jax.arrays.directions import observable_distances
@@ -22,11 +21,11 @@ from mesa_jax.model.estimate import Info, Model
 from mesa_jax.model.normalisation import Bands, angles_of, screen_bands
 from mesa_jax.model.point import Point, with_widths
 from mesa_jax.model.prior import Prior
+from mesa_jax.solver import general_search
 from mesa_jax.solver.general import finish, no_sources, task_for
+from mesa_jax.solver.general_state import GeneralState, Plan, SearchResult, Task, begin_search, outcome
 from mesa_jax.solver.problem import pose
-from mesa_jax.solver.search import advance, search
 from mesa_jax.solver.search_rules import SAME_LOBE
-from mesa_jax.solver.search_state import DONE, Plan, SearchResult, SearchState, Task, begin_search, outcome
 
 _PLAN = Plan(select_model=True, rivals=True)
 
@@ -52,18 +51,18 @@ class Settings(NamedTuple):
 
 def begin(
     covariance: Array, num_snapshots: Array, settings: Settings, *, slots: int
-) -> tuple[Task, Bands, SearchState]:
+) -> tuple[Task, Bands, GeneralState]:
     """Return the task, the screened bands and the first state of a search with slots for this many sources."""
     task, bands, start = _pose(covariance, num_snapshots, settings, slots)
     return task, bands, begin_search(_PLAN, task, start)
 
 
-def resume(task: Task, state: SearchState, steps: Array) -> SearchState:
+def resume(task: Task, state: GeneralState, steps: Array) -> GeneralState:
     """Return the state once the search is done, or has taken this many steps in all."""
-    return lax.while_loop(lambda now: (now.stage < DONE) & (now.steps < steps), partial(advance, _PLAN, task), state)
+    return general_search.resume(_PLAN, task, state, steps)
 
 
-def conclude(task: Task, bands: Bands, state: SearchState, model: Model, dynamic_range_db: Array) -> Solution:
+def conclude(task: Task, bands: Bands, state: GeneralState, model: Model, dynamic_range_db: Array) -> Solution:
     """Return the solution of a finished search, for every slot."""
     return _describe(outcome(_PLAN, task, state), task, bands, model, dynamic_range_db)
 
@@ -71,7 +70,7 @@ def conclude(task: Task, bands: Bands, state: SearchState, model: Model, dynamic
 def solve_frame(covariance: Array, num_snapshots: Array, settings: Settings, *, slots: int) -> Solution:
     """Run the whole search as one function, which `vmap` can batch."""
     task, bands, start = _pose(covariance, num_snapshots, settings, slots)
-    return _describe(search(_PLAN, task, start), task, bands, settings.model, settings.dynamic_range_db)
+    return _describe(general_search.search(_PLAN, task, start), task, bands, settings.model, settings.dynamic_range_db)
 
 
 def _pose(covariance: Array, num_snapshots: Array, settings: Settings, slots: int) -> tuple[Task, Bands, Point]:

@@ -21,7 +21,8 @@ from mesa_jax.model.checks import check_solvable, checked_num_sources
 from mesa_jax.model.estimate import Model, Status
 from mesa_jax.model.normalisation import manifold_for
 from mesa_jax.model.prior import check_prior
-from mesa_jax.solver.search_state import BACKWARD, DONE
+from mesa_jax.solver.general_state import BACKWARD
+from mesa_jax.solver.search import DONE
 
 # A stack's covariances and each one's number of snapshots.
 Stack = tuple[np.ndarray, np.ndarray]

@@ -19,11 +19,11 @@ from mesa_jax.model.normalisation import Bands, manifold_for, over_trials, scree
 from mesa_jax.model.point import num_used
 from mesa_jax.model.prior import Prior, checked_prior
 from mesa_jax.solver.general import no_sources, task_for
+from mesa_jax.solver.general_search import search
+from mesa_jax.solver.general_state import Plan, SearchResult
 from mesa_jax.solver.model_order import complete_scores
 from mesa_jax.solver.options import MesaOptions, checked_options
 from mesa_jax.solver.problem import Problem, pose
-from mesa_jax.solver.search import search
-from mesa_jax.solver.search_state import Plan, SearchResult
 
 # Each further count costs more than all before it, so by default a large array stops here; with bands, sooner.
 DEFAULT_MAX_SOURCES, DEFAULT_MAX_WIDEBAND_SOURCES = 12, 8

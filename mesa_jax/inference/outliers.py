@@ -21,12 +21,12 @@ from mesa_jax.model.normalisation import Bands
 from mesa_jax.model.point import Point, pair_masks
 from mesa_jax.model.prior import Prior, checked_prior
 from mesa_jax.solver.general import task_for
+from mesa_jax.solver.general_search import search
+from mesa_jax.solver.general_state import Plan, Rivals, matches, values_at_count
 from mesa_jax.solver.options import MesaOptions, checked_options
 from mesa_jax.solver.problem import Problem
 from mesa_jax.solver.scoring import power_floor
-from mesa_jax.solver.search import search
 from mesa_jax.solver.search_rules import SAME_LOBE
-from mesa_jax.solver.search_state import Plan, Rivals, matches, values_at_count
 
 # A source is called ambiguous above this outlier probability.
 MIN_AMBIGUOUS_PROBABILITY = 0.1

@@ -32,12 +32,12 @@ from mesa_jax.model.normalisation import (
 from mesa_jax.model.point import Point
 from mesa_jax.model.prior import Prior
 from mesa_jax.solver import tuned_problem
+from mesa_jax.solver.general_search import search
+from mesa_jax.solver.general_state import Plan, SearchResult, Task
 from mesa_jax.solver.implicit import as_general_optimum
 from mesa_jax.solver.options import MesaOptions
 from mesa_jax.solver.problem import Problem, pose, unstructured_fit
 from mesa_jax.solver.scoring import negligible
-from mesa_jax.solver.search import search
-from mesa_jax.solver.search_state import Plan, SearchResult, Task
 from mesa_jax.solver.stages import has_ambiguous_lobes
 from mesa_jax.solver.tuned_search import fit_tuned
 

@@ -89,6 +89,11 @@ class Problem:
         """Return the number of bands, masked ones included."""
         return self.covariance.shape[2]
 
+    @property
+    def ties_sources(self) -> bool:
+        """Return whether the prior makes one source's power or place depend on the others'."""
+        return self.power_precision is not None or self.separation is not None
+
 
 def pose(
     covariance: Array,

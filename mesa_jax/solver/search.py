@@ -1,242 +1,133 @@
-"""The general search: descent, model selection, counting and exchange, in a loop that each trial leaves when done.
+"""The search of both engines, from one local optimum to a better one. Lane code.
 
-This file runs the loop. `stages.py` decides what comes next, `moves.py` changes the sources, and `search_state.py`
-holds what is kept. `search` is for one trial, and the rest is lane code.
+    descend from the start
+    while fewer moves have failed in a row than the best optimum's restart score allows:
+        move, add or split a source of the best optimum
+        descend, until that converges or cannot win
+        keep the result if it is the best, and otherwise count a failure
+
+Trials are at different lines of this, so it runs as one flat loop of short passes (`advance`), which each trial leaves
+when it is done. An `Engine` supplies the parts of a pass: the tuned solver's is in `tuned_search.py`, and the general
+engine's in `general_search.py`. `search_rules.py` has the moves' order, the restart score and each engine's numbers.
 """
 
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mesa_jax._kernels.batching import block_width, lanewise, while_regrouped
-from mesa_jax._kernels.compiling import varying_with
-from mesa_jax._kernels.lanes import select
+from mesa_jax._kernels.batching import while_regrouped
+from mesa_jax._kernels.lanes import select, splitting_loop, stored
+from mesa_jax._kernels.vectorised import Stacked, stacked
 from mesa_jax._pytree import replaced
-from mesa_jax.model.point import Point, num_used
-from mesa_jax.solver import moves
-from mesa_jax.solver.descent import Descent, after_trial
-from mesa_jax.solver.model_order import score_for_count
-from mesa_jax.solver.model_selection import Choice, best_choice, has_choices, marginal_score
-from mesa_jax.solver.problem import prediction_bonus
-from mesa_jax.solver.scoring import Expansion, begin_descent, expand, has_converged, propose, stepped
-from mesa_jax.solver.search_rules import GENERAL, NEW_START, RELOCATE_PAIR, STAY, completed, is_hopeless
-from mesa_jax.solver.search_state import (
-    BACKWARD,
-    DONE,
-    FORWARD,
-    MULTIPATH,
-    POLISH,
-    Plan,
-    Record,
-    SearchResult,
-    SearchState,
-    Task,
-    begin_search,
-    no_rivals,
-    num_rows,
-    outcome,
-)
-from mesa_jax.solver.stages import best_count, is_flexible, judge, pair_retries
+from mesa_jax.solver.descent import Descent
 
-# On a CPU a block's derivatives fill about this many numbers, which stay in the cache. A small problem takes more
-# lanes, to pay for starting each kernel.
-_NUMBERS_PER_BLOCK, _MAX_LANES = 2**15, 64
-# Steps between regroupings.
-_STEPS_PER_PASS = 3
-# A model with a source too many or too few is only intermediate, and gets few steps. With bands it has more to settle.
-_INTERMEDIATE_STEPS = (3, 9)
-# A count that is too high has a flat likelihood, and needs only enough steps to show that it cannot win.
-_STEPS_PER_COUNT = 12
-# Before POLISH, a descent ends when it predicts a fall of less than this for each band, and less than this many nats;
-_SEARCH_TOLERANCE, _SEARCH_TOLERANCE_NATS = 1e-5, 0.05
-# or less than this share of the misfit that is left: in FORWARD, in BACKWARD, and in an exchange.
-_SHARES_OF_MISFIT = (1e-2, 1e-3, 1e-4)
-# Paths start uncorrelated, so far from their optimum that so many more steps pass before the fall can be predicted.
-_MULTIPATH_GRACE = 5
-# Changes of model for one set of sources: enough for every pair and each group.
-_MAX_CHOICES = 14
-# Too little to reorder likelihood ratios that differ, and well above single precision's rounding.
-_TIE_BREAK = 1e-2
+# The stage of a search that is over. An engine numbers its own stages below this.
+DONE = 6
+# A search tries this many times as many moves in all as may fail in a row.
+_ROUNDS = 3
+
+_Point = TypeVar("_Point")
+_State = TypeVar("_State", bound="SearchState")
 
 
-class _Stepped(NamedTuple):
-    """A search after a few steps, whether its descent has ended, and the expansion at its point."""
+@dataclass(frozen=True)
+class SearchState(Generic[_Point]):
+    """A search between two passes. An engine's subclass adds the best optima.
 
-    state: SearchState
-    ended: Array
-    local: Expansion | None
-
-
-def search(plan: Plan, task: Task, start: Point) -> SearchResult:
-    """Solve one trial from a start with any number of sources, or none. Under `vmap` the trials share lanes."""
-    value, count = task.problem.min_nll, task.max_sources
-    count_scores = jnp.zeros(num_rows(plan, start), value.dtype)
-    rivals = no_rivals(start) if plan.rivals else None
-    like = SearchResult(
-        start, count_scores, start.powers[:, :1], start.used, value, task.has_ambiguities, count, count, rivals
-    )
-    return lanewise(partial(_in_lanes, plan), (_with_table(task, None), start), like, task.problem.manifold.table)
-
-
-def _with_table(task: Task, table: Array | None) -> Task:
-    """Set the manifold's measured response, which is too large to copy into every lane and so goes beside them."""
-    return task._replace(problem=replaced(task.problem, manifold=replaced(task.problem.manifold, table=table)))
-
-
-def _in_lanes(plan: Plan, inputs: tuple[Task, Point], table: Array | None = None) -> SearchResult:
-    """Run `search` in lanes, in blocks that are regrouped by their stage."""
-    task, state = inputs[0], begin_search(plan, *inputs)
-    numbers = len(state.current.step) * len(task.problem.covariance) ** 2 * task.problem.bands
-    lanes = min(1 << max(_NUMBERS_PER_BLOCK // numbers, 1).bit_length() - 1, _MAX_LANES)
-    width = block_width(state.stage.size, lanes, plan.schedule)
-
-    def one_pass(part: Task, state: SearchState) -> SearchState:
-        return advance(plan, _with_table(part, table), state)
-
-    # A block whose lanes are all in their last descent skips model selection and the moves.
-    state = while_regrouped(lambda now: now.stage < DONE, one_pass, task, state, width, kind=lambda _, now: now.stage)
-    return outcome(plan, task, state)
-
-
-def advance(plan: Plan, task: Task, state: SearchState) -> SearchState:
-    """Take one pass of a search that is not done: a few steps, and then its decisions. Lanes are allowed."""
-    return _decide(plan, task, _descend_a_little(plan, task, state))
-
-
-def _descend_a_little(plan: Plan, task: Task, state: SearchState) -> _Stepped:
-    """Take a few steps. A descent that ends on a failed step is evaluated once more, where it stands."""
-    problem = task.problem
-
-    def under_way(carry: tuple[Array, _Stepped]) -> Array:
-        return (carry[0] < _STEPS_PER_PASS) & ~carry[1].ended.all()
-
-    def one_step(carry: tuple[Array, _Stepped]) -> tuple[Array, _Stepped]:
-        state = carry[1].state
-        resting, descent = _has_ended(task, state, state.current), state.current
-        trial = stepped(problem, descent)
-        trial = select(resting, descent.point, trial) if plan.select_model else trial
-        local = expand(problem, trial)
-        advanced, is_kept = after_trial(descent, trial, propose(problem, trial, local, descent))
-        state = state._replace(current=select(resting, descent, advanced), steps=state.steps + ~resting)
-        ended = _has_ended(task, state, state.current) & (resting | is_kept | (not plan.select_model))
-        return carry[0] + 1, _Stepped(state, ended, local if plan.select_model else None)
-
-    unread = (state.stage >= POLISH) | (num_used(state.current.point) != state.num_sources) | (not plan.select_model)
-    local = jax.eval_shape(expand, problem, state.current.point) if plan.select_model else None
-    local = varying_with(state.records, jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), local))
-    first = _Stepped(state, _has_ended(task, state, state.current) & unread, local)
-    return lax.while_loop(under_way, one_step, (jnp.int32(0), first))[1]
-
-
-def _has_ended(task: Task, state: SearchState, descent: Descent[Point]) -> Array:
-    """Return whether a descent has gone as far as its stage needs, or cannot win."""
-    problem, complete, stage = task.problem, num_used(descent.point) == state.num_sources, state.stage
-    enough = jnp.full_like(descent.value, _SEARCH_TOLERANCE * problem.bands)
-    if problem.num_snapshots is not None:
-        enough = jnp.minimum(enough, _SEARCH_TOLERANCE_NATS / problem.num_snapshots)
-    forward, backward, exchange = _SHARES_OF_MISFIT
-    share = jnp.where(stage == FORWARD, forward, jnp.where(stage == BACKWARD, backward, exchange)).astype(enough.dtype)
-    enough = jnp.maximum(enough, jnp.maximum(share * (descent.value - problem.min_nll), descent.rounding))
-    hopeless = complete & is_hopeless(GENERAL, descent, state.to_beat, grace=_MULTIPATH_GRACE * (stage == MULTIPATH))
-    max_steps = jnp.where(stage <= BACKWARD, _STEPS_PER_COUNT, GENERAL.max_steps)
-    max_steps = jnp.where(complete, max_steps, _INTERMEDIATE_STEPS[problem.bands > 1])
-    is_enough = hopeless | ((descent.decrement <= enough) & jnp.isfinite(descent.value))
-    ended = jnp.where(stage < POLISH, is_enough, has_converged(problem, descent))
-    return ended | (descent.steps >= max_steps) | (stage >= DONE)
-
-
-def _decide(plan: Plan, task: Task, passed: _Stepped) -> SearchState:
-    """Where a descent has ended, change its model or judge it, and start the next."""
-    problem, (state, ended, local) = task.problem, passed
-    current = state.current
-    complete = ended & (state.stage < POLISH) & (num_used(current.point) == state.num_sources)
-    value, zero = current.value, jnp.zeros_like(current.value)
-    choice, changing = Choice(current.point, zero, zero), complete & False
-    record = Record(value, value, value, value, zero + jnp.inf, current.significance, current.point)
-    if local is not None:
-        assert problem.num_snapshots is not None
-        if has_choices(current.point):
-            choosing, unchanged = complete & (state.stage != MULTIPATH), choice
-            choose = partial(best_choice, problem, current.point, local)
-            choice = lax.cond(choosing.any(), lambda: select(choosing, choose(), unchanged), lambda: unchanged)
-        complexity = choice.complexity / problem.num_snapshots
-        score = value + complexity
-        marginal, width = marginal_score(problem, current.point, local.model.parts, value, complexity)
-        counted = marginal if problem.bands == 1 else score  # with bands, the count allows for a room's misfit itself
-        count_score = score_for_count(problem, current.point, local.model.residual, counted, task.is_counting)
-        # A start whose R is indefinite has no penalty, and a NaN would pass for the best score.
-        count_score, score, marginal = (
-            jnp.where(jnp.isnan(count_score), jnp.inf, each) for each in (count_score, score, marginal)
-        )
-        record = record._replace(count_score=count_score, score=score, marginal=marginal, width=width)
-        changing = complete & _is_worth_changing(task, state, record, choice.gain)
-    waiting = state._replace(stage=jnp.where(ended & (state.stage == POLISH), DONE, state.stage))
-    state = select(complete, judge(plan, task, state, record, changing), waiting)
-    state = state._replace(current=select(changing, begin_descent(choice.point), state.current))
-    return _move(plan, task, state, ended & ~changing & (state.stage < POLISH))
-
-
-def _is_worth_changing(task: Task, state: SearchState, record: Record, gain: Array) -> Array:
-    """Return whether a change of model could make up what the point is behind.
-
-    A point far behind the best, or behind its own unstructured errors, would otherwise take on every term.
+    Attributes:
+        current: The descent under way.
+        stage: One of the engine's own, or `DONE`.
+        is_move_due: Whether `current` only holds the point that the next move starts from.
+        failures: The moves that have failed in a row, and -1 while the descent under way cannot be one more.
+        exchanges, steps: The moves and the steps so far.
     """
-    assert task.problem.num_snapshots is not None
-    behind = task.problem.num_snapshots * (record.score - state.to_beat)
-    behind = jnp.where(state.stage == BACKWARD, record.count_score - best_count(task, state.records)[1], behind)
-    # With bands the unstructured errors always lead by far, and counts are compared only if each has tried its terms.
-    lead = task.problem.num_snapshots * (record.score - record.marginal) if task.problem.bands == 1 else 0
-    has_hope = GENERAL.optimism[0] * gain > jnp.maximum(behind, lead)
-    return ~task.keeps_ideal & has_hope & (state.choices < _MAX_CHOICES) & (state.stage != FORWARD)
+
+    current: Descent[_Point]
+    stage: Array
+    is_move_due: Array
+    failures: Array
+    exchanges: Array
+    steps: Array
+
+    @classmethod
+    def first(cls, descent: Descent[_Point], stage: Any, **own: Any) -> Self:
+        """Return a search that begins with this descent, given the subclass's own fields."""
+        none = jnp.zeros_like(descent.steps)
+        return cls(descent, none + stage, none > 0, none - 1, none, none, **own)
+
+    def with_outcome(self, is_over: Array, is_better: Array) -> Self:
+        """Count a failure where a descent is over, unless it is the best or was on its way."""
+        return replaced(self, failures=jnp.where(is_better, -1, self.failures) + is_over)
+
+    def may_exchange(self, max_failures: Array, full_length: Array) -> Array:
+        """Return whether to try another move. `full_length` is the `max_failures` of the highest restart score."""
+        return (self.failures < max_failures) & (self.exchanges < _ROUNDS * full_length)
 
 
-def _move(plan: Plan, task: Task, state: SearchState, moving: Array) -> SearchState:
-    """Start the next descent wherever one has ended and the sources are to change."""
-    if not (plan.exchange or plan.select_model):
-        return state
-    problem, point, is_multipath = task.problem, state.current.point, state.stage == MULTIPATH
-    strengths, (move, turn) = _strengths(plan, task, state), _next_move(task, state)
-    move = jnp.where(moving, move, STAY)
+class Engine(NamedTuple):
+    """The parts of a pass. Each is a function of the engine's task and state.
 
-    def next_start() -> tuple[Point, moves.MoveHistory]:
-        if not plan.exchange:
-            fewer = moves.without_source(problem, point, moves.weakest(point, strengths, state.history, turn))
-            return select(move == STAY, point, fewer), state.history
-        start, history = moves.apply_move(
-            problem, point, strengths, state.history, move, turn, state.num_sources, is_multipath
-        )
-        return select(is_multipath, moves.all_correlated(start), start), history
+    Attributes:
+        move: Returns the state at the start of the next descent. None for a search that only descends.
+        descend: Calls `take_steps`, and returns the descents, which have ended, and the last step's expansion.
+        judge: Takes those last two as well, and keeps the best. By `with_outcome` and `may_exchange`, it then sets
+            the stage, and whether a move is due.
+        kind: Returns a small whole number for what a lane does next. Lanes of one kind share a block.
+    """
 
-    start, history = lax.cond(moving.any(), next_start, lambda: (point, state.history))
-    # Alone, a path would be drawn to the peak of their sum, so it waits where it is for the others.
-    waiting = is_multipath & (move == NEW_START)
-    descent = begin_descent(start)._replace(steps=GENERAL.max_steps * waiting.astype(move.dtype))
-    return select(moving, state._replace(current=descent, history=history), state)
+    move: Callable[[Any, Any], Any] | None
+    descend: Callable[[Any, Any], tuple[Descent, Array, Any]]
+    judge: Callable[[Any, Any, Array, Any], Any]
+    kind: Callable[[Any, Any], Array]
 
 
-def _strengths(plan: Plan, task: Task, state: SearchState) -> Array:
-    """Return the values by which sources are ranked for removal: usually their likelihood ratios."""
-    problem, point, strengths = task.problem, state.current.point, state.current.significance
-    if problem.power_precision is not None:  # a prior props up a false source's ratio, but not so much its power
-        strengths = point.powers.sum(1, keepdims=True)
-    if problem.prediction is not None:
-        strengths += prediction_bonus(problem, point)
-    if plan.select_model:  # at a high SNR every ratio reaches its ceiling, and then the faintest goes first
-        untied = strengths * (1 + _TIE_BREAK * point.powers.mean(1, keepdims=True))
-        strengths = select(state.stage == BACKWARD, untied, strengths)
-    return strengths
+def run(engine: Engine, task: Any, state: _State, width: int) -> _State:
+    """Return the state once every lane is done. The lanes advance in blocks of at most `width`."""
+    return while_regrouped(
+        lambda state: state.tree.stage < DONE,
+        lambda task, state: advance(engine, task, state),
+        stacked(task),
+        stacked(state),
+        width,
+        kind=lambda task, state: engine.kind(task.tree, state.tree),
+    ).tree
 
 
-def _next_move(task: Task, state: SearchState) -> tuple[Array, Array]:
-    """Return the move that is due, and how often it has been tried."""
-    point, is_multipath = state.current.point, state.stage == MULTIPATH
-    retries, strips = pair_retries(task, state.stage, point), is_flexible(point) & ~is_multipath
-    move, turn = moves.scheduled(
-        state.failures - retries, state.num_sources, is_multipath, task.has_ambiguities, strips
-    )
-    move = jnp.where(state.failures < retries, RELOCATE_PAIR, move)
-    move = jnp.where(state.failures < 0, STAY, move)
-    return completed(move, jnp.maximum(turn, 0), num_used(point) - state.num_sources)
+def advance(engine: Engine, task: Stacked, state: Stacked[_State]) -> Stacked[_State]:
+    """Take one pass: make the moves that are due, take a few steps, and judge the descents that have ended."""
+    if (move := engine.move) is not None:
+
+        def moved(state: Stacked[_State]) -> Stacked[_State]:
+            now = state.tree
+            return stacked(select(now.is_move_due, move(task.tree, now), now))
+
+        state = lax.cond(state.tree.is_move_due.any(), moved, lambda state: state, state)
+    now = state.tree
+    descent, ended, expansion = engine.descend(task.tree, now)
+    now = replaced(now, current=descent, steps=now.steps + descent.steps - now.current.steps)
+    return jax.tree.map(stored, stacked(engine.judge(task.tree, now, ended, expansion)))
+
+
+def take_steps(
+    step: Callable[[Descent, Array], tuple[Descent, Array, Any]],
+    first: tuple[Descent, Array, Any],
+    max_steps: int,
+    ended_share: float = 1.0,
+) -> tuple[Descent, Array, Any]:
+    """Repeat `descent, active, expansion = step(descent, active)` until this share of the active lanes has ended."""
+    real = first[0].value.dtype
+    max_active = (1 - ended_share) * first[1].sum(dtype=real)
+
+    def under_way(carry: tuple[Array, Stacked, Any]) -> Array:
+        return (carry[0] < max_steps) & (carry[1].tree[1].sum(dtype=real) > max_active)
+
+    def one_step(carry: tuple[Array, Stacked, Any]) -> tuple[Array, Stacked, Any]:
+        descent, active, expansion = step(*carry[1].tree)
+        return splitting_loop(carry[0] + 1), stacked((descent, active)), expansion
+
+    _, last, expansion = lax.while_loop(under_way, one_step, (jnp.int32(0), stacked(first[:2]), first[2]))
+    return *last.tree, expansion

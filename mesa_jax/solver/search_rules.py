@@ -1,11 +1,6 @@
 """The rules by which both engines exchange sources: which move comes next, and when to give up. Lane code.
 
-A descent finds a local optimum. A search then moves, adds or splits a source, descends again, and keeps the better of
-the two. Its *restart score* says how likely a better optimum is, and sets how many moves may fail in a row.
-
-The engines share these rules and not their loops. The tuned loop (`tuned_search.py`) descends in two precisions, with
-its sources packed in the first slots and its state in a few arrays, and its speed comes from those three. The general
-loop (`search.py`) also chooses the count and the model, with sources in masked slots.
+The *restart score* of an optimum says how likely a better one is, and sets how many moves may fail in a row.
 """
 
 from typing import Any, NamedTuple
@@ -92,9 +87,7 @@ MIN_EXCESS = 0.2
 # This share of a dropped source's power goes to the noise, so that the next model is not far too small anywhere.
 SHARE_TO_NOISE = 0.3
 # A prior that ties the sources together props up false ones, so it raises the restart score by this factor.
-PRIOR_SCORE_FACTOR = 5
-# A search tries this many times as many moves in all as may fail in a row.
-ROUNDS = 3
+_PRIOR_SCORE_FACTOR = 5
 
 
 def next_move(rules: SearchRules, failures: Array) -> tuple[Array, Array]:
@@ -142,10 +135,10 @@ def restart_score(rules: SearchRules, misfit: Array, weakest_ratio: Array, large
     return jnp.maximum(misfit / weakest_ratio, rules.score_of_misfit * jnp.minimum(misfit / large_misfit, 1))
 
 
-def share_of_search(rules: SearchRules, score: Array) -> Array:
+def share_of_search(rules: SearchRules, score: Array, effort: Array, ties_sources: bool) -> Array:
     """Return the share of the full search that a restart score earns, in proportion to its logarithm."""
-    low, high = rules.score_range
-    return jnp.minimum(jnp.log(jnp.maximum(score / low, 1)) / jnp.log(high / low), 1)
+    (low, high), score = rules.score_range, _PRIOR_SCORE_FACTOR * score if ties_sources else score
+    return jnp.minimum(jnp.log(jnp.maximum(score * effort / low, 1)) / jnp.log(high / low), 1)
 
 
 def is_hopeless(rules: SearchRules, descent: Descent, to_beat: Array, handicap: Any = 0, grace: Any = 0) -> Array:

@@ -16,40 +16,33 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mesa_jax._kernels.lanes import abs2, adjoint, matmul, select, widen
+from mesa_jax._pytree import replaced
 from mesa_jax.arrays.directions import RESOLVED, grid_chunk, nearest_allowed, observable_distances
 from mesa_jax.arrays.manifold import LINE, SPHERE, Manifold, num_active_bands, steering
 from mesa_jax.model.misfit import FEW_UNKNOWNS
 from mesa_jax.model.point import Point, error_width, has_same_terms, num_pairs
-from mesa_jax.solver.model_order import source_penalty
-from mesa_jax.solver.moves import STRIPS_PER_SOURCE, no_history
-from mesa_jax.solver.problem import Problem, is_beyond_chance
-from mesa_jax.solver.scoring import begin_descent
-from mesa_jax.solver.search_rules import (
-    GENERAL,
-    PRIOR_SCORE_FACTOR,
-    ROUNDS,
-    misfit_deviations,
-    restart_score,
-    share_of_search,
-    winning_margin,
-)
-from mesa_jax.solver.search_state import (
+from mesa_jax.solver.general_state import (
     BACKWARD,
     COMPARE,
-    DONE,
     EXCHANGE,
     FORWARD,
     MULTIPATH,
     POLISH,
+    GeneralState,
     Plan,
     Record,
-    SearchState,
     Task,
     count_scores_of,
     read_record,
     with_record,
     with_rival,
 )
+from mesa_jax.solver.model_order import source_penalty
+from mesa_jax.solver.moves import STRIPS_PER_SOURCE, no_history
+from mesa_jax.solver.problem import Problem, is_beyond_chance
+from mesa_jax.solver.scoring import begin_descent
+from mesa_jax.solver.search import DONE
+from mesa_jax.solver.search_rules import GENERAL, misfit_deviations, restart_score, share_of_search, winning_margin
 
 # Once the data are explained, counts up to this many beyond the best so far are tried.
 _COUNTS_BEYOND_BEST = 2
@@ -79,7 +72,7 @@ _ALIKE, _CHUNKS = 0.7, (2, 8)
 _Transition = tuple[Array, Array | int, Array]
 
 
-def judge(plan: Plan, task: Task, state: SearchState, record: Record, changing: Array) -> SearchState:
+def after_descent(plan: Plan, task: Task, state: GeneralState, record: Record, changing: Array) -> GeneralState:
     """Keep the record if it is the best of its count. Unless its model is `changing`, prepare the next descent."""
     problem, stage = task.problem, state.stage
     row = _row(plan, state, stage, state.num_sources)
@@ -90,27 +83,25 @@ def judge(plan: Plan, task: Task, state: SearchState, record: Record, changing: 
     better = jnp.where(is_rival_model & (stage != MULTIPATH), record.marginal < former.marginal - margin, is_likelier)
     better |= is_first | jnp.isinf(former.score)
     keeps_terms = better | ~is_likelier  # terms that are likelier and still lose are dropped
-    best, failures = select(better, record, former), jnp.where(better, 0, state.failures + 1)
+    best = select(better, record, former)
     if problem.bands > 1:  # each count is scored by its closest fit, so that none loses for having refused its terms
         best = best._replace(count_score=jnp.minimum(record.count_score, former.count_score))
-    state = state._replace(records=with_record(state.records, row, best))
+    state = replaced(state.with_outcome(~changing, better), records=with_record(state.records, row, best))
     if state.rivals is not None:
         offered = jnp.where((stage == EXCHANGE) | (stage == COMPARE), record.marginal, jnp.inf)
-        state = state._replace(rivals=with_rival(problem.manifold, state.rivals, record.point, offered))
-    judged = state._replace(failures=failures)
-    after = _with_next_stage(plan, task, judged, select(keeps_terms, record, best), best)
-    unsettled = state._replace(failures=jnp.where(better, -1, state.failures), choices=state.choices + 1)
-    return select(changing, unsettled, _with_next_descent(plan, task, judged, after, better, keeps_terms))
+        state = replaced(state, rivals=with_rival(problem.manifold, state.rivals, record.point, offered))
+    after = _with_next_stage(plan, task, state, select(keeps_terms, record, best), best)
+    unsettled = replaced(state, choices=state.choices + 1)
+    return select(changing, unsettled, _with_next_descent(plan, task, state, after, better, keeps_terms))
 
 
-def _with_next_stage(plan: Plan, task: Task, state: SearchState, last: Record, best: Record) -> SearchState:
+def _with_next_stage(plan: Plan, task: Task, state: GeneralState, last: Record, best: Record) -> GeneralState:
     """Choose the next stage and count, after a descent to `last`. `best` is the record of its count."""
     problem, stage, num_sources, end = task.problem, state.stage, state.num_sources, POLISH if plan.polish else DONE
     allowance, full = _allowed_failures(task, best, num_sources, stage == MULTIPATH)
-    may_go_on = state.failures < allowance + pair_retries(task, stage, best.point)
-    may_go_on &= plan.exchange & (state.exchanges < ROUNDS * full)
+    may_go_on = plan.exchange & state.may_exchange(allowance + pair_retries(task, stage, best.point), full)
     if not plan.select_model:
-        return state._replace(stage=jnp.where(may_go_on, stage, end))
+        return replaced(state, stage=jnp.where(may_go_on, stage, end))
 
     count, count_score = best_count(task, state.records)
     min_gain = jnp.maximum(_MIN_GAIN_PER_TURN[0], _MIN_GAIN_PER_TURN[1] * count_score)
@@ -136,7 +127,8 @@ def _with_next_stage(plan: Plan, task: Task, state: SearchState, last: Record, b
         following, sources = jnp.where(condition, then, following), jnp.where(condition, number, sources)
     turned = (stage <= BACKWARD) != (following <= BACKWARD)
     dropped = read_record(state.records, task.max_sources, last.point).point.used & ~last.point.used
-    return state._replace(
+    return replaced(
+        state,
         stage=following,
         num_sources=sources,
         score_at_turn=jnp.where(stage == COMPARE, jnp.inf, jnp.where(turned, count_score, state.score_at_turn)),
@@ -147,8 +139,8 @@ def _with_next_stage(plan: Plan, task: Task, state: SearchState, last: Record, b
 
 
 def _with_next_descent(
-    plan: Plan, task: Task, state: SearchState, after: SearchState, better: Array, keeps_terms: Array
-) -> SearchState:
+    plan: Plan, task: Task, state: GeneralState, after: GeneralState, better: Array, keeps_terms: Array
+) -> GeneralState:
     """Return the search in its next stage, `after`, at the point that the next move starts from."""
     problem, current, stage = task.problem, state.current, state.stage
     row, target = _row(plan, state, stage, state.num_sources), _row(plan, state, after.stage, after.num_sources)
@@ -169,7 +161,8 @@ def _with_next_descent(
         is_bound = (after.stage <= BACKWARD) & (leading.marginal == leading.score)
         to_beat = jnp.where(is_bound, problem.min_nll + spare, to_beat)
     fresh = begin_descent(base.point)._replace(significance=base.likelihood_ratios)
-    return after._replace(
+    return replaced(
+        after,
         current=select(kept, current._replace(steps=0 * current.steps), fresh),
         to_beat=to_beat,
         history=select(going_on & (~better | (stage == MULTIPATH)), state.history, no_history(current.point)),
@@ -179,7 +172,7 @@ def _with_next_descent(
     )
 
 
-def _row(plan: Plan, state: SearchState, stage: Array | int, count: Array) -> Array:
+def _row(plan: Plan, state: GeneralState, stage: Array | int, count: Array) -> Array:
     """Return the row of the records for a stage and a count."""
     return jnp.where(stage == MULTIPATH, len(state.records) - 1, count) if plan.select_model else 0 * count
 
@@ -192,12 +185,12 @@ def best_count(task: Task, records: Array) -> tuple[Array, Array]:
     return jnp.maximum(count_scores.argmin(0).astype(counts.dtype), task.min_sources), count_scores.min(0)
 
 
-def _could_win(task: Task, state: SearchState, count: Array) -> Array:
+def _could_win(task: Task, state: GeneralState, count: Array) -> Array:
     """Return whether this many sources would beat the best so far if they fitted exactly."""
     return (count <= task.max_sources) & (count * source_penalty(task.problem) < best_count(task, state.records)[1])
 
 
-def _should_try_fewer(task: Task, state: SearchState, record: Record, is_dispensable: Array) -> Array:
+def _should_try_fewer(task: Task, state: GeneralState, record: Record, is_dispensable: Array) -> Array:
     """Return whether to drop another source: for a count, while a smaller could win; else while none is missed."""
     problem, per_source = task.problem, source_penalty(task.problem)
     count, count_score = best_count(task, state.records)
@@ -228,9 +221,7 @@ def _allowed_failures(task: Task, best: Record, count: Array, is_multipath: Arra
     score = restart_score(GENERAL, misfit, jnp.maximum(weakest, 1e-6), bands)
     min_score = _SCORE_BEYOND_CHANCE * _chance_of_wrong_optimum(task, best) ** 2
     score = jnp.maximum(score, jnp.where(unexplained, min_score, 0))
-    if problem.power_precision is not None or problem.separation is not None:
-        score *= PRIOR_SCORE_FACTOR
-    share, count = share_of_search(GENERAL, score * effort), count.astype(misfit.dtype)
+    share, count = share_of_search(GENERAL, score, effort, problem.ties_sources), count.astype(misfit.dtype)
     full = jnp.where(count > 0, effort * jnp.maximum(_FAILURES_PER_SOURCE * count, GENERAL.max_failures), 0)
     per_source = jnp.where(is_flexible(best.point) & ~is_multipath, STRIPS_PER_SOURCE, task.has_ambiguities)
     allowance = full * share + (effort > 0) * count * per_source
@@ -291,7 +282,7 @@ def _fits_badly(problem: Problem, value: Array, unknowns: Array) -> Array:
 
 
 def _multipath_transitions(
-    task: Task, state: SearchState, best: Record, allowance: Array, may_go_on: Array
+    task: Task, state: GeneralState, best: Record, allowance: Array, may_go_on: Array
 ) -> list[_Transition]:
     """Return the ways into the multipath stage and out. A count tries two paths, and more while they do not fit."""
     if best.point.pairs is None:

@@ -1,31 +1,30 @@
-"""The tuned solver: a short ADMM, then descents and source exchange in one loop that each trial leaves when done.
+"""The tuned solver: a short ADMM, and then the search of `search.py`, in two precisions.
 
 Each descent begins in single precision, which is enough to dismiss most of them. One that may be the best so far, or
 that is too ill-conditioned to tell, goes on in the input's precision, and only there can it win.
-`fit_tuned` and `fit_from` are for one trial, and the rest is lane code. `search_rules.py` has the search's rules.
+`fit_tuned` and `fit_from` are for one trial, and the rest is lane code.
 """
 
 import dataclasses
-from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mesa_jax._kernels.batching import block_width, lanewise, while_regrouped
-from mesa_jax._kernels.lanes import abs2, in_precision, select, splitting_loop, stored
+from mesa_jax._kernels.batching import block_width, lanewise
+from mesa_jax._kernels.lanes import abs2, in_precision, select
 from mesa_jax._kernels.vectorised import Stacked, stacked
+from mesa_jax._pytree import pytree, replaced
 from mesa_jax.model.estimate import Info
 from mesa_jax.model.likelihood import Parameters
 from mesa_jax.model.normalisation import Fit
 from mesa_jax.solver.descent import Descent
 from mesa_jax.solver.options import MesaOptions
 from mesa_jax.solver.problem import unstructured_fit
+from mesa_jax.solver.search import DONE, Engine, SearchState, run, take_steps
 from mesa_jax.solver.search_rules import (
-    PRIOR_SCORE_FACTOR,
-    ROUNDS,
     TUNED,
     is_hopeless,
     likelihood_ratio,
@@ -39,10 +38,12 @@ from mesa_jax.solver.tuned_newton import begin_descent, descend, has_converged, 
 from mesa_jax.solver.tuned_problem import LANES, Sources, TunedProblem, made_feasible, nearest_alias
 from mesa_jax.solver.tuned_start import short_admm
 
+# The stages: a descent is in the input's precision, or still in single precision below that.
+_PRECISE, _SINGLE = range(2)
 # With more rows in ADMM's matrices, a wide block of them would leave a CPU's second cache.
 _MAX_WIDE_ROWS = 32
-# A block is regrouped once this share of its descents has stopped, or after this many steps.
-_STOPPED_SHARE, _STEPS_PER_PASS = 0.5, 8
+# A block is regrouped once this share of its descents has ended, or after this many steps.
+_ENDED_SHARE, _STEPS_PER_PASS = 0.5, 8
 # A model with a source too many or too few is only intermediate, and gets this many steps.
 _SURPLUS_STEPS, _SHORTFALL_STEPS = 4, 2
 # Dropping a source is taken to cost at least this share of what its Wald statistic predicts.
@@ -69,13 +70,14 @@ class _Task(NamedTuple):
     min_nll: Array
 
     @property
-    def starts_in_single(self) -> bool:
-        """Return whether descents begin in single precision.
+    def first_stage(self) -> int:
+        """Return the precision in which descents begin.
 
-        One descent alone would not repay compiling it twice. Along a least separation a descent converges only
+        One descent alone would not repay compiling both. Along a least separation a descent converges only
         linearly, and its answer would keep some of single precision's rounding.
         """
-        return self.effort is not None and self.problem.separation is None and self.min_nll.dtype != jnp.float32
+        has_two = self.effort is not None and self.problem.separation is None and self.min_nll.dtype != jnp.float32
+        return _SINGLE if has_two else _PRECISE
 
 
 class _Optimum(NamedTuple):
@@ -88,27 +90,12 @@ class _Optimum(NamedTuple):
     significance: Array
 
 
-class _State(NamedTuple):
-    """A search between two passes.
+@pytree()
+@dataclass(frozen=True)
+class _State(SearchState[Sources]):
+    """A search, and the best descent that has ended."""
 
-    Attributes:
-        current: The descent under way.
-        in_single: Whether it is still in single precision, below the input's.
-        ended: Whether it has stopped, so that a move is due.
-        best: The best descent that has ended.
-        failures: The moves that have failed since it was found.
-        exchanges, steps: The moves and the steps so far.
-        done: Whether the search is over.
-    """
-
-    current: Descent[Sources]
-    in_single: Array
-    ended: Array
     best: _Optimum
-    failures: Array
-    exchanges: Array
-    steps: Array
-    done: Array
 
 
 def fit_tuned(problem: TunedProblem, options: MesaOptions, max_sources: int) -> Fit:
@@ -185,111 +172,99 @@ def _as_fit(problem: TunedProblem, result: _State, info: Info, count: int) -> Fi
     )
 
 
-# The loop.
+# The parts of the search.
 
 
 def _search(problem: TunedProblem, start: Sources, effort: Array | None, width: int) -> _State:
     """Descend from the start, then exchange sources while the restart score allows. With no `effort`, only descend."""
-    min_nll = unstructured_fit(problem.covariance, problem.noise_floor)[1]
-    task, descent, none = _Task(problem, effort, min_nll), begin_descent(start), jnp.zeros_like(start.num_used)
+    task = _Task(problem, effort, unstructured_fit(problem.covariance, problem.noise_floor)[1])
+    descent = begin_descent(start)
     if effort is not None:  # ADMM's powers are far out, and the Hessian would only slow their way back
         descent = descent._replace(memory=descent.memory - 0.5)
     best = _Optimum(start, descent.value, descent.decrement, descent.rounding, descent.significance)
-    state = _State(descent, (none > 0) | task.starts_in_single, none > 0, best, none, none, none, none > 0)
-    end = while_regrouped(lambda now: ~now.tree.done, _advance, stacked(task), stacked(state), width, kind=_next_work)
-    return end.tree
+    engine = Engine(None if effort is None else _move, _descend, _judge, _kind)
+    return run(engine, task, _State.first(descent, task.first_stage, best=best), width)
 
 
-def _next_work(task: Stacked[_Task], stack: Stacked[_State]) -> Array:
+def _kind(task: _Task, state: _State) -> Array:
     """Return a code for what a lane does next. Lanes with one code share a precision, a move and a step count."""
-    state = stack.tree
-    move = 2 + leaves_wrong_count(task.tree.problem, state.current.point, state.failures)
-    return jnp.where(state.ended, move, state.in_single)
-
-
-def _advance(task: Stacked[_Task], state: Stacked[_State]) -> Stacked[_State]:
-    """Make the next move where a descent has ended, and descend in the precision that most lanes are in."""
-
-    def stage(function: Callable[[_Task, _State], _State]) -> Callable[..., Stacked[_State]]:
-        return lambda state: stacked(function(task.tree, state.tree))
-
-    now = state.tree
-    if task.tree.effort is not None:
-        state = lax.cond((now.ended & ~now.done).any(), stage(_move), lambda state: state, state)
-    single, precise = (stage(partial(_descend, in_single=flag)) for flag in (True, False))
-    if task.tree.starts_in_single:
-        state = lax.cond(jnp.where(now.done, 0, 2 * now.in_single - 1).sum() > 0, single, precise, state)
-    else:
-        state = precise(state)
-    return jax.tree.map(stored, stage(_judge)(state))
+    move = 2 + leaves_wrong_count(task.problem, state.current.point, state.failures)
+    return jnp.where(state.is_move_due, move, state.stage)
 
 
 def _move(task: _Task, state: _State) -> _State:
-    """Begin the next descent where one has ended: from the best optimum, or on from an intermediate model."""
-    best, current = (state.best.sources, state.best.significance), (state.current.point, state.current.significance)
-    base = select(_is_complete(task.problem, state.current), best, current)
-    start = begin_descent(exchange(task.problem, *base, state.failures))
-    return state._replace(current=select(state.ended, start, state.current), ended=jnp.zeros_like(state.ended))
+    """Begin the next descent, with the sources changed."""
+    start = exchange(task.problem, state.current.point, state.current.significance, state.failures)
+    return replaced(state, current=begin_descent(start))
 
 
-def _descend(task: _Task, state: _State, *, in_single: bool) -> _State:
-    """Take a few steps in the lanes of one precision. `ended` marks those that have stopped."""
-    real, wanted = state.best.value.dtype, ~state.done & (state.in_single == in_single)
-    given = task.problem, state.current, _to_beat(task, state.best)
-    problem, start, to_beat = in_precision(given, jnp.float32 if in_single else real)
-    max_active = (1 - _STOPPED_SHARE) * wanted.sum(dtype=to_beat.dtype)
+def _descend(task: _Task, state: _State) -> tuple[Descent[Sources], Array, None]:
+    """Take a few steps in the precision that most lanes are in."""
+    given = stacked((task.problem, state.current, _to_beat(task, state.best), state.stage))
+    single, precise = (partial(_descend_at, stage) for stage in (_SINGLE, _PRECISE))
+    if task.first_stage == _PRECISE:
+        return precise(given).tree
+    return lax.cond((state.stage == _SINGLE).sum() > (state.stage == _PRECISE).sum(), single, precise, given).tree
 
-    def under_way(carry: tuple[Array, Stacked[tuple[Descent[Sources], Array]]]) -> Array:
-        return (carry[0] < _STEPS_PER_PASS) & (carry[1].tree[1].sum(dtype=to_beat.dtype) > max_active)
 
-    def one_step(carry: tuple[Array, Stacked[tuple[Descent[Sources], Array]]]) -> tuple[Array, Stacked]:
-        descent, active = carry[1].tree
+def _descend_at(stage: int, given: Stacked) -> Stacked:
+    """Take a few steps in the lanes that are at this stage."""
+    problem, current, to_beat, stages = given.tree
+    real, wanted = to_beat.dtype, stages == stage
+    problem, start, to_beat = in_precision((problem, current, to_beat), jnp.float32 if stage == _SINGLE else real)
+
+    def step(descent: Descent[Sources], active: Array) -> tuple[Descent[Sources], Array, None]:
         descent = select(active, descend(problem, descent), descent)
-        intermediate = jnp.where(descent.point.num_used > problem.num_sources, _SURPLUS_STEPS, _SHORTFALL_STEPS)
-        max_steps = jnp.where(_is_complete(problem, descent), TUNED.max_steps, intermediate)
-        stopped = has_converged(descent.decrement, descent.rounding) & (descent.steps >= TUNED.min_steps)
-        stopped |= _cannot_win(problem, descent, to_beat) | (descent.steps >= max_steps)
-        if in_single:
-            stopped |= (descent.decrement < _SINGLE_TOLERANCE) | _needs_precision(descent)
-        return splitting_loop(carry[0] + 1), stacked((descent, active & ~stopped))
+        return descent, active & ~_has_ended(problem, descent, to_beat, stage), None
 
-    descent, active = lax.while_loop(under_way, one_step, (jnp.int32(0), stacked((start, wanted))))[1].tree
-    return state._replace(current=select(wanted, in_precision(descent, real), state.current), ended=wanted & ~active)
+    descent, active, _ = take_steps(step, (start, wanted, None), _STEPS_PER_PASS, _ENDED_SHARE)
+    return stacked((select(wanted, in_precision(descent, real), current), wanted & ~active, None))
 
 
-def _judge(task: _Task, state: _State) -> _State:
-    """Where a descent has stopped, raise its precision, or keep it if it is the best and decide whether to go on."""
+def _judge(task: _Task, state: _State, ended: Array, _: None) -> _State:
+    """Where a descent has ended, raise its precision, or keep it if it is the best and decide whether to go on."""
     problem, current, to_beat = task.problem, state.current, _to_beat(task, state.best)
     complete, lost = _is_complete(problem, current), _cannot_win(problem, current, to_beat)
-    too_coarse = state.in_single & _needs_precision(current)
-    promoted = state.ended & (too_coarse | (state.in_single & complete & ~lost))
-    ended = state.ended & ~promoted
-    over = ended & (complete | lost)
+    in_single = state.stage == _SINGLE
+    too_coarse = in_single & _needs_precision(current)
+    promoted = ended & (too_coarse | (in_single & complete & ~lost))
+    over = ended & ~promoted & (complete | lost)
     # The step that was planned last is taken unchecked, except where it may be wrong and would be the answer.
-    trusted = jnp.where(state.in_single | ~complete, ~too_coarse, has_converged(current.decrement, current.rounding))
+    trusted = jnp.where(in_single | ~complete, ~too_coarse, has_converged(current.decrement, current.rounding))
     last = select(trusted, stepped(problem, current), current.point)
 
-    better = over & complete & ~state.in_single & (current.value < to_beat)
+    better = over & complete & ~in_single & (current.value < to_beat)
     found = _Optimum(last, current.value, current.decrement, current.rounding, current.significance)
-    best = select(better, found, state.best)
-    failures = jnp.where(better, -is_comb(problem, last).astype(jnp.int32), state.failures + over)
-    going_on = over & _is_worth_another(task, best, failures, state.exchanges)
+    best, state = select(better, found, state.best), state.with_outcome(over, better)
+    # A comb has one move more, SHIFT, which comes first.
+    state = replaced(state, best=best, failures=state.failures - (better & is_comb(problem, last)))
+    going_on = over & (task.effort is not None and state.may_exchange(*_allowed_failures(task, best)))
 
-    last = last._replace(num_used=jnp.where(over, problem.num_sources, last.num_used))
-    carried = {name: getattr(current, name) for name in ("memory", "damping", "significance")}
-    return _State(
-        current=select(state.ended, begin_descent(last)._replace(**carried), current),
-        in_single=jnp.where(ended, task.starts_in_single, state.in_single & ~promoted),
-        ended=ended,
-        best=best,
-        failures=failures,
+    # The next move starts from the best optimum, or goes on from an intermediate model.
+    base, significance = select(over, (best.sources, best.significance), (last, current.significance))
+    resumed = begin_descent(base)._replace(significance=significance, memory=current.memory, damping=current.damping)
+    is_move_due = going_on | (ended & ~promoted & ~over)
+    return replaced(
+        state,
+        current=select(ended, resumed, current),
+        stage=jnp.select([is_move_due, promoted, over], [task.first_stage, _PRECISE, DONE], state.stage),
+        is_move_due=is_move_due,
         exchanges=state.exchanges + going_on,
-        steps=state.steps + jnp.where(state.ended, current.steps, 0),
-        done=state.done | (over & ~going_on),
     )
 
 
 # When a descent, or the search, is given up.
+
+
+def _has_ended(problem: TunedProblem, descent: Descent[Sources], to_beat: Array, stage: int) -> Array:
+    """Return whether a descent has gone as far as it needs to in this precision, or cannot win."""
+    intermediate = jnp.where(descent.point.num_used > problem.num_sources, _SURPLUS_STEPS, _SHORTFALL_STEPS)
+    max_steps = jnp.where(_is_complete(problem, descent), TUNED.max_steps, intermediate)
+    ended = has_converged(descent.decrement, descent.rounding) & (descent.steps >= TUNED.min_steps)
+    ended |= _cannot_win(problem, descent, to_beat) | (descent.steps >= max_steps)
+    if stage == _SINGLE:
+        ended |= (descent.decrement < _SINGLE_TOLERANCE) | _needs_precision(descent)
+    return ended
 
 
 def _is_complete(problem: TunedProblem, descent: Descent[Sources]) -> Array:
@@ -319,16 +294,13 @@ def _cannot_win(problem: TunedProblem, descent: Descent[Sources], to_beat: Array
     return judged & is_hopeless(TUNED, descent, to_beat, handicap)
 
 
-def _is_worth_another(task: _Task, best: _Optimum, failures: Array, exchanges: Array) -> Array:
-    """Return whether to try another move, after so many failures in a row and so many moves in all."""
-    if task.effort is None:
-        return jnp.zeros_like(failures, bool)
-    effort, score = task.effort, _restart_score(task, best)
-    if task.problem.ties_sources:
-        effort, score = _PRIOR_EFFORT * effort, PRIOR_SCORE_FACTOR * score
-    share = share_of_search(TUNED, score * effort)
-    max_failures = TUNED.max_failures * effort * share * (1 + _beyond_chance(task, best))
-    return (failures < max_failures) & (exchanges < ROUNDS * TUNED.max_failures * effort)
+def _allowed_failures(task: _Task, best: _Optimum) -> tuple[Array, Array]:
+    """Return how many exchanges may fail in a row, and how many could at the highest restart score."""
+    assert task.effort is not None
+    effort = _PRIOR_EFFORT * task.effort if task.problem.ties_sources else task.effort
+    share = share_of_search(TUNED, _restart_score(task, best), effort, task.problem.ties_sources)
+    full = TUNED.max_failures * effort
+    return full * share * (1 + _beyond_chance(task, best)), full
 
 
 def _restart_score(task: _Task, best: _Optimum) -> Array:

@@ -18,11 +18,11 @@ from mesa_jax.model.estimate import Model
 from mesa_jax.model.normalisation import Bands
 from mesa_jax.model.point import in_use, layout_of, per_unknown
 from mesa_jax.solver.general import MIN_START, no_sources, task_for
+from mesa_jax.solver.general_search import search
+from mesa_jax.solver.general_state import Plan
 from mesa_jax.solver.model_order import dominance
 from mesa_jax.solver.problem import Problem, prediction_bonus
 from mesa_jax.solver.scoring import expand, pinned
-from mesa_jax.solver.search import search
-from mesa_jax.solver.search_state import Plan
 
 # The search starts with at least this share of the power as noise, which takes up the errors of the prediction.
 _MIN_NOISE = 0.1

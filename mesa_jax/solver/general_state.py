@@ -1,6 +1,7 @@
 """What the general search is given, what it keeps as it goes, and what it returns. Lane code."""
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
@@ -8,17 +9,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from mesa_jax._kernels.lanes import abs2, argmax_mask, select, stored, widen
+from mesa_jax._pytree import pytree
 from mesa_jax.arrays.directions import distances
 from mesa_jax.arrays.manifold import Manifold
 from mesa_jax.model.point import Point, error_width, in_use, num_pairs, num_used, source_covariance
-from mesa_jax.solver.descent import Descent, is_within
+from mesa_jax.solver.descent import is_within
 from mesa_jax.solver.moves import MoveHistory, no_history
 from mesa_jax.solver.problem import Problem, is_beyond_chance
 from mesa_jax.solver.scoring import begin_descent, has_converged, negligible, stepped
+from mesa_jax.solver.search import DONE, SearchState
 from mesa_jax.solver.search_rules import GENERAL, SAME_LOBE
 
 # The stages. `stages.py` says what each is, and which follows which.
-FORWARD, BACKWARD, EXCHANGE, MULTIPATH, COMPARE, POLISH, DONE = range(7)
+FORWARD, BACKWARD, EXCHANGE, MULTIPATH, COMPARE, POLISH = range(DONE)
 # A model that fits poorly converges slowly. Once a step predicts this share of the misfit, it is a small part of a
 # standard error.
 _SETTLED_SHARE = 1e-5
@@ -107,8 +110,10 @@ class Rivals(NamedTuple):
     used: Array
 
 
-class SearchState(NamedTuple):
-    """The descent under way, the best points that descents have ended at, and what decides the next.
+@pytree()
+@dataclass(frozen=True)
+class GeneralState(SearchState[Point]):
+    """A search, the best points that its descents have ended at, and what decides the next.
 
     Attributes:
         records: One for each count, and one for the multipath stage; or a single one, if no counts are compared.
@@ -116,27 +121,21 @@ class SearchState(NamedTuple):
         score_at_turn: The best count score when the search last turned from counts to exchanges or back.
         doubtful: With a given count, the sources that the fit would not miss.
         num_sources: The number of sources now sought.
-        failures: Exchanges that have failed in a row, and -1 until the stage has a point to start them from.
         tried_multipath: Whether the multipath stage has been entered, or is ruled out.
         choices: Changes of model since the sources last changed.
-        exchanges, turns, steps: Totals so far.
+        turns: Those between counts and exchanges so far.
     """
 
-    current: Descent[Point]
     records: Array
     to_beat: Array
     score_at_turn: Array
     doubtful: Array
     history: MoveHistory
     rivals: Rivals | None
-    stage: Array
     num_sources: Array
-    failures: Array
     tried_multipath: Array
     choices: Array
-    exchanges: Array
     turns: Array
-    steps: Array
 
 
 class SearchResult(NamedTuple):
@@ -153,33 +152,29 @@ class SearchResult(NamedTuple):
     rivals: Rivals | None
 
 
-def begin_search(plan: Plan, task: Task, start: Point) -> SearchState:
+def begin_search(plan: Plan, task: Task, start: Point) -> GeneralState:
     """Return a search from a start with any number of sources, or none."""
     descent, none, history = begin_descent(start), jnp.zeros_like(task.max_sources), no_history(start)
     if start.diffuse is None:  # white noise alone needs no fitting before a source is added
         fitted = ~start.used.any((0, 1)) & (task.min_sources > 0)
         descent = descent._replace(steps=GENERAL.max_steps * fitted.astype(none.dtype))
-    records = no_records(start, num_rows(plan, start))
-    return SearchState(
-        current=descent,
-        records=records,
+    return GeneralState.first(
+        descent,
+        stage=jnp.where(task.is_counting, FORWARD, EXCHANGE),
+        records=no_records(start, num_rows(plan, start)),
         to_beat=descent.value,
         score_at_turn=descent.value,
         doubtful=history.newest,
         history=history,
         rivals=no_rivals(start) if plan.rivals else None,
-        stage=jnp.where(task.is_counting, none + FORWARD, EXCHANGE),
         num_sources=jnp.clip(num_used(start), task.min_sources, task.max_sources),
-        failures=none - 1,
         tried_multipath=task.keeps_ideal,
         choices=none,
-        exchanges=none,
         turns=none,
-        steps=none,
     )
 
 
-def outcome(plan: Plan, task: Task, state: SearchState) -> SearchResult:
+def outcome(plan: Plan, task: Task, state: GeneralState) -> SearchResult:
     """Return the result of a search that is done."""
     problem, last = task.problem, state.current
     enough = negligible(problem) + _SETTLED_SHARE * (last.value - problem.min_nll)
