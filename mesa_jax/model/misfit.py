@@ -11,14 +11,14 @@ where q is the diagonal of `A P P A^H`. Wrong patterns keep the sources' rank, s
 add nothing, and there the data are compared with the noise alone. Lanes are allowed.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from mesa_jax._kernels.factorisations import eigh
-from mesa_jax._kernels.lanes import abs2, adjoint, diagonal, identity, matmul, stored, total, widen
+from mesa_jax._kernels.lanes import abs2, adjoint, diagonal, identity, matmul, stored, total, whiten, widen
 from mesa_jax.model.point import Parts, Point, in_use, layout_of, num_used
 
 # A model with more unknowns than this share of the covariance's numbers could fit almost anything.
@@ -30,6 +30,18 @@ BAND_GROUPS = 8
 _WIDTH_UPDATES = 12
 # Fitted unknowns take up the residual's freedom, but are not fitted to it, so they take no more than this share.
 _MAX_FITTED_SHARE = 2 / 3
+
+
+def saturated_fit(covariance: Array, floor: float) -> tuple[Array, Array]:
+    """Return the whitener and the `nll` of the covariance as its own model. A misfit is measured from that `nll`."""
+    root, log_det = whiten(covariance + floor * identity(covariance), floor)
+    return root, log_det + len(covariance)
+
+
+def misfit_deviations(nats: Array, freedom: Any) -> Array:
+    """Return a misfit in standard deviations above its mean. At the right optimum, twice it is about chi-squared."""
+    freedom = jnp.maximum(freedom, 1).astype(nats.dtype)
+    return (2 * nats - freedom) / jnp.sqrt(2 * freedom)
 
 
 def small_sample_excess(sensors: int, num_snapshots: Array) -> tuple[Array, Array]:

@@ -36,7 +36,7 @@ class Point(NamedTuple):
         sensors: `(groups, M, 1)`: for each of `groups_of`, the sensors' log gains, phases or log noise ratios; and for
             calibration, their shifts along each component, in radians at the shortest wavelength.
         widths: `(groups, 1)`: the standard deviation of each group's Gaussian prior. Zero holds the group at zero.
-        coefficients: `(2, REACH, 1)`: the real and imaginary weights of the `coupling_patterns`. The last group.
+        coefficients: `(2, distances, 1)`: the real and imaginary weights of the `coupling_patterns`. The last group.
     """
 
     directions: Array

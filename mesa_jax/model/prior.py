@@ -92,9 +92,11 @@ def is_sector(low: float, high: float) -> bool:
     return abs(low) <= 360 and abs(high) <= 360 and 0 < abs(high - low) <= 360 and not -90 <= high < low <= 90
 
 
-def log_power_precision(prior: Prior, num_snapshots: Any) -> Any:
-    """Return the weight w of the penalty `w/2 * sum((ln p - mean ln p)^2)` that is added to `nll`."""
-    return 1 / (num_snapshots * (prior.power_spread_db * math.log(10) / 10) ** 2)
+def power_precision(prior: Prior, num_snapshots: Any, real: Any) -> Array | None:
+    """Return the weight of `spread_penalty` beside `nll`, or None if the prior has no spread."""
+    if prior.power_spread_db is None:
+        return None
+    return jnp.asarray(1 / (num_snapshots * (prior.power_spread_db * math.log(10) / 10) ** 2), real)
 
 
 def spread_penalty(weight: Array, powers: Array, used: Array) -> Array:

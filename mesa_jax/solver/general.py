@@ -1,7 +1,7 @@
 """The general engine, from one trial's covariances to its `Estimate`: the start, the search and the derivative.
 
-It takes any geometry, bands and imperfections. `problem.py` poses the trial, `scoring.py` descends, `search.py`
-searches, and `model_order.py` and `model_selection.py` choose the count and the imperfections.
+It takes any geometry, bands and imperfections. `problem.py` poses the trial, `scoring.py` descends,
+`general_search.py` searches, and `model_order.py` and `model_selection.py` choose the count and the imperfections.
 """
 
 import dataclasses
@@ -14,11 +14,13 @@ from jax import Array, lax
 from mesa_jax._kernels.lanes import abs2, adjoint, invert, matmul
 from mesa_jax.arrays.ambiguities import ambiguity_unchecked
 from mesa_jax.arrays.coordinates import ON_GRID
-from mesa_jax.arrays.directions import nearest_allowed, tangents
+from mesa_jax.arrays.directions import RESOLVED, grid_chunk, nearest_allowed, observable_distances, tangents
 from mesa_jax.arrays.kinds import AnyArray, has_grid, has_positions
 from mesa_jax.arrays.linear import LinearArray
+from mesa_jax.arrays.manifold import LINE, SPHERE, Manifold, steering
 from mesa_jax.model.estimate import IDEAL, Estimate, Info, Model, Status, model_flags, with_model_slots
 from mesa_jax.model.likelihood import noise_floor, whiten_model
+from mesa_jax.model.misfit import saturated_fit
 from mesa_jax.model.normalisation import (
     Bands,
     ascending,
@@ -36,9 +38,8 @@ from mesa_jax.solver.general_search import search
 from mesa_jax.solver.general_state import Plan, SearchResult, Task
 from mesa_jax.solver.implicit import as_general_optimum
 from mesa_jax.solver.options import MesaOptions
-from mesa_jax.solver.problem import Problem, pose, unstructured_fit
+from mesa_jax.solver.problem import Problem, pose
 from mesa_jax.solver.scoring import negligible
-from mesa_jax.solver.stages import has_ambiguous_lobes
 from mesa_jax.solver.tuned_search import fit_tuned
 
 # A start's powers are raised to this share of the mean sensor power, from which scoring can move them either way.
@@ -47,6 +48,9 @@ MIN_START = 1e-4
 _NOISY_RATIO = 4
 # The prior width of the log noise ratios while a channel is noisy, until model selection has weighed them.
 _NOISY_WIDTH = 0.64
+# Steering vectors in different lobes are alike above this squared correlation. They are compared among so many chunks
+# of directions, on a circle and on the sphere.
+_ALIKE, _CHUNKS = 0.7, (2, 8)
 
 
 def estimate_general(
@@ -85,13 +89,26 @@ def refine_general(
 
 def task_for(problem: Problem, min_sources: Any, max_sources: Any, effort: Any) -> Task:
     """Return one trial's task. An effort of None rules out exchanges, whatever the array."""
-    has_ambiguities = jnp.zeros((), bool) if effort is None else has_ambiguous_lobes(problem.manifold)
+    has_ambiguities = jnp.zeros((), bool) if effort is None else _has_ambiguous_lobes(problem.manifold)
     counts = (jnp.asarray(count, jnp.int32) for count in (min_sources, max_sources))
     effort = jnp.asarray(0 if effort is None else effort, problem.min_nll.dtype)
     keeps_ideal = jnp.zeros((), bool)
     if problem.eigenbasis is not None:  # a singular covariance cannot show that a term beats unstructured errors
         keeps_ideal = jnp.asarray(problem.num_snapshots) < len(problem.covariance)
     return Task(problem, *counts, effort, has_ambiguities, keeps_ideal)  # type: ignore[call-arg]
+
+
+def _has_ambiguous_lobes(manifold: Manifold) -> Array:
+    """Return, for one trial, whether two lobes look so alike that the wrong one leaves little misfit."""
+    if manifold.kind == LINE or manifold.cycles.shape[2] > 1:  # a line has only its period; bands disagree on it
+        return jnp.zeros((), bool)
+    manifold, chunks = lax.stop_gradient(manifold), _CHUNKS[manifold.kind == SPHERE]
+    places = [grid_chunk(manifold, jnp.int32(chunk), jnp.full(1, chunks, jnp.int32)) for chunk in range(chunks)]
+    directions = nearest_allowed(manifold, jnp.concatenate(places))
+    vectors = steering(manifold, directions)[..., 0]
+    sizes = abs2(vectors).sum(0)
+    alike = abs2(matmul(adjoint(vectors), vectors)) > _ALIKE * jnp.outer(sizes, sizes)
+    return (alike & (observable_distances(manifold, directions)[..., 0] > RESOLVED)).any()
 
 
 def finish(
@@ -160,7 +177,7 @@ def _excess_noise(problem: Problem) -> tuple[Array, Array]:
 
     A fit with equal noise would spend sources on a noisy channel, and then take it for a wrong gain.
     """
-    root = unstructured_fit(problem.covariance, noise_floor(problem.min_nll.dtype))[0]
+    root = saturated_fit(problem.covariance, noise_floor(problem.min_nll.dtype))[0]
     unpredicted = 1 / abs2(root).sum(0)
     typical = jnp.median(unpredicted)
     return jnp.where(unpredicted > _NOISY_RATIO * typical, unpredicted - typical, 0), typical

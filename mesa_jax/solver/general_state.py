@@ -161,7 +161,7 @@ def begin_search(plan: Plan, task: Task, start: Point) -> GeneralState:
     return GeneralState.first(
         descent,
         stage=jnp.where(task.is_counting, FORWARD, EXCHANGE),
-        records=no_records(start, num_rows(plan, start)),
+        records=_no_records(start, num_rows(plan, start)),
         to_beat=descent.value,
         score_at_turn=descent.value,
         doubtful=history.newest,
@@ -213,7 +213,7 @@ def num_rows(plan: Plan, start: Point) -> int:
     return len(start.used) + 1 + (start.pairs is not None and plan.exchange) if plan.select_model else 1
 
 
-def no_records(point: Point, rows: int) -> Array:
+def _no_records(point: Point, rows: int) -> Array:
     """Return an empty table, `(rows, numbers)`, with room for points like this one."""
     unknown = jnp.full_like(point.noise[0], jnp.inf)
     row = _as_row(Record(unknown, unknown, unknown, unknown, unknown, point.powers[:, :1], point))

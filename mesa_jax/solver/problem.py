@@ -1,8 +1,7 @@
 """One trial's problem as the general engine sees it, and the penalties that priors add to its likelihood.
 
 The priors are on the sensors' errors, the spread of the powers, the separation, and a tracker's prediction. `pose` is
-for one trial. The rest is lane code, with a band axis before the lanes. `tuned_problem.py` poses the paper's case from
-the same parts.
+for one trial. The rest is lane code, with a band axis before the lanes.
 """
 
 import math
@@ -13,16 +12,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mesa_jax._kernels import arrow
-from mesa_jax._kernels.lanes import identity, squared_norm, total, whiten
+from mesa_jax._kernels.lanes import identity, squared_norm, total
 from mesa_jax._kernels.vectorised import flattened
 from mesa_jax._pytree import pytree
 from mesa_jax.arrays.directions import differences, tangents
 from mesa_jax.arrays.manifold import LINE, Manifold, mask_bands, num_active_bands, units_of
 from mesa_jax.model.estimate import IDEAL, Model
 from mesa_jax.model.likelihood import noise_floor
-from mesa_jax.model.misfit import Eigenbasis, eigenbasis
+from mesa_jax.model.misfit import Eigenbasis, eigenbasis, misfit_deviations, saturated_fit
 from mesa_jax.model.point import Point, deviations, for_each_sensor, per_unknown
-from mesa_jax.model.prior import Prior, log_power_precision, spread_penalty, spread_slopes
+from mesa_jax.model.prior import Prior, power_precision, spread_penalty, spread_slopes
 
 # The least separation is a spring that starts this share further out, and is so stiff that no pull of the data can
 # compress it by as much.
@@ -63,7 +62,7 @@ class Problem:
     Attributes:
         covariance: `(M, M, bands)`, each with a unit mean diagonal.
         num_snapshots: In each band, or None.
-        min_nll: The `nll` of unstructured covariances, which no model beats.
+        min_nll: The `nll` of `saturated_fit`, which no model beats.
         separation, stiffness: The distance between unit vectors within which a spring parts two sources, and how hard.
         power_precision: The weight of the penalty on the spread of `ln p` in each band, or None.
         band_weights: With bands, each one's share of the power, weighted by frequency squared against rumble; or None.
@@ -105,7 +104,7 @@ def pose(
 ) -> Problem:
     """Gather one trial's data in the precision of its `(M, M, bands)` covariances, which `scale` had divided."""
     real, fixed = covariance.real.dtype, lax.stop_gradient(covariance)
-    root, band_nll = unstructured_fit(fixed, noise_floor(real))
+    root, band_nll = saturated_fit(fixed, noise_floor(real))
     separation = stiffness = None
     if prior.min_separation_deg is not None:
         angle = jnp.deg2rad(lax.stop_gradient(jnp.asarray(prior.min_separation_deg, real))) * (1 + _SEPARATION_MARGIN)
@@ -113,7 +112,7 @@ def pose(
         # The likelihood's curvature in an angle is at most about the SNR times the squared aperture.
         curvature = jnp.minimum(squared_norm(root), 1e6).mean() * (math.pi / manifold.beamwidth[0]) ** 2
         stiffness = curvature / _SEPARATION_MARGIN
-    precision = power_precision_of(prior, num_snapshots, real)
+    precision = power_precision(prior, num_snapshots, real)
     snapshots = None if num_snapshots is None else jnp.asarray(num_snapshots, real)
     min_nll = jnp.sum(mask_bands(manifold, band_nll))
     band_weights = None if scale is None or len(scale) == 1 else scale * manifold.rates**2
@@ -124,23 +123,12 @@ def pose(
     )
 
 
-def unstructured_fit(covariance: Array, floor: float) -> tuple[Array, Array]:
-    """Return the whitener and the `nll` of the covariance as its own model, which no other beats. Lanes are allowed."""
-    root, log_det = whiten(covariance + floor * identity(covariance), floor)
-    return root, log_det + len(covariance)
-
-
-def power_precision_of(prior: Prior, num_snapshots: Any, real: Any) -> Array | None:
-    """Return the weight of the prior's penalty on the spread of `ln p`, or None if it has none."""
-    return None if prior.power_spread_db is None else jnp.asarray(log_power_precision(prior, num_snapshots), real)
-
-
-def is_beyond_chance(problem: Problem, value: Array) -> Array:
-    """Return whether an objective is higher than sampling could leave it; never with no snapshot count."""
+def is_beyond_chance(problem: Problem, value: Array, unknowns: Any = 0, limit: float = _CHANCE_DEVIATIONS) -> Array:
+    """Return whether an objective is over `limit` deviations above what sampling leaves; False if L is unknown."""
     if problem.num_snapshots is None:
         return jnp.zeros_like(value, bool)
-    freedom = num_active_bands(problem.manifold) * len(problem.covariance) ** 2
-    return problem.num_snapshots * (value - problem.min_nll) > (freedom + _CHANCE_DEVIATIONS * (2 * freedom) ** 0.5) / 2
+    freedom = num_active_bands(problem.manifold) * len(problem.covariance) ** 2 - unknowns
+    return misfit_deviations(problem.num_snapshots * (value - problem.min_nll), freedom) > limit
 
 
 def penalty(problem: Problem, point: Point) -> Array:

@@ -151,8 +151,3 @@ def is_hopeless(rules: SearchRules, descent: Descent, to_beat: Array, handicap: 
 def winning_margin(misfit: Array, rounding: Array, bands: int = 1) -> Array:
     """Return how far below another an optimum must be to count as better, and not as the same one reached again."""
     return jnp.clip(1e-3 * misfit, 1e-10, 1e-4 * bands) + 4 * rounding
-
-
-def misfit_deviations(misfit_nats: Array, freedom: Array) -> Array:
-    """Return a misfit in standard deviations above its mean. At the right optimum, twice it is about chi-squared."""
-    return (2 * misfit_nats - freedom) / jnp.sqrt(2 * freedom)

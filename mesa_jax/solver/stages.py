@@ -13,12 +13,11 @@ improves on the other. With a given count, BACKWARD only finds which sources wou
 """
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from mesa_jax._kernels.lanes import abs2, adjoint, matmul, select, widen
+from mesa_jax._kernels.lanes import select, widen
 from mesa_jax._pytree import replaced
-from mesa_jax.arrays.directions import RESOLVED, grid_chunk, nearest_allowed, observable_distances
-from mesa_jax.arrays.manifold import LINE, SPHERE, Manifold, num_active_bands, steering
+from mesa_jax.arrays.manifold import num_active_bands
 from mesa_jax.model.misfit import FEW_UNKNOWNS
 from mesa_jax.model.point import Point, error_width, has_same_terms, num_pairs
 from mesa_jax.solver.general_state import (
@@ -42,7 +41,7 @@ from mesa_jax.solver.moves import STRIPS_PER_SOURCE, no_history
 from mesa_jax.solver.problem import Problem, is_beyond_chance
 from mesa_jax.solver.scoring import begin_descent
 from mesa_jax.solver.search import DONE
-from mesa_jax.solver.search_rules import GENERAL, misfit_deviations, restart_score, share_of_search, winning_margin
+from mesa_jax.solver.search_rules import GENERAL, restart_score, share_of_search, winning_margin
 
 # Once the data are explained, counts up to this many beyond the best so far are tried.
 _COUNTS_BEYOND_BEST = 2
@@ -64,9 +63,6 @@ _MANY_SENSORS, _SENSORS_PER_SOURCE = 32, 3
 _WIDE_ERRORS = 0.25
 # An eigenvalue counts towards the rank from this share of the greatest.
 _FAINT_EIGENVALUE = 0.05
-# Steering vectors in different lobes are alike above this squared correlation. They are compared among so many chunks
-# of directions, on a circle and on the sphere.
-_ALIKE, _CHUNKS = 0.7, (2, 8)
 
 # A condition, and the stage and count that it leads to. The first that holds is taken.
 _Transition = tuple[Array, Array | int, Array]
@@ -227,7 +223,8 @@ def _allowed_failures(task: Task, best: Record, count: Array, is_multipath: Arra
     allowance = full * share + (effort > 0) * count * per_source
     if best.point.pairs is None:
         return allowance, full
-    is_unfit = is_multipath & _fits_badly(problem, best.value, _multipath_unknowns(problem, count))
+    unknowns = _multipath_unknowns(problem, count)
+    is_unfit = is_multipath & is_beyond_chance(problem, best.value, unknowns, _BAD_FIT_DEVIATIONS)
     full *= jnp.where(is_unfit, _MULTIPATH_FACTOR, 1)
     allowance = jnp.where(is_unfit, full, allowance)
     # A count's first two paths come from a scan of every pair.
@@ -245,19 +242,6 @@ def is_flexible(point: Point) -> Array:
     return (num_pairs(point) > 0) & (num_pairs(point) + groups > 1)
 
 
-def has_ambiguous_lobes(manifold: Manifold) -> Array:
-    """Return, for one trial, whether two lobes look so alike that the wrong one leaves little misfit."""
-    if manifold.kind == LINE or manifold.cycles.shape[2] > 1:  # a line has only its period; bands disagree on it
-        return jnp.zeros((), bool)
-    manifold, chunks = lax.stop_gradient(manifold), _CHUNKS[manifold.kind == SPHERE]
-    places = [grid_chunk(manifold, jnp.int32(chunk), jnp.full(1, chunks, jnp.int32)) for chunk in range(chunks)]
-    directions = nearest_allowed(manifold, jnp.concatenate(places))
-    vectors = steering(manifold, directions)[..., 0]
-    sizes = abs2(vectors).sum(0)
-    alike = abs2(matmul(adjoint(vectors), vectors)) > _ALIKE * jnp.outer(sizes, sizes)
-    return (alike & (observable_distances(manifold, directions)[..., 0] > RESOLVED)).any()
-
-
 def _chance_of_wrong_optimum(task: Task, best: Record) -> Array:
     """Return from 0 to 1 how far a misfit may be that of a wrong optimum, and not of unstructured errors.
 
@@ -269,13 +253,6 @@ def _chance_of_wrong_optimum(task: Task, best: Record) -> Array:
     excess = task.problem.eigenbasis.values - task.problem.eigenbasis.values[-1:]
     rank = (excess > _FAINT_EIGENVALUE * excess[:1]).sum(0).min(0)
     return jnp.where(rank >= task.max_sources, 0, chance)
-
-
-def _fits_badly(problem: Problem, value: Array, unknowns: Array) -> Array:
-    """Return whether a model with so many unknowns would seldom fit as badly, if it were right."""
-    assert problem.num_snapshots is not None
-    freedom = jnp.maximum(len(problem.covariance) ** 2 - unknowns, 1)
-    return misfit_deviations(problem.num_snapshots * (value - problem.min_nll), freedom) > _BAD_FIT_DEVIATIONS
 
 
 # When to look for multipath.

@@ -15,9 +15,8 @@ from mesa_jax._kernels.lanes import total, widen
 from mesa_jax._pytree import pytree
 from mesa_jax.arrays.linear import LinearArray, grid_of, grid_step, highest_frequency, positions_from
 from mesa_jax.model.likelihood import noise_floor
-from mesa_jax.model.prior import Prior
+from mesa_jax.model.prior import Prior, power_precision
 from mesa_jax.solver.nominal import visible_limit
-from mesa_jax.solver.problem import power_precision_of
 
 # Lanes a block on a CPU: enough to fill the vector registers, and few enough to stay in the cache.
 # Work that is mostly in single precision takes twice as many.
@@ -102,7 +101,7 @@ def pose(covariance: Array, array: LinearArray, num_sources: Any, prior: Prior, 
         gains=None if array.gains is None else array.gains.astype(covariance.dtype),
         limits=_limits(array, prior, real),
         separation=None if separation_deg is None else jnp.deg2rad(jnp.asarray(separation_deg, real)),
-        power_precision=power_precision_of(prior, num_snapshots, real),
+        power_precision=power_precision(prior, num_snapshots, real),
     )
 
 

@@ -5,7 +5,6 @@ that is too ill-conditioned to tell, goes on in the input's precision, and only 
 `fit_tuned` and `fit_from` are for one trial, and the rest is lane code.
 """
 
-import dataclasses
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -19,16 +18,15 @@ from mesa_jax._kernels.vectorised import Stacked, stacked
 from mesa_jax._pytree import pytree, replaced
 from mesa_jax.model.estimate import Info
 from mesa_jax.model.likelihood import Parameters
+from mesa_jax.model.misfit import misfit_deviations, saturated_fit
 from mesa_jax.model.normalisation import Fit
 from mesa_jax.solver.descent import Descent
 from mesa_jax.solver.options import MesaOptions
-from mesa_jax.solver.problem import unstructured_fit
 from mesa_jax.solver.search import DONE, Engine, SearchState, run, take_steps
 from mesa_jax.solver.search_rules import (
     TUNED,
     is_hopeless,
     likelihood_ratio,
-    misfit_deviations,
     restart_score,
     share_of_search,
     winning_margin,
@@ -120,7 +118,7 @@ def _with_unit_gain(problem: TunedProblem) -> tuple[TunedProblem, Any]:
     if problem.gains is None:
         return problem, 1
     gain = abs2(lax.stop_gradient(problem.gains)).mean()
-    return dataclasses.replace(problem, gains=problem.gains * lax.rsqrt(gain)), gain
+    return replaced(problem, gains=problem.gains * lax.rsqrt(gain)), gain
 
 
 def _with_powers_times(factor: Any, parameters: Parameters) -> Parameters:
@@ -130,7 +128,7 @@ def _with_powers_times(factor: Any, parameters: Parameters) -> Parameters:
 def _blank_fit(problem: TunedProblem, info: Info, count: int) -> Fit:
     """Return the shapes and dtypes of `_as_fit`'s result for one trial."""
     value, values = (jnp.zeros(shape, problem.wavenumbers.dtype) for shape in ((), count))
-    info = dataclasses.replace(info, refinement_steps=jnp.int32(0), exchanges=jnp.int32(0), newton_decrement=value)
+    info = replaced(info, refinement_steps=jnp.int32(0), exchanges=jnp.int32(0), newton_decrement=value)
     return Fit(Parameters(values, values, value), value > 0, info, None if problem.ties_sources else value, value > 0)
 
 
@@ -163,9 +161,7 @@ def _as_fit(problem: TunedProblem, result: _State, info: Info, count: int) -> Fi
     return Fit(
         parameters=Parameters(frequencies[:count], powers[:count], noise_power),
         converged=has_converged(best.decrement, best.rounding),
-        info=dataclasses.replace(
-            info, refinement_steps=result.steps, exchanges=result.exchanges, newton_decrement=best.decrement
-        ),
+        info=replaced(info, refinement_steps=result.steps, exchanges=result.exchanges, newton_decrement=best.decrement),
         # The last step changes the objective by less than the tolerance, but under a prior not so the likelihood.
         nll=None if problem.ties_sources else best.value,
         degenerate=has_redundant_source(best.sources, best.significance),
@@ -177,7 +173,7 @@ def _as_fit(problem: TunedProblem, result: _State, info: Info, count: int) -> Fi
 
 def _search(problem: TunedProblem, start: Sources, effort: Array | None, width: int) -> _State:
     """Descend from the start, then exchange sources while the restart score allows. With no `effort`, only descend."""
-    task = _Task(problem, effort, unstructured_fit(problem.covariance, problem.noise_floor)[1])
+    task = _Task(problem, effort, saturated_fit(problem.covariance, problem.noise_floor)[1])
     descent = begin_descent(start)
     if effort is not None:  # ADMM's powers are far out, and the Hessian would only slow their way back
         descent = descent._replace(memory=descent.memory - 0.5)
@@ -315,6 +311,6 @@ def _restart_score(task: _Task, best: _Optimum) -> Array:
 def _beyond_chance(task: _Task, best: _Optimum) -> Array:
     """Return from 0 for a misfit that chance explains, or with no snapshot count, to 1 for one that it does not."""
     problem, (low, high) = task.problem, _DEVIATION_RANGE
-    freedom = jnp.maximum(len(problem.grid) ** 2 - 2 * problem.num_sources - 1, 1).astype(best.value.dtype)
+    freedom = len(problem.grid) ** 2 - 2 * problem.num_sources - 1
     deviations = misfit_deviations(problem.num_snapshots * (best.value - task.min_nll), freedom)
     return jnp.clip((deviations - low) / (high - low), 0, 1)
