@@ -131,7 +131,7 @@ def _room_to_fall(point: Point) -> Array:
 
 
 def _at_limits(problem: Problem, point: Point) -> tuple[Array, Array]:
-    """Mark the sources at the least inverse distance or height that is allowed, and those at the most, each as `(K, 1)`."""
+    """Mark the sources at the lower limit on inverse distance or height, and those at the upper, each as `(K, 1)`."""
     limits, last = problem.manifold.limits, point.directions[:, -1]
     assert limits is not None
     rounding = 16 * jnp.finfo(last.dtype).eps
