@@ -91,7 +91,7 @@ def _describe(found: SearchResult, task: Task, bands: Bands, model: Model, dynam
     emitters = emitters_of(fitted, dynamic_range_db)
     assert found.rivals is not None
     chances, rival_directions = outliers_of(fitted, found.rivals)
-    _, azimuths, elevations = angles_of(point._replace(directions=rival_directions), task.problem.manifold)
+    _, azimuths, elevations = angles_of(rival_directions, task.problem.manifold)
     return Solution(
         estimate=estimate,
         errors=errors_of(fitted, model),

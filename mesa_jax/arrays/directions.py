@@ -32,6 +32,8 @@ from mesa_jax.arrays.manifold import (
 # Directions this many beamwidths apart are clear of each other's main lobe.
 RESOLVED = 0.75
 
+# Stands for the offset between two directions so far apart that their tangents no longer tell it.
+_FAR = 1e3
 # Grid points per beamwidth along each angle. On the sphere the highest point of a lobe is then within 10% of its peak.
 _POINTS_PER_BEAMWIDTH = {LINE: 8, CIRCLE: 8, SPHERE: 5}
 # And along inverse distance. Those points are a lattice, so each lobe in angle is crossed at many distances.
@@ -70,6 +72,20 @@ def tangents(directions: Array) -> list[Array]:
     cos, sin, cos_elevation = azimuth_parts(x, y)
     z = directions[:, 2]
     return [_stack_components(-sin, cos, 0 * z), _stack_components(-z * cos, -z * sin, cos_elevation)]
+
+
+def as_unit_vectors(directions: Array) -> tuple[Array, list[Array]]:
+    """Return directions as unit vectors, those of a line included, and their derivatives in each angle."""
+    if directions.shape[1] != LINE:
+        return units_of(directions), [units_of(tangent) for tangent in tangents(directions)]
+    cosines = jnp.sqrt(jnp.maximum(1 - directions**2, jnp.finfo(directions.dtype).eps))
+    rates = jnp.concatenate([-directions / cosines, jnp.ones_like(cosines)], axis=1)
+    return jnp.concatenate([cosines, directions], axis=1), [rates]
+
+
+def tangent_rotations(directions: Array, former: Array) -> Array:
+    """Return each tangent of these directions along each tangent of the former ones, as `(angles, angles, K)`."""
+    return total(jnp.stack(tangents(directions))[:, None] * jnp.stack(tangents(former))[None], axis=3)
 
 
 def step_directions(directions: Array, step: Array) -> Array:
@@ -167,6 +183,13 @@ def differences(manifold: Manifold, left: Array, right: Array) -> Array:
         return vectors
     period = manifold.period[None, None, None]
     return vectors - period * jnp.round(vectors / jnp.where(period > 0, period, 1))
+
+
+def tangent_offsets(manifold: Manifold, directions: Array, centres: Array) -> Array:
+    """Return each direction's offset along the tangents of each centre, as `(angles, directions, centres)`."""
+    gaps = differences(manifold, directions, centres)
+    along = jnp.stack([total(gaps * tangent[None], axis=2) for tangent in tangents(centres)])
+    return jnp.where((total(gaps**2, axis=2) < 1)[None], along, _FAR)
 
 
 def distances(manifold: Manifold, left: Array, right: Array) -> Array:

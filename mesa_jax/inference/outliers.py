@@ -18,7 +18,7 @@ from mesa_jax.inference.fit import Fitted, as_fitted, checked_inputs, for_each_p
 from mesa_jax.model.estimate import IDEAL, Estimate, Model, model_flags
 from mesa_jax.model.likelihood import signal_whitener
 from mesa_jax.model.normalisation import Bands
-from mesa_jax.model.point import Point, pair_masks
+from mesa_jax.model.point import Point, is_paired
 from mesa_jax.model.prior import Prior, checked_prior
 from mesa_jax.solver.general import task_for
 from mesa_jax.solver.general_search import search
@@ -160,7 +160,6 @@ def _from_scan(fitted: Fitted, snapshots: Array) -> Outliers:
     # A sharp peak can fall between the grid's points, so the estimate itself is a point too.
     at_estimate = log_likelihood(*(each[:, None] for each in (own_norms, own_power, own_norms, own_power)))
     inside = jnp.maximum(inside, at_estimate[:, 0])
-    probability = jax.nn.sigmoid(outside - inside)
-    if point.pairs is not None:  # a correlated source cannot be moved alone, so only the search can find its rivals
-        probability *= sum(pair_masks(point.pairs, len(point.used), own_norms)).sum((1, 2)) == 0  # type: ignore[union-attr]
+    # A correlated source cannot be moved alone, so only the search can find its rivals.
+    probability = jax.nn.sigmoid(outside - inside) * ~is_paired(point)[:, 0]
     return Outliers(probability, rival)

@@ -43,7 +43,7 @@ from mesa_jax.model.estimate import (
     with_model_slots,
 )
 from mesa_jax.model.likelihood import Parameters, floored_nll, noise_floor
-from mesa_jax.model.point import Point, coupling_of, fitted_gains, noise_ratios, pair_masks, source_covariance
+from mesa_jax.model.point import Point, coupling_of, fitted_gains, is_paired, noise_ratios, source_covariance
 from mesa_jax.model.prior import Prior
 
 Result = TypeVar("Result")
@@ -309,7 +309,7 @@ def to_estimate(
     """Return an `ascending` point as an estimate in the input's units, and NaN if the input was invalid."""
     scale, banded = bands.scale, manifold.banded
     powers, noise = point.powers * power_scale(manifold, scale)[None], point.noise * scale * _mean_ratio(point)
-    frequencies, angles, elevations = angles_of(point, manifold)
+    frequencies, angles, elevations = angles_of(point.directions, manifold)
     estimate = Estimate(
         frequencies=frequencies,  # type: ignore[arg-type]
         angles_deg=angles,
@@ -334,7 +334,7 @@ def to_estimate(
 
 def ascending(point: Point, manifold: Manifold, count: int) -> tuple[Point, Array]:
     """Sort the sources in use into an `Estimate`'s order, and return the first `count` slots and their old indices."""
-    frequencies, azimuths, _ = angles_of(point, manifold)
+    frequencies, azimuths, _ = angles_of(point.directions, manifold)
     order = jnp.argsort(jnp.where(point.used[:, 0], azimuths if frequencies is None else frequencies, jnp.inf))
     if point.pairs is not None and point.cross is not None:
         pairs = jnp.where(point.pairs < 0, -1, jnp.argsort(order)[point.pairs]).astype(jnp.int32)
@@ -345,12 +345,12 @@ def ascending(point: Point, manifold: Manifold, count: int) -> tuple[Point, Arra
     return point._replace(directions=point.directions[order], used=point.used[order], powers=point.powers[order]), order
 
 
-def angles_of(point: Point, manifold: Manifold) -> tuple[Array | None, Array, Array | None]:
-    """Return a point's frequencies, azimuths and elevations. On a line, the alias nearest broadside is taken."""
+def angles_of(directions: Array, manifold: Manifold) -> tuple[Array | None, Array, Array | None]:
+    """Return the frequencies, azimuths and elevations. On a line, the alias nearest broadside is taken."""
     if manifold.spacing is None or manifold.period is None:
-        azimuths, elevations = jax.tree.map(lambda leaf: leaf[:, 0], to_degrees(point.directions))
+        azimuths, elevations = jax.tree.map(lambda leaf: leaf[:, 0], to_degrees(directions))
         return None, azimuths, elevations
-    sines = differences(manifold, point.directions, jnp.zeros_like(point.directions[:1]))[:, 0, 0, 0]
+    sines = differences(manifold, directions, jnp.zeros_like(directions[:1]))[:, 0, 0, 0]
     sines = jnp.where(2 * sines >= manifold.period, sines - manifold.period, sines)
     return wrap(manifold.spacing * sines), from_broadside(sines), None
 
@@ -358,9 +358,7 @@ def angles_of(point: Point, manifold: Manifold) -> tuple[Array | None, Array, Ar
 def vanished_sources(point: Point, manifold: Manifold) -> Array:
     """Return which sources are too weak to change the likelihood in any band, as `(K, 1)`."""
     vanished = has_vanished(mask_bands(manifold, point.powers), point.noise, manifold.gains).all(1, keepdims=True)
-    if point.pairs is None:
-        return vanished
-    return vanished & ~(sum(pair_masks(point.pairs, len(vanished), point.powers)).sum(1) > 0)  # type: ignore[union-attr]
+    return vanished & ~is_paired(point)
 
 
 def merged_sources(point: Point, manifold: Manifold) -> Array:

@@ -112,6 +112,14 @@ def pair_masks(pairs: Array, slots: int, like: Array) -> tuple[Array, Array]:
     return first, second
 
 
+def is_paired(point: Point) -> Array:
+    """Mark the sources that belong to a correlated pair, as `(K, 1)`."""
+    if point.pairs is None:
+        return jnp.zeros_like(point.used)
+    first, second = pair_masks(point.pairs, len(point.used), point.powers)
+    return (first + second).sum(1) > 0
+
+
 def fitted_gains(point: Point) -> Array | None:
     """Return the `(M, 1)` gains on top of the array's own, or None if the model has none."""
     if point.sensors is None or GAIN not in groups_of(point):

@@ -8,11 +8,18 @@ import numpy as np
 from jax import Array, lax
 
 from mesa_jax._kernels.lanes import abs2, adjoint, argmax_mask, matmul, select, stored, total, widen
-from mesa_jax.arrays.directions import distances, grid_chunk, nearest_allowed, num_chunks, step_directions
+from mesa_jax.arrays.directions import (
+    as_unit_vectors,
+    distances,
+    grid_chunk,
+    nearest_allowed,
+    num_chunks,
+    step_directions,
+)
 from mesa_jax.arrays.manifold import uncoupled_steering
 from mesa_jax.model.likelihood import signal_whitener, whiten_model
 from mesa_jax.model.point import NOISE, Point, groups_of, num_pairs, num_used, pair_masks, with_widths
-from mesa_jax.solver.problem import Problem, as_unit_vectors
+from mesa_jax.solver.problem import Problem
 from mesa_jax.solver.search_rules import (
     ADD,
     GENERAL,

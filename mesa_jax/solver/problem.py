@@ -15,8 +15,8 @@ from mesa_jax._kernels import arrow
 from mesa_jax._kernels.lanes import identity, squared_norm, total
 from mesa_jax._kernels.vectorised import flattened
 from mesa_jax._pytree import pytree
-from mesa_jax.arrays.directions import differences, tangents
-from mesa_jax.arrays.manifold import LINE, Manifold, mask_bands, num_active_bands, units_of
+from mesa_jax.arrays.directions import as_unit_vectors, tangent_offsets, tangent_rotations
+from mesa_jax.arrays.manifold import Manifold, mask_bands, num_active_bands
 from mesa_jax.model.estimate import IDEAL, Model
 from mesa_jax.model.likelihood import noise_floor
 from mesa_jax.model.misfit import Eigenbasis, eigenbasis, misfit_deviations, saturated_fit
@@ -30,8 +30,6 @@ _SEPARATION_MARGIN = 1e-3
 _PROBING_WIDTH = 0.1
 # Chance leaves a misfit within this many standard deviations of its mean.
 _CHANCE_DEVIATIONS = 4
-# Stands for the offset between two directions so far apart that their tangents no longer tell it.
-_FAR = 1e3
 
 
 class Prediction(NamedTuple):
@@ -170,7 +168,7 @@ def with_penalty(problem: Problem, point: Point, gradient: Array, blocks: arrow.
         blocks = blocks._replace(shared=_in_corner(blocks.shared, bend))
     if problem.prediction is not None:
         weights = jnp.where(prediction_bonus(problem, point)[None] > 0, problem.prediction.weights, 0) / problem.bands
-        turns = turning(point.directions, problem.prediction.directions)
+        turns = tangent_rotations(point.directions, problem.prediction.directions)
         pulls = weights * _prediction_errors(problem, point)
         slopes["angles"] = slopes.get("angles", 0) + flattened(total(turns * pulls[None], axis=1))
         blocks = arrow.add_to_diagonal(
@@ -208,15 +206,6 @@ def separation_depths(problem: Problem, point: Point) -> tuple[Array, Array]:
     return jnp.where(apart, problem.separation[None, None, None] - lengths, -2), opening
 
 
-def as_unit_vectors(directions: Array) -> tuple[Array, list[Array]]:
-    """Return directions as unit vectors, those of a line included, and their derivatives in each angle."""
-    if directions.shape[1] != LINE:
-        return units_of(directions), [units_of(tangent) for tangent in tangents(directions)]
-    cosines = jnp.sqrt(jnp.maximum(1 - directions**2, jnp.finfo(directions.dtype).eps))
-    rates = jnp.concatenate([-directions / cosines, jnp.ones_like(cosines)], axis=1)
-    return jnp.concatenate([cosines, directions], axis=1), [rates]
-
-
 def prediction_bonus(problem: Problem, point: Point) -> Array:
     """Return what each source takes off the penalty by being near its prediction, as `(K, 1)`; zero if it is far."""
     assert problem.prediction is not None
@@ -227,7 +216,7 @@ def prediction_bonus(problem: Problem, point: Point) -> Array:
 def _prediction_errors(problem: Problem, point: Point) -> Array:
     """Return each source's offset from its own slot's prediction, as `(angles, K)`."""
     assert problem.prediction is not None
-    every = offsets(problem.manifold, point.directions, problem.prediction.directions)
+    every = tangent_offsets(problem.manifold, point.directions, problem.prediction.directions)
     return total(every * identity(every[0])[None], axis=2)
 
 
@@ -239,15 +228,3 @@ def _power_ratio_penalty(problem: Problem, point: Point) -> tuple[Array, Array, 
     ratios = point.powers / jnp.where(tied, problem.prediction.powers, 1)
     cost = spread_penalty(weight, ratios, tied).sum(0, keepdims=True)
     return knee * jnp.log1p(cost / knee) / problem.bands, weight / (1 + cost / knee), ratios, tied
-
-
-def offsets(manifold: Manifold, directions: Array, centres: Array) -> Array:
-    """Return each direction's offset along the tangents of each centre, as `(angles, directions, centres)`."""
-    gaps = differences(manifold, directions, centres)
-    along = jnp.stack([total(gaps * tangent[None], axis=2) for tangent in tangents(centres)])
-    return jnp.where((total(gaps**2, axis=2) < 1)[None], along, _FAR)
-
-
-def turning(directions: Array, former: Array) -> Array:
-    """Return each tangent of these directions along each tangent of the former ones, as `(angles, angles, K)`."""
-    return total(jnp.stack(tangents(directions))[:, None] * jnp.stack(tangents(former))[None], axis=3)

@@ -12,9 +12,8 @@ import numpy as np
 from jax import Array
 from jax.nn import logsumexp, softmax
 
-from mesa_jax.arrays.directions import nearest_allowed, step_directions
+from mesa_jax.arrays.directions import nearest_allowed, step_directions, tangent_rotations
 from mesa_jax.arrays.manifold import Manifold
-from mesa_jax.solver.problem import turning
 
 # For each model, in radians and frames: the deviation of a new track's speed, and of its change in one frame.
 _SPEEDS, _ACCELERATIONS = np.deg2rad([0, 2, 3, 6, 10]), np.deg2rad([0, 0.03, 0.3, 1.3, 5])
@@ -119,7 +118,7 @@ def _centred(motion: Motion, manifold: Manifold) -> Motion:
     """Express the same state about its mean direction, whose tangents turn quickly near the zenith."""
     shift = jnp.sum(motion.probabilities[..., None] * motion.mean[..., 0], axis=1)
     directions = nearest_allowed(manifold, step_directions(motion.directions, shift.T.reshape(-1, 1)))
-    turns = jnp.moveaxis(turning(directions, motion.directions), 2, 0)[:, None]
+    turns = jnp.moveaxis(tangent_rotations(directions, motion.directions), 2, 0)[:, None]
     turns /= jnp.maximum(jnp.linalg.norm(turns, axis=3, keepdims=True), 1e-3)
     mean = jnp.sum(turns * motion.mean.at[..., 0].add(-shift[:, None])[:, :, None], axis=3)
     covariance = jnp.sum(turns[..., None] ** 2 * motion.covariance[:, :, None], axis=3)

@@ -11,11 +11,11 @@ from jax import Array, lax
 
 from mesa_jax._kernels.compiling import Tree
 from mesa_jax._kernels.lanes import widen
-from mesa_jax.arrays.directions import num_lobes, observable_distances
+from mesa_jax.arrays.directions import num_lobes, observable_distances, tangent_offsets
 from mesa_jax.arrays.manifold import Manifold, num_active_bands
 from mesa_jax.inference.emitters import strongest_paths
 from mesa_jax.solver.model_order import source_penalty
-from mesa_jax.solver.problem import Prediction, Problem, offsets
+from mesa_jax.solver.problem import Prediction, Problem
 from mesa_jax.solver.search_rules import SAME_LOBE
 from mesa_jax.tracking.measurements import Measurements
 from mesa_jax.tracking.motion import Motion, corrected, log_density, new_motion, no_motion, predicted
@@ -105,7 +105,7 @@ def update(table: TrackTable, measured: Measurements, manifold: Manifold, second
     birth_scores = _TENTATIVE_HIT * measured.birth_weight
 
     # Associate sources with tracks, and merge the fragments of each emitter.
-    gaps = offsets(manifold, measured.directions, motion.directions)[..., 0].transpose(1, 2, 0)
+    gaps = tangent_offsets(manifold, measured.directions, motion.directions)[..., 0].transpose(1, 2, 0)
     pairs = _associate(table, measured, gaps * measured.unshrinking[:, None], manifold)
     # Of sources that are one emitter, the one whose track has the highest score stands for it, or else the strongest.
     ranks = jnp.argsort(jnp.lexsort((measured.powers, jnp.sum(pairs * table.scores[None], axis=1))))

@@ -20,7 +20,6 @@ from mesa_jax.arrays.manifold import Manifold, invert_distances
 from mesa_jax.model.checks import check_solvable, checked_covariance, checked_model, checked_num_sources, trial_axes
 from mesa_jax.model.estimate import Model
 from mesa_jax.model.normalisation import angles_of, manifold_for, over_trials, screen_bands
-from mesa_jax.model.point import Point
 from mesa_jax.model.prior import Prior, checked_prior
 from mesa_jax.solver.problem import pose
 from mesa_jax.tracking import track_table
@@ -189,7 +188,7 @@ def _reported(table: TrackTable, powers: Array, manifold: Manifold, valid: Array
 
     def angles_after(steps: Array) -> tuple[Array, Array | None]:
         directions = step_directions(table.motion.directions, steps.reshape(-1, 1))
-        return angles_of(Point(directions, *[directions] * 3), manifold)[1:]
+        return angles_of(directions, manifold)[1:]
 
     deviations = jnp.sqrt(table.motion.variances.T).at[1:].set(0)
     (azimuths, elevations), (errors, _) = jax.jvp(angles_after, (0 * deviations,), (deviations,))
