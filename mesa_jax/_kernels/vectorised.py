@@ -103,7 +103,10 @@ class Stacked(Generic[Tree]):
     @property
     def tree(self) -> Tree:
         """The tree that was stacked."""
-        leaves = (self.arrays[at] if row is None else self.arrays[at][row].astype(kind) for at, row, kind in self.slots)
+        leaves = (
+            self.arrays[at] if row is None else lax.index_in_dim(self.arrays[at], row, keepdims=False).astype(kind)
+            for at, row, kind in self.slots
+        )
         return jax.tree.unflatten(self.structure, leaves)
 
 
