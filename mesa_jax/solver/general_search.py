@@ -77,7 +77,7 @@ def search(plan: Plan, task: Task, start: Point) -> SearchResult:
 
 def resume(plan: Plan, task: Task, state: GeneralState, steps: Array) -> GeneralState:
     """Return one trial's search once it is done, or has taken this many steps in all."""
-    one_pass = partial(advance, _engine(plan, task.problem.manifold.table), stacked(_with_table(task, None)))
+    one_pass = partial(advance, _engine(plan, task.problem.manifold.table), task)
     return lax.while_loop(lambda now: (now.tree.stage < DONE) & (now.tree.steps < steps), one_pass, stacked(state)).tree
 
 
@@ -96,7 +96,7 @@ def _in_lanes(plan: Plan, inputs: tuple[Task, Point], table: Array | None = None
 
 
 def _engine(plan: Plan, table: Array | None) -> Engine:
-    """Return the parts of this plan's search, for tasks whose table has been taken out."""
+    """Return the parts of this plan's search, each of which gives its task this table."""
 
     def part(function: Callable[..., Any]) -> Callable[..., Any]:
         return lambda task, *rest: function(plan, _with_table(task, table), *rest)

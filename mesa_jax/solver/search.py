@@ -13,6 +13,7 @@ engine's in `general_search.py`. `search_rules.py` has the moves' order, the res
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import jax
@@ -42,7 +43,7 @@ class SearchState(Generic[_Point]):
         current: The descent under way.
         stage: One of the engine's own, or `DONE`.
         is_move_due: Whether `current` only holds the point that the next move starts from.
-        failures: The moves that have failed in a row, and -1 while the descent under way cannot be one more.
+        failures: The moves that have failed in a row. It is -1 while the descent under way is exempt, as the first is.
         exchanges, steps: The moves and the steps so far.
     """
 
@@ -60,7 +61,7 @@ class SearchState(Generic[_Point]):
         return cls(descent, none + stage, none > 0, none - 1, none, none, **own)
 
     def with_outcome(self, is_over: Array, is_better: Array) -> Self:
-        """Count a failure where a descent is over, unless it is the best or was on its way."""
+        """Count a failure where a descent is over. One that has beaten the best is exempt, and clears the count."""
         return replaced(self, failures=jnp.where(is_better, -1, self.failures) + is_over)
 
     def may_exchange(self, max_failures: Array, full_length: Array) -> Array:
@@ -73,9 +74,9 @@ class Engine(NamedTuple):
 
     Attributes:
         move: Returns the state at the start of the next descent. None for a search that only descends.
-        descend: Calls `take_steps`, and returns the descents, which have ended, and the last step's expansion.
-        judge: Takes those last two as well, and keeps the best. By `with_outcome` and `may_exchange`, it then sets
-            the stage, and whether a move is due.
+        descend: Returns the descent after `take_steps`, whether it has ended, and its last expansion or None.
+        judge: Takes those last two as well. Where a descent has ended, it keeps the best, calls `with_outcome` and
+            `may_exchange`, and returns the state with its next stage and any move that is due.
         kind: Returns a small whole number for what a lane does next. Lanes of one kind share a block.
     """
 
@@ -87,29 +88,27 @@ class Engine(NamedTuple):
 
 def run(engine: Engine, task: Any, state: _State, width: int) -> _State:
     """Return the state once every lane is done. The lanes advance in blocks of at most `width`."""
-    return while_regrouped(
-        lambda state: state.tree.stage < DONE,
-        lambda task, state: advance(engine, task, state),
-        stacked(task),
-        stacked(state),
-        width,
-        kind=lambda task, state: engine.kind(task.tree, state.tree),
-    ).tree
+
+    def kind(task: Any, state: Stacked[_State]) -> Array:
+        return engine.kind(task, state.tree)
+
+    one_pass = partial(advance, engine)
+    return while_regrouped(lambda now: now.tree.stage < DONE, one_pass, task, stacked(state), width, kind=kind).tree
 
 
-def advance(engine: Engine, task: Stacked, state: Stacked[_State]) -> Stacked[_State]:
+def advance(engine: Engine, task: Any, state: Stacked[_State]) -> Stacked[_State]:
     """Take one pass: make the moves that are due, take a few steps, and judge the descents that have ended."""
     if (move := engine.move) is not None:
 
         def moved(state: Stacked[_State]) -> Stacked[_State]:
             now = state.tree
-            return stacked(select(now.is_move_due, move(task.tree, now), now))
+            return stacked(select(now.is_move_due, move(task, now), now))
 
         state = lax.cond(state.tree.is_move_due.any(), moved, lambda state: state, state)
     now = state.tree
-    descent, ended, expansion = engine.descend(task.tree, now)
+    descent, ended, expansion = engine.descend(task, now)
     now = replaced(now, current=descent, steps=now.steps + descent.steps - now.current.steps)
-    return jax.tree.map(stored, stacked(engine.judge(task.tree, now, ended, expansion)))
+    return jax.tree.map(stored, stacked(engine.judge(task, now, ended, expansion)))
 
 
 def take_steps(
