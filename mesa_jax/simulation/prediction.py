@@ -11,18 +11,21 @@ from jax.scipy.special import ndtr
 
 from mesa_jax._checks import InputError, check_positive
 from mesa_jax._kernels.compiling import quick_jit, standard_promotion
-from mesa_jax._pytree import known
+from mesa_jax._pytree import known, replaced
 from mesa_jax.arrays.coordinates import unit_vectors
-from mesa_jax.arrays.directions import directions_towards, grid_chunk, nearest_allowed
+from mesa_jax.arrays.directions import directions_towards, nearest_allowed
 from mesa_jax.arrays.kinds import AnyArray, has_grid
 from mesa_jax.arrays.linear import LinearArray, grid_step, highest_frequency, wrap
-from mesa_jax.arrays.manifold import Manifold, manifold_of, units_of
+from mesa_jax.arrays.manifold import Extent, Manifold, manifold_of, units_of
 from mesa_jax.simulation.bounds import crb
+from mesa_jax.simulation.detection import Source, whiten_sources
 from mesa_jax.simulation.sampling import amplitude
-from mesa_jax.simulation.scene import Scene
-from mesa_jax.simulation.sidelobes import Whitened, held_beamwidth, sidelobes, whiten_sources
+from mesa_jax.simulation.scene import Scene, check_scene
+from mesa_jax.simulation.sidelobes import sidelobes, spread_directions
 
 _SQUARED_DEGREES = math.degrees(1) ** 2
+# Sizes that have no derivative are rounded to this many steps an octave, which moves them by half a per cent at most.
+_STEPS_PER_OCTAVE = 64
 
 
 class PredictedErrors(NamedTuple):
@@ -59,8 +62,8 @@ def predict_errors(scene: Scene, array: AnyArray, num_snapshots: Any) -> Predict
     Example:
         >>> from mesa_jax import mra
         >>> predicted = predict_errors(Scene([0.13], noise_power=3.0), mra(6), 20)
-        >>> print(f"{predicted.outlier_rate:.1%} {predicted.rmse:.2f}")
-        1.2% 0.03
+        >>> print(f"{predicted.outlier_rate:.0%} {predicted.rmse:.2f}")
+        2% 0.04
     """
     if not isinstance(scene, Scene):
         raise InputError(f"scene must be a Scene, such as Scene.from_angles([20], 10); got {type(scene).__name__}.")
@@ -75,7 +78,7 @@ def predict_errors(scene: Scene, array: AnyArray, num_snapshots: Any) -> Predict
     if not shape:
         return _predict(scene, array, snapshots, crb(scene, array, 1))
     if not axes:
-        crb(scene, array, 1)  # which checks the scene, while that can still be seen
+        check_scene(scene, array)  # while its values can still be seen
     scenes = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape + leaf.shape[len(axes) :]), scene)
     return jax.vmap(predict_errors, (0, None, 0))(scenes, array, jnp.broadcast_to(snapshots, shape))
 
@@ -84,38 +87,62 @@ def predict_errors(scene: Scene, array: AnyArray, num_snapshots: Any) -> Predict
 def _predict(scene: Scene, array: AnyArray, num_snapshots: Array, bound: Array) -> PredictedErrors:
     """Return the prediction for one scene, given the bound of one snapshot."""
     real, count = scene.frequencies.dtype, scene.num_sources
-    manifold = jax.tree.map(jnp.asarray, manifold_of(array, real))
+    manifold = _with_held_sizes(jax.tree.map(jnp.asarray, manifold_of(array, real)))
     if has_grid(array):
-        truth, limit = scene.frequencies[:, None, None] / array.spacing, 0.5 / array.aperture
+        truth, limit = scene.frequencies[:, None, None] / array.spacing, jnp.asarray(0.5 / array.aperture, real)
     else:
         units = unit_vectors(scene.angles_deg, scene.elevations_deg if array.elevation else None)
         truth = directions_towards(manifold, units, scene.distances)[..., None]
-        limit = jnp.rad2deg(held_beamwidth(manifold)) / 2
+        limit = jnp.rad2deg(manifold.beamwidth[0]) / 2
     is_bounded = jnp.isfinite(bound).all()
     variances = jnp.where(is_bounded, jnp.diagonal(bound), 1).reshape(-1, count)[: 1 + array.elevation] / num_snapshots
-    if array.elevation:
+    if array.elevation:  # a degree of azimuth is shorter away from the horizon
         variances = variances.at[0].multiply(truth[:, 0, 0] ** 2 + truth[:, 1, 0] ** 2)
-    anywhere = _as_reported(array, manifold, grid_chunk(manifold, jnp.int32(0), jnp.ones(1, jnp.int32)))
+    guesses = _as_reported(array, manifold, spread_directions(manifold))
 
-    def one(source: Whitened, own: Array, variances: Array, chains: Array) -> tuple[Array, Array]:
+    def one(source: Source, own: Array, variances: Array, chains: Array) -> tuple[Array, Array]:
         """Return the chance that this source makes an outlier, and the squared errors that it adds to a trial."""
         main_lobe = _as_reported(array, manifold, own[None])
         peaks, odds, other_odds = sidelobes(source, manifold, main_lobe, num_snapshots)
-        places = jnp.concatenate([main_lobe, _as_reported(array, manifold, peaks), anywhere])
-        odds = jnp.concatenate([jnp.ones(1, real), odds, jnp.full(len(anywhere), other_odds / len(anywhere))])
+        places = jnp.concatenate([main_lobe, _as_reported(array, manifold, peaks), guesses])
+        odds = jnp.concatenate([jnp.ones(1, real), odds, jnp.full(len(guesses), other_odds / len(guesses))])
         chances, errors = odds / odds.sum(), _cheapest(_squared_errors(array, places, truth) + chains[None])
-        local = _local_errors(array, manifold, main_lobe[0, 0, 0], variances.sum())
-        local /= jnp.hypot(1, local / errors[-len(anywhere) :].mean(0))  # no worse than a guess
-        wrong = (_squared_errors(array, places, own[None])[:, 0, 0] > limit**2).astype(real)
-        wrong = wrong.at[0].max(_any(2 * ndtr(-limit / jnp.sqrt(variances))))
-        return (chances * wrong).sum(), chances[0] * local + (chances[:, None] * errors).sum(0)
+        is_wrong = (_squared_errors(array, places, own[None])[:, 0, 0] > limit**2).astype(real)
+        # Neither the error in the main lobe nor the rate is worse than a guess's.
+        variance = variances.sum() * _excess_over_bound(source, num_snapshots)
+        local = _line_errors(array, manifold, main_lobe[0, 0, 0], variance) if has_grid(array) else variance[None]
+        local /= jnp.hypot(1, local / errors[-len(guesses) :].mean(0))
+        rate = (chances * is_wrong).sum() + chances[0] * _any(2 * ndtr(-limit / jnp.sqrt(variances)))
+        rate = jnp.where(is_wrong[0], 1, jnp.minimum(rate, is_wrong[-len(guesses) :].mean()))
+        return rate, chances[0] * local + (chances[:, None] * errors).sum(0)
 
     chains = _pairing_chains(_squared_errors(array, truth, truth))
-    rates, errors = jax.vmap(one)(whiten_sources(scene, array), truth, variances.T, chains)
+    rates, errors = jax.vmap(one)(whiten_sources(scene, array, manifold, truth), truth, variances.T, chains)
     rate, rmse = _any(rates), jnp.where(is_bounded, jnp.sqrt(errors.mean(0)), jnp.nan)
     floor = float(jnp.finfo(real).tiny) ** 0.5  # so that the rate's logarithm has a gradient too
     rate = jnp.where(is_bounded, jnp.where(rate < floor, floor, rate), jnp.nan)
     return PredictedErrors(rate, rmse[0] if has_grid(array) else None, rmse[-1])
+
+
+def _with_held_sizes(manifold: Manifold) -> Manifold:
+    """Return the manifold with its beamwidth and radius rounded. They have no derivative, and then no slope either."""
+
+    def rounded(size: Array) -> Array:
+        return jnp.exp2(jnp.round(_STEPS_PER_OCTAVE * jnp.log2(lax.stop_gradient(size))) / _STEPS_PER_OCTAVE)
+
+    if (extent := manifold.extent) is not None:
+        ratio = rounded(extent.radius) / extent.radius
+        extent = Extent(ratio * extent.radius, ratio * extent.wavelengths, extent.squares / ratio[None] ** 2)
+    return replaced(manifold, beamwidth=rounded(manifold.beamwidth), extent=extent)
+
+
+def _excess_over_bound(source: Source, num_snapshots: Array) -> Array:
+    """Return the variance in the main lobe over the bound, which is `L / (L - 1)` for a strong source in one band.
+
+    A trial's variance is inverse in the power that the source shows in it, and that power scatters.
+    """
+    scatter = 1 / jnp.maximum(num_snapshots * ((source.snr / (1 + source.snr)) ** 2).sum(), 1)
+    return 1 + scatter + scatter**2
 
 
 def _any(chances: Array) -> Array:
@@ -155,15 +182,8 @@ def _pairing_chains(errors: Array) -> Array:
     return lax.fori_loop(2, len(errors), lambda _, paths: _cheapest(paths[:, None] + errors[None]), errors)
 
 
-def _local_errors(array: AnyArray, manifold: Manifold, sine: Array, variance: Array) -> Array:
-    """Return the mean squared error within the main lobe, in the units of `_squared_errors`."""
-    return (
-        jnp.stack([variance, _line_error_deg(array, manifold, sine, variance)]) if has_grid(array) else variance[None]
-    )
-
-
-def _line_error_deg(line: LinearArray, manifold: Manifold, sine: Array, variance: Array) -> Array:
-    """Return the mean squared error of an angle whose frequency has this variance.
+def _line_errors(line: LinearArray, manifold: Manifold, sine: Array, variance: Array) -> Array:
+    """Return the mean squared errors of a frequency with this variance, and of its angle.
 
     The angle stops at endfire, and where the frequencies wrap round, it flips to the other side.
     """
@@ -171,4 +191,5 @@ def _line_error_deg(line: LinearArray, manifold: Manifold, sine: Array, variance
     frequency, edge, spread = line.spacing * jnp.abs(sine), highest_frequency(line), jnp.sqrt(variance)
     within = _SQUARED_DEGREES * variance / line.spacing**2 / jnp.hypot(1 - sine**2, spread / line.spacing)
     flips = jnp.where(manifold.period[0] > 0, ndtr((frequency - edge) / spread), 0)
-    return within + flips * (math.degrees(math.asin(edge / line.spacing)) + line.to_angles_deg(frequency)) ** 2
+    across = math.degrees(math.asin(edge / line.spacing)) + line.to_angles_deg(frequency)
+    return jnp.stack([variance, within + flips * across**2])
