@@ -1,10 +1,12 @@
 """A study's results as plain text."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 from mesa_jax.studies.metrics import COUNT_COLUMNS
 from mesa_jax.studies.results import StudyResults
+from mesa_jax.studies.study import MAX_TRIALS
 
 _FLIPS = "A flip is a trial with an angle at the wrong end, which the array can hardly tell from the right one.\n"
 _FLIPS_IN_DEGREES = "It is in the RMSE in full. A prior's sector that leaves out the other end prevents it."
@@ -13,23 +15,24 @@ _MIRROR_FLIPS = "A flip is a trial with a source returned as its mirror image. I
 
 
 def format_results(results: StudyResults) -> str:
-    """Return tables of the accuracy at each point, of any counts, and of each method's statuses and speed."""
+    """Return tables of each point's accuracy, of any outliers and counts, and of each method's statuses and speed."""
     suffix = "_deg" if results.record["in_degrees"] else ""
     located = [row for row in results.summary if not math.isnan(row["rmse"])]
     counted = [row for row in results.summary if not math.isnan(row.get("count_right", math.nan))]
     extras = [name for name in ("flips", "coverage") if any(_is_shown(row, name) for row in located)]
 
     point = ["method", *results.sweep]
-    accuracy = [[*point, "RMSE", "95% interval", "bound", "ratio", "resolved", "outliers", "failed", *extras]]
+    accuracy = [[*point, "RMSE", "95% interval", "bound", "ratio", "resolved", "failed", *extras]]
     accuracy += [
         _point_cells(results, row) + _accuracy_cells(row, suffix) + _extra_cells(row, extras) for row in located
     ]
+    outliers = _outlier_table(results, located) if results.has_outliers else []
     counts = [[*point, "count right", "too high", "too low"]]
     counts += [_point_cells(results, row) + [f"{row[name]:.1%}" for name in COUNT_COLUMNS] for row in counted]
     totals = [["method", "trials", "converged", "at limit", "degenerate", "invalid", "trials/s", "compile s"]]
     totals += [_total_cells(key, [row for row in results.summary if row["method"] == key]) for key in results.methods]
 
-    tables = [align_table(table) for table in (accuracy, counts, totals) if table[1:]]
+    tables = [align_table(table) for table in (accuracy, outliers, counts, totals) if table[1:]]
     notes = "\n".join(_notes(results, located, bool(counted), extras))
     return "\n\n".join(filter(None, [results.record["title"], *tables, notes]))
 
@@ -57,20 +60,50 @@ def _accuracy_cells(row: dict[str, Any], suffix: str) -> list[str]:
         f"{low:.2e} - {high:.2e}" if row["trials"] > 1 else "-",
         f"{bound:.2e}",
         f"{rmse / bound:.2f}" if 0 < bound < math.inf and row.get("snr_db") != math.inf else "-",
-        f"{row['resolution_probability']:.1%}",
-        f"{row['outlier_rate']:.1%}",
+        _percent(row["resolution_probability"]),
         str(row["failed"]),
     ]
 
 
 def _is_shown(row: dict[str, Any], name: str) -> bool:
-    """Return whether the row has something for the optional column `flips` or `coverage`."""
+    """Return whether the row has something for an optional column."""
     return row["flips"] > 0 if name == "flips" else not math.isnan(row.get(name, math.nan))
 
 
 def _extra_cells(row: dict[str, Any], names: list[str]) -> list[str]:
     shares = {"flips": row["flips"] / row["trials"], "coverage": row.get("coverage", math.nan)}
-    return ["-" if math.isnan(shares[name]) else f"{shares[name]:.1%}" for name in names]
+    return ["-" if math.isnan(shares[name]) else _percent(shares[name]) for name in names]
+
+
+def _outlier_table(results: StudyResults, located: list[dict[str, Any]]) -> list[list[str]]:
+    """Return the outliers at each point, with the optional columns that any point has."""
+    extras = [name for name in _OUTLIER_EXTRAS if any(_is_shown(row, name) for row in located)]
+    table = [["method", *results.sweep, "trials", "outliers", "rate", "95% interval"]]
+    table[0] += [_OUTLIER_EXTRAS[name][0] for name in extras]
+    for row in located:
+        rate, low, high = (_rate(row[f"outlier_rate{end}"]) for end in ("", "_low", "_high"))
+        cells = [str(row["trials"]), str(row["outliers"]), rate, f"{low} - {high}"]
+        cells += [_OUTLIER_EXTRAS[name][1](row[name]) if _is_shown(row, name) else "-" for name in extras]
+        table.append(_point_cells(results, row) + cells)
+    return table
+
+
+def _percent(share: float, digits: int = 1) -> str:
+    """Return a share with a decimal or more: enough for this many digits of its distance from none or from all."""
+    margin = 100 * min(share, 1 - share)
+    return f"{share:.{max(1, digits - 1 - math.floor(math.log10(margin))) if margin > 0 else 1}%}"
+
+
+def _rate(share: float) -> str:
+    """Return a rate with three digits. One below what any study could measure is given as a limit."""
+    return f"< {_percent(1 / MAX_TRIALS)}" if 0 < share < 1 / MAX_TRIALS else _percent(share, 3 if share < 0.5 else 1)
+
+
+# The heading and the format of each optional column in the table of outliers.
+_OUTLIER_EXTRAS: dict[str, tuple[str, Callable[[Any], str]]] = {
+    "predicted_outlier_rate": ("predicted", _rate),
+    "search_misses": ("search misses", str),
+}
 
 
 def _total_cells(key: str, rows: list[dict[str, Any]]) -> list[str]:
@@ -90,6 +123,7 @@ def _notes(results: StudyResults, located: list[dict[str, Any]], has_counts: boo
     unit = "degrees" if in_degrees else "cycles per grid step"
     notes = [f"RMSE and its bound (Cramer-Rao) are in {unit}."] if located else []
     notes += ["trials/s is for one core or device, and leaves out the compile time beside it.", *_part_notes(results)]
+    notes += _outlier_notes(results, located)
     if any(row["failed"] for row in located):
         notes.append("A failed trial gave no finite estimate. It is in the RMSE with the largest possible error.")
     if "flips" in extras:
@@ -106,6 +140,22 @@ def _notes(results: StudyResults, located: list[dict[str, Any]], has_counts: boo
         notes.append("The imperfections are unknown to the methods. The bound is that of a perfect array.")
     if results.record["study"].keys() & {"signals", "impulses"}:
         notes.append("The bound is for Gaussian signals and noise.")
+    return notes
+
+
+def _outlier_notes(results: StudyResults, located: list[dict[str, Any]]) -> list[str]:
+    if not results.has_outliers:
+        highest = max((row["outlier_rate_high"] for row in located), default=None)
+        return (
+            [f"No trial was an outlier, so with 95% confidence each rate is below {_rate(highest)}."] if highest else []
+        )
+    notes = ["An outlier is a trial with a source over half a beamwidth out."]
+    if any(_is_shown(row, "search_misses") for row in located):
+        notes.append("In a search miss, the optimum nearest the truth is likelier than the one that was found.")
+    if any(_is_shown(row, "predicted_outlier_rate") for row in located):
+        notes.append("The predicted rate is that of maximum likelihood, whatever the method.")
+    if any(row["outliers"] < results.methods[row["method"]].get("min_outliers", 0) for row in located):
+        notes.append("Some points have fewer outliers than min_outliers. Raise num_trials, which is the cap, to go on.")
     return notes
 
 

@@ -1,4 +1,4 @@
-"""The figures of a Monte Carlo study: its errors against the swept keys, and one trial's sources and likelihood."""
+"""A study's figures: its errors and outliers along the sweep, and one trial's sources and likelihood."""
 
 import math
 import textwrap
@@ -44,21 +44,41 @@ _MAX_PANELS_PER_ROW = 4
 _MAX_LINEAR_RATIO = 30
 # The most notes or labelled ticks that fit along the axis.
 _MAX_NOTES = 15
+# The arrow under an upper limit spans this ratio, which shows on an axis of one decade and of seven.
+_ARROW_RATIO = 2
+_LIMIT_LABEL = "No outliers: upper limit"
+# The axis goes this far below the curves to show a predicted rate, which can be smaller by a hundred decades.
+_MAX_RATIO_BELOW = 10
+_BOUND_STYLE: dict[str, Any] = {"color": "black", "linewidth": 1.4, "zorder": 1.5}
+_PREDICTION_STYLE = _BOUND_STYLE | {"color": "0.55", "linestyle": (0, (2.5, 1)), "label": "Predicted (max. likelihood)"}
 # At the title's font size.
 _TITLE_CHARACTERS_PER_INCH = 12.2
 
 
 def plot_errors(results: StudyResults, *, by_method: bool = False) -> Figure:
-    """Draw the RMSE against the last swept key, with 95% intervals and the Cramer-Rao bound.
+    """Draw the RMSE against the last swept key, with 95% intervals, the Cramer-Rao bound and any prediction.
 
     The first of two swept keys gives a panel for each value; or, `by_method`, a curve in each method's panel. Failures
     and flips are marked. Coverage and the share of right counts, if they were measured, have panels below.
     """
-    panels = _panels(results, by_method)
     metrics = [
         name for name in ("rmse", *_SHARES) if any(np.isfinite(row.get(name, np.nan)) for row in results.summary)
     ]
-    heights = [2 if name == "rmse" else 1 for name in metrics or ["rmse"]]
+    return _plot_metrics(results, metrics, by_method)
+
+
+def plot_outliers(results: StudyResults, *, by_method: bool = False) -> Figure:
+    """Draw the outlier rate on a log scale, with 95% intervals and any prediction. Panels are as in `plot_errors`.
+
+    A point with no outlier has an arrow down from the top of its interval, and is left out of the curve.
+    """
+    return _plot_metrics(results, ["outlier_rate"], by_method)
+
+
+def _plot_metrics(results: StudyResults, metrics: list[str], by_method: bool) -> Figure:
+    """Draw each panel as a stack of these columns of the summary."""
+    panels = _panels(results, by_method)
+    heights = [1 if name in _SHARES else 2 for name in metrics or ["rmse"]]
     columns = math.ceil(len(panels) / (rows := math.ceil(len(panels) / _MAX_PANELS_PER_ROW)))
     with paper_style():
         figure = new_figure(2.9 + 1.7 * columns, 1.7 + rows * (1.2 + len(heights)))
@@ -73,11 +93,11 @@ def plot_errors(results: StudyResults, *, by_method: bool = False) -> Figure:
                     _label_sweep_axis(axes, results, len(curves))
                     axes.set_xlabel("")
                     axes.tick_params(labelbottom=False)
-                draw = _draw_errors if name == "rmse" else _draw_shares
+                draw = {"rmse": _draw_errors, "outlier_rate": _draw_outliers}.get(name, _draw_shares)
                 handles = draw(axes, x, results, curves, name) | handles
                 if number:
                     axes.sharey(first)
-                    axes.autoscale(name == "rmse", "y")
+                    axes.autoscale(name not in _SHARES, "y")
                 if number % columns:
                     axes.set_ylabel("")
                     axes.tick_params(which="both", labelleft=False)
@@ -153,6 +173,7 @@ def plot_likelihood(results: StudyResults, value: Any = None, *, trial: int = 0)
 PLOTS: dict[str, Callable[[StudyResults], Figure]] = {
     "error": plot_errors,
     "error_by_method": partial(plot_errors, by_method=True),
+    "outliers": plot_outliers,
     "likelihood": plot_likelihood,
     "sources": plot_sources,
 }
@@ -166,6 +187,7 @@ def save_figures(results: StudyResults, names: Mapping[str, str] | None = None) 
     methods = results.methods.values()
     has_content = {
         "error_by_method": len(results.sweep) == 2,
+        "outliers": results.has_outliers,
         "likelihood": any(method["definition"].get("history") for method in methods),
         "sources": any(method.get("locates", True) for method in methods),
     }
@@ -211,9 +233,8 @@ def _curve_style(results: StudyResults, style: dict[str, Any]) -> dict[str, Any]
 
 
 def _draw_errors(axes: Axes, x: np.ndarray, results: StudyResults, curves: list[_Curve], name: str) -> dict[str, Any]:
-    """Draw the curves and their bounds, and return the legend's handles by the curves' labels."""
+    """Draw the curves, bounds and predictions, and return the legend's handles by the curves' labels."""
     suffix, handles = "_deg" if results.record["in_degrees"] else "", {}
-    bounds: dict[int, tuple[Any, ...]] = {}
     for number, curve in enumerate(curves):
         curve_x, label, column = x if len(x) > 1 else x + number, curve.label, partial(_curve_values, results, curve)
         rmse, low, high = (column(f"{name}{suffix}{end}") for end in ("", "_low", "_high"))
@@ -225,12 +246,31 @@ def _draw_errors(axes: Axes, x: np.ndarray, results: StudyResults, curves: list[
         failures = _annotate_counts(axes, curve_x, rmse, column("failed"), "failed", -10, results)
         flips = _annotate_counts(axes, curve_x, rmse, column("flips") * bool(suffix), "flipped", 5, results)
         handles[label].set_label(label + failures + flips)
-        bound = bounds.get(curve.row, (np.nan,))[0]
-        bounds[curve.row] = np.where(np.isnan(bound), column("bound" + suffix), bound), curve.style
-    for bound, style in bounds.values():
-        handles[""] = _draw_bound(axes, x, results, bound, style["color"] if len(bounds) > 1 else None)
+    label = "Bound for a perfect array" if results.has_imperfections else "Cramér-Rao bound"
+    handles |= _draw_reference(axes, x, results, curves, "bound" + suffix, _BOUND_STYLE | {"label": label})
+    handles |= _draw_reference(axes, x, results, curves, "predicted_rmse" + suffix, _PREDICTION_STYLE)
     axes.set(yscale="log", ylabel=f"RMSE ({'degrees' if suffix else 'cycles per grid step'})")
     return handles
+
+
+def _draw_outliers(axes: Axes, x: np.ndarray, results: StudyResults, curves: list[_Curve], name: str) -> dict[str, Any]:
+    """Draw the rates and the upper limits, and return the legend's handles by the curves' labels."""
+    handles, limits = {}, {}
+    for number, curve in enumerate(curves):
+        rate, low, high = (_curve_values(results, curve, name + end) for end in ("", "_low", "_high"))
+        if np.isnan(rate).all():
+            continue
+        curve_x, style, is_zero = x if len(x) > 1 else x + number, dict(_curve_style(results, curve.style)), rate == 0
+        bars = np.nan_to_num([rate - low, high - rate])
+        handles[curve.label] = axes.errorbar(curve_x, np.where(is_zero, np.nan, rate), bars, elinewidth=0.6, **style)[0]
+        handles[curve.label].set_label(curve.label)
+        if is_zero.any():
+            tops, style["linestyle"] = high[is_zero], ""
+            axes.errorbar(curve_x[is_zero], tops, tops - tops / _ARROW_RATIO, uplims=True, elinewidth=0.6, **style)
+            limits["limit"] = Line2D([], [], color="black", linestyle="", marker=r"$\downarrow$", label=_LIMIT_LABEL)
+    handles |= _draw_reference(axes, x, results, curves, "predicted_outlier_rate", _PREDICTION_STYLE)
+    axes.set(yscale="log", ylabel="Outlier rate")
+    return handles | limits
 
 
 def _draw_shares(axes: Axes, x: np.ndarray, results: StudyResults, curves: list[_Curve], name: str) -> dict[str, Any]:
@@ -245,16 +285,30 @@ def _draw_shares(axes: Axes, x: np.ndarray, results: StudyResults, curves: list[
     return handles
 
 
-def _draw_bound(axes: Axes, x: np.ndarray, results: StudyResults, bound: np.ndarray, colour: str | None) -> Any:
-    """Draw the bound in black or, where each curve has its own, pale in the curve's colour. Return a legend handle."""
-    bound = np.where([value == math.inf for value in results.values] | ~np.isfinite(bound), math.nan, bound)
-    label = "Bound for a perfect array" if results.has_imperfections else "Cramér-Rao bound"
-    style: dict[str, Any] = {"color": "black", "linewidth": 1.4, "zorder": 1.5, "label": label}
-    style |= {"color": colour, "linewidth": 2.5, "alpha": 0.3} if colour else {}
+def _draw_reference(
+    axes: Axes, x: np.ndarray, results: StudyResults, curves: list[_Curve], name: str, style: dict[str, Any]
+) -> dict[str, Any]:
+    """Draw a column that the methods share, wherever one has it, and return the legend's handle by its name.
+
+    Where each curve has its own, that is pale in the curve's colour. A rate far below the curves runs off the axes.
+    """
+    by_row: dict[int, tuple[np.ndarray, str]] = {}
+    for curve in curves if name in results.summary[0] else ():
+        values = _curve_values(results, curve, name)
+        values[[value == math.inf for value in results.values] | ~np.isfinite(values)] = math.nan
+        if np.isfinite(values).any():
+            earlier = by_row.get(curve.row, (values,))[0]
+            by_row[curve.row] = np.where(np.isnan(earlier), values, earlier), curve.style["color"]
+    floor = axes.dataLim.minposy / _MAX_RATIO_BELOW if name == "predicted_outlier_rate" else 0
+    if is_pale := len({curve.row for curve in curves}) > 1:
+        style = style | {"linewidth": 2.5, "alpha": 0.3}
     if results.swept == "array":
-        style |= {"linestyle": "", "marker": "_", "markersize": 16, "markeredgewidth": 1.4}
-    line = axes.plot(x, bound, **style)[0] if len(x) > 1 else axes.axhline(bound[0], **style)
-    return Line2D([], [], color="black", linewidth=2.5, alpha=0.3, label=label) if colour else line
+        style = style | {"linestyle": "", "marker": "_", "markersize": 16, "markeredgewidth": 1.4}
+    for values, colour in by_row.values():
+        own, within = {**style, "color": colour} if is_pale else style, np.maximum(values, floor)
+        line = axes.plot(x, within, **own)[0] if len(x) > 1 else axes.axhline(within[0], **own)
+        line.set_ydata(values if len(x) > 1 else [values[0]] * 2)
+    return {name: Line2D([], [], **style)} if by_row else {}
 
 
 def _annotate_counts(
@@ -312,11 +366,11 @@ def _read_trial(results: StudyResults, value: Any, trial: int) -> _Trial:
     point, by_method = tuple(swept_values.values()), {}
     for row in located:
         if results.point_of(row) == point:
-            trials = Trials(**results.trials(row["method"], point, limit=trial + 1))
+            trials = Trials(**results.trials(row["method"], point, limit=trial + 1, kept=True))
             if trials.trial[-1:].tolist() == [trial]:
                 by_method[row["method"]] = trials.select(-1)
     if not by_method:
-        raise InputError(f"These results have no trial {trial} at {describe_point(swept_values)}.")
+        raise InputError(f"These results have no trial {trial} stored at {describe_point(swept_values)}.")
     return _Trial(part, swept_values, by_method)
 
 

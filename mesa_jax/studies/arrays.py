@@ -10,6 +10,7 @@ import numpy as np
 
 from mesa_jax._checks import InputError
 from mesa_jax._kernels.compiling import standard_promotion
+from mesa_jax.arrays.ambiguities import ambiguity_unchecked
 from mesa_jax.arrays.geometries import Placement, parse_array, parse_layout
 from mesa_jax.arrays.kinds import AnyArray, has_grid, is_array
 from mesa_jax.arrays.linear import LinearArray
@@ -21,6 +22,8 @@ from mesa_jax.studies.fingerprint import digest
 
 # A circle's positions differ in their last bits between machines, which must not make it another study's array.
 _RECORDED_DIGITS = 12
+# The values of an array that its record writes out, with their kinds.
+_WRITTEN_OUT = {"positions": float, "wavelengths": float, "position_offsets": float, "gains": complex}
 # A compiled program holds memory maps, of which Linux allows 65,530. A study has few shapes of array.
 _MAX_MANIFOLD_PROGRAMS = 8
 
@@ -111,6 +114,27 @@ def array_record(array: Any) -> dict[str, Any]:
     others = {name: value for name, value in vars(array).items() if name not in (*record, "indices", "line", "spline")}
     present = {name: value for name, value in others.items() if value is not None and value is not False}
     return record | {name: digest(jax.tree.leaves(value)) for name, value in present.items()}
+
+
+def exact_values(array: AnyArray) -> dict[str, Any]:
+    """Return the type and every digit of the values that `array_record` writes out, as JSON values."""
+    present = {name: np.asarray(value) for name in _WRITTEN_OUT if (value := getattr(array, name, None)) is not None}
+    return {name: {"dtype": value.dtype.name, "values": value.astype(str).tolist()} for name, value in present.items()}
+
+
+@ambiguity_unchecked()
+def recorded_array(record: dict[str, Any], exact: dict[str, Any]) -> AnyArray | None:
+    """Return the array from its `array_record` and any `exact_values`, or None if a part of it is only a digest."""
+    if "table" in record or isinstance(record.get("coupling"), str):
+        return None
+    values: dict[str, Any] = {
+        name: np.array(record[name]).astype(kind) for name, kind in _WRITTEN_OUT.items() if name in record
+    }
+    values |= {name: np.array(stored["values"]).astype(stored["dtype"]) for name, stored in exact.items()}
+    with jax.enable_x64(True):
+        if "array" in record:
+            return LinearArray(record["array"], record["spacing"], **values)
+        return SensorArray(**values, elevation=record["elevation"], distance="distance" in record)
 
 
 def _rounded(lengths: Any) -> Any:

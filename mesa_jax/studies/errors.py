@@ -46,6 +46,11 @@ class Errors(NamedTuple):
     flipped: np.ndarray
     covered: np.ndarray | None
 
+    @property
+    def outliers(self) -> np.ndarray:
+        """Whether each trial failed, or has a source that is mislocated."""
+        return np.asarray((self.failed | self.mislocated).any(axis=1))
+
 
 class FrequencyMetric(NamedTuple):
     """Errors in frequency, for a `LinearArray`."""

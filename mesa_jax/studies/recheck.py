@@ -3,8 +3,7 @@
 Settings cannot show that a helper, a global or a library has changed. The answers do.
 """
 
-from collections.abc import Callable, Sequence
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,9 +12,9 @@ from mesa_jax._checks import InputError
 from mesa_jax.arrays.coordinates import wrap_deg
 from mesa_jax.studies import storage
 from mesa_jax.studies.blocks import Block, Span
-from mesa_jax.studies.methods import Method
-from mesa_jax.studies.records import Trials
-from mesa_jax.studies.sweep import SweepPoint
+from mesa_jax.studies.jobs import Job
+from mesa_jax.studies.metrics import NUM_FIRST_KEPT
+from mesa_jax.studies.records import Trials, join_trials
 
 # A sample has a trial at each point of the sweep, but at least and at most about so many.
 _MIN_TRIALS, _MAX_TRIALS = 32, 256
@@ -34,23 +33,35 @@ _ARITHMETIC = ("versions", "system", "instructions", "platform", "devices")
 
 
 class Sample(NamedTuple):
-    """The first stored trials of one method and source count, and the blocks that solve them again."""
+    """A job's first stored trials, the blocks that solve them again, and each trial's place in those.
 
-    folder: Path
-    stored: list[Span]
+    `is_fair` is false for a trial that was kept only because it is an outlier.
+    """
+
+    claim: storage.Claim
+    stored: Trials
     blocks: list[Block]
+    places: np.ndarray
+    is_fair: np.ndarray
 
 
-def choose_sample(
-    folder: Path, method: Method, points: Sequence[SweepPoint], stored: Sequence[Span], size: int
-) -> Sample:
-    """Return the sample for points of one source count. With blocks of the run's size, it shares their compilation."""
-    spans = [span for span in stored if span.num_sources == points[0].num_sources]
-    stop = min(spans[0].start + min(max(len(points), _MIN_TRIALS), _MAX_TRIALS), spans[-1].stop)
-    blocks = [
-        Block(method, spans[0]._replace(start=at, stop=at + size), size) for at in range(spans[0].start, stop, size)
-    ]
-    return Sample(folder, [span for span in spans if span.start < blocks[-1].span.stop], blocks)
+def choose_sample(job: Job, size: int) -> Sample | None:
+    """Return the job's sample, or None if it kept no trial. With blocks of the run's size, it shares their program."""
+    num_points = len(job.limits)
+    first = min(span.first_slot(num_points) for span in job.stored)
+    starts = range(first, first + min(max(num_points, _MIN_TRIALS), _MAX_TRIALS), size)
+    spans = [span for span in job.stored if span.first_slot(num_points) < starts[-1] + size]
+    pieces, places, is_fair = [], [], []
+    for span, trials, rows in storage.read_counted(job.claim.folder, job.method.key, spans, np.full(num_points, 2**62)):
+        slots = trials.trial * num_points + rows
+        if (is_solved := slots < starts[-1] + size).any():
+            pieces.append(trials.select(is_solved))
+            places.extend(slots[is_solved] - first)
+            is_fair.extend((trials.trial[is_solved] < NUM_FIRST_KEPT) | (not span.summed))
+    if not places:
+        return None
+    blocks = [Block(job.method, Span(job.num_sources, at, at + size), size) for at in starts[: max(places) // size + 1]]
+    return Sample(job.claim, join_trials(pieces), blocks, np.array(places), np.array(is_fair))
 
 
 def check_sample(
@@ -59,25 +70,22 @@ def check_sample(
     """Refuse the method unless the trials of the sample's blocks, `solved` on this machine, are those stored."""
     from scipy.special import bdtr
 
-    (method, first, size), folder = sample.blocks[0], sample.folder
-    slots = np.concatenate([np.arange(span.start, span.stop) for span in sample.stored]) - first.start
-    is_solved = slots < size * len(solved)
-    stored = _join([storage.read_block(folder, method.key, span) for span in sample.stored]).select(is_solved)
-    fresh = _join(solved).select(slots[is_solved])
-
-    runs = [run for run in storage.read_record(folder)["runs"] if method.key in run["block_sizes"]]
+    (method, _, size), folder = sample.blocks[0], sample.claim.folder
+    fresh = join_trials(solved).select(sample.places)
+    runs = [run for run in sample.claim.record["runs"] if method.key in run["block_sizes"]]
     is_exact = (
         not method.entry
         and machine["platform"] == "cpu"  # an accelerator's kernels are chosen by timing them
         and all(run["block_sizes"][method.key] == size for run in runs)
         and all(run.get(name) == machine[name] for run in runs for name in _ARITHMETIC)
     )
-    changes = _changes(fresh, stored, is_exact)
+    changes = _changes(fresh, sample.stored, is_exact)
     if np.mean(changes > 1) <= (0 if is_exact else _MAX_BUILT_IN_SHARE if method.entry else _MAX_SHARE):
         return
     # A random method is unchanged if its stored answers are no further from these than its next ones are.
-    scatter = _changes(fresh, _join(*solve_again()).select(slots[is_solved]), is_exact)
-    if scatter.any() and bdtr(np.sum(changes < scatter), np.sum(changes != scatter), 0.5) > _MAX_CHANCE:
+    scatter = _changes(fresh, join_trials(*solve_again()).select(sample.places), is_exact)
+    nearer, unequal = (np.sum(each & sample.is_fair) for each in (changes < scatter, changes != scatter))
+    if scatter.any() and bdtr(nearer, unequal, 0.5) > _MAX_CHANCE:
         return
     difference = f"{np.sum(changes > 1)} of {len(changes)} stored trials now have other answers"
     advice = "If it has not changed, but differs from run to run by design, set its recheck to False."
@@ -104,10 +112,3 @@ def _changes(trials: Trials, others: Trials, is_exact: bool) -> np.ndarray:
             change = np.abs(wrap_deg(new - old) if name == "angles_deg" else new - old) / tolerances[name]
         changes.append(np.where(np.isfinite(new) == np.isfinite(old), np.nan_to_num(change), np.inf).max(axis=1))
     return np.max(changes, axis=0)
-
-
-def _join(blocks: list[Trials]) -> Trials:
-    """Return the blocks end to end, with the fields that each has for every trial."""
-    arrays = [block.arrays() for block in blocks]
-    names = [name for name, values in arrays[0].items() if values.ndim and all(name in each for each in arrays)]
-    return Trials(**{name: np.concatenate([each[name] for each in arrays]) for name in names})

@@ -16,15 +16,21 @@ from typing import Any
 
 import numpy as np
 
-from mesa_jax._checks import InputError
-from mesa_jax.studies import storage
+from mesa_jax._checks import InputError, warn
+from mesa_jax.studies import storage, validators
+from mesa_jax.studies.blocks import ALL_ROWS, Span, usable
 from mesa_jax.studies.errors import error_metric, to_angles_deg
-from mesa_jax.studies.metrics import Accumulator, without_errors
-from mesa_jax.studies.records import MethodRecord, Trials
+from mesa_jax.studies.metrics import OUTLIER_COLUMNS, SUMMARY_FIELDS, Accumulator, outlier_mask, without_errors
+from mesa_jax.studies.predictions import PREDICTED_COLUMNS, predicted_columns
+from mesa_jax.studies.records import MethodRecord, Trials, join_trials
+from mesa_jax.studies.replay import Replayed, replay_trial, study_for_replay
+from mesa_jax.studies.study import Study
 from mesa_jax.studies.sweep import IMPERFECTIONS
 
 # A spreadsheet takes a cell that begins with one of these for a formula.
 _FORMULA_STARTS = ("=", "+", "-", "@")
+# These follow the columns of earlier releases, whichever of those a study has.
+_LAST_COLUMNS = (*OUTLIER_COLUMNS, *PREDICTED_COLUMNS)
 
 
 def load_results(folder: str | os.PathLike[str]) -> "StudyResults":
@@ -81,11 +87,19 @@ class StudyResults:
         """Whether the study has sensor errors, unequal noise, coupling or impulses, which its bound leaves out."""
         return any(name in self.record["study"] or name in self.sweep for name in (*IMPERFECTIONS, "impulses"))
 
+    @property
+    def has_outliers(self) -> bool:
+        """Whether any trial was an outlier, or the study was run to measure them."""
+        is_asked = any(method.keys() & {"keep", "min_outliers"} for method in self.methods.values())
+        return any(row["outliers"] > 0 or (is_asked and row["outliers"] == 0) for row in self.summary)
+
     @cached_property
     def summary(self) -> list[dict[str, Any]]:
         """One row for each method and point, as in `summary.csv`. `pandas.DataFrame` takes it as it is."""
         rows = [row for key in self.methods for row in self._summarise(key)]
-        columns = dict.fromkeys((name for row in rows for name in row), math.nan)
+        names = dict.fromkeys(name for row in rows for name in row)
+        earlier = [name for name in names if name not in _LAST_COLUMNS]
+        columns = dict.fromkeys(earlier + [name for name in _LAST_COLUMNS if name in names], math.nan)
         return [columns | row for row in rows]
 
     def column(self, method: str, name: str) -> np.ndarray:
@@ -100,22 +114,68 @@ class StudyResults:
         column = [rows[point][name] if point in rows else math.nan for point in product(*self.sweep.values())]
         return np.reshape(column, [len(values) for values in self.sweep.values()])
 
-    def trials(self, method: str, value: Any = None, *, limit: int | None = None) -> dict[str, np.ndarray]:
+    def trials(
+        self, method: str, value: Any = None, *, limit: int | None = None, kept: bool = False
+    ) -> dict[str, np.ndarray]:
         """Return one method's trials at one swept value, or a pair for two keys, as arrays with the trial first.
 
         Column k of `angles_deg`, `powers` and `errors` belongs to the source that the study lists as k. The value
         may be left out if there is only one. With `limit`, only trials numbered below it are read.
+
+        With `keep = "outliers"` only the outliers and the first few are there, and they are no fair sample. So that
+        gives a warning, unless `kept` asks for just those.
         """
+        pieces, num_dropped = [], 0
+        for span, trials in self._read_point(method, value, limit):
+            pieces.append(trials)
+            if trials.sums is not None:
+                num_dropped += min(span.stop, limit or span.stop) - span.start - len(trials.trial)
+        if num_dropped and not kept:
+            warn(
+                f"{method} was run with keep = 'outliers', so {num_dropped:,} of these trials are absent, and no mean "
+                "or quantile of the rest holds for the study. Use the summary, or pass kept=True to have them anyway."
+            )
+        return join_trials([piece for piece in pieces if piece.errors is not None] or pieces).per_trial()
+
+    def outliers(self, method: str, value: Any = None) -> np.ndarray:
+        """Return the numbers of one method's outlier trials at one swept value, which `replay` takes."""
         self._check_method(method)
-        part, swept_values = self.locate(value)
-        index = part.values.index(swept_values[part.swept]) if part.swept in swept_values else 0
-        num_sources = part.record["points"][index]["num_sources"]
-        row = part._groups[num_sources].index(index)
-        blocks = part._read_blocks(method, num_sources, limit) if method in part.methods else ()
-        pieces = [trials.select(rows == row).arrays() for trials, rows in blocks]
-        if not pieces:
-            raise InputError(f"{method} has no trials at {describe_point(swept_values)}.")
-        return {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0] if pieces[0][name].ndim}
+        if not self.methods[method].get("locates", True):
+            raise InputError(f"{method} only counts the sources, so it has no outliers.")
+        metric = error_metric(self.locate(value)[0].record)
+        blocks = self._read_point(method, value, None, metric.fields, SUMMARY_FIELDS)
+        return np.concatenate([trials.trial[outlier_mask(metric, trials)] for _, trials in blocks])
+
+    def replay(
+        self, value: Any, trial: int, *, study: Study | str | os.PathLike[str] | None = None, method: str | None = None
+    ) -> Replayed:
+        """Return the `covariance, scene, array` of one trial, drawn again, whether or not it was kept.
+
+        The covariance and the array are those that the methods were given, so the array lacks any sensor errors
+        that the study hides from them. All hold NumPy arrays, in the study's precision.
+
+        Args:
+            value: The swept value, a pair for two keys, or None if there is only one point.
+            trial: The trial's number.
+            study: The study or its file. It is needed for a measured array, or one with a coupling of its own, of
+                which the folder holds only a digest.
+            method: The key of a `robust` method, for the covariance that it alone was given.
+
+        Example:
+            >>> import mesa_jax as mj
+            >>> study = Study(array="mra:6", frequencies=[-0.2, 0.1], snr_db=10, num_snapshots=100, methods="ss_esprit")
+            >>> covariance, scene, array = mj.run_study(study).replay(10, 7)
+            >>> covariance.shape, scene.frequencies.tolist()
+            ((6, 6), [-0.2, 0.1])
+        """
+        part, index = self._point_index(value)
+        most = max((each["num_trials"] for each in part.methods.values()), default=1)
+        trial = validators.integer("trial", trial, low=0, high=most - 1)
+        if method is not None:
+            self._check_method(method)
+        is_robust = method is not None and "robust" in self.methods[method]["definition"]
+        split_value = next((key for key, each in self.parts.items() if each is part), None)
+        return replay_trial(study_for_replay(part.folder, part.record, study, split_value), index, trial, is_robust)
 
     def point_of(self, row: dict[str, Any]) -> tuple[Any, ...]:
         """Return the swept values in a row of the summary."""
@@ -143,14 +203,14 @@ class StudyResults:
         by_index: dict[int, dict[str, float]] = {}
         for num_sources, indices in self._groups.items():
             sums = Accumulator(metric, len(indices))
-            fields = {"required": sums.required_fields, "optional": sums.OPTIONAL_FIELDS}
-            for trials, rows in self._read_blocks(key, num_sources, None, **fields):
-                sums.add(rows, trials)
+            for span, trials, rows in self._read_blocks(key, num_sources, None, None, metric.fields, SUMMARY_FIELDS):
+                sums.add(rows if trials.sums is None else np.full(2, span.row), trials)
             by_index.update((index, sums.columns(row)) for row, index in enumerate(indices))
         if not self.methods[key].get("locates", True):
             by_index = {index: without_errors(columns) for index, columns in by_index.items()}
         return [
             {"method": key, self.swept: self.values[index], **columns}
+            | predicted_columns(self.record["points"][index], self.methods[key])
             for index, columns in sorted(by_index.items())
             if columns
         ]
@@ -164,26 +224,42 @@ class StudyResults:
                 rows[point] = {"method": key, **dict(zip(self.sweep, point, strict=True)), **row}
         return [rows[point] for point in product(*self.sweep.values()) if point in rows]
 
-    def _read_blocks(
-        self, key: str, num_sources: int, limit: int | None, **fields: Sequence[str]
-    ) -> Iterator[tuple[Trials, np.ndarray]]:
-        """Yield each of a group's blocks, cut to the trial count or `limit`, and the row of each trial's point.
+    def _point_index(self, value: Any) -> tuple["StudyResults", int]:
+        """Return the part that holds the trials at `value`, and the index of that point in it."""
+        part, swept_values = self.locate(value)
+        return part, part.values.index(swept_values[part.swept]) if part.swept in swept_values else 0
 
-        `fields` are as for `storage.read_block`.
-        """
-        method, spacing = self.methods[key], self.record["study"].get("spacing", math.nan)
-        num_trials = method["num_trials"] if limit is None else min(limit, method["num_trials"])
-        sector_deg = method["definition"].get("prior", {}).get("sector_deg")
-        num_points, next_slot = len(self._groups[num_sources]), 0
-        for span in storage.stored_spans(self.folder, key):
-            if span.num_sources == num_sources and span.start < num_trials * num_points:
-                slots = np.arange(span.start, span.stop)
-                numbers, rows = np.divmod(slots, num_points)
-                # Blocks overlap if folders were merged, or an earlier release ran unlocked. No trial may count twice.
-                kept = (numbers < num_trials) & (slots >= next_slot)
-                next_slot = max(next_slot, span.stop)
-                trials = restore_angles(storage.read_block(self.folder, key, span, **fields), spacing, sector_deg)
-                yield dataclasses.replace(trials, trial=numbers).select(kept), rows[kept]
+    def _read_point(
+        self, key: str, value: Any, limit: int | None, *fields: Sequence[str]
+    ) -> Iterator[tuple[Span, Trials]]:
+        """Yield each block's span and its trials at one point that are numbered below `limit`."""
+        self._check_method(key)
+        (part, index), is_empty = self._point_index(value), True
+        num_sources = part.record["points"][index]["num_sources"]
+        row = part._groups[num_sources].index(index)
+        for span, trials, rows in (
+            part._read_blocks(key, num_sources, row, limit, *fields) if key in part.methods else ()
+        ):
+            is_empty = False
+            yield span, trials.select((rows == row) & (trials.trial < (math.inf if limit is None else limit)))
+        if is_empty:
+            raise InputError(f"{key} has no trials at {describe_point(self.locate(value)[1])}.")
+
+    def _read_blocks(
+        self, key: str, num_sources: int, row: int | None, limit: int | None, *fields: Sequence[str]
+    ) -> Iterator[tuple[Span, Trials, np.ndarray]]:
+        """Yield what `read_counted` does, for a group's blocks that can hold this row and begin below `limit`."""
+        method, indices = self.methods[key], self._groups[num_sources]
+        limits = np.array([method["stops"][index] if "stops" in method else method["num_trials"] for index in indices])
+        spans = [
+            span
+            for span in usable(storage.stored_spans(self.folder, key), num_sources, method.get("keep", "all"))
+            if (row is None or span.row in (row, ALL_ROWS))
+            and (limit is None or span.first_slot(len(indices)) < limit * len(indices))
+        ]
+        spacing, prior = self.record["study"].get("spacing", math.nan), method["definition"].get("prior", {})
+        for span, trials, rows in storage.read_counted(self.folder, key, spans, limits, *fields):
+            yield span, restore_angles(trials, spacing, prior.get("sector_deg")), rows
 
 
 def write_summary(results: StudyResults) -> None:
@@ -211,7 +287,7 @@ def restore_angles(trials: Trials, spacing: float, sector_deg: Sequence[float] |
     That release measured errors in degrees round the circle of frequencies, which hid an angle at the wrong endfire.
     `sector_deg` is that of the method's prior.
     """
-    if trials.angles_deg is not None:
+    if trials.angles_deg is not None or trials.frequencies is None:
         return trials
     frequencies = trials.frequencies
     if sector_deg is not None and spacing > 0.5:  # the sector chose among the aliases

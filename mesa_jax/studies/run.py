@@ -8,7 +8,7 @@ import tempfile
 import time
 import weakref
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from datetime import UTC, datetime
 from functools import partial
@@ -20,15 +20,17 @@ from mesa_jax import _progress
 from mesa_jax._checks import InputError
 from mesa_jax._files import uninterrupted
 from mesa_jax.studies import storage, validators
-from mesa_jax.studies.blocks import MAX_BLOCK_SIZE, Block, Span, count_missing, default_block_size, missing_blocks
+from mesa_jax.studies.blocks import MAX_BLOCK_SIZE, Block, default_block_size
+from mesa_jax.studies.jobs import Job, list_jobs, set_limits
 from mesa_jax.studies.methods import Method
 from mesa_jax.studies.pools import MAX_WORKERS, Pool, cluster_pool, local_pool
+from mesa_jax.studies.predictions import record_predictions, unpredicted
 from mesa_jax.studies.recheck import Sample, check_sample, choose_sample
-from mesa_jax.studies.records import StudyRecord, Trials
+from mesa_jax.studies.records import Trials
 from mesa_jax.studies.results import StudyResults, write_summary
 from mesa_jax.studies.study import Study
-from mesa_jax.studies.study_file import load_study
-from mesa_jax.studies.worker import excerpt_for, run_block
+from mesa_jax.studies.study_file import as_study
+from mesa_jax.studies.worker import Excerpt, excerpt_for, predict_points, run_block
 
 # One block running and one waiting keep a worker busy while results are written, and bound the memory.
 _BLOCKS_PER_WORKER = 2
@@ -64,13 +66,12 @@ def run_study(
         >>> row["trials"], row["rmse"] > row["bound"]
         (200, True)
     """
-    if isinstance(study, str | os.PathLike):
-        study = load_study(study)
-    _check_arguments(study, client, block_size, num_workers)
+    study = as_study(study)
+    _check_arguments(client, block_size, num_workers)
     folder = Path(tempfile.mkdtemp(prefix="mesa-jax-") if out is None else out)
     try:
-        with storage.claimed(folder, study):
-            _run_missing(study, folder, client, block_size and int(block_size), num_workers, progress)
+        with storage.claimed(folder, study) as claims:
+            _run_missing(claims, client, block_size and int(block_size), num_workers, progress)
             whole_folder = StudyResults(folder)
             write_summary(whole_folder)
     except BaseException as error:
@@ -95,9 +96,7 @@ def _keep_finished_work(folder: Path, error: BaseException) -> None:
     print(advice, file=sys.stderr)  # a caller that catches Ctrl-C never sees the note
 
 
-def _check_arguments(study: Any, client: Any, block_size: Any, num_workers: Any) -> None:
-    if not isinstance(study, Study):
-        raise InputError(f"study must be a Study or the path of a study file; got {type(study).__name__}.")
+def _check_arguments(client: Any, block_size: Any, num_workers: Any) -> None:
     if client is not None and not hasattr(client, "get_executor"):
         raise InputError(f"client must be a dask.distributed.Client, such as Client(address); got {client!r}.")
     if client is not None and num_workers is not None:
@@ -107,34 +106,10 @@ def _check_arguments(study: Any, client: Any, block_size: Any, num_workers: Any)
             validators.integer(name, value, high=high)
 
 
-class _Job(NamedTuple):
-    """One method on one part of the study, with that part's folder and the spans already stored there."""
-
-    study: Study
-    method: Method
-    folder: Path
-    stored: tuple[Span, ...]
-
-    @property
-    def num_missing(self) -> int:
-        """The number of trials still to compute."""
-        return count_missing(self.study, self.method, self.stored)
-
-    @property
-    def counts_to_recheck(self) -> list[int]:
-        """The source counts whose stored trials are solved again: for a built-in method, only those that get more."""
-        counts = {span.num_sources for span in self.stored if self.method.recheck}
-        if counts and self.method.entry:
-            counts &= {
-                block.span.num_sources for block in missing_blocks(self.study, self.method, self.stored, MAX_BLOCK_SIZE)
-            }
-        return sorted(counts)
-
-
 class _Task(NamedTuple):
     """One block of a job."""
 
-    job: _Job
+    job: Job
     block: Block
 
     @property
@@ -144,71 +119,87 @@ class _Task(NamedTuple):
 
 
 def _run_missing(
-    study: Study,
-    folder: Path,
-    client: Any,
-    block_size: int | None,
-    num_workers: int | None,
-    show_progress: bool | None,
+    claims: list[storage.Claim], client: Any, block_size: int | None, num_workers: int | None, is_shown: bool | None
 ) -> None:
-    """Recheck the stored trials, then compute and store those missing. With neither to do, no worker is started."""
-    jobs = _list_jobs(study, folder)
-    if not any(job.num_missing or job.counts_to_recheck for job in jobs):
-        storage.update_records(folder, study)
+    """Recheck the stored trials, then compute and store what is missing. With neither to do, no worker is started."""
+    jobs = list_jobs(claims)
+    unfinished = [job for job in jobs if job.has_work()]
+    # A built-in method is rechecked only where it may get more trials.
+    rechecked = [
+        job for job in jobs if job.stored and job.method.recheck and (job in unfinished or not job.method.entry)
+    ]
+    to_predict = [(claim, points) for claim in claims for points in unpredicted(claim)]
+    if not (unfinished or rechecked or to_predict):
+        _update_records(claims, jobs)
         return
-    progress = _Progress(jobs, sys.stderr.isatty() if show_progress is None else show_progress)
+    progress = _Progress(jobs, sys.stderr.isatty() if is_shown is None else is_shown)
     with progress.showing(), local_pool(num_workers) if client is None else cluster_pool(client) as pool:
         sizes = {job: block_size or default_block_size(job.study, job.method, pool.machine["platform"]) for job in jobs}
-        _recheck(sizes, pool, progress)
-        records = storage.update_records(folder, study)
-        if sizes := {job: size for job, size in sizes.items() if job.num_missing}:
-            _record_run(records, pool, sizes)
-        tasks = (
-            _Task(job, block)
-            for job, size in sizes.items()
-            for block in missing_blocks(job.study, job.method, job.stored, size)
-        )
+        _recheck({job: sizes[job] for job in rechecked}, pool, progress)
+        if unfinished:
+            _record_run(claims, pool, {job: sizes[job] for job in unfinished})
+        _update_records(claims, jobs)
+        # These compile on one worker while the others compile the first method.
+        predictions = [
+            (claim, pool.submit(predict_points, Excerpt.of(claim.study, points))) for claim, points in to_predict
+        ]
+
+        def solve(blocks_of: Callable[[Job, int, int], Iterator[Block]]) -> None:
+            tasks = (
+                _Task(job, block) for job in unfinished for block in blocks_of(job, sizes[job], pool.num_workers())
+            )
+            _store_blocks(claims[0].folder, _run_tasks(tasks, pool, progress), progress)
+
         try:
-            _store_blocks(folder, _run_tasks(tasks, pool, progress), progress)
+            if claims[0].study.min_outliers:
+                solve(Job.seeking_blocks)
+                set_limits(jobs)
+                _update_records(claims, jobs)
+                progress.count_trials()
+            solve(Job.missing_blocks)
+            for _, future in predictions:
+                future.result()
         except BaseException:
             with contextlib.suppress(OSError, ValueError):
-                write_summary(StudyResults(folder))
+                _store_predictions(predictions)
+                write_summary(StudyResults(claims[0].folder))
             raise
+        _store_predictions(predictions)
 
 
-def _recheck(sizes: dict[_Job, int], pool: Pool, progress: "_Progress") -> None:
+def _store_predictions(predictions: list[tuple[storage.Claim, Future[Any]]]) -> None:
+    """Write those predictions that have been made."""
+    for claim, future in predictions:
+        if future.done() and not future.cancelled() and not future.exception():
+            record_predictions(claim, future.result())
+    for folder, record in {claim.folder: claim.record for claim, _ in predictions}.items():
+        storage.write_record(folder, record)
+
+
+def _update_records(claims: list[storage.Claim], jobs: list[Job]) -> None:
+    for claim in claims:
+        storage.update_records(claim, {job.num_sources: job.limits.tolist() for job in jobs if job.claim is claim})
+
+
+def _recheck(sizes: dict[Job, int], pool: Pool, progress: "_Progress") -> None:
     """Solve a sample of each job's stored trials again, in blocks of these sizes, and refuse other answers."""
 
-    def solve(samples: list[tuple[_Job, Sample]]) -> list[list[Trials]]:
+    def solve(samples: list[tuple[Job, Sample]]) -> list[list[Trials]]:
         tasks = [[_Task(job, block) for block in sample.blocks] for job, sample in samples]
         solved = dict(_run_tasks(chain.from_iterable(tasks), pool, progress))
         return [[solved[task] for task in of_sample] for of_sample in tasks]
 
-    samples = [
-        (job, choose_sample(job.folder, job.method, job.study.points_by_count[count], job.stored, size))
-        for job, size in sizes.items()
-        for count in job.counts_to_recheck
-    ]
+    samples = [(job, sample) for job, size in sizes.items() if (sample := choose_sample(job, size))]
     for (job, sample), solved in zip(samples, solve(samples), strict=True):
         check_sample(sample, solved, partial(solve, [(job, sample)]), pool.machine)
 
 
-def _list_jobs(study: Study, folder: Path) -> list[_Job]:
-    """Return a job for each part and method. The slow methods come last, so that most results arrive early."""
-    jobs = []
-    for value, part in study.parts.items():
-        path = storage.part_folder(folder, study.split, value)
-        jobs += [_Job(part, method, path, tuple(storage.stored_spans(path, method.key))) for method in part.all_methods]
-    return sorted(jobs, key=lambda job: job.method.is_slow)
-
-
-def _record_run(records: dict[Path, StudyRecord], pool: Pool, sizes: dict[_Job, int]) -> None:
-    """Add this run's time, machine and block sizes to each folder's `study.json`."""
+def _record_run(claims: list[storage.Claim], pool: Pool, sizes: dict[Job, int]) -> None:
+    """Add this run's time, machine and block sizes to each folder's record."""
     run = {"started": datetime.now(UTC).isoformat(timespec="seconds"), **pool.machine, "workers": pool.num_workers()}
-    for folder, record in records.items():
-        block_sizes = {job.method.key: size for job, size in sizes.items() if job.folder == folder}
-        record["runs"].append(run | {"block_sizes": block_sizes})
-        storage.write_record(folder, record)
+    for claim in claims:
+        block_sizes = {job.method.key: size for job, size in sizes.items() if job.claim is claim}
+        claim.record["runs"].append(run | {"block_sizes": block_sizes})
 
 
 def _run_tasks(tasks: Iterator[_Task], pool: Pool, progress: "_Progress") -> Iterator[tuple[_Task, Trials]]:
@@ -218,7 +209,8 @@ def _run_tasks(tasks: Iterator[_Task], pool: Pool, progress: "_Progress") -> Ite
     while True:
         num_workers = pool.num_workers()
         for task in islice(tasks, max(0, _BLOCKS_PER_WORKER * num_workers - len(running))):
-            running[pool.submit(run_block, excerpt_for(task.job.study, task.block), task.block)] = task
+            excerpt = excerpt_for(task.job.study, task.block.span, task.block.size)
+            running[pool.submit(run_block, excerpt, task.block, task.job.metric)] = task
         for future, task in finished.items():
             yield task, future.result()
         if not running:
@@ -241,7 +233,8 @@ def _store_blocks(folder: Path, finished: Iterator[tuple[_Task, Trials]], progre
         due = background.submit(lambda: time.monotonic() + _MIN_SUMMARY_WAIT_SECONDS)
         for task, trials in finished:
             with uninterrupted():
-                storage.write_block(task.job.folder, task.block.method.key, task.block.span, trials)
+                storage.write_block(task.job.claim.folder, task.block.method.key, task.block.span, trials)
+            task.job.add(task.block.span, trials)
             progress.add(task, float(trials.seconds_per_trial))
             if due.done() and time.monotonic() > due.result():
                 due = background.submit(renew_summary)
@@ -250,18 +243,27 @@ def _store_blocks(folder: Path, finished: Iterator[tuple[_Task, Trials]], progre
 class _Progress:
     """The count of finished trials and the time left, for the package's progress display.
 
-    Methods differ a thousandfold in cost, so the time left is summed method by method.
+    Methods differ a thousandfold in cost, so the time left is summed method by method. Until the points' stops are
+    known, outliers are counted instead.
     """
 
-    def __init__(self, jobs: Sequence[_Job], is_shown: bool) -> None:
-        self._is_shown = is_shown
-        self._total = sum(count_missing(job.study, job.method) for job in jobs)
-        self._missing: Counter[Method] = Counter()
-        for job in jobs:
-            self._missing[job.method] += job.num_missing
+    def __init__(self, jobs: Sequence[Job], is_shown: bool) -> None:
+        self._jobs, self._is_shown = jobs, is_shown
         self._timed_seconds: dict[str, float] = defaultdict(float)
         self._timed_trials: Counter[str] = Counter()
         self._compiled: set[tuple[Any, ...]] = set()
+        self._seeking = [job for job in jobs if job.min_outliers]
+        self._missing: Counter[Method] = Counter()
+        self._total = sum((job.min_outliers or 0) * len(job.limits) for job in jobs)
+        if not self._seeking:
+            self.count_trials()
+
+    def count_trials(self) -> None:
+        """Count trials from here on, up to the jobs' limits."""
+        self._seeking, self._missing = [], Counter()
+        self._total = sum(int(job.limits.sum()) for job in self._jobs)
+        for job in self._jobs:
+            self._missing[job.method] += job.num_missing
 
     @contextlib.contextmanager
     def showing(self) -> Iterator[None]:
@@ -271,9 +273,8 @@ class _Progress:
             yield
 
     def add(self, task: _Task, seconds_per_trial: float) -> None:
-        """Count a finished block's trials, less any beyond the study's trial count."""
-        study, (method, span, _) = task.job.study, task.block
-        count = min(span.stop, len(study.points_by_count[span.num_sources]) * study.num_trials) - span.start
+        """Count a finished block's trials, less any beyond the limits."""
+        method, count = task.job.method, task.job.num_needed(task.block.span)
         self._missing[method] -= count
         self._timed_seconds[method.key] += seconds_per_trial * count
         self._timed_trials[method.key] += count
@@ -291,5 +292,7 @@ class _Progress:
         return self._timed_seconds[method.key] / count if count else method.rough_seconds
 
     def _note(self, activity: str, seconds_left: float | None = None) -> None:
-        if self._is_shown:
+        if self._is_shown and self._seeking:
+            _progress.doing(f"{activity}, outliers", sum(job.num_outliers for job in self._seeking), self._total)
+        elif self._is_shown:
             _progress.doing(activity, self._total - self._missing.total(), self._total, seconds_left=seconds_left)

@@ -5,9 +5,11 @@
     *.png, *.pdf                       the command's figures of that summary
     trials/METHOD/method.json          the method's settings, revision and trial count
     trials/METHOD/kK-START-STOP.npz    one block of its trials
+    trials/METHOD/kK-pP-*.npz          one block of one point's trials; it ends in -sums.npz if it is summed
     parts/KEY_VALUE/                   in place of trials/, for a study that is split: such a folder for each part
 
-A folder with parts has format version 2. Any other has version 1, which every release reads.
+A folder has the lowest format version that describes it: 3 once it has been run with `min_outliers` or
+`keep = "outliers"`, 2 with parts, and otherwise 1, which every release reads.
 """
 
 import dataclasses
@@ -17,7 +19,7 @@ import json
 import re
 import textwrap
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple, cast
@@ -26,18 +28,18 @@ import numpy as np
 
 from mesa_jax._checks import InputError
 from mesa_jax._files import LOCK_NAME, UNFINISHED_SUFFIX, locked, write_atomically, write_json
-from mesa_jax.studies.arrays import field_of_view
-from mesa_jax.studies.blocks import Span, count_missing, required_spans
+from mesa_jax.studies.arrays import exact_values, field_of_view
+from mesa_jax.studies.blocks import ALL_ROWS, Span, counted, source_counts
 from mesa_jax.studies.methods import Method
 from mesa_jax.studies.records import MethodRecord, StudyRecord, Trials, as_json
 from mesa_jax.studies.study import Study
 
 RECORD_NAME, SUMMARY_NAME = "study.json", "summary.csv"
 _METHOD_NAME, _TRIALS_FOLDER, _PARTS_FOLDER = "method.json", "trials", "parts"
-_BLOCK_NAME = re.compile(r"k(\d+)-(\d+)-(\d+)\.npz")
+_BLOCK_NAME = re.compile(r"k(\d+)(?:-p(\d+))?-(\d+)-(\d+)(?(2)(-sums)?)\.npz")
 # The stems that `save_figures` gives to a study's figures, and that `mesa-jax paper` gives to an experiment's.
-FIGURE_STEMS, _PAPER_FIGURE_STEMS = ("error", "error_by_method", "likelihood", "sources"), "figure[1-8]"
-_FORMAT, _FORMAT_VERSION = "mesa-jax study", 2
+FIGURE_STEMS, _PAPER_FIGURE_STEMS = ("error", "error_by_method", "outliers", "likelihood", "sources"), "figure[1-8]"
+_FORMAT, _FORMAT_VERSION = "mesa-jax study", 3
 _TRIAL_FIELDS = tuple(field.name for field in dataclasses.fields(Trials))
 # A folder with only these and locks counts as empty. File managers leave them in any folder that they show.
 _IGNORED_FILES = {".DS_Store", "Thumbs.db", "desktop.ini"}
@@ -45,64 +47,47 @@ _IGNORED_FILES = {".DS_Store", "Thumbs.db", "desktop.ini"}
 _MAX_QUOTED_CHARACTERS = 300
 
 
-class _Contents(NamedTuple):
-    """What a folder already holds of a study: its record, if any, and those of its methods that have stored trials."""
+class Claim(NamedTuple):
+    """The folder of a study or of one part, with what it held when it was locked.
 
-    record: StudyRecord | None
+    `record` is a new one if it had none. `spans` lists each method's blocks, and `methods` has the records of those
+    that have any.
+    """
+
+    folder: Path
+    study: Study
+    record: StudyRecord
+    spans: dict[str, list[Span]]
     methods: dict[str, MethodRecord]
 
 
 @contextmanager
-def claimed(folder: Path, study: Study) -> Iterator[None]:
-    """Lock the folder for a run of this study, or refuse it. A refusal changes nothing."""
-
-    def check() -> None:
-        for path, part in _folders(folder, study).items():
-            _checked_contents(path, part)
-
-    check()
+def claimed(folder: Path, study: Study) -> Iterator[list[Claim]]:
+    """Lock the folder for a run of this study, and yield its claim and its parts'. A refusal changes nothing."""
+    if not (folder / LOCK_NAME).exists():  # or the lock's file would be left among someone else's
+        _checked_record(folder, study)
     folder.mkdir(parents=True, exist_ok=True)
     above = folder.resolve().parent
     is_part = above.name == _PARTS_FOLDER and (above.parent / RECORD_NAME).exists()
+    parts = {part_folder(folder, study.split, value): part for value, part in study.parts.items()}
     with locked(above.parent if is_part else folder):  # one lock serves a study and its parts
-        check()  # again, since another run may have written before the lock was taken
-        yield
+        yield [_claim(path, part) for path, part in ({folder: study} | parts).items()]
 
 
-def update_records(folder: Path, study: Study) -> dict[Path, StudyRecord]:
-    """Bring the records of a claimed folder and of its parts up to date, and return each folder's `study.json`."""
-    return {path: _update(path, part) for path, part in _folders(folder, study).items()}
-
-
-def _folders(folder: Path, study: Study) -> dict[Path, Study]:
-    return {folder: study} | {part_folder(folder, study.split, value): part for value, part in study.parts.items()}
-
-
-def _update(folder: Path, study: Study) -> StudyRecord:
-    """Delete one folder's unfinished writes, and bring its records up to date."""
-    folder.mkdir(parents=True, exist_ok=True)
-    contents = _checked_contents(folder, study)
-    for pattern in (f".*{UNFINISHED_SUFFIX}", f"{_TRIALS_FOLDER}/*/.*{UNFINISHED_SUFFIX}"):
-        for unfinished in list(folder.glob(pattern)):
-            unfinished.unlink()
-
-    record = contents.record or new_record(study)
-    if record["title"] != study.title:
-        _delete_figures(folder, record)
-    record["title"], record["swept"] = study.title, study.swept
-    record["methods"] = list(dict.fromkeys([*record["methods"], *(method.key for method in study.all_methods)]))
-    if study.split:  # its two keys may have changed places
-        record["sweep"] = study.data_record()["sweep"]
-    write_record(folder, record)
+def _claim(folder: Path, study: Study) -> Claim:
+    """Return what the folder holds, or refuse it if that is anything other than this study and these methods."""
+    claim = Claim(folder, study, _checked_record(folder, study) or new_record(study), {}, {})
     for method in () if study.split else study.all_methods:
-        path = _method_folder(folder, method.key)
-        path.mkdir(parents=True, exist_ok=True)
-        write_json(path / _METHOD_NAME, dict(_method_record(study, method, contents.methods.get(method.key))))
-    return record
+        claim.spans[method.key] = stored_spans(folder, method.key)
+        if claim.spans[method.key] and (path := _method_folder(folder, method.key) / _METHOD_NAME).is_file():
+            stored = claim.methods[method.key] = cast(MethodRecord, _read_json(path))
+            if difference := _first_difference(method.migrate_definition(stored["definition"]), method.definition()):
+                raise InputError(describe_clash(folder, method.key, difference))
+    return claim
 
 
-def _checked_contents(folder: Path, study: Study) -> _Contents:
-    """Return what the folder holds, or refuse it if that is anything other than this study."""
+def _checked_record(folder: Path, study: Study) -> StudyRecord | None:
+    """Return the folder's `study.json`, or None if the folder is empty. Any other than this study's is refused."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. Results need a folder.")
     if not (folder / RECORD_NAME).exists():
@@ -110,29 +95,47 @@ def _checked_contents(folder: Path, study: Study) -> _Contents:
         others = sorted(name for name in names if not (name.startswith(LOCK_NAME) or name.endswith(UNFINISHED_SUFFIX)))
         if others:
             raise InputError(f"{folder} holds other files, such as {others[0]}. Choose a new or empty folder.")
-        return _Contents(None, {})
+        return None
     record = read_record(folder)
+    check_same_study(folder, record, study, "Choose another folder.")
+    return record
+
+
+def check_same_study(folder: Path, record: StudyRecord, study: Study, advice: str) -> None:
+    """Refuse a study whose data are not those of the folder's record."""
     if difference := _first_difference(record["study"], study.data_record()):
-        raise InputError(f"{folder} holds a different study: {difference}. Choose another folder.")
-    methods: dict[str, MethodRecord] = {}
+        raise InputError(f"{folder} holds a different study: {difference}. {advice}")
+
+
+def update_records(claim: Claim, stops: dict[int, list[int]]) -> None:
+    """Delete a claimed folder's unfinished writes, and bring its records up to date.
+
+    `stops` has, for each source count that is run, the most trials that each of its points needs.
+    """
+    folder, study, record = claim.folder, claim.study, claim.record
+    folder.mkdir(parents=True, exist_ok=True)
+    for pattern in (f".*{UNFINISHED_SUFFIX}", f"{_TRIALS_FOLDER}/*/.*{UNFINISHED_SUFFIX}"):
+        for unfinished in list(folder.glob(pattern)):
+            unfinished.unlink()
+
+    if record["title"] != study.title:
+        _delete_figures(folder, record)
+    record["title"], record["swept"] = study.title, study.swept
+    record["format_version"] = max(record["format_version"], _format_version(study))
+    record["methods"] = list(dict.fromkeys([*record["methods"], *(method.key for method in study.all_methods)]))
+    if study.split:  # its two keys may have changed places
+        record["sweep"] = study.data_record()["sweep"]
+    elif exact := exact_values(study.array):
+        record.setdefault("exact_array", exact)
+    write_record(folder, record)
     for method in () if study.split else study.all_methods:
-        path = _method_folder(folder, method.key) / _METHOD_NAME
-        if path.is_file():
-            stored = cast(MethodRecord, _read_json(path))
-            if spans := stored_spans(folder, method.key):
-                _check_same_method(folder, study, method, stored, spans)
-                methods[method.key] = stored
-    return _Contents(record, methods)
+        path = _method_folder(folder, method.key)
+        path.mkdir(parents=True, exist_ok=True)
+        write_json(path / _METHOD_NAME, dict(_method_record(study, method, claim.methods.get(method.key), stops)))
 
 
-def _check_same_method(folder: Path, study: Study, method: Method, stored: MethodRecord, spans: list[Span]) -> None:
-    """Refuse a method whose new trials would be mixed with those of other settings or of another revision."""
-    difference = _first_difference(method.migrate_definition(stored["definition"]), method.definition())
-    revision = stored.get("revision", 1)
-    if not difference and revision != method.revision and count_missing(study, method, spans):
-        difference = f"its trials are from revision {revision} of the estimator, and this is revision {method.revision}"
-    if difference:
-        raise InputError(describe_clash(folder, method.key, difference))
+def _format_version(study: Study) -> int:
+    return 3 if study.min_outliers or study.keep != "all" else 2 if study.split else 1
 
 
 def describe_clash(folder: Path, key: str, difference: str) -> str:
@@ -159,7 +162,7 @@ def new_record(study: Study) -> StudyRecord:
     """Return the `study.json` of a study that has not been run yet."""
     record = StudyRecord(
         format=_FORMAT,
-        format_version=_FORMAT_VERSION if study.split else 1,
+        format_version=_format_version(study),
         title=study.title,
         study=study.data_record(),
         swept=study.swept,
@@ -176,7 +179,9 @@ def new_record(study: Study) -> StudyRecord:
     return record
 
 
-def _method_record(study: Study, method: Method, stored: MethodRecord | None) -> MethodRecord:
+def _method_record(
+    study: Study, method: Method, stored: MethodRecord | None, stops: dict[int, list[int]]
+) -> MethodRecord:
     """Return the method's `method.json`. `stored` is the present one, if the method has trials."""
     definition, revision = method.definition(), method.revision
     if stored and stored.get("revision", 1) != revision:  # its trials are complete, and keep their description
@@ -187,10 +192,16 @@ def _method_record(study: Study, method: Method, stored: MethodRecord | None) ->
         definition=definition,
         revision=revision,
         num_trials=study.num_trials,
-        source_counts=[span.num_sources for span in required_spans(study, method)],
+        source_counts=source_counts(study, method),
     )
     if not method.locates:
         record["locates"] = False
+    if study.keep != "all":
+        record["keep"] = study.keep
+    if study.min_outliers:
+        groups = study.points_by_count.items()
+        record["min_outliers"] = study.min_outliers
+        record["stops"] = [stop for count, points in groups for stop in stops.get(count, [0] * len(points))]
     return record
 
 
@@ -232,8 +243,7 @@ def read_record(folder: Path) -> StudyRecord:
             f"{folder} has format version {record['format_version']}, and this mesa-jax reads up to "
             f"{_FORMAT_VERSION}. Upgrade mesa-jax."
         )
-    layout = ("points",) if record["format_version"] == 1 else ("sweep", "split")
-    if not record.keys() >= {*StudyRecord.__required_keys__, *layout}:
+    if not record.keys() >= {*StudyRecord.__required_keys__, "sweep" if "split" in record else "points"}:
         raise InputError(f"{path} is damaged: some of its entries are missing.")
     return cast(StudyRecord, record)
 
@@ -263,11 +273,33 @@ def write_block(folder: Path, key: str, span: Span, trials: Trials) -> None:
     write_atomically(_block_path(folder, key, span), buffer.getvalue())
 
 
-def read_block(
-    folder: Path, key: str, span: Span, required: Sequence[str] = (), optional: Sequence[str] = _TRIAL_FIELDS
-) -> Trials:
-    """Return a stored block's required arrays, and the optional ones that it has. By default it reads them all."""
+def read_counted(
+    folder: Path,
+    key: str,
+    spans: Iterable[Span],
+    limits: np.ndarray,
+    required: Sequence[str] = (),
+    optional: Sequence[str] = _TRIAL_FIELDS,
+) -> Iterator[tuple[Span, Trials, np.ndarray]]:
+    """Yield the span of each of a group's blocks, its stored trials that count, and the row of each one's point.
+
+    `limits` has each point's trial count. The trials have their numbers, the required arrays, and the optional ones
+    that the block has: by default all. A summed block has its `sums` if it counts, and if it kept no trial, no array.
+    """
+    for span, mask in counted(spans, limits):
+        trials = _read_block(folder, key, span, required, optional)
+        if span.summed:
+            trials = trials if mask.all() else dataclasses.replace(trials, sums=None).select(trials.trial < 0)
+            yield span, trials, np.full(len(trials.trial), span.row)
+        else:
+            numbers, rows = span.trials(len(limits))
+            yield span, dataclasses.replace(trials, trial=numbers).select(mask), rows[mask]
+
+
+def _read_block(folder: Path, key: str, span: Span, required: Sequence[str], optional: Sequence[str]) -> Trials:
     path = _block_path(folder, key, span)
+    if span.summed:
+        required, optional = ("sums", "trial"), (*required, *optional)
     try:
         with open(path, "rb") as file, np.load(file, allow_pickle=False) as arrays:
             return Trials(**{name: arrays[name] for name in {*required, *set(optional).intersection(arrays.files)}})
@@ -278,7 +310,10 @@ def read_block(
 def stored_spans(folder: Path, key: str) -> list[Span]:
     """Return the spans of a method's finished blocks, in order."""
     matches = (_BLOCK_NAME.fullmatch(path.name) for path in _method_folder(folder, key).glob("*.npz"))
-    return sorted(Span(*map(int, match.groups())) for match in matches if match)
+    return sorted(
+        Span(int(count), int(start), int(stop), int(row or ALL_ROWS), bool(summed))
+        for count, row, start, stop, summed in (match.groups() for match in matches if match)
+    )
 
 
 def has_blocks(folder: Path) -> bool:
@@ -296,7 +331,8 @@ def _method_folder(folder: Path, key: str) -> Path:
 
 
 def _block_path(folder: Path, key: str, span: Span) -> Path:
-    return _method_folder(folder, key) / f"k{span.num_sources}-{span.start:09d}-{span.stop:09d}.npz"
+    group = f"k{span.num_sources}" + f"-p{span.row}" * (span.row != ALL_ROWS)
+    return _method_folder(folder, key) / f"{group}-{span.start:09d}-{span.stop:09d}{'-sums' * span.summed}.npz"
 
 
 def _file_name(label: str) -> str:

@@ -25,7 +25,7 @@ _MAX_METHODS = 200
 # Samples in one trial, over all sensors and bands: the first takes a gigabyte to hold, the second ten seconds to draw.
 _MAX_SAMPLES_HELD, _MAX_SAMPLES_DRAWN = 2**24, 2**28
 # These keys change what is run on the data, or how much of it, and not the data.
-_NOT_DATA = ("methods", *MESA_SETTINGS, "coverage", "count", "num_trials", "title")
+_NOT_DATA = ("methods", *MESA_SETTINGS, "coverage", "count", "num_trials", "min_outliers", "keep", "title")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -72,7 +72,9 @@ class Study:
         effort: Likewise, `MesaOptions.effort`.
         coverage: Whether to measure how often 95% intervals hold the truth, for MESA and refined methods.
         count: Whether to measure how often `"mesa"` counts the sources right, and MDL and AIC where they apply.
-        num_trials: Trials at each point.
+        num_trials: Trials at each point, or with `min_outliers` the most.
+        min_outliers: Stops each point at the first trial by which every method that locates has had so many outliers.
+        keep: `"all"`, or `"outliers"` to store only those trials and each point's first few, beside sums over all.
         seed: With the swept value and the trial's number, it alone sets a trial's data.
         precision: `"double"` or `"single"`, whatever `jax_enable_x64` is.
         title: Shown above tables and figures.
@@ -120,6 +122,8 @@ class Study:
     precision: str = "double"
     title: str | None = None
     distances: Any = None
+    min_outliers: int | None = None
+    keep: str = "all"
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self)[1:]:
@@ -320,6 +324,8 @@ class Study:
             raise InputError("coverage applies to MESA and to refined methods, and there is none among the methods.")
         if self.count and not any(method.count for method in self.all_methods):
             raise InputError("count applies to mesa, which is not among the methods, and MDL and AIC do not apply.")
+        if self.min_outliers and not any(method.locates for method in self.methods):
+            raise InputError("min_outliers needs a method that locates the sources, and these only count them.")
         check_distinct(self.methods)
         for method in self.all_methods:
             if reason := self.why_inapplicable(method):
@@ -334,12 +340,6 @@ class _Part(Study):
 
     def _check_methods(self) -> None:
         pass
-
-
-def _read_precision(key: str, value: Any) -> str:
-    if value not in ("double", "single"):
-        raise InputError(f"{key} must be 'double' or 'single'; got {value!r}.")
-    return value
 
 
 def _read_methods(key: str, value: Any) -> tuple[Method, ...]:
@@ -373,6 +373,8 @@ _VALIDATORS: validators.Validators = {
     "count": validators.flag,
     "num_trials": partial(validators.integer, high=MAX_TRIALS),
     "seed": partial(validators.integer, low=0, high=2**63 - 1),
-    "precision": _read_precision,
+    "min_outliers": partial(validators.integer, high=MAX_TRIALS),
+    "keep": partial(validators.choice, choices=("all", "outliers")),
+    "precision": partial(validators.choice, choices=("double", "single")),
     "title": validators.text_or_none,
 }

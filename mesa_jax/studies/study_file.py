@@ -28,9 +28,18 @@ def load_study(path: str | os.PathLike[str]) -> Study:
     with open(path, "rb") as file:
         content = file.read(_MAX_BYTES + 1)
     try:
-        return _as_study(_parse(_decode(content)))
+        return _from_settings(_parse(_decode(content)))
     except InputError as error:
         raise InputError(f"{Path(path)}: {error}") from None
+
+
+def as_study(given: Any) -> Study:
+    """Return a `Study`, given as one or as the path of its file."""
+    if isinstance(given, str | os.PathLike):
+        return load_study(given)
+    if not isinstance(given, Study):
+        raise InputError(f"study must be a Study or the path of a study file; got {type(given).__name__}.")
+    return given
 
 
 def _decode(content: bytes) -> str:
@@ -64,7 +73,7 @@ def _hint(line: str) -> str:
     return f" Retype the {typographic[0]!r} as a plain quote or minus." if typographic else ""
 
 
-def _as_study(settings: dict[str, Any]) -> Study:
+def _from_settings(settings: dict[str, Any]) -> Study:
     version = validators.integer("format_version", settings.pop("format_version", _FILE_VERSION))
     if version > _FILE_VERSION:
         raise InputError(f"format_version is {version}, and this mesa-jax reads {_FILE_VERSION}. Upgrade mesa-jax.")

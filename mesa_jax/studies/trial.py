@@ -21,7 +21,9 @@ from mesa_jax.baselines.subspace import count_by_eigenvalues
 from mesa_jax.inference.count import count_sources
 from mesa_jax.inference.errors import standard_errors
 from mesa_jax.model.estimate import Estimate, Info, Status
+from mesa_jax.model.prior import Prior
 from mesa_jax.simulation.pairing import Bearings, on_line, pair_sources
+from mesa_jax.simulation.scene import Scene
 from mesa_jax.solver.api import refine
 from mesa_jax.solver.options import MesaOptions
 from mesa_jax.studies.draws import Draw
@@ -32,6 +34,8 @@ from mesa_jax.studies.records import Trials
 _MIN_COUNT_LIMIT, _COUNT_MARGIN = 8, 4
 # An estimator that gives no powers is refined from equal ones, with this share of the total left to the noise.
 _STARTING_NOISE_SHARE = 0.1
+# Two descents to one optimum agree in this share of the digits of `nll`, less what the covariance's condition costs.
+_NLL_DIGITS, _NLL_ROUNDINGS = 2 / 3, 4
 # What JAX raises when a function needs concrete values.
 _TRACING_ERRORS = (
     jax.errors.ConcretizationTypeError,
@@ -136,6 +140,20 @@ def apply_refinement(method: Method, array: AnyArray, draw: Draw, estimate: Esti
         return estimate
     start = _with_starting_powers(estimate, draw.covariance)
     return refine(start, draw.covariance, array, **_solver_keywords(method, draw))
+
+
+def has_search_misses(method: Method) -> bool:
+    """Return whether the method searches for the least `nll`. A model or a prior on the powers adds other terms."""
+    weighs_powers = method.prior is not None and method.prior.power_spread_db is not None
+    return method.estimator == "mesa" and not (method.imperfections or weighs_powers)
+
+
+def is_search_miss(prior: Prior | None, array: AnyArray, scene: Scene, covariance: Array, nll: Array) -> Array:
+    """Return whether the optimum nearest the truth is likelier than an estimate with this `nll`, or one that failed."""
+    nearest, levels = refine(scene, covariance, array, prior=prior), jnp.diagonal(covariance, axis1=-2, axis2=-1).real
+    eps, condition = jnp.finfo(nll.dtype).eps, levels.sum() / nearest.noise_power
+    rounding = eps**_NLL_DIGITS * (jnp.abs(nearest.nll) + levels.size) + _NLL_ROUNDINGS * eps * condition
+    return jnp.isfinite(nearest.nll) & ~(nll <= nearest.nll + rounding)
 
 
 def _call_estimator(method: Method, array: AnyArray, draw: Draw) -> Any:

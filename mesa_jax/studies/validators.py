@@ -58,6 +58,13 @@ def flag(key: str, value: Any) -> bool:
     return value
 
 
+def choice(key: str, value: Any, choices: tuple[str, ...]) -> str:
+    """Return one of these words, and refuse anything else."""
+    if not (isinstance(value, str) and value in choices):
+        raise InputError(f"{key} must be {' or '.join(map(repr, choices))}; got {value!r}.")
+    return value
+
+
 def text(key: str, value: Any) -> str:
     """Return one line of text, without the spaces round it."""
     if not (isinstance(value, str) and value.strip() and len(value.splitlines()) == 1):

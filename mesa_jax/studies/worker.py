@@ -1,4 +1,4 @@
-"""Running one block on a local thread or a cluster's worker: draw its data, apply the method, and time that."""
+"""The work of a local thread or a cluster's worker: drawing a block's data, applying its method, and timing that."""
 
 import contextlib
 import dataclasses
@@ -18,17 +18,22 @@ from jax import Array, lax
 
 from mesa_jax._kernels.compiling import compiler_options, standard_promotion
 from mesa_jax._kernels.devices import Splitter, check_fits, planned_bytes
+from mesa_jax.simulation.prediction import predict_errors
 from mesa_jax.simulation.sampling import robust_covariance
+from mesa_jax.simulation.scene import Scene
 from mesa_jax.studies.arrays import array_record
-from mesa_jax.studies.blocks import Block, covariance_entries
+from mesa_jax.studies.blocks import Block, Span, covariance_entries
 from mesa_jax.studies.draws import SNAPSHOTS_PER_SEGMENT, Draw, draw_trials, point_table, snapshots_of
+from mesa_jax.studies.errors import ErrorMetric
 from mesa_jax.studies.methods import Method
+from mesa_jax.studies.metrics import summed
 from mesa_jax.studies.pools import thread_device
+from mesa_jax.studies.predictions import PREDICTED_COLUMNS
 from mesa_jax.studies.records import Trials
 from mesa_jax.studies.scenes import Scenes
 from mesa_jax.studies.study import Study
 from mesa_jax.studies.sweep import SweepPoint
-from mesa_jax.studies.trial import Outcome, apply_on_host, run_trial, score
+from mesa_jax.studies.trial import Outcome, apply_on_host, has_search_misses, is_search_miss, run_trial, score
 from mesa_jax.studies.units import check_unit
 
 # Data are drawn in aligned chunks of one size, so that every method and block size gets the same bits from one
@@ -40,6 +45,8 @@ _MAX_ENTRIES_PER_CHUNK = 2**19
 _MAX_SAMPLES_PER_BATCH = 2**20
 # Snapshots cost more than covariances, so their chunk is this many times shorter.
 _SNAPSHOT_CHUNK_DIVISOR = 8
+# A block has few outliers, so they are refined in chunks this many times shorter.
+_OUTLIER_CHUNK_DIVISOR = 8
 # More than all methods of a sweep need at one time. Each program holds megabytes, and hundreds of the 65,530 memory
 # maps that Linux allows, so the least recently used is dropped.
 _MAX_PROGRAMS = 48
@@ -60,65 +67,117 @@ class Excerpt(NamedTuple):
     num_points: int
     points: dict[int, SweepPoint]
 
+    @classmethod
+    def of(cls, study: Study, points: dict[int, SweepPoint], num_points: int = 0) -> "Excerpt":
+        """Return the excerpt that has these points. Only a block needs `num_points`."""
+        return cls(study.scenes, study.seed, study.precision, num_points, points)
 
-def excerpt_for(study: Study, block: Block) -> Excerpt:
-    """Return the part of the study to send with this block."""
-    group, start = study.points_by_count[block.span.num_sources], block.span.start
-    slots = range(start - _ACCELERATOR_CHUNK_SIZE, start + block.size + _ACCELERATOR_CHUNK_SIZE)[: len(group)]
-    points = {slot % len(group): group[slot % len(group)] for slot in slots}
-    return Excerpt(study.scenes, study.seed, study.precision, len(group), points)
+
+def excerpt_for(study: Study, span: Span, size: int = 1) -> Excerpt:
+    """Return the part of the study to send with a block of this span and size."""
+    group = study.points_by_count[span.num_sources]
+    start = span.first_slot(len(group))
+    slots = range(start - _ACCELERATOR_CHUNK_SIZE, start + size + _ACCELERATOR_CHUNK_SIZE)[: len(group)]
+    return Excerpt.of(study, {slot % len(group): group[slot % len(group)] for slot in slots}, len(group))
 
 
 @standard_promotion
-def run_block(study: Excerpt, block: Block) -> Trials:
-    """Return the block's trials as NumPy arrays, with the time that the method took and the time spent compiling."""
-    device, (num_sources, first, stop) = thread_device(), block.span
+def run_block(study: Excerpt, block: Block, metric: ErrorMetric) -> Trials:
+    """Return the block as it is stored, with the time that the method took and the time spent compiling it."""
+    device, scenes, (method, span, block_size) = thread_device(), study.scenes, block
     # Two runners, since only the solver's time counts as the method's.
     sampler, solver, sizes = _Runner(study, device), _Runner(study, device), []
 
-    def solve(start: int, size: int, checks_memory: bool) -> Outcome:
+    def solve(first: int, start: int, size: int, checks_memory: bool) -> Outcome:
         solver.checks_memory = checks_memory
-        draws = _draw(sampler, study, num_sources, first + start, size)
-        trials, raw_directions = _solve(sampler, solver, study.scenes, block.method, draws)
-        outcome = jax.device_get(Outcome(draws.add_truth(trials), raw_directions))
+        draws = _draw(sampler, study, span._replace(start=first + start, stop=first + start + size))
+        draws = _with_robust_covariance(sampler, solver, scenes, draws) if method.robust else draws
+        trials, raw_directions = _solve(sampler, solver, scenes, method, draws)
+        trials, raw_directions = jax.device_get((draws.add_truth(trials), raw_directions))
+        if has_search_misses(method):
+            misses = _search_misses(sampler, scenes, method, draws, trials.nll, metric.errors(trials).outliers)
+            trials = dataclasses.replace(trials, search_miss=misses)
         sizes.append(size)
-        return outcome
+        return Outcome(trials, raw_directions)
 
-    splitter = _splitter(block.size, block.method.program_key, solver.array_key, num_sources, study.precision, device)
+    splitter = _splitter(block_size, method.program_key, solver.array_key, span.num_sources, study.precision, device)
     with jax.enable_x64(study.precision == "double"), jax.default_device(device):
-        trials, raw_directions = splitter.run(solve, stop - first)
+        batches = [
+            splitter.run(partial(solve, first), min(block_size, span.stop - first))
+            for first in range(span.start, span.stop, block_size)
+        ]
+    trials, raw_directions = jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
     if raw_directions is not None:
-        check_unit(block.method, study.scenes.array, raw_directions, trials, first // study.num_points)
-    return dataclasses.replace(
+        check_unit(method, scenes.array, raw_directions, trials, span.first_slot(study.num_points) // study.num_points)
+    trials = dataclasses.replace(
         trials,
         seconds_per_trial=np.array(solver.seconds / sum(sizes)),
         compile_seconds=np.array(solver.compile_seconds),
         device=np.array(str(device)),
     )
+    return summed(trials, metric, span.start, method.locates) if span.summed else trials
 
 
-def _draw(sampler: "_Runner", study: Excerpt, num_sources: int, first: int, size: int) -> Draw:
-    """Return the data of `size` slots from the `first`."""
-    scenes = study.scenes
-    entries = covariance_entries(scenes.array)
-    if not scenes.signals.gaussian:  # a segment of snapshots is held too
-        entries *= math.ceil(SNAPSHOTS_PER_SEGMENT / scenes.array.num_sensors)
-    chunk_size = max(1, min(_chunk_size(sampler.device), _MAX_ENTRIES_PER_CHUNK // entries))
-    paired = bool(study.points[first % study.num_points].separation)
+@standard_promotion
+def draw_again(study: Excerpt, span: Span, is_robust: bool) -> tuple[np.ndarray, Scene]:
+    """Return the covariance and the scene of a span's first trial, from the program that draws them for a block."""
+    runner = _Runner(study, thread_device())
+    with jax.enable_x64(study.precision == "double"), jax.default_device(runner.device):
+        draws = _draw(runner, study, span)
+        draws = _with_robust_covariance(runner, runner, study.scenes, draws) if is_robust else draws
+    assert draws.snapshot_source is not None
+    return jax.tree.map(lambda leaf: np.array(np.asarray(leaf)[0]), (draws.covariance, draws.snapshot_source.scene))
+
+
+@standard_promotion
+def predict_points(study: Excerpt) -> dict[int, dict[str, float]]:
+    """Return the summary's predicted columns at each of the excerpt's points, less any that is not finite."""
+    scenes, runner, columns = study.scenes, _Runner(study, thread_device()), {}
+
+    def scene_at(num_sources: int, paired: bool, point: SweepPoint) -> Scene:
+        return scenes.scene(jax.random.key(0), point, num_sources, paired)
+
+    def predict(scene: Scene, num_snapshots: Array) -> tuple[Array, ...]:
+        rate, rmse, rmse_deg = predict_errors(scene, scenes.array, num_snapshots)
+        return rate, rmse_deg if rmse is None else rmse, rmse_deg
+
+    with jax.enable_x64(study.precision == "double"), jax.default_device(runner.device):
+        for index, point in study.points.items():
+            layout, values = (point.num_sources, bool(point.separation)), SweepPoint(*np.array(point, float))
+            # Two programs, so that the costly one serves any scene on this array.
+            scene = runner.call(("scene", _scenes_key(scenes), layout), partial(scene_at, *layout), values)
+            predicted = runner.call(("prediction", jax.tree.structure(scene)), predict, scene, values.num_snapshots)
+            named = zip(PREDICTED_COLUMNS, map(float, predicted), strict=True)
+            columns[index] = {name: value for name, value in named if math.isfinite(value)}
+    return columns
+
+
+def _draw(sampler: "_Runner", study: Excerpt, span: Span) -> Draw:
+    """Return the data of the span's trials."""
+    scenes, num_sources, chunk_size = study.scenes, span.num_sources, _draw_chunk_size(study.scenes, sampler.device)
+    paired = bool(study.points[span.first_slot(study.num_points) % study.num_points].separation)
     draw, key = partial(draw_trials, scenes, num_sources, paired), (_scenes_key(scenes), num_sources, paired)
 
-    chunks, offset = [], first % chunk_size
-    for start in range(first - offset, first + size, chunk_size):
-        trials, rows = np.divmod(np.arange(start, start + chunk_size), study.num_points)
-        used, rows = np.unique(rows, return_inverse=True)  # a long sweep has more points than a chunk has trials
-        table = point_table(study.seed, [study.points[row] for row in used])
+    chunks, offset = [], span.start % chunk_size
+    for start in range(span.start - offset, span.stop, chunk_size):
+        trials, rows = span._replace(start=start, stop=start + chunk_size).trials(study.num_points)
+        # A long sweep has more points than a chunk has trials. One point's chunk lists as many, to share the program.
+        used = np.unique((rows[0] + np.arange(chunk_size)) % study.num_points)
+        table, rows = point_table(study.seed, [study.points[row] for row in used]), np.searchsorted(used, rows)
         arguments = jax.device_put((*table, rows.astype(np.int32), trials.astype(np.uint32)), sampler.device)
         chunks.append(sampler.compile(key, draw, *arguments)(*arguments))
-    return jax.block_until_ready(_join_and_slice(chunks, offset, size))
+    return jax.block_until_ready(_join_and_slice(chunks, offset, span.stop - span.start))
+
+
+def _with_robust_covariance(sampler: "_Runner", solver: "_Runner", scenes: Scenes, draws: Draw) -> Draw:
+    def robust(batch: Draw) -> Array:
+        return solver.call("robust", robust_covariance, batch.snapshots)
+
+    return draws._replace(covariance=jax.device_put(_map_with_snapshots(robust, sampler, scenes, draws), solver.device))
 
 
 def _solve(sampler: "_Runner", solver: "_Runner", scenes: Scenes, method: Method, draws: Draw) -> Outcome:
-    """Return the method's outcome on each draw, giving it the snapshots or their robust covariance if it needs them."""
+    """Return the method's outcome on each draw, giving it the snapshots if it needs them."""
 
     def apply(batch: Draw) -> Outcome:
         batch = batch._replace(snapshot_source=None)
@@ -129,15 +188,23 @@ def _solve(sampler: "_Runner", solver: "_Runner", scenes: Scenes, method: Method
         solver.seconds += time.perf_counter() - began
         return solver.call(method.program_key, jax.vmap(partial(score, method, scenes.array)), batch, output)
 
-    def robust(batch: Draw) -> Array:
-        return solver.call("robust", robust_covariance, batch.snapshots)
+    return _map_with_snapshots(apply, sampler, scenes, draws) if method.takes_snapshots else apply(draws)
 
-    if method.takes_snapshots:
-        return _map_with_snapshots(apply, sampler, scenes, draws)
-    if method.robust:
-        covariance = _map_with_snapshots(robust, sampler, scenes, draws)
-        draws = draws._replace(covariance=jax.device_put(covariance, solver.device))
-    return apply(draws)
+
+def _search_misses(
+    runner: "_Runner", scenes: Scenes, method: Method, draws: Draw, nll: np.ndarray, is_outlier: np.ndarray
+) -> np.ndarray:
+    """Return whether each trial is an outlier that the search missed. With no outlier, nothing is compiled."""
+    misses, outliers = np.zeros_like(is_outlier), np.flatnonzero(is_outlier)
+    if outliers.size:
+        assert draws.snapshot_source is not None
+        data = jax.device_get((draws.snapshot_source.scene, draws.covariance, nll))
+        judge = jax.vmap(partial(is_search_miss, method.prior, scenes.array))
+        size = math.ceil(_draw_chunk_size(scenes, runner.device) / _OUTLIER_CHUNK_DIVISOR)
+        for rows in np.resize(outliers, (math.ceil(outliers.size / size), size)):
+            chunk = jax.device_put(jax.tree.map(itemgetter(rows), data), runner.device)
+            misses[rows] = runner.call(("search miss", repr(method.prior)), judge, *chunk)
+    return misses
 
 
 def _map_with_snapshots(function: Callable[[Draw], Any], sampler: "_Runner", scenes: Scenes, draws: Draw) -> Any:
@@ -172,6 +239,13 @@ def _join_and_slice(chunks: list[Any], offset: int, size: int) -> Any:
 
 def _chunk_size(device: Any) -> int:
     return _CPU_CHUNK_SIZE if device.platform == "cpu" else _ACCELERATOR_CHUNK_SIZE
+
+
+def _draw_chunk_size(scenes: Scenes, device: Any) -> int:
+    entries = covariance_entries(scenes.array)
+    if not scenes.signals.gaussian:  # a segment of snapshots is held too
+        entries *= math.ceil(SNAPSHOTS_PER_SEGMENT / scenes.array.num_sensors)
+    return max(1, min(_chunk_size(device), _MAX_ENTRIES_PER_CHUNK // entries))
 
 
 def _scenes_key(scenes: Scenes) -> str:

@@ -13,7 +13,7 @@ from mesa_jax.plots.study import PLOTS
 from mesa_jax.studies.experiments import load_experiment, reduce_experiment
 from mesa_jax.studies.storage import FIGURE_STEMS
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
+pytestmark = pytest.mark.usefixtures("unoptimised", "without_predictions")
 FILE = """
 array = "mra:6"
 frequencies = [-0.2, 0.1]

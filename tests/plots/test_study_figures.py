@@ -13,7 +13,7 @@ from mesa_jax.plots import study as study_figures
 from mesa_jax.plots.study import plot_errors, plot_likelihood, plot_sources
 from mesa_jax.studies.sweep import SWEEPABLE
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
+pytestmark = pytest.mark.usefixtures("unoptimised", "without_predictions")
 LABEL = r"_from $5 to $\oops"
 
 

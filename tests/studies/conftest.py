@@ -14,8 +14,14 @@ def _first_lag(covariance, array, num_sources):
 
 
 @pytest.fixture(scope="module", autouse=True)
-def _all_unoptimised(unoptimised):
+def _little_compiling(unoptimised, without_predictions):
     """Every study here has few trials, or a cheap method."""
+
+
+@pytest.fixture(autouse=True)
+def _no_waiting_for_the_disk(monkeypatch):
+    """These tests write thousands of blocks, and none can lose power."""
+    monkeypatch.setattr(os, "fsync", lambda descriptor: None)
 
 
 @pytest.fixture(scope="session")
@@ -56,14 +62,12 @@ def child_environment(tmp_path_factory):
     }
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture
 def child_preamble():
-    """Code that makes a child process compile as `unoptimised` does, so that it gives this process's bits."""
-    return """
-from mesa_jax.studies import worker
+    """Code that makes a child process compile as this one does, so that it gives the same bits."""
+    return f"""
+from mesa_jax.studies import run, worker
 
-def unoptimised(platform, options=worker.compiler_options):  # bound at once, since Dask runs this text twice
-    return options(platform) | ({"xla_backend_optimization_level": 0} if platform == "cpu" else {})
-
-worker.compiler_options = unoptimised
+worker.compiler_options = lambda platform: {mj.compiler_options("cpu")} if platform == "cpu" else {{}}
+run.unpredicted = lambda claim: ()
 """

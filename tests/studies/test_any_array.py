@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import mesa_jax as mj
-from mesa_jax.studies.blocks import Block, Span
+from mesa_jax.studies.blocks import Span
 from mesa_jax.studies.worker import excerpt_for
 
 LINE = {"array": None, "positions": [0, 0.4, 1.3, 1.9]}
@@ -158,7 +158,7 @@ def test_on_the_sphere_separations_are_angles_and_a_sector_may_cross_the_back():
 def test_a_block_of_a_long_sweep_is_sent_only_the_points_near_it():
     def size(count):
         study = study_with(snr_db=None, sweep={"snr_db": np.arange(count) / 1000})
-        return len(pickle.dumps(excerpt_for(study, Block(study.methods[0], Span(2, 512, 1024), 512))))
+        return len(pickle.dumps(excerpt_for(study, Span(2, 512, 1024), 512)))
 
     assert size(20000) == pytest.approx(size(5000), rel=0.01)
 

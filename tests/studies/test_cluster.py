@@ -6,6 +6,7 @@ import socket
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import jax
 import numpy as np
 import pytest
 
@@ -38,12 +39,14 @@ def local_cluster(**settings):
 @pytest.fixture
 def cluster(child_environment, child_preamble):
     two_devices = {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "2"}
-    with local_cluster(n_workers=2, env=child_environment | two_devices, preload=[child_preamble]) as running:
+    with local_cluster(n_workers=0, env=child_environment | two_devices, preload=[child_preamble]) as running:
         yield running
 
 
 @pytest.mark.gpu
 def test_a_run_waits_for_a_worker_on_the_default_device(make_study, numbers, child_environment, child_preamble):
+    if jax.default_backend() == "cpu":
+        pytest.skip("on a CPU the next test waits for its workers too")
     study = make_study(methods=lambda c, a, k: c[1, :2].real / 8)
     with (
         local_cluster(n_workers=0, env=child_environment, preload=[child_preamble]) as empty,
@@ -58,13 +61,15 @@ def test_a_run_waits_for_a_worker_on_the_default_device(make_study, numbers, chi
 @pytest.mark.cpu
 def test_a_cluster_gives_the_local_result_though_a_worker_dies(cluster, make_study, numbers, tmp_path, monkeypatch):
     def slow(covariance, array, num_sources):
-        time.sleep(0.005)
+        time.sleep(0.005 * ("JAX_NUM_CPU_DEVICES" in os.environ))  # on the workers alone
         return np.array([-0.2, 0.1]) + 1e-3 * covariance[1, :2].real
 
     study, out = make_study(methods=mj.Method(slow, jit=False)), tmp_path / "python"
     with connect(cluster.scheduler_address) as client, ThreadPoolExecutor(1) as background:
-        victim = min(client.run(os.getpid).values())
         run = background.submit(mj.run_study, study, out, client=client)
+        cluster.scale(2)
+        client.wait_for_workers(2)
+        victim = min(client.run(os.getpid).values())
         while not (run.done() or any(out.glob("trials/*/*.npz"))):
             time.sleep(0.01)
         os.kill(victim, getattr(signal, "SIGKILL", signal.SIGTERM))
@@ -77,6 +82,7 @@ def test_a_cluster_gives_the_local_result_though_a_worker_dies(cluster, make_stu
     file, out = tmp_path / "study.toml", tmp_path / "command"
     file.write_text(FILE)
     monkeypatch.setenv("MESA_JAX_CACHE_DIR", "off")
+    monkeypatch.setattr("mesa_jax.plots.study.save_figures", lambda *_: [])
     assert main(["study", str(file), f"--out={out}", "--trials=100", f"--scheduler={cluster.scheduler_address}"]) == 0
     assert numbers(mj.load_results(out)) == numbers(mj.run_study(make_study(methods="ss_esprit")))
 

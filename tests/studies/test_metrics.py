@@ -1,5 +1,7 @@
 """Pairing and metrics against brute force and hand calculation."""
 
+import math
+
 import numpy as np
 import pytest
 
@@ -51,3 +53,17 @@ def test_a_failed_trial_is_counted_and_costs_the_most():
 def test_the_interval_covers_the_true_rmse():
     runs = [metrics_of(errors) for errors in np.random.default_rng(0).normal(0, 1e-3, (600, 100, 2))]
     assert 0.92 < np.mean([run["rmse_low"] < 1e-3 < run["rmse_high"] for run in runs]) < 0.98
+
+
+def test_sums_are_correctly_rounded_however_the_trials_are_divided():
+    random = np.random.default_rng(0)
+    errors = random.normal(size=(3000, 2)) * 10.0 ** random.uniform(-9, -1, (3000, 1))
+    whole = metrics_of(errors)
+    assert whole["rmse"] == (math.fsum(np.mean(errors**2, axis=1)) / 3000) ** 0.5
+    assert metrics_of(*np.split(errors, [1, 700, 707])[::-1]) == whole
+
+
+@pytest.mark.parametrize(("error", "interval"), [(0, (0, 1 - 0.025**0.1)), (0.1, (0.025**0.1, 1))])
+def test_the_interval_of_no_outliers_and_of_nothing_else(error, interval):
+    metrics = metrics_of(np.full((10, 2), error))
+    assert (metrics["outlier_rate_low"], metrics["outlier_rate_high"]) == pytest.approx(interval)

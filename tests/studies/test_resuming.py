@@ -28,7 +28,7 @@ array = "mra:6"
 frequencies = [-0.2, 0.1]
 num_snapshots = 100
 methods = ["ss_esprit"]
-num_trials = 4000
+num_trials = 1500
 sweep = { snr_db = [0, 10, 20] }
 """
 
@@ -282,8 +282,8 @@ def test_a_newer_format_and_a_damaged_block_are_named(make_study, tmp_path):
     block.write_bytes(block.read_bytes()[:500])
     with pytest.raises(mj.InputError, match=f"{block.name} .*damaged"):
         mj.run_study(make_study(), tmp_path)
-    (tmp_path / "study.json").write_text(json.dumps(record | {"format_version": 3}))
-    with pytest.raises(mj.InputError, match="format version 3"):
+    (tmp_path / "study.json").write_text(json.dumps(record | {"format_version": 4}))
+    with pytest.raises(mj.InputError, match="format version 4"):
         mj.load_results(tmp_path)
 
 

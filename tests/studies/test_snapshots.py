@@ -8,7 +8,7 @@ from mesa_jax.cli.study_table import format_results
 from mesa_jax.plots.study import plot_errors
 from mesa_jax.studies.blocks import default_block_size
 
-SCENE = {"array": "ula:4", "angles_deg": [20], "snr_db": 10, "num_snapshots": 200, "num_trials": 32}
+SCENE = {"array": "ula:4", "angles_deg": [-20], "snr_db": 10, "num_snapshots": 200, "num_trials": 32}
 
 
 def run(**changes):
@@ -46,7 +46,7 @@ def test_qpsk_sources_and_impulses():
     snapshots = np.concatenate(
         received_data(signals="qpsk", snr_db=60, impulses={"share": 0.1, "power_db": 40})[0], axis=1
     )
-    noise = snapshots - np.exp(1j * np.pi * np.sin(np.radians(20)) * np.arange(4))[:, None] * (
+    noise = snapshots - np.exp(1j * np.pi * np.sin(np.radians(-20)) * np.arange(4))[:, None] * (
         symbols := (np.sign(snapshots[0].real) + 1j * np.sign(snapshots[0].imag)) / 2**0.5
     )
     powers = np.mean(abs(noise) ** 2, axis=0)
@@ -63,7 +63,7 @@ def test_coupling_follows_the_distance_on_the_grid(signals):
     covariance = received_data(array=[4, 0, 1, 6], coupling=coupling, snr_db=float("inf"), signals=signals)[1][0]
     indices = np.array([4, 0, 1, 6])
     coefficients = np.r_[1, [0.3 * np.exp(1j * (np.pi / 3 - (k - 1) * np.pi / 8)) / k for k in (1, 2, 3)], 0, 0, 0]
-    vector = coefficients[abs(indices[:, None] - indices)] @ np.exp(1j * np.pi * np.sin(np.radians(20)) * indices)
+    vector = coefficients[abs(indices[:, None] - indices)] @ np.exp(1j * np.pi * np.sin(np.radians(-20)) * indices)
     np.testing.assert_allclose(covariance[:, 0] / covariance[0, 0], vector / vector[0], atol=1e-9)
 
 
@@ -89,6 +89,8 @@ def test_counts_are_reported_with_the_criteria_that_apply():
     assert results.column("one_too_many", "count_high").tolist() == [1, 1]
     assert results.column("aic", "count_right")[1] == np.mean(results.trials("aic", 10)["count"] == 1)
     assert np.isnan(results.column("mdl", "rmse")).all() and np.isfinite(results.column("mesa", "rmse")).all()
+    # One source on three sensors has no optimum that the search could miss.
+    assert results.column("mesa", "outliers")[0] > 10 and results.column("mesa", "search_misses").tolist() == [0, 0]
     table, counts = format_results(results), plot_errors(results).axes[1]
     assert "too high" in table and "nan" not in table and counts.lines[1].get_ydata().tolist() == [0, 0]
     for changes in ({"angles_deg": [-50, -20, 10, 40], "array": "mra:4"}, {"num_snapshots": 3}):
@@ -103,10 +105,10 @@ def test_degrees_are_not_taken_for_frequencies(jit):
     def from_zero_to_one(covariance, array, num_sources):
         return [np.sin(np.radians(-19.88)) / 2 % 1]
 
-    with pytest.raises(mj.InputError, match=r"-19\.88.*degrees=True"):
-        run(methods=mj.Method(in_degrees, jit=jit))
+    with pytest.raises(mj.InputError, match=r" 19\.88.*degrees=True"):
+        run(methods=mj.Method(lambda c, a, k: [19.88], jit=jit))
     methods = [mj.Method(in_degrees, jit=jit, degrees=True), mj.Method(from_zero_to_one, jit=jit)]
-    assert [row["rmse_deg"] for row in run(angles_deg=[-20], methods=methods).summary] == pytest.approx([0.12] * 2)
+    assert [row["rmse_deg"] for row in run(methods=methods).summary] == pytest.approx([0.12] * 2)
 
 
 def test_a_method_in_radians_is_refused_before_any_trial_is_stored(tmp_path):

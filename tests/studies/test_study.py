@@ -122,7 +122,6 @@ def test_without_a_folder_results_last_as_long_as_their_object(make_study):
     folder = results.folder
     assert mj.load_results(folder).summary == results.summary
     del results
-    gc.collect()
     assert not folder.exists()
 
 
@@ -179,5 +178,9 @@ def test_programs_that_are_dropped_from_the_caches_give_back_their_memory_maps(m
         worker, "_program", lambda key: (own_programs if key[0] == method.program_key else program)(key)
     )
     monkeypatch.setattr(worker, "_slicer", lru_cache(maxsize=1)(worker._slicer.__wrapped__))
-    before = count_maps([3, 4])
-    assert count_maps([5, 6, 8, 9]) - before < 30
+    gc.freeze()  # or each collection would walk all that earlier tests have traced
+    try:
+        before = count_maps([3, 4])
+        assert count_maps([5, 6, 8, 9]) - before < 30
+    finally:
+        gc.unfreeze()

@@ -127,6 +127,8 @@ def test_a_blank_title_or_label_is_none(read, blank):
         ('"ss_music"', '"melt"', "melt .*uniform"),
         ('"ss_music"', '"mesa"', "methods .*two .*'mesa'"),
         ('"mra:6"', "\u201cmra:6\u201d", "line 2.*plain quote"),
+        ("title", "min_outliers = 0\ntitle", "min_outliers .*0"),
+        ("title", "keep = 'outlier'\ntitle", "keep .*'all' or 'outliers'.*'outlier'"),
         ("title", "format_version = 2\ntitle", "format_version .*2"),
     ],
 )

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from mesa_jax._checks import InputError
-from mesa_jax.studies.blocks import count_missing, required_spans
+from mesa_jax.studies.blocks import source_counts
 from mesa_jax.studies.methods import select_methods
 from mesa_jax.studies.study import Study
 from mesa_jax.studies.study_file import load_study
@@ -58,10 +58,11 @@ def estimate_workload(studies: Sequence[Study]) -> Workload:
     total_seconds, fast_seconds, slow_trials, slow_methods = 0.0, 0.0, 0, []
     for study in studies:
         for method in study.methods:
-            trials = count_missing(study, method)
+            counts = source_counts(study, method)
+            trials = study.num_trials * sum(len(study.points_by_count[count]) for count in counts)
             is_close = study.swept == "separation" and method.estimator == "mesa_paper"
             seconds = trials * (_CLOSE_SOURCES_SECONDS if is_close else method.rough_seconds)
-            seconds += len(required_spans(study, method)) * _COMPILE_SECONDS
+            seconds += len(counts) * _COMPILE_SECONDS
             total_seconds += seconds
             if method.is_slow:
                 slow_trials += trials
