@@ -65,6 +65,14 @@ def unoptimised():
         yield
 
 
+@pytest.fixture(scope="module")
+def without_predictions():
+    """Studies leave out their predicted errors, which would be one more program for each array and source count."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("mesa_jax.studies.run.unpredicted", lambda claim: ())
+        yield
+
+
 @pytest.fixture(scope="session")
 def data_folder():
     """The folder of measured recordings and published benchmarks, which is not part of the project."""

@@ -13,7 +13,7 @@ import pytest
 
 import mesa_jax as mj
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
+pytestmark = pytest.mark.usefixtures("unoptimised", "without_predictions")
 DATA = Path(__file__).parent / "data"
 SECTOR = "MESA in a sector"
 ARRAYS = "trial frequencies powers noise_power nll status errors errors_deg true_frequencies true_powers"
