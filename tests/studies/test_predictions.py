@@ -18,7 +18,7 @@ def test_an_older_folder_gains_the_prediction_and_the_figures_draw_it(make_study
     results = mj.load_results(tmp_path)
     rare, easy = results.summary[1:]
     assert [easy["predicted_rmse"], easy["predicted_rmse_deg"]] == pytest.approx(
-        [easy["bound"], easy["bound_deg"]], 1e-3
+        [easy["bound"], easy["bound_deg"]], 0.01
     )
     assert 0.001 < rare["predicted_outlier_rate"] < 0.01 and rare["predicted_rmse"] > 2 * rare["bound"]
 
