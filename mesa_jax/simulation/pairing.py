@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from mesa_jax._checks import InputError
-from mesa_jax._kernels.compiling import bounded_jit, standard_promotion
+from mesa_jax._kernels.compiling import bounded_jit, standard_promotion, varying_with
 from mesa_jax.arrays.coordinates import angles_between, unit_vectors, wrap_deg
 from mesa_jax.arrays.kinds import AnyArray, has_grid
 from mesa_jax.arrays.linear import LinearArray, as_real, wrap
@@ -86,7 +86,7 @@ def _bearings_of(sources: Any) -> Bearings:
 @partial(bounded_jit, static_argnums=(3,))
 def _errors_of_trials(found: Bearings, truth: Bearings, array: AnyArray, trials: tuple[int, ...]) -> Array:
     sides = (with_trials(side, jax.tree.leaves(side)[0].shape[:-1], trials) for side in (found, truth))
-    return over_trials(lambda *one: pair_sources(*one, array).errors_deg, trials, *sides)
+    return over_trials(lambda one, true: pair_sources(one, true, array).errors_deg, trials, *sides)
 
 
 def pair_sources(found: Bearings, truth: Bearings, array: AnyArray, *, complete: bool = False) -> Pairing:
@@ -109,15 +109,16 @@ def pair_sources(found: Bearings, truth: Bearings, array: AnyArray, *, complete:
     if has_grid(array):
         errors = distances = wrap(found.frequencies[None] - truth.frequencies[:, None])
     else:
-        distances = angles_between(
-            *(unit_vectors(side.angles_deg, side.elevations_deg) for side in (truth, found)), jnp
-        )
+        true_units, units = (unit_vectors(side.angles_deg, side.elevations_deg) for side in (truth, found))
+        distances = angles_between(true_units, units, jnp)
         errors = differences_deg = wrap_deg(differences_deg) if found.elevations_deg is None else distances
     if complete and has_grid(array):
         order = _best_rotation(found.frequencies, truth.frequencies)
     else:
         costs = jnp.nan_to_num(lax.stop_gradient(distances)) ** 2
-        order = _cheapest_assignment(jnp.where(present[None], costs, 2 * costs.max() + jnp.finfo(costs.dtype).eps))
+        order = _cheapest_assignment(
+            jnp.where(present[None], costs, 2 * costs.max(initial=0) + jnp.finfo(costs.dtype).eps)
+        )
     paired = (jnp.take_along_axis(table, order[:, None], 1)[:, 0] for table in (errors, differences_deg))
     return Pairing(order, *(jnp.where(present[order], values, jnp.nan) for values in paired))
 
@@ -151,7 +152,32 @@ def _cheapest_assignment(costs: Array) -> Array:
     if math.perm(columns, rows) <= _MAX_LISTED_PAIRINGS:
         listed = np.array(list(permutations(range(columns), rows)), np.int32)
         return jnp.asarray(listed)[costs[np.arange(rows)[None], listed].sum(1).argmin()]
-    from optax.assignment import hungarian_algorithm
+    empty = varying_with(costs, (jnp.full(columns, -1, int), jnp.zeros_like(costs[0])))
+    owners, _ = lax.fori_loop(0, rows, partial(_assign_row, costs), empty)
+    return jnp.argmax(owners[None] == np.arange(rows)[:, None], axis=1)
 
-    chosen_rows, chosen_columns = hungarian_algorithm(costs)
-    return jnp.zeros_like(chosen_columns).at[chosen_rows].set(chosen_columns)
+
+def _assign_row(costs: Array, row: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Return each column's row, or -1, and its price, after the Hungarian method has added a row by the shortest path.
+
+    Optax has this method too, but its loops cannot run in `shard_map`.
+    """
+    owners, prices = state
+
+    def extend(search: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        lengths, previous, visited, column = search
+        visited, reduced = visited.at[column].set(True), costs[owners[column]] - prices
+        through = lengths[column] + (reduced - reduced[column])
+        is_shorter = ~visited & (through < lengths)
+        lengths, previous = jnp.where(is_shorter, through, lengths), jnp.where(is_shorter, column, previous)
+        return lengths, previous, visited, jnp.where(visited, jnp.inf, lengths).argmin()
+
+    def hand_back(path: tuple[Array, Array]) -> tuple[Array, Array]:
+        before = previous[path[1]]
+        return path[0].at[path[1]].set(jnp.where(before < 0, row, owners[before])), before
+
+    direct = costs[row] - prices
+    first = varying_with(costs, (direct, jnp.full_like(owners, -1), jnp.zeros(len(owners), bool), direct.argmin()))
+    lengths, previous, visited, free = lax.while_loop(lambda search: owners[search[3]] >= 0, extend, first)
+    new_owners, _ = lax.while_loop(lambda path: path[1] >= 0, hand_back, (owners, free))
+    return new_owners, prices + jnp.where(visited, lengths - lengths[free], 0)
