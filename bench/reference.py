@@ -165,6 +165,20 @@ def grid_powers(covariance: np.ndarray, steering: np.ndarray, method: str, updat
     return powers
 
 
+def sbl(covariance: np.ndarray, steering: np.ndarray, num_sources: int, updates: int) -> np.ndarray:
+    """The columns of a line's steering vectors at SBL's highest peaks, with the noise power by projection."""
+    sensors = len(covariance)
+    powers, noise = np.sum(steering.conj() * (covariance @ steering), axis=0).real / sensors**2, 0.1
+    for _ in range(updates):
+        beams = np.linalg.inv((steering * powers) @ steering.conj().T + noise * np.eye(sensors)) @ steering
+        powers *= np.sum(beams.conj() * (covariance @ beams), axis=0).real / np.sum(steering.conj() * beams, 0).real
+        heights = np.where((powers > np.roll(powers, 1)) & (powers > np.roll(powers, -1)), powers, 0)
+        peaks = np.argpartition(heights, -num_sources)[-num_sources:]
+        basis = np.linalg.qr(steering[:, peaks])[0]
+        noise = (np.trace(covariance) - np.trace(basis.conj().T @ covariance @ basis)).real / (sensors - num_sources)
+    return np.sort(peaks)
+
+
 def convex_spa(covariance: np.ndarray, indices: Sequence[int]) -> float:
     """The least `tr(R^-1 S) + tr(S^-1 R)` over the sensors' parts of Toeplitz `T >= 0`, by CVXPY's Clarabel."""
     import cvxpy

@@ -125,6 +125,16 @@ def iterate(
     return lax.while_loop(lambda current: (current.steps < max_steps) & ~current.converged, advance, first)
 
 
+def least(costs: Array, count: int) -> tuple[Array, Array]:
+    """Return the `count` least costs and their indices, one by one: on a CPU, many times faster than sorting."""
+
+    def take(rest: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        index = rest.argmin().astype(jnp.int32)
+        return jnp.where(jnp.arange(len(rest)) == index, jnp.inf, rest), (rest[index], index)
+
+    return lax.scan(take, costs, length=count)[1]
+
+
 def nominal_covariance(covariance: Array, array: LinearArray) -> tuple[Array, Array]:
     """Return the covariance without the array's gains and at a unit mean diagonal, and the level divided out."""
     nominal = without_gains(covariance, array.gains)

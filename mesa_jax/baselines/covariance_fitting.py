@@ -32,7 +32,7 @@ from mesa_jax.baselines.common import (
     with_powers,
 )
 from mesa_jax.baselines.sparse import spice_criterion
-from mesa_jax.baselines.subspace import check_uniform, consecutive_lags, smoothed_subspace
+from mesa_jax.baselines.subspace import check_uniform, coarray_subspace, consecutive_lags
 from mesa_jax.model.estimate import Estimate, Info
 from mesa_jax.model.likelihood import Parameters, noise_floor
 from mesa_jax.model.normalisation import Fit
@@ -262,7 +262,7 @@ def wls(covariance: ArrayLike, array: LinearArray, num_sources: int) -> Estimate
 
 
 def _wls_fit(covariance: Array, array: LinearArray, num_sources: int) -> Fit:
-    start = esprit(smoothed_subspace(covariance, array, num_sources))
+    start = esprit(coarray_subspace(covariance, array, num_sources))
     lags, factor = _weighted_lags(without_gains(covariance, array.gains), grid_of(array))
 
     def step(_: Array, last_two: tuple[Array, Array]) -> tuple[Array, Array]:

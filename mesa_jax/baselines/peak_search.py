@@ -18,10 +18,7 @@ from mesa_jax._kernels.compiling import varying_with
 from mesa_jax._kernels.lanes import abs2
 from mesa_jax.arrays.directions import is_outside, mirror_heights, nearest_allowed, scan_span, step_directions
 from mesa_jax.arrays.manifold import CIRCLE, LINE, SPHERE, Manifold, steering
-from mesa_jax.baselines.common import (
-    Iteration,
-    iterate,
-)
+from mesa_jax.baselines.common import Iteration, iterate, least
 
 Cost = Callable[[Array], Array]
 
@@ -147,14 +144,8 @@ def _local_minima(cost: Cost, manifold: Manifold, directions: Array, cell: Array
 
 
 def _deepest(minima: _Minima, count: int) -> _Minima:
-    """Return the `count` deepest, picked one by one, which on a CPU is many times faster than sorting."""
-
-    def take(costs: Array, _: None) -> tuple[Array, _Minima]:
-        index = costs.argmin()
-        rest = jnp.where(jnp.arange(len(costs)) == index, jnp.inf, costs)
-        return rest, _Minima(minima.directions[index], costs[index])
-
-    return lax.scan(take, minima.costs, length=count)[1]
+    costs, indices = least(minima.costs, count)
+    return _Minima(minima.directions[indices], costs)
 
 
 def _concatenated(first: _Minima, second: _Minima) -> _Minima:

@@ -13,9 +13,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from mesa_jax._checks import checked_flag
 from mesa_jax._kernels.compiling import quick_jit, standard_promotion
 from mesa_jax._kernels.factorisations import eigh
-from mesa_jax._kernels.lanes import abs2
+from mesa_jax._kernels.lanes import abs2, adjoint, matmul
 from mesa_jax.arrays.kinds import AnyArray
 from mesa_jax.arrays.manifold import (
     MAX_INVERSE_DISTANCE,
@@ -27,12 +28,10 @@ from mesa_jax.arrays.manifold import (
 )
 from mesa_jax.baselines.common import check_fewer_sources_than_sensors, eigenvalue_tolerance, estimate_at
 from mesa_jax.baselines.peak_search import Cost, deepest_minima
+from mesa_jax.baselines.smoothing import check_centro_symmetric, forward_and_backward
 from mesa_jax.model.checks import check_array, checked_covariance, checked_num_sources, trial_axes
 from mesa_jax.model.estimate import Estimate, Status
-from mesa_jax.model.normalisation import (
-    over_trials,
-    screen_bands,
-)
+from mesa_jax.model.normalisation import over_trials, screen_bands
 
 # Added to MUSIC's q, so that a chance null in one band cannot outweigh the others. With one band it moves no peak.
 _MUSIC_FLOOR = 1e-3
@@ -41,11 +40,15 @@ _DISTANCES_PER_BEAMWIDTH, _DISTANCE_HALVINGS = 4, 22
 
 
 @standard_promotion
-def music(covariance: ArrayLike, array: AnyArray, num_sources: int) -> Estimate:
+def music(covariance: ArrayLike, array: AnyArray, num_sources: int, *, forward_backward: bool = False) -> Estimate:
     """Estimate directions by MUSIC (Schmidt, 1986): the peaks of `1 / |E^H a|^2`, for the noise subspace E.
 
     It needs fewer sources than sensors. With bands, the spectrum is the geometric mean of theirs. The status is
     `DEGENERATE` if the covariance's rank, or the number of peaks, is below `num_sources`.
+
+    `forward_backward` first averages the covariance with that of the array reflected through its centre, which
+    separates two coherent sources. The positions must have that symmetry, in any order. If traced ones lack it, the
+    status is `INVALID_INPUT`. Known gains and coupling need not have it.
 
     Example:
         >>> from mesa_jax import Scene, circular
@@ -55,7 +58,9 @@ def music(covariance: ArrayLike, array: AnyArray, num_sources: int) -> Estimate:
     """
     check_array(array)
     check_fewer_sources_than_sensors("MUSIC", num_sources, array)
-    return _estimate(_MUSIC, covariance, array, num_sources)
+    if forward_backward := checked_flag("forward_backward", forward_backward):
+        check_centro_symmetric("MUSIC", array)
+    return _estimate(_MUSIC._replace(forward_backward=forward_backward), covariance, array, num_sources)
 
 
 @standard_promotion
@@ -83,6 +88,8 @@ class _Spectrum(NamedTuple):
 
     weights: Callable[[Array, int], Array]
     cost: Callable[[Array], Array]
+    needs_rank: bool = False
+    forward_backward: bool = False
 
 
 def _noise_subspace_weights(values: Array, count: int) -> Array:
@@ -101,7 +108,7 @@ def _geometric_mean(values: Array) -> Array:
     return values[:, 0] if values.shape[1] == 1 else jnp.exp(jnp.log(values).mean(1))
 
 
-_MUSIC = _Spectrum(_noise_subspace_weights, lambda q: _geometric_mean(q + _MUSIC_FLOOR))
+_MUSIC = _Spectrum(_noise_subspace_weights, lambda q: _geometric_mean(q + _MUSIC_FLOOR), needs_rank=True)
 _BARTLETT = _Spectrum(lambda values, _: values, lambda q: -q.mean(1))
 _MVDR = _Spectrum(_loaded_inverse_weights, _geometric_mean)
 
@@ -119,13 +126,18 @@ def _estimate_trials(covariance: Array, array: AnyArray, count: int, spectrum: _
 
     def one(matrix: Array) -> Estimate:
         bands = screen_bands(matrix)
-        values, vectors = jax.vmap(eigh, in_axes=2)(bands.covariance)
+        if spectrum.forward_backward:
+            averaged, roots, is_symmetric = forward_and_backward(bands.covariance, manifold)
+            values, vectors = jax.vmap(eigh, in_axes=2)(averaged)
+            vectors = jax.vmap(matmul, in_axes=(2, 0))(adjoint(roots), vectors)  # they then whiten a steering vector
+            bands = bands._replace(valid=bands.valid & is_symmetric)
+        else:
+            values, vectors = jax.vmap(eigh, in_axes=2)(bands.covariance)
         weights = jax.vmap(lambda band: spectrum.weights(jnp.maximum(band, 0), count))(values)
         cost = partial(_cost, spectrum, manifold, vectors, weights)
         at_best_distance = partial(_at_best_distance, manifold, cost)
         found = deepest_minima(lambda units: cost(at_best_distance(units)), far_field(manifold), count)
-        # MUSIC gives a source's eigenvector no weight; the other two need no rank.
-        is_rank_deficient = (spectrum is _MUSIC) & (weights[:, -min(count, array.num_sensors)] > 0).all()
+        is_rank_deficient = spectrum.needs_rank and (weights[:, -count] > 0).all()  # a source's vector has no weight
         status = jnp.where(found.converged, Status.CONVERGED, Status.MAX_ITERATIONS)
         status = jnp.where(found.ambiguous | is_rank_deficient, Status.DEGENERATE, status)
         return estimate_at(at_best_distance(found.directions), status, bands, manifold)

@@ -12,11 +12,13 @@ from jax.typing import ArrayLike
 from mesa_jax._checks import InputError
 from mesa_jax._kernels import subspace
 from mesa_jax._kernels.compiling import standard_promotion
-from mesa_jax._kernels.factorisations import eigh
+from mesa_jax._kernels.factorisations import eigh, orthogonalise
+from mesa_jax._kernels.lanes import identity
 from mesa_jax._kernels.subspace import music_frequencies
 from mesa_jax._kernels.toeplitz import average_lags, embed, toeplitz
 from mesa_jax.arrays.linear import LinearArray, grid_of, grid_step
 from mesa_jax.baselines.common import checked_on_line, eigenvalue_tolerance, estimate_on_line, with_powers
+from mesa_jax.baselines.smoothing import checked_smoothing, smoothed
 from mesa_jax.model.checks import check_grid
 from mesa_jax.model.estimate import Estimate, Info
 from mesa_jax.model.normalisation import Fit, over_trials, screen_bands
@@ -27,10 +29,24 @@ _Rooting = Callable[[Array, float], Array]
 
 
 @standard_promotion
-def root_music(covariance: ArrayLike, array: LinearArray, num_sources: int) -> Estimate:
+def root_music(
+    covariance: ArrayLike,
+    array: LinearArray,
+    num_sources: int,
+    *,
+    forward_backward: bool = False,
+    subarray: int | None = None,
+) -> Estimate:
     """Estimate directions by root-MUSIC (Barabell, 1983).
 
-    It does no smoothing, and needs a uniform line and fewer sources than sensors.
+    Args:
+        covariance: `(..., sensors, sensors)`.
+        array: A uniform line, in any order.
+        num_sources: K, below the number of sensors.
+        forward_backward: Whether to average the covariance with that of the reversed line, which separates two
+            coherent sources and doubles what `subarray` can (Pillai and Kwon, 1989).
+        subarray: For spatial smoothing (Shan, Wax and Kailath, 1985), the number of sensors in each subarray, above K.
+            There are `sensors - subarray + 1` of them, and as many coherent sources can be separated.
 
     Example:
         >>> from mesa_jax import Scene, ula
@@ -38,16 +54,23 @@ def root_music(covariance: ArrayLike, array: LinearArray, num_sources: int) -> E
         >>> [round(float(f), 3) for f in root_music(covariance, ula(4), 2).frequencies]
         [-0.2, 0.1]
     """
-    return _on_uniform_line("Root-MUSIC", music_frequencies, covariance, array, num_sources)
+    return _on_uniform_line("Root-MUSIC", music_frequencies, covariance, array, num_sources, forward_backward, subarray)
 
 
 @standard_promotion
-def esprit(covariance: ArrayLike, array: LinearArray, num_sources: int) -> Estimate:
+def esprit(
+    covariance: ArrayLike,
+    array: LinearArray,
+    num_sources: int,
+    *,
+    forward_backward: bool = False,
+    subarray: int | None = None,
+) -> Estimate:
     """Estimate directions by least-squares ESPRIT (Roy and Kailath, 1989), with subarrays one step apart.
 
-    It does no smoothing, and needs a uniform line and fewer sources than sensors.
+    The arguments are those of `root_music`.
     """
-    return _on_uniform_line("ESPRIT", _esprit_frequencies, covariance, array, num_sources)
+    return _on_uniform_line("ESPRIT", _esprit_frequencies, covariance, array, num_sources, forward_backward, subarray)
 
 
 @standard_promotion
@@ -82,11 +105,14 @@ def ss_esprit(covariance: ArrayLike, array: LinearArray, num_sources: int) -> Es
     return _on_coarray("SS-ESPRIT", _esprit_frequencies, covariance, array, num_sources)
 
 
-def _on_uniform_line(method: str, rooting: _Rooting, covariance: Any, array: LinearArray, num_sources: Any) -> Estimate:
+def _on_uniform_line(
+    method: str, rooting: _Rooting, covariance: Any, array: LinearArray, num_sources: Any, *smoothing: Any
+) -> Estimate:
     """Check the inputs, and root the signal subspace of each covariance."""
     check_uniform(method, array)
     matrices, count = checked_on_line(method, covariance, array, num_sources, fewer_than_sensors=True)
-    return estimate_on_line(_SubspaceFit(_signal_subspace, rooting), matrices, array, count)
+    fit = _SubspaceFit(_signal_subspace, rooting, checked_smoothing(method, array, count, *smoothing))
+    return estimate_on_line(fit, matrices, array, count)
 
 
 def _on_coarray(method: str, rooting: _Rooting, covariance: Any, array: LinearArray, num_sources: Any) -> Estimate:
@@ -98,27 +124,36 @@ def _on_coarray(method: str, rooting: _Rooting, covariance: Any, array: LinearAr
             f"{method} uses only the {lags} positive lags before the coarray's first hole, too few for "
             f"{count} sources. {fewer} mesa, which uses every lag."
         )
-    return estimate_on_line(_SubspaceFit(smoothed_subspace, rooting), matrices, array, count)
+    return estimate_on_line(_SubspaceFit(coarray_subspace, rooting), matrices, array, count)
 
 
 @dataclass(frozen=True)
 class _SubspaceFit:
     """A method for `estimate_on_line`. Unlike a closure, it equals another of the same parts, so it compiles once."""
 
-    subspace: Callable[[Array, LinearArray, int], Array]
+    subspace: Callable[..., Array]
     rooting: _Rooting
+    settings: tuple[Any, ...] = ()
 
     def __call__(self, covariance: Array, array: LinearArray, num_sources: int) -> Fit:
-        frequencies = self.rooting(self.subspace(covariance, array, num_sources), visible_limit(array))
+        frequencies = self.rooting(self.subspace(covariance, array, num_sources, *self.settings), visible_limit(array))
         return Fit(with_powers(from_grid(frequencies, array), covariance, array), True, Info())
 
 
-def _signal_subspace(covariance: Array, array: LinearArray, num_sources: int) -> Array:
-    """Return the covariance's leading eigenvectors, with the sensors in their order along the line."""
-    return eigh(embed(without_gains(covariance, array.gains), grid_of(array)))[1][:, -num_sources:]
+def _signal_subspace(covariance: Array, array: LinearArray, count: int, forward_backward: bool, size: int) -> Array:
+    """Return an orthonormal basis of a subarray's signal subspace, with the sensors in their order along the line."""
+
+    def averaged(matrix: Array) -> Array:
+        return smoothed(embed(without_gains(matrix, array.gains), grid_of(array)), forward_backward, size)
+
+    if array.gains is None or not (forward_backward or size < array.num_sensors):
+        return eigh(averaged(covariance))[1][:, -count:]
+    levels = jnp.sqrt(jnp.diagonal(averaged(identity(covariance).astype(covariance.dtype))).real)
+    whitened = averaged(covariance) / jnp.outer(levels, levels)
+    return orthogonalise(levels[:, None] * eigh(whitened)[1][:, -count:]).basis
 
 
-def smoothed_subspace(covariance: Array, array: LinearArray, num_sources: int) -> Array:
+def coarray_subspace(covariance: Array, array: LinearArray, num_sources: int) -> Array:
     """Return the leading eigenvectors of the coarray's covariance after forward and backward smoothing.
 
     That covariance is a multiple of `T^2`, for the Toeplitz matrix T of the lag averages (Liu and Vaidyanathan,

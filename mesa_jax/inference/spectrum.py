@@ -24,7 +24,7 @@ from mesa_jax.arrays.directions import CHUNK, grid_chunk, is_outside, mirror_hei
 from mesa_jax.arrays.kinds import AnyArray, band_axis, has_grid
 from mesa_jax.arrays.linear import LinearArray, as_real, from_origin, grid_step, highest_frequency, wrap
 from mesa_jax.arrays.manifold import Manifold, far_field, manifold_of, power_scale, select_bands, steering, units_of
-from mesa_jax.baselines.sparse import Schedule, fit_cells
+from mesa_jax.baselines.cell_powers import Schedule, fit_cells
 from mesa_jax.model.checks import checked_covariance, trial_axes
 from mesa_jax.model.normalisation import over_trials, screen, screen_bands
 

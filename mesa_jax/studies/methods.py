@@ -16,6 +16,7 @@ from mesa_jax.arrays.linear import LinearArray
 from mesa_jax.baselines.atomic_norm import ram
 from mesa_jax.baselines.covariance_fitting import melt, spa, wls
 from mesa_jax.baselines.mnomp import mnomp
+from mesa_jax.baselines.smoothing import check_centro_symmetric, checked_smoothing
 from mesa_jax.baselines.sparse import sbl, spice
 from mesa_jax.baselines.spectral import bartlett, music, mvdr
 from mesa_jax.baselines.subspace import (
@@ -45,7 +46,7 @@ _EARLIER_AUTO_MODELS = [list(vars(IDEAL))[:count] for count in (4, 5)]
 # Releases up to 0.3.0 stored a digest of a user's code under these names. Its trials are rechecked instead.
 _EARLIER_DIGESTS = {"code", "source"}
 _REFINE_SUFFIX = "+refine"
-_FLAGS = ("history", "coverage", "robust", "count", "degrees")
+_FLAGS = ("history", "coverage", "robust", "count", "degrees", "forward_backward")
 _TABLE_KEYS = (
     "name",
     "label",
@@ -58,7 +59,13 @@ _TABLE_KEYS = (
     "robust",
     "count",
     "recheck",
+    "forward_backward",
+    "subarray",
 )
+_OWN_SETTINGS: validators.Validators = {
+    "label": validators.text_or_none,
+    "subarray": partial(validators.integer, low=2),
+}
 _PRIOR_VALIDATORS: validators.Validators = {
     "sector_deg": validators.sector,
     "power_spread_db": validators.positive,
@@ -123,7 +130,7 @@ CATALOGUE = {
     "bartlett": BuiltIn("Bartlett", bartlett, needs_grid=False),
     "mvdr": BuiltIn("MVDR", mvdr, needs_grid=False),
     "spice": BuiltIn("SPICE", spice, rough_seconds=0.002, needs_grid=False, uses_dictionary=True),
-    "sbl": BuiltIn("SBL", sbl, rough_seconds=0.002, needs_grid=False, uses_dictionary=True),
+    "sbl": BuiltIn("SBL", sbl, rough_seconds=0.002, needs_grid=False, uses_dictionary=True, revision=2),
     "esprit": BuiltIn("ESPRIT", esprit, _uniform_limit, _NEEDS_UNIFORM),
     "spa": BuiltIn("SPA", spa, rough_seconds=0.003),
     "root_music": BuiltIn("Root-MUSIC", root_music, _uniform_limit, _NEEDS_UNIFORM),
@@ -151,6 +158,8 @@ class Method:
         robust: Whether it is given the `robust_covariance` of the snapshots.
         count: For `"mesa"`, whether it also counts the sources. Your own function is then given None for
             `num_sources`, and returns its count alone.
+        forward_backward: For `"root_music"`, `"esprit"` and `"music"`, whether to average forward and backward.
+        subarray: For the first two, the number of sensors in each subarray of spatial smoothing.
         degrees: Whether your own function returns angles in degrees for a `LinearArray` too.
         jit: False for a function that JAX cannot trace. It is then called once a trial, with NumPy arrays.
         recheck: Whether a resumed study solves a few stored trials again, and refuses other answers. False is for a
@@ -172,6 +181,8 @@ class Method:
     coverage: bool = False
     robust: bool = False
     count: bool = False
+    forward_backward: bool = False
+    subarray: int | None = None
     degrees: bool = False
     jit: bool = True
     recheck: bool = True
@@ -186,7 +197,7 @@ class Method:
             self.__dict__.update(
                 estimator=name.removesuffix(_REFINE_SUFFIX), refine=self.refine or name.endswith(_REFINE_SUFFIX)
             )
-        for name, validate in ({"label": validators.text_or_none} | MESA_SETTINGS).items():
+        for name, validate in (_OWN_SETTINGS | MESA_SETTINGS).items():
             if getattr(self, name) is not None:
                 self.__dict__[name] = validate(name, getattr(self, name))
         self._check_settings()
@@ -203,6 +214,10 @@ class Method:
         for name in ("prior", "model"):
             if getattr(self, name) is not None and self.estimator != "mesa" and not self.refine:
                 raise InputError(f"{name} applies to the method 'mesa' and to refined methods, not to {self.key!r}.")
+        for name in self.smoothing:
+            takers = [key for key, entry in CATALOGUE.items() if name in inspect.signature(entry.function).parameters]
+            if self.estimator not in takers:
+                raise InputError(f"{name} applies to {', '.join(takers)}, not to {self.key!r}.")
         if self.history and not (self.entry and self.entry.options):
             raise InputError(f"history needs MM steps, which mesa, mesa_paper and mesa_1 have, not {self.key!r}.")
         if self.coverage and self.entry and not self.maximises_likelihood:
@@ -237,9 +252,16 @@ class Method:
     @property
     def title(self) -> str:
         """Its name in figures."""
-        return self.label or (
-            self.entry.title + " + refine" * self.refine + ", robust" * self.robust if self.entry else self.name
-        )
+        if self.label or not self.entry:
+            return self.key
+        notes = ["robust" * self.robust, "forward-backward" * self.forward_backward]
+        notes += [f"subarrays of {self.subarray}"] * (self.subarray is not None)
+        return ", ".join([self.entry.title + " + refine" * self.refine, *filter(None, notes)])
+
+    @property
+    def smoothing(self) -> dict[str, Any]:
+        """The arguments of a subspace method that it sets."""
+        return {name: getattr(self, name) for name in ("forward_backward", "subarray") if getattr(self, name)}
 
     @property
     def locates(self) -> bool:
@@ -294,7 +316,7 @@ class Method:
     def definition(self) -> dict[str, Any]:
         """Return its settings, as JSON values, by which a change from the stored method is detected."""
         settings: dict[str, Any] = {"name": self.name, "effort": self.effort, "model": self.imperfections or None}
-        settings |= {flag: True for flag in _FLAGS if getattr(self, flag)}
+        settings |= {flag: True for flag in _FLAGS if getattr(self, flag)} | self.smoothing
         if self.prior is not None:
             given = {name: getattr(self.prior, name) for name in _PRIOR_VALIDATORS}
             settings["prior"] = {name: np.asarray(value).tolist() for name, value in given.items()}
@@ -323,6 +345,13 @@ class Method:
             return f"{self.entry.title} cannot allow for an array's known coupling."
         if self.entry and num_sources > self.entry.limit(array):
             return f"{self.entry.title} {self.entry.limit_reason}."
+        try:
+            if self.entry and self.smoothing and self.entry.needs_grid:
+                checked_smoothing(self.entry.title, array, num_sources, self.forward_backward, self.subarray)
+            elif self.entry and self.smoothing:
+                check_centro_symmetric(self.entry.title, array)
+        except InputError as error:
+            return str(error)
         return None
 
     def with_defaults(self, coverage: bool, count: bool, **settings: Any) -> "Method":

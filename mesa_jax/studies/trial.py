@@ -170,6 +170,7 @@ def _call_estimator(method: Method, array: AnyArray, draw: Draw) -> Any:
     else:
         available = {"noise_power": draw.true_noise_power, "num_snapshots": draw.num_snapshots}
         keywords = {name: value for name, value in available.items() if _needs_argument(function, name)}
+        keywords |= method.smoothing
     data = draw.snapshots if method.takes_snapshots else draw.covariance
     output = function(data, array, draw.true_powers.size if method.locates else None, **keywords)
     if output is None and method.jit:

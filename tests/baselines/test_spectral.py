@@ -12,9 +12,15 @@ RING = mj.circular(5, 0.42)
 TRIALS = 12
 
 
-def covariance_of(array, angles, elevations=None, powers=1.0, noise=0.1):
-    steering = np.asarray(array.steering(angles, elevations))
-    return (steering * powers) @ steering.conj().swapaxes(-1, -2) + noise * np.eye(array.num_sensors)
+def steering_of(array, angles, elevations=0):
+    turn, up = np.radians(angles), np.radians(elevations)
+    units = np.stack(np.broadcast_arrays(np.cos(up) * np.cos(turn), np.cos(up) * np.sin(turn), np.sin(up)))
+    return np.exp(2j * np.pi * np.asarray(array.positions) @ units[: array.positions.shape[1]])
+
+
+def covariance_of(array, angles, elevations=0, powers=1.0, noise=0.1):
+    steering = steering_of(array, angles, elevations)
+    return (steering * powers) @ steering.conj().T + noise * np.eye(array.num_sensors)
 
 
 def sampled(covariance, snapshots):
@@ -32,7 +38,7 @@ def textbook(method, covariance, steering):
 @pytest.mark.parametrize("method", [mj.music, mj.bartlett, mj.mvdr])
 def test_the_peaks_are_those_of_a_fine_grid_in_numpy(method):
     covariances, grid = sampled(covariance_of(RING, [179.0, -130.0], noise=0.3), 30), np.arange(-181, 181, 0.01)
-    estimate, steering = method(covariances, RING, 2), np.asarray(RING.steering(grid))
+    estimate, steering = jax.device_get(method(covariances, RING, 2)), steering_of(RING, grid)
     for covariance, angles in zip(covariances, estimate.angles_deg, strict=True):
         curve = textbook(method, covariance, steering)
         peaks = [peak for peak in find_peaks(curve)[0] if -180 < grid[peak] <= 180]
@@ -43,7 +49,7 @@ def test_the_peaks_are_those_of_a_fine_grid_in_numpy(method):
 def test_singular_covariances_and_an_invalid_one(method):
     covariances = sampled(covariance_of(RING, [-100.0, 20.0], noise=0.001), 4)
     covariances[0], covariances[1] = covariance_of(RING, [20.0, 21.0], powers=[3, 1], noise=0), np.nan
-    estimate = method(covariances, RING, 2)
+    estimate = jax.device_get(method(covariances, RING, 2))
     np.testing.assert_allclose(estimate.angles_deg[0], [20, 21], atol=1e-4)
     np.testing.assert_allclose(estimate.powers[0], [3, 1], rtol=1e-3)
     assert np.isnan(estimate.angles_deg[1]).all()
@@ -54,16 +60,27 @@ def test_singular_covariances_and_an_invalid_one(method):
 def test_music_is_degenerate_when_the_rank_is_below_the_number_of_sources():
     covariances = sampled(covariance_of(RING, [-100.0, 20.0]), 1)
     covariances[0], covariances[1] = np.eye(5), covariance_of(RING, [20.0])
-    assert (mj.music(covariances, RING, 2).status == mj.Status.DEGENERATE).all()
+    assert mj.music(covariances, RING, 2).status.tolist() == [mj.Status.DEGENERATE] * TRIALS
 
 
-def test_a_line_gives_frequencies_up_to_endfire_in_single_precision():
-    array = mj.mra(5, 0.4).with_errors(gains=2 * np.exp(1j * np.arange(5) ** 2))
-    scene = mj.Scene([-0.3999, 0.1, 0.103], powers=[1, 2, 3], noise_power=0.1)
-    estimate = mj.music(np.asarray(scene.covariance(array), np.complex64), array, 3)
-    assert estimate.frequencies.dtype == np.float32
-    np.testing.assert_allclose(estimate.frequencies, scene.frequencies, atol=5e-5)
-    np.testing.assert_allclose(estimate.powers, scene.powers, rtol=0.01)
+def test_forward_backward_on_a_traced_line_up_to_endfire_in_single_precision():
+    """The cases: a close pair; a coherent one, through gains and coupling with no symmetry; a sensor out of place."""
+    indices, gains = np.array([9, 3, 12, 4, 6, 11]), 2 * np.exp(1j * np.arange(6) ** 2) * np.linspace(1, [1, 4, 1], 6).T
+    leakage = np.random.default_rng(0).normal(size=(6, 6, 2)) @ [0.1, 0.1j]
+    coupling, offsets = np.eye(6) + np.array([0, 1, 0])[:, None, None] * leakage, np.diag([0, 0, 0.01, 0, 0, 0])[:3]
+    frequencies = np.array([[-0.3999, 0.1, 0.103], [-0.2, 0.1, 0.25], [-0.2, 0.1, 0.25]])
+    mixing = np.stack([np.diag(np.sqrt([1, 2, 3])), [[1, 0, 0], [0, 1, 0], [1j, 0, 0]], np.eye(3)])
+    waves = coupling @ (gains[..., None] * np.exp(2j * np.pi * indices[:, None] * frequencies[:, None])) @ mixing
+    covariances = (waves @ waves.conj().swapaxes(1, 2) + 0.1 * np.eye(6)).astype(np.complex64)
+
+    def solve(covariance, **errors):
+        return mj.music(covariance, mj.LinearArray(indices, 0.4, **errors), 3, forward_backward=True)
+
+    errors = {"gains": gains, "coupling": coupling, "position_offsets": offsets}
+    estimate = jax.device_get(jax.jit(jax.vmap(solve))(covariances, **errors))
+    assert estimate.frequencies.dtype == np.float32 and estimate.status.tolist() == [0, 0, mj.Status.INVALID_INPUT]
+    np.testing.assert_allclose(estimate.frequencies[:2], frequencies[:2], atol=5e-5)
+    np.testing.assert_allclose(estimate.powers[0], [1, 2, 3], rtol=0.01)
 
 
 def test_elevation_and_bands_with_traced_positions_of_any_size():
@@ -96,12 +113,10 @@ def test_no_source_is_lost_on_the_sphere(extent):
     np.testing.assert_allclose([estimate.angles_deg, estimate.elevations_deg], [angles, elevations], atol=1e-3)
 
 
-def test_refine_takes_the_result_and_it_exports_for_cuda():
-    array, covariance = mj.circular(5, 0.42, wavelengths=[1, 2], elevation=True), np.ones((3, 2, 5, 5), np.complex64)
-    start = jax.eval_shape(lambda r: mj.music(r, array, 2), covariance)
-    refined = jax.eval_shape(mj.refine, start, covariance, array)
-    assert vars(refined) | {"info": start.info} == vars(start)
-    assert jax.export.export(jax.jit(lambda r: mj.music(r, array, 2)), platforms=["cuda"])(covariance).out_avals
+def test_it_exports_for_cuda():
+    array, covariance = mj.circular(4, 0.3, wavelengths=[1, 2], elevation=True), np.ones((3, 2, 4, 4), np.complex64)
+    solve = jax.jit(lambda r: mj.music(r, array, 2, forward_backward=True))
+    assert jax.export.export(solve, platforms=["cuda"])(covariance).out_avals
 
 
 def test_refusals():
