@@ -2,8 +2,6 @@
 
 import numpy as np
 
-import mesa_jax as mj
-
 
 def sample_covariances(rng: np.random.Generator, exact: np.ndarray, num_snapshots: int) -> np.ndarray:
     """A sample covariance for each exact one, by Bartlett's decomposition. It needs as many snapshots as sensors."""
@@ -12,10 +10,3 @@ def sample_covariances(rng: np.random.Generator, exact: np.ndarray, num_snapshot
     white += np.sqrt(rng.gamma(num_snapshots - np.arange(size), size=exact.shape[:-1]))[..., None] * np.eye(size)
     root = np.linalg.cholesky(exact) @ white
     return root @ root.conj().swapaxes(-1, -2) / num_snapshots
-
-
-def truth_as_estimate(
-    angles_deg: np.ndarray, noise_power: np.ndarray, elevations_deg: np.ndarray | None
-) -> mj.Estimate:
-    """Sources of unit power, as a start for `refine`."""
-    return mj.Estimate(None, angles_deg, np.ones_like(angles_deg), noise_power, None, None, None, elevations_deg)

@@ -4,13 +4,12 @@ import argparse
 
 import jax
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 from scipy.signal import find_peaks
 
 import mesa_jax as mj
-from bench.draws import sample_covariances, truth_as_estimate
+from bench.draws import sample_covariances
 from bench.speed.timing import best_seconds
-from mesa_jax.arrays.coordinates import unit_vectors
+from mesa_jax.arrays.coordinates import angles_between, towards
 
 jax.config.update("jax_enable_x64", True)
 
@@ -28,27 +27,19 @@ CASES = {
 SNAPSHOTS, MIN_GAP_DEG = 200, 10
 
 
-def separations_deg(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """The angle between each of some unit vectors and each of some others."""
-    return np.rad2deg(np.arccos(np.clip(left @ right.swapaxes(-1, -2), -1, 1)))
-
-
 def random_directions(rng: np.random.Generator, count: int, reach: float, heights: tuple[int, int]) -> np.ndarray:
     """Azimuths and elevations, `(2, count)`, at least `MIN_GAP_DEG` apart."""
     while True:
-        azimuths, elevations = np.deg2rad(rng.uniform(-reach, reach, count)), np.deg2rad(rng.uniform(*heights, count))
-        units = np.stack(
-            [np.cos(elevations) * np.cos(azimuths), np.cos(elevations) * np.sin(azimuths), np.sin(elevations)], 1
-        )
-        if separations_deg(units, units)[np.triu_indices(count, 1)].min(initial=180) >= MIN_GAP_DEG:
-            return np.rad2deg([azimuths, elevations])
+        directions = np.array([rng.uniform(-reach, reach, count), rng.uniform(*heights, count)])
+        units = towards(directions.T)
+        if angles_between(units, units)[np.triu_indices(count, 1)].min(initial=180) >= MIN_GAP_DEG:
+            return directions
 
 
-def squared_errors(estimate: mj.Estimate, truth: np.ndarray) -> np.ndarray:
-    """Each trial's mean squared angle between paired directions."""
-    found = np.asarray(unit_vectors(estimate.angles_deg, estimate.elevations_deg))
-    squares = separations_deg(found, np.asarray(unit_vectors(truth[:, 0], truth[:, 1]))) ** 2
-    return np.array([matrix[linear_sum_assignment(matrix)].mean() for matrix in squares])
+@jax.vmap
+def scenes_at(directions: jax.Array, snr_db: jax.Array) -> mj.Scene:
+    """A scene for each trial's `(2, count)` directions and SNR."""
+    return mj.Scene.from_angles(directions[0], snr_db, elevations_deg=directions[1])
 
 
 def accuracy(trials: int, counts: list[int] | None) -> None:
@@ -58,19 +49,15 @@ def accuracy(trials: int, counts: list[int] | None) -> None:
         for count in counts or default_counts:
             rng = np.random.default_rng(count)
             truth = np.stack([random_directions(rng, count, reach, heights) for _ in range(trials)])
-            steering, noise = (
-                np.asarray(jax.vmap(array.steering)(truth[:, 0], truth[:, 1])),
-                10 ** -rng.uniform(0, 2, trials),
-            )
-            exact = steering @ steering.conj().swapaxes(1, 2) + noise[:, None, None] * np.eye(array.num_sensors)
+            scenes = scenes_at(truth, rng.uniform(0, 20, trials))
+            exact = np.asarray(jax.vmap(mj.Scene.covariance, (0, None))(scenes, array))
             covariances = sample_covariances(rng, exact, SNAPSHOTS)
-            found = mj.mesa(covariances, array, count)
-            start = truth_as_estimate(truth[:, 0], noise, truth[:, 1] if array.elevation else None)
-            optimum = mj.refine(start, covariances, array)
+            found, optimum = mj.mesa(covariances, array, count), mj.refine(scenes, covariances, array)
             excess = SNAPSHOTS * np.asarray(found.nll - optimum.nll)
             # Where another optimum is better, the data themselves mislead, and no search can mend that.
             short, elsewhere = excess > 0.1, excess < -1e-3
-            ours, best = (np.sqrt(squared_errors(one, truth)[~elsewhere].mean()) for one in (found, optimum))
+            errors = np.array([mj.paired_errors(one, scenes, array) for one in (found, optimum)])
+            ours, best = np.sqrt(np.mean(errors[:, ~elsewhere] ** 2, axis=(1, 2)))
             print(
                 f"| {name} | {count} | {short.mean():.1%} | {elsewhere.mean():.1%} | {ours:.2f} | {best:.2f} |",
                 flush=True,

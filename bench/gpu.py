@@ -23,6 +23,7 @@ from bench.scenes import SEVEN_SOURCES, print_row
 from mesa_jax._kernels.compiling import compiler_options
 from mesa_jax._kernels.lanes import targeting
 from mesa_jax.cli import main as command
+from mesa_jax.simulation.pairing import Bearings, pair_sources
 
 ARRAY, SNAPSHOTS, NOISE_POWER = mj.mra(6), 200, 0.1
 # Paper mode gets fewer trials, since the CPU must run them all to count the passes.
@@ -39,11 +40,10 @@ def squared_error(covariance: jax.Array) -> jax.Array:
 
 
 def study_trial(number: jax.Array) -> jax.Array:
-    """From a trial's number to its errors, with the best of the pairings round the circle."""
+    """From a trial's number to its errors, paired as a study pairs them."""
     scene = mj.Scene(SEVEN_SOURCES, noise_power=NOISE_POWER)
     found = frequencies(mj.simulate_covariance(jax.random.fold_in(jax.random.key(0), number), scene, ARRAY, SNAPSHOTS))
-    errors = jnp.stack([(jnp.roll(found, turn) - scene.frequencies + 0.5) % 1 - 0.5 for turn in range(len(found))])
-    return errors[jnp.argmin(jnp.sum(errors**2, axis=1))]
+    return pair_sources(Bearings(found, None), Bearings(scene.frequencies, None), ARRAY, complete=True).errors
 
 
 def case(name: str, trials: int) -> tuple[Callable[..., Any], np.ndarray]:

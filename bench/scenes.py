@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import mesa_jax as mj
-from mesa_jax.model.estimate import Info
 
 SEVEN_SOURCES = (-0.43, -0.28, -0.21, -0.05, 0.1, 0.26, 0.42)
 
@@ -112,14 +111,13 @@ def _solver(indices: tuple[int, ...], num_sources: int, settings: tuple[Any, ...
 
 @cache
 def _refiner(indices: tuple[int, ...]) -> Callable[[Any], mj.Estimate]:
-    return lambda trial: mj.refine(trial[0], trial[1], mj.LinearArray(indices))
+    return lambda trial: mj.refine(mj.Scene(*trial[1:]), trial[0], mj.LinearArray(indices))
 
 
 def fit_from_truth(trials: Trials) -> mj.Estimate:
     """The local optimum reached from the true parameters."""
-    unused = np.zeros(len(trials.covariances))
-    truth = mj.Estimate(trials.frequencies, unused, trials.powers, trials.noise_power, unused, unused, Info())
-    return mj.map_trials(_refiner(trials.array.indices), (truth, trials.covariances))
+    inputs = trials.covariances, trials.frequencies, trials.powers, trials.noise_power
+    return mj.map_trials(_refiner(trials.array.indices), inputs)
 
 
 def errors(estimates: ArrayLike, truth: np.ndarray) -> np.ndarray:

@@ -17,18 +17,19 @@ from matplotlib.figure import Figure
 import mesa_jax as mj
 
 ARRAY = mj.mra(6)
-FREQUENCIES = np.array([-0.2, -0.1, 0.2])
+SCENE = mj.Scene([-0.2, -0.1, 0.2], noise_power=0)
 HIDDEN = 8
 Network = dict[str, Array]
 
 
+@jax.jit(static_argnums=1)
 def record(seed: int, trials: int) -> Array:
     """Covariances in which each sensor's noise power is drawn anew, from -10 to 15 dB."""
-    noise_powers = 10 ** np.random.default_rng(seed).uniform(-1, 1.5, (trials, 6, 1))
-    signal_key, noise_key = jax.random.split(jax.random.key(seed))
-    signals = mj.simulate(signal_key, mj.Scene(FREQUENCIES, noise_power=0), ARRAY, 200, num_trials=trials)
+    power_key, signal_key, noise_key = jax.random.split(jax.random.key(seed), 3)
+    noise_powers = 10 ** jax.random.uniform(power_key, (trials, 6, 1), minval=-1, maxval=1.5)
+    signals = mj.simulate(signal_key, SCENE, ARRAY, 200, num_trials=trials)
     noise = jax.random.normal(noise_key, signals.shape, signals.dtype)
-    return mj.sample_covariance(signals + np.sqrt(noise_powers) * noise)
+    return mj.sample_covariance(signals + jnp.sqrt(noise_powers) * noise)
 
 
 def weigh(network: Network, excess: Array) -> Array:
@@ -37,32 +38,32 @@ def weigh(network: Network, excess: Array) -> Array:
 
 
 def log_error(network: Network, covariance: Array) -> Array:
-    """The logarithm of one trial's RMS frequency error."""
+    """The logarithm of one trial's RMS angle error."""
     powers = jnp.diagonal(covariance).real
     weights = weigh(network, jnp.log(powers / powers.min()))
     estimate = mj.mesa(covariance * jnp.outer(weights, weights), ARRAY.with_errors(gains=weights), 3)
-    errors = jnp.where(estimate.status == mj.Status.CONVERGED, estimate.frequencies - FREQUENCIES, 1)
+    errors = jnp.nan_to_num(mj.paired_errors(estimate, SCENE, ARRAY), nan=180)
     return jnp.log(jnp.mean(errors**2)) / 2
 
 
 def main(out: str | Path, *, trials: int = 256, updates: int = 100) -> tuple[float, float]:
-    """Train from equal weights, and return the typical frequency error on unseen trials before and after."""
+    """Train from equal weights, and return the typical error in degrees on unseen trials before and after."""
     slope = jax.jit(jax.value_and_grad(lambda network, data: jax.vmap(log_error, (None, 0))(network, data).mean()))
     start = network = {"slopes": jnp.ones(HIDDEN), "biases": jnp.linspace(-2, 1, HIDDEN), "outputs": jnp.zeros(HIDDEN)}
     optimiser = optax.chain(optax.clip_by_global_norm(1), optax.adam(0.02))
-    state = optimiser.init(network)
+    update, state = jax.jit(optimiser.update), optimiser.init(network)
     for seed in range(1, updates + 1):
-        change, state = optimiser.update(slope(network, record(seed, trials))[1], state)
+        change, state = update(slope(network, record(seed, trials))[1], state)
         network = optax.apply_updates(network, change)
     before, after = (float(jnp.exp(slope(tried, record(0, trials))[0])) for tried in (start, network))
 
     figure = Figure(figsize=(4.8, 3.2), layout="constrained")
     excess, axes = jnp.linspace(0, 2.4, 50), figure.subplots()
-    for tried, style, label in [(start, "k--", f"equal: {before:.1e}"), (network, "-", f"learned: {after:.1e}")]:
+    for tried, style, label in [(start, "k--", f"equal: {before:.2f}"), (network, "-", f"learned: {after:.2f}")]:
         weights = weigh(tried, excess)
         axes.plot(10 * excess / np.log(10), 20 * np.log10(weights / weights[0]), style, label=label)
     axes.set(xlabel="channel power over the quietest (dB)", ylabel="weight (dB)")
-    axes.legend(title="typical frequency error")
+    axes.legend(title="typical error (degrees)")
     Path(out).mkdir(parents=True, exist_ok=True)
     figure.savefig(Path(out) / "learn_front_end.png", dpi=150)
     return before, after
@@ -70,4 +71,4 @@ def main(out: str | Path, *, trials: int = 256, updates: int = 100) -> tuple[flo
 
 if __name__ == "__main__":
     before, after = main(sys.argv[1] if len(sys.argv) > 1 else ".")
-    print(f"Typical frequency error on unseen trials: {before:.2e} with equal weights, {after:.2e} as learned.")
+    print(f"Typical angle error on unseen trials: {before:.3f} degrees with equal weights, {after:.3f} as learned.")

@@ -17,19 +17,18 @@ import mesa_jax as mj
 from mesa_jax.solver import unrolled_admm
 
 ARRAY = mj.mra(6)
-FREQUENCIES = np.array([-0.43, -0.28, -0.21, -0.05, 0.1, 0.26, 0.42])
+SCENE = mj.Scene([-0.43, -0.28, -0.21, -0.05, 0.1, 0.26, 0.42], noise_power=0.1)
 
 
 def log_error(log_penalties: Array, covariances: Array) -> Array:
-    """The mean over trials of the logarithm of the RMS frequency error, which no single outlier can dominate."""
-    found = unrolled_admm(covariances, ARRAY, len(FREQUENCIES), jnp.exp(log_penalties)).frequencies
-    return jnp.log(jnp.mean((found - FREQUENCIES[None]) ** 2, axis=1)).mean() / 2
+    """The mean over trials of the logarithm of the RMS angle error, which no single outlier can dominate."""
+    found = unrolled_admm(covariances, ARRAY, SCENE.num_sources, jnp.exp(log_penalties))
+    return jnp.log(jnp.mean(mj.paired_errors(found, SCENE, ARRAY) ** 2, axis=1)).mean() / 2
 
 
 def main(out: str | Path, *, trials: int = 32, iterations: int = 10, updates: int = 80) -> tuple[float, float]:
     """Train from a constant penalty of 1, and return the typical error on unseen trials before and after."""
-    scene = mj.Scene(FREQUENCIES, noise_power=0.1)
-    snapshots = mj.simulate(jax.random.key(0), scene, ARRAY, 200, num_trials=2 * trials)
+    snapshots = mj.simulate(jax.random.key(0), SCENE, ARRAY, 200, num_trials=2 * trials)
     training, unseen = jnp.split(mj.sample_covariance(snapshots), 2)
     optimiser = optax.adam(0.05)
 
@@ -50,7 +49,7 @@ def main(out: str | Path, *, trials: int = 32, iterations: int = 10, updates: in
     left, right = figure.subplots(1, 2)
     left.semilogy(errors, label="training trials")
     left.semilogy([0, updates], [before, after], "ks", label="unseen trials")
-    left.set(xlabel="Adam update", ylabel="typical frequency error")
+    left.set(xlabel="Adam update", ylabel="typical angle error (degrees)")
     right.semilogy(np.arange(iterations) + 1, np.exp(schedule), "o-", label="learned")
     right.axhline(1, color="gray", linestyle="--", label="start")
     right.set(xlabel="ADMM iteration", ylabel="penalty")
@@ -63,4 +62,4 @@ def main(out: str | Path, *, trials: int = 32, iterations: int = 10, updates: in
 
 if __name__ == "__main__":
     before, after = main(sys.argv[1] if len(sys.argv) > 1 else ".")
-    print(f"Typical frequency error on unseen trials: {before:.2e} with a penalty of 1, {after:.2e} as learned.")
+    print(f"Typical angle error on unseen trials: {before:.3f} degrees with a penalty of 1, {after:.3f} as learned.")

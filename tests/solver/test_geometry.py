@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import mesa_jax as mj
-from bench.draws import sample_covariances, truth_as_estimate
+from bench.draws import sample_covariances
 from mesa_jax.arrays.ambiguities import ambiguity_unchecked
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -59,9 +59,9 @@ def test_two_sources_reach_the_optimum_and_the_bound(array, azimuths):
     assert (estimate.status == mj.Status.CONVERGED).all()
     np.testing.assert_allclose(estimate.angles_deg[0], azimuths, atol=1e-6)
     np.testing.assert_allclose([*estimate.powers[0], estimate.noise_power[0]], [1, 1, 0.1], rtol=1e-6)
-    start = truth_as_estimate(np.tile(np.array(azimuths, float), (TRIALS, 1)), np.full(TRIALS, 0.1), None)
-    assert (estimate.nll < mj.refine(start, covariances, array).nll + 1e-9).all()
-    bound = np.sqrt(np.diag(mj.crb(mj.Scene.from_angles(azimuths, 10), array, 200)))
+    scene = mj.Scene.from_angles(azimuths, 10)
+    assert (estimate.nll < mj.refine(scene, covariances, array).nll + 1e-9).all()
+    bound = np.sqrt(np.diag(mj.crb(scene, array, 200)))
     np.testing.assert_allclose(mj.standard_errors(estimate, covariances, array, 200).angles_deg[0], bound, rtol=1e-5)
     errors = np.abs(turned(estimate.angles_deg[1:, :, None] - np.array(azimuths)[None, None])).min(1)
     np.testing.assert_allclose(np.sqrt(np.mean(errors**2, axis=0)), bound, rtol=0.35)
