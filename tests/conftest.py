@@ -3,6 +3,7 @@
 import gc
 import itertools
 import json
+import operator
 import os
 from pathlib import Path
 from typing import NamedTuple
@@ -10,9 +11,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import pytest
+from xdist.scheduler import LoadFileScheduling
 
 import mesa_jax as mj
 from mesa_jax._kernels import compiling, programs
+from mesa_jax.analysis import cache
 from mesa_jax.cli import main
 
 jax.config.update("jax_enable_x64", True)
@@ -28,18 +31,48 @@ if jax.__version_info__ < (0, 11):
 # A program's operations need not record where in Python they came from, which is a tenth of tracing and lowering.
 jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_include_full_tracebacks_in_locations", False)
+# Nor is there a core for BLAS's threads to spin on. The workers, which start later, inherit this.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # On a card, pytest's workers and the tests' child processes must all find memory.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     os.environ["MESA_JAX_CACHE_DIR"] = "off"
+# The tests go back to more of the commands' programs than a user does.
+cache._MAX_LOADED = 64
 # Tracing makes millions of objects that last, and by default the collector takes two fifths of its time.
 gc.set_threshold(100_000, 20, 100)
 _tests_run = itertools.count()
 
+# The files of a group share programs, so one worker runs them all.
+GROUPS = {
+    "commands": ("tests/analysis/", "tests/cli/", "tests/release/test_commands.py"),
+    "documented shapes": (
+        "tests/test_package.py",
+        "tests/inference/",
+        "tests/simulation/",
+        "tests/solver/test_geometry.py",
+        "tests/solver/test_refine.py",
+    ),
+}
+# These have no long test, and go last so that the workers end together.
+SHORT = ("tests/kernels/", "tests/frontend/", "tests/io/")
+
+
+def group_of(nodeid):
+    return next((group for group, paths in GROUPS.items() if nodeid.startswith(paths)), None)
+
+
+class GroupScheduling(LoadFileScheduling):
+    def _split_scope(self, nodeid):
+        return group_of(nodeid) or super()._split_scope(nodeid)
+
+
+def pytest_xdist_make_scheduler(config, log):
+    return GroupScheduling(config, log) if config.getvalue("dist") == "loadfile" else None
+
 
 def pytest_collection_modifyitems(items):
-    """Files that compile nothing go last, so that the workers end together."""
-    items.sort(key=lambda item: item.nodeid.startswith(("tests/io/", "tests/frontend/")))
+    items.sort(key=lambda item: (group_of(item.nodeid) is None, item.nodeid.startswith(SHORT)))
 
 
 def pytest_runtest_setup(item):
@@ -48,12 +81,19 @@ def pytest_runtest_setup(item):
 
 
 @pytest.fixture(autouse=True)
-def few_memory_maps():
-    """Linux allows a process 65,530, and then XLA aborts. The package bounds its programs, but not the tests' own."""
+def tidy_process():
+    """Keep what a test leaves out of later collections, until memory maps run short: XLA aborts at Linux's 65,530.
+
+    The package bounds its programs from 40,000 maps on, but can free neither frozen ones nor the tests' own.
+    """
     yield
-    if next(_tests_run) % 5 == 0 and programs.count_memory_maps() > 50_000:
+    if next(_tests_run) % 5 == 0 and programs.count_memory_maps() > 35_000:
+        gc.unfreeze()
+        cache._loaded.clear()
         jax.clear_caches()
         gc.collect()
+    gc.collect(0)
+    gc.freeze()
 
 
 @pytest.fixture(scope="module")
@@ -71,6 +111,19 @@ def without_predictions():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("mesa_jax.studies.run.unpredicted", lambda claim: ())
         yield
+
+
+@pytest.fixture(scope="session")
+def each_trial():
+    """Apply a function to stacks a trial at a time, so that the program for one trial serves any number."""
+
+    def apply(function, *stacks):
+        stacks = jax.device_get(stacks)
+        trials = range(len(jax.tree.leaves(stacks)[0]))
+        results = [function(*jax.tree.map(operator.itemgetter(trial), stacks)) for trial in trials]
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+
+    return apply
 
 
 @pytest.fixture(scope="session")
