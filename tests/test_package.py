@@ -8,9 +8,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import mesa_jax as mj
+from examples import from_file
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 ROOT = Path(__file__).parents[1]
@@ -79,8 +81,14 @@ def test_docstring_examples(name, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+@pytest.mark.usefixtures("command")  # for its empty folder and its programs
+def test_the_code_in_the_docs_runs(page):
     blocks = re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
     assert blocks
     exec(compile("\n".join(blocks), str(page), "exec"), {"__name__": "__main__"})
+
+
+def test_the_example_goes_from_a_file_to_a_plot(tmp_path):
+    estimate = from_file.main(["--out", str(tmp_path / "plot.png")])
+    np.testing.assert_allclose(estimate.angles_deg, [-20, 5, 30], atol=1)
+    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")

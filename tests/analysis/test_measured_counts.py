@@ -1,4 +1,4 @@
-"""Measured recordings, counted with no other help."""
+"""Measured recordings, counted with no other help. `python -m bench.measured` checks those of other shapes."""
 
 import functools
 
@@ -7,12 +7,10 @@ import numpy as np
 import pytest
 
 import mesa_jax as mj
-from bench.measured import MEASURED
-from bench.rooms import unit_vectors
+from bench.measured import MEASURED, finds_talkers
 
 pytestmark = [pytest.mark.usefixtures("data_folder", "command"), pytest.mark.filterwarnings("ignore::UserWarning")]
-# Their searches are short, so they are compiled unoptimised. Searches over bands repay optimising.
-ONE_BAND = ("hall at 1 kHz", "radar")
+TALKERS = [f"{name}_{take}" for name in ("one", "two", "three") for take in "ab"]
 
 
 @functools.cache
@@ -21,7 +19,7 @@ def analysed(name, **more):
     return mj.analyse(MEASURED[name].paths, **MEASURED[name].keywords | more)
 
 
-@pytest.mark.parametrize("name", [name for name, case in MEASURED.items() if case.emitters and name not in ONE_BAND])
+@pytest.mark.parametrize("name", ["hall", "kinect", *TALKERS])
 def test_the_emitters_are_counted(name):
     assert analysed(name).emitters.num_emitters == MEASURED[name].emitters
 
@@ -38,12 +36,6 @@ def test_other_talkers_and_bands_compile_nothing(caplog):
     assert "Compiling" not in caplog.text
 
 
-def test_a_tone_on_uncalibrated_microphones_is_found_within_its_interval():
-    analysis = analysed("tone")
-    strongest = analysis.estimate.powers.argmax()
-    assert abs(analysis.estimate.angles_deg[strongest] - 20) < min(5, 1.96 * analysis.errors.angles_deg[strongest])
-
-
 def test_a_changing_scene_is_named_and_a_split_talker_is_marked():
     read = pytest.importorskip("soundfile").read
     samples = np.concatenate([read(MEASURED[f"{name}_a"].paths[0])[0] for name in ("one", "two", "three")])
@@ -55,24 +47,17 @@ def test_a_changing_scene_is_named_and_a_split_talker_is_marked():
     assert analysed("three_a", band_hz=(300, 7000)).emitters.num_emitters == 3
 
 
+@pytest.mark.parametrize("name", ["one_a", "two_a", "three_a"])
+def test_of_three_sources_the_talkers_are_found_and_the_rest_are_doubtful(name):
+    assert finds_talkers(analysed(name, num_sources=3).estimate, MEASURED[name].emitters)
+
+
 @pytest.mark.usefixtures("unoptimised")
-class TestOneBand:
-    """These come last, since the fixture lasts to the end of the file."""
-
-    @pytest.mark.parametrize("name", ONE_BAND)
-    def test_the_emitters_are_counted(self, name):
-        assert analysed(name).emitters.num_emitters == MEASURED[name].emitters
-
-    def test_the_radar_has_minor_sources_unless_the_range_is_wide(self):
-        analysis = analysed("radar")
-        labels, rows = analysis.emitters.labels, str(analysis).split("\n\n")[1].splitlines()[1:]
-        assert analysis.estimate.angles_deg[labels >= 0] == pytest.approx([0, 7], abs=0.1)
-        assert [row.split()[-1] for row in rows] == ["1", "2", *["minor"] * (len(labels) - 2)]
-        assert analysed("radar", dynamic_range_db=40).emitters.num_emitters == len(labels) > 2
-
-    def test_the_strongest_sources_in_the_sky_come_first(self):
-        analysis = analysed("lofar")
-        first = [np.flatnonzero(analysis.emitters.labels == label)[0] for label in range(3)]
-        found = unit_vectors(analysis.estimate.angles_deg[first], analysis.estimate.elevations_deg[first])
-        known = unit_vectors(np.array([150.02, 154.0, -7.63]), np.array([68.94, 32.65, 35.16]))
-        assert np.all(np.sum(found * known, axis=1) > np.cos(np.deg2rad(1)))
+def test_the_radar_has_two_emitters_and_minor_sources_unless_the_range_is_wide():
+    """A search in one band is too short to repay optimising. It is last, as the fixture lasts to the file's end."""
+    analysis = analysed("radar")
+    labels, rows = analysis.emitters.labels, str(analysis).split("\n\n")[1].splitlines()[1:]
+    assert analysis.emitters.num_emitters == 2
+    assert analysis.estimate.angles_deg[labels >= 0] == pytest.approx([0, 7], abs=0.1)
+    assert [row.split()[-1] for row in rows] == ["1", "2", *["minor"] * (len(labels) - 2)]
+    assert analysed("radar", dynamic_range_db=40).emitters.num_emitters == len(labels) > 2

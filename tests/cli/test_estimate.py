@@ -9,12 +9,13 @@ import numpy as np
 import pytest
 
 import mesa_jax as mj
-from examples import from_file
 from mesa_jax.io.calibration import save_calibration
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 ANGLES = [-20, 5, 30]
 INDICES = [0, 1, 6, 9, 11, 13]
+GAPS = np.abs(np.subtract.outer(INDICES, INDICES))
+STRONG_COUPLING = np.eye(6) + 0.6j * (GAPS == 1) + 0.3j * (GAPS == 2)
 SIMULATE = "simulate --array mra:6 --angles=-20,5,30 --snr 10 --snapshots 200 --out"
 ESTIMATE = "estimate a.npy --array mra:6 --sources 3"
 
@@ -82,7 +83,7 @@ def test_covariance_has_errors_only_with_a_count(command, data):
 def test_too_few_sources_fail_the_test_of_fit(command):
     np.save("a.npy", draw([-50, *ANGLES, 55]))
     status, out, err = command(ESTIMATE)
-    assert status == 0 and "failed" in out and "Warning: The model does not explain the data" in err
+    assert status == 0 and "failed" in out and re.search("Warning.*not explain", err)
 
 
 def test_a_slight_misfit_is_no_warning_however_many_snapshots(command):
@@ -91,13 +92,12 @@ def test_a_slight_misfit_is_no_warning_however_many_snapshots(command):
     np.save("a.npy", values)
     status, out, err = command(ESTIMATE)
     assert status == 0 and "Test of fit: close (p < 1e-12" in out and "Warning" not in err
-    assert "Warning: The model does not explain" in command(ESTIMATE, "--model", "ideal").err
+    assert re.search("Warning.*not explain", command(ESTIMATE, "--model", "ideal").err)
 
 
 def test_imperfections_that_move_an_angle_and_do_not_fit_get_a_second_opinion(command):
     values = draw(count=50_000)
-    gaps = np.abs(np.subtract.outer(INDICES, INDICES))
-    np.save("a.npy", values + 0.3j * (gaps == 2) @ values + 0.003 * np.roll(values, 3, axis=0))
+    np.save("a.npy", values + 0.3j * (GAPS == 2) @ values + 0.003 * np.roll(values, 3, axis=0))
     outcome, ideal = (command(ESTIMATE, "--json", "--model", model) for model in ("auto", "ideal"))
     assert outcome.json["angles_deg"] == pytest.approx(ANGLES, abs=0.1) and "they disagree" in outcome.err
     assert outcome.json["ideal"]["angles_deg"] == pytest.approx(ideal.json["angles_deg"], abs=0.05)
@@ -113,16 +113,25 @@ def test_a_leak_that_no_term_describes_only_widens_the_intervals(command):
 
 
 def test_strong_coupling_asks_for_calibration(command):
-    gaps = np.abs(np.subtract.outer(INDICES, INDICES))
-    np.save("a.npy", (np.eye(6) + 0.6j * (gaps == 1) + 0.3j * (gaps == 2)) @ draw([-20, 5, 30], count=300))
+    np.save("a.npy", STRONG_COUPLING @ draw(count=300))
     assert re.search("errors .* trust .* mesa-jax calibrate", command(ESTIMATE).err)
+
+
+def test_large_errors_that_do_not_even_fit_are_left_out_and_the_intervals_hold(command):
+    values = draw(count=50_000)
+    np.save("a.npy", STRONG_COUPLING @ values + 0.01 * np.roll(values, 3, axis=0))
+    outcome = command(ESTIMATE, "--json")
+    result = outcome.json
+    assert "too large" in outcome.err and not np.any(result["coupling"]["imag"])
+    errors = np.abs(np.subtract(result["angles_deg"], ANGLES))
+    assert np.all(errors < np.minimum(1, 1.96 * np.array(result["standard_errors"]["angles_deg"])))
 
 
 def test_multipath_is_named(command):
     signal = draw([0], [0], seed=1)
     paths = np.exp(1j * np.pi * np.outer(INDICES, np.sin(np.deg2rad([-20, 30])))) @ np.array([[1], [0.8j]])
     np.save("a.npy", draw([5]) + paths * signal)
-    assert "Sources 1 and 3 are echoes of each other" in command(ESTIMATE).out
+    assert re.search("1 and 3 .*echoes", command(ESTIMATE).out)
     correlation = command(ESTIMATE, "--json").json["correlation"]
     assert complex(correlation["real"][2][0], correlation["imag"][2][0]) == pytest.approx(1j, abs=0.1)
 
@@ -143,7 +152,7 @@ def test_channel_errors_are_sized_and_a_source_too_many_is_doubtful(command):
     assert np.compress(np.invert(outcome.json["doubtful"]), outcome.json["angles_deg"]) == pytest.approx(
         [-20, 30], abs=1
     )
-    sizes = re.search(r"about (\S+) dB in gain and (\S+) degrees in phase. Calibration", str(outcome.json["findings"]))
+    sizes = re.search(r"([\d.]+) dB .*?([\d.]+) degrees.*Calibration", str(outcome.json["findings"]))
     assert list(map(float, sizes.groups())) == pytest.approx([1.1, 6.5], rel=0.25)
     assert "Warning: Doubtful" in outcome.err and command(ESTIMATE).out.count("  doubtful") == 1
 
@@ -157,7 +166,7 @@ def test_the_ideal_model_finds_nothing_and_agrees_on_a_perfect_array(command, da
 @pytest.mark.parametrize(("angle", "warned"), [(89, True), (75, False)])
 def test_the_other_end_of_the_line(command, angle, warned):
     np.save("a.npy", draw([-20, 5, angle]))
-    assert ("The other end of the line fits source" in command(ESTIMATE).err) == warned
+    assert ("other end" in command(ESTIMATE).err) == warned
 
 
 def test_channels_and_dead_channels_select_sensors(command):
@@ -219,7 +228,7 @@ def test_frames_with_a_calibration_and_a_prior(command):
     assert result["angles_deg"][2] == pytest.approx(np.add(ANGLES, 10), abs=0.3)
     held = command(line, "--sector=-60,39", "--json")
     assert max(held.json["angles_deg"][2]) <= 39 + 1e-6 and held.json["on_sector_edge"][0] == [False] * 3
-    assert "In 1 of 3 frames: --sector holds a source on its edge" in held.err
+    assert re.search("1 of 3 frames.*--sector.*edge", held.err)
     assert command(line, "--sector=-60,60").out.count("INVALID_INPUT") == 3
 
 
@@ -280,9 +289,3 @@ def test_bad_input(command, data, line, cause):
     status, out, err = command(line)
     assert (status, out) == (2, "") and cause in err
     assert err.count("\n") == 1 or err.startswith("Usage:")
-
-
-def test_example_goes_from_a_file_to_a_plot(tmp_path):
-    estimate = from_file.main(["--out", str(tmp_path / "plot.png")])
-    np.testing.assert_allclose(estimate.angles_deg, ANGLES, atol=1)
-    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")

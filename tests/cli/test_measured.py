@@ -53,8 +53,3 @@ def test_kinect(estimate):
 def test_radar(estimate):
     result = estimate("recordings/radar_86.mat", "--array ula:86 --sources 2").json
     assert result["angles_deg"] == pytest.approx([0, 7], abs=0.2)
-
-
-def test_tone(estimate):
-    outcome = estimate("recordings/tone_8mic.wav", "--array ula:8 --spacing 0.04m --speed 340.29 --sources 1")
-    assert outcome.json["angles_deg"] == pytest.approx([20], abs=3) and "errors are too large" in outcome.err

@@ -7,7 +7,6 @@ import pytest
 
 import mesa_jax as mj
 from bench.draws import sample_covariances
-from bench.rooms import unit_vectors
 
 # Steps of 4 cm alias above 4.3 kHz.
 METRES, HERTZ = 0.04 * np.array([0, 1, 4, 6]), np.linspace(500, 7500, 16)
@@ -16,6 +15,8 @@ ANGLES = np.array([-50.0, -22, 3, 27, 55])
 POWERS = 10 ** (np.random.default_rng(0).normal(0, 5, (16, 5)) / 10)
 DIFFUSE = np.sinc(2 * (METRES[:, None] - METRES) * HERTZ[:, None, None] / 343)
 MODEL, TRIALS, SNAPSHOTS, NOISE = mj.Model(diffuse_noise=True), 32, 100, 0.1
+# It runs only twice, and under a jit of the tests' own it is compiled unoptimised.
+standard_errors = jax.jit(mj.standard_errors)
 
 
 def steering(angles_deg):
@@ -40,7 +41,7 @@ def counts(covariances):
 
 
 def coverage(estimate, covariances):
-    errors = mj.standard_errors(estimate, covariances, ARRAY, SNAPSHOTS).angles_deg
+    errors = standard_errors(estimate, covariances, ARRAY, SNAPSHOTS).angles_deg
     return np.mean(np.abs(np.asarray(estimate.angles_deg) - ANGLES[None]) < 1.96 * errors)
 
 
@@ -144,17 +145,3 @@ def test_a_bad_band_spoils_its_own_trial_alone():
 def test_the_bands_must_be_the_arrays(covariance):
     with pytest.raises(mj.InputError, match="band"):
         mj.mesa(covariance, ARRAY, 2)
-
-
-@pytest.mark.parametrize("take", "ab")
-@pytest.mark.parametrize("name, talkers", [("one", 1), ("two", 2), ("three", 3)])
-def test_measured_talkers_are_found_and_the_rest_are_doubtful(data_folder, name, talkers, take):
-    recording = mj.load_recording(data_folder / "recordings" / "talkers" / f"{name}_{take}.wav", band_hz="auto")
-    square = 0.02285 * np.array([[1, 1], [-1, 1], [-1, -1], [1, -1]])
-    array = mj.SensorArray(square, wavelengths=343 / recording.frequencies_hz, elevation=True)
-    estimate = mj.mesa(recording.covariance, array, 3, num_snapshots=recording.num_snapshots, model=mj.Model.auto())
-    assert np.sum(~estimate.doubtful) == talkers
-    if talkers == 3:  # with sources too many a talker is split, and both halves are off
-        found = unit_vectors(estimate.angles_deg, estimate.elevations_deg)
-        cosines = unit_vectors(np.array([180, 225, 270]), np.array([20, 35, 50])) @ found.T
-        assert (cosines.max(1) > np.cos(np.deg2rad(15))).all()
