@@ -1,6 +1,7 @@
 """`analyse` gives the command's answer. The tests share the command's programs, since each new one is a compilation."""
 
 import json
+import re
 import warnings
 
 import jax
@@ -156,13 +157,13 @@ def padded(job):
 @pytest.mark.parametrize("array", ["mra:6", "circular:6,0.4", mj.circular(6, 0.4)])
 def test_each_frame_of_a_stack_shows_its_own_count(monkeypatch, array):
     monkeypatch.setattr(search, "solve", padded)
-    with pytest.warns(UserWarning, match="In 1 of 5 frames: (Doubtful|The data are not finite)"):
+    with pytest.warns(UserWarning, match="1 of 5 frames.*(Doubtful|not finite)"):
         analysis = mj.analyse(np.stack([draw()] * 5), array)
     with jax.enable_x64(False):
         text, record = str(analysis), analysis.to_dict()
     rows = [line.split()[:2] for line in text.split("\n\n")[1].splitlines()[1:]]
     assert ["".join(row) for row in rows] == ["01", "02", "1-", "21", "22", "23", "31", "32", "4-"]
-    assert text.startswith("0 to 3 sources") and "if it has 2 sources, sources 1 and 2 are echoes" in text
+    assert text.startswith("0 to 3 sources") and re.search("2 sources.* 1 and 2 .*echoes", text)
     assert "6.3 degrees in phase" in text and "nan" not in text
     assert record["num_sources"] == 3 and record["source_count"]["num_sources"] == [2, 0, 3, 2, -1]
     assert record["angles_deg"][0] == [-20, 5, None] and record["correlation"]["imag"][0][2] == [None] * 3

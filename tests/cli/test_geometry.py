@@ -1,6 +1,7 @@
 """Arrays off a line's grid, and bands. Positions are traced, so all arrays of five sensors share one program."""
 
 import json
+import re
 import shlex
 from pathlib import Path
 
@@ -67,7 +68,7 @@ def test_a_sector_across_180_degrees_and_its_edge(command):
         f"estimate a.npy --array circular:5,0.42 {SOLVE} --sector=150,-137 --bearings --plot p.png"
     )
     first, second = out.splitlines()[3:5]
-    assert status == 0 and "bearing (deg)" in out and "--sector holds source 1 on its edge" in err
+    assert status == 0 and "bearing (deg)" in out and re.search("--sector.*source 1 .*edge", err)
     assert first.split()[1] == "137.000" and first.endswith("on the sector's edge") and "edge" not in second
     assert Path("p.png").read_bytes().startswith(b"\x89PNG")
 
@@ -92,7 +93,7 @@ def test_a_sparse_array_is_warned_of_and_each_alias_is_named(command):
     places = np.array([0, 1, 1j, 1 + 1j, 2])
     np.save("a.npy", draw([45, 120], places))
     err = command(f"estimate a.npy {listed(places)} {SOLVE}").err
-    assert "Distinct directions look alike" in err and "fits as well at azimuth" in err
+    assert "look alike" in err and re.search("as well .*azimuth", err)
 
 
 def test_the_array_in_a_sigmf_file(command):

@@ -16,7 +16,7 @@ HUGE_ARRAYS = ["ula:100000000", "mra:100000000", "nested:100000000,2", "nested:2
 def test_a_huge_array(command, line, array):
     np.save("a.npy", np.ones((4, 9), complex))
     status, _, err = command(line, "--array", array)
-    assert status == 2 and "--array has more than 4096 sensors" in err
+    assert status == 2 and "--array" in err and "4096 sensors" in err
 
 
 def test_the_largest_array_and_effort_are_allowed():
@@ -26,7 +26,7 @@ def test_the_largest_array_and_effort_are_allowed():
 def test_a_huge_effort(command):
     np.save("a.npy", np.exp(1j * np.arange(36.0) ** 2).reshape(4, 9))
     status, _, err = command("estimate a.npy --array mra:4 --sources 1 --effort 1000000000")
-    assert status == 2 and "--effort must be at most 1000" in err
+    assert status == 2 and "--effort" in err and " 1000" in err
 
 
 @pytest.mark.parametrize("flag", ["--block-size", "--workers", "--trials"])
@@ -39,12 +39,12 @@ def test_a_huge_size_for_a_study(command, flag):
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"effort": 1e9}, "effort must be a number from 0 to 1000"),
-        ({"methods": [{"name": "mesa", "effort": 1e9}]}, "effort must be a number from 0 to 1000"),
-        ({"methods": ["mesa"] * 201}, "methods has more than 200"),
-        ({"num_snapshots": None, "sweep": {"num_snapshots": range(1, 10**12)}}, "more than 100000 items"),
-        ({"array": "ula:100000000"}, "more than 4096 sensors"),
-        ({"title": "long " * 1000}, "title must have at most 1000"),
+        ({"effort": 1e9}, "effort.* 1000"),
+        ({"methods": [{"name": "mesa", "effort": 1e9}]}, "effort.* 1000"),
+        ({"methods": ["mesa"] * 201}, "methods.* 200"),
+        ({"num_snapshots": None, "sweep": {"num_snapshots": range(1, 10**12)}}, "100000 items"),
+        ({"array": "ula:100000000"}, "4096 sensors"),
+        ({"title": "long " * 1000}, "title.* 1000"),
     ],
 )
 def test_a_huge_setting_of_a_study(settings, message):

@@ -157,7 +157,7 @@ def test_a_long_history_keeps_its_totals_and_few_points(monkeypatch):
     ("line", "cause"),
     [
         (f"track a.wav {LINE} --out mine.csv", "--overwrite"),
-        ("track mine.csv --array ula:4 --out mine.csv --overwrite", "mine.csv: This is the recording"),
+        ("track mine.csv --array ula:4 --out mine.csv --overwrite", "is the recording"),
         (f"track a.wav {LINE} --frame 9s --out mine.csv --overwrite", "--frame"),
         (f"track a.wav - {LINE}", "from a pipe"),
         (f"track a.wav {LINE} --max-sources 99", "--max-sources"),

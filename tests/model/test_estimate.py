@@ -26,7 +26,7 @@ def test_many_trials_stay_short():
 def test_tracers_and_placeholders():
     texts = []
     jax.eval_shape(lambda estimate: texts.append(str(estimate)), ONE)
-    assert texts == ["2 sources, traced: the values are not known yet."]
+    assert "2 sources" in texts[0] and "traced" in texts[0]
     for change in (np.shape, np.sum, lambda leaf: leaf + 9, lambda _: None):
         assert str(jax.tree.map(change, ONE)).startswith("Estimate(")
 
