@@ -26,14 +26,18 @@ SCENES: dict[str, Callable[..., Trials]] = {
 }
 
 
+def are_wrong(estimate: mj.Estimate, trials: Trials) -> np.ndarray:
+    """Which sources are wrong."""
+    gaps = np.abs((np.asarray(estimate.frequencies)[:, :, None] - trials.frequencies[:, None] + 0.5) % 1 - 0.5)
+    costs = np.minimum(2 * trials.array.aperture * gaps, 1)
+    return np.array([cost[linear_sum_assignment(cost)] == 1 for cost in costs])
+
+
 def judged(trials: Trials) -> tuple[np.ndarray, np.ndarray]:
     """Which sources are wrong, and each one's outlier probability."""
     data, snapshots = (trials.covariances, trials.array), float(trials.num_snapshots)
     estimate = mj.mesa(*data, trials.num_sources, num_snapshots=snapshots)
-    gaps = np.abs((np.asarray(estimate.frequencies)[:, :, None] - trials.frequencies[:, None] + 0.5) % 1 - 0.5)
-    costs = np.minimum(2 * trials.array.aperture * gaps, 1)
-    wrong = np.array([cost[linear_sum_assignment(cost)] == 1 for cost in costs])
-    return wrong, np.asarray(mj.outlier_probability(estimate, *data, snapshots))
+    return are_wrong(estimate, trials), np.asarray(mj.outlier_probability(estimate, *data, snapshots))
 
 
 def main() -> None:

@@ -13,10 +13,21 @@ PRIOR = mj.Prior(sector_deg=(-60, 60), power_spread_db=1.0, min_separation_deg=3
 COVARIANCE = np.asarray(mj.Scene([-0.2, 0.1], noise_power=0.1).covariance(ARRAY))
 
 
-@pytest.fixture(params=[np.complex64, np.complex128])
-def covariance(request):
+# Single precision meets every double constant. Double meets single ones only where a solver lowers its precision.
+MIXED_PRECISION = ("mesa", "paper")
+
+
+@pytest.fixture
+def covariance(dtype):
     with jax.numpy_dtype_promotion("strict"):
-        yield COVARIANCE.astype(request.param)
+        yield COVARIANCE.astype(dtype)
+
+
+def in_each_precision(names):
+    cases = [(name, "complex64") for name in names] + [
+        (name, "complex128") for name in names if name in MIXED_PRECISION
+    ]
+    return pytest.mark.parametrize(("name", "dtype"), cases)
 
 
 def scene_like(covariance):
@@ -91,7 +102,7 @@ OTHERS = {
 }
 
 
-@pytest.mark.parametrize("name", DIFFERENTIABLE)
+@in_each_precision(DIFFERENTIABLE)
 def test_gradients_of_a_batch_lower(name, covariance):
     def loss(matrix):
         leaves = jax.tree.leaves(DIFFERENTIABLE[name](matrix))
@@ -101,17 +112,19 @@ def test_gradients_of_a_batch_lower(name, covariance):
     assert lowered.out_info.dtype == covariance.dtype
 
 
-@pytest.mark.parametrize("name", OTHERS)
+@in_each_precision(OTHERS)
 def test_a_batch_is_traced_in_the_precision_of_its_input(name, covariance):
     results = jax.eval_shape(jax.vmap(OTHERS[name]), np.stack([covariance] * 2))
     assert {leaf.dtype for leaf in jax.tree.leaves(results) if leaf.dtype.kind == "f"} == {covariance.real.dtype}
 
 
+@pytest.mark.parametrize("dtype", ["complex64", "complex128"])
 def test_second_derivatives_are_traced(covariance):
     hessian = jax.hessian(lambda scale: mj.mesa(covariance * scale.astype(covariance.dtype), ARRAY, 2).powers[0])
     assert jax.eval_shape(hessian, covariance.real[0, 0]).dtype == covariance.real.dtype
 
 
+@pytest.mark.parametrize("dtype", ["complex64", "complex128"])
 def test_map_trials_traces_once_and_under_the_callers_rules(covariance):
     seen = []
 

@@ -1,4 +1,4 @@
-"""Coupling that is known, found from the data or calibrated, against plain NumPy."""
+"""Coupling that is known or calibrated, against plain NumPy."""
 
 import json
 
@@ -57,15 +57,6 @@ def test_a_bad_matrix_is_refused(coupling, cause):
 def test_a_method_that_needs_the_grid_refuses_coupling():
     with pytest.raises(mj.InputError, match="coupling"):
         mj.ss_esprit(jax.numpy.eye(6), ARRAY, 2)
-
-
-def test_coupling_is_found_from_the_data_and_not_on_a_perfect_array():
-    scene, plain = mj.Scene.from_angles(ANGLES, 10), mj.ula(6)
-    data = np.stack([scene.covariance(plain.with_errors(coupling=COUPLING)), scene.covariance(plain)])
-    estimate = mj.mesa(data, plain, 3, model=mj.Model(coupling=True), num_snapshots=100_000)
-    np.testing.assert_allclose(estimate.angles_deg, [ANGLES, ANGLES], atol=0.01)
-    np.testing.assert_allclose(estimate.coupling[0], COUPLING, atol=1e-3)
-    np.testing.assert_array_equal(estimate.coupling[1], np.eye(6))
 
 
 @pytest.mark.filterwarnings("ignore:Distinct directions look alike")

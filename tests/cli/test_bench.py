@@ -9,7 +9,7 @@ import pytest
 import mesa_jax as mj
 from mesa_jax.studies import throughput
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
+pytestmark = pytest.mark.usefixtures("unoptimised", "without_predictions")
 SCENE = "bench --array ula:4 --angles=-20,30 --snapshots 50 --quick"
 
 
@@ -41,7 +41,7 @@ def test_a_device_that_gives_other_answers_is_caught_and_nothing_comes_from_the_
     apply_method = throughput.apply_method
     monkeypatch.setattr(throughput, "apply_method", wrong_on_the_device)
     monkeypatch.setattr(throughput, "_reference_device", lambda: jax.devices("cpu")[0])
-    right = command(SCENE, "--methods=esprit", "--batch=8,1e9")
+    right = command(SCENE, "--methods=esprit", "--batch=8,1e9", "--precision=double")
     assert right.status == 0 and "differ" not in right.err and "does not fit" in right.out and "unlike CPU" in right.out
     wrong = command(SCENE, "--array=circular:5,0.42", "--methods=bartlett", "--batch=256", "--precision=single")
     assert "256 of 256 answers differ" in wrong.err

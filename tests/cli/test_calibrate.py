@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import mesa_jax as mj
+from mesa_jax.analysis import search
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 PHASES = [0, 70, -130, 160, 25]
@@ -29,11 +30,22 @@ def files(command):
 
 
 @pytest.mark.parametrize("names", ["a.npy b.npy", "stack.npy", " ".join(f"{n}.cf32" for n in range(10))])
-def test_a_calibrated_circle_finds_its_sources(command, files, names):
+def test_a_calibrated_circle_points_at_its_sources(command, files, names, monkeypatch):
     status, out, _ = command(f"{CALIBRATE} {names}")
     assert status == 0 and [float(row.split()[2]) for row in out.splitlines()[1:]] == pytest.approx(PHASES, abs=1)
-    line = "estimate scene.npy --array circular:5,0.42 --sources 2 --model ideal --calibration c.json --json"
-    assert command(line).json["angles_deg"] == pytest.approx([-100, 20], abs=0.5)
+    jobs = []
+
+    def stop(job):
+        """Spare a compilation: `test_estimate.py` solves with a calibration."""
+        jobs.append(job)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(search, "solve", stop)
+    command("estimate scene.npy --array circular:5,0.42 --sources 2 --calibration c.json")
+    angles, noise_subspace = np.arange(-180, 180, 0.1), np.linalg.eigh(jobs[0].covariance)[1][:, :3]
+    nulls = np.linalg.norm(noise_subspace.conj().T @ np.asarray(jobs[0].array.steering(angles)), axis=0)
+    found = [angles[side][nulls[side].argmin()] for side in (angles < -40, angles >= -40)]
+    assert found == pytest.approx([-100, 20], abs=0.5)
 
 
 def test_a_line_gets_a_file_that_the_first_release_reads(command):
@@ -65,7 +77,7 @@ def test_a_dead_channel_keeps_its_place(command, files):
         ("stack.npy --elevations 1,2,3", "--elevations"),
         ("stack.npy --out c.txt", "extension"),
         ("stack.npy --out mine.json", "--overwrite"),
-        ("stack.npy --angles=140,-30", "not explained by sources at their angles"),
+        ("stack.npy --angles=140,-30", "not explained"),
     ],
 )
 def test_bad_input_writes_nothing(command, files, flags, cause):

@@ -8,7 +8,7 @@ import pytest
 import mesa_jax as mj
 from mesa_jax._kernels import devices
 
-pytestmark = pytest.mark.gpu
+pytestmark = [pytest.mark.gpu, pytest.mark.usefixtures("without_predictions")]
 MATRICES = np.random.default_rng(0).standard_normal((103, 3, 3))
 SCENE = {"array": "mra:4", "frequencies": [-0.2, 0.1], "num_snapshots": 20, "sweep": {"snr_db": [0, 10, 20]}}
 WORKSPACE = "RESOURCE_EXHAUSTED: Unable to allocate workspace for syevd"

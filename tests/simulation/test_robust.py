@@ -19,7 +19,7 @@ def test_gaussian_data_keep_their_scale(sensors):
     np.testing.assert_allclose(mj.robust_covariance(snapshots), plain, atol=0.01 * np.abs(plain).max())
 
 
-def test_impulses_cost_little_and_intervals_still_cover(unoptimised):
+def test_impulses_cost_little_and_intervals_still_cover(unoptimised, each_trial):
     array, scene, trials = mj.mra(6), mj.Scene.from_angles([-20.0, 10.0, 35.0], snr_db=10), 300
     clean = mj.simulate(jax.random.key(0), scene, array, 200, num_trials=trials)
     is_impulse = np.random.default_rng(1).random((trials, 1, 200)) < 0.02
@@ -27,10 +27,11 @@ def test_impulses_cost_little_and_intervals_still_cover(unoptimised):
     bound = np.sqrt(np.trace(mj.crb(scene, array, 200)) / 3)
     for snapshots, limit in ((clean, 1.1), (spoilt, 1.15)):
         covariance = mj.robust_covariance(snapshots)
-        estimate = mj.mesa(covariance, array, 3)
-        misses = np.abs(estimate.frequencies - scene.frequencies[None])
+        estimate = each_trial(lambda one: mj.mesa(one, array, 3), covariance)
+        misses = np.abs(estimate.frequencies - np.asarray(scene.frequencies))
         assert np.sqrt(np.mean(misses**2)) < limit * bound
-        assert np.mean(misses < 1.96 * mj.standard_errors(estimate, covariance, array, 200).frequencies) > 0.925
+        errors = each_trial(lambda *trial: mj.standard_errors(*trial, array, 200), estimate, covariance)
+        assert np.mean(misses < 1.96 * errors.frequencies) > 0.925
 
 
 @pytest.mark.parametrize("dtype", [np.complex64, np.complex128])

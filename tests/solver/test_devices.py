@@ -14,15 +14,14 @@ import pytest
 
 import mesa_jax as mj
 from bench.scenes import draw
-from mesa_jax._kernels import batching
 from mesa_jax._kernels.compiling import compiler_options
 from mesa_jax._kernels.lanes import targeting
 
 ARRAY, SOURCES = mj.mra(4), (-0.3, 0.05, 0.2)
 
 
-def solve(covariance, schedule="auto"):
-    return mj.mesa(covariance, ARRAY, 3, options=mj.MesaOptions(schedule=schedule)).frequencies
+def solve(covariance):
+    return mj.mesa(covariance, ARRAY, 3).frequencies
 
 
 def on_two_devices():
@@ -32,7 +31,7 @@ def on_two_devices():
     covariances, spec = trials.covariances.astype(np.complex64), jax.sharding.PartitionSpec("trials")
     mesh = jax.make_mesh((2,), ("trials",), axis_types=(jax.sharding.AxisType.Explicit,))
     split = jax.device_put(covariances[:600], jax.NamedSharding(mesh, spec))
-    compiled = jax.jit(solve).lower(split).compile(compiler_options("cpu"))
+    compiled = jax.jit(solve).lower(split).compile(compiler_options("cpu") | {"xla_backend_optimization_level": 0})
     assert "shard_map" in str(jax.make_jaxpr(solve)(split))
     assert not re.search("all-reduce|all-gather|collective-permute", compiled.as_text())
     np.testing.assert_allclose(compiled(split), trials.frequencies[:600], atol=3e-3)
@@ -50,17 +49,6 @@ def test_nothing_hangs_under_shard_map_or_from_two_threads_on_two_devices():
     environment["PYTHONPATH"] = str(Path(__file__).parents[2])
     run = subprocess.run([sys.executable, __file__], env=environment, capture_output=True, text=True, timeout=200)
     assert run.returncode == 0, run.stderr
-
-
-@pytest.mark.cpu
-def test_the_accelerators_kernels_give_the_cpus_answers(monkeypatch):
-    covariances = draw(ARRAY, SOURCES, 0, 30, 9).covariances
-    monkeypatch.setattr(batching, "targeting", lambda cpu: targeting(cpu=False))
-    found = jax.jit(solve)(covariances)
-    monkeypatch.undo()
-    expected = jax.jit(partial(solve, schedule="cpu"))(covariances)
-    assert not np.array_equal(found, expected)
-    np.testing.assert_allclose(found, expected, atol=1e-9, rtol=0)
 
 
 @pytest.mark.gpu

@@ -125,12 +125,12 @@ def test_a_sector_may_cross_180_degrees_and_limits_hold():
 
 
 def test_a_line_on_a_grid_starts_from_admm_and_gives_the_linear_arrays_angles():
-    line = mj.mra(4)
+    line = mj.mra(6)
     array = mj.SensorArray(np.outer(line.indices, [0, 0.02]), wavelengths=0.04)
     covariance = trials(np.asarray(mj.Scene([-0.3, 0.05, 0.2], noise_power=0.1).covariance(line)))[1]
     estimate = mj.mesa(covariance, array, 3)
     assert estimate.info.iterations > 0
-    bent = jax.tree.map(lambda leaf: leaf + 0.002 * np.eye(4, 2) if leaf.ndim else leaf, array)
+    bent = jax.tree.map(lambda leaf: leaf + 0.002 * np.eye(6, 2) if leaf.ndim else leaf, array)
     received = mj.Scene.from_angles([-40, 10, 150], 10).covariance(bent)
     np.testing.assert_allclose(mj.mesa(received, bent, 3).angles_deg, [-40, 10, 150], atol=1e-4)
     np.testing.assert_allclose(estimate.angles_deg, mj.mesa(covariance, line, 3).angles_deg, atol=1e-6)

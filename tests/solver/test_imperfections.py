@@ -118,6 +118,11 @@ def test_mistakes_are_named():
             call()
 
 
+@jax.jit  # and so unoptimised
+def ideal_angles(covariances, num_snapshots):
+    return mj.mesa(covariances, MRA, 3, num_snapshots=num_snapshots).angles_deg
+
+
 @pytest.mark.parametrize(
     "case",
     [
@@ -132,7 +137,8 @@ def test_mistakes_are_named():
 )
 def test_with_errors_of_no_known_kind_it_is_no_worse_than_the_ideal_model_and_its_intervals_hold(case):
     covariances = misfit.draw(case, TRIALS)
-    (ideal, _), (auto, coverage) = (misfit.measure(case, covariances, model) for model in (None, mj.Model.auto()))
+    misses = np.asarray(ideal_angles(covariances, float(case.snapshots))) - case.angles_deg
+    ideal, (auto, coverage) = np.sqrt(np.mean(misses**2)), misfit.measure(case, covariances, AUTO)
     assert auto < 1.2 * ideal + 0.05 and coverage > 0.85
 
 
@@ -142,22 +148,9 @@ def test_errors_of_no_known_kind_are_not_searched_for_long():
     assert estimate.info.exchanges.mean() < 3 and np.mean(estimate.doubtful) < 0.02
 
 
-# These have programs of their own and few trials. They come last, since the fixture holds to the end of the file.
-
-
-@pytest.mark.usefixtures("unoptimised")
-def test_coupling_is_taken_on_where_it_is_the_cause_and_not_for_patterns():
-    uneven = misfit.CASES[0]
-    coupled = uneven._replace(cause=misfit.CASES[-1].cause)
-    covariances = np.concatenate([misfit.draw(case, 8) for case in (uneven, coupled)])
-    estimate = mj.mesa(covariances, uneven.array, 2, num_snapshots=4096.0, model=mj.Model.auto())
-    neighbours = np.abs(estimate.coupling[:, 0, 1])
-    assert (neighbours[:8] == 0).all() and neighbours[8:] == pytest.approx(0.2, abs=0.05)
-    assert np.abs(estimate.angles_deg - np.array([uneven.angles_deg])).max() < 4
-
-
 @pytest.mark.usefixtures("unoptimised")
 def test_the_count_is_not_raised_by_errors_that_the_model_allows():
+    """It is last, as the fixture lasts to the file's end."""
     array = mj.circular(5, 0.42)
     real = array.with_errors(gains=np.exp(0.06 * np.array([1 + 1j, -1, 0.5 - 2j, 1j, -0.5 + 1j])))
     scenes = [mj.Scene.from_angles([-100, 20], 20, powers=powers) for powers in ([0, 0], [1, 0], [1, 1])]

@@ -9,14 +9,14 @@ import pytest
 import mesa_jax as mj
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
-ARRAY = mj.mra(4)
-TRACKS = np.array([[-20.0 + step, 30.0 - 2 * step] for step in range(5)])
+ARRAY = mj.mra(6)
+TRACKS = np.array([[-20.0 + step, 5.0, 30.0 - 2 * step] for step in range(5)])
 FRAMES = np.stack([mj.Scene.from_angles(angles, 10).covariance(ARRAY) for angles in TRACKS])
 STARTS = {
-    "default": lambda r: mj.mesa(r, ARRAY, 2),
-    "history": lambda r: mj.mesa(r, ARRAY, 2, options=mj.MesaOptions(history=True)),
-    "paper": lambda r: mj.mesa(r, ARRAY, 2, options=mj.MesaOptions.paper(history=True)),
-    "wls, refined": lambda r: mj.refine(mj.wls(r, ARRAY, 2), r, ARRAY),
+    "default": lambda r: mj.mesa(r, ARRAY, 3),
+    "history": lambda r: mj.mesa(r, ARRAY, 3, options=mj.MesaOptions(history=True)),
+    "paper": lambda r: mj.mesa(r, ARRAY, 3, options=mj.MesaOptions.paper(history=True)),
+    "wls, refined": lambda r: mj.refine(mj.wls(r, ARRAY, 3), r, ARRAY),
 }
 
 
@@ -29,7 +29,7 @@ def test_the_types_are_those_of_the_start(name, frames):
         assert jax.tree.map(jax.typeof, refined) == jax.tree.map(jax.typeof, start)
         return jax.lax.cond(start.nll.sum() > 0, lambda: STARTS[name](frames), lambda: mj.refine(start, frames, ARRAY))
 
-    assert jax.eval_shape(both, frames).angles_deg.shape == (*frames.shape[:-2], 2)
+    assert jax.eval_shape(both, frames).angles_deg.shape == (*frames.shape[:-2], 3)
 
 
 def test_a_scan_follows_moving_sources_and_keeps_the_counts():
@@ -38,7 +38,7 @@ def test_a_scan_follows_moving_sources_and_keeps_the_counts():
         return new, new.angles_deg
 
     with jax.numpy_dtype_promotion("strict"):
-        first = mj.mesa(FRAMES[0], ARRAY, 2)
+        first = mj.mesa(FRAMES[0], ARRAY, 3)
         first = dataclasses.replace(first, info=dataclasses.replace(first.info, exchanges=np.int32(7)))
         last, tracks = jax.lax.scan(follow, first, FRAMES[1:])
     np.testing.assert_allclose(tracks, TRACKS[1:], atol=1e-4)
@@ -48,5 +48,5 @@ def test_a_scan_follows_moving_sources_and_keeps_the_counts():
 
 
 def test_the_descent_from_another_methods_estimate_is_counted():
-    info = jax.eval_shape(lambda frame: mj.refine(mj.ss_music(frame, ARRAY, 2), frame, ARRAY), FRAMES[0]).info
+    info = jax.eval_shape(lambda frame: mj.refine(mj.ss_music(frame, ARRAY, 3), frame, ARRAY), FRAMES[0]).info
     assert info.refinement_steps.shape == info.exchanges.shape == info.newton_decrement.shape == ()

@@ -13,7 +13,9 @@ import scipy.optimize
 
 import mesa_jax as mj
 from bench.scenes import SEVEN_SOURCES, draw, errors, experiment, random_scenes, rmse_over_bound
+from mesa_jax._kernels import batching
 from mesa_jax._kernels.compiling import quick_jit
+from mesa_jax._kernels.lanes import targeting
 from mesa_jax.model.likelihood import Parameters, nll
 from mesa_jax.solver.tuned_newton import expand
 from mesa_jax.solver.tuned_problem import Sources, pose
@@ -252,11 +254,14 @@ def test_a_move_that_cannot_win_takes_few_steps():
     assert (searched.refinement_steps - plain.refinement_steps).sum() < 4 * searched.exchanges.sum()
 
 
-def test_both_schedules_give_the_same_results():
+@pytest.mark.cpu
+def test_the_accelerators_schedule_and_kernels_give_the_cpus_answers(monkeypatch):
     covariances = random_scenes(ARRAY, 3, 10 * BATCH).covariances
-    wide = mj.mesa(covariances, ARRAY, 3, options=mj.MesaOptions(schedule="accelerator"))
     narrow = jax.tree.map(lambda *parts: np.concatenate(parts), *map(solve, np.split(covariances, 10)))
-    np.testing.assert_allclose(wide.frequencies, narrow.frequencies, atol=1e-9)
+    monkeypatch.setattr(batching, "targeting", lambda cpu: targeting(cpu=False))
+    wide = mj.mesa(covariances, ARRAY, 3, options=mj.MesaOptions(schedule="accelerator"))
+    assert not np.array_equal(wide.frequencies, narrow.frequencies)
+    np.testing.assert_allclose(wide.frequencies, narrow.frequencies, atol=1e-9, rtol=0)
     np.testing.assert_array_equal(wide.status, narrow.status)
     with pytest.raises(mj.InputError, match=r"schedule.*'gpu'"):
         mj.MesaOptions(schedule="gpu")

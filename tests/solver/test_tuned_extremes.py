@@ -13,8 +13,8 @@ PRIOR = mj.Prior(sector_deg=(-60, 60), power_spread_db=1.0, min_separation_deg=3
 
 @pytest.mark.parametrize(
     ("array", "count"),
-    [(mj.ula(2), 1), (mj.mra(4), 6), (mj.coprime(3, 5), 8)],
-    ids=["two sensors, one source", "K = N - 1", "coprime"],
+    [(mj.ula(2), 1), (mj.mra(4), 6)],
+    ids=["two sensors, one source", "K = N - 1"],
 )
 def test_exact_covariances_give_exact_sources(array, count):
     frequencies = (np.arange(count) + 0.5 + 0.2 * np.random.default_rng(0).uniform(-1, 1, count)) / count - 0.5
@@ -23,12 +23,16 @@ def test_exact_covariances_give_exact_sources(array, count):
     np.testing.assert_allclose(estimate.frequencies, frequencies, atol=1e-7)
 
 
-def test_evenly_spaced_sources_on_a_coprime_array_are_not_taken_for_their_gaps():
+def test_a_coprime_array_is_exact_and_does_not_take_evenly_spaced_sources_for_their_gaps():
     """Only the missing lag 7 would place a comb of seven, and so the fit half a tooth away is nearly as good."""
     array, shifts = mj.coprime(3, 4), np.linspace(-3, 3, 600)[:, None]
     trials = draw(array, np.sin(np.deg2rad(np.linspace(-55, 58, 7) + shifts)) / 2, 10, 500, len(shifts))
-    estimate = mj.mesa(trials.covariances, array, 7, num_snapshots=500)
-    assert np.mean(np.abs(errors(estimate.frequencies, trials.frequencies)).min(1) > 0.01) < 0.01
+    frequencies = (np.arange(7) + 0.5 + 0.2 * np.random.default_rng(0).uniform(-1, 1, 7)) / 7 - 0.5
+    exact = np.asarray(mj.Scene(frequencies, noise_power=0.1).covariance(array))
+    estimate = mj.mesa(np.concatenate([exact[None], trials.covariances]), array, 7, num_snapshots=500)
+    assert estimate.status[0] == mj.Status.CONVERGED
+    np.testing.assert_allclose(estimate.frequencies[0], frequencies, atol=1e-7)
+    assert np.mean(np.abs(errors(estimate.frequencies[1:], trials.frequencies)).min(1) > 0.01) < 0.01
 
 
 def test_one_snapshot():
