@@ -7,7 +7,7 @@ source's SNR `S = p a^H W a` and on the angle between a and b after whitening, s
 Directions are `(N, components, 1)`, and values in each band end in the band axis.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -38,13 +38,15 @@ class Source(NamedTuple):
         root: `(M, M, bands)`: whitens those, and takes out the wave of the sources that are correlated with this one.
         own: `(M, 1, bands)`: the source's steering vector after that, at unit length.
         snr: `(bands,)`: S, lowered by as much as a neighbour can stand in for the source.
-        dimensions: How many dimensions the other sources leave, from which the noise is fitted. At least two.
+        others: How many other sources there are.
+        unknowns: How many numbers are fitted for the source in a band: its power, and two for each correlation.
     """
 
     root: Array
     own: Array
     snr: Array
-    dimensions: Array
+    others: Array
+    unknowns: Array
 
     @property
     def contrast(self) -> Array:
@@ -81,9 +83,11 @@ def whiten_sources(scene: Scene, array: AnyArray, manifold: Manifold, directions
         loss = (weights[..., None] * losses).sum((0, 1))
         snr = loss + jnp.log1p(2 / 3 * loss + amplitude(2 * loss))  # the root of `S - ln(1 + S) = loss`, to 2%
         root, (own, _, echoes) = roots[number], jnp.split(signals[number], 3, axis=1)
+        unknowns: Any = 1
         if scene.correlation is not None:
             root, own = (_residual(_unit(echoes), each) for each in (root, own))
-        return Source(root, _unit(own), snr, jnp.asarray(max(len(root) - len(numbers) + 1, 2), snr.dtype))
+            unknowns = 2 * (scene.correlation[number] != 0).sum() - 1
+        return Source(root, _unit(own), snr, *(jnp.asarray(each, snr.dtype) for each in (len(numbers) - 1, unknowns)))
 
     return jax.vmap(one)(numbers, roots, signals, moves)
 
@@ -153,13 +157,15 @@ def odds_of_moving(source: Source, sines: Array, num_snapshots: Array) -> Array:
 
 
 def _efficiency(source: Source, sines: Array, num_snapshots: Array) -> Array:
-    """Return the share of the snapshots' worth that is left when the power in each band is fitted, and not known.
+    """Return the share of the snapshots' worth that is left when powers and correlations are fitted, and not known.
 
-    A band's evidence is then weighted by the power that it shows in the two places together, above its fitted noise.
-    That weight is noisy, and not zero even in an empty band. A lone band loses nothing by it.
+    Each unknown's evidence is then weighted by what it shows in the two places together, above the fitted noise. That
+    weight is noisy, and not zero even in an empty band. A lone unknown loses nothing by it.
     """
-    squares = 2 * num_snapshots * jnp.log1p(source.contrast)[None] + _MIN_SQUARED_DEVIATE
-    deviates = amplitude(squares * jnp.maximum(2 - sines - 2 / source.dimensions, 0))
-    noise, sines = (1 - 1 / squares.size) / (1 + _WEIGHT_NOISE_DECAY * deviates) ** 2, sines + _MIN_SQUARED_DEVIATE
+    squares = 2 * num_snapshots * jnp.log1p(source.contrast)[None] / source.unknowns + _MIN_SQUARED_DEVIATE
+    noise_dimensions = jnp.maximum(len(source.root) - source.others, 2)
+    deviates = amplitude(squares * jnp.maximum(2 - sines - 2 / noise_dimensions, 0))
+    noise = (1 - 1 / (squares.size * source.unknowns)) / (1 + _WEIGHT_NOISE_DECAY * deviates) ** 2
+    sines = sines + _MIN_SQUARED_DEVIATE
     ideal, weights = (each / each.sum(1, keepdims=True) for each in (sines * squares, sines * (squares + 1 / jnp.pi)))
     return (jnp.sqrt(ideal) * jnp.sqrt(weights)).sum(1) ** 2 / (weights * (1 + noise)).sum(1)

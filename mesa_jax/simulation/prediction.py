@@ -5,25 +5,24 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
-from mesa_jax._checks import InputError, check_positive
+from mesa_jax._checks import check_positive
 from mesa_jax._kernels.compiling import quick_jit, standard_promotion
 from mesa_jax._pytree import known, replaced
-from mesa_jax.arrays.coordinates import unit_vectors
+from mesa_jax.arrays.coordinates import angles_between, unit_vectors
 from mesa_jax.arrays.directions import directions_towards, nearest_allowed
 from mesa_jax.arrays.kinds import AnyArray, has_grid
 from mesa_jax.arrays.linear import LinearArray, grid_step, highest_frequency, wrap
 from mesa_jax.arrays.manifold import Extent, Manifold, manifold_of, units_of
+from mesa_jax.model.checks import common_trials
+from mesa_jax.model.normalisation import over_trials, with_trials
 from mesa_jax.simulation.bounds import crb
 from mesa_jax.simulation.detection import Source, whiten_sources
-from mesa_jax.simulation.sampling import amplitude
-from mesa_jax.simulation.scene import Scene, check_scene
+from mesa_jax.simulation.scene import Scene, checked_scene_axes
 from mesa_jax.simulation.sidelobes import sidelobes, spread_directions
 
-_SQUARED_DEGREES = math.degrees(1) ** 2
 # Sizes that have no derivative are rounded to this many steps an octave, which moves them by half a per cent at most.
 _STEPS_PER_OCTAVE = 64
 
@@ -65,22 +64,13 @@ def predict_errors(scene: Scene, array: AnyArray, num_snapshots: Any) -> Predict
         >>> print(f"{predicted.outlier_rate:.0%} {predicted.rmse:.2f}")
         2% 0.04
     """
-    if not isinstance(scene, Scene):
-        raise InputError(f"scene must be a Scene, such as Scene.from_angles([20], 10); got {type(scene).__name__}.")
-    counts, axes = known(num_snapshots), scene.frequencies.shape[:-1]
+    axes, counts = checked_scene_axes(scene, array), known(num_snapshots)
     for count in [] if counts is None else counts.ravel().tolist():
         check_positive("num_snapshots", count)
     snapshots = jnp.asarray(num_snapshots if counts is None else counts.astype(float), scene.frequencies.dtype)
-    try:
-        shape = np.broadcast_shapes(axes, snapshots.shape)
-    except ValueError:
-        raise InputError(f"num_snapshots has shape {snapshots.shape}, which does not suit {axes} scenes.") from None
-    if not shape:
-        return _predict(scene, array, snapshots, crb(scene, array, 1))
-    if not axes:
-        check_scene(scene, array)  # while its values can still be seen
-    scenes = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape + leaf.shape[len(axes) :]), scene)
-    return jax.vmap(predict_errors, (0, None, 0))(scenes, array, jnp.broadcast_to(snapshots, shape))
+    trials = common_trials(scene=axes, num_snapshots=snapshots.shape)
+    inputs = with_trials(scene, axes, trials), with_trials(snapshots, snapshots.shape, trials)
+    return over_trials(lambda one, count: _predict(one, array, count, crb(one, array, 1)), trials, *inputs)
 
 
 @quick_jit
@@ -103,7 +93,7 @@ def _predict(scene: Scene, array: AnyArray, num_snapshots: Array, bound: Array) 
     def one(source: Source, own: Array, variances: Array, chains: Array) -> tuple[Array, Array]:
         """Return the chance that this source makes an outlier, and the squared errors that it adds to a trial."""
         main_lobe = _as_reported(array, manifold, own[None])
-        peaks, odds, other_odds = sidelobes(source, manifold, main_lobe, num_snapshots)
+        peaks, odds, other_odds = sidelobes(source, manifold, main_lobe, num_snapshots, array.max_sources)
         places = jnp.concatenate([main_lobe, _as_reported(array, manifold, peaks), guesses])
         odds = jnp.concatenate([jnp.ones(1, real), odds, jnp.full(len(guesses), other_odds / len(guesses))])
         chances, errors = odds / odds.sum(), _cheapest(_squared_errors(array, places, truth) + chains[None])
@@ -164,9 +154,7 @@ def _squared_errors(array: AnyArray, found: Array, truth: Array) -> Array:
         left, right = (array.spacing * sines[:, 0, 0] for sines in (found, truth))
         degrees = array.to_angles_deg(left)[:, None] - array.to_angles_deg(right)[None]
         return jnp.stack([wrap(left[:, None] - right[None]), degrees], axis=-1) ** 2
-    left, right = units_of(found)[:, None], units_of(truth)[None]
-    apart, together = (amplitude((vectors**2).sum(2)) for vectors in (left - right, left + right))
-    return _SQUARED_DEGREES * (2 * jnp.arctan2(apart, together)) ** 2
+    return angles_between(units_of(found)[..., 0], units_of(truth)[..., 0], jnp)[..., None] ** 2
 
 
 def _cheapest(errors: Array) -> Array:
@@ -189,7 +177,7 @@ def _line_errors(line: LinearArray, manifold: Manifold, sine: Array, variance: A
     """
     assert manifold.period is not None
     frequency, edge, spread = line.spacing * jnp.abs(sine), highest_frequency(line), jnp.sqrt(variance)
-    within = _SQUARED_DEGREES * variance / line.spacing**2 / jnp.hypot(1 - sine**2, spread / line.spacing)
+    within = jnp.rad2deg(spread / line.spacing) ** 2 / jnp.hypot(1 - sine**2, spread / line.spacing)
     flips = jnp.where(manifold.period[0] > 0, ndtr((frequency - edge) / spread), 0)
     across = math.degrees(math.asin(edge / line.spacing)) + line.to_angles_deg(frequency)
     return jnp.stack([variance, within + flips * across**2])

@@ -41,6 +41,9 @@ _MAIN_LOBE, _SAME_PEAK = 0.5, 0.3
 _UNMOVED = 1e-3
 # Noise gives the likelihood about this many maxima in a cell, even where the beam pattern is flat. Fitted to studies.
 _MAXIMA_PER_CELL = 1.25
+# Once the other sources leave less than this share of the array's capacity, fitting them absorbs much of what looks
+# like a sidelobe, though never an exact ambiguity. The odds fall as this power of the room left. Fitted to studies.
+_AMPLE_ROOM, _MIN_ROOM, _CROWDING = 2 / 3, 0.3, 2.5
 # The geometric mean of the beam pattern takes no null as deeper than this.
 _MIN_SIMILARITY = 1e-3
 
@@ -53,7 +56,9 @@ class Sidelobes(NamedTuple):
     other_odds: Array
 
 
-def sidelobes(source: Source, manifold: Manifold, main_lobe: Array, num_snapshots: Array) -> Sidelobes:
+def sidelobes(
+    source: Source, manifold: Manifold, main_lobe: Array, num_snapshots: Array, max_sources: int
+) -> Sidelobes:
     """Return one source's sidelobes, given the `(1, components, 1)` direction at which it is reported when right."""
     starts, is_found = _highest_peaks(*lax.stop_gradient((source, manifold, main_lobe)))
     radius = max(_MIN_STENCIL, float(jnp.finfo(starts.dtype).eps) ** 0.25)
@@ -63,7 +68,9 @@ def sidelobes(source: Source, manifold: Manifold, main_lobe: Array, num_snapshot
     # A peak is found to about the stencil's radius squared, so any that is as near a match is an exact ambiguity.
     sines = jnp.maximum(squared_sines(source.own, source.whitened(manifold, peaks)) - radius**4, 0)
     cells, background = _background(source, manifold)
-    odds = odds_of_moving(source, jnp.vstack([sines, jnp.full_like(sines[:1], background)]), num_snapshots)
+    sines = jnp.vstack([sines, jnp.full_like(sines[:1], background)])
+    room = jnp.clip((1 - source.others / jnp.clip(cells - 1, 1, max_sources)) / _AMPLE_ROOM, _MIN_ROOM, 1)
+    odds = odds_of_moving(source, sines, num_snapshots) * room ** (_CROWDING * sines.mean(1))
     maxima = _MAXIMA_PER_CELL * (cells - 2 ** far_field(manifold).angles)  # the main lobe is two cells across
     others = jnp.maximum(maxima - counts.sum(dtype=cells.dtype), 0)
     return Sidelobes(peaks, jnp.where(counts, odds[:-1], 0), others * odds[-1])
