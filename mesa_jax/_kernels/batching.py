@@ -32,8 +32,11 @@ SCHEDULES = ("auto", "cpu", "accelerator")
 # narrower. Each width is one more copy of the loop to compile.
 _MAX_LANES_UNGROUPED, _NARROWING = 128, 8
 # A GPU takes longer to launch a step's kernels than to run them on this many small matrices. So blocks are no narrower,
-# up to a quarter of the lanes; and only blocks that are wider narrow once more.
+# up to a quarter of the lanes.
 _LAUNCH_BOUND_LANES = 1024
+# A product reads each entry of its factors many times. In a wider block they leave a GPU's second cache, and on an H100
+# the largest product then takes four times as long for each lane.
+_ACCELERATOR_LANES = 8192
 # A costly update is made in a block of this share of the lanes, up to `_MAX_LANES_UNGROUPED` of them.
 _UPDATED_SHARE = 1 / 8
 
@@ -124,8 +127,8 @@ def is_narrow(schedule: str) -> bool:
 
 
 def block_width(lanes: int, on_cpu: int, schedule: str = "auto") -> int:
-    """Return the most lanes to advance at once: few enough for a CPU's cache, and all on an accelerator."""
-    return min(lanes, on_cpu) if is_narrow(schedule) else lanes
+    """Return the most lanes to advance at once: few enough for the device's cache. Wide blocks share them evenly."""
+    return min(lanes, on_cpu) if is_narrow(schedule) else math.ceil(lanes / math.ceil(lanes / _ACCELERATOR_LANES))
 
 
 def map_blocks(function: Callable[[Any], State], tree: Any, width: int) -> State:
@@ -158,7 +161,7 @@ def while_regrouped(
     `kind(problem, state)` is a small whole number for each lane, and lanes of one kind are kept together.
     """
     lanes = jax.tree.leaves(state)[0].shape[-1]
-    widths = _narrower_widths(lanes) if lanes <= width else (width,)
+    widths = _narrower_widths(lanes) if lanes <= width else (width, *_narrower_widths(width))
     if lanes <= width:
         state = lax.while_loop(
             lambda state: unfinished(state).sum() > (lanes // 2 if widths else 0),
@@ -221,12 +224,11 @@ def update_where(
     return lax.cond(wanted.any(), gathered, lambda: state)
 
 
-def _narrower_widths(lanes: int) -> tuple[int, ...]:
-    """Return the widths of the blocks that follow a first block of all the lanes."""
-    if lanes <= _MAX_LANES_UNGROUPED:
+def _narrower_widths(width: int) -> tuple[int, ...]:
+    """Return the width of the blocks that follow ones of this width as the trials run out, if any do."""
+    if width <= _MAX_LANES_UNGROUPED:
         return ()
-    second = max(lanes // _NARROWING, min(lanes // 4, _LAUNCH_BOUND_LANES))
-    return (second, max(second // _NARROWING, _LAUNCH_BOUND_LANES)) if second >= 4 * _LAUNCH_BOUND_LANES else (second,)
+    return (max(width // _NARROWING, min(width // 4, _LAUNCH_BOUND_LANES)),)
 
 
 def _for_blocks(priorities: Array, width: int, update: Callable[[Array, State], State], carry: State) -> State:

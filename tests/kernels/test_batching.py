@@ -25,7 +25,7 @@ def test_regrouped_loops_under_nested_vmap(width):
     np.testing.assert_array_equal(table, bases[:, None] ** exponents)
 
 
-@pytest.mark.parametrize(("count", "expected"), [(100, [100]), (1000, [1000, 250]), (32768, [32768, 4096, 1024])])
+@pytest.mark.parametrize(("count", "expected"), [(100, [100]), (1000, [1000, 250]), (20000, [6667, 1024])])
 def test_wide_blocks_narrow_as_the_trials_run_out(count, expected):
     lengths, widths = np.random.default_rng(0).geometric(0.05, count), []
 
