@@ -31,7 +31,6 @@ class Errors(NamedTuple):
         crb: The Cramer-Rao bound on each squared error.
         crb_deg: The same, in squared degrees.
         nearest_gaps: The distance from each true source to its nearest neighbour.
-        mislocated: Whether the error is over half a beamwidth.
         flipped: Whether the source was returned at the other endfire, or as its mirror image.
         covered: The share of the source's intervals that hold the truth, or None without standard errors.
     """
@@ -42,14 +41,8 @@ class Errors(NamedTuple):
     crb: np.ndarray
     crb_deg: np.ndarray
     nearest_gaps: np.ndarray
-    mislocated: np.ndarray
     flipped: np.ndarray
     covered: np.ndarray | None
-
-    @property
-    def outliers(self) -> np.ndarray:
-        """Whether each trial failed, or has a source that is mislocated."""
-        return np.asarray((self.failed | self.mislocated).any(axis=1))
 
 
 class FrequencyMetric(NamedTuple):
@@ -63,12 +56,17 @@ class FrequencyMetric(NamedTuple):
         """The fields of `Trials` that must be stored."""
         return ("errors", "errors_deg", "frequencies", "true_frequencies", "crb")
 
+    @property
+    def half_beamwidth(self) -> float:
+        """The error above which a source is an outlier."""
+        return 0.5 / self.aperture
+
     def errors(self, trials: Trials) -> Errors:
         """Return the errors of these paired trials."""
-        failed, truth = _failed(trials), trials.true_frequencies.astype(float)
+        # NumPy is several times faster over pairs of sources when the trials are contiguous.
+        failed, truth = _failed(trials), trials.true_frequencies.astype(float, order="F")
         errors = np.where(failed, _FAILED_ERROR, trials.errors.astype(float))
         errors_deg = np.where(failed, _FAILED_ERROR_DEG, trials.errors_deg.astype(float))
-        mislocated = np.abs(errors) > 0.5 / self.aperture
         returned = self.spacing * np.sin(np.radians(to_angles_deg(truth, self.spacing) + errors_deg))
         slopes = self.spacing**2 - truth**2  # (df / d angle)^2
         crb_deg = np.full(slopes.shape, np.inf)
@@ -81,8 +79,7 @@ class FrequencyMetric(NamedTuple):
             crb=trials.crb,
             crb_deg=crb_deg,
             nearest_gaps=_nearest_gaps(np.abs(differences - np.round(differences)), period=1),
-            mislocated=mislocated,
-            flipped=~mislocated & (np.abs(returned - truth) > 0.5),
+            flipped=(np.abs(errors) <= self.half_beamwidth) & (np.abs(returned - truth) > 0.5),
             covered=_covered(trials, [errors_deg]),
         )
 
@@ -97,11 +94,16 @@ class AngleMetric(NamedTuple):
         """The fields of `Trials` that must be stored."""
         return ("errors", "angles_deg", "true_angles_deg", "crb")
 
+    @property
+    def half_beamwidth(self) -> float:
+        """The error above which a source is an outlier."""
+        return self.view.beamwidth_deg / 2
+
     def errors(self, trials: Trials) -> Errors:
         """Return the errors of these paired trials."""
         estimates = _directions(trials.angles_deg, trials.elevations_deg)
         truth = _directions(trials.true_angles_deg, trials.true_elevations_deg)
-        failed, half_beamwidth = _failed(trials), self.view.beamwidth_deg / 2
+        failed = _failed(trials)
         sizes = np.where(failed, _FAILED_ERROR_DEG, np.abs(trials.errors.astype(float)))
         units, true_units = towards(estimates), towards(truth)
         sideways, upwards = as_directions(truth[..., 0] + 90), as_directions(truth[..., 0], truth[..., 1] + 90)
@@ -109,7 +111,7 @@ class AngleMetric(NamedTuple):
         # A flip can spoil the pairing, so any estimate may be a source's mirror image.
         images = mirrored(true_units, np.array(self.view.mirror))
         at_source, at_image = (
-            angles_between(each, units).min(axis=2) <= half_beamwidth for each in (true_units, images)
+            angles_between(each, units).min(axis=2) <= self.half_beamwidth for each in (true_units, images)
         )
         # A pole has every azimuth.
         azimuth_errors = wrap_deg(estimates[..., 0] - truth[..., 0]) * (np.abs(truth[..., 1]) < 90)
@@ -120,7 +122,6 @@ class AngleMetric(NamedTuple):
             crb=trials.crb,
             crb_deg=trials.crb,
             nearest_gaps=_nearest_gaps(angles_between(true_units, true_units), period=360),
-            mislocated=sizes > half_beamwidth,
             flipped=at_image & ~at_source,
             covered=_covered(trials, [azimuth_errors, estimates[..., 1] - truth[..., 1]]),
         )
@@ -135,6 +136,13 @@ def error_metric(record: StudyRecord) -> ErrorMetric:
         return AngleMetric(FieldOfView(*(record["view"][name] for name in FieldOfView._fields)))
     indices = record["study"]["array"]
     return FrequencyMetric(max(indices) - min(indices) + 1, record["study"]["spacing"])
+
+
+def outlier_mask(metric: ErrorMetric, trials: Trials) -> np.ndarray:
+    """Return whether each trial failed, or has a source over half a beamwidth out. A summed block may hold no trial."""
+    if trials.errors is None:
+        return np.zeros(0, bool)
+    return np.asarray(~(np.abs(trials.errors.astype(float)) <= metric.half_beamwidth).all(axis=1))
 
 
 def to_angles_deg(frequencies: np.ndarray, spacing: float) -> np.ndarray:
@@ -154,7 +162,7 @@ def _failed(trials: Trials) -> np.ndarray:
 
 def _nearest_gaps(distances: np.ndarray, period: float) -> np.ndarray:
     """Return the distance from each source to its nearest neighbour. For a lone source that is a whole period."""
-    return np.min(distances + period * np.eye(distances.shape[1])[None], axis=2)
+    return np.min(distances, axis=2, where=~np.eye(distances.shape[1], dtype=bool), initial=period)
 
 
 def _covered(trials: Trials, errors_deg: Sequence[np.ndarray]) -> np.ndarray | None:

@@ -14,9 +14,9 @@ import numpy as np
 from mesa_jax._checks import InputError
 from mesa_jax.studies import storage
 from mesa_jax.studies.blocks import ALL_ROWS, Block, Gap, Span, blocks_for, counted, gaps_in, source_counts, usable
-from mesa_jax.studies.errors import error_metric
+from mesa_jax.studies.errors import error_metric, outlier_mask
 from mesa_jax.studies.methods import Method
-from mesa_jax.studies.metrics import SUMMARY_FIELDS, outlier_mask
+from mesa_jax.studies.metrics import SUMMARY_FIELDS
 from mesa_jax.studies.records import Trials
 
 

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from mesa_jax.model.estimate import Status
-from mesa_jax.studies.errors import CONFIDENCE, ErrorMetric
+from mesa_jax.studies.errors import CONFIDENCE, ErrorMetric, outlier_mask
 from mesa_jax.studies.records import Trials
 
 COUNT_COLUMNS = ("count_right", "count_high", "count_low")
@@ -102,11 +102,6 @@ def summed(trials: Trials, metric: ErrorMetric, first_trial: int, locates: bool)
     return Trials(**{name: values for name, values in kept.arrays().items() if values.size or name == "trial"})
 
 
-def outlier_mask(metric: ErrorMetric, trials: Trials) -> np.ndarray:
-    """Return whether each of a block's stored trials is an outlier. A summed block may have stored none."""
-    return np.zeros(0, bool) if trials.errors is None else metric.errors(trials).outliers
-
-
 def without_errors(columns: dict[str, float]) -> dict[str, float]:
     """Return the columns as they are for a method that only counts: its errors are NaN, and no trial fails or flips."""
     blank = {name: 0 if name in ("failed", "flips") else math.nan for name in columns}
@@ -132,7 +127,7 @@ def _terms(metric: ErrorMetric, trials: Trials) -> np.ndarray:
         "crb": np.mean(errors.crb, axis=1, dtype=float),
         "crb_deg": np.mean(errors.crb_deg, axis=1, dtype=float),
         "resolved": ~failed & np.all(sizes < errors.nearest_gaps / 2, axis=1),
-        "outliers": errors.outliers,
+        "outliers": outlier_mask(metric, trials),
         "search_misses": np.nan if trials.search_miss is None else trials.search_miss,
         "flips": errors.flipped.any(axis=1),
         "seconds": trials.seconds_per_trial,

@@ -19,8 +19,8 @@ import numpy as np
 from mesa_jax._checks import InputError, warn
 from mesa_jax.studies import storage, validators
 from mesa_jax.studies.blocks import ALL_ROWS, Span, usable
-from mesa_jax.studies.errors import error_metric, to_angles_deg
-from mesa_jax.studies.metrics import OUTLIER_COLUMNS, SUMMARY_FIELDS, Accumulator, outlier_mask, without_errors
+from mesa_jax.studies.errors import error_metric, outlier_mask, to_angles_deg
+from mesa_jax.studies.metrics import OUTLIER_COLUMNS, SUMMARY_FIELDS, Accumulator, without_errors
 from mesa_jax.studies.predictions import PREDICTED_COLUMNS, predicted_columns
 from mesa_jax.studies.records import MethodRecord, Trials, join_trials
 from mesa_jax.studies.replay import Replayed, replay_trial, study_for_replay

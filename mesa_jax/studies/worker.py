@@ -24,7 +24,7 @@ from mesa_jax.simulation.scene import Scene
 from mesa_jax.studies.arrays import array_record
 from mesa_jax.studies.blocks import Block, Span, covariance_entries
 from mesa_jax.studies.draws import SNAPSHOTS_PER_SEGMENT, Draw, draw_trials, point_table, snapshots_of
-from mesa_jax.studies.errors import ErrorMetric
+from mesa_jax.studies.errors import ErrorMetric, outlier_mask
 from mesa_jax.studies.methods import Method
 from mesa_jax.studies.metrics import summed
 from mesa_jax.studies.pools import thread_device
@@ -38,7 +38,7 @@ from mesa_jax.studies.units import check_unit
 
 # Data are drawn in aligned chunks of one size, so that every method and block size gets the same bits from one
 # compilation. On a CPU a chunk takes milliseconds, which a slow method's small block can afford.
-_CPU_CHUNK_SIZE, _ACCELERATOR_CHUNK_SIZE = 128, 2048
+_CPU_CHUNK_SIZE, _ACCELERATOR_CHUNK_SIZE = 128, 8192
 # This many covariance entries keep a large array's chunk in tens of megabytes.
 _MAX_ENTRIES_PER_CHUNK = 2**19
 # Likewise for a batch of snapshots, unless one trial has more.
@@ -95,7 +95,7 @@ def run_block(study: Excerpt, block: Block, metric: ErrorMetric) -> Trials:
         trials, raw_directions = _solve(sampler, solver, scenes, method, draws)
         trials, raw_directions = jax.device_get((draws.add_truth(trials), raw_directions))
         if has_search_misses(method):
-            misses = _search_misses(sampler, scenes, method, draws, trials.nll, metric.errors(trials).outliers)
+            misses = _search_misses(sampler, scenes, method, draws, trials.nll, outlier_mask(metric, trials))
             trials = dataclasses.replace(trials, search_miss=misses)
         sizes.append(size)
         return Outcome(trials, raw_directions)
