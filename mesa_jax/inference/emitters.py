@@ -125,8 +125,10 @@ def emitter_labels(fitted: Fitted, dynamic_range_db: Any = None) -> Array:
         is_gap = values[ranks] < jnp.fmin(thresholds, user_threshold) * values[jnp.maximum(ranks - 1, 0)]
         has_own_eigenvalue = jnp.cumsum(is_gap & (ranks < _MAX_EIGENVALUE_SHARE * sensors)) == 0
         is_emitter = is_major & (has_own_eigenvalue | ~has_enough_snapshots)
-        # Every other group is a path of the emitter that it is most coherent with, and an emitter owns itself.
+        # Every other group is a path of the emitter that it is most coherent with. An emitter owns itself, even where
+        # all beams are fully coherent, as in one snapshot.
         owners = jnp.where(is_emitter[None], _beam_coherence(fitted, groups), -1).argmax(1)
+        owners = jnp.where(is_emitter, jnp.arange(len(owners)), owners)
         labels = jnp.where(is_major, jnp.cumsum(is_emitter, dtype=jnp.int32)[owners] - 1, -1)
     return jnp.where(groups & fitted.valid, labels[:, None], -1).max(0)
 

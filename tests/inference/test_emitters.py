@@ -39,6 +39,13 @@ def test_paths_are_joined_though_the_model_has_no_correlation():
     assert labels([1, 0.8, 0.5], correlation=coherent, snapshots=3) == [0, 1, 2]
 
 
+def test_in_one_snapshot_each_source_is_an_emitter_of_its_own():
+    estimate = mj.Estimate(np.array(THREE), None, np.array([1, 0.8, 0.5]), np.array(NOISE), None, None, None)
+    for phases in np.random.default_rng(0).uniform(0, 2 * np.pi, (8, 3)):
+        snapshot = np.asarray(ARRAY.steering(np.array(THREE))) @ (estimate.powers**0.5 * np.exp(1j * phases))
+        assert mj.emitters(estimate, np.outer(snapshot, snapshot.conj()), ARRAY, 1).labels.tolist() == [0, 1, 2]
+
+
 def test_seven_on_six_sensors_are_seven_in_a_batch_under_jit():
     exact = np.asarray(mj.Scene(SEVEN_SOURCES, noise_power=0.1).covariance(ARRAY))
     covariances = sample_covariances(np.random.default_rng(0), np.stack([exact] * 8), 200)
