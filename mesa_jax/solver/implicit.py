@@ -31,7 +31,7 @@ from mesa_jax.model.normalisation import has_vanished, vanished_sources
 from mesa_jax.model.point import Point, apply_change, layout_of, per_unknown
 from mesa_jax.solver import scoring, tuned_newton
 from mesa_jax.solver.problem import Problem, penalty
-from mesa_jax.solver.tuned_problem import LANES, Sources, TunedProblem, active_limits, angle_rates
+from mesa_jax.solver.tuned_problem import LANES, Sources, TunedProblem, active_limits, angle_rates, chain_numbers
 
 
 class _Optimality(NamedTuple):
@@ -168,14 +168,14 @@ def _free_directions(problem: TunedProblem, sources: Sources, local: tuned_newto
     count, lanes = sources.powers.shape[0], [(0, 0)] * sources.num_used.ndim
     present = ~has_vanished(sources.powers, sources.noise_power, problem.gains)
     noise_free = sources.noise_power > 2 * problem.noise_floor
-    at_low = at_high = tied = jnp.zeros_like(present)
+    at_low = at_high = jnp.zeros_like(present)
     if problem.limits is not None:
-        at_low, at_high, tied = active_limits(*lax.stop_gradient((problem, sources)))
+        at_low, at_high, _ = active_limits(*lax.stop_gradient((problem, sources)))
     if problem.separation is None:
         free = jnp.concatenate([present & ~at_low & ~at_high, present, noise_free[None]])
         return identity(local.curvature) * free[None], jnp.zeros_like(local.gradient)
     # A chain of tied sources turns through one angle, along which f = spacing sin(angle) bends.
-    chains = (jnp.cumsum(~jnp.roll(tied, 1, 0), 0) - 1)[:, None] == sources.slots[None]
+    chains = chain_numbers(*lax.stop_gradient((problem, sources)))[:, None] == sources.slots[None]
     movable = ~jnp.any(chains & (at_low | at_high)[:, None], 0) & jnp.any(chains & present[:, None], 0)
     rates = angle_rates(problem, sources.frequencies)
     turns = jnp.pad((chains & movable[None]) / rates[:, None], [(0, count + 1), (0, count + 1), *lanes])

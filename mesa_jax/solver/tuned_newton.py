@@ -42,7 +42,14 @@ from mesa_jax.solver.descent import (
     trusted_share,
     unless_noise_falls,
 )
-from mesa_jax.solver.tuned_problem import Sources, TunedProblem, limit_normals, moved_frequencies
+from mesa_jax.solver.tuned_problem import (
+    Sources,
+    TunedProblem,
+    angle_rates,
+    chain_numbers,
+    limit_normals,
+    moved_frequencies,
+)
 
 # A source at this share of the noise power has vanished, and is held there.
 _MIN_POWER = 1e-8
@@ -234,7 +241,7 @@ def _tolerance(like: Array) -> float:
 
 def _plan_step(problem: TunedProblem, sources: Sources, local: Quadratic, damping: Array) -> tuple[Array, ...]:
     """Return the step, the fall it predicts, each power's Wald statistic, and whether the curvature was definite."""
-    slots, loading = sources.powers.shape[0], _diagonal_loading(sources, local, damping, problem.beamwidth)
+    slots, loading = sources.powers.shape[0], _diagonal_loading(problem, sources, local, damping)
     curvature = stiffened = local.curvature + identity(local.curvature) * loading[None]
     if problem.limits is not None:
         # About 4e6 in double precision: stiffer springs would cost the inverse more digits than they gain.
@@ -253,10 +260,14 @@ def _plan_step(problem: TunedProblem, sources: Sources, local: Quadratic, dampin
     return step, decrement, significance, definite & jnp.isfinite(decrement)
 
 
-def _diagonal_loading(sources: Sources, local: Quadratic, damping: Array, beamwidth: float) -> Array:
+def _diagonal_loading(problem: TunedProblem, sources: Sources, local: Quadratic, damping: Array) -> Array:
     """Return what is added to the curvature's diagonal. An unused slot gets a 1."""
     slots = sources.powers.shape[0]
-    on_frequencies = jnp.where(sources.in_use, angle_damping(local.gradient[:slots], beamwidth), 1)
+    slopes = local.gradient[:slots]
+    if problem.separation is not None:  # tied sources press on each other, and only their joint slope ends at zero
+        rates, chains = angle_rates(problem, sources.frequencies), chain_numbers(problem, sources)
+        slopes = rates * total(jnp.where(chains[:, None] == chains[None], (slopes / rates)[None], 0), axis=1)
+    on_frequencies = jnp.where(sources.in_use, angle_damping(slopes, problem.beamwidth), 1)
     on_powers = jnp.where(sources.in_use, power_damping(local.gradient[slots:-1], sources.powers), 1)
     return stored(
         joined(on_frequencies, on_powers, jnp.zeros_like(damping)[None]) + levenberg(damping)[None] * local.scale

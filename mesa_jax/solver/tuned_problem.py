@@ -192,6 +192,11 @@ def active_limits(problem: TunedProblem, sources: Sources) -> tuple[Array, Array
     return at_low, at_high, tied
 
 
+def chain_numbers(problem: TunedProblem, sources: Sources) -> Array:
+    """Number the chains of sources that are at the least separation from each other. A free source is a chain too."""
+    return jnp.cumsum(~jnp.roll(active_limits(problem, sources)[2], 1, 0), 0) - 1
+
+
 def limit_normals(problem: TunedProblem, sources: Sources, gradient: Array) -> Array:
     """Return a row for each limit that may be holding the frequencies, pointing inwards. Other rows are 0."""
     at_low, at_high, tied = active_limits(problem, sources)

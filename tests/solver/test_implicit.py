@@ -152,6 +152,13 @@ def test_with_a_prior(three, angles_deg, active):
     assert_right(result)
 
 
+@pytest.mark.parametrize("seed", [3, 5])
+def test_a_pair_that_presses_hard_on_its_least_separation(three, seed):
+    prior = mj.Prior(sector_deg=(-40, 40), power_spread_db=1.0, min_separation_deg=3.0)
+    snapshots = draw(np.sin(np.deg2rad([-30, 20, 22])) / 2, mixing=np.diag([2, 1, 1]), seed=seed)
+    assert_right(three(snapshots, prior=prior))
+
+
 @pytest.fixture(scope="module")
 def seven():
     """The other order: derivatives of `vmap(jit(mesa))`, summed over the trials that converged."""
