@@ -29,9 +29,9 @@ from mesa_jax._kernels.compiling import compiler_options
 from mesa_jax._kernels.lanes import targeting
 
 ARRAY, RING, SNAPSHOTS = mj.mra(6), mj.circular(8, 0.6), 200
-NAMES = ("default", "noisy", "random", "gradient", "paper", "ring", "music", "study")
+NAMES = ("default", "single", "noisy", "random", "gradient", "paper", "ring", "music", "study")
 # Paper mode is a hundred times slower, and a study is timed with its summary and its files.
-TRIALS = dict.fromkeys(NAMES, 65536) | {"paper": 8192, "study": 4_000_000}
+TRIALS = dict.fromkeys(NAMES, 65536) | {"paper": 8192, "study": 2_000_000}
 
 
 def frequencies(covariance: jax.Array, options: Callable[..., mj.MesaOptions] = mj.MesaOptions) -> jax.Array:
@@ -43,6 +43,7 @@ def squared_error(covariance: jax.Array) -> jax.Array:
 
 
 FUNCTIONS = {
+    "single": lambda covariance: frequencies(covariance.astype(jnp.complex64)),
     "gradient": jax.grad(squared_error),
     "paper": partial(frequencies, options=mj.MesaOptions.paper),
     "ring": lambda covariance: mj.mesa(covariance, RING, 3, options=mj.MesaOptions(schedule="accelerator")).angles_deg,

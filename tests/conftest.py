@@ -1,6 +1,7 @@
 """Settings and fixtures for every test."""
 
 import gc
+import importlib.util
 import itertools
 import json
 import operator
@@ -21,13 +22,15 @@ from mesa_jax.cli import main
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Compiling is most of the tests' time. Programs that the tests jit themselves skip XLA's slowest steps; the package's
-# own outermost programs set their own level, and test_devices.py starts a process with none of this.
-os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
-# The workers keep every core busy, so a program that is compiled in parts only costs more.
-os.environ["XLA_FLAGS"] += " --xla_cpu_parallel_codegen_split_count=1"
-compiling._CPU_OPTIONS["xla_cpu_parallel_codegen_split_count"] = 1
-if jax.__version_info__ < (0, 11):
-    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+# own outermost programs set their own level, and test_devices.py starts a process with none of this. Not so where JAX
+# may use a card, for which XLA then miscompiles some derivatives.
+if os.environ.get("JAX_PLATFORMS") == "cpu" or not importlib.util.find_spec("jax_plugins"):
+    os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
+    # The workers keep every core busy, so a program that is compiled in parts only costs more.
+    os.environ["XLA_FLAGS"] += " --xla_cpu_parallel_codegen_split_count=1"
+    compiling._CPU_OPTIONS["xla_cpu_parallel_codegen_split_count"] = 1
+    if jax.__version_info__ < (0, 11):
+        os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 # A program's operations need not record where in Python they came from, which is a tenth of tracing and lowering.
 jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_include_full_tracebacks_in_locations", False)

@@ -37,6 +37,8 @@ _LAUNCH_BOUND_LANES = 1024
 # A product reads each entry of its factors many times. In a wider block they leave a GPU's second cache, and on an H100
 # the largest product then takes four times as long for each lane.
 _ACCELERATOR_LANES = 8192
+# A block of 5,042 lanes was a fifth slower there than one of 4,096, whose rows are aligned.
+_ALIGNED_LANES = 256
 # A costly update is made in a block of this share of the lanes, up to `_MAX_LANES_UNGROUPED` of them.
 _UPDATED_SHARE = 1 / 8
 
@@ -127,8 +129,11 @@ def is_narrow(schedule: str) -> bool:
 
 
 def block_width(lanes: int, on_cpu: int, schedule: str = "auto") -> int:
-    """Return the most lanes to advance at once: few enough for the device's cache. Wide blocks share them evenly."""
-    return min(lanes, on_cpu) if is_narrow(schedule) else math.ceil(lanes / math.ceil(lanes / _ACCELERATOR_LANES))
+    """Return the most lanes to advance at once: few enough for the device's cache."""
+    if is_narrow(schedule):
+        return min(lanes, on_cpu)
+    even_share = lanes / math.ceil(lanes / _ACCELERATOR_LANES)
+    return min(lanes, math.ceil(even_share / _ALIGNED_LANES) * _ALIGNED_LANES)
 
 
 def map_blocks(function: Callable[[Any], State], tree: Any, width: int) -> State:
@@ -176,7 +181,8 @@ def while_regrouped(
         return jnp.where(unfinished(state), 0 if kind is None else kind(problem, state), -1).astype(jnp.int32)
 
     def advance_block(chosen: Array, carry: tuple[Rows, Array]) -> tuple[Rows, Array]:
-        sources = jnp.where(chosen < lanes, chosen, chosen[0])
+        # A short block is filled with all its lanes in turn, since `advance` may do what most of them need.
+        sources = chosen[jnp.arange(chosen.size) % (chosen < lanes).sum()]
         taken = jax.tree.map(lambda rows: rows.at[sources].get(mode="promise_in_bounds"), (problem_rows, carry[0]))
         part = _unpack(taken[0], problem)
         advanced = advance(part, _unpack(taken[1], state))

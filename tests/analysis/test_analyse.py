@@ -24,6 +24,7 @@ def draw(indices=INDICES):
     return np.exp(1j * np.pi * np.outer(indices, np.sin(np.deg2rad(ANGLES)))) @ draws[:3] + 0.3 * draws[3:]
 
 
+@pytest.mark.cpu  # a card does not repeat its last bits
 def test_the_answer_is_the_commands(command):
     np.save("a.npy", draw())
     analysis, line = mj.analyse("a.npy", "mra:6", **IDEAL), "estimate a.npy --array mra:6 --sources 3 --model ideal"

@@ -25,7 +25,7 @@ def test_regrouped_loops_under_nested_vmap(width):
     np.testing.assert_array_equal(table, bases[:, None] ** exponents)
 
 
-@pytest.mark.parametrize(("count", "expected"), [(100, [100]), (1000, [1000, 250]), (20000, [6667, 1024])])
+@pytest.mark.parametrize(("count", "expected"), [(100, [100]), (1000, [1000, 250]), (20000, [6912, 1024])])
 def test_wide_blocks_narrow_as_the_trials_run_out(count, expected):
     lengths, widths = np.random.default_rng(0).geometric(0.05, count), []
 
@@ -38,6 +38,15 @@ def test_wide_blocks_narrow_as_the_trials_run_out(count, expected):
     _, squares, last_width = jax.jit(run)(lengths, (lengths, 0 * lengths, 0 * lengths))
     np.testing.assert_array_equal(squares, lengths**2)
     assert widths == expected == list(dict.fromkeys(np.asarray(last_width)[np.argsort(lengths)].tolist()))
+
+
+def test_a_short_block_is_filled_with_all_its_lanes():
+    def advance(number, state):
+        return jnp.zeros_like(state[0]), jnp.full_like(number, (number == 0).sum())
+
+    state = np.arange(20) < 4, np.zeros(20, int)
+    _, copies_of_first = batching.while_regrouped(lambda state: state[0], advance, np.arange(20), state, 8)
+    assert copies_of_first[0] == 2
 
 
 def test_lane_code_is_traced_for_the_platform_that_it_is_compiled_for():

@@ -192,6 +192,7 @@ def test_the_projection_in_lanes_is_lapacks(size, dtype, tolerance):
         return vectorised.folded((bases * values[:, None]) @ bases.conj().swapaxes(2, 3)).reshape(-1, size, size)
 
     factor, left_behind = in_lanes(partial(factor_projection, rank=3), folded(spectra).astype(dtype))
+    factor = np.asarray(factor)  # a card would round a product of singles to TF32
     expected = folded(np.maximum(spectra, 0) * (np.arange(size) < 3))
     np.testing.assert_allclose(vectorised.folded(factor @ factor.conj().swapaxes(1, 2)), expected, atol=10 * tolerance)
     np.testing.assert_allclose(left_behind, np.tile(np.maximum(spectra[:, 3], 0), 40), atol=1e-4)

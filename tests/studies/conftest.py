@@ -71,3 +71,9 @@ from mesa_jax.studies import run, worker
 worker.compiler_options = lambda platform: {mj.compiler_options("cpu")} if platform == "cpu" else {{}}
 run.unpredicted = lambda claim: ()
 """
+
+
+@pytest.fixture
+def cpu_blocks(monkeypatch):
+    """A card's blocks are as small as a CPU's, for a test that needs several."""
+    monkeypatch.setattr("mesa_jax.studies.blocks._ACCELERATOR_FACTOR", 1)

@@ -148,6 +148,7 @@ def test_a_new_method_cuts_the_sums_of_a_finished_one(study, check, tmp_path):
 
 
 @pytest.mark.parametrize("keep", ["all", "outliers"])
+@pytest.mark.usefixtures("cpu_blocks")
 def test_interruptions_and_lost_blocks_do_not_move_a_stop(study, check, tmp_path, monkeypatch, keep):
     def write_four(*arguments, write=storage.write_block):
         written.append(write(*arguments))
@@ -181,12 +182,14 @@ def test_only_outliers_and_the_first_trials_are_kept_and_nothing_passes_for_all(
         plot_sources(results, 20, trial=33)
 
 
+@pytest.mark.usefixtures("cpu_blocks")
 def test_summed_blocks_grow_and_give_the_same_sums(study, check, tmp_path, monkeypatch):
     monkeypatch.setattr("mesa_jax.studies.blocks._SUMMED_GROWTH", 1)
     check(mj.run_study(study(methods=HIGH, keep="outliers"), tmp_path, num_workers=1))
     assert len(blocks(tmp_path)) == 3 * 3 and any(tmp_path.glob("trials/high/k2-p1-*256-*500-sums.npz"))
 
 
+@pytest.mark.usefixtures("cpu_blocks")
 def test_changing_what_is_kept_loses_nothing(study, full, check, tmp_path):
     for keep, num_trials in [("all", 100), ("outliers", 300), ("all", 350), ("outliers", CAP)]:
         before = blocks(tmp_path)
@@ -198,6 +201,7 @@ def test_changing_what_is_kept_loses_nothing(study, full, check, tmp_path):
         np.testing.assert_array_equal(*(each.trials("low", 0, limit=whole)["errors"] for each in (results, full)))
 
 
+@pytest.mark.usefixtures("cpu_blocks")
 def test_a_changed_method_is_caught_by_the_kept_trials(study, cheap, tmp_path):
     mj.run_study(study(keep="outliers", methods=HIGH, num_trials=200), tmp_path)
     path = tmp_path / "trials/high/method.json"

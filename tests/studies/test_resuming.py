@@ -172,6 +172,7 @@ def resume(make_study, tmp_path, monkeypatch):
     return run
 
 
+@pytest.mark.cpu  # a card does not repeat its bits, so a change of a hundredth passes there
 def test_a_mended_helper_is_refused_and_a_tidied_one_is_not(resume, tmp_path):
     def rarely_mended(lag):
         return 0.3 if lag == first_lags[5] else 1e-3 * lag.real
@@ -201,6 +202,7 @@ def test_a_random_method_resumes_unless_it_was_mended(resume):
     assert resume(lambda lag: 0, 32, recheck=False).column("with_a_helper", "trials").tolist() == [32] * 3
 
 
+@pytest.mark.usefixtures("cpu_blocks")
 def test_a_built_in_method_is_rechecked_with_the_runs_own_program(make_study, tmp_path):
     def resume_with_other_answers(share, num_trials):
         arrays = dict(np.load(path := min(blocks(tmp_path))))
