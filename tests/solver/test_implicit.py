@@ -141,7 +141,7 @@ def test_a_vanished_source_leaves_the_others_their_derivatives(three):
 
 @pytest.mark.parametrize(
     "angles_deg, active",
-    [([-30, 5, 35], "none"), ([-30, 5, 41], "edge"), ([-30, 20, 22], "separation"), ([-30, 38.5, 40.5], "both")],
+    [([-30, 5, 35], "none"), ([-30, 5, 41], "edge"), ([-30, 20, 22], "separation"), ([-30, 39, 41], "both")],
 )
 def test_with_a_prior(three, angles_deg, active):
     prior = mj.Prior(sector_deg=(-40, 40), power_spread_db=1.0, min_separation_deg=3.0)
