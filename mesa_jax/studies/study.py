@@ -228,7 +228,10 @@ class Study:
         if self.split:  # each part's own record holds its array
             sweep = {name: list(values) for name, values in self.sweep.items()}
             return as_json(record | {"sweep": sweep, "split": self.split})
-        return as_json(record | array_record(self.array))
+        of_array = array_record(self.array)
+        if "coupling" in record and "coupling" in of_array:  # the methods are told of the array's, and not of this one
+            record["hidden_coupling"] = record.pop("coupling")
+        return as_json(record | of_array)
 
     def _has(self, name: str) -> bool:
         """Return whether the key is given, either fixed or swept."""

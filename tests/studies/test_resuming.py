@@ -130,6 +130,12 @@ def test_a_different_study_is_refused_and_changes_nothing(make_study, tmp_path, 
     assert contents(tmp_path) == before
 
 
+def test_a_hidden_coupling_is_recorded_beside_the_arrays_own(make_study):
+    array = mj.mra(6).with_errors(coupling=np.eye(6) + 0.1 * np.eye(6, k=1))
+    weak, strong = (make_study(array=array, coupling=size).data_record() for size in (0.1, 0.2))
+    assert weak != strong and weak["coupling"] == strong["coupling"]
+
+
 def test_an_estimator_with_another_bound_value_is_another_method():
     def closure(shift):
         return lambda covariance, array, num_sources: jnp.zeros(num_sources) + shift
