@@ -81,6 +81,7 @@ def _predict(scene: Scene, array: AnyArray, num_snapshots: Array, bound: Array) 
     if has_grid(array):
         truth, limit = scene.frequencies[:, None, None] / array.spacing, jnp.asarray(0.5 / array.aperture, real)
     else:
+        assert scene.angles_deg is not None
         units = unit_vectors(scene.angles_deg, scene.elevations_deg if array.elevation else None)
         truth = directions_towards(manifold, units, scene.distances)[..., None]
         limit = jnp.rad2deg(manifold.beamwidth[0]) / 2

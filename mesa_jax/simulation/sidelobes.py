@@ -120,7 +120,7 @@ def _refined(source: Source, manifold: Manifold, peaks: Array, last_radius: floa
         change = -manifold.beamwidth[0] * matmul(inverse(curvature), slope[:, None])
         return nearest_allowed(manifold, step_directions(peaks, change.reshape(-1, 1))), None
 
-    return lax.scan(step, peaks, np.geomspace(_PROBES[0], last_radius, _NEWTON_STEPS).astype(peaks.dtype))[0]
+    return lax.scan(step, peaks, jnp.asarray(np.geomspace(_PROBES[0], last_radius, _NEWTON_STEPS), peaks.dtype))[0]
 
 
 def _background(source: Source, manifold: Manifold) -> tuple[Array, Array]:

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from mesa_jax._kernels.compiling import compiler_options, standard_promotion
-from mesa_jax._kernels.devices import Splitter, check_fits, planned_bytes
+from mesa_jax._kernels.devices import Splitter, check_fits, is_out_of_memory, planned_bytes
 from mesa_jax.simulation.prediction import predict_errors
 from mesa_jax.simulation.sampling import robust_covariance
 from mesa_jax.simulation.scene import Scene
@@ -131,8 +131,12 @@ def draw_again(study: Excerpt, span: Span, is_robust: bool) -> tuple[np.ndarray,
 
 @standard_promotion
 def predict_points(study: Excerpt) -> dict[int, dict[str, float]]:
-    """Return the summary's predicted columns at each of the excerpt's points, less any that is not finite."""
+    """Return the summary's predicted columns at each of the excerpt's points, less any that is not finite.
+
+    A prediction that does not fit in memory is left out, since the trials do not need it.
+    """
     scenes, runner, columns = study.scenes, _Runner(study, thread_device()), {}
+    runner.checks_memory = True
 
     def scene_at(num_sources: int, paired: bool, point: SweepPoint) -> Scene:
         return scenes.scene(jax.random.key(0), point, num_sources, paired)
@@ -144,9 +148,15 @@ def predict_points(study: Excerpt) -> dict[int, dict[str, float]]:
     with jax.enable_x64(study.precision == "double"), jax.default_device(runner.device):
         for index, point in study.points.items():
             layout, values = (point.num_sources, bool(point.separation)), SweepPoint(*np.array(point, float))
-            # Two programs, so that the costly one serves any scene on this array.
-            scene = runner.call(("scene", _scenes_key(scenes), layout), partial(scene_at, *layout), values)
-            predicted = runner.call(("prediction", jax.tree.structure(scene)), predict, scene, values.num_snapshots)
+            try:
+                # Two programs, so that the costly one serves any scene on this array.
+                scene = runner.call(("scene", _scenes_key(scenes), layout), partial(scene_at, *layout), values)
+                key = "prediction", jax.tree.structure(scene)
+                predicted = runner.call(key, predict, scene, values.num_snapshots)
+            except Exception as error:
+                if not is_out_of_memory(error):
+                    raise
+                predicted = (math.nan,) * len(PREDICTED_COLUMNS)
             named = zip(PREDICTED_COLUMNS, map(float, predicted), strict=True)
             columns[index] = {name: value for name, value in named if math.isfinite(value)}
     return columns

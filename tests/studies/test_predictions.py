@@ -34,6 +34,16 @@ def test_an_older_folder_gains_the_prediction_and_the_figures_draw_it(make_study
     assert "predicted_rmse" not in mj.load_results(tmp_path).summary[0]
 
 
+def test_a_prediction_that_does_not_fit_in_memory_is_left_out(make_study, monkeypatch):
+    def too_large(*_):
+        raise MemoryError
+
+    monkeypatch.setattr(run, "unpredicted", predictions.unpredicted)
+    monkeypatch.setattr("mesa_jax.studies.worker.predict_errors", too_large)
+    [row] = mj.run_study(make_study(frequencies=[0.1], sweep={"snr_db": [0]}, methods="ss_esprit")).summary
+    assert row["trials"] == 100 and "predicted_rmse" not in row
+
+
 @pytest.mark.parametrize(
     ("changes", "indices"),
     [
