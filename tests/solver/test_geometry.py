@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import mesa_jax as mj
-from bench.draws import sample_covariances, truth_as_estimate
+from bench.draws import sample_covariances
 from mesa_jax.arrays.ambiguities import ambiguity_unchecked
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -59,9 +59,9 @@ def test_two_sources_reach_the_optimum_and_the_bound(array, azimuths):
     assert (estimate.status == mj.Status.CONVERGED).all()
     np.testing.assert_allclose(estimate.angles_deg[0], azimuths, atol=1e-6)
     np.testing.assert_allclose([*estimate.powers[0], estimate.noise_power[0]], [1, 1, 0.1], rtol=1e-6)
-    start = truth_as_estimate(np.tile(np.array(azimuths, float), (TRIALS, 1)), np.full(TRIALS, 0.1), None)
-    assert (estimate.nll < mj.refine(start, covariances, array).nll + 1e-9).all()
-    bound = np.sqrt(np.diag(mj.crb(mj.Scene.from_angles(azimuths, 10), array, 200)))
+    scene = mj.Scene.from_angles(azimuths, 10)
+    assert (estimate.nll < mj.refine(scene, covariances, array).nll + 1e-9).all()
+    bound = np.sqrt(np.diag(mj.crb(scene, array, 200)))
     np.testing.assert_allclose(mj.standard_errors(estimate, covariances, array, 200).angles_deg[0], bound, rtol=1e-5)
     errors = np.abs(turned(estimate.angles_deg[1:, :, None] - np.array(azimuths)[None, None])).min(1)
     np.testing.assert_allclose(np.sqrt(np.mean(errors**2, axis=0)), bound, rtol=0.35)
@@ -125,12 +125,12 @@ def test_a_sector_may_cross_180_degrees_and_limits_hold():
 
 
 def test_a_line_on_a_grid_starts_from_admm_and_gives_the_linear_arrays_angles():
-    line = mj.mra(4)
+    line = mj.mra(6)
     array = mj.SensorArray(np.outer(line.indices, [0, 0.02]), wavelengths=0.04)
     covariance = trials(np.asarray(mj.Scene([-0.3, 0.05, 0.2], noise_power=0.1).covariance(line)))[1]
     estimate = mj.mesa(covariance, array, 3)
     assert estimate.info.iterations > 0
-    bent = jax.tree.map(lambda leaf: leaf + 0.002 * np.eye(4, 2) if leaf.ndim else leaf, array)
+    bent = jax.tree.map(lambda leaf: leaf + 0.002 * np.eye(6, 2) if leaf.ndim else leaf, array)
     received = mj.Scene.from_angles([-40, 10, 150], 10).covariance(bent)
     np.testing.assert_allclose(mj.mesa(received, bent, 3).angles_deg, [-40, 10, 150], atol=1e-4)
     np.testing.assert_allclose(estimate.angles_deg, mj.mesa(covariance, line, 3).angles_deg, atol=1e-6)

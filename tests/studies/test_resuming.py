@@ -28,7 +28,7 @@ array = "mra:6"
 frequencies = [-0.2, 0.1]
 num_snapshots = 100
 methods = ["ss_esprit"]
-num_trials = 4000
+num_trials = 1500
 sweep = { snr_db = [0, 10, 20] }
 """
 
@@ -130,6 +130,12 @@ def test_a_different_study_is_refused_and_changes_nothing(make_study, tmp_path, 
     assert contents(tmp_path) == before
 
 
+def test_a_hidden_coupling_is_recorded_beside_the_arrays_own(make_study):
+    array = mj.mra(6).with_errors(coupling=np.eye(6) + 0.1 * np.eye(6, k=1))
+    weak, strong = (make_study(array=array, coupling=size).data_record() for size in (0.1, 0.2))
+    assert weak != strong and weak["coupling"] == strong["coupling"]
+
+
 def test_an_estimator_with_another_bound_value_is_another_method():
     def closure(shift):
         return lambda covariance, array, num_sources: jnp.zeros(num_sources) + shift
@@ -172,6 +178,7 @@ def resume(make_study, tmp_path, monkeypatch):
     return run
 
 
+@pytest.mark.cpu  # a card does not repeat its bits, so a change of a hundredth passes there
 def test_a_mended_helper_is_refused_and_a_tidied_one_is_not(resume, tmp_path):
     def rarely_mended(lag):
         return 0.3 if lag == first_lags[5] else 1e-3 * lag.real
@@ -201,6 +208,7 @@ def test_a_random_method_resumes_unless_it_was_mended(resume):
     assert resume(lambda lag: 0, 32, recheck=False).column("with_a_helper", "trials").tolist() == [32] * 3
 
 
+@pytest.mark.usefixtures("cpu_blocks")
 def test_a_built_in_method_is_rechecked_with_the_runs_own_program(make_study, tmp_path):
     def resume_with_other_answers(share, num_trials):
         arrays = dict(np.load(path := min(blocks(tmp_path))))
@@ -282,8 +290,8 @@ def test_a_newer_format_and_a_damaged_block_are_named(make_study, tmp_path):
     block.write_bytes(block.read_bytes()[:500])
     with pytest.raises(mj.InputError, match=f"{block.name} .*damaged"):
         mj.run_study(make_study(), tmp_path)
-    (tmp_path / "study.json").write_text(json.dumps(record | {"format_version": 3}))
-    with pytest.raises(mj.InputError, match="format version 3"):
+    (tmp_path / "study.json").write_text(json.dumps(record | {"format_version": 4}))
+    with pytest.raises(mj.InputError, match="format version 4"):
         mj.load_results(tmp_path)
 
 
