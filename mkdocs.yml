@@ -18,6 +18,7 @@ nav:
       - formats.md
       - cli.md
       - studies.md
+      - scaling.md
       - baselines.md
       - algorithm.md
   - benchmarks.md

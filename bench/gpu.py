@@ -31,7 +31,7 @@ from mesa_jax._kernels.lanes import targeting
 ARRAY, RING, SNAPSHOTS = mj.mra(6), mj.circular(8, 0.6), 200
 NAMES = ("default", "single", "noisy", "random", "gradient", "paper", "ring", "music", "study")
 # Paper mode is a hundred times slower, and a study is timed with its summary and its files.
-TRIALS = dict.fromkeys(NAMES, 65536) | {"paper": 8192, "study": 2_000_000}
+TRIALS = dict.fromkeys(NAMES, 65536) | {"paper": 32768, "study": 1_000_000}
 
 
 def frequencies(covariance: jax.Array, options: Callable[..., mj.MesaOptions] = mj.MesaOptions) -> jax.Array:

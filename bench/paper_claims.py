@@ -1,6 +1,6 @@
-"""Every number that docs/paper.md quotes, as Markdown tables, from the folder that `mesa-jax paper` wrote.
+"""Every number that docs/benchmarks.md quotes, as Markdown tables, from the folder that `mesa-jax paper` wrote.
 
-python -m bench.paper_claims results [--theorem] [--update docs/paper.md]
+python -m bench.paper_claims results [--theorem] [--update docs/benchmarks.md]
 
 `--theorem` first runs the small study behind Theorem 1 into the same folder. `--update` puts each table between
 its `<!-- name -->` and `<!-- end -->` lines in the page, and redraws the page's figures.
@@ -135,7 +135,7 @@ def update_page(page: Path, tables: dict[str, str], folder: Path) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description="The numbers of docs/paper.md, from a results folder.")
+    parser = argparse.ArgumentParser(description="The numbers of docs/benchmarks.md, from a results folder.")
     parser.add_argument("folder", type=Path)
     parser.add_argument("--theorem", action="store_true", help="run the study behind Theorem 1 first")
     parser.add_argument("--update", type=Path, metavar="PAGE", help="write the tables and figures into this page")

@@ -1,4 +1,4 @@
-"""Coupling, measured tables and near sources: the figures of docs/geometry.md and docs/calibration.md.
+"""Coupling, measured tables and near sources: `python -m bench.responses`.
 
 python -m bench.responses [coupling] [tables] [head] [near] [--trials N]
 """

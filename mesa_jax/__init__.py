@@ -44,7 +44,7 @@ from mesa_jax.studies.study import Study
 from mesa_jax.studies.study_file import load_study
 from mesa_jax.tracking.tracker import Tracks, track
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Analysis",

@@ -21,9 +21,7 @@ ROWS = """_pytree _settings, _checks, _files _progress, _kernels, arrays, model,
     inference, tracking, studies io, frontend, plots, analysis, cli"""
 LAYERS = {part: number for number, row in enumerate(ROWS.split(",")) for part in row.split()}
 SOURCES = [*sorted(ROOT.glob("mesa_jax/*/**/*.py")), *ROOT.glob("mesa_jax/_[!_]*.py")]
-PAGES = [
-    page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))] if "```python" in page.read_text()
-]
+PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))] if "```python" in page.read_text()]
 
 
 def name_of(path):

@@ -41,7 +41,7 @@ def _rivals(axes: Axes, rows: list[Row]) -> None:
     names = [row["method"].replace(" of ", " of\n") for row in rows]
     bars = axes.barh(names, [row["trials/s"] for row in rows], color=line_style(0)["color"], log=True)
     axes.bar_label(bars, [_text(row["trials/s"]) for row in rows], padding=2)
-    axes.set(xlabel="Trials a second", title=rows[0]["scene"], xlim=(1, 20 * rows[-1]["trials/s"]))
+    axes.set(xlabel="Trials a second", title=rows[0]["scene"], xlim=(1, 100 * rows[-1]["trials/s"]))
 
 
 def _apertures(axes: Axes, rows: list[Row]) -> None:

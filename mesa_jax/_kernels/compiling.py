@@ -100,7 +100,7 @@ def compiler_options(platform: str | None = None) -> dict[str, Any]:
     Args:
         platform: "cpu", "gpu" or "tpu". The default is that of JAX's default device.
 
-    Example:
+    Examples:
         >>> float(jax.jit(jnp.square, compiler_options=compiler_options())(3.0))
         9.0
     """

@@ -52,7 +52,7 @@ def map_trials(
     Returns:
         The estimator's result with the trial axes in front, as NumPy arrays.
 
-    Example:
+    Examples:
         >>> map_trials(lambda matrix: jnp.trace(matrix), np.ones((3, 2, 2))).tolist()
         [2.0, 2.0, 2.0]
     """

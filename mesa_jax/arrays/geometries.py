@@ -36,7 +36,7 @@ def ula(num_sensors: int, spacing: float = 0.5) -> LinearArray:
 def mra(num_sensors: int, spacing: float = 0.5) -> LinearArray:
     """Return a minimum-redundancy array: the longest known with no hole in its coarray.
 
-    Example:
+    Examples:
         >>> mra(6).indices
         (0, 1, 6, 9, 11, 13)
     """
@@ -48,7 +48,7 @@ def mra(num_sensors: int, spacing: float = 0.5) -> LinearArray:
 def nested(inner: int, outer: int, spacing: float = 0.5) -> LinearArray:
     """Return a two-level nested array: `inner` sensors one step apart, then `outer` sensors `inner + 1` apart.
 
-    Example:
+    Examples:
         >>> nested(4, 4).indices
         (0, 1, 2, 3, 4, 9, 14, 19)
     """
@@ -62,7 +62,7 @@ def coprime(m: int, n: int, spacing: float = 0.5, *, extended: bool = False) -> 
 
     With `extended`, the sparser of the two has twice as many sensors, which lengthens the hole-free coarray.
 
-    Example:
+    Examples:
         >>> coprime(3, 5).indices
         (0, 3, 5, 6, 9, 10, 12)
     """
@@ -78,7 +78,7 @@ def circular(num_sensors: int, radius: Any, **keywords: Any) -> SensorArray:
 
     The keywords are those of `SensorArray`.
 
-    Example:
+    Examples:
         >>> circular(5, radius=0.42).max_sources
         10
     """
@@ -90,7 +90,7 @@ def rectangular(along_x: int, along_y: int, spacing: Any = 0.5, **keywords: Any)
 
     The keywords are those of `SensorArray`.
 
-    Example:
+    Examples:
         >>> rectangular(4, 3, elevation=True).half_space
         'z >= 0'
     """
@@ -173,7 +173,7 @@ def parse_array(text: str, spacing: float = 0.5, *, elevation: bool = False) -> 
     The names are `ula:10`, `mra:6`, `nested:4,4`, `coprime:3,5`, `circular:5,0.42` with the radius, and
     `rectangular:4,3`, after which a third number takes the place of `spacing`.
 
-    Example:
+    Examples:
         >>> parse_array("rectangular:4,3,0.4").num_sensors
         12
     """

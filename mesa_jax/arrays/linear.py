@@ -44,7 +44,7 @@ class LinearArray:
         gains: Complex gains on the signals (not on the noise), one for each sensor. Differentiable.
         coupling: An `(M, M)` matrix that mixes the signals after the gains. Differentiable.
 
-    Example:
+    Examples:
         >>> LinearArray([0, 1, 6, 9, 11, 13]).max_sources
         13
     """

@@ -37,7 +37,7 @@ class MeasuredArray:
         frequencies_hz: Each band's frequency, which `at` needs.
         elevation: Whether to estimate elevations too. Otherwise they are taken as 0.
 
-    Example:
+    Examples:
         >>> from mesa_jax import circular
         >>> angles = np.arange(-60, 61, 5)
         >>> MeasuredArray(circular(5, 0.42).steering(angles), angles).sector_deg

@@ -49,7 +49,7 @@ class SensorArray:
         gains: Complex gains on the signals (not on the noise), one for each sensor. Differentiable.
         coupling: A `([bands,] M, M)` matrix that mixes the signals after the gains. Differentiable.
 
-    Example:
+    Examples:
         >>> SensorArray([-0.113, 0.036, 0.076, 0.113], wavelengths=343 / 1000).half_space
         'x >= 0'
     """

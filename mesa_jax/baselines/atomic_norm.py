@@ -100,7 +100,7 @@ def ram(
         noise_power: The known sigma in the covariance's units: one number, or one for each trial. Traced.
         num_snapshots: L, likewise.
 
-    Example:
+    Examples:
         >>> from mesa_jax import Scene, mra
         >>> covariance = Scene([-0.2, 0.1], noise_power=0.1).covariance(mra(4))
         >>> [round(float(f), 2) for f in ram(covariance, mra(4), 2, noise_power=0.1, num_snapshots=100).frequencies]

@@ -68,7 +68,7 @@ def spa(covariance: ArrayLike, array: LinearArray, num_sources: int) -> Estimate
     that holds the noise too. Lags in the coarray's holes take the values that leave the most to the noise. The
     frequencies are those of root-MUSIC on T.
 
-    Example:
+    Examples:
         >>> from mesa_jax import Scene, mra
         >>> covariance = Scene([-0.2, 0.1], noise_power=0.1).covariance(mra(4))
         >>> [round(float(f), 3) for f in spa(covariance, mra(4), 2).frequencies]
@@ -174,7 +174,7 @@ def melt(covariance: ArrayLike, array: LinearArray, num_sources: int, *, noise_p
         num_sources: K.
         noise_power: The known sigma in the covariance's units: one number, or one for each trial. Traced.
 
-    Example:
+    Examples:
         >>> from mesa_jax import Scene, ula
         >>> covariance = Scene([-0.3, 0.1], noise_power=0.1).covariance(ula(8))
         >>> [round(float(f), 3) for f in melt(covariance, ula(8), 2, noise_power=0.1).frequencies]
@@ -246,7 +246,7 @@ def wls(covariance: ArrayLike, array: LinearArray, num_sources: int) -> Estimate
     It starts from SS-ESPRIT. It needs a coarray with no holes, and is efficient only with many more snapshots than
     sensors.
 
-    Example:
+    Examples:
         >>> from mesa_jax import Scene, mra
         >>> covariance = Scene([-0.2, 0.1], noise_power=0.1).covariance(mra(4))
         >>> [round(float(f), 3) for f in wls(covariance, mra(4), 2).frequencies]

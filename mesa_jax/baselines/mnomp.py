@@ -40,7 +40,7 @@ def mnomp(covariance: ArrayLike, array: LinearArray, num_sources: int) -> Estima
     source Newton steps in turn. It needs fewer sources than sensors, assumes nothing about correlation, and uses
     the array's gains and offsets.
 
-    Example:
+    Examples:
         >>> from mesa_jax import Scene, mra
         >>> covariance = Scene([-0.2, 0.1], noise_power=0.1).covariance(mra(4))
         >>> [round(float(f), 3) for f in mnomp(covariance, mra(4), 2).frequencies]

@@ -87,7 +87,7 @@ def sbl(covariance: ArrayLike, array: AnyArray, num_sources: int) -> Estimate:
     likelihood. The noise power is what the steering vectors of the K strongest peaks leave of the covariance. With no
     fewer sources than sensors they leave nothing, and it is found as the powers are. It takes any array.
 
-    Example:
+    Examples:
         >>> from mesa_jax import Scene, mra
         >>> covariance = Scene([-0.2, 0.1], noise_power=0.1).covariance(mra(4))
         >>> [round(float(f), 3) for f in sbl(covariance, mra(4), 2).frequencies]

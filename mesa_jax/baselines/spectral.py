@@ -50,7 +50,7 @@ def music(covariance: ArrayLike, array: AnyArray, num_sources: int, *, forward_b
     separates two coherent sources. The positions must have that symmetry, in any order. If traced ones lack it, the
     status is `INVALID_INPUT`. Known gains and coupling need not have it.
 
-    Example:
+    Examples:
         >>> from mesa_jax import Scene, circular
         >>> covariance = Scene.from_angles([-120, 40], snr_db=10).covariance(circular(5, 0.42))
         >>> [round(float(angle), 2) for angle in music(covariance, circular(5, 0.42), 2).angles_deg]

@@ -48,7 +48,7 @@ def root_music(
         subarray: For spatial smoothing (Shan, Wax and Kailath, 1985), the number of sensors in each subarray, above K.
             There are `sensors - subarray + 1` of them, and as many coherent sources can be separated.
 
-    Example:
+    Examples:
         >>> from mesa_jax import Scene, ula
         >>> covariance = Scene([-0.2, 0.1], noise_power=0.1).covariance(ula(4))
         >>> [round(float(f), 3) for f in root_music(covariance, ula(4), 2).frequencies]
@@ -80,7 +80,7 @@ def ss_music(covariance: ArrayLike, array: LinearArray, num_sources: int) -> Est
     The frequencies are those of the roots of `a(1/z)^T (I - U U^H) a(z)` nearest the unit circle, where U spans
     the signal subspace. It uses the lags before the coarray's first hole, and needs `num_sources` of them.
 
-    Example:
+    Examples:
         >>> from mesa_jax import Scene, mra
         >>> covariance = Scene([-0.2, 0.1], noise_power=0.1).covariance(mra(4))
         >>> [round(float(f), 3) for f in ss_music(covariance, mra(4), 2).frequencies]
@@ -96,7 +96,7 @@ def ss_esprit(covariance: ArrayLike, array: LinearArray, num_sources: int) -> Es
     The frequencies are those of the eigenvalues of `U[:-1]^+ U[1:]`, where U spans the signal subspace.
     It uses the lags before the coarray's first hole, and needs at least `num_sources` of them.
 
-    Example:
+    Examples:
         >>> from mesa_jax import Scene, mra
         >>> covariance = Scene([-0.2, 0.1], noise_power=0.1).covariance(mra(4))
         >>> [round(float(f), 3) for f in ss_esprit(covariance, mra(4), 2).frequencies]
@@ -200,7 +200,7 @@ def count_by_eigenvalues(
     as many snapshots as sensors. With `banded`, the axis before the sensors holds independent bands, whose scores
     are added.
 
-    Example:
+    Examples:
         >>> int(count_by_eigenvalues(jnp.diag(jnp.array([9.0, 4, 1, 1, 1])), 100))
         2
     """

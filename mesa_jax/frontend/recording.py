@@ -130,7 +130,7 @@ def load_recording(
             them, and so shows channels that are late or out of step.
         speed_m_s: The speed of the waves, for `positions_m`.
 
-    Example:
+    Examples:
         >>> import tempfile
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     np.save(f"{folder}/iq.npy", np.exp(1j * np.arange(400.0)).reshape(100, 4))
@@ -169,7 +169,7 @@ def read_frames(
         framing: From `plan_one_frame` or `plan_frames`.
         on_block: Called with the latest frames, as one `Recording`, each time that they are checked for faults.
 
-    Example:
+    Examples:
         >>> from mesa_jax.frontend.frames import plan_frames
         >>> sound = np.random.default_rng(0).normal(size=(4, 16000))
         >>> with open_source(sound, None, ReadOptions(sample_rate_hz=16000, band_hz="auto")) as source:

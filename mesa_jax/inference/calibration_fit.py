@@ -59,7 +59,7 @@ def calibrate(
         InputError: If a recording is invalid, or the data cannot determine the unknowns. A result that is
             determined only loosely comes with a warning.
 
-    Example:
+    Examples:
         >>> import mesa_jax as mj
         >>> array = mj.mra(6)
         >>> real = array.with_errors(gains=jnp.exp(1j * jnp.deg2rad(jnp.array([0, 30, -120, 75, 160, -10]))))

@@ -61,7 +61,7 @@ def emitters(
         estimate, covariance, array, num_snapshots: As for `standard_errors`.
         dynamic_range_db: In place of that test, an emitter is minor if it is this far below the strongest.
 
-    Example:
+    Examples:
         >>> import mesa_jax as mj
         >>> array = mj.mra(6)
         >>> covariance = mj.Scene.from_angles([-20, 5, 30], 30, powers=[0.01, 1, 0.5]).covariance(array)

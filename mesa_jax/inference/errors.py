@@ -74,7 +74,7 @@ def standard_errors(estimate: Estimate, covariance: ArrayLike, array: AnyArray, 
         merged and for an angle at endfire, and NaN for an invalid trial. A distance's is that of its inverse times its
         square, and infinite if the inverse's interval reaches zero.
 
-    Example:
+    Examples:
         >>> import mesa_jax as mj
         >>> array = mj.mra(6)
         >>> covariance = mj.Scene.from_angles([-20, 5, 30], snr_db=10).covariance(array)

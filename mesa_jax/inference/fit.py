@@ -101,7 +101,7 @@ def goodness_of_fit(estimate: Estimate, covariance: ArrayLike, array: AnyArray, 
         NaN for `statistic` and `p_value` where no test can be made: with fewer snapshots than sensors, with data
         that hold no noise, and for an invalid trial.
 
-    Example:
+    Examples:
         >>> import mesa_jax as mj
         >>> array = mj.mra(6)
         >>> covariance = mj.Scene([-0.3, -0.1, 0.2, 0.4], noise_power=0.1).covariance(array)

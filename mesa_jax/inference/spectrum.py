@@ -84,7 +84,7 @@ def spectrum(
         angles_deg: Where to evaluate it. By default, finely over every direction that the array tells apart.
         elevations_deg: Likewise. With neither given, the power is zero outside the half space that is reported.
 
-    Example:
+    Examples:
         >>> from mesa_jax import Scene, mra
         >>> result = spectrum(Scene.from_angles([20], snr_db=10).covariance(mra(6)), mra(6))
         >>> round(float(result.angles_deg[result.powers.argmax()]))

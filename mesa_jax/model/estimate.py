@@ -40,7 +40,7 @@ class Model:
         unstructured: There may be errors that no other term describes. They move no angle and widen the intervals, and
             another term is taken on only if it explains the data better than they do.
 
-    Example:
+    Examples:
         >>> Model.auto().sensor_errors
         True
     """

@@ -25,7 +25,7 @@ class Prior:
             penalty, whose weight against the likelihood is `1 / num_snapshots`.
         min_separation_deg: No two sources are closer than this. A hard limit.
 
-    Example:
+    Examples:
         >>> Prior(sector_deg=(-60, 60), power_spread_db=1.0).min_separation_deg is None
         True
     """

@@ -55,7 +55,7 @@ def crb(scene: Scene, array: AnyArray, num_snapshots: Any, *, source_covariance:
         any other. Elevations add K rows and columns, and then `distance=True` adds K for the *inverse* distances.
         All infinite if F is singular.
 
-    Example:
+    Examples:
         >>> from mesa_jax import mra
         >>> bound = crb(Scene([-0.2, 0.1], noise_power=0.1), mra(6), 100)
         >>> print(f"{bound[0, 0] ** 0.5:.1e}")

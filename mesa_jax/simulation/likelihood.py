@@ -46,7 +46,7 @@ def nll(estimate: Estimate | Scene, covariance: ArrayLike, array: AnyArray) -> A
     Returns:
         One value for each trial. It is NaN, with a derivative of zero, for a failed estimate or an invalid covariance.
 
-    Example:
+    Examples:
         >>> from mesa_jax import ula
         >>> scene = Scene([0.1], powers=0.0, noise_power=1.0)
         >>> float(nll(scene, scene.covariance(ula(4)), ula(4)))

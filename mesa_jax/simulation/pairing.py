@@ -61,7 +61,7 @@ def paired_errors(estimate: Any, scene: Scene, array: AnyArray) -> Array:
         `(..., K)`, in the scene's order. A source that is left without an estimate, as all are in a failed trial, gets
         NaN with a derivative of zero. `jnp.nan_to_num(errors, nan=180)` charges it what a study's RMSE does.
 
-    Example:
+    Examples:
         >>> from mesa_jax import ula
         >>> paired_errors(Scene.from_angles([-21, 32], 10), Scene.from_angles([30, -20], 10), ula(4)).round().tolist()
         [2.0, -1.0]

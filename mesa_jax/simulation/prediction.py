@@ -58,7 +58,7 @@ def predict_errors(scene: Scene, array: AnyArray, num_snapshots: Any) -> Predict
         array: The sensors.
         num_snapshots: L, in each band. An array of them broadcasts against the scene's leading axes.
 
-    Example:
+    Examples:
         >>> from mesa_jax import mra
         >>> predicted = predict_errors(Scene([0.13], noise_power=3.0), mra(6), 20)
         >>> print(f"{predicted.outlier_rate:.0%} {predicted.rmse:.2f}")

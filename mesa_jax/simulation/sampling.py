@@ -31,7 +31,7 @@ def simulate(key: Array, scene: Scene, array: AnyArray, num_snapshots: int, *, n
         `(sensors, snapshots)`, or `(num_trials, sensors, snapshots)` if `num_trials` is given. Bands, which are
         independent, make an axis before the sensors.
 
-    Example:
+    Examples:
         >>> from mesa_jax import mra
         >>> simulate(jax.random.key(0), Scene([0.1]), mra(6), 50).shape
         (6, 50)
@@ -94,7 +94,7 @@ def simulate_covariance(key: Array, scene: Scene, array: AnyArray, num_snapshots
     (Goodman, 1963). The model's covariance is never factored, so no noise, coherent sources and fewer snapshots
     than sensors are all exact. `num_snapshots` may be traced. Use `vmap` over keys for many trials.
 
-    Example:
+    Examples:
         >>> from mesa_jax import mra
         >>> simulate_covariance(jax.random.key(0), Scene([0.1]), mra(6), 1_000_000).shape
         (6, 6)
@@ -184,7 +184,7 @@ def robust_covariance(snapshots: ArrayLike) -> Array:
     It suppresses a source that sends short pulses as it does impulsive noise. With no more snapshots than sensors
     none can stand out, and it is the sample covariance.
 
-    Example:
+    Examples:
         >>> from mesa_jax import Scene, mra, simulate
         >>> clean = simulate(jax.random.key(0), Scene([0.1]), mra(4), 500)
         >>> spoilt = clean.at[0, :5].add(300)

@@ -41,7 +41,7 @@ class Scene:
         sensor_noise: Each sensor's noise power over `noise_power`, or None for equal noise.
         angles_deg, elevations_deg, distances, spacing: As `from_angles` sets them.
 
-    Example:
+    Examples:
         >>> Scene([-0.2, 0.1], noise_power=0.1).num_sources
         2
     """

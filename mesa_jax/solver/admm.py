@@ -202,7 +202,7 @@ def init(data: Array, grid: tuple[int, ...], *, penalty: ArrayLike = 1.0) -> Adm
 def step(state: AdmmState, surrogate: Surrogate, grid: tuple[int, ...], num_sources: int) -> tuple[AdmmState, StepInfo]:
     """Update t, X, Z, Q and Lambda in turn (line 5 of Algorithm 1). The penalty is left as it is.
 
-    Example:
+    Examples:
         >>> grid, data = (0, 1, 3), jnp.eye(3, dtype=complex)
         >>> state, info = step(init(data, grid), majorize(data, data, grid), grid, 1)
         >>> state.projected.shape, info.primal.t.shape

@@ -75,7 +75,7 @@ def mesa(
             looks further where there is one. A prior on the powers needs it, as does a model. With bands, in each.
         model: The imperfections to allow, such as `Model.auto()`.
 
-    Example:
+    Examples:
         >>> import mesa_jax as mj
         >>> array, scene = mj.mra(6), mj.Scene.from_angles([-20.0, 5.0, 30.0], snr_db=10)
         >>> [round(float(angle), 2) for angle in mj.mesa(scene.covariance(array), array, 3).angles_deg]

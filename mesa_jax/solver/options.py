@@ -37,7 +37,7 @@ class MesaOptions:
         schedule: How trials share the device: "cpu" in narrow blocks, "accelerator" in wide ones, or "auto" by the
             platform being compiled for. The results are the same.
 
-    Example:
+    Examples:
         >>> MesaOptions.paper(max_outer=1).max_inner
         1000
     """

@@ -61,7 +61,7 @@ def unrolled_admm(covariance: ArrayLike, array: LinearArray, num_sources: int, p
         penalties: Positive values of mu, for the covariance scaled to a mean diagonal of K. A vector is one MM
             step. A matrix has a row for each MM step, and the weight is renewed after each row.
 
-    Example:
+    Examples:
         >>> from mesa_jax import Scene, mra
         >>> covariance = Scene([-0.2, 0.1], noise_power=0.1).covariance(mra(4))
         >>> result = unrolled_admm(covariance, mra(4), 2, jnp.ones((2, 30)))

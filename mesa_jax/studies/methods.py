@@ -165,7 +165,7 @@ class Method:
         recheck: Whether a resumed study solves a few stored trials again, and refuses other answers. False is for a
             function that draws something at random once in each process, such as a seed.
 
-    Example:
+    Examples:
         >>> Method("wls", refine=True).key
         'wls+refine'
     """

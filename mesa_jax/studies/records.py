@@ -70,7 +70,7 @@ class MethodRecord(TypedDict):
 class Trials:
     """The results of a block of trials, as JAX or NumPy arrays whose first axis is the trial.
 
-    A field is None where it does not apply or was not read. docs/results.md describes each.
+    A field is None where it does not apply or was not read. docs/studies.md describes each.
     """
 
     # The estimate, with its sources in the order of the true ones.

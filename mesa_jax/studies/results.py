@@ -161,7 +161,7 @@ class StudyResults:
                 which the folder holds only a digest.
             method: The key of a `robust` method, for the covariance that it alone was given.
 
-        Example:
+        Examples:
             >>> import mesa_jax as mj
             >>> study = Study(array="mra:6", frequencies=[-0.2, 0.1], snr_db=10, num_snapshots=100, methods="ss_esprit")
             >>> covariance, scene, array = mj.run_study(study).replay(10, 7)

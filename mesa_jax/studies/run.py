@@ -60,7 +60,7 @@ def run_study(
         num_workers: Blocks to run at once on this machine. The default is one for each core or device.
         progress: Whether to show progress on standard error. By default it is shown only on a terminal.
 
-    Example:
+    Examples:
         >>> study = Study(array="mra:6", frequencies=[-0.2, 0.1], snr_db=10, num_snapshots=100, methods="ss_esprit")
         >>> [row] = run_study(study).summary
         >>> row["trials"], row["rmse"] > row["bound"]

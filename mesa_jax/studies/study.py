@@ -79,7 +79,7 @@ class Study:
         precision: `"double"` or `"single"`, whatever `jax_enable_x64` is.
         title: Shown above tables and figures.
 
-    Example:
+    Examples:
         >>> study = Study(array="mra:6", angles_deg=[-20, 5], num_snapshots=100, sweep={"snr_db": [0, 10]})
         >>> [point.snr_db for point in study.points]
         [0.0, 10.0]
