@@ -40,6 +40,9 @@ _SCHEDULE = Schedule(iterations=250, initial_share=1e-3)
 _ROUNDS, _UPDATES_PER_ROUND, _SETTLING_UPDATES = 10, 20, 4
 # The noise power of the first round, over the mean diagonal: low enough that no source is taken for noise.
 _FIRST_NOISE = 0.1
+# An error of the array can split a source into two peaks that both outweigh a weaker source. So the next peak takes the
+# place of one of the K if that divides the noise power by this much. A lesser gain comes by chance at a low SNR.
+_MIN_NOISE_RATIO = 1.5
 # Each update repeats this share of the last, so a close pair parts in a tenth of the updates. More overshoots.
 _MOMENTUM = 0.9
 # A cell's power changes by at most this factor in an update, and an empty one keeps enough to grow again.
@@ -139,6 +142,9 @@ def _fit_with_projected_noise(covariance: Array, grid: _Grid, count: int) -> tup
     (bands, _, cells), real = grid.vectors.shape, covariance.real.dtype
     growth_at = growth_rule(covariance, grid.vectors)
 
+    def noise_left(directions: Array) -> Array:
+        return jax.vmap(_projected_noise, in_axes=(0, 2))(covariance, steering(grid.manifold, directions))
+
     def next_round(number: Array, state: tuple[Array, Array, Array, _Peaks, Array]) -> Any:
         powers, factors, noise, peaks, _ = state
         is_last = number == _ROUNDS
@@ -153,16 +159,23 @@ def _fit_with_projected_noise(covariance: Array, grid: _Grid, count: int) -> tup
         start = jnp.where(is_last, powers[:, grid.neighbours].mean(2), powers), factors
         powers, factors = lax.fori_loop(0, jnp.where(is_last, _SETTLING_UPDATES, _UPDATES_PER_ROUND), update, start)
         filled = jnp.where(powers > _EMPTY_POWER, powers, 0).sum(0)
-        peaks = jax.tree.map(partial(jnp.where, is_last), peaks, _strongest_peaks(filled, grid, count))
+        peaks = jax.tree.map(partial(jnp.where, is_last), peaks, _strongest_peaks(filled, grid, count, spare=1))
         directions = _centres(powers.sum(0), peaks, grid)
-        noise = jax.vmap(_projected_noise, in_axes=(0, 2))(covariance, steering(grid.manifold, directions))
+        noise = noise_left(directions[:count])
         return powers if bands == 1 else _in_one_shape(powers, peaks.summits), factors, noise, peaks, directions
 
     ones = jnp.ones((bands, cells), real)
-    no_peaks = _Peaks(jnp.zeros(count, jnp.int32), jnp.zeros(cells, jnp.int32), jnp.zeros((), bool))
+    no_peaks = _Peaks(jnp.zeros(count + 1, jnp.int32), jnp.zeros(cells, jnp.int32), jnp.zeros((), bool))
     first = ones / cells, ones[0], _FIRST_NOISE * ones[:, 0], no_peaks, grid.cells[no_peaks.strongest]
     *_, peaks, directions = lax.fori_loop(0, _ROUNDS + 1, next_round, varying_with(covariance, first))
-    return directions, peaks.enough, _ROUNDS * _UPDATES_PER_ROUND + _SETTLING_UPDATES
+    # Each choice leaves out one peak, and the first leaves out the spare one.
+    choices = directions[np.array([np.delete(np.arange(count + 1), dropped) for dropped in range(count, -1, -1)])]
+    costs = jnp.log(jax.vmap(noise_left)(choices)).mean(1).at[1:].add(math.log(_MIN_NOISE_RATIO))
+    return (
+        choices[jnp.where(peaks.enough, costs.argmin(), 0)],
+        peaks.enough,
+        _ROUNDS * _UPDATES_PER_ROUND + _SETTLING_UPDATES,
+    )
 
 
 def _in_one_shape(powers: Array, summits: Array) -> Array:
@@ -264,15 +277,15 @@ def _off_grid_loading(grid: _Grid) -> Array:
     return _OFF_GRID_LOADING * _cell_beamwidths(grid.manifold) ** 2
 
 
-def _strongest_peaks(powers: Array, grid: _Grid, count: int) -> _Peaks:
-    """Return the peaks that hold the most power.
+def _strongest_peaks(powers: Array, grid: _Grid, count: int, spare: int = 0) -> _Peaks:
+    """Return the `count + spare` peaks that hold the most power.
 
     Each cell belongs to the peak that it climbs to. With too few peaks, the strongest is repeated.
     """
     uphill = jnp.take_along_axis(grid.neighbours, powers[grid.neighbours].argmax(1)[:, None], 1)[:, 0]
     summits = lax.fori_loop(0, _CLIMB_DOUBLINGS, lambda _, pointers: pointers[pointers], uphill)
-    costs, peaks = least(-jnp.zeros_like(powers).at[summits].add(powers), count)
-    return _Peaks(jnp.where(costs < 0, peaks, peaks[0]), summits, costs[-1] < 0)
+    costs, peaks = least(-jnp.zeros_like(powers).at[summits].add(powers), count + spare)
+    return _Peaks(jnp.where(costs < 0, peaks, peaks[0]), summits, costs[count - 1] < 0)
 
 
 def _centres(powers: Array, peaks: _Peaks, grid: _Grid) -> Array:

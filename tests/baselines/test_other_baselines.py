@@ -5,7 +5,7 @@ from functools import cache, partial
 import jax
 import numpy as np
 import pytest
-from scipy.linalg import eigh
+from scipy.linalg import eigh, toeplitz
 from scipy.optimize import minimize
 
 import mesa_jax as mj
@@ -88,6 +88,14 @@ def test_smoothing_separates_coherent_sources_whatever_the_gains_and_matches_num
     noise = smoothed(np.eye(5))
     signal = noise @ eigh(smoothed(sampled), noise)[1][:, -count:]
     np.testing.assert_allclose(found[1], getattr(reference, name)(signal @ signal.conj().T, count), atol=1e-9)
+
+
+def test_sbl_keeps_a_weak_source_when_coupling_splits_a_strong_one():
+    line, truth = mj.ula(8), np.array([-0.372, -0.195, 0.017, 0.163, 0.328])
+    coupling = toeplitz(*[[1, *0.3 * np.exp(1j * np.radians([60, 37.5, 15])) / [1, 2, 3], 0, 0, 0, 0]] * 2)
+    exact = np.asarray(mj.Scene(truth, noise_power=0.01).covariance(line.with_errors(coupling=coupling)))
+    covariances = sample_covariances(np.random.default_rng(0), np.tile(exact, (40, 1, 1)), 200)
+    assert np.mean(np.abs(mj.sbl(covariances, line, 5).frequencies - truth[None]).max(1) > 1 / 16) <= 0.05
 
 
 def test_sbl_parts_a_close_pair_as_a_numpy_loop_does_and_has_no_floor_at_the_grid():
