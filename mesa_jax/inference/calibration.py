@@ -36,8 +36,10 @@ class Calibration:
     """The measured response of one array, in channel order. `calibrate` returns it.
 
     Attributes:
-        indices, spacing: Those of the `LinearArray` that it belongs to, or None.
-        positions, wavelengths: Those of the `SensorArray`, or None. With bands, the shortest and longest wavelength.
+        indices: Those of the `LinearArray` that it belongs to, or None.
+        spacing: Likewise.
+        positions: Those of the `SensorArray` that it belongs to, or None.
+        wavelengths: Likewise. With bands, the shortest and the longest.
         gains: Complex. From `calibrate`, their moduli have a geometric mean of 1 and the first has no phase.
         position_offsets: In wavelengths, or like `positions`; or None. Those fitted by `calibrate` sum to zero.
         coupling: The `(M, M)` matrix that follows the gains, or None. One that was fitted has a unit diagonal.

@@ -39,7 +39,7 @@ class Scene:
         correlation: The Hermitian matrix of coefficients `E[x_i conj(x_j)] / sqrt(p_i p_j)`, or None for
             uncorrelated sources. An entry of modulus 1 makes a pair coherent.
         sensor_noise: Each sensor's noise power over `noise_power`, or None for equal noise.
-        angles_deg, elevations_deg, distances, spacing: As `from_angles` sets them.
+        angles_deg: As `from_angles` sets them, with `elevations_deg`, `distances` and `spacing`.
 
     Examples:
         >>> Scene([-0.2, 0.1], noise_power=0.1).num_sources

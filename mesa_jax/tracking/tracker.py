@@ -43,7 +43,8 @@ class Tracks:
         angles_deg: Azimuths, from this frame and those before it.
         errors_deg: Their standard errors.
         powers: In this frame alone, summed over the bands.
-        elevations_deg, distances: None unless the array estimates them. A far source's distance is infinite.
+        elevations_deg: None unless the array estimates them.
+        distances: Likewise. A far source's distance is infinite.
     """
 
     ids: Array
