@@ -6,7 +6,6 @@ from typing import Any
 
 from mesa_jax.studies.metrics import COUNT_COLUMNS
 from mesa_jax.studies.results import StudyResults
-from mesa_jax.studies.study import MAX_TRIALS
 
 _FLIPS = "A flip is a trial with an angle at the wrong end, which the array can hardly tell from the right one.\n"
 _FLIPS_IN_DEGREES = "It is in the RMSE in full. A prior's sector that leaves out the other end prevents it."
@@ -95,13 +94,18 @@ def _percent(share: float, digits: int = 1) -> str:
 
 
 def _rate(share: float) -> str:
-    """Return a rate with three digits. One below what any study could measure is given as a limit."""
-    return f"< {_percent(1 / MAX_TRIALS)}" if 0 < share < 1 / MAX_TRIALS else _percent(share, 3 if share < 0.5 else 1)
+    """Return a rate with three digits."""
+    return _percent(share, 3 if share < 0.5 else 1)
+
+
+def _predicted_rate(share: float) -> str:
+    """Return a predicted rate, or only a limit where it is under one in a million."""
+    return "< 0.0001%" if share < 1e-6 else _rate(share)
 
 
 # The heading and the format of each optional column in the table of outliers.
 _OUTLIER_EXTRAS: dict[str, tuple[str, Callable[[Any], str]]] = {
-    "predicted_outlier_rate": ("predicted", _rate),
+    "predicted_outlier_rate": ("predicted", _predicted_rate),
     "search_misses": ("search misses", str),
 }
 

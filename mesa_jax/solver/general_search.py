@@ -210,7 +210,7 @@ def _move(plan: Plan, task: Task, state: GeneralState) -> GeneralState:
         fewer = moves.without_source(problem, point, moves.weakest(point, strengths, history, turn))
         start = select(move == STAY, point, fewer)
     # Alone, a path would be drawn to the peak of their sum, so it waits where it is for the others.
-    waiting = is_multipath & (move == NEW_START)
+    waiting = is_multipath & (move == NEW_START) & (num_used(start) < state.num_sources)
     descent = begin_descent(start)._replace(steps=GENERAL.max_steps * waiting.astype(move.dtype))
     return replaced(state, current=descent, history=history)
 

@@ -105,7 +105,9 @@ def apply_move(
     paired = projected = None
     if point.pairs is not None:
         lacks_two = num_used(host) + 2 <= num_sources
-        paired = _is_any(move, GROW, RESTART, RELOCATE_TWO) & lacks_two & (host.used.any((0, 1)) | is_multipath)
+        # The first new start, which follows a restart from each source, is from the best pair.
+        may_pair = _is_any(move, GROW, RESTART, RELOCATE_TWO) | ((move == NEW_START) & (turn == num_sources))
+        paired = may_pair & lacks_two & (host.used.any((0, 1)) | is_multipath)
         paired, projected = paired | (move == RELOCATE_PAIR), (paired & is_multipath) | (move == RELOCATE_PAIR)
     unchanged = _Addition(host.directions[:2], host.powers[:2])
     directions, powers = lax.cond(

@@ -61,8 +61,8 @@ _BAD_FIT_DEVIATIONS, _MULTIPATH_FACTOR = 2.5, 2
 _MANY_SENSORS, _SENSORS_PER_SOURCE = 32, 3
 # Gains and phases that vary by more than this can pass a sum of paths off as one source.
 _WIDE_ERRORS = 0.25
-# An eigenvalue counts towards the rank from this share of the greatest.
-_FAINT_EIGENVALUE = 0.05
+# An eigenvalue counts towards the rank from this share of the greatest, which an equal pair correlated by 2/3 has.
+_FAINT_EIGENVALUE = 0.2
 
 # A condition, and the stage and count that it leads to. The first that holds is taken.
 _Transition = tuple[Array, Array | int, Array]
