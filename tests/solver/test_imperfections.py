@@ -45,6 +45,14 @@ def test_multipath_that_misleads_the_ideal_model_is_searched_again():
     assert found.mean() > 0.8 and np.mean(~found & ~estimate.doubtful.any(1)) <= 0.02
 
 
+def test_a_partly_correlated_pair_is_found_where_its_sum_looks_like_two_other_sources():
+    array, correlation = mj.mra(5), [[1, 0.9], [0.9, 1]]
+    exact = np.asarray(mj.Scene.from_angles([-20, 25], 7, correlation=correlation).covariance(array))
+    covariances = sample_covariances(np.random.default_rng(0), np.tile(exact, (TRIALS, 1, 1)), 50)
+    found = mj.mesa(covariances, array, 2, num_snapshots=50.0, model=AUTO).angles_deg
+    assert np.mean(np.abs(found - np.array([[-20, 25]])).max(1) > 3) < 0.03
+
+
 def test_coherent_paths_are_one_emitter_and_a_partly_correlated_pair_is_two():
     for case, emitters in ((MULTIPATH, 2), (MULTIPATH._replace(modulus=0.6), 3)):
         found = mj.emitters(solve(case)[0], draw(case, TRIALS)[0], MRA, 1000.0)
