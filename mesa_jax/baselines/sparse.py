@@ -171,11 +171,8 @@ def _fit_with_projected_noise(covariance: Array, grid: _Grid, count: int) -> tup
     # Each choice leaves out one peak, and the first leaves out the spare one.
     choices = directions[np.array([np.delete(np.arange(count + 1), dropped) for dropped in range(count, -1, -1)])]
     costs = jnp.log(jax.vmap(noise_left)(choices)).mean(1).at[1:].add(math.log(_MIN_NOISE_RATIO))
-    return (
-        choices[jnp.where(peaks.enough, costs.argmin(), 0)],
-        peaks.enough,
-        _ROUNDS * _UPDATES_PER_ROUND + _SETTLING_UPDATES,
-    )
+    best = jnp.where(peaks.enough, costs.argmin(), 0)
+    return choices[best], peaks.enough, _ROUNDS * _UPDATES_PER_ROUND + _SETTLING_UPDATES
 
 
 def _in_one_shape(powers: Array, summits: Array) -> Array:
