@@ -7,7 +7,7 @@ import pytest
 import mesa_jax as mj
 from mesa_jax.cli.study_table import format_results
 from mesa_jax.plots.study import plot_errors, plot_outliers
-from mesa_jax.studies import predictions, run, storage
+from mesa_jax.studies import predictions, run, storage, worker
 
 
 def test_an_older_folder_gains_the_prediction_and_the_figures_draw_it(make_study, tmp_path, monkeypatch):
@@ -35,12 +35,14 @@ def test_an_older_folder_gains_the_prediction_and_the_figures_draw_it(make_study
 
 
 def test_a_prediction_that_does_not_fit_in_memory_is_left_out(make_study, monkeypatch):
-    def too_large(*_):
-        raise MemoryError
+    def too_large(runner, key, *arguments, call=worker._Runner.call):
+        if key[0] == "prediction":
+            raise MemoryError
+        return call(runner, key, *arguments)
 
     monkeypatch.setattr(run, "unpredicted", predictions.unpredicted)
-    monkeypatch.setattr("mesa_jax.studies.worker.predict_errors", too_large)
-    [row] = mj.run_study(make_study(frequencies=[0.1], sweep={"snr_db": [0]}, methods="ss_esprit")).summary
+    monkeypatch.setattr(worker._Runner, "call", too_large)
+    [row] = mj.run_study(make_study(sweep={"snr_db": [0]})).summary
     assert row["trials"] == 100 and "predicted_rmse" not in row
 
 
