@@ -38,7 +38,7 @@ from mesa_jax.studies.units import check_unit
 
 # Data are drawn in aligned chunks of one size, so that every method and block size gets the same bits from one
 # compilation. On a CPU a chunk takes milliseconds, which a slow method's small block can afford.
-_CPU_CHUNK_SIZE, _ACCELERATOR_CHUNK_SIZE = 128, 8192
+_CPU_CHUNK_SIZE, _ACCELERATOR_CHUNK_SIZE = 128, 2048
 # This many covariance entries keep a large array's chunk in tens of megabytes.
 _MAX_ENTRIES_PER_CHUNK = 2**19
 # Likewise for a batch of snapshots, unless one trial has more.

@@ -160,7 +160,7 @@ def test_a_block_of_a_long_sweep_is_sent_only_the_points_near_it():
         study = study_with(snr_db=None, sweep={"snr_db": np.arange(count) / 1000})
         return len(pickle.dumps(excerpt_for(study, Span(2, 512, 1024), 512)))
 
-    assert size(40000) == pytest.approx(size(20000), rel=0.01)
+    assert size(20000) == pytest.approx(size(5000), rel=0.01)
 
 
 def test_the_shipped_studies_are_read():
