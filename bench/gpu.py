@@ -1,13 +1,12 @@
 """Speed on a GPU: `python -m bench.gpu`. The programs compile side by side, and are then timed one at a time.
 
 With no GPU, `JAX_PLATFORMS=cpu` and JAX's CUDA plug-in, it estimates an A100 instead. Each program is compiled for that
-card, and its loops' passes are counted in a run of the same schedule on the CPU.
+card, and its loops' passes are counted in a run of the same schedule on the CPU. A study has no estimate.
 """
 
 import argparse
 import tempfile
 import time
-import timeit
 from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -25,6 +24,7 @@ from bench.accelerator.program import Program
 from bench.accelerator.trips import named_sites
 from bench.draws import sample_covariances
 from bench.scenes import SEVEN_SOURCES, print_row, random_scenes
+from bench.speed import timing
 from mesa_jax._kernels.compiling import compiler_options
 from mesa_jax._kernels.lanes import targeting
 
@@ -70,7 +70,7 @@ def measure(inputs: dict[str, np.ndarray]) -> None:
     print_row(["Program", "Trials", "Trials a second", "Working memory a trial (KB)"], heading=True)
     for name, data in inputs.items():
         program, data = programs[functions[name]], jax.device_put(data)
-        seconds = timeit.repeat(lambda call=program, data=data: jax.block_until_ready(call(data)), number=1, repeat=6)
+        seconds = [timing.seconds(partial(program, data)) for _ in range(6)]
         memory = program.memory_analysis().temp_size_in_bytes / len(data) / 1e3
         print_row([name, f"{len(data):,}", f"{len(data) / np.median(seconds[1:]):,.0f}", f"{memory:.1f}"])
 

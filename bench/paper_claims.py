@@ -1,4 +1,4 @@
-"""Every number that docs/benchmarks.md quotes, as Markdown tables, from the folder that `mesa-jax paper` wrote.
+"""The numbers behind the verdicts on the paper, as Markdown tables, from the folder that `mesa-jax paper` wrote.
 
 python -m bench.paper_claims results [--theorem] [--update docs/benchmarks.md]
 

@@ -168,14 +168,14 @@ def _free_directions(problem: TunedProblem, sources: Sources, local: tuned_newto
     count, lanes = sources.powers.shape[0], [(0, 0)] * sources.num_used.ndim
     present = ~has_vanished(sources.powers, sources.noise_power, problem.gains)
     noise_free = sources.noise_power > 2 * problem.noise_floor
-    at_low = at_high = jnp.zeros_like(present)
+    at_low = at_high = tied = jnp.zeros_like(present)
     if problem.limits is not None:
-        at_low, at_high, _ = active_limits(*lax.stop_gradient((problem, sources)))
+        at_low, at_high, tied = active_limits(*lax.stop_gradient((problem, sources)))
     if problem.separation is None:
         free = jnp.concatenate([present & ~at_low & ~at_high, present, noise_free[None]])
         return identity(local.curvature) * free[None], jnp.zeros_like(local.gradient)
     # A chain of tied sources turns through one angle, along which f = spacing sin(angle) bends.
-    chains = chain_numbers(*lax.stop_gradient((problem, sources)))[:, None] == sources.slots[None]
+    chains = chain_numbers(tied)[:, None] == sources.slots[None]
     movable = ~jnp.any(chains & (at_low | at_high)[:, None], 0) & jnp.any(chains & present[:, None], 0)
     rates = angle_rates(problem, sources.frequencies)
     turns = jnp.pad((chains & movable[None]) / rates[:, None], [(0, count + 1), (0, count + 1), *lanes])

@@ -45,6 +45,7 @@ from mesa_jax.solver.descent import (
 from mesa_jax.solver.tuned_problem import (
     Sources,
     TunedProblem,
+    active_limits,
     angle_rates,
     chain_numbers,
     limit_normals,
@@ -265,7 +266,7 @@ def _diagonal_loading(problem: TunedProblem, sources: Sources, local: Quadratic,
     slots = sources.powers.shape[0]
     slopes = local.gradient[:slots]
     if problem.separation is not None:  # tied sources press on each other, and only their joint slope ends at zero
-        rates, chains = angle_rates(problem, sources.frequencies), chain_numbers(problem, sources)
+        rates, chains = angle_rates(problem, sources.frequencies), chain_numbers(active_limits(problem, sources)[2])
         slopes = rates * total(jnp.where(chains[:, None] == chains[None], (slopes / rates)[None], 0), axis=1)
     on_frequencies = jnp.where(sources.in_use, angle_damping(slopes, problem.beamwidth), 1)
     on_powers = jnp.where(sources.in_use, power_damping(local.gradient[slots:-1], sources.powers), 1)

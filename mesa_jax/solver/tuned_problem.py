@@ -192,9 +192,9 @@ def active_limits(problem: TunedProblem, sources: Sources) -> tuple[Array, Array
     return at_low, at_high, tied
 
 
-def chain_numbers(problem: TunedProblem, sources: Sources) -> Array:
-    """Number the chains of sources that are at the least separation from each other. A free source is a chain too."""
-    return jnp.cumsum(~jnp.roll(active_limits(problem, sources)[2], 1, 0), 0) - 1
+def chain_numbers(tied: Array) -> Array:
+    """Number the chains of sources that are `tied`, as `active_limits` marks them. A free source is a chain too."""
+    return jnp.cumsum(~jnp.roll(tied, 1, 0), 0) - 1
 
 
 def limit_normals(problem: TunedProblem, sources: Sources, gradient: Array) -> Array:
